@@ -1,0 +1,51 @@
+//! Names that users write, or that a release has stored in their clusters. None may change.
+
+macro_rules! ours {
+    ($name:literal) => {
+        concat!("gitlab-feature-flags.icvr.xyz/", $name)
+    };
+}
+
+pub const GROUP: &str = "icvr.xyz";
+pub const VERSION: &str = "v1alpha1";
+pub const API_VERSION: &str = "icvr.xyz/v1alpha1";
+pub const FLAGS_KIND: &str = "GitLabFeatureFlags";
+pub const FLAGS_PLURAL: &str = "gitlabfeatureflags";
+
+pub const OPERATOR: &str = "gitlab-feature-flags-operator";
+pub const FIELD_MANAGER: &str = "glff";
+
+// On namespaces and resources.
+pub const ENVIRONMENT_LABEL: &str = ours!("environment");
+pub const DEPLOYMENT_ENVIRONMENT_LABEL: &str = "icvr.xyz/deployment-environment";
+pub const TRACKING_ID: &str = "argocd.argoproj.io/tracking-id";
+pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
+pub const FORCE_SYNC: &str = ours!("force-sync");
+
+// On Secrets.
+pub const MANAGED_LABEL: &str = "reconcile.gitlab-feature-flags.icvr.xyz/managed";
+pub const COMPARE_OPTIONS: &str = "argocd.argoproj.io/compare-options";
+pub const IGNORE_EXTRANEOUS: &str = "IgnoreExtraneous";
+pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
+pub const HISTORY: &str = ours!("history");
+pub const ORPHANED_AT: &str = ours!("orphaned-at");
+
+// On workloads, their templates and Pods. `inject::view::Annotations` repeats them, as serde takes only literals.
+pub const VERSION_LABEL: &str = "app.kubernetes.io/version";
+pub const INJECT: &str = ours!("inject");
+pub const INJECTED: &str = ours!("injected");
+pub const INJECTED_IN_POD: &str = ours!("injected-in-pod");
+pub const POD_SECRETS: &str = ours!("pod-secrets");
+pub const CHECKSUM: &str = ours!("checksum");
+pub const BASELINE: &str = ours!("baseline");
+pub const ROLLED_AT: &str = ours!("rolled-at");
+pub const RELOAD_ADDED: &str = ours!("reload-added");
+pub const RELOADER_AUTO: &str = "reloader.stakater.com/auto";
+pub const RELOADER_LIST: &str = "secret.reloader.stakater.com/reload";
+
+// On the Lease that carries pushes from any replica to the leader.
+pub const PUSHED: &str = ours!("pushed");
+
+pub fn default_secret(resource: &str) -> String {
+    format!("{resource}-secrets")
+}

@@ -1,0 +1,169 @@
+//! YAML or JSON, with the line of every field.
+
+use serde::de::{Deserialize, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+use serde_saphyr::Spanned;
+
+/// After aliases are expanded, so that a bomb is refused long before it fills the memory.
+const MAX_NODES: usize = 1_000_000;
+const MAX_ALIASED: usize = 100_000;
+const MAX_DEPTH: usize = 100;
+
+pub struct Node {
+    pub line: u64,
+    pub content: Content,
+}
+
+pub enum Content {
+    Scalar(Value),
+    List(Vec<Node>),
+    /// Each value has the line of its key.
+    Map(Vec<(String, Node)>),
+}
+
+/// An error comes with its line.
+pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
+    let options = serde_saphyr::options! {
+        // A snippet could show a Secret.
+        with_snippet: false,
+        legacy_octal_numbers: true,
+        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: MAX_ALIASED },
+        budget: serde_saphyr::budget! {
+            max_nodes: MAX_NODES,
+            max_events: 3 * MAX_NODES,
+            max_documents: MAX_NODES,
+            max_depth: MAX_DEPTH,
+            enforce_alias_anchor_ratio: false,
+        },
+    };
+    serde_saphyr::from_str_multiple_with_options(&separate_json_objects(text), options).map_err(|error| {
+        let message = error.to_string();
+        let advice = match () {
+            () if message.contains("budget") || message.contains("limit") => {
+                "the limits are 1,000,000 nodes, 100,000 of them through aliases, and a depth of 100"
+            }
+            () if text.contains("{{") => "if this is a template, check its rendered output",
+            () => "the file is not valid YAML or JSON",
+        };
+        (
+            error.location().map_or(1, |location| location.line().max(1)),
+            format!("{}; {advice}", crate::text::cut(message, 200)),
+        )
+    })
+}
+
+/// kubectl reads JSON objects one after another, which YAML does only with `---` between them.
+fn separate_json_objects(text: &str) -> String {
+    let (mut stream, mut separated, mut start) =
+        (serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>(), String::new(), 0);
+    while let Some(Ok(_)) = stream.next().filter(|_| text.trim_start().starts_with('{')) {
+        let piece = &text[start..stream.byte_offset()];
+        let newlines = piece[..piece.len() - piece.trim_start().len()].matches('\n').count();
+        separated.extend([&"\n".repeat(newlines.max(usize::from(start > 0))), "--- ", piece.trim_start()]);
+        start = stream.byte_offset();
+    }
+    separated + &text[start..]
+}
+
+impl Node {
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        let Content::Map(fields) = &self.content else { return None };
+        fields.iter().find(|(name, _)| name == key).map(|(_, node)| node)
+    }
+
+    pub fn text(&self, key: &str) -> Option<&str> {
+        if let Content::Scalar(value) = &self.get(key)?.content { value.as_str() } else { None }
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.content, Content::Scalar(Value::Null))
+    }
+
+    /// The line of a field such as `spec.flags[1].name`, or of the nearest parent that is there.
+    pub fn line_of(&self, field: &str) -> u64 {
+        let mut node = self;
+        for step in field.split(['.', '[']) {
+            let child = match (&node.content, step.strip_suffix(']')) {
+                (Content::List(items), Some(index)) => index.parse().ok().and_then(|index: usize| items.get(index)),
+                _ => node.get(step),
+            };
+            let Some(child) = child else { break };
+            node = child;
+        }
+        node.line
+    }
+
+    /// Without null fields, which the API server drops.
+    pub fn to_json(&self) -> Value {
+        match &self.content {
+            Content::Scalar(value) => value.clone(),
+            Content::List(items) => items.iter().map(Self::to_json).collect(),
+            Content::Map(fields) => {
+                fields.iter().filter(|(_, node)| !node.is_null()).map(|(key, node)| (key, node.to_json())).collect()
+            }
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Node {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Spanned::deserialize(deserializer).map(|spanned| Self { line: spanned.defined.line(), content: spanned.value })
+    }
+}
+
+impl<'de> Deserialize<'de> for Content {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(ContentVisitor)
+    }
+}
+
+struct ContentVisitor;
+
+impl<'de> Visitor<'de> for ContentVisitor {
+    type Value = Content;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a YAML value")
+    }
+
+    fn visit_unit<E: Error>(self) -> Result<Content, E> {
+        Ok(Content::Scalar(Value::Null))
+    }
+
+    fn visit_bool<E: Error>(self, value: bool) -> Result<Content, E> {
+        Ok(Content::Scalar(value.into()))
+    }
+
+    fn visit_i64<E: Error>(self, value: i64) -> Result<Content, E> {
+        Ok(Content::Scalar(value.into()))
+    }
+
+    fn visit_u64<E: Error>(self, value: u64) -> Result<Content, E> {
+        Ok(Content::Scalar(value.into()))
+    }
+
+    /// kubectl sends 1.2345678e+07, which is how Helm prints a large number, as a whole number.
+    fn visit_f64<E: Error>(self, value: f64) -> Result<Content, E> {
+        if value.fract() == 0.0 && value.abs() < 1e15 {
+            self.visit_i64(value as i64)
+        } else {
+            Ok(Content::Scalar(value.into()))
+        }
+    }
+
+    fn visit_str<E: Error>(self, value: &str) -> Result<Content, E> {
+        Ok(Content::Scalar(value.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Content, A::Error> {
+        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Content::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Content, A::Error> {
+        let mut fields = Vec::new();
+        while let Some((key, content)) = entries.next_entry::<Spanned<String>, Content>()? {
+            fields.push((key.value, Node { line: key.defined.line(), content }));
+        }
+        Ok(Content::Map(fields))
+    }
+}

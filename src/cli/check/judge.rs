@@ -1,0 +1,186 @@
+//! Treats the manifests as a small cluster, and asks the webhook's own functions about each.
+
+use super::document::{Content, Node};
+use super::schema;
+use crate::admit::{self, Surroundings};
+use crate::api::{StoreKey, StoreKind, Stored, names};
+use crate::inject::{self, Kind, World, review::Request};
+use crate::state::{Namespace, NamespaceMeta, Resource, Secret, Store};
+use crate::validate::{self, Findings, Policy};
+use serde_json::{Value, json};
+use std::{collections::HashMap, sync::Arc};
+
+pub struct Manifest<'a> {
+    pub file: &'a str,
+    pub node: &'a Node,
+}
+
+impl<'a> Manifest<'a> {
+    /// A `List` stands for its items.
+    pub fn collect(file: &'a str, node: &'a Node, manifests: &mut Vec<Self>) {
+        match node
+            .get("items")
+            .map(|items| &items.content)
+            .filter(|_| node.text("kind").is_some_and(|kind| kind.ends_with("List")))
+        {
+            Some(Content::List(items)) => items.iter().for_each(|item| Self::collect(file, item, manifests)),
+            _ => manifests.push(Self { file, node }),
+        }
+    }
+
+    fn kind(&self) -> &'a str {
+        self.node.text("kind").unwrap_or_default()
+    }
+
+    fn api_version(&self) -> &'a str {
+        self.node.text("apiVersion").unwrap_or_default()
+    }
+
+    fn metadata(&self, field: &str) -> Option<&'a str> {
+        self.node.get("metadata")?.text(field).filter(|value| !value.is_empty())
+    }
+}
+
+/// `None` for a kind that is passed over.
+pub type Verdict = Option<(Findings, Option<Value>)>;
+
+pub struct Judge<'a> {
+    policy: &'a Policy,
+    default_namespace: &'a str,
+    schemas: Vec<(String, Value)>,
+    namespaces: HashMap<String, Namespace>,
+    stores: HashMap<StoreKey, Store>,
+    secrets: HashMap<String, Vec<(String, Secret)>>,
+}
+
+impl<'a> Judge<'a> {
+    pub fn new(manifests: &[Manifest], default_namespace: &'a str, policy: &'a Policy) -> Self {
+        let (namespaces, stores, secrets) = Default::default();
+        let mut judge = Self { policy, default_namespace, schemas: schema::all(), namespaces, stores, secrets };
+        manifests.iter().for_each(|manifest| _ = judge.learn(manifest));
+        judge
+    }
+
+    fn namespace_of<'m>(&'m self, manifest: &Manifest<'m>) -> &'m str {
+        manifest.metadata("namespace").unwrap_or(self.default_namespace)
+    }
+
+    fn learn(&mut self, manifest: &Manifest) -> Option<()> {
+        let (namespace, name) = (self.namespace_of(manifest).to_owned(), manifest.metadata("name")?);
+        let text = || manifest.node.to_json().to_string();
+        match (manifest.api_version(), manifest.kind()) {
+            ("v1", "Namespace") => {
+                let meta = NamespaceMeta::new(serde_json::from_str::<Stored>(&text()).ok()?.metadata);
+                let labels = meta
+                    .labels
+                    .clone()
+                    .into_iter()
+                    .chain([("kubernetes.io/metadata.name".into(), name.into())])
+                    .collect();
+                self.namespaces.entry(name.into()).or_default().meta = Some(NamespaceMeta { labels, ..meta });
+            }
+            ("v1", "Secret") => {
+                let head =
+                    json!({"metadata": manifest.node.get("metadata")?.to_json(), "type": manifest.node.text("type")});
+                self.secrets.entry(namespace).or_default().push((name.into(), Secret::parse(&head.to_string()).ok()?));
+            }
+            (names::API_VERSION, names::FLAGS_KIND) => {
+                let resource = Resource::new(&serde_json::from_str(&text()).ok()?, &namespace, self.policy);
+                self.namespaces.entry(namespace).or_default().resources.insert(name.into(), Arc::new(resource));
+            }
+            (names::API_VERSION, kind) => {
+                let key = StoreKey::new(StoreKind::named(kind)?, &namespace, name);
+                self.stores.insert(key.clone(), Store::new(&key, &serde_json::from_str(&text()).ok()?, self.policy));
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    /// With the workload as it would be injected, if it is one.
+    pub fn verdict(&self, manifest: &Manifest) -> Verdict {
+        let (api_version, kind) = (manifest.api_version(), manifest.kind());
+        let group = api_version.split_once('/').map_or("", |(group, _)| group);
+        let empty = Namespace::default();
+        let namespace = self.namespaces.get(self.namespace_of(manifest)).unwrap_or(&empty);
+        let world = World { namespace, policy: self.policy, now: jiff::Timestamp::now() };
+        if let Some(kind) = Kind::named(group, kind) {
+            return Some(workload(kind, manifest, world));
+        }
+        let mut findings = Findings::default();
+        let distance =
+            |ours: &str| strsim::levenshtein(&ours.to_lowercase(), &crate::text::cut(kind.to_lowercase(), 40));
+        let (nearest, schema) = self.schemas.iter().min_by_key(|(ours, _)| distance(ours))?;
+        if kind != nearest {
+            // Other software may share the group, so only a near miss is a typo.
+            let is_typo = group == names::GROUP && (kind.is_empty() || distance(nearest) <= 3);
+            findings.deny("kind", format!("Unsupported value: {}; did you mean {nearest}?", crate::text::quoted(kind)));
+            return is_typo.then_some((findings, None));
+        }
+        if api_version != names::API_VERSION {
+            findings.deny(
+                "apiVersion",
+                format!("Unsupported value: {}: must be {}", crate::text::quoted(api_version), names::API_VERSION),
+            );
+        }
+        findings.faults.extend(schema::check(manifest.node, schema).faults);
+        let mut ours = self.admit(manifest, world).unwrap_or_default();
+        // The schema has said it already, and more exactly.
+        ours.faults.retain(|fault| !findings.faults.iter().any(|known| known.field.starts_with(&fault.field)));
+        findings.faults.extend(ours.faults);
+        Some((Findings { warnings: ours.warnings, ..findings }, None))
+    }
+
+    fn admit(&self, manifest: &Manifest, world: World) -> Option<Findings> {
+        let mut json = manifest.node.to_json();
+        if let Some(prefix) = manifest.metadata("generateName").filter(|_| manifest.metadata("name").is_none()) {
+            json["metadata"]["name"] = format!("{prefix}xxxxx").into();
+        }
+        let (text, namespace) = (json.to_string(), self.namespace_of(manifest));
+        let object: Stored = serde_json::from_str(&text).ok()?;
+        if let Some(kind) = StoreKind::named(manifest.kind()) {
+            return Some(
+                validate::store::check(&StoreKey::new(kind, namespace, &object.metadata.name), &object, self.policy).1,
+            );
+        }
+        let resource = Resource::new(&object, namespace, self.policy);
+        let unseen = NamespaceMeta { name: namespace.into(), ..NamespaceMeta::default() };
+        let store = resource.source.as_ref().and_then(|(key, _)| self.stores.get(key));
+        let other_secrets = self.secrets.get(namespace).map_or(&[][..], Vec::as_slice);
+        let around =
+            Surroundings { world, namespace: world.namespace.meta.as_ref().unwrap_or(&unseen), store, other_secrets };
+        let mut findings = admit::write(&resource, None, &around);
+        // What is not among the files may well be in the cluster.
+        findings.warnings.retain(|(field, _)| field != "spec.storeRef");
+        let config = store.and_then(|store| store.config.as_ref().ok());
+        let may_be_allowed =
+            config.zip(resource.source.as_ref()).is_some_and(|(store, (_, project))| store.allows_somewhere(project));
+        if world.namespace.meta.is_none() && may_be_allowed {
+            findings.faults.retain(|fault| !["spec.storeRef", "spec.gitlabProjectId"].contains(&&*fault.field));
+        }
+        Some(findings)
+    }
+}
+
+fn workload(kind: &Kind, manifest: &Manifest, world: World) -> (Findings, Option<Value>) {
+    let (mut object, mut findings) = (manifest.node.to_json(), Findings::default());
+    let review = json!({"request": {"uid": "", "operation": "CREATE", "kind": {"group": kind.group(), "kind": kind.name}, "object": object}});
+    let (review, field) = (review.to_string(), kind.pointer().trim_start_matches('/').replace('/', "."));
+    let field = if field.is_empty() { "spec" } else { &field };
+    match Request::parse(&review) {
+        _ if manifest.metadata("namespace").is_some_and(|namespace| world.policy.excludes(namespace)) => {}
+        Ok(request) => {
+            let mutation = inject::mutate(&request, &review, world);
+            mutation.warnings.into_iter().for_each(|warning| findings.warn(field, warning));
+            mutation
+                .patch
+                .apply(&mut object)
+                .err()
+                .into_iter()
+                .for_each(|error| findings.warn(field, format!("cannot be injected: {error}")));
+        }
+        Err(_) => findings
+            .warn(field, "cannot be injected: a label, annotation or variable has the wrong type; quote its value"),
+    }
+    (findings, Some(object))
+}

@@ -1,0 +1,114 @@
+//! `glff check`: the API server's and the webhook's verdicts, without a cluster.
+
+mod document;
+mod input;
+mod judge;
+mod schema;
+
+use super::options::{self, Rules};
+use super::output::{self, Format};
+use crate::text::printable;
+use judge::{Judge, Manifest};
+use serde::Serialize;
+use serde_json::json;
+use std::{path::PathBuf, process::ExitCode};
+
+const NEEDS_A_CLUSTER: [&str; 5] = [
+    "a store's allow and a namespace's labels, unless both are among the files",
+    "Secrets and resources that exist already",
+    "your access to a GitLabStore's Secrets",
+    "the rules for updates",
+    "GitLab's answer",
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file, a directory, or - for standard input. May be repeated. Up to 16 MiB each
+    #[arg(long = "filename", short, required = true, num_args = 1.., value_name = "PATH")]
+    files: Vec<PathBuf>,
+    /// The namespace of manifests that name none
+    #[arg(long, short, default_value = "default", value_parser = options::namespace)]
+    namespace: String,
+    /// Print the workloads as they would be injected. Findings then go to stderr
+    #[arg(long)]
+    render: bool,
+    /// The output's format
+    #[arg(long, short, value_enum, default_value = "text", value_name = "FORMAT")]
+    output: Format,
+    #[command(flatten)]
+    rules: Rules,
+}
+
+#[derive(Serialize)]
+struct Finding<'a> {
+    file: &'a str,
+    line: u64,
+    field: String,
+    message: String,
+    denied: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let (policy, mut paths) = (args.rules.policy()?, Vec::new());
+    args.files.iter().try_for_each(|path| input::expand(path, &mut paths))?;
+    anyhow::ensure!(!paths.is_empty(), "no .yaml, .yml or .json file was found; check the path");
+    let mut files = Vec::new();
+    for path in paths {
+        let name = if path == *"-" { "<stdin>".into() } else { path.display().to_string() };
+        files.push((name, input::decode(&input::read(&path)?).and_then(|text| document::parse(&text))));
+    }
+
+    let (mut manifests, mut findings, mut workloads, mut checked) = (Vec::new(), Vec::new(), Vec::new(), 0);
+    for (file, documents) in &files {
+        match documents {
+            Ok(documents) => documents.iter().for_each(|node| Manifest::collect(file, node, &mut manifests)),
+            Err((line, message)) => findings.push(Finding {
+                file,
+                line: *line,
+                field: "input".into(),
+                message: message.clone(),
+                denied: true,
+            }),
+        }
+    }
+    let judge = Judge::new(&manifests, &args.namespace, &policy);
+    for (Manifest { file, node }, (found, workload)) in
+        manifests.iter().filter_map(|manifest| Some((manifest, judge.verdict(manifest)?)))
+    {
+        let faults = found.faults.into_iter().map(|fault| (fault.field, fault.message, true));
+        let all = faults.chain(found.warnings.into_iter().map(|(field, message)| (field, message, false)));
+        findings.extend(all.map(|(field, message, denied)| Finding {
+            file,
+            line: node.line_of(&field),
+            field,
+            message,
+            denied,
+        }));
+        workloads.extend(workload.filter(|_| args.render));
+        checked += 1;
+    }
+    findings.sort_by_key(|finding| (finding.file, finding.line));
+
+    let faults = findings.iter().filter(|finding| finding.denied).count();
+    if args.output == Format::Json {
+        let mut report =
+            json!({"allowed": faults == 0, "checked": checked, "findings": findings, "needsCluster": NEEDS_A_CLUSTER});
+        if args.render {
+            report["workloads"] = workloads.into();
+        }
+        output::json(&report)?;
+    } else {
+        output::print(&output::yaml(&workloads)?)?;
+        for Finding { file, line, field, message, denied } in &findings {
+            let text =
+                printable(&format!("{file}:{line}: {field}: {}{message}", if *denied { "" } else { "warning: " }));
+            if args.render { output::message(&text) } else { output::print(&format!("{text}\n"))? }
+        }
+        let (warnings, others) = (findings.len() - faults, manifests.len() - checked);
+        output::message(&format!(
+            "checked: {checked}, of other kinds: {others}, faults: {faults}, warnings: {warnings}"
+        ));
+        output::message(&format!("not checked without a cluster: {}", NEEDS_A_CLUSTER.join("; ")));
+    }
+    Ok(if faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

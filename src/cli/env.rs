@@ -1,0 +1,46 @@
+//! `glff env`: the variables that a Pod would get, for work on a laptop.
+
+use super::options::{self, Remote};
+use super::output::{self, Format};
+use crate::api::PartialRollouts;
+use crate::flags::{environment::Keywords, evaluate::evaluate};
+use anyhow::Context;
+use std::{ffi::OsString, os::unix::process::CommandExt};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    remote: Remote,
+    /// The GitLab environment, as a resource's environmentScope would name it
+    #[arg(long, short, env = "GLFF_ENVIRONMENT", value_parser = options::environment)]
+    environment: String,
+    /// Whether a flag that is on for only some users counts as on
+    #[arg(long, value_enum, ignore_case = true, default_value = "enabled", value_name = "CHOICE")]
+    partial_rollouts: PartialRollouts,
+    /// The output's format
+    #[arg(long, short, value_enum, default_value = "text", value_name = "FORMAT", conflicts_with = "command")]
+    output: Format,
+    /// A command to run with the variables set
+    #[arg(last = true)]
+    command: Vec<OsString>,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let list = args.remote.fetch().await?;
+    let evaluation = evaluate(list.flags(), &args.environment, args.partial_rollouts, &Keywords::default());
+    for warning in &evaluation.warnings {
+        output::message(&format!("warning: {}: {}", warning.reason, warning.message));
+    }
+    // A key is letters, digits and underscores whatever the flag is called, so the lines are safe to source.
+    let variables = evaluation.decisions.iter().map(|(key, decision)| (key, decision.value.to_string()));
+    match (args.command.split_first(), args.output) {
+        (Some((program, arguments)), _) => {
+            Err(std::process::Command::new(program).args(arguments).envs(variables).exec())
+                .context(format!("cannot run {program:?}"))
+        }
+        (None, Format::Json) => output::json(&variables.collect()),
+        (None, Format::Text) => {
+            output::print(&variables.map(|(key, value)| format!("{key}={value}\n")).collect::<String>())
+        }
+    }
+}

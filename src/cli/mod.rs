@@ -1,0 +1,98 @@
+//! The command line: one file a command. Results go to stdout, and messages to stderr.
+
+mod check;
+mod env;
+mod explain;
+mod matrix;
+mod options;
+mod output;
+#[cfg(test)]
+mod reference;
+mod serve;
+
+use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
+use std::process::ExitCode;
+
+/// GitLab feature flags as Kubernetes Secrets, injected into workloads.
+#[derive(Parser)]
+#[command(name = "glff", version, after_help = "Example:\n  glff check -f manifests/")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the admission webhook and the sync loop
+    #[command(
+        after_help = "Example:\n  glff serve --namespace gitlab-feature-flags-operator --hook-listen 0.0.0.0:8081"
+    )]
+    Serve(Box<serve::Args>),
+    /// Print the CustomResourceDefinitions
+    #[command(after_help = "Example:\n  glff crds | kubectl apply --server-side --force-conflicts -f -")]
+    Crds,
+    /// Give the webhook's verdict on manifests, without a cluster. Exits with 1 on a denial
+    #[command(after_help = "Example:\n  helm template ./chart | glff check -n docs-dev -f -")]
+    Check(check::Args),
+    /// Print a project's flags as a .env file, or run a command with them. The token comes from GITLAB_TOKEN
+    #[command(
+        after_help = "Example:\n  glff env --url https://gitlab.example.com --project 1217 --environment dev -- npm start"
+    )]
+    Env(env::Args),
+    /// Show a resource's keys, why each has its value, and which workloads have them
+    #[command(after_help = "Example:\n  glff explain portal -n docs-dev")]
+    Explain(explain::Args),
+    /// Show a project's flags by environment. The token comes from GITLAB_TOKEN
+    #[command(after_help = "Example:\n  glff matrix --url https://gitlab.example.com --project docs/portal")]
+    Matrix(matrix::Args),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(glff completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// The command could not do its work. 1 is kept for a verdict.
+const TROUBLE: u8 = 2;
+
+pub fn run() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation) => {
+            let text = error.to_string();
+            output::message(
+                &text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect::<Vec<_>>().join(" "),
+            );
+            return TROUBLE.into();
+        }
+        Err(error) => error.exit(),
+    };
+    let done = |result: anyhow::Result<()>| result.map(|()| ExitCode::SUCCESS);
+    let result = match cli.command {
+        Command::Serve(args) => done(block_on(serve::run(*args))),
+        Command::Crds => done(output::yaml(&crate::api::crds::all()).and_then(|crds| output::print(&crds))),
+        Command::Check(args) => check::run(&args),
+        Command::Env(args) => done(block_on(env::run(args))),
+        Command::Explain(args) => done(block_on(explain::run(args))),
+        Command::Matrix(args) => done(block_on(matrix::run(args))),
+        Command::Completions { shell } => {
+            // clap_complete panics when it cannot write.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "glff", &mut script);
+            done(output::print(&String::from_utf8_lossy(&script)))
+        }
+    };
+    result.unwrap_or_else(|error| {
+        output::message(&format!("error: {error:#}"));
+        TROUBLE.into()
+    })
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A name lookup that hangs must not hold the exit up.
+    runtime.shutdown_background();
+    result
+}

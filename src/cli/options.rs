@@ -1,0 +1,111 @@
+//! Options that several commands share.
+
+use crate::gates::Gates;
+use crate::gitlab::{self, Client, FlagList};
+use crate::validate::{Policy, address, duration, project::Project, resource::DAY, syntax};
+use anyhow::{Context, anyhow};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use std::{path::PathBuf, time::Duration};
+
+pub const DEFAULT_ENVIRONMENT: &str = "GITLAB_FF_DEFAULT_ENVIRONMENT_SCOPE";
+
+pub fn object_name(text: &str) -> Result<String, String> {
+    syntax::object_name(text).map(|()| text.into())
+}
+
+pub fn namespace(text: &str) -> Result<String, String> {
+    syntax::short_name(text).map(|()| text.into())
+}
+
+pub fn environment(text: &str) -> Result<String, String> {
+    if text == crate::flags::ANY_ENVIRONMENT { Ok(()) } else { syntax::environment(text) }.map(|()| text.into())
+}
+
+fn least_interval(text: &str) -> Result<Duration, String> {
+    let interval = duration::parse(text)?;
+    syntax::require((Duration::from_millis(100)..=DAY).contains(&interval), "must be from 100ms to 24h")
+        .map(|()| interval)
+}
+
+fn host(text: &str) -> Result<String, String> {
+    let allowed = "must be a host, a host:port or *.domain, with no scheme or path";
+    syntax::require(!text.contains(['/', '@']), allowed).map(|()| text.trim().into())
+}
+
+// The operator's settings that change a verdict.
+#[derive(clap::Args)]
+pub struct Rules {
+    /// The shortest refreshInterval that a resource may have
+    #[arg(long, env = "GLFF_MIN_REFRESH_INTERVAL", default_value = "10s", value_name = "DURATION", value_parser = least_interval)]
+    min_refresh_interval: Duration,
+    /// The hosts that stores may name, such as gitlab.example.com,*.example.org. Default: any that is not link-local
+    #[arg(long, env = "GLFF_ALLOWED_GITLAB_HOSTS", value_delimiter = ',', value_name = "HOSTS", value_parser = host)]
+    allowed_gitlab_hosts: Vec<String>,
+    /// The operator's own gates, such as Preflight=true,Backfill=false. They win over GLFF_FEATURE_<Name>
+    #[arg(long, env = "GLFF_FEATURE_GATES", value_name = "GATES")]
+    feature_gates: Vec<String>,
+}
+
+impl Rules {
+    pub fn policy(&self) -> anyhow::Result<Policy> {
+        let variables =
+            std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
+        let default = std::env::var(DEFAULT_ENVIRONMENT).ok().filter(|scope| !scope.trim().is_empty());
+        let default = default.map(|scope| environment(scope.trim())).transpose();
+        Ok(Policy {
+            min_refresh_interval: self.min_refresh_interval,
+            allowed_hosts: self.allowed_gitlab_hosts.iter().filter(|host| !host.is_empty()).cloned().collect(),
+            default_environment: default.map_err(|allowed| anyhow!("{DEFAULT_ENVIRONMENT} {allowed}"))?,
+            gates: Gates::parse(&self.feature_gates.join(","), variables).map_err(anyhow::Error::msg)?,
+            ..Policy::default()
+        })
+    }
+}
+
+// A project in GitLab.
+#[derive(clap::Args)]
+pub struct Remote {
+    /// GitLab's address
+    #[arg(long, env = "GLFF_URL", hide_env_values = true)]
+    url: String,
+    /// The project's number or full path
+    #[arg(long, env = "GLFF_PROJECT", value_parser = Project::parse)]
+    project: Project,
+    /// A PEM file with a private CA
+    #[arg(long, env = "GLFF_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// Allow plain http to a host other than loopback
+    #[arg(long)]
+    allow_http: bool,
+}
+
+impl Remote {
+    pub async fn fetch(&self) -> anyhow::Result<FlagList> {
+        let url = address::gitlab_url(&self.url, self.allow_http, &[])
+            .map_err(|fault| anyhow!("--url: {}", for_command_line(&fault)))?;
+        let remedy = "set it to an access token with the read_api scope";
+        let token = std::env::var("GITLAB_TOKEN").map_err(|_| anyhow!("GITLAB_TOKEN is not set; {remedy}"))?;
+        let token = gitlab::token(&token).map_err(|fault| anyhow!("GITLAB_TOKEN {fault}; {remedy}"))?;
+        let mut roots = Vec::new();
+        if let Some(file) = &self.ca_file {
+            let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect);
+            roots = read.with_context(|| format!("--ca-file: cannot read {file:?}"))?;
+            anyhow::ensure!(!roots.is_empty(), "--ca-file: {file:?} holds no PEM certificate");
+        }
+        let list = Client::new(&url, &roots, &token)?.fetch(&self.project, None).await;
+        list.map_err(|failure| anyhow!("{}: {}", failure.reason, for_command_line(&failure.message)))
+    }
+}
+
+/// The shared messages name a store's fields.
+fn for_command_line(message: &str) -> String {
+    let options = [
+        ("the store's url", "--url"),
+        ("allowHttp", "--allow-http"),
+        ("caBundle", "--ca-file"),
+        ("auth.secretRef", "GITLAB_TOKEN"),
+        ("It is retried; if", "If"),
+        (", so the store waits for it to reset; if this recurs, raise refreshInterval", "; try again later"),
+    ];
+    options.iter().fold(message.into(), |message: String, (field, option)| message.replace(field, option))
+}

@@ -1,0 +1,225 @@
+//! `glff serve`: wires the operator together.
+//!
+//! The watches and the loops share the main thread. The listeners have threads of their own, so that no admission ever
+//! waits behind a sync.
+
+use super::options::{self, Rules};
+use crate::api::names;
+use crate::cluster::{Api, Cluster, Index, Source, watch::Watches};
+use crate::gates::Gate;
+use crate::http::{self, Shutdown};
+use crate::leader::Leadership;
+use crate::sync::push::Relay;
+use crate::telemetry::{self, LogFormat, Metrics};
+use crate::tls::{Certificate, files::Files, own_ca::OwnCa};
+use crate::validate::{Policy, duration};
+use crate::webhook::{self, admin::Admin, hook::Hooks};
+use anyhow::Context;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tracing::level_filters::LevelFilter;
+
+const DRAIN_TIME: Duration = Duration::from_secs(10);
+/// One handles tens of thousands of reviews a second.
+const MAX_LISTENER_THREADS: usize = 2;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to serve /mutate and /validate, over TLS
+    #[arg(long, env = "GLFF_LISTEN", default_value = "0.0.0.0:8443", value_name = "ADDRESS")]
+    listen: SocketAddr,
+    /// Where to serve /healthz, /readyz and /metrics
+    #[arg(long, env = "GLFF_ADMIN_LISTEN", default_value = "0.0.0.0:8080", value_name = "ADDRESS")]
+    admin_listen: SocketAddr,
+    /// Where to serve /hooks/gitlab, over plain HTTP. Default: off
+    #[arg(long, env = "GLFF_HOOK_LISTEN", value_name = "ADDRESS")]
+    hook_listen: Option<SocketAddr>,
+    /// Holds the Lease, the CA and cluster stores' tokens. Default: the Pod's own, or the kubeconfig context's
+    #[arg(long, env = "GLFF_NAMESPACE", value_parser = options::namespace)]
+    namespace: Option<String>,
+    /// Serve this certificate, and reload it when it changes, in place of our own CA
+    #[arg(long, env = "GLFF_TLS_CERT_FILE", value_name = "FILE", requires = "tls_key_file")]
+    tls_cert_file: Option<PathBuf>,
+    /// The key of --tls-cert-file
+    #[arg(long, env = "GLFF_TLS_KEY_FILE", value_name = "FILE", requires = "tls_cert_file")]
+    tls_key_file: Option<PathBuf>,
+    /// The webhook configurations, mutating and validating, whose caBundle we fill
+    #[arg(long, env = "GLFF_WEBHOOK_CONFIG", default_value = names::OPERATOR, value_delimiter = ',', value_name = "NAMES", value_parser = options::object_name)]
+    webhook_config: Vec<String>,
+    /// The names or addresses in our own certificate. Default: gitlab-feature-flags-operator.<namespace>.svc
+    #[arg(long, env = "GLFF_TLS_SAN", value_delimiter = ',', value_name = "NAMES", value_parser = certificate_name)]
+    tls_san: Vec<String>,
+    #[command(flatten)]
+    rules: Rules,
+    /// How long workloads keep a deleted resource's Secret, so that a new resource can adopt it
+    #[arg(long, env = "GLFF_REMOVAL_DELAY", default_value = "5m", value_name = "DURATION", value_parser = duration::parse_with_days)]
+    removal_delay: Duration,
+    /// How long a flag must be on everywhere to be reported as stale
+    #[arg(long, env = "GLFF_STALE_AFTER", default_value = "28d", value_name = "DURATION", value_parser = duration::parse_with_days)]
+    stale_after: Duration,
+    /// How long to keep serving after SIGTERM, while unready
+    #[arg(long, env = "GLFF_SHUTDOWN_DELAY", default_value = "5s", value_name = "DURATION", value_parser = duration::parse)]
+    shutdown_delay: Duration,
+    /// The logs' format
+    #[arg(long, env = "GLFF_LOG_FORMAT", value_enum, default_value = "text", value_name = "FORMAT")]
+    log_format: LogFormat,
+    /// One of error, warn, info, debug, trace and off
+    #[arg(long, env = "GLFF_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    log_level: LevelFilter,
+}
+
+fn certificate_name(text: &str) -> Result<String, &'static str> {
+    rustls::pki_types::ServerName::try_from(text)
+        .map(|_| text.into())
+        .map_err(|_| "must be a DNS name or an IP address")
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let cluster = connect(&args).await?;
+    let certificate = Certificate::new(cluster.metrics.clone());
+    let files = args.tls_cert_file.clone().zip(args.tls_key_file.clone());
+    let files = files.map(|(chain, key)| Files::load(chain, key, certificate.clone())).transpose()?;
+    let (watches, leadership, shutdown) =
+        (Arc::<Watches>::default(), Arc::<Leadership>::default(), Shutdown::default());
+    let relay = Arc::new(Relay::new(leadership.clone()));
+    let hooks = Hooks::new(relay.clone());
+
+    let mut tasks = JoinSet::new();
+    for source in Source::all() {
+        tasks.spawn(watches.follow(
+            cluster.api.clone(),
+            source.collection(),
+            source.query(),
+            cluster.index.clone().sink(source),
+        ));
+    }
+    tasks.spawn(relay.receive(&cluster, &watches));
+    tasks.spawn(sweep(cluster.index.clone()));
+    match files {
+        Some(files) => tasks.spawn(files.follow()),
+        None => {
+            let namespace = &cluster.policy.namespace;
+            let names = if args.tls_san.is_empty() {
+                vec![format!("{}.{namespace}.svc", names::OPERATOR)]
+            } else {
+                args.tls_san.clone()
+            };
+            tasks.spawn(
+                OwnCa::new(cluster.api.clone(), namespace, &args.webhook_config, names, certificate.clone())
+                    .run(&watches),
+            )
+        }
+    };
+    if args.hook_listen.is_some() {
+        let (cluster, hooks) = (cluster.clone(), hooks.clone());
+        tasks.spawn(async move { _ = tokio::join!(hooks.follow_tokens(&cluster), relay.send(&cluster)) });
+    }
+
+    let tls = TlsAcceptor::from(certificate.clone().server_config()?);
+    let admin = Admin {
+        cluster: cluster.clone(),
+        watches: watches.clone(),
+        leadership: leadership.clone(),
+        certificate,
+        shutdown: shutdown.clone(),
+    };
+    let listeners = [
+        ("--listen", Some(args.listen), Some(tls), webhook::router(cluster.clone(), is_warm(watches.clone()))),
+        ("--admin-listen", Some(args.admin_listen), None, admin.router()),
+        ("--hook-listen", args.hook_listen, None, hooks.router()),
+    ];
+    let _listening = Listening::start(listeners, &shutdown)?;
+
+    telemetry::start_logging(args.log_format, args.log_level);
+    let gates = Gate::ALL.map(|gate| format!("{}={}", gate.name(), cluster.policy.gates.on(gate))).join(",");
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace = cluster.policy.namespace, listen = %args.listen, gates, "started");
+    let stopped = CancellationToken::new();
+    let stopping = async {
+        let result = stop_gracefully(&mut tasks, &shutdown, args.shutdown_delay).await;
+        stopped.cancel();
+        result
+    };
+    tokio::join!(leadership.run(&cluster, &watches, &stopped), stopping).1
+}
+
+async fn connect(args: &Args) -> anyhow::Result<Cluster> {
+    let policy = args.rules.policy()?;
+    let config = kube::Config::infer()
+        .await
+        .map_err(|error| anyhow::anyhow!("no cluster was found; set KUBECONFIG, or run in a Pod: {error}"))?;
+    let namespace = args.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+    let policy =
+        Arc::new(Policy { namespace, removal_delay: args.removal_delay, stale_after: args.stale_after, ..policy });
+    let (index, metrics) = (Index::new(policy.clone()).into(), Metrics::new(policy.gates)?.into());
+    Ok(Cluster { api: Api::new(config)?, index, policy, metrics })
+}
+
+/// Once true it stays so, and costs a review one load.
+fn is_warm(watches: Arc<Watches>) -> webhook::IsWarm {
+    let warm = AtomicBool::new(false);
+    Box::new(move || {
+        if !warm.load(Relaxed) && watches.are_ready() {
+            warm.store(true, Relaxed);
+        }
+        warm.load(Relaxed)
+    })
+}
+
+async fn sweep(index: Arc<Index>) {
+    loop {
+        sleep(Duration::from_secs(60)).await;
+        index.forget_long_deleted_secrets(jiff::Timestamp::now());
+    }
+}
+
+async fn stop_gracefully(tasks: &mut JoinSet<()>, shutdown: &Shutdown, delay: Duration) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    tokio::select! {
+        () = signalled() => tracing::info!("stopping"),
+        ended = tasks.join_next() => anyhow::bail!("a task that should run for good has ended: {ended:?}"),
+    }
+    shutdown.announced.store(true, Relaxed);
+    // A second signal cuts the wait short.
+    let _ = timeout(delay, signalled()).await;
+    shutdown.draining.cancel();
+    shutdown.connections.close();
+    let _ = timeout(DRAIN_TIME, shutdown.connections.wait()).await;
+    Ok(())
+}
+
+/// The listeners' threads.
+struct Listening(Option<tokio::runtime::Runtime>);
+
+type Listener = (&'static str, Option<SocketAddr>, Option<TlsAcceptor>, axum::Router);
+
+impl Listening {
+    fn start(listeners: [Listener; 3], shutdown: &Shutdown) -> anyhow::Result<Self> {
+        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_LISTENER_THREADS);
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        let runtime =
+            builder.worker_threads(threads).max_blocking_threads(2).thread_name("listener").enable_all().build()?;
+        let (handle, listening) = (runtime.handle().clone(), Self(Some(runtime)));
+        let _inside = handle.enter();
+        for (flag, address, tls, router) in listeners {
+            let Some(address) = address else { continue };
+            let listener = std::net::TcpListener::bind(address)
+                .with_context(|| format!("cannot listen on {address}; free it, or change {flag}"))?;
+            listener.set_nonblocking(true)?;
+            handle.spawn(http::serve(listener.try_into()?, tls, router, shutdown.clone()));
+        }
+        Ok(listening)
+    }
+}
+
+impl Drop for Listening {
+    /// A runtime may not wait for its threads from inside another.
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+    }
+}

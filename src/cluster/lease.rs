@@ -1,0 +1,117 @@
+//! Leader election, after client-go's design.
+//!
+//! Every write is conditional on the version that was read, and a Lease expires by our own monotonic clock, counted from
+//! when we last saw it change. The holder stops writing five seconds before anyone else may start.
+
+use super::{Api, ApiError, Fence, path};
+use crate::api::names;
+use serde_json::{Value, json};
+use std::{sync::Arc, time::Duration};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+const LEASE_TIME: Duration = Duration::from_secs(15);
+const RENEW_DEADLINE: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_secs(2);
+
+pub struct Elector {
+    api: Api,
+    namespace: String,
+    identity: String,
+    /// The Lease as last seen, and since when it has been so.
+    seen: Option<(Value, Instant)>,
+}
+
+impl Elector {
+    pub fn new(api: Api, namespace: &str) -> Self {
+        let host = std::env::var("HOSTNAME").unwrap_or_else(|_| "glff".into());
+        Self { api, namespace: namespace.into(), identity: format!("{host}_{:016x}", fastrand::u64(..)), seen: None }
+    }
+
+    pub async fn acquire(&mut self) -> Arc<Fence> {
+        loop {
+            let asked = Instant::now();
+            match self.claim().await {
+                Ok(true) => return Fence::until(asked + RENEW_DEADLINE),
+                Ok(false) => {}
+                Err(error) if error.is_race() => {}
+                Err(error) => tracing::warn!(%error, "the Lease cannot be read or taken"),
+            }
+            let expiry =
+                self.seen.as_ref().map(|(_, since)| *since + LEASE_TIME).filter(|expiry| *expiry > Instant::now());
+            sleep_until(expiry.into_iter().fold(asked + RETRY, Instant::min)).await;
+        }
+    }
+
+    /// Returns once the Lease is lost, or could be.
+    pub async fn hold(&mut self, fence: &Fence) {
+        loop {
+            let renewal = async {
+                sleep(RETRY).await;
+                (Instant::now(), self.claim().await)
+            };
+            match timeout_at(fence.deadline(), renewal).await {
+                // After a pause, what this term has fetched may be older than what another leader wrote.
+                _ if fence.deadline() <= Instant::now() => return,
+                Ok((asked, Ok(true))) => fence.extend(asked + RENEW_DEADLINE),
+                Ok((_, Err(error))) => tracing::warn!(%error, "the Lease cannot be renewed"),
+                Ok((_, Ok(false))) | Err(_) => return,
+            }
+        }
+    }
+
+    /// Call it after all work has stopped.
+    pub async fn release(&mut self) -> Result<(), ApiError> {
+        if let Some(lease) = self.read().await?.filter(|lease| lease["spec"]["holderIdentity"] == *self.identity) {
+            self.write(&lease, json!({"holderIdentity": null})).await?;
+        }
+        Ok(())
+    }
+
+    fn path(&self) -> String {
+        format!("{}/{}", path::leases(&self.namespace), names::OPERATOR)
+    }
+
+    async fn read(&self) -> Result<Option<Value>, ApiError> {
+        Ok(self.api.get(&self.path()).await?.map(|json| serde_json::from_str(&json)).transpose()?)
+    }
+
+    async fn write(&self, lease: &Value, spec: Value) -> Result<String, ApiError> {
+        let version = &lease["metadata"]["resourceVersion"];
+        self.api.patch(&self.path(), &json!({"metadata": {"resourceVersion": version}, "spec": spec})).await
+    }
+
+    async fn claim(&mut self) -> Result<bool, ApiError> {
+        let lease = self.read().await?;
+        let holder = |lease: &Value| lease["spec"]["holderIdentity"].as_str().unwrap_or_default().to_owned();
+        if let Some(lease) =
+            lease.as_ref().filter(|lease| self.seen.as_ref().is_none_or(|(seen, _)| seen["spec"] != lease["spec"]))
+        {
+            self.seen = Some((lease.clone(), Instant::now()));
+        }
+        // A deleted Lease is as last seen: its holder goes on writing until its fence runs out.
+        let is_taken = |(seen, since): &(Value, Instant)| {
+            !["", &self.identity].contains(&&*holder(seen)) && since.elapsed() < LEASE_TIME
+        };
+        if self.seen.as_ref().is_some_and(is_taken) {
+            return Ok(false);
+        }
+        let now = format!("{:.6}", jiff::Timestamp::now());
+        let mut spec =
+            json!({"holderIdentity": self.identity, "leaseDurationSeconds": LEASE_TIME.as_secs(), "renewTime": now});
+        if lease.as_ref().is_none_or(|lease| holder(lease) != self.identity) {
+            spec["acquireTime"] = now.into();
+        }
+        match lease {
+            Some(lease) => self.write(&lease, spec).await?,
+            None => {
+                self.api
+                    .create(
+                        &path::leases(&self.namespace),
+                        &json!({"metadata": {"name": names::OPERATOR}, "spec": spec}),
+                    )
+                    .await?
+            }
+        };
+        Ok(true)
+    }
+}

@@ -1,0 +1,184 @@
+//! Serves a router over HTTP/1.1, with a bound on everything that a client can hold.
+
+use axum::body::{Body, Bytes, HttpBody};
+use axum::http::{HeaderValue, StatusCode, header};
+use http_body_util::BodyExt;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+const MAX_CONNECTIONS: usize = 1024;
+/// For the handshake, the first request's head, and each body.
+const STALL: Duration = Duration::from_secs(10);
+/// Longer than the API server's 90 s, so that it closes an idle connection and never races with us for one.
+const IDLE: Duration = Duration::from_secs(120);
+/// A body up to this size needs no share of `LARGE_BODIES`.
+const SMALL_BODY: usize = 64 << 10;
+/// In bytes.
+static LARGE_BODIES: Semaphore = Semaphore::const_new(24 << 20);
+
+/// The steps of a graceful stop.
+#[derive(Clone, Default)]
+pub struct Shutdown {
+    /// Unready, and each answer closes its connection, so that clients move to another replica.
+    pub announced: Arc<AtomicBool>,
+    /// No new connections or requests.
+    pub draining: CancellationToken,
+    pub connections: TaskTracker,
+}
+
+pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: axum::Router, shutdown: Shutdown) {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let accept = || async { (slots.clone().acquire_owned().await, listener.accept().await) };
+    while let Some((slot, accepted)) = shutdown.draining.run_until_cancelled(accept()).await {
+        let Ok((stream, _)) = accepted.inspect_err(|error| tracing::warn!(%error, "a connection cannot be accepted"))
+        else {
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let (tls, router, signals) = (tls.clone(), router.clone(), shutdown.clone());
+        shutdown.connections.spawn(async move {
+            match tls {
+                None => converse(stream, router, signals).await,
+                Some(tls) => match timeout(STALL, tls.accept(stream)).await {
+                    Ok(Ok(stream)) => converse(stream, router, signals).await,
+                    failed => tracing::debug!(error = ?failed.map(|result| result.err()), "a TLS handshake failed"),
+                },
+            }
+            drop(slot);
+        });
+    }
+}
+
+async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send, router: axum::Router, shutdown: Shutdown) {
+    let (router, has_spoken, announced) =
+        (TowerToHyperService::new(router), &AtomicBool::new(false), &*shutdown.announced);
+    let service = service_fn(|request| {
+        has_spoken.store(true, Relaxed);
+        let answer = router.call(request);
+        async move {
+            let mut response = answer.await?;
+            if announced.load(Relaxed) {
+                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+            Ok::<_, std::convert::Infallible>(response)
+        }
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(SMALL_BODY);
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let stop = async {
+        let _ = timeout(STALL, shutdown.draining.cancelled()).await;
+        if has_spoken.load(Relaxed) {
+            shutdown.draining.cancelled().await;
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => return,
+        () = stop => connection.as_mut().graceful_shutdown(),
+    }
+    if has_spoken.load(Relaxed) {
+        let _ = connection.await;
+    }
+}
+
+/// A request's body, which counts against the bound on large ones for as long as it lives.
+pub struct Received {
+    bytes: Bytes,
+    _share: Option<SemaphorePermit<'static>>,
+}
+
+pub type Rejection = (StatusCode, String);
+
+impl Received {
+    pub async fn read(body: Body, limit: usize) -> Result<Self, Rejection> {
+        let stalled = |_| (StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into());
+        timeout(STALL, Self::collect(body, limit)).await.map_err(stalled)?
+    }
+
+    async fn collect(mut body: Body, limit: usize) -> Result<Self, Rejection> {
+        let too_large = || (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {} MiB", limit >> 20));
+        let announced = body.size_hint().exact().map(|size| usize::try_from(size).unwrap_or(usize::MAX));
+        let expected = announced.unwrap_or(limit);
+        let share = match u32::try_from(expected) {
+            _ if expected <= SMALL_BODY => None,
+            Ok(size) if expected <= limit => LARGE_BODIES.acquire_many(size).await.ok(),
+            _ => {
+                discard(body, limit).await;
+                return Err(too_large());
+            }
+        };
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body broke off".into()))?;
+            let Ok(chunk) = frame.into_data() else { continue };
+            if Some(chunk.len()) == announced {
+                return Ok(Self { bytes: chunk, _share: share });
+            }
+            if bytes.len() + chunk.len() > limit {
+                return Err(too_large());
+            }
+            bytes.reserve(announced.unwrap_or(0).saturating_sub(bytes.len()));
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(Self { bytes: bytes.into(), _share: share })
+    }
+
+    pub fn text(&self) -> Result<&str, Rejection> {
+        std::str::from_utf8(&self.bytes).map_err(|_| (StatusCode::BAD_REQUEST, "the body is not UTF-8".into()))
+    }
+}
+
+/// A client that is cut off while it is still sending sees a reset, and not our answer.
+async fn discard(mut body: Body, limit: usize) {
+    let mut left = limit.saturating_mul(4);
+    let reading = async {
+        while let Some(Ok(frame)) = body.frame().await.filter(|_| left > 0) {
+            left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
+        }
+    };
+    let _ = timeout(Duration::from_millis(500), reading).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    /// What the server sends before it hangs up, and after how many seconds.
+    async fn hang_up_after(sent: &str) -> (String, u64) {
+        let handler = async |body: Body| Received::read(body, 1 << 20).await.map(|_| "fine");
+        let (mut client, server) = tokio::io::duplex(4096);
+        tokio::spawn(converse(
+            server,
+            axum::Router::new().route("/", axum::routing::post(handler)),
+            Shutdown::default(),
+        ));
+        client.write_all(sent.as_bytes()).await.unwrap();
+        let (start, mut answer) = (tokio::time::Instant::now(), String::new());
+        client.read_to_string(&mut answer).await.unwrap();
+        (answer.chars().skip(9).take(3).collect(), start.elapsed().as_secs())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_stalls_is_cut_off() {
+        assert_eq!(hang_up_after("").await, ("".into(), 10));
+        assert_eq!(hang_up_after("POST / HT").await, ("".into(), 10));
+        assert_eq!(hang_up_after("POST / HTTP/1.1\r\ncontent-length: 9\r\n\r\nhalf").await, ("408".into(), 10));
+        assert_eq!(hang_up_after("POST / HTTP/1.1\r\ncontent-length: 9999999\r\n\r\n").await, ("413".into(), 0));
+        assert_eq!(hang_up_after("POST / HTTP/1.1\r\ncontent-length: 4\r\n\r\nidle").await, ("200".into(), 120));
+    }
+}

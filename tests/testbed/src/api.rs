@@ -1,0 +1,87 @@
+//! Plain calls to the API server, far cheaper than kubectl.
+
+use reqwest::Method;
+use serde_json::Value;
+
+#[derive(Clone)]
+pub struct Api {
+    pub(crate) client: reqwest::blocking::Client,
+    pub(crate) server: String,
+    pub(crate) token: String,
+}
+
+#[derive(Debug)]
+pub struct Refusal {
+    /// 0 if there was no answer.
+    pub code: u16,
+    pub message: String,
+}
+
+fn api_version(kind: &str) -> &'static str {
+    match kind {
+        "Deployment" | "StatefulSet" | "DaemonSet" | "ReplicaSet" | "ControllerRevision" => "apps/v1",
+        "Job" | "CronJob" => "batch/v1",
+        "Lease" => "coordination.k8s.io/v1",
+        "Role" | "RoleBinding" | "ClusterRole" | "ClusterRoleBinding" => "rbac.authorization.k8s.io/v1",
+        _ if kind.contains("GitLab") => "icvr.xyz/v1alpha1",
+        _ if kind.contains("Webhook") || kind.contains("AdmissionPolicy") => "admissionregistration.k8s.io/v1",
+        _ => "v1",
+    }
+}
+
+impl Api {
+    /// An empty namespace stands for the cluster, and an empty name for the collection.
+    pub fn path(kind: &str, namespace: &str, name: &str) -> String {
+        let (version, lower) = (api_version(kind), kind.to_lowercase());
+        let plural = lower
+            .strip_suffix('y')
+            .map_or_else(|| format!("{}s", lower.trim_end_matches('s')), |stem| format!("{stem}ies"));
+        let root = if version == "v1" { "api" } else { "apis" };
+        let scope = if namespace.is_empty() { String::new() } else { format!("/namespaces/{namespace}") };
+        format!("/{root}/{version}{scope}/{plural}/{name}").trim_end_matches('/').into()
+    }
+
+    pub fn call(&self, method: Method, path: &str, kind: &str, body: Option<&Value>) -> Result<Value, Refusal> {
+        let request = self.client.request(method, format!("{}{path}", self.server)).bearer_auth(&self.token);
+        let request = request
+            .header("content-type", format!("application/{kind}"))
+            .body(body.map(Value::to_string).unwrap_or_default());
+        let response = request.send().map_err(|error| Refusal { code: 0, message: format!("{error:?}") })?;
+        let (status, answer) = (response.status(), response.json::<Value>().unwrap_or_default());
+        let message = answer["message"].as_str().unwrap_or_default().into();
+        if status.is_success() { Ok(answer) } else { Err(Refusal { code: status.as_u16(), message }) }
+    }
+
+    /// Null if there is no such object.
+    pub fn get(&self, path: &str) -> Value {
+        self.call(Method::GET, path, "json", None)
+            .or_else(|refusal| if refusal.code == 404 { Ok(Value::Null) } else { Err(refusal) })
+            .unwrap()
+    }
+
+    pub fn post(&self, path: &str, object: &Value) -> Result<Value, Refusal> {
+        self.call(Method::POST, path, "json", Some(object))
+    }
+
+    /// The object needs a kind and a name. Its apiVersion is filled in.
+    pub fn apply(&self, namespace: &str, object: &Value) -> Result<Value, Refusal> {
+        let (kind, mut object) = (object["kind"].as_str().unwrap(), object.clone());
+        object["apiVersion"] = api_version(kind).into();
+        let path = Self::path(kind, namespace, object["metadata"]["name"].as_str().unwrap());
+        self.call(Method::PATCH, &format!("{path}?fieldManager=testbed&force=true"), "apply-patch+yaml", Some(&object))
+    }
+
+    /// An array is sent as a JSON patch, and an object as a merge patch.
+    pub fn patch(&self, path: &str, patch: &Value) -> Result<Value, Refusal> {
+        self.call(
+            Method::PATCH,
+            path,
+            if patch.is_array() { "json-patch+json" } else { "merge-patch+json" },
+            Some(patch),
+        )
+    }
+
+    pub fn delete(&self, path: &str) {
+        self.call(Method::DELETE, &format!("{path}?propagationPolicy=Background"), "json", None).unwrap();
+    }
+}

@@ -1,0 +1,232 @@
+//! One team: a namespace in the environment `dev`, with a GitLab and a cluster store of its own.
+
+use crate::gitlab::{PROJECT, TOKEN};
+use crate::manifests::{self, merged};
+use crate::{Api, Cluster, GitLab, OPERATOR, Output, Refusal, eventually, items, wait_for};
+use serde_json::{Value, json};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+pub struct Team<'a> {
+    pub cluster: &'a Cluster,
+    /// Of the namespace, the store, and the token's Secret.
+    pub name: String,
+    /// Its project starts with one flag, `new_ui`, which is off.
+    pub gitlab: GitLab,
+}
+
+impl<'a> Team<'a> {
+    pub fn new(cluster: &'a Cluster) -> Self {
+        Self::with(cluster, GitLab::start(), json!({}))
+    }
+
+    /// `store` is merged into the store's spec.
+    pub fn with(cluster: &'a Cluster, gitlab: GitLab, store: Value) -> Self {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let team = Self { cluster, name: format!("team{}-dev", COUNT.fetch_add(1, Relaxed)), gitlab };
+        team.gitlab.set("new_ui", false);
+        cluster.api.apply("", &json!({"kind": "Namespace", "metadata": {"name": team.name}})).unwrap();
+        team.set_token(TOKEN);
+        team.set_store(store);
+        team
+    }
+
+    pub fn set_token(&self, token: &str) {
+        let secret = json!({"kind": "Secret", "metadata": {"name": self.name}, "stringData": {"token": format!("{token}\n"), "hook": self.name}});
+        self.cluster.api.apply(OPERATOR, &secret).unwrap();
+    }
+
+    /// The store takes pushes whose token is the team's name.
+    pub fn set_store(&self, patch: Value) {
+        let spec = json!({
+            "url": self.gitlab.url, "caBundle": self.gitlab.ca, "auth": {"secretRef": {"name": self.name}},
+            "webhookSecretRef": {"name": self.name, "key": "hook"},
+        });
+        let spec = merged(json!({}), merged(spec, patch));
+        self.cluster
+            .api
+            .apply("", &json!({"kind": "ClusterGitLabStore", "metadata": {"name": self.name}, "spec": spec}))
+            .unwrap();
+    }
+
+    /// A resource that polls often, selects `app: portal` and restarts without delay. `patch` is merged into its spec.
+    pub fn resource(&self, name: &str, patch: Value) -> Value {
+        let spec = json!({
+            "storeRef": {"name": self.name}, "gitlabProjectId": PROJECT, "refreshInterval": "500ms",
+            "inject": {"podSelector": {"matchLabels": {"app": "portal"}}},
+            "reload": {"strategy": "Native", "minInterval": "0s", "maxConcurrent": 100},
+        });
+        json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabFeatureFlags", "metadata": {"name": name}, "spec": merged(spec, patch)})
+    }
+
+    /// Applies a resource, and waits for this reason.
+    #[track_caller]
+    pub fn flags(&self, name: &str, patch: Value, reason: &str) {
+        self.apply(&self.resource(name, patch));
+        self.wait_for_reason(name, reason);
+    }
+
+    pub fn try_apply(&self, object: &Value) -> Result<Value, Refusal> {
+        self.cluster.api.apply(&self.name, object)
+    }
+
+    #[track_caller]
+    pub fn apply(&self, object: &Value) -> Value {
+        self.try_apply(object).unwrap()
+    }
+
+    /// Applies a workload, and returns what its `envFrom` was admitted with.
+    #[track_caller]
+    pub fn admitted(&self, workload: &Value) -> String {
+        manifests::env_from(&self.apply(workload))
+    }
+
+    pub fn path(&self, kind: &str, name: &str) -> String {
+        Api::path(kind, &self.name, name)
+    }
+
+    pub fn get(&self, kind: &str, name: &str) -> Value {
+        self.cluster.api.get(&self.path(kind, name))
+    }
+
+    pub fn list(&self, kind: &str) -> Vec<Value> {
+        items(&self.get(kind, "")["items"]).to_vec()
+    }
+
+    #[track_caller]
+    pub fn patch(&self, kind: &str, name: &str, patch: Value) -> Value {
+        self.cluster.api.patch(&self.path(kind, name), &patch).unwrap()
+    }
+
+    pub fn delete(&self, kind: &str, name: &str) {
+        self.cluster.api.delete(&self.path(kind, name));
+    }
+
+    pub fn kubectl(&self, line: &str, input: &Value) -> Output {
+        self.cluster
+            .kubectl(&["-n", &self.name].into_iter().chain(line.split(' ')).collect::<Vec<_>>(), &input.to_string())
+    }
+
+    pub fn status(&self, resource: &str) -> Value {
+        self.get("GitLabFeatureFlags", resource)["status"].take()
+    }
+
+    /// Returns the Ready condition's message.
+    #[track_caller]
+    pub fn wait_for_reason(&self, resource: &str, reason: &str) -> String {
+        let mut ready = Value::Null;
+        let current = || {
+            let mut object = self.get("GitLabFeatureFlags", resource);
+            let is_current = object["status"]["observedGeneration"] == object["metadata"]["generation"];
+            ready = object.pointer_mut("/status/conditions/0").map(Value::take).unwrap_or_default();
+            if is_current && ready["reason"] == reason { reason.into() } else { ready.to_string() }
+        };
+        eventually(current, reason);
+        ready["message"].as_str().unwrap().into()
+    }
+
+    #[track_caller]
+    pub fn wait_until_behind(&self, resource: &str, workload: &str, reason: &str) {
+        let is_it = |behind: &Value| behind["name"] == workload && behind["reason"].as_str().unwrap().contains(reason);
+        crate::wait_until(reason, || items(&self.status(resource)["workloads"]["behind"]).iter().any(is_it));
+    }
+
+    pub fn is_leftover(&self, secret: &str) -> bool {
+        let secret = self.get("Secret", secret);
+        secret.is_object() && secret["metadata"]["ownerReferences"].is_null()
+    }
+
+    pub fn data(&self, secret: &str) -> String {
+        manifests::data(&self.get("Secret", secret))
+    }
+
+    /// Sets `new_ui` in GitLab, and waits for it in a Secret.
+    #[track_caller]
+    pub fn toggle(&self, on: bool, secret: &str) {
+        self.gitlab.set("new_ui", on);
+        crate::wait_until("the toggle to arrive", || self.data(secret).contains(&format!("FF_NEW_UI={on}")));
+    }
+
+    pub fn env_from(&self, kind: &str, name: &str) -> String {
+        manifests::env_from(&self.get(kind, name))
+    }
+
+    pub fn pods(&self, workload: &str) -> Vec<Value> {
+        items(&self.cluster.api.get(&format!("{}?labelSelector=workload%3D{workload}", self.path("Pod", "")))["items"])
+            .to_vec()
+    }
+
+    /// How often a workload has rolled, by its controller's count.
+    pub fn rollouts(&self, kind: &str, name: &str) -> u64 {
+        let revision = |object: Value| {
+            if kind == "Deployment" {
+                return object["metadata"]["annotations"]["deployment.kubernetes.io/revision"].as_str()?.parse().ok();
+            }
+            let revisions = self.list("ControllerRevision").into_iter();
+            let own = revisions
+                .filter(|revision| revision["metadata"]["ownerReferences"][0]["uid"] == object["metadata"]["uid"]);
+            own.filter_map(|revision| revision["revision"].as_u64()).max()
+        };
+        let is_seen = |object: &Value| object["status"]["observedGeneration"] == object["metadata"]["generation"];
+        wait_for("the controller", 60, || Some(self.get(kind, name)).filter(is_seen).and_then(revision)) - 1
+    }
+
+    /// Does the kubelet's part until a Deployment has rolled out.
+    pub fn finish_rollout(&self, name: &str) {
+        crate::wait_until("the rollout", || {
+            let running = json!({"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}});
+            for pod in self.pods(name).iter().filter(|pod| pod["status"]["phase"] == "Pending") {
+                let _ = self.cluster.api.patch(
+                    &format!("{}/status", self.path("Pod", pod["metadata"]["name"].as_str().unwrap())),
+                    &running,
+                );
+            }
+            let deployment = self.get("Deployment", name);
+            let (status, wanted) = (&deployment["status"], &deployment["spec"]["replicas"]);
+            status["observedGeneration"] == deployment["metadata"]["generation"]
+                && ["replicas", "updatedReplicas", "availableReplicas"].iter().all(|count| status[count] == *wanted)
+        });
+    }
+
+    /// Plays Reloader for one Deployment, as if the Secret held `data`.
+    pub fn reload(&self, deployment: &str, secret: &str, data: &str) {
+        let (path, patch) =
+            (self.path("Deployment", deployment) + "?fieldManager=Reloader", manifests::reloader_patch(secret, data));
+        self.cluster.api.call(reqwest::Method::PATCH, &path, "strategic-merge-patch+json", Some(&patch)).unwrap();
+    }
+
+    /// Our Events about an object, as `Reason: note` lines.
+    pub fn events(&self, name: &str) -> String {
+        let ours = |event: &Value| event["involvedObject"]["name"] == name && event["reportingComponent"] == "glff";
+        let line =
+            |event: Value| format!("{}: {}\n", event["reason"].as_str().unwrap(), event["message"].as_str().unwrap());
+        self.list("Event").into_iter().filter(ours).map(line).collect()
+    }
+
+    /// How many writes the operator has made in this namespace.
+    pub fn writes(&self) -> usize {
+        self.cluster.audit_of(&format!("/namespaces/{}/", self.name)).iter().filter(|entry| entry.is_write()).count()
+    }
+
+    /// Lets the operator poll a few times, which is ample for it to do whatever it would.
+    pub fn idle(&self) {
+        self.gitlab.wait_for_requests(3);
+    }
+}
+
+impl Drop for Team<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.kubectl("get glff,deployments,events -o wide", &Value::Null).stdout);
+        } else {
+            let refused = self.cluster.audit_of(r#""authorization.k8s.io/decision":"forbid""#);
+            assert!(refused.is_empty(), "the shipped RBAC refused {refused:?}");
+        }
+        // So that the operator stops polling for a test that is over.
+        let _ = self.cluster.api.call(
+            reqwest::Method::DELETE,
+            &Api::path("ClusterGitLabStore", "", &self.name),
+            "json",
+            None,
+        );
+    }
+}
