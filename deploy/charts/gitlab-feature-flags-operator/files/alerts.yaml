@@ -1,0 +1,38 @@
+groups:
+  - name: glff
+    rules:
+      - alert: GlffSyncStale
+        expr: time() - max by (namespace, name) (glff_last_sync_timestamp_seconds) > 1800
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} has not had an answer from GitLab for a long time"
+          runbook_url: docs/operations.md#glffsyncstale
+      - alert: GlffResourceNotReady
+        expr: max by (namespace, name) (glff_resource_ready{reason!="Suspended"}) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} is not Ready"
+          runbook_url: docs/operations.md#glffresourcenotready
+      - alert: GlffWorkloadsBehind
+        expr: max by (namespace, name) (glff_workloads_behind) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} workloads do not have the current flags of {{ $labels.namespace }}/{{ $labels.name }}"
+          runbook_url: docs/operations.md#glffworkloadsbehind
+      - alert: GlffNoLeader
+        expr: absent(glff_leader == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No glff replica holds the Lease, so no Secret is updated
+          runbook_url: docs/operations.md#glffnoleader
+      - alert: GlffCertificateExpiring
+        expr: min(glff_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: The certificate of glff's webhook expires within a week
+          runbook_url: docs/operations.md#glffcertificateexpiring

@@ -1,0 +1,41 @@
+{{- with .Values.monitoring.serviceMonitor }}
+{{- if .enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "glff.metadata" $ | nindent 2 }}
+    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "glff.selector" $ | nindent 6 }}
+  endpoints:
+    # honorLabels keeps each resource's namespace in place of the operator's.
+    - {port: metrics, interval: {{ .interval }}, honorLabels: true}
+{{- end }}
+{{- end }}
+{{- with .Values.monitoring.alerts }}
+{{- if .enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "glff.metadata" $ | nindent 2 }}
+    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+spec:
+  {{- $.Files.Get "files/alerts.yaml" | replace "docs/operations.md" .runbookUrl | replace "> 1800" (printf "> %d" (int .staleSyncSeconds)) | nindent 2 }}
+{{- end }}
+{{- end }}
+{{- with .Values.monitoring.dashboard }}
+{{- if .enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "glff.metadata" $ | nindent 2 }}
+    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+data:
+  glff.json: {{ $.Files.Get "files/dashboard.json" | quote }}
+{{- end }}
+{{- end }}

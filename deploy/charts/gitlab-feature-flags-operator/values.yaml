@@ -1,0 +1,88 @@
+# No image is published. Build one, push it, and name it here.
+image:
+  registry: registry.example.com/infra
+  repository: devops/gitlab-feature-flags-operator
+  tag: ""  # default: the chart's appVersion
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Each becomes a ClusterGitLabStore. It takes any field of a store's spec, and auth.existingSecret for short:
+#   - name: icvr
+#     url: https://gitlab.example.com
+#     auth: {existingSecret: gitlab-token}
+clusterStores: []
+
+# The operator's flags. docs/commands.md describes each.
+allowedGitlabHosts: []
+defaultEnvironmentScope: ""
+featureGates: {}
+minRefreshInterval: 10s
+removalDelay: 5m
+staleAfter: 28d
+logFormat: json
+logLevel: info
+extraArgs: []
+extraEnv: []
+
+# For requests to GitLab. The API server is always reached directly.
+proxy:
+  httpProxy: ""
+  httpsProxy: ""
+  noProxy: ""
+
+replicaCount: 2
+# docs/performance.md has the measurements behind these. A CPU limit would only slow admissions down.
+resources:
+  requests: {cpu: 10m, memory: 32Mi}
+  limits: {memory: 128Mi}
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+topologySpreadConstraints: []  # default: one replica a node, where possible
+
+service:
+  port: 443
+
+# GitLab's webhook, at /hooks/gitlab.
+hook:
+  enabled: false
+  port: 8081
+  ingress:
+    enabled: false
+    className: ""
+    host: ""
+    annotations: {}
+    tlsSecretName: ""
+
+# Take the webhook's certificate from cert-manager, in place of the operator's own CA.
+certManager:
+  enabled: false
+  issuerRef: {}  # default: a CA that the chart asks cert-manager to make
+
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers. Empty: anyone. The API server often has no Pod to select, so use an ipBlock for it.
+  webhookFrom: []
+  metricsFrom: []
+  hookFrom: []
+  # Egress rules. Empty: no restriction. The operator needs DNS, the API server and GitLab.
+  egress: []
+
+monitoring:
+  serviceMonitor:
+    enabled: false
+    labels: {}
+    interval: 30s
+  alerts:
+    enabled: false
+    labels: {}
+    # Keep this above the longest refreshInterval in use.
+    staleSyncSeconds: 1800
+    # Where you publish docs/operations.md. Each alert links to a heading in it.
+    runbookUrl: https://gitlab.example.com/devops/glff/-/blob/main/docs/operations.md
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

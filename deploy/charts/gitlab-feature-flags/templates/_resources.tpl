@@ -1,0 +1,83 @@
+{{/* Every GitLabFeatureFlags of the release. Takes the root context. */}}
+{{- define "gitlab-feature-flags.resources" -}}
+{{- $values := .Values }}
+{{- $instance := dict "app.kubernetes.io/instance" .Release.Name }}
+{{- $shared := list $values.featureFlagsEnvironmentScope (include "gitlab-feature-flags.scope" $values.deploymentEnvironment) }}
+{{- with include "gitlab-feature-flags.project" $values.gitlabProjectId | fromJson }}
+{{- $scopes := concat (list .environmentScope (include "gitlab-feature-flags.scope" .deploymentEnvironment)) $shared }}
+{{- include "gitlab-feature-flags.resource" (dict "root" $ "name" "common" "project" . "scopes" $scopes "labels" $instance "priority" 0) }}
+{{- end }}
+{{- range $app := $values.applications }}
+{{- with include "gitlab-feature-flags.project" $app.gitlabProjectId | fromJson }}
+{{- $name := required "each of applications needs a name" $app.name }}
+{{- $own := list .environmentScope (include "gitlab-feature-flags.scope" $app.deploymentEnvironment) (include "gitlab-feature-flags.scope" .deploymentEnvironment) }}
+{{- $labels := merge (dict "app.kubernetes.io/name" $name) $instance }}
+{{- include "gitlab-feature-flags.resource" (dict "root" $ "name" $name "project" . "scopes" (concat $own $shared) "labels" $labels "priority" 10) }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{/*
+The inject annotation for a Pod template, which spares the first install a second rollout.
+Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
+*/}}
+{{- define "gitlab-feature-flags.podAnnotations" -}}
+{{- $root := ternary . .root (hasKey . "Values") }}
+{{- $app := ternary "" .app (hasKey . "Values") }}
+{{- $names := list }}
+{{- if include "gitlab-feature-flags.project" $root.Values.gitlabProjectId | fromJson }}
+{{- $names = append $names (printf "%s-common-ff" $root.Release.Name) }}
+{{- end }}
+{{- range $root.Values.applications }}
+{{- if and (eq (toString .name) (toString $app)) (include "gitlab-feature-flags.project" .gitlabProjectId | fromJson) }}
+{{- $names = append $names (printf "%s-%s-ff" $root.Release.Name .name) }}
+{{- end }}
+{{- end }}
+{{- with $names }}gitlab-feature-flags.icvr.xyz/inject: {{ join "," . | quote }}{{ end }}
+{{- end }}
+
+{{/* A gitlabProjectId in its map form, as JSON. Empty if it names no project. */}}
+{{- define "gitlab-feature-flags.project" -}}
+{{- $project := ternary . (dict "projectId" .) (kindIs "map" .) }}
+{{- ternary (dict) $project (empty $project.projectId) | toJson }}
+{{- end }}
+
+{{/* The scope of a deploymentEnvironment, or nothing. */}}
+{{- define "gitlab-feature-flags.scope" -}}
+{{- $word := default "" . | toString | trim | lower }}
+{{- $scopes := dict "dev" "dev" "development" "dev" "test" "tst" "tst" "tst" "stage" "stg" "stg" "stg" "draft" "dft" "dft" "dft" "prod" "prd" "prd" "prd" "production" "prd" }}
+{{- if not (has $word (list "" "pathbase" "__path_base__")) }}{{ get $scopes $word | default "*" }}{{ end }}
+{{- end }}
+
+{{- define "gitlab-feature-flags.resource" -}}
+{{- $name := printf "%s-%s-ff" .root.Release.Name .name }}
+{{- $id := .project.projectId }}
+{{- $spec := dict
+  "storeRef" (dict "name" "icvr" "kind" "ClusterGitLabStore")
+  "inject" (dict "podSelector" (dict "matchLabels" .labels) "priority" .priority)
+  "reload" (dict) }}
+{{- /* Field by field, and no deeper: a podSelector that is given replaces ours. */}}
+{{- range $layer := list (default (dict) .root.Values.gitlabFeatureFlagsDefaults) .project }}
+{{- range $part := list "storeRef" "inject" "reload" }}
+{{- range $field, $value := default (dict) (get $layer $part) }}{{ $_ := set (get $spec $part) $field $value }}{{ end }}
+{{- end }}
+{{- with $layer.refreshInterval }}{{ $_ := set $spec "refreshInterval" . }}{{ end }}
+{{- end }}
+{{- if not $spec.reload }}{{ $_ := unset $spec "reload" }}{{ end }}
+{{- with compact .scopes }}{{ $_ := set $spec "environmentScope" (first . | toString) }}{{ end }}
+---
+apiVersion: icvr.xyz/v1alpha1
+kind: GitLabFeatureFlags
+metadata:
+  name: {{ quote $name }}
+  namespace: {{ quote .root.Release.Namespace }}
+  labels:
+    app.kubernetes.io/instance: {{ quote .root.Release.Name }}
+  annotations:
+    argocd.argoproj.io/sync-wave: "0"
+spec:
+  {{- /* Helm reads a number as a float, and would print 12345678 as 1.2345678e+07. */}}
+  gitlabProjectId: {{ if kindIs "string" $id }}{{ quote $id }}{{ else }}{{ int64 $id }}{{ end }}
+  targetSecretName: {{ printf "%s-secrets" $name | quote }}
+  {{- toYaml $spec | nindent 2 }}
+{{- end }}

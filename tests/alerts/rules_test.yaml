@@ -1,0 +1,58 @@
+# For `promtool test rules`. Each alert is quiet at first, then fires.
+rule_files: [../../deploy/charts/gitlab-feature-flags-operator/files/alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'glff_last_sync_timestamp_seconds{namespace="a",name="stuck"}', values: 0x60}
+      - {series: 'glff_last_sync_timestamp_seconds{namespace="a",name="fine"}', values: 0+60x60}
+      - {series: 'glff_resource_ready{namespace="a",name="stuck",reason="Unauthorized"}', values: 0x60}
+      - {series: 'glff_resource_ready{namespace="a",name="paused",reason="Suspended"}', values: 0x60}
+      - {series: 'glff_resource_ready{namespace="a",name="fine",reason="Synced"}', values: 1x60}
+      - {series: 'glff_workloads_behind{namespace="a",name="stuck"}', values: 2x60}
+      - {series: 'glff_workloads_behind{namespace="a",name="fine"}', values: 1x20 0x40}
+      - {series: 'glff_leader{pod="one"}', values: 1x20 0x40}
+      - {series: 'glff_leader{pod="two"}', values: 0x60}
+      - {series: 'glff_certificate_expiry_timestamp_seconds{pod="one"}', values: 606000x60}
+      - {series: 'glff_certificate_expiry_timestamp_seconds{pod="starting"}', values: 0x60}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: GlffSyncStale}
+      - {eval_time: 10m, alertname: GlffResourceNotReady}
+      - {eval_time: 25m, alertname: GlffWorkloadsBehind}
+      - {eval_time: 22m, alertname: GlffNoLeader}
+      - {eval_time: 30m, alertname: GlffCertificateExpiring}
+      - eval_time: 50m
+        alertname: GlffSyncStale
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a, name: stuck}
+            exp_annotations:
+              summary: a/stuck has not had an answer from GitLab for a long time
+              runbook_url: docs/operations.md#glffsyncstale
+      - eval_time: 50m
+        alertname: GlffResourceNotReady
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a, name: stuck}
+            exp_annotations:
+              summary: a/stuck is not Ready
+              runbook_url: docs/operations.md#glffresourcenotready
+      - eval_time: 50m
+        alertname: GlffWorkloadsBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a, name: stuck}
+            exp_annotations:
+              summary: 2 workloads do not have the current flags of a/stuck
+              runbook_url: docs/operations.md#glffworkloadsbehind
+      - eval_time: 50m
+        alertname: GlffNoLeader
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No glff replica holds the Lease, so no Secret is updated
+              runbook_url: docs/operations.md#glffnoleader
+      - eval_time: 50m
+        alertname: GlffCertificateExpiring
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The certificate of glff's webhook expires within a week
+              runbook_url: docs/operations.md#glffcertificateexpiring
