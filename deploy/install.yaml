@@ -1,0 +1,1113 @@
+# Generated from deploy/charts/gitlab-feature-flags-operator by `make generate`.
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: gitlab-feature-flags-operator
+  labels:
+    pod-security.kubernetes.io/enforce: restricted
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: gitlabfeatureflags.icvr.xyz
+spec:
+  group: icvr.xyz
+  names:
+    kind: GitLabFeatureFlags
+    plural: gitlabfeatureflags
+    shortNames:
+    - glff
+    singular: gitlabfeatureflags
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.gitlabProjectId
+      name: Project
+      type: string
+    - jsonPath: .status.environmentScope
+      name: Scope
+      type: string
+    - jsonPath: .status.enabledCount
+      name: Enabled
+      type: integer
+    - jsonPath: .status.flagCount
+      name: Flags
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Fills a Secret with the feature flags of a GitLab project, and injects it into
+          workloads.
+        properties:
+          spec:
+            description: Which GitLab project to read, which Secret to fill, and which workloads get it.
+            properties:
+              environmentScope:
+                description: "The GitLab environment to evaluate flags for. Absent, empty or `*`: inferred from the namespace and this resource's name."
+                type: string
+              featureSet:
+                description: >-
+                  Default holds every Alpha flag off. TechPreviewNoUpgrade turns every Alpha flag
+                  on, and cannot be taken back.
+                enum:
+                - Default
+                - TechPreviewNoUpgrade
+                type: string
+              flags:
+                description: Flags with a declared stage, at most 1000. Other flags follow GitLab alone.
+                items:
+                  properties:
+                    default:
+                      description: "The value when GitLab has no such flag. Default: true for Beta and GA, else false."
+                      type: boolean
+                    gate:
+                      description: >-
+                        A Kubernetes-style gate name. Also writes `KUBE_FEATURE_<gate>` and an entry in
+                        `FEATURE_GATES`.
+                      type: string
+                    lockToDefault:
+                      description: "If true, nothing changes the default. Default: true for GA, else false."
+                      type: boolean
+                    name:
+                      description: The flag's name in GitLab, without a `--` postfix.
+                      type: string
+                    stage:
+                      description: The flag's stage. Required unless `versions` is given.
+                      enum:
+                      - Alpha
+                      - Beta
+                      - GA
+                      - Deprecated
+                      type: string
+                    versions:
+                      description: >-
+                        Stages by application version, ascending, in place of `stage`, `default` and
+                        `lockToDefault`.
+                      items:
+                        properties:
+                          default:
+                            description: "The value when GitLab has no such flag. Default: true for Beta and GA, else false."
+                            type: boolean
+                          lockToDefault:
+                            description: "If true, nothing changes the default. Default: true for GA, else false."
+                            type: boolean
+                          since:
+                            description: The first application version that this entry applies to, such as 1.4.0.
+                            type: string
+                          stage:
+                            description: The flag's stage from that version on.
+                            enum:
+                            - Alpha
+                            - Beta
+                            - GA
+                            - Deprecated
+                            type: string
+                        required:
+                        - since
+                        - stage
+                        type: object
+                      type: array
+                  required:
+                  - name
+                  type: object
+                type: array
+              gates:
+                description: Pins of declared flags. A pin beats GitLab, and works while GitLab is down.
+                items:
+                  properties:
+                    name:
+                      description: The name of a flag in `flags`.
+                      type: string
+                    value:
+                      description: The value to hold it at.
+                      type: boolean
+                  required:
+                  - name
+                  - value
+                  type: object
+                type: array
+              gitlabProjectId:
+                description: "The project: a number such as 1217, or a full path such as `group/sub/app`."
+                x-kubernetes-int-or-string: true
+              inject:
+                description: Which workloads get the Secret, and how.
+                properties:
+                  containers:
+                    description: "The containers that get the Secret. Default: all containers and init containers."
+                    items:
+                      type: string
+                    type: array
+                  mode:
+                    description: "Workload writes `envFrom` into the template. Pod writes it into Pods only, which keeps a GitOps diff clean. Default: Workload."
+                    enum:
+                    - Workload
+                    - Pod
+                    type: string
+                  optional:
+                    description: "If true, a container starts without flags when the Secret is missing. Default: it waits."
+                    type: boolean
+                  podSelector:
+                    description: "Selects workloads by their Pods' labels. `{}` selects every Pod of the namespace. Absent: only workloads that name this resource in the `inject` annotation."
+                    properties:
+                      matchExpressions:
+                        description: >-
+                          matchExpressions is a list of label selector requirements. The requirements are
+                          ANDed.
+                        items:
+                          description: >-
+                            A label selector requirement is a selector that contains values, a key, and an
+                            operator that relates the key and values.
+                          properties:
+                            key:
+                              description: key is the label key that the selector applies to.
+                              type: string
+                            operator:
+                              description: >-
+                                operator represents a key's relationship to a set of values. Valid operators
+                                are In, NotIn, Exists and DoesNotExist.
+                              type: string
+                            values:
+                              description: >-
+                                values is an array of string values. If the operator is In or NotIn, the values
+                                array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                                array must be empty. This array is replaced during a strategic merge patch.
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                        type: array
+                      matchLabels:
+                        additionalProperties:
+                          type: string
+                        description: >-
+                          matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                          matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                          "key", the operator is "In", and the values array contains only "value". The
+                          requirements are ANDed.
+                        type: object
+                    type: object
+                  priority:
+                    description: "Where two Secrets hold one key, the higher priority wins; on a tie, the resource whose name sorts last. Default: 0."
+                    type: integer
+                type: object
+              partialRollouts:
+                description: "Whether a flag that is on for only some users counts as on. Default: Enabled."
+                enum:
+                - Enabled
+                - Disabled
+                type: string
+              refreshInterval:
+                description: "How often to ask GitLab: a Go duration from the operator's `--min-refresh-interval` to 24h. Default: 5m."
+                type: string
+              reload:
+                description: How workloads are restarted after the Secret changes.
+                properties:
+                  grace:
+                    description: "How long to wait for Reloader, up to 24h. Default: 30s."
+                    type: string
+                  maxConcurrent:
+                    description: "How many of this resource's workloads we roll at a time. Default: 5."
+                    type: integer
+                  minInterval:
+                    description: "The least time between two of our rollouts of one workload, up to 24h. Default: 30s."
+                    type: string
+                  strategy:
+                    description: "Reloader leaves the restart to Stakater's Reloader, and steps in after `grace`. Native restarts at once. None never restarts. Default: Reloader."
+                    enum:
+                    - Reloader
+                    - Native
+                    - None
+                    type: string
+                type: object
+              storeRef:
+                description: The store that holds GitLab's address and token.
+                properties:
+                  kind:
+                    description: "The store's kind. A GitLabStore must be in this namespace. Default: ClusterGitLabStore."
+                    enum:
+                    - ClusterGitLabStore
+                    - GitLabStore
+                    type: string
+                  name:
+                    description: The store's name.
+                    type: string
+                required:
+                - name
+                type: object
+              suspend:
+                description: If true, the Secret stays as it is.
+                type: boolean
+              targetSecretName:
+                description: "The Secret to fill. Default: `<name>-secrets`."
+                type: string
+            required:
+            - storeRef
+            - gitlabProjectId
+            type: object
+          status:
+            description: What the operator last found.
+            properties:
+              conditions:
+                description: The Ready condition.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                    message:
+                      description: The cause, and what to do about it.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that this condition describes.
+                      type: integer
+                    reason:
+                      description: The cause, in one word.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: Always Ready.
+                      type: string
+                  type: object
+                type: array
+              enabledCount:
+                description: How many of them are on.
+                type: integer
+              environmentScope:
+                description: The GitLab environment that flags are evaluated for.
+                type: string
+              environmentSource:
+                description: The step that decided the environment.
+                type: string
+              featureGates:
+                description: The declared flags that are on and off in each version range.
+                items:
+                  properties:
+                    disabled:
+                      description: The declared flags that are off.
+                      items:
+                        properties:
+                          name:
+                            description: The flag's name.
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      type: array
+                    enabled:
+                      description: The declared flags that are on.
+                      items:
+                        properties:
+                          name:
+                            description: The flag's name.
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      type: array
+                    version:
+                      description: The range's lower bound.
+                      type: string
+                  required:
+                  - version
+                  - enabled
+                  - disabled
+                  type: object
+                type: array
+              flagCount:
+                description: How many flags the target Secret holds.
+                type: integer
+              flags:
+                description: Each flag of the target Secret, and why it has its value.
+                items:
+                  properties:
+                    key:
+                      description: The variable's name.
+                      type: string
+                    reason:
+                      description: What decided the value.
+                      type: string
+                    value:
+                      description: Its value.
+                      type: boolean
+                  required:
+                  - key
+                  - value
+                  - reason
+                  type: object
+                type: array
+              lastChangeTime:
+                description: When a value last changed.
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                type: integer
+              onEverywhere:
+                description: "Since when each flag has been on for everyone, everywhere: the clocks behind the StaleFlag warning."
+                items:
+                  properties:
+                    name:
+                      description: The flag's name.
+                      type: string
+                    since:
+                      description: When the operator first saw it so.
+                      type: string
+                  required:
+                  - name
+                  - since
+                  type: object
+                type: array
+              secretName:
+                description: The target Secret.
+                type: string
+              stages:
+                description: "Since when each declared flag has been GA or Deprecated: the clocks behind the early removal warning."
+                items:
+                  properties:
+                    name:
+                      description: The flag's name.
+                      type: string
+                    since:
+                      description: When the operator first saw it at that stage.
+                      type: string
+                    stage:
+                      description: Its stage in the newest version.
+                      enum:
+                      - Alpha
+                      - Beta
+                      - GA
+                      - Deprecated
+                      type: string
+                  required:
+                  - name
+                  - stage
+                  - since
+                  type: object
+                type: array
+              warnings:
+                description: What deserves a look, but stops nothing.
+                items:
+                  properties:
+                    message:
+                      description: What was found, and what to do about it.
+                      type: string
+                    reason:
+                      description: The kind of warning, in one word.
+                      type: string
+                  required:
+                  - reason
+                  - message
+                  type: object
+                type: array
+              workloads:
+                description: Workloads that do not have the current flags yet. Absent when there are none.
+                properties:
+                  behind:
+                    description: The first 50 of them.
+                    items:
+                      properties:
+                        kind:
+                          description: The workload's kind.
+                          type: string
+                        name:
+                          description: The workload's name.
+                          type: string
+                        reason:
+                          description: What it is waiting for.
+                          type: string
+                      required:
+                      - kind
+                      - name
+                      - reason
+                      type: object
+                    type: array
+                  behindCount:
+                    description: How many workloads are behind.
+                    type: integer
+                required:
+                - behindCount
+                - behind
+                type: object
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: clustergitlabstores.icvr.xyz
+spec:
+  group: icvr.xyz
+  names:
+    kind: ClusterGitLabStore
+    plural: clustergitlabstores
+    shortNames:
+    - cgls
+    singular: clustergitlabstore
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.url
+      name: URL
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A GitLab and its token, for many namespaces.
+        properties:
+          spec:
+            description: Where GitLab is, and how to sign in to it.
+            properties:
+              allow:
+                description: "Which namespaces may read which projects. Absent: every namespace, every project. Empty: none."
+                items:
+                  properties:
+                    namespaceSelector:
+                      description: "The namespaces that this rule is for. Absent: all."
+                      properties:
+                        matchExpressions:
+                          description: >-
+                            matchExpressions is a list of label selector requirements. The requirements are
+                            ANDed.
+                          items:
+                            description: >-
+                              A label selector requirement is a selector that contains values, a key, and an
+                              operator that relates the key and values.
+                            properties:
+                              key:
+                                description: key is the label key that the selector applies to.
+                                type: string
+                              operator:
+                                description: >-
+                                  operator represents a key's relationship to a set of values. Valid operators
+                                  are In, NotIn, Exists and DoesNotExist.
+                                type: string
+                              values:
+                                description: >-
+                                  values is an array of string values. If the operator is In or NotIn, the values
+                                  array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                                  array must be empty. This array is replaced during a strategic merge patch.
+                                items:
+                                  type: string
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            type: string
+                          description: >-
+                            matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                            matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                            "key", the operator is "In", and the values array contains only "value". The
+                            requirements are ANDed.
+                          type: object
+                      type: object
+                    projects:
+                      description: "Project numbers, paths, or patterns such as `team-a/*`. Absent: all."
+                      items:
+                        x-kubernetes-int-or-string: true
+                      type: array
+                  type: object
+                type: array
+              allowHttp:
+                description: >-
+                  Allows plain http to a host other than loopback. The token then travels
+                  unencrypted.
+                type: boolean
+              auth:
+                description: How to sign in.
+                properties:
+                  secretRef:
+                    description: >-
+                      The Secret that holds an access token with the `read_api` scope and the
+                      Developer role.
+                    properties:
+                      key:
+                        description: "The key that holds the token. Default: `token`, else `PRIVATE-TOKEN`, else the only key."
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        type: string
+                      namespace:
+                        description: "The Secret's namespace. Default: the operator's."
+                        type: string
+                    required:
+                    - name
+                    type: object
+                required:
+                - secretRef
+                type: object
+              caBundle:
+                description: PEM certificates of a private CA, trusted beside the system's.
+                type: string
+              environments:
+                additionalProperties:
+                  type: string
+                description: Keywords and the scopes that they stand for, laid over the built-in table.
+                type: object
+              url:
+                description: GitLab's address, such as `https://gitlab.example.com`. A sub-path is fine.
+                type: string
+              webhookSecretRef:
+                description: >-
+                  The Secret that holds the secret token of GitLab's webhook. It lets GitLab push
+                  changes.
+                properties:
+                  key:
+                    description: "The key that holds the token. Default: `token`, else `PRIVATE-TOKEN`, else the only key."
+                    type: string
+                  name:
+                    description: The Secret's name.
+                    type: string
+                  namespace:
+                    description: "The Secret's namespace. Default: the operator's."
+                    type: string
+                required:
+                - name
+                type: object
+            required:
+            - url
+            - auth
+            type: object
+          status:
+            description: What the operator last found.
+            properties:
+              conditions:
+                description: The Ready condition.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                    message:
+                      description: The cause, and what to do about it.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that this condition describes.
+                      type: integer
+                    reason:
+                      description: The cause, in one word.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: Always Ready.
+                      type: string
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: gitlabstores.icvr.xyz
+spec:
+  group: icvr.xyz
+  names:
+    kind: GitLabStore
+    plural: gitlabstores
+    shortNames:
+    - gls
+    singular: gitlabstore
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.url
+      name: URL
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A GitLab and its token, for one namespace.
+        properties:
+          spec:
+            description: Where GitLab is, and how to sign in to it.
+            properties:
+              allowHttp:
+                description: >-
+                  Allows plain http to a host other than loopback. The token then travels
+                  unencrypted.
+                type: boolean
+              auth:
+                description: How to sign in.
+                properties:
+                  secretRef:
+                    description: >-
+                      The Secret that holds an access token with the `read_api` scope and the
+                      Developer role.
+                    properties:
+                      key:
+                        description: "The key that holds the token. Default: `token`, else `PRIVATE-TOKEN`, else the only key."
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        type: string
+                    required:
+                    - name
+                    type: object
+                required:
+                - secretRef
+                type: object
+              caBundle:
+                description: PEM certificates of a private CA, trusted beside the system's.
+                type: string
+              environments:
+                additionalProperties:
+                  type: string
+                description: Keywords and the scopes that they stand for, laid over the built-in table.
+                type: object
+              url:
+                description: GitLab's address, such as `https://gitlab.example.com`. A sub-path is fine.
+                type: string
+              webhookSecretRef:
+                description: >-
+                  The Secret that holds the secret token of GitLab's webhook. It lets GitLab push
+                  changes.
+                properties:
+                  key:
+                    description: "The key that holds the token. Default: `token`, else `PRIVATE-TOKEN`, else the only key."
+                    type: string
+                  name:
+                    description: The Secret's name.
+                    type: string
+                required:
+                - name
+                type: object
+            required:
+            - url
+            - auth
+            type: object
+          status:
+            description: What the operator last found.
+            properties:
+              conditions:
+                description: The Ready condition.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                    message:
+                      description: The cause, and what to do about it.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that this condition describes.
+                      type: integer
+                    reason:
+                      description: The cause, in one word.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: Always Ready.
+                      type: string
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                type: integer
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  namespace: gitlab-feature-flags-operator
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: gitlab-feature-flags-operator
+      app.kubernetes.io/component: webhook
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  namespace: gitlab-feature-flags-operator
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+---
+# docs/security.md says what each rule is for.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+rules:
+  - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores, clustergitlabstores], verbs: [get, list, watch]}
+  - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags/status, gitlabstores/status, clustergitlabstores/status], verbs: [patch]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [apps], resources: [deployments, statefulsets, daemonsets], verbs: [list, watch, patch]}
+  - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [list]}
+  - {apiGroups: [""], resources: [pods], verbs: [list]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+  - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
+    resourceNames: [gitlab-feature-flags-operator]
+    verbs: [get, list, watch, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: gitlab-feature-flags-operator-view
+  labels:
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores], verbs: [get, list, watch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: gitlab-feature-flags-operator-edit
+  labels:
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores], verbs: [create, update, patch, delete, deletecollection]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: gitlab-feature-flags-operator}
+subjects:
+  - {kind: ServiceAccount, name: gitlab-feature-flags-operator, namespace: "gitlab-feature-flags-operator"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  namespace: gitlab-feature-flags-operator
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [gitlab-feature-flags-operator, gitlab-feature-flags-operator-push]
+    verbs: [get, list, watch, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  namespace: gitlab-feature-flags-operator
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: gitlab-feature-flags-operator}
+subjects:
+  - {kind: ServiceAccount, name: gitlab-feature-flags-operator, namespace: "gitlab-feature-flags-operator"}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  namespace: gitlab-feature-flags-operator
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+spec:
+  selector:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+  ports:
+    - {name: webhook, port: 443, targetPort: webhook}
+    - {name: metrics, port: 8080, targetPort: admin}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  namespace: gitlab-feature-flags-operator
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+spec:
+  replicas: 2
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: gitlab-feature-flags-operator
+      app.kubernetes.io/component: webhook
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: gitlab-feature-flags-operator
+        app.kubernetes.io/component: webhook
+    spec:
+      serviceAccountName: gitlab-feature-flags-operator
+      # A Service called glff-feature would otherwise give variables that read as feature gates.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: gitlab-feature-flags-operator
+              app.kubernetes.io/component: webhook
+      containers:
+        - name: glff
+          image: "registry.example.com/infra/devops/gitlab-feature-flags-operator:0.1.0"
+          imagePullPolicy: IfNotPresent
+          args:
+            - serve
+            - --min-refresh-interval=10s
+            - --removal-delay=5m
+            - --stale-after=28d
+            - --log-format=json
+            - --log-level=info
+          env:
+            - name: GLFF_NAMESPACE
+              valueFrom:
+                fieldRef: {apiVersion: v1, fieldPath: metadata.namespace}
+          ports:
+            - {name: webhook, containerPort: 8443}
+            - {name: admin, containerPort: 8080}
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            timeoutSeconds: 5
+          resources:
+            limits:
+              memory: 128Mi
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+webhooks:
+  - name: create.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /mutate
+        port: 443
+    failurePolicy: Ignore
+    reinvocationPolicy: IfNeeded
+    namespaceSelector:
+      matchExpressions:
+        - key: kubernetes.io/metadata.name
+          operator: NotIn
+          values: [kube-system, "gitlab-feature-flags-operator"]
+        - key: gitlab-feature-flags.icvr.xyz/require-injection
+          operator: NotIn
+          values: ["true"]
+    rules:
+      - {apiGroups: [apps], apiVersions: [v1], operations: [CREATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
+      - {apiGroups: [batch], apiVersions: [v1], operations: [CREATE], resources: [cronjobs, jobs], scope: Namespaced}
+      - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods], scope: Namespaced}
+  - name: update.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /mutate
+        port: 443
+    failurePolicy: Ignore
+    reinvocationPolicy: IfNeeded
+    namespaceSelector:
+      matchExpressions:
+        - key: kubernetes.io/metadata.name
+          operator: NotIn
+          values: [kube-system, "gitlab-feature-flags-operator"]
+        - key: gitlab-feature-flags.icvr.xyz/require-injection
+          operator: NotIn
+          values: ["true"]
+    rules:
+      - {apiGroups: [apps], apiVersions: [v1], operations: [UPDATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
+      - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [cronjobs], scope: Namespaced}
+    matchConditions:
+      - name: not-being-deleted
+        expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+  - name: create-required.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /mutate
+        port: 443
+    failurePolicy: Fail
+    reinvocationPolicy: IfNeeded
+    namespaceSelector:
+      matchExpressions:
+        - key: kubernetes.io/metadata.name
+          operator: NotIn
+          values: [kube-system, "gitlab-feature-flags-operator"]
+        - key: gitlab-feature-flags.icvr.xyz/require-injection
+          operator: In
+          values: ["true"]
+    rules:
+      - {apiGroups: [apps], apiVersions: [v1], operations: [CREATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
+      - {apiGroups: [batch], apiVersions: [v1], operations: [CREATE], resources: [cronjobs, jobs], scope: Namespaced}
+      - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods], scope: Namespaced}
+  - name: update-required.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /mutate
+        port: 443
+    failurePolicy: Fail
+    reinvocationPolicy: IfNeeded
+    namespaceSelector:
+      matchExpressions:
+        - key: kubernetes.io/metadata.name
+          operator: NotIn
+          values: [kube-system, "gitlab-feature-flags-operator"]
+        - key: gitlab-feature-flags.icvr.xyz/require-injection
+          operator: In
+          values: ["true"]
+    rules:
+      - {apiGroups: [apps], apiVersions: [v1], operations: [UPDATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
+      - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [cronjobs], scope: Namespaced}
+    matchConditions:
+      - name: not-being-deleted
+        expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingWebhookConfiguration
+metadata:
+  name: gitlab-feature-flags-operator
+  labels:
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+    app.kubernetes.io/component: webhook
+webhooks:
+  - name: resources.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /validate
+        port: 443
+    failurePolicy: Fail
+    rules:
+      - {apiGroups: [icvr.xyz], apiVersions: [v1alpha1], operations: [CREATE, UPDATE], resources: [gitlabfeatureflags, gitlabstores], scope: Namespaced}
+    matchConditions:
+      - name: not-being-deleted
+        expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+  # Fails open, so that one install can create the operator and its stores, and no namespace hangs without the operator.
+  - name: lenient.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /validate
+        port: 443
+    failurePolicy: Ignore
+    rules:
+      - {apiGroups: [icvr.xyz], apiVersions: [v1alpha1], operations: [CREATE, UPDATE], resources: [clustergitlabstores], scope: Cluster}
+      - {apiGroups: [icvr.xyz], apiVersions: [v1alpha1], operations: [DELETE], resources: [gitlabfeatureflags], scope: Namespaced}
