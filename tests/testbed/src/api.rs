@@ -41,7 +41,15 @@ impl Api {
         format!("/{root}/{version}{scope}/{plural}/{name}").trim_end_matches('/').into()
     }
 
+    /// Waits while the API server asks for patience, as it does while a cache of its own fills.
     pub fn call(&self, method: Method, path: &str, kind: &str, body: Option<&Value>) -> Result<Value, Refusal> {
+        let is_final = |answer: &Result<Value, Refusal>| !matches!(answer, Err(Refusal { code: 429, .. }));
+        crate::wait_for("an answer other than 429", 60, || {
+            Some(self.send(method.clone(), path, kind, body)).filter(is_final)
+        })
+    }
+
+    fn send(&self, method: Method, path: &str, kind: &str, body: Option<&Value>) -> Result<Value, Refusal> {
         let request = self.client.request(method, format!("{}{path}", self.server)).bearer_auth(&self.token);
         let request = request
             .header("content-type", format!("application/{kind}"))

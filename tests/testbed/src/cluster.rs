@@ -2,13 +2,14 @@
 
 use crate::service::Service;
 use crate::{Api, OPERATOR, Output, Process, Scratch, free_port, items, read, repository, run, tools, wait_for};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Mutex;
 
 const CONTROLLERS: &str = "deployment,replicaset,statefulset,daemonset,job,cronjob,garbagecollector,namespace,serviceaccount,clusterrole-aggregation";
-pub(crate) const WEBHOOK_KINDS: [&str; 2] = ["MutatingWebhookConfiguration", "ValidatingWebhookConfiguration"];
+const WEBHOOK_KINDS: [&str; 2] = ["MutatingWebhookConfiguration", "ValidatingWebhookConfiguration"];
 
 pub struct Cluster {
     pub api: Api,
@@ -141,6 +142,13 @@ impl Cluster {
             webhooks.iter_mut().for_each(&edit);
             self.api.patch(&path, &json!({"webhooks": webhooks})).unwrap();
         }
+    }
+
+    /// What the API server trusts when it calls the mutating webhook, as PEM.
+    pub fn ca_bundle(&self) -> String {
+        let configuration = self.api.get(&Api::path(WEBHOOK_KINDS[0], "", OPERATOR));
+        let encoded = configuration["webhooks"][0]["clientConfig"]["caBundle"].as_str().unwrap_or_default();
+        String::from_utf8(BASE64_STANDARD.decode(encoded).unwrap()).unwrap()
     }
 
     pub fn kubeconfig(&self) -> PathBuf {

@@ -1,7 +1,6 @@
 //! `glff serve`, under the shipped ServiceAccount and behind the shipped Service.
 
 use crate::{Api, Cluster, OPERATOR, Process, free_port, read, wait_for, wait_until};
-use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -84,12 +83,9 @@ impl Operator {
 
     /// Posts to a route of `--listen` on a new connection, trusting only `caBundle`, as the API server does.
     pub fn review(&self, cluster: &Cluster, route: &str, body: impl Into<String>) -> reqwest::Result<(u16, String)> {
-        let configuration = cluster.api.get(&Api::path(crate::cluster::WEBHOOK_KINDS[0], "", OPERATOR));
-        let bundle = BASE64_STANDARD
-            .decode(configuration["webhooks"][0]["clientConfig"]["caBundle"].as_str().unwrap_or_default())
-            .unwrap();
         let name = format!("{OPERATOR}.{OPERATOR}.svc");
-        let client = crate::http().tls_certs_only(reqwest::Certificate::from_pem_bundle(&bundle)?);
+        let client =
+            crate::http().tls_certs_only(reqwest::Certificate::from_pem_bundle(cluster.ca_bundle().as_bytes())?);
         let client = client.resolve(&name, ([127, 0, 0, 1], self.port).into()).build()?;
         let response =
             client.post(format!("https://{name}:{}{route}?timeout=5s", self.port)).body(body.into()).send()?;

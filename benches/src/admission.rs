@@ -1,0 +1,152 @@
+//! One small cluster: idle memory, CPU for a review, and the time added to a create.
+
+use crate::fixtures::{self, NAMESPACE, review};
+use crate::load::Endpoint;
+use crate::machine::{self, pinned, resident};
+use crate::peers::{self, Edit, Peer};
+use crate::report::{self, Report, Samples};
+use crate::{Options, sibling};
+use serde_json::{Value, json};
+use std::time::{Duration, Instant};
+use testbed::manifests::{merged, template};
+use testbed::{Api, Cluster, OPERATOR, Operator, eventually, items, repository, tools};
+
+const RESOURCES: usize = 20;
+const ROUND: Duration = Duration::from_secs(2);
+const CREATES_A_ROUND: usize = 400;
+const FOREIGN_SECRETS: usize = 10_000;
+/// In the order of every list of servers here.
+const SERVERS: [&str; 4] = ["floor", "glff", "controller-runtime", "kopf"];
+
+pub fn measure(options: &Options, report: &mut Report) {
+    let (controller_runtime, kopf) = (tools::go_program("benches/controller-runtime", "-s -w"), peers::kopf());
+    let cluster = &Cluster::installed();
+    cluster.stop_controllers();
+    let (operator, glff) = fixtures::serve(cluster, pinned(sibling("glff"), cluster));
+    // Straight to glff, as to the peers, and not through the stand-in for its Service.
+    cluster.edit_webhooks(|webhook| {
+        webhook["clientConfig"]["service"]["port"] = glff.port.into();
+        let others = items(&webhook["namespaceSelector"]["matchExpressions"]).iter().cloned();
+        webhook["namespaceSelector"]["matchExpressions"] =
+            others.chain([json!({"key": peers::LABEL, "operator": "DoesNotExist"})]).collect();
+    });
+    let _gitlab = fixtures::add_store(cluster, 1);
+    fixtures::add_namespace(cluster, NAMESPACE, json!({}));
+    for app in (1..RESOURCES).map(|n| format!("app-{n}")).chain(["portal".into()]) {
+        testbed::wait_until("the webhook", || cluster.api.apply(NAMESPACE, &fixtures::resource(&app, 1)).is_ok());
+    }
+    eventually(|| operator.admin("/metrics").1.matches("reason=\"Synced\"").count(), RESOURCES);
+
+    let edit = Edit::by(&glff, &review("create"));
+    let [floor, go, python] = [
+        &mut pinned(sibling("floor"), cluster),
+        &mut pinned(controller_runtime, cluster),
+        pinned(kopf, cluster)
+            .args(["run", "--standalone", "--all-namespaces", "--quiet"])
+            .arg(repository("benches/kopf/webhook.py")),
+    ]
+    .map(|command| Peer::start(command, &edit));
+    for (name, peer) in [(SERVERS[0], &floor), (SERVERS[2], &go), (SERVERS[3], &python)] {
+        for review in ["create", "update"].map(review) {
+            testbed::wait_until(name, || peer.endpoint.ask(&review).is_some());
+            assert_eq!(
+                Edit::by(&peer.endpoint, &review).result,
+                Edit::by(&glff, &review).result,
+                "{name} makes another edit"
+            );
+        }
+        peer.register(cluster, name);
+    }
+    peers::register_policy(cluster, "policy", &edit);
+
+    let scan = Endpoint { route: "/scan", ..floor.endpoint.clone() };
+    let servers = [
+        (&scan, floor.process.id()),
+        (&glff, operator.process.id()),
+        (&go.endpoint, go.process.id()),
+        (&python.endpoint, python.process.id()),
+    ];
+    let idle = servers.map(|(_, process)| resident(process));
+    report.compare("Resident memory, idle (MiB)", &idle.map(|one| Samples(vec![one])));
+    report.target("Resident memory, idle", Samples(vec![idle[1]]), 16.0, " MiB");
+    cpu(options, &servers, report);
+    added_time(options, cluster, &edit, report);
+    foreign_secrets(cluster, &operator, report);
+}
+
+fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) {
+    let microseconds = |(endpoint, process): (&Endpoint, u32), review: &str| {
+        let before = machine::cpu_time(process);
+        let answers = machine::on_the_other_core(|| endpoint.saturate(review, ROUND));
+        (machine::cpu_time(process) - before).as_secs_f64() * 1e6 / answers as f64
+    };
+    let (reviews, large) = (["create", "update"].map(review), fixtures::ten_times(&review("create")));
+    let (mut costs, mut large_cost) = (<[[Samples; 4]; 2]>::default(), Samples::default());
+    for round in 1..=options.rounds {
+        eprintln!("CPU, round {round}");
+        for (review, costs) in reviews.iter().zip(&mut costs) {
+            servers.iter().zip(costs).for_each(|(server, cost)| cost.0.push(microseconds(*server, review)));
+        }
+        large_cost.0.push(microseconds(servers[1], &large));
+    }
+    for (name, costs) in ["create", "update"].iter().zip(&costs) {
+        report.compare(&format!("CPU for a Deployment {name} (µs)"), costs);
+        report.target(&format!("CPU for a Deployment {name}, against the floor"), costs[1].over(&costs[0]), 1.5, " ×");
+    }
+    report.target("CPU for a review ten times the size", large_cost.over(&costs[0][1]), 10.0, " ×");
+    let ratios: Vec<_> =
+        SERVERS.into_iter().zip(&costs[0]).map(|(name, cost)| (name, cost.over(&costs[0][0]).median())).collect();
+    std::fs::write(options.chart.clone().unwrap_or_else(|| sibling("performance.svg")), report::chart(&ratios))
+        .unwrap();
+}
+
+fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Report) {
+    peers::selector(cluster, "none");
+    let deployment = merged(fixtures::object_in(&review("create")), json!({"metadata": {"namespace": null}}));
+    let create =
+        |namespace: &str| cluster.api.post(&(Api::path("Deployment", namespace, "") + "?dryRun=All"), &deployment);
+    let namespaces = [SERVERS[0], NAMESPACE, SERVERS[2], SERVERS[3], "policy"];
+    let effect = |object: &Value| (template(object).clone(), object["metadata"]["annotations"].clone());
+    for namespace in namespaces {
+        eventually(
+            || create(namespace).map(|created| effect(&created)).map_err(|refusal| refusal.message),
+            Ok(effect(&edit.result)),
+        );
+    }
+
+    let mut added = <[Samples; 5]>::default();
+    for round in 1..=options.rounds {
+        eprintln!("Added time, round {round}");
+        let mut times: Vec<_> =
+            namespaces.into_iter().chain(["none"]).map(|namespace| (namespace, Samples::default())).collect();
+        for _ in 0..CREATES_A_ROUND {
+            // Whoever follows a slow server finds the caches cold, so no one always does.
+            let mut order: Vec<_> = times.iter_mut().collect();
+            fastrand::shuffle(&mut order);
+            for (namespace, samples) in order {
+                let start = Instant::now();
+                create(namespace).unwrap();
+                samples.0.push(start.elapsed().as_secs_f64() * 1e3);
+            }
+        }
+        added.iter_mut().zip(&times).for_each(|(added, (_, time))| added.0.push(time.median() - times[5].1.median()));
+    }
+    report.compare("Time added to a dry-run create (ms)", &added);
+    report.target("Time added to a dry-run create, against the floor's", added[1].over(&added[0]), 1.15, " ×");
+}
+
+fn foreign_secrets(cluster: &Cluster, operator: &Operator, report: &mut Report) {
+    eprintln!("Secrets that are not ours");
+    let before = resident(operator.process.id());
+    fixtures::in_parallel(FOREIGN_SECRETS, |n| {
+        let secret = json!({"metadata": {"name": format!("foreign-{n}")}, "stringData": {"key": "x".repeat(2048)}});
+        cluster.api.post(&Api::path("Secret", [NAMESPACE, OPERATOR][n % 2], ""), &secret).unwrap();
+    });
+    // Each Secret would have to cost less than 27 bytes to hide below this limit.
+    report.target(
+        "Growth from 10,000 Secrets that are not ours",
+        Samples(vec![resident(operator.process.id()) - before]),
+        0.25,
+        " MiB",
+    );
+}

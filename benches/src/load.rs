@@ -1,0 +1,109 @@
+//! A client that costs less than any server here, so that it can keep one busy from a single core.
+
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use testbed::OPERATOR;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+const CONNECTIONS: usize = 16;
+
+pub fn server_name() -> String {
+    format!("{OPERATOR}.{OPERATOR}.svc")
+}
+
+#[derive(Clone)]
+pub struct Endpoint {
+    pub port: u16,
+    /// PEM.
+    pub trusted: String,
+    pub route: &'static str,
+}
+
+struct Connection {
+    stream: TlsStream<TcpStream>,
+    request: Vec<u8>,
+    received: Vec<u8>,
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
+}
+
+impl Endpoint {
+    async fn connect(&self, review: &str) -> std::io::Result<Connection> {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(self.trusted.as_bytes()).flatten());
+        let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let config =
+            config.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots).with_no_client_auth();
+        let stream = TcpStream::connect(("127.0.0.1", self.port)).await?;
+        stream.set_nodelay(true)?;
+        let stream = TlsConnector::from(Arc::new(config)).connect(server_name().try_into().unwrap(), stream).await?;
+        let (route, host, length) = (self.route, server_name(), review.len());
+        let request = format!(
+            "POST {route}?timeout=5s HTTP/1.1\r\nhost: {host}\r\ncontent-type: application/json\r\ncontent-length: {length}\r\n\r\n{review}"
+        );
+        Ok(Connection { stream, request: request.into(), received: Vec::with_capacity(4096) })
+    }
+
+    /// `None` until the server answers with 200.
+    pub fn ask(&self, review: &str) -> Option<serde_json::Value> {
+        block_on(async { serde_json::from_slice(self.connect(review).await.ok()?.call().await?).ok() })
+    }
+
+    /// Keeps every connection busy for `span`, and returns the number of answers.
+    pub fn saturate(&self, review: &str, span: Duration) -> usize {
+        let deadline = Instant::now() + span;
+        let worker = async |_| {
+            let (mut connection, mut answers) = (self.connect(review).await.unwrap(), 0);
+            while Instant::now() < deadline {
+                connection.call().await.expect("a review failed");
+                answers += 1;
+            }
+            answers
+        };
+        block_on(futures::future::join_all((0..CONNECTIONS).map(worker))).into_iter().sum()
+    }
+}
+
+/// Sends each endpoint a review every `period` until `done`, and returns each one's latencies in milliseconds.
+///
+/// They take turns on one thread, so that both meet the same load and the same delays in the client.
+pub fn at_a_fixed_rate(endpoints: [&Endpoint; 2], review: &str, period: Duration, done: &AtomicBool) -> [Vec<f64>; 2] {
+    block_on(async {
+        let mut connections =
+            futures::future::try_join_all(endpoints.map(|endpoint| endpoint.connect(review))).await.unwrap();
+        let (mut ticks, mut latencies) = (tokio::time::interval(period / 2), [Vec::new(), Vec::new()]);
+        for turn in [0, 1].into_iter().cycle().take_while(|_| !done.load(Relaxed)) {
+            ticks.tick().await;
+            let start = Instant::now();
+            connections[turn].call().await.expect("a review failed");
+            latencies[turn].push(start.elapsed().as_secs_f64() * 1e3);
+        }
+        latencies
+    })
+}
+
+impl Connection {
+    async fn call(&mut self) -> Option<&[u8]> {
+        self.received.clear();
+        self.stream.write_all(&self.request).await.ok()?;
+        self.stream.flush().await.ok()?;
+        loop {
+            self.stream.read_buf(&mut self.received).await.ok().filter(|count| *count > 0)?;
+            let mut headers = [httparse::EMPTY_HEADER; 8];
+            let mut response = httparse::Response::new(&mut headers);
+            let httparse::Status::Complete(head) = response.parse(&self.received).ok()? else { continue };
+            let length = response.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
+            let length: usize =
+                std::str::from_utf8(length.filter(|_| response.code == Some(200))?.value).ok()?.parse().ok()?;
+            if self.received.len() >= head + length {
+                return self.received.get(head..);
+            }
+        }
+    }
+}

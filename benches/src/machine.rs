@@ -1,0 +1,68 @@
+//! What the kernel knows of a process, and which core it runs on.
+
+use std::process::Command;
+use std::time::Duration;
+use testbed::{read, run};
+
+fn field(file: &str, name: &str) -> String {
+    let text = read(file);
+    let line = text.lines().find(|line| line.starts_with(name)).and_then(|line| line.split_once(':'));
+    line.map_or("unknown", |(_, value)| value.trim()).into()
+}
+
+fn mebibytes(file: &str, name: &str) -> f64 {
+    field(file, name).trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
+}
+
+pub fn resident(process: u32) -> f64 {
+    mebibytes(&format!("/proc/{process}/status"), "VmRSS")
+}
+
+pub fn peak_resident(process: u32) -> f64 {
+    mebibytes(&format!("/proc/{process}/status"), "VmHWM")
+}
+
+/// User and system time of all its threads, to a hundredth of a second.
+pub fn cpu_time(process: u32) -> Duration {
+    let stat = read(format!("/proc/{process}/stat"));
+    let ticks =
+        stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap());
+    Duration::from_millis(10 * ticks.sum::<u64>())
+}
+
+/// The cores that this process may use.
+pub fn cores() -> Vec<usize> {
+    let range = |text: &str| {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        first.parse::<usize>().unwrap()..=last.parse().unwrap()
+    };
+    field("/proc/self/status", "Cpus_allowed_list").split(',').flat_map(range).collect()
+}
+
+/// A server on the first core.
+pub fn pinned(program: impl AsRef<std::ffi::OsStr>, cluster: &testbed::Cluster) -> Command {
+    let mut command = cluster.client("taskset");
+    command.args(["-c", &cores()[0].to_string()]).arg(program);
+    command
+}
+
+/// Runs `work` on a thread that stays on the last core.
+pub fn on_the_other_core<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    let pin_and_work = || {
+        let thread = std::fs::read_link("/proc/thread-self").unwrap();
+        run(
+            Command::new("taskset")
+                .args(["-cp", &cores().last().unwrap().to_string()])
+                .arg(thread.file_name().unwrap()),
+            "",
+        )
+        .ok();
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(pin_and_work).join().unwrap())
+}
+
+pub fn describe() -> String {
+    let (model, memory) = (field("/proc/cpuinfo", "model name"), mebibytes("/proc/meminfo", "MemTotal") / 1024.0);
+    format!("{model}, {} cores, {memory:.0} GiB, Linux {}", cores().len(), read("/proc/sys/kernel/osrelease").trim())
+}

@@ -1,0 +1,45 @@
+//! `make bench`. `docs/performance.md` gives the method. It needs Linux, for `/proc` and `taskset`.
+
+mod admission;
+mod fixtures;
+mod load;
+mod machine;
+mod peers;
+mod report;
+mod scale;
+
+use clap::Parser;
+use std::path::PathBuf;
+
+#[derive(Parser)]
+pub struct Options {
+    /// Run one part only
+    #[arg(long, value_parser = ["admission", "scale"])]
+    only: Option<String>,
+    /// How many rounds of each measurement to take, in turn
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// The resources of the large cluster. The small one has a tenth as many
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(100..))]
+    resources: u32,
+    /// Where to draw the chart. Default: beside the binaries
+    #[arg(long)]
+    chart: Option<PathBuf>,
+}
+
+/// A program that was built beside this one.
+fn sibling(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap().with_file_name(name)
+}
+
+fn main() {
+    let (options, mut report) = (Options::parse(), report::Report::default());
+    let runs = |part| options.only.as_deref().is_none_or(|only| only == part);
+    if runs("admission") {
+        admission::measure(&options, &mut report);
+    }
+    if runs("scale") {
+        scale::measure(&options, &mut report);
+    }
+    println!("\n{}\n\n{report}", machine::describe());
+}

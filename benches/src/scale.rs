@@ -1,0 +1,227 @@
+//! Thousands of resources, each with its Secret and its Deployment: a first sync, memory, restarts and pushes.
+
+use crate::fixtures::{self, HOOK_TOKEN, in_parallel, review};
+use crate::load::at_a_fixed_rate;
+use crate::machine::{cpu_time, peak_resident, resident};
+use crate::peers::{Edit, Peer};
+use crate::report::{Report, Samples};
+use crate::{Options, sibling};
+use serde_json::json;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use testbed::manifests::{data, env_from, merged};
+use testbed::{Api, Cluster, GitLab, OPERATOR, Operator, wait_for, wait_until};
+
+/// Both in a namespace, and on a project.
+const RESOURCES_TOGETHER: usize = 10;
+const REVIEW_PERIOD: Duration = Duration::from_millis(10);
+const RESTARTS: usize = 3;
+const PUSHES: usize = 200;
+
+struct Estate {
+    cluster: Cluster,
+    gitlab: GitLab,
+    resources: usize,
+    projects: usize,
+}
+
+pub fn measure(options: &Options, report: &mut Report) {
+    let resources = options.resources as usize;
+    let small = Estate::new(resources / 10);
+    let (operator, _) = small.first_sync();
+    small.add_deployments();
+    let (_, small_restarts) = small.restart(operator);
+    drop(small);
+
+    let large = Estate::new(resources);
+    let (operator, [floor, glff]) = large.first_sync();
+    report.compare(
+        "p99 of /mutate during a full sync (ms)",
+        &[&floor, &glff].map(|latencies| Samples(vec![latencies.quantile(0.99)])),
+    );
+    report.target(
+        "p99 of /mutate during a full sync, against the floor's",
+        Samples(vec![glff.quantile(0.99) / floor.quantile(0.99)]),
+        2.0,
+        " ×",
+    );
+    large.add_deployments();
+    let mut memory = vec![large.scraped_memory(&operator)];
+    let (operator, restarts) = large.restart(operator);
+    memory.push(large.scraped_memory(&operator));
+    let pushes = large.push(&operator);
+    memory.push(large.scraped_memory(&operator));
+
+    report.target(
+        &format!("Resident memory with {resources} resources, at its highest"),
+        Samples(vec![Samples(memory).quantile(1.0)]),
+        64.0,
+        " MiB",
+    );
+    report.target("Resident memory at the peak of a restart", restarts.peak, 96.0, " MiB");
+    report.note(&format!(
+        "From a restart to caught up: {} s with {resources} resources, and {} s with a tenth.",
+        restarts.seconds, small_restarts.seconds
+    ));
+    report.note(&format!("CPU for that restart: {} s.", restarts.cpu));
+    report.target(
+        "From a restart to caught up, against a tenth of the resources",
+        restarts.seconds.over(&small_restarts.seconds),
+        12.0,
+        " ×",
+    );
+    report.target(
+        "Writes during those restarts",
+        Samples(vec![(restarts.writes + small_restarts.writes) as f64]),
+        0.0,
+        "",
+    );
+    report.target(
+        "From a push to the last of its ten Secrets, p99",
+        Samples(vec![pushes.quantile(0.99)]),
+        1000.0,
+        " ms",
+    );
+}
+
+#[derive(Default)]
+struct Restarts {
+    seconds: Samples,
+    cpu: Samples,
+    peak: Samples,
+    writes: usize,
+}
+
+fn namespace_of(n: usize) -> String {
+    format!("team-{}-dev", n / RESOURCES_TOGETHER)
+}
+
+fn app_of(n: usize) -> String {
+    format!("application-{}", n % RESOURCES_TOGETHER)
+}
+
+impl Estate {
+    /// With the resources stored, and no operator yet.
+    fn new(resources: usize) -> Self {
+        eprintln!("Storing {resources} resources");
+        let (cluster, projects) = (Cluster::installed(), resources / RESOURCES_TOGETHER);
+        // ReplicaSets and Pods would only slow the API server down: glff watches neither.
+        cluster.stop_controllers();
+        cluster.api.delete(&Api::path("ValidatingWebhookConfiguration", "", OPERATOR));
+        let gitlab = fixtures::add_store(&cluster, projects);
+        in_parallel(projects, |n| fixtures::add_namespace(&cluster, &namespace_of(n * RESOURCES_TOGETHER), json!({})));
+        in_parallel(resources, |n| {
+            let (path, resource) = (
+                Api::path("GitLabFeatureFlags", &namespace_of(n), ""),
+                fixtures::resource(&app_of(n), 1 + n % projects),
+            );
+            wait_until("the API server", || cluster.api.post(&path, &resource).is_ok());
+        });
+        Self { cluster, gitlab, resources, projects }
+    }
+
+    /// The recorded create, as if for resource `n`.
+    fn review_for(n: usize) -> String {
+        let review = review("create").replace("portal", &app_of(n));
+        review.replace(
+            &format!(r#""namespace":"{}""#, fixtures::NAMESPACE),
+            &format!(r#""namespace":"{}""#, namespace_of(n)),
+        )
+    }
+
+    fn synced(operator: &Operator) -> usize {
+        operator.admin("/metrics").1.matches("reason=\"Synced\"").count()
+    }
+
+    /// Returns the floor's latencies and glff's.
+    fn first_sync(&self) -> (Operator, [Samples; 2]) {
+        eprintln!("The first sync");
+        let (operator, glff) = fixtures::serve(&self.cluster, self.cluster.client(sibling("glff")));
+        let (review, done) = (Self::review_for(0), AtomicBool::new(false));
+        let floor = Peer::start(&mut self.cluster.client(sibling("floor")), &Edit::by(&glff, &review));
+        Edit::by(&floor.endpoint, &review);
+        let latencies = std::thread::scope(|scope| {
+            let load = scope.spawn(|| at_a_fixed_rate([&floor.endpoint, &glff], &review, REVIEW_PERIOD, &done));
+            let deadline = Instant::now() + Duration::from_secs(1200);
+            while Self::synced(&operator) < self.resources && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_secs(5));
+            }
+            done.store(true, Relaxed);
+            load.join().unwrap()
+        });
+        assert_eq!(Self::synced(&operator), self.resources);
+        (operator, latencies.map(Samples))
+    }
+
+    fn add_deployments(&self) {
+        eprintln!("Storing {} Deployments", self.resources);
+        in_parallel(self.resources, |n| {
+            let deployment =
+                merged(fixtures::object_in(&Self::review_for(n)), json!({"metadata": {"namespace": null}}));
+            let created = self.cluster.api.post(&Api::path("Deployment", &namespace_of(n), ""), &deployment).unwrap();
+            assert_eq!(env_from(&created), format!("web-config,{}-secrets", app_of(n)));
+        });
+    }
+
+    /// Returns when the operator last used the CPU, once it has used next to none for a second.
+    fn settled(operator: &Operator) -> Instant {
+        let (mut used, mut busy_at) = (Duration::ZERO, Instant::now());
+        while busy_at.elapsed() < Duration::from_secs(1) {
+            let now = cpu_time(operator.process.id());
+            if now > used + Duration::from_millis(10) {
+                (used, busy_at) = (now, Instant::now());
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        busy_at
+    }
+
+    /// A scrape is part of every operator's life, and its text is the largest thing that one allocates.
+    fn scraped_memory(&self, operator: &Operator) -> f64 {
+        Self::settled(operator);
+        (0..3).for_each(|_| assert_eq!(Self::synced(operator), self.resources));
+        resident(operator.process.id())
+    }
+
+    fn restart(&self, mut operator: Operator) -> (Operator, Restarts) {
+        let mut restarts = Restarts::default();
+        let writes = || self.cluster.audit().iter().filter(|entry| entry.is_write()).count();
+        for _ in 0..RESTARTS {
+            eprintln!("A restart");
+            operator.stop();
+            let (written, requests, start) = (writes(), self.gitlab.requests(), Instant::now());
+            operator = fixtures::serve(&self.cluster, self.cluster.client(sibling("glff"))).0;
+            wait_for("every project to be fetched", 300, || {
+                (self.gitlab.requests() >= requests + self.projects).then_some(())
+            });
+            restarts.seconds.0.push((Self::settled(&operator) - start).as_secs_f64());
+            restarts.cpu.0.push(cpu_time(operator.process.id()).as_secs_f64());
+            assert_eq!(
+                operator.admin("/metrics").1.matches("glff_last_sync_timestamp_seconds{").count(),
+                self.resources
+            );
+            restarts.peak.0.push(peak_resident(operator.process.id()));
+            restarts.writes += writes() - written;
+        }
+        (operator, restarts)
+    }
+
+    /// In milliseconds.
+    fn push(&self, operator: &Operator) -> Samples {
+        eprintln!("Pushes");
+        let push = |first: usize| {
+            let project = 1 + first as u64;
+            self.gitlab.project(project, |project| project.set("feature_flag_0", true));
+            let start = Instant::now();
+            assert_eq!(operator.hook(HOOK_TOKEN, testbed::gitlab::event(project)), 202);
+            for n in (first..self.resources).step_by(self.projects) {
+                let path = Api::path("Secret", &namespace_of(n), &format!("{}-secrets", app_of(n)));
+                wait_until("the push to arrive", || {
+                    data(&self.cluster.api.get(&path)).contains("FF_FEATURE_FLAG_0=true")
+                });
+            }
+            start.elapsed().as_secs_f64() * 1e3
+        };
+        Samples((0..PUSHES.min(self.projects)).map(push).collect())
+    }
+}

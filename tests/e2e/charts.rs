@@ -1,0 +1,163 @@
+//! Both charts, under Helm.
+
+use crate::{assert_has, glff, operator, with_own_cluster};
+use serde_json::{Value, json};
+use std::process::Command;
+use testbed::manifests::{documents, workload};
+use testbed::{Api, Cluster, OPERATOR, Output, Scratch, Team, eventually, repository, run};
+
+pub const OPERATOR_CHART: &str = "deploy/charts/gitlab-feature-flags-operator";
+const APPLICATION_CHART: &str = "deploy/charts/gitlab-feature-flags";
+
+pub fn render(chart: &str, values: &Value) -> Output {
+    let mut helm = Command::new(testbed::tools::helm());
+    run(helm.args(["template", "docs", "--kube-version=1.30.0", "-f", "-"]).arg(repository(chart)), values.to_string())
+}
+
+#[test]
+fn install_upgrade_and_uninstall_each_work_in_one_go() {
+    with_own_cluster(Cluster::empty, |cluster| {
+        let gitlab = testbed::GitLab::start();
+        let store = json!({"name": "icvr", "url": gitlab.url, "auth": {"existingSecret": "gitlab-token"}});
+        let mut values = json!({"clusterStores": [store], "service": {"port": cluster.service_port()}, "imagePullSecrets": [{"name": "pull"}]});
+        let helm =
+            |line: String, values: &Value| cluster.helm(&line.split(' ').collect::<Vec<_>>(), &values.to_string()).ok();
+        helm(format!("install glff {OPERATOR_CHART} -n {OPERATOR} --create-namespace -f -"), &values);
+        cluster.finish_install();
+        cluster.api.apply(OPERATOR, &json!({"kind": "Secret", "metadata": {"name": "gitlab-token"}, "stringData": {"token": testbed::gitlab::TOKEN}})).unwrap();
+        let (running, team) = (operator(cluster, &[]), Team::with(cluster, gitlab, json!({})));
+
+        helm(format!("install docs {APPLICATION_CHART} -n {} -f -", team.name), &json!({"gitlabProjectId": 1217}));
+        eventually(|| team.data("docs-common-ff-secrets"), "FF_NEW_UI=false");
+        let member =
+            workload("Deployment", "web", json!({"metadata": {"labels": {"app.kubernetes.io/instance": "docs"}}}));
+        assert_eq!(team.admitted(&member), "own,docs-common-ff-secrets");
+
+        let configuration = Api::path("MutatingWebhookConfiguration", "", OPERATOR);
+        let webhooks = cluster.api.get(&configuration)["webhooks"].take();
+        cluster
+            .kubectl(&["apply", "--server-side", "--force-conflicts", "-f", "-"], &run(&mut glff("crds"), "").ok())
+            .ok();
+        values["image"] = json!({"tag": "0.2.0"});
+        values["networkPolicy"] = json!({"enabled": true, "egress": [{}]});
+        values["hook"] = json!({"enabled": true, "ingress": {"enabled": true, "host": "glff.example.com"}});
+        values["monitoring"] = json!({"dashboard": {"enabled": true}});
+        helm(format!("upgrade glff {OPERATOR_CHART} -n {OPERATOR} -f -"), &values);
+        assert_eq!(cluster.api.get(&configuration)["webhooks"], webhooks);
+        assert_eq!(team.rollouts("Deployment", "web"), 0);
+
+        helm(format!("uninstall docs -n {}", team.name), &Value::Null);
+        running.stop();
+        helm(format!("uninstall glff -n {OPERATOR}"), &Value::Null);
+        assert!(cluster.api.get(&configuration).is_null());
+    });
+}
+
+#[test]
+fn the_operators_chart_renders_its_options_and_refuses_a_misspelt_value() {
+    let on = json!({"enabled": true});
+    let values = json!({
+        "certManager": on, "monitoring": {"serviceMonitor": on, "alerts": on}, "featureGates": {"Preflight": true},
+        "proxy": {"httpsProxy": "http://proxy.example.com:3128"}, "nodeSelector": {"pool": "system"}, "extraEnv": [{"name": "A", "value": "b"}],
+    });
+    let rendered = Value::from(documents(&render(OPERATOR_CHART, &values).ok())).to_string();
+    let parts = [
+        "Certificate",
+        "ServiceMonitor",
+        "PrometheusRule",
+        "--tls-cert-file",
+        "Preflight=true",
+        "HTTPS_PROXY",
+        "\"pool\"",
+    ];
+    assert_has(&rendered, &parts);
+    assert!(!rendered.contains("mutatingwebhookconfigurations") && !rendered.contains(r#""kind":"Namespace""#));
+    assert_has(&render(OPERATOR_CHART, &json!({"replicaCont": 3})).failed(), &["replicaCont"]);
+}
+
+fn specs(values: &Value) -> Vec<Value> {
+    let rendered = render(APPLICATION_CHART, values).ok();
+    run(&mut glff("check -f -"), &rendered).ok();
+    documents(&rendered).into_iter().map(|mut resource| resource["spec"].take()).collect()
+}
+
+#[test]
+fn each_scope_wins_over_those_below_it() {
+    let mut values = json!({
+        "gitlabProjectId": {"projectId": 1, "environmentScope": "common", "deploymentEnvironment": "test"},
+        "applications": [{"name": "web", "gitlabProjectId": {"projectId": 2, "environmentScope": "app"}, "deploymentEnvironment": "Stage"}],
+        "featureFlagsEnvironmentScope": "shared", "deploymentEnvironment": "production",
+    });
+    let steps: [(&[&str], _); 5] = [
+        (&[], json!(["common", "app"])),
+        (
+            &["/gitlabProjectId/environmentScope", "/applications/0/gitlabProjectId/environmentScope"],
+            json!(["tst", "stg"]),
+        ),
+        (
+            &["/gitlabProjectId/deploymentEnvironment", "/applications/0/deploymentEnvironment"],
+            json!(["shared", "shared"]),
+        ),
+        (&["/featureFlagsEnvironmentScope"], json!(["prd", "prd"])),
+        (&["/deploymentEnvironment"], json!([null, null])),
+    ];
+    for (emptied, expected) in steps {
+        emptied.iter().for_each(|pointer| *values.pointer_mut(pointer).unwrap() = "".into());
+        assert_eq!(specs(&values).iter().map(|spec| spec["environmentScope"].clone()).collect::<Value>(), expected);
+    }
+    for (word, scope) in [
+        ("pathBase", None),
+        ("__PATH_BASE__", None),
+        ("qa", Some("*")),
+        ("draft", Some("dft")),
+        ("development", Some("dev")),
+    ] {
+        assert_eq!(
+            specs(&json!({"gitlabProjectId": 1, "deploymentEnvironment": word}))[0]["environmentScope"].as_str(),
+            scope
+        );
+    }
+}
+
+#[test]
+fn a_project_is_a_number_of_any_length_or_a_path_and_defaults_reach_every_resource() {
+    let values = json!({
+        "gitlabProjectId": 12_345_678, "gitlabFeatureFlagsDefaults": {"refreshInterval": "1m", "storeRef": {"name": "other"}},
+        "applications": [{"name": "web", "gitlabProjectId": {"projectId": "docs/web", "reload": {"strategy": "Native"}}}, {"name": "none"}],
+    });
+    let [common, web] = specs(&values).try_into().unwrap();
+    assert_eq!(
+        (&common["gitlabProjectId"], &common["targetSecretName"]),
+        (&json!(12_345_678), &json!("docs-common-ff-secrets"))
+    );
+    let selector = json!({"matchLabels": {"app.kubernetes.io/instance": "docs", "app.kubernetes.io/name": "web"}});
+    let expected = json!({
+        "gitlabProjectId": "docs/web", "targetSecretName": "docs-web-ff-secrets", "refreshInterval": "1m", "reload": {"strategy": "Native"},
+        "storeRef": {"name": "other", "kind": "ClusterGitLabStore"}, "inject": {"podSelector": selector, "priority": 10},
+    });
+    assert_eq!(web, expected);
+}
+
+#[test]
+fn an_application_chart_calls_the_named_templates_with_its_own_values() {
+    let parent = Scratch::default();
+    parent.write(
+        "Chart.yaml",
+        "{apiVersion: v2, name: app, version: 1.0.0, dependencies: [{name: gitlab-feature-flags, version: '*'}]}",
+    );
+    parent.write("templates/flags.yaml", r#"{{ include "gitlab-feature-flags.resources" . }}"#);
+    let annotations = r#"{{ include "gitlab-feature-flags.podAnnotations" (dict "root" $ "app" "web") }}"#;
+    parent.write(
+        "templates/pod.yaml",
+        format!("apiVersion: v1\nkind: Pod\nmetadata:\n  name: web\n  annotations:\n    {annotations}\n"),
+    );
+    std::fs::create_dir(parent.path("charts")).unwrap();
+    run(Command::new("cp").arg("-R").arg(repository(APPLICATION_CHART)).arg(parent.path("charts")), "").ok();
+    let values = json!({"gitlabProjectId": 1, "applications": [{"name": "web", "gitlabProjectId": 2}, {"name": "api", "gitlabProjectId": 3}]});
+    let rendered = documents(&render(parent.path("").to_str().unwrap(), &values).ok());
+    assert_eq!(rendered.len(), 4);
+    assert_eq!(
+        rendered[0]["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/inject"],
+        "docs-common-ff,docs-web-ff"
+    );
+}

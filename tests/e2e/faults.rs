@@ -1,0 +1,119 @@
+//! GitLab misbehaves: the Secret stays, status says why, and nobody else is held up.
+
+use crate::{SECRET, SHARED, assert_has, team};
+use serde_json::json;
+use testbed::gitlab::{BODY_MARK, Fault, PROJECT, TOKEN};
+use testbed::{GitLab, Team, eventually};
+
+/// Each fault gets a team of its own, so that they all run at once.
+#[test]
+fn no_fault_changes_the_secret_or_reaches_another_store() {
+    let (elsewhere, bystander) = (GitLab::start(), team());
+    bystander.flags("ff", json!({}), "Synced");
+    let faults = [
+        (Fault::Reset, "GitLabUnavailable"),
+        (Fault::Status(503), "GitLabUnavailable"),
+        (Fault::OnPage(2, Fault::Status(500).into()), "GitLabUnavailable"),
+        (Fault::Status(403), "Forbidden"),
+        (Fault::Status(404), "ProjectNotFound"),
+        (Fault::RateLimit(2), "RateLimited"),
+        (Fault::Body(format!("<html>{BODY_MARK}</html>")), "InvalidResponse"),
+        (Fault::Body(json!({"message": BODY_MARK}).to_string()), "InvalidResponse"),
+        (Fault::Oversized, "InvalidResponse"),
+        (Fault::EndlessPages, "InvalidResponse"),
+        (Fault::Redirect(elsewhere.url.clone()), "InvalidResponse"),
+        (Fault::Hang, "GitLabUnavailable"),
+        (Fault::Trickle, "GitLabUnavailable"),
+    ];
+    let start = |(fault, reason): (Fault, &'static str)| {
+        let team = team();
+        (0..120).for_each(|n| team.gitlab.set(&format!("flag_{n}"), true));
+        team.flags("ff", json!({"refreshInterval": "2s"}), "Synced");
+        let secret = team.get("Secret", SECRET);
+        team.gitlab.fail(fault);
+        team.gitlab.set("new_ui", true);
+        (team, reason, secret)
+    };
+    let troubled = faults.map(start);
+    bystander.toggle(true, SECRET);
+    for (team, reason, secret) in &troubled {
+        team.wait_for_reason("ff", reason);
+        assert_eq!(team.get("Secret", SECRET), *secret, "{reason}");
+        team.gitlab.fail(None);
+    }
+    for (team, reason, _) in &troubled {
+        team.patch(
+            "GitLabFeatureFlags",
+            "ff",
+            json!({"metadata": {"annotations": {"gitlab-feature-flags.icvr.xyz/force-sync": "1"}}}),
+        );
+        team.wait_for_reason("ff", "Synced");
+        assert_has(&team.data(SECRET), &["FF_NEW_UI=true"]);
+        assert_has(&team.events("ff"), &[reason]);
+        assert_keeps_secrets(team);
+    }
+    assert_eq!(elsewhere.requests(), 0);
+}
+
+fn assert_keeps_secrets(team: &Team) {
+    let told = format!("{}{}{}", team.status("ff"), team.events("ff"), SHARED.1.log());
+    assert!(!told.contains(BODY_MARK) && !told.contains(TOKEN));
+}
+
+#[test]
+fn a_change_between_two_pages_drops_no_key_that_still_exists() {
+    let team = team();
+    (100..250).for_each(|n| team.gitlab.set(&format!("flag_{n}"), true));
+    team.flags("ff", json!({}), "Synced");
+    // A deletion, a rename across the pages, and an addition.
+    for (gone, new) in [(Some("flag_100"), None), (Some("flag_101"), Some("renamed")), (None, Some("added"))] {
+        team.gitlab.data().between_pages = Some(Box::new(move |project| {
+            gone.map(|name| project.flags.remove(name));
+            new.into_iter().for_each(|name| project.set(name, true));
+        }));
+        team.gitlab.wait_for_requests(8);
+    }
+    eventually(|| team.data(SECRET).split(' ').count(), team.gitlab.project(PROJECT, |project| project.flags.len()));
+    let changes = team.events("ff");
+    assert_has(&changes, &["FF_FLAG_100", "FF_FLAG_101", "FF_RENAMED", "FF_ADDED"]);
+    assert_eq!(changes.matches("FF_").count(), 4, "{changes}");
+}
+
+#[test]
+fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
+    let team = team();
+    for id in 1..=10 {
+        team.gitlab.project(id, |_| ());
+        team.apply(&team.resource(&format!("other{id}"), json!({"gitlabProjectId": id})));
+    }
+    team.flags("ff", json!({}), "Synced");
+    team.gitlab.data().tokens = [("glpat-replacement".into(), None)].into();
+    team.gitlab.set("new_ui", true);
+    team.wait_for_reason("ff", "Unauthorized");
+    let refused = || team.gitlab.data().seen.iter().filter(|seen| seen.status == 401).count();
+    let (start, before) = (std::time::Instant::now(), refused());
+    team.gitlab.wait_for_requests(3);
+    // Eleven projects at their usual pace would make 22 a second.
+    assert!(((refused() - before) as f64) < 4.0 + start.elapsed().as_secs_f64());
+    assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
+
+    team.set_token("glpat-replacement");
+    testbed::wait_for("the new token", 30, || (team.status("ff")["conditions"][0]["reason"] == "Synced").then_some(()));
+    assert_eq!(team.data(SECRET), "FF_NEW_UI=true");
+    assert_keeps_secrets(&team);
+}
+
+#[test]
+fn a_quota_that_refuses_the_secret_is_reported() {
+    let team = team();
+    team.apply(&json!({"kind": "ResourceQuota", "metadata": {"name": "none"}, "spec": {"hard": {"secrets": "0"}}}));
+    team.patch("ResourceQuota", "none/status", json!({"status": {"hard": {"secrets": "0"}, "used": {"secrets": "0"}}}));
+    let probe = json!({"metadata": {"name": "probe"}});
+    testbed::wait_until("the quota", || {
+        team.cluster.api.post(&(team.path("Secret", "") + "?dryRun=All"), &probe).is_err()
+    });
+    team.apply(&team.resource("ff", json!({})));
+    assert_has(&team.wait_for_reason("ff", "SecretWriteFailed"), &["exceeded quota"]);
+    team.delete("ResourceQuota", "none");
+    team.wait_for_reason("ff", "Synced");
+}

@@ -1,0 +1,74 @@
+//! The binary on a real control plane, under its shipped ServiceAccount. One module a behaviour.
+//!
+//! Most tests share one cluster and one operator, each as a team of its own. Those that stop or reconfigure the
+//! operator start their own.
+
+mod certificates;
+mod charts;
+mod check;
+mod commands;
+mod faults;
+mod gates;
+mod injection;
+mod lifecycle;
+mod monitoring;
+mod outages;
+mod removal;
+mod replicas;
+mod restarts;
+mod reviews;
+mod sync;
+mod takeover;
+mod tenancy;
+mod validation;
+
+use std::process::Command;
+use std::sync::{Condvar, LazyLock, Mutex};
+use testbed::{Cluster, Operator, Team};
+
+const GLFF: &str = env!("CARGO_BIN_EXE_glff");
+/// The Secret of the resource `ff`, which most tests call theirs.
+const SECRET: &str = "ff-secrets";
+/// More at once would only starve each other.
+const MAX_OWN_CLUSTERS: usize = 3;
+
+static SHARED: LazyLock<(Cluster, Operator)> = LazyLock::new(|| {
+    let cluster = Cluster::installed();
+    let operator = operator(&cluster, &[]);
+    (cluster, operator)
+});
+
+fn team() -> Team<'static> {
+    Team::new(&SHARED.0)
+}
+
+fn operator(cluster: &Cluster, flags: &[&str]) -> Operator {
+    let short_waits = ["--min-refresh-interval=200ms", "--removal-delay=8s", "--shutdown-delay=1s"];
+    Operator::start(cluster, GLFF, &[&short_waits, flags].concat())
+}
+
+/// A command line that sees nothing of the user's environment. `line` is split at spaces.
+fn glff(line: &str) -> Command {
+    let mut command = Command::new(GLFF);
+    command.env_clear().args(line.split_whitespace()).current_dir(testbed::repository(""));
+    command
+}
+
+fn with_own_cluster(start: fn() -> Cluster, test: impl FnOnce(&Cluster)) {
+    static RUNNING: (Mutex<usize>, Condvar) = (Mutex::new(0), Condvar::new());
+    struct Slot;
+    impl Drop for Slot {
+        fn drop(&mut self) {
+            *RUNNING.0.lock().unwrap() -= 1;
+            RUNNING.1.notify_one();
+        }
+    }
+    *RUNNING.1.wait_while(RUNNING.0.lock().unwrap(), |count| *count >= MAX_OWN_CLUSTERS).unwrap() += 1;
+    let _slot = Slot;
+    test(&start());
+}
+
+#[track_caller]
+fn assert_has(text: &str, parts: &[&str]) {
+    parts.iter().for_each(|part| assert!(text.contains(part), "{part:?} is not in:\n{text}"));
+}
