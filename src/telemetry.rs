@@ -1,14 +1,10 @@
 //! Logs and metrics.
 
-use crate::cluster::Index;
 use crate::gates::{Gate, Gates};
-use crate::state::ResourceKey;
-use crate::sync::Syncer;
 use prometheus::core::Collector;
 use prometheus::{
     HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
-use std::fmt::{Display, Write};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -89,43 +85,7 @@ impl Metrics {
         }
     }
 
-    /// Only the leader, which has a `syncer`, reports on resources.
-    pub fn render(&self, index: &Index, syncer: Option<&Syncer>) -> String {
-        let mut text = Exposition(TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default(), "");
-        let Some(syncer) = syncer else { return text.0 };
-        let namespaces = index.namespaces();
-        let resources = || {
-            let all = namespaces
-                .iter()
-                .flat_map(|(namespace, state)| state.all_resources().map(move |resource| (namespace, resource)));
-            all.map(|(namespace, resource)| ((namespace.clone(), resource.name.clone()), &resource.status))
-        };
-        text.gauge("glff_resource_ready", "Whether a resource is Ready, and why.");
-        for (key, status, reason) in resources().filter_map(|(key, status)| Some((key, status, status.reason?))) {
-            let ready = status.transition.is_some_and(|(ready, _)| ready);
-            text.series(&key, format_args!(",reason=\"{reason}\""), u8::from(ready));
-        }
-        text.gauge("glff_workloads_behind", "Workloads that do not have a resource's current flags.");
-        resources().for_each(|(key, status)| text.series(&key, "", status.behind));
-        text.gauge("glff_last_sync_timestamp_seconds", "When GitLab last gave a resource's whole list.");
-        syncer.each_sync_time(|key, time| text.series(key, "", time.as_second()));
-        text.gauge("glff_stale_flags", "Flags that have been on everywhere for --stale-after.");
-        syncer.each_stale_count(|key, count| text.series(key, "", count));
-        text.0
-    }
-}
-
-/// Writes the series of resources straight from the index. They cost no memory between scrapes, and go with their resource.
-struct Exposition(String, &'static str);
-
-impl Exposition {
-    fn gauge(&mut self, metric: &'static str, help: &str) {
-        self.1 = metric;
-        let _ = writeln!(self.0, "# HELP {metric} {help}\n# TYPE {metric} gauge");
-    }
-
-    /// Kubernetes allows nothing in these names that would need escaping.
-    fn series(&mut self, (namespace, name): &ResourceKey, more_labels: impl Display, value: impl Display) {
-        let _ = writeln!(self.0, "{}{{name=\"{name}\",namespace=\"{namespace}\"{more_labels}}} {value}", self.1);
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }

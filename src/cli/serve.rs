@@ -122,7 +122,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let tls = TlsAcceptor::from(certificate.clone().server_config()?);
     let admin = Admin {
-        cluster: cluster.clone(),
+        metrics: cluster.metrics.clone(),
         watches: watches.clone(),
         leadership: leadership.clone(),
         certificate,

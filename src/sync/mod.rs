@@ -4,6 +4,7 @@ mod poller;
 pub mod push;
 mod resource;
 mod schedule;
+mod series;
 mod status;
 mod store;
 
@@ -11,7 +12,6 @@ use crate::api::StoreKey;
 use crate::cluster::{Change, Cluster, events::Events};
 use crate::state::{Resource, ResourceKey};
 use crate::validate::{project::Project, store::StoreConfig};
-use jiff::Timestamp;
 use parking_lot::Mutex;
 use poller::{Poller, Queues};
 use std::collections::{BTreeMap, HashMap};
@@ -107,14 +107,5 @@ impl Syncer {
 
     pub fn hasten(&self, store: &StoreKey, project: &Project) {
         self.pollers.lock().get(store).inspect(|poller| poller.hasten(project));
-    }
-
-    pub fn each_sync_time(&self, mut each: impl FnMut(&ResourceKey, Timestamp)) {
-        let pollers: Vec<_> = self.pollers.lock().values().cloned().collect();
-        pollers.iter().for_each(|poller| poller.schedule().each_sync_time(&mut each));
-    }
-
-    pub fn each_stale_count(&self, mut each: impl FnMut(&ResourceKey, usize)) {
-        self.readings.lock().iter().for_each(|(key, reading)| each(key, reading.stale_flags));
     }
 }

@@ -1,15 +1,16 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
-use crate::cluster::{Cluster, watch::Watches};
+use crate::cluster::watch::Watches;
 use crate::http::Shutdown;
 use crate::leader::Leadership;
+use crate::telemetry::Metrics;
 use crate::tls::Certificate;
 use axum::http::{StatusCode, header};
 use axum::{Router, extract::State, response::IntoResponse, routing::get};
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 pub struct Admin {
-    pub cluster: Cluster,
+    pub metrics: Arc<Metrics>,
     pub watches: Arc<Watches>,
     pub leadership: Arc<Leadership>,
     pub certificate: Arc<Certificate>,
@@ -42,6 +43,10 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     // With thousands of resources this takes milliseconds, which admissions on this thread should not wait for.
-    let render = move || admin.cluster.metrics.render(&admin.cluster.index, admin.leadership.syncer().as_deref());
+    let render = move || {
+        let mut text = admin.metrics.render();
+        admin.leadership.syncer().inspect(|syncer| syncer.write_series(&mut text));
+        text
+    };
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], tokio::task::spawn_blocking(render).await.unwrap_or_default())
 }

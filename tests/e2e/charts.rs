@@ -15,6 +15,14 @@ pub fn render(chart: &str, values: &Value) -> Output {
 }
 
 #[test]
+fn both_charts_pass_helms_linter() {
+    let mut helm = Command::new(testbed::tools::helm());
+    let charts = [OPERATOR_CHART, APPLICATION_CHART].map(repository);
+    let report = run(helm.args(["lint", "--strict", "--kube-version=1.30.0"]).args(charts), "").ok();
+    assert_has(&report, &["2 chart(s) linted, 0 chart(s) failed"]);
+}
+
+#[test]
 fn install_upgrade_and_uninstall_each_work_in_one_go() {
     with_own_cluster(Cluster::empty, |cluster| {
         let gitlab = testbed::GitLab::start();

@@ -1,0 +1,53 @@
+# Tests every change. A tag such as v0.1.0 also publishes the image and both charts to the project's registry.
+stages: [test, publish]
+
+workflow:
+  rules:
+    - if: $CI_PIPELINE_SOURCE == "merge_request_event" || $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH || $CI_COMMIT_TAG
+
+test:
+  stage: test
+  image: golang:1.26-bookworm
+  timeout: 90m
+  variables:
+    XDG_CACHE_HOME: $CI_PROJECT_DIR/.cache
+    CARGO_HOME: $CI_PROJECT_DIR/.cache/cargo
+    GOMODCACHE: $CI_PROJECT_DIR/.cache/go-modules
+  cache:
+    key: {files: [Cargo.lock, tests/testbed/control-plane/go.sum]}
+    paths: [.cache, target]
+  before_script:
+    - apt-get update && apt-get install -y --no-install-recommends python3-venv
+    - curl --proto =https -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path --default-toolchain 1.95
+    - export PATH="$CARGO_HOME/bin:$PATH"
+  script:
+    - .ci/run
+
+.publish:
+  stage: publish
+  rules:
+    - if: $CI_COMMIT_TAG =~ /^v\d+\.\d+\.\d+$/
+  before_script:
+    - VERSION=${CI_COMMIT_TAG#v}
+    - grep -qxF "version = \"$VERSION\"" Cargo.toml || { echo "the tag is not the version in Cargo.toml"; exit 1; }
+
+image:
+  extends: .publish
+  image: docker:28
+  services: [docker:28-dind]
+  variables: {DOCKER_TLS_CERTDIR: /certs}
+  script:
+    - echo "$CI_REGISTRY_PASSWORD" | docker login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
+    - docker build -t "$CI_REGISTRY_IMAGE:$VERSION" .
+    - docker run --rm "$CI_REGISTRY_IMAGE:$VERSION" --version
+    - docker push "$CI_REGISTRY_IMAGE:$VERSION"
+
+charts:
+  extends: .publish
+  needs: [image]
+  image: golang:1.26-bookworm
+  script:
+    - go install helm.sh/helm/v4/cmd/helm@v4.3.2
+    - echo "$CI_REGISTRY_PASSWORD" | helm registry login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
+    - helm package --version "$VERSION" --app-version "$VERSION" -d packages deploy/charts/*
+    - for chart in packages/*.tgz; do helm push "$chart" "oci://$CI_REGISTRY_IMAGE/charts"; done
