@@ -66,9 +66,10 @@ fn fail(message: &str) -> ! {
 }
 
 impl Demo {
-    /// Shows the command and what it prints.
+    /// Shows the command and what it prints. Its last argument may be in single quotes.
     fn kubectl(&self, line: &str, input: &Value) -> Output {
-        let arguments: Vec<_> = ["-n", NAMESPACE].into_iter().chain(line.split(' ')).collect();
+        let (words, quoted) = line.split_once(" '").map_or((line, None), |(words, rest)| (words, rest.strip_suffix('\'')));
+let arguments: Vec<_> = ["-n", NAMESPACE].into_iter().chain(words.split(' ')).chain(quoted).collect();
         let output = self.cluster.kubectl(&arguments, &input.to_string());
         println!("$ kubectl {line}\n{}", format!("{}{}", output.stderr, output.stdout).trim_end());
         output
@@ -79,7 +80,7 @@ impl Demo {
     }
 
     fn show_secret(&self) {
-        self.show(r#"get secret portal-secrets -o go-template={{range$k,$v:=.data}}{{$k}}={{$v|base64decode}}{{"\n"}}{{end}}"#);
+        self.show(r#"get secret portal-secrets -o 'go-template={{range $k, $v := .data}}{{$k}}={{base64decode $v}}{{"\n"}}{{end}}'"#);
     }
 
     fn get(&self, kind: &str, name: &str) -> Value {
@@ -133,7 +134,7 @@ impl Demo {
         self.kubectl("apply -f -", deployment).ok();
         eventually(|| env_from(&self.get("Pod", "")["items"][0]), "portal-secrets");
         assert_eq!(self.get("Deployment", "portal")["metadata"]["annotations"]["reloader.stakater.com/auto"], "true");
-        self.show(r"get deployment -o custom-columns=NAME:.metadata.name,SECRET:..secretRef.name,RELOAD:.metadata.annotations.reloader\.stakater\.com/auto");
+        self.show(r"get deployment -o 'custom-columns=NAME:.metadata.name,SECRET:..secretRef.name,RELOAD:.metadata.annotations.reloader\.stakater\.com/auto'");
         self.show("get pods -o custom-columns=NAME:.metadata.name,SECRET:..secretRef.name");
     }
 
