@@ -68,8 +68,9 @@ fn fail(message: &str) -> ! {
 impl Demo {
     /// Shows the command and what it prints. Its last argument may be in single quotes.
     fn kubectl(&self, line: &str, input: &Value) -> Output {
-        let (words, quoted) = line.split_once(" '").map_or((line, None), |(words, rest)| (words, rest.strip_suffix('\'')));
-let arguments: Vec<_> = ["-n", NAMESPACE].into_iter().chain(words.split(' ')).chain(quoted).collect();
+        let (words, quoted) =
+            line.split_once(" '").map_or((line, None), |(words, rest)| (words, rest.strip_suffix('\'')));
+        let arguments: Vec<_> = ["-n", NAMESPACE].into_iter().chain(words.split(' ')).chain(quoted).collect();
         let output = self.cluster.kubectl(&arguments, &input.to_string());
         println!("$ kubectl {line}\n{}", format!("{}{}", output.stderr, output.stdout).trim_end());
         output

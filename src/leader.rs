@@ -42,7 +42,7 @@ impl Leadership {
         let cluster = Cluster { api: cluster.api.behind(fence.clone()), ..cluster.clone() };
         let (events, sending_events) = Events::start(cluster.api.clone());
         let syncer = Arc::new(Syncer::new(cluster.clone(), events.clone()));
-        let workloads = Arc::new(Workloads::new(cluster.clone(), events, watches.clone()));
+        let workloads = Arc::new(Workloads::new(cluster.clone(), events, watches.clone(), syncer.clone()));
         let listeners = (syncer.clone(), workloads.clone());
         cluster.index.listen(Some(Arc::new(move |change| {
             listeners.0.notice(&change);

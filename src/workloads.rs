@@ -9,6 +9,7 @@ use crate::queue::Queue;
 use crate::rollout::pods::{Consumer, Listing};
 use crate::rollout::{self, Action, Decision, Memory, PatchResult, Roll};
 use crate::state::{Name, Namespace, Workload, WorkloadKey, digest};
+use crate::sync::Syncer;
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -18,18 +19,20 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 const CONCURRENT_NAMESPACES: usize = 8;
 const CONCURRENT_CALLS: usize = 8;
 const RETRY: Duration = Duration::from_secs(5);
+const CATCH_UP_CHECK: Duration = Duration::from_millis(500);
 
 pub struct Workloads {
     cluster: Cluster,
     events: Events,
     watches: Arc<Watches>,
+    syncer: Arc<Syncer>,
     queue: Queue<Name>,
     memories: Mutex<HashMap<Name, Memory>>,
 }
 
 impl Workloads {
-    pub fn new(cluster: Cluster, events: Events, watches: Arc<Watches>) -> Self {
-        Self { cluster, events, watches, queue: Queue::default(), memories: Mutex::default() }
+    pub fn new(cluster: Cluster, events: Events, watches: Arc<Watches>, syncer: Arc<Syncer>) -> Self {
+        Self { cluster, events, watches, syncer, queue: Queue::default(), memories: Mutex::default() }
     }
 
     pub async fn run(&self) {
@@ -75,7 +78,12 @@ impl Workloads {
     async fn act(&self, name: &Name, memory: &Mutex<Memory>) -> Result<Option<Duration>, ApiError> {
         let namespace = self.cluster.index.namespace(name);
         let decision = rollout::decide(self.cluster.world(&namespace), &mut memory.lock());
-        let Decision { actions, behind, wake, wants_pods } = decision;
+        let Decision { mut actions, behind, wake, wants_pods } = decision;
+        // A rollout now could be followed at once by another, for a change that the first fetch is about to find.
+        let is_catching_up = |resource: &Name| self.syncer.is_catching_up(&(name.clone(), resource.clone()));
+        let is_early =
+            |action: &mut Action| matches!(action, Action::Roll(roll) if roll.lanes.iter().any(is_catching_up));
+        let postponed = (actions.extract_if(.., is_early).count() > 0).then_some(CATCH_UP_CHECK);
         let patches_workloads = actions.iter().any(|action| matches!(action, Action::Roll(_) | Action::Tidy(..)));
         let calls = futures::stream::iter(actions).map(|action| self.carry_out(name, &namespace, action, memory));
         let results: Vec<_> = calls.buffer_unordered(CONCURRENT_CALLS).collect().await;
@@ -97,7 +105,7 @@ impl Workloads {
         if patches_workloads || wants_pods {
             return Ok(Some(Duration::ZERO));
         }
-        Ok(wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default()))
+        Ok(postponed.or(wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default())))
     }
 
     fn learn(&self, source: Source, answer: Result<String, ApiError>) -> Result<(), ApiError> {

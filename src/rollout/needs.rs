@@ -156,18 +156,22 @@ impl<'a> Pass<'a, '_> {
             baseline.0.push((name.clone(), Stamp::Sum(checksum)));
             Has::Values(checksum)
         };
+        let history = &secret.history;
+        // A Secret from a backup has a past, which a workload that is younger than its last change never saw.
+        let first = if history.changed_at < member.workload.created { history.checksum } else { history.first };
         match stamp_of(subject, name) {
             Some(Stamp::Sum(checksum)) => Has::Values(checksum),
-            None => note(secret.history.checksum),
+            None => note(history.checksum),
             Some(Stamp::Pending) if serving.config().is_some_and(|config| config.inject.optional) => {
                 let Some(pods) = self.pods(("optional", member.key, name)) else { return Has::Unknown };
                 let mut placed = pods.iter().filter(|pod| pod.is_pod_of(subject.pod) && pod.placed);
                 let too_early = placed.any(|pod| pod.started.unwrap_or(pod.created) <= secret.created);
-                if too_early { Has::Nothing } else { note(secret.history.first) }
+                if too_early { Has::Nothing } else { note(first) }
             }
             // The note tells a Secret that has gone from one that a workload has named and is still waiting for.
-            Some(Stamp::Pending) if subject.pod.named_resources().next().is_some() => note(secret.history.first),
-            Some(Stamp::Pending) => Has::Values(secret.history.first),
+            Some(Stamp::Pending) if subject.pod.named_resources().next().is_some() => note(first),
+            Some(Stamp::Pending) if first != history.first => note(first),
+            Some(Stamp::Pending) => Has::Values(first),
         }
     }
 

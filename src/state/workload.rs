@@ -2,6 +2,7 @@
 
 use super::{Name, digest};
 use crate::inject::{Kind, view::Object};
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -21,6 +22,7 @@ impl std::fmt::Display for WorkloadKey {
 pub struct Workload {
     pub resource_version: u64,
     pub uid: Box<str>,
+    pub created: Timestamp,
     /// The webhook's view as JSON. It is a fraction of the size of an owned copy, and lets the loop run the webhook's
     /// own functions.
     view: Box<str>,
@@ -46,6 +48,7 @@ struct Identity {
     resource_version: String,
     uid: String,
     generation: i64,
+    creation_timestamp: Option<Timestamp>,
 }
 
 #[derive(Deserialize, Default)]
@@ -84,6 +87,7 @@ impl Workload {
         Ok(Self {
             resource_version: metadata.resource_version.parse().unwrap_or(0),
             uid: metadata.uid.into(),
+            created: metadata.creation_timestamp.unwrap_or_default(),
             view: without_blanks(serde_json::to_value(&object)?).to_string().into(),
             settled: settled || !kind.restarts,
             held: spec.paused || spec.update_strategy["type"] == "OnDelete",

@@ -14,7 +14,7 @@ use crate::state::{Resource, ResourceKey};
 use crate::validate::{project::Project, store::StoreConfig};
 use parking_lot::Mutex;
 use poller::{Poller, Queues};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,6 +29,8 @@ pub struct Syncer {
     readings: Mutex<BTreeMap<ResourceKey, Reading>>,
     /// A digest of each store's spec, to tell a new spec from a new status.
     store_specs: Mutex<HashMap<StoreKey, u64>>,
+    /// The resources from before this term whose first turn has not ended.
+    unheard: Mutex<BTreeSet<ResourceKey>>,
 }
 
 struct Reading {
@@ -39,7 +41,16 @@ struct Reading {
 impl Syncer {
     pub fn new(cluster: Cluster, events: Events) -> Self {
         let (queues, pollers, readings, store_specs) = Default::default();
-        Self { cluster, events, queues, pollers, readings, store_specs }
+        let mut unheard = BTreeSet::new();
+        for (namespace, state) in cluster.index.namespaces() {
+            unheard.extend(state.resources.keys().map(|name| (namespace.clone(), name.clone())));
+        }
+        Self { cluster, events, queues, pollers, readings, store_specs, unheard: Mutex::new(unheard) }
+    }
+
+    /// Whether a resource's Secret may be about to change, for what happened in GitLab while nobody led.
+    pub fn is_catching_up(&self, key: &ResourceKey) -> bool {
+        self.unheard.lock().contains(key)
     }
 
     pub async fn run(&self) {

@@ -60,6 +60,7 @@ impl Syncer {
         };
         let Some((meta, resource)) = found else {
             self.set_source(&key, None);
+            self.unheard.lock().remove(&key);
             return None;
         };
         let store = self.store_of(&resource);
@@ -78,6 +79,9 @@ impl Syncer {
         let result = turn.run().await;
         if !turn.is_reading && !matches!(result, Err(Stop::Failed(_))) {
             self.set_source(&key, None);
+        }
+        if !matches!(result, Err(Stop::Waiting)) {
+            self.unheard.lock().remove(&key);
         }
         let report = match result {
             Ok(report) => report,

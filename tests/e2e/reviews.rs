@@ -17,7 +17,7 @@ fn recorded(name: &str) -> String {
 #[test]
 fn the_recorded_reviews_get_a_patch_that_adds_only_ours() {
     let team = team();
-    team.flags("ff", json!({}), "Synced");
+    team.flags("ff", json!({"reload": {"strategy": "Reloader"}}), "Synced");
     for name in ["deployment-create", "deployment-update", "pod-create"] {
         let mut review: Value = serde_json::from_str(&recorded(name).replace("docs-dev", &team.name)).unwrap();
         let answer = |review: &Value| serde_json::from_str::<Value>(&post("/mutate", review.to_string()).1).unwrap();

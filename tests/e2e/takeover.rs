@@ -50,11 +50,14 @@ fn a_namespace_restored_from_a_backup_rolls_nothing() {
     original.toggle(true, SECRET);
     eventually(|| original.rollouts("Deployment", "web"), 1);
 
+    // Kubernetes counts in whole seconds, and a backup is older than that.
+    original.idle();
+
     let objects = [("Secret", SECRET), ("Deployment", "web"), ("GitLabFeatureFlags", "ff")]
         .map(|(kind, name)| original.get(kind, name));
     let identity = json!({"uid": null, "resourceVersion": null, "namespace": null, "managedFields": null, "creationTimestamp": null});
     // Velero strips owners and starts with Secrets. A plain export keeps owners that no longer exist.
-    for (strips_owners, order) in [(true, [0, 1, 2]), (false, [0, 1, 2]), (false, [2, 1, 0])] {
+    for (strips_owners, order) in [(true, [0, 1, 2]), (true, [1, 0, 2]), (false, [0, 1, 2]), (false, [2, 1, 0])] {
         let team = crate::team();
         for at in order {
             let mut object = merged(objects[at].clone(), json!({"metadata": identity, "status": null}));

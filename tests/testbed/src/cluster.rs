@@ -112,6 +112,8 @@ impl Cluster {
             assert!(!process.has_ended(), "the API server ended:\n{}", read(self.files.path("kube-apiserver.log")));
             self.api.call(reqwest::Method::GET, "/readyz", "json", None).ok()
         });
+        // Until it has loaded the roles it refuses everyone, which says nothing of ours.
+        self.files.write("audit.log", "");
         *self.api_server.lock().unwrap() = Some(process);
     }
 
