@@ -77,6 +77,11 @@ impl Api {
         Ok(Self { client: config.try_into()?, fence: None })
     }
 
+    #[cfg(test)]
+    pub fn answered_by(router: axum::Router) -> Self {
+        Self { client: kube::Client::new(router, "default"), fence: None }
+    }
+
     /// A client whose calls fail once `fence` has run out.
     pub fn behind(&self, fence: Arc<Fence>) -> Self {
         Self { client: self.client.clone(), fence: Some(fence) }

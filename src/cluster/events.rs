@@ -2,6 +2,7 @@
 
 use super::{Api, path};
 use crate::api::names;
+use crate::text::{cut, printable};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
@@ -36,26 +37,14 @@ impl Events {
     }
 
     pub fn normal(&self, about: &Subject, reason: &str, note: &str) {
-        tracing::info!(
-            kind = about.kind,
-            namespace = about.namespace,
-            name = about.name,
-            reason,
-            "{}",
-            crate::text::printable(note)
-        );
+        let Subject { kind, namespace, name, .. } = about;
+        tracing::info!(kind, namespace, name, reason, "{}", printable(note));
         self.send("Normal", about, reason, note);
     }
 
     pub fn warning(&self, about: &Subject, reason: &str, note: &str) {
-        tracing::warn!(
-            kind = about.kind,
-            namespace = about.namespace,
-            name = about.name,
-            reason,
-            "{}",
-            crate::text::printable(note)
-        );
+        let Subject { kind, namespace, name, .. } = about;
+        tracing::warn!(kind, namespace, name, reason, "{}", printable(note));
         self.send("Warning", about, reason, note);
     }
 
@@ -69,7 +58,7 @@ impl Events {
             "type": severity,
             "reason": reason,
             "action": "Reconcile",
-            "note": crate::text::cut(note.into(), 1024),
+            "note": cut(note.into(), 1024),
             "eventTime": format!("{:.6}", jiff::Timestamp::now()),
             "reportingController": names::FIELD_MANAGER,
             "reportingInstance": names::OPERATOR,

@@ -181,6 +181,7 @@ impl<S: FnMut(Event)> Watch<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use axum::{body::Body, http::StatusCode, http::Uri};
 
     #[tokio::test(start_paused = true)]
     async fn the_probes_tell_our_fault_from_an_outage() {
@@ -197,5 +198,32 @@ mod tests {
         assert_eq!(probes([(now, start), (now, start)]), (true, true), "an outage");
         assert_eq!(probes([(now, start), (now, now)]), (true, false), "one watch fails");
         assert_eq!(probes([(start, start), (now, now)]), (false, false), "one watch hangs");
+    }
+
+    /// Follows an API server that answers each watch with `answer` for ten minutes, and counts lists and watches.
+    async fn follow(answer: fn() -> (StatusCode, Body)) -> [usize; 2] {
+        let calls = Arc::new(Mutex::new([0; 2]));
+        let counted = calls.clone();
+        let serve = move |uri: Uri| {
+            let is_watch = uri.to_string().contains("watch=true");
+            counted.lock()[usize::from(is_watch)] += 1;
+            let list = || (StatusCode::OK, r#"{"metadata": {"resourceVersion": "1"}, "items": null}"#.into());
+            std::future::ready(if is_watch { answer() } else { list() })
+        };
+        let api = Api::answered_by(axum::Router::new().fallback(serve));
+        let following = Watches::default().follow(api, "/things".into(), String::new(), |_: Event| ());
+        tokio::time::timeout(Duration::from_secs(600), following).await.unwrap_err();
+        *calls.lock()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_watch_is_resumed_and_an_expired_one_is_listed_again() {
+        let silent = || (StatusCode::OK, Body::from_stream(futures::stream::pending::<std::io::Result<String>>()));
+        let [lists, watches] = follow(silent).await;
+        assert!(lists == 1 && watches >= 9, "{lists} {watches}");
+
+        let expired = || (StatusCode::OK, "{\"type\": \"ERROR\", \"object\": {\"code\": 410}}\n".into());
+        let [lists, watches] = follow(expired).await;
+        assert!(lists == watches && (100..400).contains(&lists), "{lists} {watches}");
     }
 }

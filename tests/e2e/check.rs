@@ -68,12 +68,13 @@ fn what_cannot_be_read_is_refused_with_its_cause() {
     let bomb = (1..12).fold("a0: &a0 [x]\n".to_owned(), |text, n| {
         format!("{text}a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9))
     });
-    let inputs: [(Vec<u8>, _); 6] = [
+    let inputs: [(Vec<u8>, _); 7] = [
         (bomb.into(), "alias"),
         ("#".repeat(17 << 20).into(), "16 MiB"),
         ("[".repeat(100_000).into(), "input: "),
         (b"# a\n# caf\xe9\n".into(), ":2: input: this line is not UTF-8"),
         (FAULTY.replace("  name", "\tname").into(), ":5: input: "),
+        (FAULTY.replace("kind: ", "kind:\u{a0}").into(), "no-break space"),
         (format!("{FAULTY}  gitlabProjectId: 2\n").into(), "gitlabProjectId"),
     ];
     for (input, cause) in inputs {

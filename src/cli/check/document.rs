@@ -42,6 +42,7 @@ pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
             () if message.contains("budget") || message.contains("limit") => {
                 "the limits are 1,000,000 nodes, 100,000 of them through aliases, and a depth of 100"
             }
+            () if text.contains('\u{a0}') => "the file holds a no-break space, which YAML does not take for a space",
             () if text.contains("{{") => "if this is a template, check its rendered output",
             () => "the file is not valid YAML or JSON",
         };
