@@ -10,7 +10,7 @@ use hyper_util::service::TowerToHyperService;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
@@ -23,6 +23,8 @@ const MAX_CONNECTIONS: usize = 1024;
 const STALL: Duration = Duration::from_secs(10);
 /// Longer than the API server's 90 s, so that it closes an idle connection and never races with us for one.
 const IDLE: Duration = Duration::from_secs(120);
+/// rustls asks for 4 kB at a time, which would take several system calls for one review.
+const READ_BUFFER: usize = 32 << 10;
 /// A body up to this size needs no share of `LARGE_BODIES`.
 const SMALL_BODY: usize = 64 << 10;
 /// In bytes.
@@ -52,7 +54,7 @@ pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: axum
         shutdown.connections.spawn(async move {
             match tls {
                 None => converse(stream, router, signals).await,
-                Some(tls) => match timeout(STALL, tls.accept(stream)).await {
+                Some(tls) => match timeout(STALL, tls.accept(BufReader::with_capacity(READ_BUFFER, stream))).await {
                     Ok(Ok(stream)) => converse(stream, router, signals).await,
                     failed => tracing::debug!(error = ?failed.map(|result| result.err()), "a TLS handshake failed"),
                 },

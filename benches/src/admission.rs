@@ -12,7 +12,9 @@ use testbed::manifests::{merged, template};
 use testbed::{Api, Cluster, OPERATOR, Operator, eventually, items, repository, tools};
 
 const RESOURCES: usize = 20;
-const ROUND: Duration = Duration::from_secs(2);
+/// Short, because the speed of a shared machine changes from one second to the next.
+const TURN: Duration = Duration::from_millis(100);
+const TURNS_A_ROUND: usize = 15;
 const CREATES_A_ROUND: usize = 400;
 const FOREIGN_SECRETS: usize = 10_000;
 /// In the order of every list of servers here.
@@ -75,19 +77,23 @@ pub fn measure(options: &Options, report: &mut Report) {
 }
 
 fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) {
-    let microseconds = |(endpoint, process): (&Endpoint, u32), review: &str| {
-        let before = machine::cpu_time(process);
-        let answers = machine::on_the_other_core(|| endpoint.saturate(review, ROUND));
-        (machine::cpu_time(process) - before).as_secs_f64() * 1e6 / answers as f64
-    };
     let (reviews, large) = (["create", "update"].map(review), fixtures::ten_times(&review("create")));
     let (mut costs, mut large_cost) = (<[[Samples; 4]; 2]>::default(), Samples::default());
+    let loads = reviews.iter().flat_map(|review| servers.map(|server| (server, review))).chain([(servers[1], &large)]);
     for round in 1..=options.rounds {
         eprintln!("CPU, round {round}");
-        for (review, costs) in reviews.iter().zip(&mut costs) {
-            servers.iter().zip(costs).for_each(|(server, cost)| cost.0.push(microseconds(*server, review)));
+        let mut totals: Vec<_> = loads.clone().map(|load| (load, Duration::ZERO, 0)).collect();
+        machine::on_the_other_core(|| {
+            for _ in 0..TURNS_A_ROUND {
+                for (((endpoint, process), review), time, answers) in &mut totals {
+                    let turn = endpoint.saturate(*process, review, TURN);
+                    (*time, *answers) = (*time + turn.0, *answers + turn.1);
+                }
+            }
+        });
+        for (samples, (_, time, answers)) in costs.iter_mut().flatten().chain([&mut large_cost]).zip(totals) {
+            samples.0.push(time.as_secs_f64() * 1e6 / f64::from(answers));
         }
-        large_cost.0.push(microseconds(servers[1], &large));
     }
     for (name, costs) in ["create", "update"].iter().zip(&costs) {
         report.compare(&format!("CPU for a Deployment {name} (µs)"), costs);

@@ -1,5 +1,7 @@
 //! A client that costs less than any server here, so that it can keep one busy from a single core.
 
+use crate::machine::CpuMeter;
+use futures::future::{join_all, try_join_all};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -55,18 +57,24 @@ impl Endpoint {
         block_on(async { serde_json::from_slice(self.connect(review).await.ok()?.call().await?).ok() })
     }
 
-    /// Keeps every connection busy for `span`, and returns the number of answers.
-    pub fn saturate(&self, review: &str, span: Duration) -> usize {
-        let deadline = Instant::now() + span;
-        let worker = async |_| {
-            let (mut connection, mut answers) = (self.connect(review).await.unwrap(), 0);
-            while Instant::now() < deadline {
-                connection.call().await.expect("a review failed");
-                answers += 1;
-            }
-            answers
-        };
-        block_on(futures::future::join_all((0..CONNECTIONS).map(worker))).into_iter().sum()
+    /// Keeps every connection busy for `span`. Returns the CPU time that the server's `process` took, and its answers.
+    pub fn saturate(&self, process: u32, review: &str, span: Duration) -> (Duration, u32) {
+        block_on(async {
+            let mut connections = try_join_all((0..CONNECTIONS).map(|_| self.connect(review))).await.unwrap();
+            // The first answer on a connection pays for the end of the handshake, and for its buffers.
+            join_all(connections.iter_mut().map(Connection::call)).await;
+            let (meter, deadline) = (CpuMeter::start(process), Instant::now() + span);
+            let worker = async |connection: &mut Connection| {
+                let mut answers = 0;
+                while Instant::now() < deadline {
+                    connection.call().await.expect("a review failed");
+                    answers += 1;
+                }
+                answers
+            };
+            let answers = join_all(connections.iter_mut().map(worker)).await.into_iter().sum();
+            (meter.used(), answers)
+        })
     }
 }
 
@@ -75,8 +83,7 @@ impl Endpoint {
 /// They take turns on one thread, so that both meet the same load and the same delays in the client.
 pub fn at_a_fixed_rate(endpoints: [&Endpoint; 2], review: &str, period: Duration, done: &AtomicBool) -> [Vec<f64>; 2] {
     block_on(async {
-        let mut connections =
-            futures::future::try_join_all(endpoints.map(|endpoint| endpoint.connect(review))).await.unwrap();
+        let mut connections = try_join_all(endpoints.map(|endpoint| endpoint.connect(review))).await.unwrap();
         let (mut ticks, mut latencies) = (tokio::time::interval(period / 2), [Vec::new(), Vec::new()]);
         for turn in [0, 1].into_iter().cycle().take_while(|_| !done.load(Relaxed)) {
             ticks.tick().await;

@@ -1,5 +1,7 @@
 //! What the kernel knows of a process, and which core it runs on.
 
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 use testbed::{read, run};
@@ -22,12 +24,33 @@ pub fn peak_resident(process: u32) -> f64 {
     mebibytes(&format!("/proc/{process}/status"), "VmHWM")
 }
 
-/// User and system time of all its threads, to a hundredth of a second.
-pub fn cpu_time(process: u32) -> Duration {
-    let stat = read(format!("/proc/{process}/stat"));
-    let ticks =
-        stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap());
-    Duration::from_millis(10 * ticks.sum::<u64>())
+/// The user and system time of a process's threads. `stat` counts only in hundredths of a second, so this reads `schedstat`.
+pub struct CpuMeter {
+    process: u32,
+    before: BTreeMap<PathBuf, u64>,
+}
+
+impl CpuMeter {
+    pub fn start(process: u32) -> Self {
+        Self { process, before: nanoseconds_by_thread(process).collect() }
+    }
+
+    pub fn since_its_start(process: u32) -> Self {
+        Self { process, before: BTreeMap::new() }
+    }
+
+    pub fn used(&self) -> Duration {
+        let since = |(thread, now)| now - self.before.get(&thread).unwrap_or(&0);
+        Duration::from_nanos(nanoseconds_by_thread(self.process).map(since).sum())
+    }
+}
+
+fn nanoseconds_by_thread(process: u32) -> impl Iterator<Item = (PathBuf, u64)> {
+    std::fs::read_dir(format!("/proc/{process}/task")).unwrap().filter_map(|entry| {
+        let thread = entry.ok()?.path();
+        let nanoseconds = std::fs::read_to_string(thread.join("schedstat")).ok()?.split(' ').next()?.parse().ok()?;
+        Some((thread, nanoseconds))
+    })
 }
 
 /// The cores that this process may use.

@@ -2,11 +2,12 @@
 
 use crate::fixtures::{self, HOOK_TOKEN, in_parallel, review};
 use crate::load::at_a_fixed_rate;
-use crate::machine::{cpu_time, peak_resident, resident};
+use crate::machine::{CpuMeter, peak_resident, resident};
 use crate::peers::{Edit, Peer};
 use crate::report::{Report, Samples};
 use crate::{Options, sibling};
 use serde_json::json;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use testbed::manifests::{data, env_from, merged};
@@ -17,6 +18,7 @@ const RESOURCES_TOGETHER: usize = 10;
 const REVIEW_PERIOD: Duration = Duration::from_millis(10);
 const RESTARTS: usize = 3;
 const PUSHES: usize = 200;
+const PUSH_PERIOD: Duration = Duration::from_millis(500);
 
 struct Estate {
     cluster: Cluster,
@@ -49,7 +51,9 @@ pub fn measure(options: &Options, report: &mut Report) {
     let mut memory = vec![large.scraped_memory(&operator)];
     let (operator, restarts) = large.restart(operator);
     memory.push(large.scraped_memory(&operator));
-    let pushes = large.push(&operator);
+    let count = PUSHES.min(large.projects / 2);
+    let pushes = large.push(&operator, 0..count, PUSH_PERIOD);
+    let burst = large.push(&operator, count..2 * count, Duration::ZERO);
     memory.push(large.scraped_memory(&operator));
 
     report.target(
@@ -64,6 +68,10 @@ pub fn measure(options: &Options, report: &mut Report) {
         restarts.seconds, small_restarts.seconds
     ));
     report.note(&format!("CPU for that restart: {} s.", restarts.cpu));
+    report.note(&format!(
+        "A push took {pushes} ms. With no pause between pushes: {burst} ms, and {:.0} ms at p99.",
+        burst.quantile(0.99)
+    ));
     report.target(
         "From a restart to caught up, against a tenth of the resources",
         restarts.seconds.over(&small_restarts.seconds),
@@ -165,18 +173,17 @@ impl Estate {
 
     /// Returns when the operator last used the CPU, once it has used next to none for a second.
     fn settled(operator: &Operator) -> Instant {
-        let (mut used, mut busy_at) = (Duration::ZERO, Instant::now());
+        let (mut meter, mut busy_at) = (CpuMeter::start(operator.process.id()), Instant::now());
         while busy_at.elapsed() < Duration::from_secs(1) {
-            let now = cpu_time(operator.process.id());
-            if now > used + Duration::from_millis(10) {
-                (used, busy_at) = (now, Instant::now());
+            if meter.used() > Duration::from_millis(20) {
+                (meter, busy_at) = (CpuMeter::start(operator.process.id()), Instant::now());
             }
             std::thread::sleep(Duration::from_millis(5));
         }
         busy_at
     }
 
-    /// A scrape is part of every operator's life, and its text is the largest thing that one allocates.
+    /// After scrapes, which are part of every operator's life and allocate much text.
     fn scraped_memory(&self, operator: &Operator) -> f64 {
         Self::settled(operator);
         (0..3).for_each(|_| assert_eq!(Self::synced(operator), self.resources));
@@ -195,7 +202,7 @@ impl Estate {
                 (self.gitlab.requests() >= requests + self.projects).then_some(())
             });
             restarts.seconds.0.push((Self::settled(&operator) - start).as_secs_f64());
-            restarts.cpu.0.push(cpu_time(operator.process.id()).as_secs_f64());
+            restarts.cpu.0.push(CpuMeter::since_its_start(operator.process.id()).used().as_secs_f64());
             assert_eq!(
                 operator.admin("/metrics").1.matches("glff_last_sync_timestamp_seconds{").count(),
                 self.resources
@@ -206,8 +213,8 @@ impl Estate {
         (operator, restarts)
     }
 
-    /// In milliseconds.
-    fn push(&self, operator: &Operator) -> Samples {
+    /// Toggles a flag in each of these projects, one a `period`. In milliseconds.
+    fn push(&self, operator: &Operator, projects: Range<usize>, period: Duration) -> Samples {
         eprintln!("Pushes");
         let push = |first: usize| {
             let project = 1 + first as u64;
@@ -220,8 +227,10 @@ impl Estate {
                     data(&self.cluster.api.get(&path)).contains("FF_FEATURE_FLAG_0=true")
                 });
             }
-            start.elapsed().as_secs_f64() * 1e3
+            let taken = start.elapsed();
+            std::thread::sleep(period.saturating_sub(taken));
+            taken.as_secs_f64() * 1e3
         };
-        Samples((0..PUSHES.min(self.projects)).map(push).collect())
+        Samples(projects.map(push).collect())
     }
 }

@@ -18,7 +18,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-const CONCURRENT_RESOURCES: usize = 8;
+const CONCURRENT_RESOURCES: usize = 16;
 const RETRY: Duration = Duration::from_secs(3);
 
 pub struct Syncer {

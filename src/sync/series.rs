@@ -2,53 +2,64 @@
 //! their resource.
 
 use super::Syncer;
-use crate::state::ResourceKey;
+use crate::state::{Resource, ResourceKey};
 use std::fmt::{Display, Write};
 
 impl Syncer {
-    /// Appends them in Prometheus's text format.
-    pub fn write_series(&self, text: &mut String) {
-        let namespaces = self.cluster.index.namespaces();
-        let statuses = || {
-            namespaces.iter().flat_map(|(namespace, state)| {
-                state.all_resources().map(|resource| ((namespace.clone(), resource.name.clone()), &resource.status))
-            })
-        };
+    /// Each gives one gauge in Prometheus's text format. A scrape sends them in turn, so that it never holds them all.
+    pub const GAUGES: [fn(&Self) -> String; 4] = [Self::ready, Self::behind, Self::sync_times, Self::stale_flags];
 
-        let mut ready = Gauge::start(text, "glff_resource_ready", "Whether a resource is Ready, and why.");
-        for (key, status, reason) in statuses().filter_map(|(key, status)| Some((key, status, status.reason?))) {
-            let is_ready = status.transition.is_some_and(|(ready, _)| ready);
-            ready.series(&key, format_args!(",reason=\"{reason}\""), u8::from(is_ready));
-        }
+    fn ready(&self) -> String {
+        let mut gauge = Gauge::new("glff_resource_ready", "Whether a resource is Ready, and why.");
+        self.each_resource(|key, resource| {
+            if let Some((reason, (ready, _))) = resource.status.reason.zip(resource.status.transition) {
+                gauge.series(key, format_args!(",reason=\"{reason}\""), u8::from(ready));
+            }
+        });
+        gauge.text
+    }
 
-        let mut behind = Gauge::start(text, "glff_workloads_behind", "Workloads that lack a resource's current flags.");
-        statuses().for_each(|(key, status)| behind.series(&key, "", status.behind));
+    fn behind(&self) -> String {
+        let mut gauge = Gauge::new("glff_workloads_behind", "Workloads that lack a resource's current flags.");
+        self.each_resource(|key, resource| gauge.series(key, "", resource.status.behind));
+        gauge.text
+    }
 
-        let mut synced = Gauge::start(text, "glff_last_sync_timestamp_seconds", "When GitLab last gave a whole list.");
+    fn sync_times(&self) -> String {
+        let mut gauge = Gauge::new("glff_last_sync_timestamp_seconds", "When GitLab last gave a whole list.");
         let pollers: Vec<_> = self.pollers.lock().values().cloned().collect();
         for poller in pollers {
-            poller.schedule().each_sync_time(|key, time| synced.series(key, "", time.as_second()));
+            poller.schedule().each_sync_time(|key, time| gauge.series(key, "", time.as_second()));
         }
+        gauge.text
+    }
 
-        let mut stale = Gauge::start(text, "glff_stale_flags", "Flags that have been on everywhere for --stale-after.");
-        self.readings.lock().iter().for_each(|(key, reading)| stale.series(key, "", reading.stale_flags));
+    fn stale_flags(&self) -> String {
+        let mut gauge = Gauge::new("glff_stale_flags", "Flags that have been on everywhere for --stale-after.");
+        self.readings.lock().iter().for_each(|(key, reading)| gauge.series(key, "", reading.stale_flags));
+        gauge.text
+    }
+
+    fn each_resource(&self, mut each: impl FnMut(&ResourceKey, &Resource)) {
+        for (namespace, state) in self.cluster.index.namespaces() {
+            state.all_resources().for_each(|resource| each(&(namespace.clone(), resource.name.clone()), resource));
+        }
     }
 }
 
-struct Gauge<'a> {
-    text: &'a mut String,
+struct Gauge {
     metric: &'static str,
+    text: String,
 }
 
-impl<'a> Gauge<'a> {
-    fn start(text: &'a mut String, metric: &'static str, help: &str) -> Self {
-        let _ = writeln!(text, "# HELP {metric} {help}\n# TYPE {metric} gauge");
-        Self { text, metric }
+impl Gauge {
+    fn new(metric: &'static str, help: &str) -> Self {
+        Self { metric, text: format!("# HELP {metric} {help}\n# TYPE {metric} gauge\n") }
     }
 
     /// Kubernetes allows nothing in these names that would need escaping.
     fn series(&mut self, (namespace, name): &ResourceKey, more_labels: impl Display, value: impl Display) {
-        let _ =
-            writeln!(self.text, "{}{{name=\"{name}\",namespace=\"{namespace}\"{more_labels}}} {value}", self.metric);
+        let Self { metric, text } = self;
+        let _ = writeln!(text, "{metric}{{name=\"{name}\",namespace=\"{namespace}\"{more_labels}}} {value}");
     }
 }

@@ -3,10 +3,12 @@
 use crate::cluster::watch::Watches;
 use crate::http::Shutdown;
 use crate::leader::Leadership;
+use crate::sync::Syncer;
 use crate::telemetry::Metrics;
 use crate::tls::Certificate;
 use axum::http::{StatusCode, header};
-use axum::{Router, extract::State, response::IntoResponse, routing::get};
+use axum::{Router, body::Body, extract::State, response::IntoResponse, routing::get};
+use futures::{StreamExt, stream};
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 pub struct Admin {
@@ -41,12 +43,12 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     ])
 }
 
+/// Only the leader, which has a syncer, reports on resources.
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    // With thousands of resources this takes milliseconds, which admissions on this thread should not wait for.
-    let render = move || {
-        let mut text = admin.metrics.render();
-        admin.leadership.syncer().inspect(|syncer| syncer.write_series(&mut text));
-        text
-    };
-    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], tokio::task::spawn_blocking(render).await.unwrap_or_default())
+    let gauges =
+        admin.leadership.syncer().into_iter().flat_map(|syncer| Syncer::GAUGES.map(|gauge| (syncer.clone(), gauge)));
+    // With thousands of resources each takes milliseconds, which admissions on this thread should not wait for.
+    let of_resources = stream::iter(gauges).then(|(syncer, gauge)| tokio::task::spawn_blocking(move || gauge(&syncer)));
+    let body = Body::from_stream(stream::iter([Ok(admin.metrics.render())]).chain(of_resources));
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], body)
 }
