@@ -216,17 +216,16 @@ impl Estate {
     /// Toggles a flag in each of these projects, one a `period`. In milliseconds.
     fn push(&self, operator: &Operator, projects: Range<usize>, period: Duration) -> Samples {
         eprintln!("Pushes");
+        // A watch sees a Secret when Reloader would, and adds no requests of its own.
+        let mut secrets = self.cluster.api.watch(&Api::path("Secret", "", ""));
         let push = |first: usize| {
             let project = 1 + first as u64;
             self.gitlab.project(project, |project| project.set("feature_flag_0", true));
             let start = Instant::now();
             assert_eq!(operator.hook(HOOK_TOKEN, testbed::gitlab::event(project)), 202);
-            for n in (first..self.resources).step_by(self.projects) {
-                let path = Api::path("Secret", &namespace_of(n), &format!("{}-secrets", app_of(n)));
-                wait_until("the push to arrive", || {
-                    data(&self.cluster.api.get(&path)).contains("FF_FEATURE_FLAG_0=true")
-                });
-            }
+            let readers = (first..self.resources).step_by(self.projects).count();
+            let arrived = secrets.by_ref().filter(|secret| data(secret).contains("FF_FEATURE_FLAG_0=true"));
+            assert_eq!(arrived.take(readers).count(), readers);
             let taken = start.elapsed();
             std::thread::sleep(period.saturating_sub(taken));
             taken.as_secs_f64() * 1e3

@@ -2,6 +2,7 @@
 
 use reqwest::Method;
 use serde_json::Value;
+use std::io::{BufRead, BufReader};
 
 #[derive(Clone)]
 pub struct Api {
@@ -65,6 +66,18 @@ impl Api {
         self.call(Method::GET, path, "json", None)
             .or_else(|refusal| if refusal.code == 404 { Ok(Value::Null) } else { Err(refusal) })
             .unwrap()
+    }
+
+    /// Each object of a collection that changes from now on, for ten minutes.
+    pub fn watch(&self, collection: &str) -> impl Iterator<Item = Value> + use<> {
+        let version = self.get(&format!("{collection}?limit=1"))["metadata"]["resourceVersion"].take();
+        let url = format!(
+            "{}{collection}?watch=true&timeoutSeconds=600&resourceVersion={}",
+            self.server,
+            version.as_str().unwrap()
+        );
+        let lines = BufReader::new(self.client.get(url).bearer_auth(&self.token).send().unwrap()).lines();
+        lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap()["object"].take())
     }
 
     pub fn post(&self, path: &str, object: &Value) -> Result<Value, Refusal> {
