@@ -108,7 +108,13 @@ impl Scratch {
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| fastrand::u32(..20_000).into());
     let mut ports = std::iter::repeat_with(|| (10_000 + NEXT.fetch_add(1, Relaxed) % 20_000) as u16).take(20_000);
-    ports.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("no port is free")
+    // It does not listen: a child that another thread forks just then would keep the port for a moment.
+    let bind = |port: u16| {
+        let socket = tokio::net::TcpSocket::new_v4()?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(([127, 0, 0, 1], port).into())
+    };
+    ports.find(|port| bind(*port).is_ok()).expect("no port is free")
 }
 
 #[derive(Debug)]

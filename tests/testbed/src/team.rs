@@ -139,11 +139,14 @@ impl<'a> Team<'a> {
         manifests::data(&self.get("Secret", secret))
     }
 
-    /// Sets `new_ui` in GitLab, and waits for it in a Secret.
+    /// Sets `new_ui` in GitLab, and waits for it in a Secret. Then in status, which shows that the webhook knows too.
     #[track_caller]
     pub fn toggle(&self, on: bool, secret: &str) {
         self.gitlab.set("new_ui", on);
         crate::wait_until("the toggle to arrive", || self.data(secret).contains(&format!("FF_NEW_UI={on}")));
+        let owner = self.get("Secret", secret)["metadata"]["ownerReferences"][0]["name"].take();
+        let is_it = |flag: &Value| flag["key"] == "FF_NEW_UI" && flag["value"] == on;
+        crate::wait_until("its status", || items(&self.status(owner.as_str().unwrap())["flags"]).iter().any(is_it));
     }
 
     pub fn env_from(&self, kind: &str, name: &str) -> String {
