@@ -81,5 +81,5 @@ pub fn deletion(resource: &Resource, world: World) -> Option<String> {
     let users = some_of(users.map(|(key, _)| key), 3);
     let delay = crate::validate::duration::display(world.policy.removal_delay);
     (!users.is_empty() && namespace.active().is_some())
-        .then(|| format!("{users} still use its flags; what we injected is taken out after {delay}"))
+        .then(|| format!("its flags are still used by {users}; what we injected is taken out after {delay}"))
 }

@@ -49,7 +49,7 @@ fn no_fault_changes_the_secret_or_reaches_another_store() {
         );
         team.wait_for_reason("ff", "Synced");
         assert_has(&team.data(SECRET), &["FF_NEW_UI=true"]);
-        assert_has(&team.events("ff"), &[reason]);
+        team.wait_for_events("ff", &[reason]);
         assert_keeps_secrets(team);
     }
     assert_eq!(elsewhere.requests(), 0);
@@ -74,8 +74,7 @@ fn a_change_between_two_pages_drops_no_key_that_still_exists() {
         team.gitlab.wait_for_requests(8);
     }
     eventually(|| team.data(SECRET).split(' ').count(), team.gitlab.project(PROJECT, |project| project.flags.len()));
-    let changes = team.events("ff");
-    assert_has(&changes, &["FF_FLAG_100", "FF_FLAG_101", "FF_RENAMED", "FF_ADDED"]);
+    let changes = team.wait_for_events("ff", &["FF_FLAG_100", "FF_FLAG_101", "FF_RENAMED", "FF_ADDED"]);
     assert_eq!(changes.matches("FF_").count(), 4, "{changes}");
 }
 

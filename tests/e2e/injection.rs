@@ -62,7 +62,7 @@ fn every_kind_that_was_there_first_is_backfilled_and_restarted_and_we_own_no_fie
             "{managers}"
         );
     }
-    assert_has(&team.events("statefulset"), &["Injected: Secret ff-secrets", "Restarted: FF_NEW_UI changed"]);
+    team.wait_for_events("statefulset", &["Injected: Secret ff-secrets", "Restarted: FF_NEW_UI changed"]);
 }
 
 #[test]

@@ -64,7 +64,7 @@ fn only_a_flag_change_rolls(strategy: &str) {
     // A replace drops Reloader's variable.
     expected[4] += u64::from(strategy == "Reloader");
     assert_eq!(rollouts(), expected);
-    assert_eq!(team.events("apply").matches("Restarted: FF_NEW_UI changed").count() as u64, once);
+    eventually(|| team.events("apply").matches("Restarted: FF_NEW_UI changed").count() as u64, once);
 
     team.delete("GitLabFeatureFlags", "ff");
     wait_until("the leftover", || team.is_leftover(SECRET));
@@ -191,7 +191,7 @@ fn a_workload_that_refuses_our_patch_is_reported_and_holds_up_no_other() {
     team.toggle(true, SECRET);
     team.wait_until_behind("ff", "frozen", "change freeze");
     eventually(|| team.rollouts("Deployment", "web"), 1);
-    assert_eq!(team.events("frozen").matches("PatchFailed").count(), 1);
+    assert_eq!(team.wait_for_events("frozen", &["PatchFailed"]).matches("PatchFailed").count(), 1);
     team.finish_rollout("web");
     team.cluster.api.delete(&testbed::Api::path("ValidatingAdmissionPolicyBinding", "", "freeze"));
     eventually(|| team.rollouts("Deployment", "frozen"), 1);

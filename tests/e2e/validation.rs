@@ -41,7 +41,10 @@ fn what_may_come_right_draws_a_warning() {
     team.wait_for_reason("renamed", "SecretConflict");
     team.apply(&deployment("web"));
     team.idle();
-    assert_has(&team.kubectl("delete glff ff", &Value::Null).stderr, &["Warning: Deployment/web still use"]);
+    assert_has(
+        &team.kubectl("delete glff ff", &Value::Null).stderr,
+        &["Warning: its flags are still used by Deployment/web"],
+    );
     team.wait_for_reason("renamed", "Synced");
     team.idle();
     assert_eq!(team.rollouts("Deployment", "web"), 0);

@@ -205,6 +205,13 @@ impl<'a> Team<'a> {
         self.list("Event").into_iter().filter(ours).map(line).collect()
     }
 
+    /// Events are sent in the background. Returns them once they hold all of `parts`.
+    #[track_caller]
+    pub fn wait_for_events(&self, name: &str, parts: &[&str]) -> String {
+        let has_all = |events: &String| parts.iter().all(|part| events.contains(part));
+        wait_for(&format!("Events with {parts:?}"), 60, || Some(self.events(name)).filter(has_all))
+    }
+
     /// How many writes the operator has made in this namespace.
     pub fn writes(&self) -> usize {
         self.cluster.audit_of(&format!("/namespaces/{}/", self.name)).iter().filter(|entry| entry.is_write()).count()
