@@ -43,7 +43,9 @@ pub fn measure(options: &Options, report: &mut Report) {
     let [floor, go, python] = [
         &mut pinned(sibling("floor"), cluster),
         &mut pinned(controller_runtime, cluster),
+        // Python would otherwise leave its bytecode in the checkout.
         pinned(kopf, cluster)
+            .env("PYTHONDONTWRITEBYTECODE", "1")
             .args(["run", "--standalone", "--all-namespaces", "--quiet"])
             .arg(repository("benches/kopf/webhook.py")),
     ]
