@@ -20,7 +20,10 @@ fn allow_is_checked_at_admission_and_a_permission_taken_back_takes_effect() {
     let (team, stranger) = (team(), team());
     allow(&team, json!(["team/*"]));
     let allowed = json!({"gitlabProjectId": "team/app-1217"});
-    wait_until("the store", || stranger.try_apply(&team.resource("ff", json!({"gitlabProjectId": 99}))).is_err());
+    // A dry run: a try that got in ahead of the new store would make the rest updates, which keep their old faults.
+    let (dry_run, probe) =
+        (stranger.path("GitLabFeatureFlags", "") + "?dryRun=All", team.resource("ff", json!({"gitlabProjectId": 99})));
+    wait_until("the store", || team.cluster.api.post(&dry_run, &probe).is_err());
     assert_has(
         &stranger.try_apply(&team.resource("other", allowed.clone())).unwrap_err().message,
         &["does not allow namespace"],
