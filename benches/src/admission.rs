@@ -37,7 +37,7 @@ pub fn measure(options: &Options, report: &mut Report) {
     for app in (1..RESOURCES).map(|n| format!("app-{n}")).chain(["portal".into()]) {
         testbed::wait_until("the webhook", || cluster.api.apply(NAMESPACE, &fixtures::resource(&app, 1)).is_ok());
     }
-    eventually(|| operator.admin("/metrics").1.matches("reason=\"Synced\"").count(), RESOURCES);
+    eventually(|| fixtures::synced(&operator), RESOURCES);
 
     let edit = Edit::by(&glff, &review("create"));
     let [floor, go, python] = [

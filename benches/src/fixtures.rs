@@ -65,6 +65,11 @@ pub fn serve(cluster: &Cluster, mut glff: Command) -> (Operator, Endpoint) {
     (operator, endpoint)
 }
 
+/// How many resources are in sync, by a scrape.
+pub fn synced(operator: &Operator) -> usize {
+    operator.admin("/metrics").1.matches("reason=\"Synced\"").count()
+}
+
 /// Calls `work` for each number below `count`, a few at a time.
 pub fn in_parallel(count: usize, work: impl Fn(usize) + Sync) {
     const THREADS: usize = 8;

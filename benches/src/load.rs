@@ -6,16 +6,12 @@ use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use testbed::OPERATOR;
+use testbed::server_name;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 const CONNECTIONS: usize = 16;
-
-pub fn server_name() -> String {
-    format!("{OPERATOR}.{OPERATOR}.svc")
-}
 
 #[derive(Clone)]
 pub struct Endpoint {

@@ -1,14 +1,14 @@
 //! What a team would otherwise run. Each makes the same edit as glff, with no lookup behind it.
 
 use crate::fixtures::{add_namespace, object_in};
-use crate::load::{Endpoint, server_name};
+use crate::load::Endpoint;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::process::Command;
 use testbed::manifests::{merged, template};
 use testbed::tools::{build_step, cached};
-use testbed::{Api, Cluster, OPERATOR, Process, Scratch, free_port, items, read, repository, wait_for};
+use testbed::{Api, Cluster, OPERATOR, Process, Scratch, free_port, items, read, repository, server_name, wait_for};
 
 /// A namespace with this label is served by the peer that it names, and not by glff.
 pub const LABEL: &str = "peer";

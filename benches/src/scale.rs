@@ -1,6 +1,6 @@
 //! Thousands of resources, each with its Secret and its Deployment: a first sync, memory, restarts and pushes.
 
-use crate::fixtures::{self, HOOK_TOKEN, in_parallel, review};
+use crate::fixtures::{self, HOOK_TOKEN, in_parallel, review, synced};
 use crate::load::at_a_fixed_rate;
 use crate::machine::{CpuMeter, peak_resident, resident};
 use crate::peers::{Edit, Peer};
@@ -137,10 +137,6 @@ impl Estate {
         )
     }
 
-    fn synced(operator: &Operator) -> usize {
-        operator.admin("/metrics").1.matches("reason=\"Synced\"").count()
-    }
-
     /// Returns the floor's latencies and glff's.
     fn first_sync(&self) -> (Operator, [Samples; 2]) {
         eprintln!("The first sync");
@@ -151,13 +147,13 @@ impl Estate {
         let latencies = std::thread::scope(|scope| {
             let load = scope.spawn(|| at_a_fixed_rate([&floor.endpoint, &glff], &review, REVIEW_PERIOD, &done));
             let deadline = Instant::now() + Duration::from_secs(1200);
-            while Self::synced(&operator) < self.resources && Instant::now() < deadline {
+            while synced(&operator) < self.resources && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_secs(5));
             }
             done.store(true, Relaxed);
             load.join().unwrap()
         });
-        assert_eq!(Self::synced(&operator), self.resources);
+        assert_eq!(synced(&operator), self.resources);
         (operator, latencies.map(Samples))
     }
 
@@ -186,13 +182,13 @@ impl Estate {
     /// After scrapes, which are part of every operator's life and allocate much text.
     fn scraped_memory(&self, operator: &Operator) -> f64 {
         Self::settled(operator);
-        (0..3).for_each(|_| assert_eq!(Self::synced(operator), self.resources));
+        (0..3).for_each(|_| assert_eq!(synced(operator), self.resources));
         resident(operator.process.id())
     }
 
     fn restart(&self, mut operator: Operator) -> (Operator, Restarts) {
         let mut restarts = Restarts::default();
-        let writes = || self.cluster.audit().iter().filter(|entry| entry.is_write()).count();
+        let writes = || self.cluster.writes("");
         for _ in 0..RESTARTS {
             eprintln!("A restart");
             operator.stop();

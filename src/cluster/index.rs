@@ -294,7 +294,7 @@ impl Index {
     }
 
     /// The namespace, empty for a cluster's object, and the name of everything from `source`.
-    fn keys(&self, source: Source) -> Vec<(Name, Name)> {
+    pub fn keys(&self, source: Source) -> Vec<(Name, Name)> {
         if let Source::Stores(kind) = source {
             let keys = self.stores().into_iter().map(|(key, _)| key).filter(|key| key.kind() == kind);
             return keys.map(|key| (key.namespace.unwrap_or_default(), key.name)).collect();

@@ -9,7 +9,7 @@ mod status;
 mod store;
 
 use crate::api::StoreKey;
-use crate::cluster::{Change, Cluster, events::Events};
+use crate::cluster::{Change, Cluster, Source, events::Events};
 use crate::state::{Resource, ResourceKey};
 use crate::validate::{project::Project, store::StoreConfig};
 use parking_lot::Mutex;
@@ -41,11 +41,8 @@ struct Reading {
 impl Syncer {
     pub fn new(cluster: Cluster, events: Events) -> Self {
         let (queues, pollers, readings, store_specs) = Default::default();
-        let mut unheard = BTreeSet::new();
-        for (namespace, state) in cluster.index.namespaces() {
-            unheard.extend(state.resources.keys().map(|name| (namespace.clone(), name.clone())));
-        }
-        Self { cluster, events, queues, pollers, readings, store_specs, unheard: Mutex::new(unheard) }
+        let unheard = Mutex::new(cluster.index.keys(Source::Resources).into_iter().collect());
+        Self { cluster, events, queues, pollers, readings, store_specs, unheard }
     }
 
     /// Whether a resource's Secret may be about to change, for what happened in GitLab while nobody led.

@@ -42,11 +42,7 @@ fn no_fault_changes_the_secret_or_reaches_another_store() {
         team.gitlab.fail(None);
     }
     for (team, reason, _) in &troubled {
-        team.patch(
-            "GitLabFeatureFlags",
-            "ff",
-            json!({"metadata": {"annotations": {"gitlab-feature-flags.icvr.xyz/force-sync": "1"}}}),
-        );
+        team.force_sync("ff");
         team.wait_for_reason("ff", "Synced");
         assert_has(&team.data(SECRET), &["FF_NEW_UI=true"]);
         team.wait_for_events("ff", &[reason]);

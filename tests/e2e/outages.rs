@@ -16,7 +16,7 @@ fn a_restart_rolls_nothing_and_what_changed_meanwhile_rolls_once() {
             team
         });
         let rollouts = |name| teams.each_ref().map(|team| team.rollouts("Deployment", name));
-        let writes = || cluster.audit().iter().filter(|entry| entry.is_write()).count();
+        let writes = || cluster.writes("");
         teams.iter().for_each(Team::idle);
         first.stop();
 

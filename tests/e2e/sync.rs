@@ -81,11 +81,7 @@ fn force_sync_fetches_and_suspend_holds() {
     team.flags("held", json!({"refreshInterval": "1h"}), "Synced");
     team.flags("held", json!({"refreshInterval": "1h", "suspend": true}), "Suspended");
     team.gitlab.set("new_ui", true);
-    team.patch(
-        "GitLabFeatureFlags",
-        "ff",
-        json!({"metadata": {"annotations": {"gitlab-feature-flags.icvr.xyz/force-sync": "1"}}}),
-    );
+    team.force_sync("ff");
     eventually(|| team.data(SECRET), "FF_NEW_UI=true");
     assert_eq!(team.data("held-secrets"), "FF_NEW_UI=false");
     team.flags("held", json!({"refreshInterval": "1h"}), "Synced");

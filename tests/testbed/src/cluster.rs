@@ -33,7 +33,7 @@ pub struct AuditEntry {
 
 impl AuditEntry {
     /// Leases are renewed whatever happens, and an access review stores nothing.
-    pub fn is_write(&self) -> bool {
+    fn is_write(&self) -> bool {
         !["get", "list", "watch"].contains(&&*self.verb)
             && !["leases", "subjectaccessreviews"].contains(&&*self.resource)
     }
@@ -196,8 +196,9 @@ impl Cluster {
         run(self.client(tools::helm()).args(arguments).current_dir(repository("")), input)
     }
 
-    pub fn audit(&self) -> Vec<AuditEntry> {
-        self.audit_of("")
+    /// How many writes the operator has made whose line holds `text`.
+    pub fn writes(&self, text: &str) -> usize {
+        self.audit_of(text).iter().filter(|entry| entry.is_write()).count()
     }
 
     /// The requests whose line holds `text`.

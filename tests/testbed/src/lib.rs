@@ -26,6 +26,11 @@ use std::time::{Duration, Instant};
 /// The name of the operator's namespace, and of most things in it.
 pub const OPERATOR: &str = "gitlab-feature-flags-operator";
 
+/// The name that a webhook's certificate must have.
+pub fn server_name() -> String {
+    format!("{OPERATOR}.{OPERATOR}.svc")
+}
+
 /// Runs the stand-ins.
 static RUNTIME: LazyLock<tokio::runtime::Runtime> =
     LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());

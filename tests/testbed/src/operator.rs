@@ -83,7 +83,7 @@ impl Operator {
 
     /// Posts to a route of `--listen` on a new connection, trusting only `caBundle`, as the API server does.
     pub fn review(&self, cluster: &Cluster, route: &str, body: impl Into<String>) -> reqwest::Result<(u16, String)> {
-        let name = format!("{OPERATOR}.{OPERATOR}.svc");
+        let name = crate::server_name();
         let client =
             crate::http().tls_certs_only(reqwest::Certificate::from_pem_bundle(cluster.ca_bundle().as_bytes())?);
         let client = client.resolve(&name, ([127, 0, 0, 1], self.port).into()).build()?;

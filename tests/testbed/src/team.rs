@@ -97,6 +97,12 @@ impl<'a> Team<'a> {
         self.cluster.api.patch(&self.path(kind, name), &patch).unwrap()
     }
 
+    /// Works once for a resource, as only a new value fetches.
+    pub fn force_sync(&self, resource: &str) {
+        let annotations = json!({"gitlab-feature-flags.icvr.xyz/force-sync": "1"});
+        self.patch("GitLabFeatureFlags", resource, json!({"metadata": {"annotations": annotations}}));
+    }
+
     pub fn delete(&self, kind: &str, name: &str) {
         self.cluster.api.delete(&self.path(kind, name));
     }
@@ -214,7 +220,7 @@ impl<'a> Team<'a> {
 
     /// How many writes the operator has made in this namespace.
     pub fn writes(&self) -> usize {
-        self.cluster.audit_of(&format!("/namespaces/{}/", self.name)).iter().filter(|entry| entry.is_write()).count()
+        self.cluster.writes(&format!("/namespaces/{}/", self.name))
     }
 
     /// Lets the operator poll a few times, which is ample for it to do whatever it would.
