@@ -1,10 +1,14 @@
 //! Fixtures for the tests beside the deciding code.
 
-use crate::flags::values::Values;
-use crate::inject::{self, Kind, World, review::Request};
-use crate::publish::secret::{self, Write};
-use crate::state::{Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
-use crate::validate::Policy;
+use crate::decide::inject;
+use crate::decide::inject::review::Request;
+use crate::decide::secrets::secret;
+use crate::decide::secrets::secret::Write;
+use crate::model::config::Policy;
+use crate::model::flags::values::Values;
+use crate::model::state::World;
+use crate::model::state::{Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
+use crate::model::workload::Kind;
 use jiff::Timestamp;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -168,5 +172,5 @@ impl Scene {
 }
 
 fn kind_of(object: &Value) -> &'static Kind {
-    inject::KINDS.iter().find(|kind| object["kind"] == kind.name).unwrap()
+    crate::model::workload::KINDS.iter().find(|kind| object["kind"] == kind.name).unwrap()
 }

@@ -14,6 +14,7 @@ pub const FLAGS_PLURAL: &str = "gitlabfeatureflags";
 
 pub const OPERATOR: &str = "gitlab-feature-flags-operator";
 pub const FIELD_MANAGER: &str = "glff";
+pub const USER_AGENT: &str = concat!("glff/", env!("CARGO_PKG_VERSION"));
 
 // On namespaces and resources.
 pub const ENVIRONMENT_LABEL: &str = ours!("environment");
@@ -30,7 +31,7 @@ pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
 pub const HISTORY: &str = ours!("history");
 pub const ORPHANED_AT: &str = ours!("orphaned-at");
 
-// On workloads, their templates and Pods. `inject::view::Annotations` repeats them, as serde takes only literals.
+// On workloads, their templates and Pods. `workload::view::Annotations` repeats them, as serde takes only literals.
 pub const VERSION_LABEL: &str = "app.kubernetes.io/version";
 pub const INJECT: &str = ours!("inject");
 pub const INJECTED: &str = ours!("injected");

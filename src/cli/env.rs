@@ -3,7 +3,8 @@
 use super::options::{self, Remote};
 use super::output::{self, Format};
 use crate::api::PartialRollouts;
-use crate::flags::{environment::Keywords, evaluate::evaluate};
+use crate::model::flags::environment::Keywords;
+use crate::model::flags::evaluate::evaluate;
 use anyhow::Context;
 use std::{ffi::OsString, os::unix::process::CommandExt};
 

@@ -3,10 +3,11 @@
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
 use crate::api::{FlagsStatus, Stored, names};
-use crate::cluster::{Api, path};
-use crate::inject::{KINDS, Subject, selects};
-use crate::state::Resource;
-use crate::validate::Policy;
+use crate::decide::inject::{Subject, selects};
+use crate::infra::cluster::{Api, path};
+use crate::model::config::Policy;
+use crate::model::state::Resource;
+use crate::model::workload::KINDS;
 use anyhow::Context;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use serde_json::json;

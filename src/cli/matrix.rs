@@ -2,8 +2,9 @@
 
 use super::options::{self, Remote};
 use super::output::{self, Colour, Format, cell, plain};
-use crate::flags::{Audience, Flag, environment::Keywords, key_of};
-use crate::validate::duration;
+use crate::model::flags::environment::Keywords;
+use crate::model::flags::{Audience, Flag, key_of};
+use crate::model::spec::duration;
 use serde_json::{Map, json};
 use std::{collections::BTreeSet, time::Duration};
 

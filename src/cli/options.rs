@@ -1,8 +1,12 @@
 //! Options that several commands share.
 
-use crate::gates::Gates;
-use crate::gitlab::{self, Client, FlagList};
-use crate::validate::{Policy, address, duration, project::Project, resource::DAY, syntax};
+use crate::infra::gitlab;
+use crate::infra::gitlab::{Client, FlagList};
+use crate::model::config::Gates;
+use crate::model::config::Policy;
+use crate::model::spec::project::Project;
+use crate::model::spec::resource::DAY;
+use crate::model::spec::{address, duration, syntax};
 use anyhow::{Context, anyhow};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::{path::PathBuf, time::Duration};
@@ -18,7 +22,7 @@ pub fn namespace(text: &str) -> Result<String, String> {
 }
 
 pub fn environment(text: &str) -> Result<String, String> {
-    if text == crate::flags::ANY_ENVIRONMENT { Ok(()) } else { syntax::environment(text) }.map(|()| text.into())
+    if text == crate::model::flags::ANY_ENVIRONMENT { Ok(()) } else { syntax::environment(text) }.map(|()| text.into())
 }
 
 fn least_interval(text: &str) -> Result<Duration, String> {

@@ -5,15 +5,23 @@
 
 use super::options::{self, Rules};
 use crate::api::names;
-use crate::cluster::{Api, Cluster, Index, Source, watch::Watches};
-use crate::gates::Gate;
-use crate::http::{self, Shutdown};
-use crate::leader::Leadership;
-use crate::sync::push::Relay;
-use crate::telemetry::{self, LogFormat, Metrics};
-use crate::tls::{Certificate, files::Files, own_ca::OwnCa};
-use crate::validate::{Policy, duration};
-use crate::webhook::{self, admin::Admin, hook::Hooks};
+use crate::controllers::leader::Leadership;
+use crate::controllers::push::Relay;
+use crate::infra::cluster::watch::Watches;
+use crate::infra::cluster::{Api, Cluster, Index, Source};
+use crate::infra::http;
+use crate::infra::http::Shutdown;
+use crate::infra::telemetry;
+use crate::infra::telemetry::{LogFormat, Metrics};
+use crate::infra::tls::Certificate;
+use crate::infra::tls::files::Files;
+use crate::infra::tls::own_ca::OwnCa;
+use crate::model::config::Gate;
+use crate::model::config::Policy;
+use crate::model::spec::duration;
+use crate::server;
+use crate::server::admin::Admin;
+use crate::server::hook::Hooks;
 use anyhow::Context;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
@@ -129,7 +137,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         shutdown: shutdown.clone(),
     };
     let listeners = [
-        ("--listen", Some(args.listen), Some(tls), webhook::router(cluster.clone(), is_warm(watches.clone()))),
+        ("--listen", Some(args.listen), Some(tls), server::router(cluster.clone(), is_warm(watches.clone()))),
         ("--admin-listen", Some(args.admin_listen), None, admin.router()),
         ("--hook-listen", args.hook_listen, None, hooks.router()),
     ];
@@ -160,7 +168,7 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
 }
 
 /// Once true it stays so, and costs a review one load.
-fn is_warm(watches: Arc<Watches>) -> webhook::IsWarm {
+fn is_warm(watches: Arc<Watches>) -> server::IsWarm {
     let warm = AtomicBool::new(false);
     Box::new(move || {
         if !warm.load(Relaxed) && watches.are_ready() {

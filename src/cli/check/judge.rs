@@ -2,11 +2,17 @@
 
 use super::document::{Content, Node};
 use super::schema;
-use crate::admit::{self, Surroundings};
 use crate::api::{StoreKey, StoreKind, Stored, names};
-use crate::inject::{self, Kind, World, review::Request};
-use crate::state::{Namespace, NamespaceMeta, Resource, Secret, Store};
-use crate::validate::{self, Findings, Policy};
+use crate::decide::admission;
+use crate::decide::admission::Surroundings;
+use crate::decide::inject;
+use crate::decide::inject::review::Request;
+use crate::model::config::Policy;
+use crate::model::spec;
+use crate::model::spec::Findings;
+use crate::model::state::World;
+use crate::model::state::{Namespace, NamespaceMeta, Resource, Secret, Store};
+use crate::model::workload::Kind;
 use serde_json::{Value, json};
 use std::{collections::HashMap, sync::Arc};
 
@@ -140,7 +146,7 @@ impl<'a> Judge<'a> {
         let object: Stored = serde_json::from_str(&text).ok()?;
         if let Some(kind) = StoreKind::named(manifest.kind()) {
             return Some(
-                validate::store::check(&StoreKey::new(kind, namespace, &object.metadata.name), &object, self.policy).1,
+                spec::store::check(&StoreKey::new(kind, namespace, &object.metadata.name), &object, self.policy).1,
             );
         }
         let resource = Resource::new(&object, namespace, self.policy);
@@ -149,7 +155,7 @@ impl<'a> Judge<'a> {
         let other_secrets = self.secrets.get(namespace).map_or(&[][..], Vec::as_slice);
         let around =
             Surroundings { world, namespace: world.namespace.meta.as_ref().unwrap_or(&unseen), store, other_secrets };
-        let mut findings = admit::write(&resource, None, &around);
+        let mut findings = admission::write(&resource, None, &around);
         // What is not among the files may well be in the cluster.
         findings.warnings.retain(|(field, _)| field != "spec.storeRef");
         let config = store.and_then(|store| store.config.as_ref().ok());

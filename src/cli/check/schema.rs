@@ -2,8 +2,8 @@
 
 use super::document::{Content, Node};
 use crate::api::crds;
+use crate::model::spec::{Findings, syntax};
 use crate::text::{nearest, quoted};
-use crate::validate::{Findings, syntax};
 use serde_json::{Value, json};
 
 /// For each of our kinds, its name and the schema of a whole manifest.

@@ -1,0 +1,74 @@
+//! Runs the loops that write, for as long as this replica holds the Lease.
+
+use crate::controllers::secrets::Syncer;
+use crate::controllers::workloads::Workloads;
+use crate::infra::cluster::Cluster;
+use crate::infra::cluster::events::Events;
+use crate::infra::cluster::lease::Elector;
+use crate::infra::cluster::watch::Watches;
+use parking_lot::RwLock;
+use std::{sync::Arc, time::Duration};
+use tokio_util::sync::CancellationToken;
+
+/// The current term's sync loop, for pushes and metrics.
+#[derive(Default)]
+pub struct Leadership(RwLock<Option<Arc<Syncer>>>);
+
+impl Leadership {
+    pub fn syncer(&self) -> Option<Arc<Syncer>> {
+        self.0.read().clone()
+    }
+
+    pub async fn run(&self, cluster: &Cluster, watches: &Arc<Watches>, stop: &CancellationToken) {
+        let mut elector = Elector::new(cluster.api.clone(), &cluster.policy.namespace);
+        let terms = async {
+            loop {
+                while !watches.are_current() {
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+                self.lead_once(cluster, watches, &mut elector).await;
+                self.step_down(cluster);
+                tracing::warn!("lost the Lease");
+            }
+        };
+        stop.run_until_cancelled(terms).await;
+        self.step_down(cluster);
+        if !matches!(tokio::time::timeout(Duration::from_secs(3), elector.release()).await, Ok(Ok(()))) {
+            tracing::warn!("the Lease was not released, so the next leader has to wait for it to expire");
+        }
+    }
+
+    /// Each term starts with no answers from GitLab, so none can write what an earlier one fetched.
+    async fn lead_once(&self, cluster: &Cluster, watches: &Arc<Watches>, elector: &mut Elector) {
+        let fence = elector.acquire().await;
+        tracing::info!("leading");
+        let cluster = Cluster { api: cluster.api.behind(fence.clone()), ..cluster.clone() };
+        let (events, sending_events) = Events::start(cluster.api.clone());
+        let syncer = Arc::new(Syncer::new(cluster.clone(), events.clone()));
+        let workloads = Arc::new(Workloads::new(cluster.clone(), events, watches.clone(), syncer.clone()));
+        let listeners = (syncer.clone(), workloads.clone());
+        cluster.index.listen(Some(Arc::new(move |change| {
+            listeners.0.notice(&change);
+            listeners.1.notice(&change);
+        })));
+        *self.0.write() = Some(syncer.clone());
+        cluster.metrics.leader.set(1);
+
+        // Tasks of their own, so that a long queue cannot keep the Lease from being renewed.
+        let mut loops = tokio::task::JoinSet::new();
+        loops.spawn(async move { syncer.run().await });
+        loops.spawn(async move { workloads.run().await });
+        loops.spawn(sending_events);
+        tokio::select! {
+            () = elector.hold(&fence) => {}
+            ended = loops.join_next() => tracing::error!(?ended, "a loop ended, and the term starts anew"),
+        }
+        fence.extend(tokio::time::Instant::now());
+    }
+
+    fn step_down(&self, cluster: &Cluster) {
+        cluster.index.listen(None);
+        *self.0.write() = None;
+        cluster.metrics.leader.set(0);
+    }
+}

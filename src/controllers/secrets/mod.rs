@@ -1,0 +1,121 @@
+//! Polls and pushes to Secrets, status and Events. It runs on the leader, and lives for one term.
+
+mod poller;
+
+mod resource;
+mod schedule;
+mod series;
+mod status;
+mod store;
+
+use crate::api::StoreKey;
+use crate::infra::cluster::events::Events;
+use crate::infra::cluster::{Change, Cluster, Source};
+use crate::model::spec::project::Project;
+use crate::model::spec::store::StoreConfig;
+use crate::model::state::{Resource, ResourceKey};
+use parking_lot::Mutex;
+use poller::{Poller, Queues};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+const CONCURRENT_RESOURCES: usize = 16;
+const RETRY: Duration = Duration::from_secs(3);
+
+pub struct Syncer {
+    cluster: Cluster,
+    events: Events,
+    queues: Arc<Queues>,
+    pollers: Mutex<HashMap<StoreKey, Arc<Poller>>>,
+    readings: Mutex<BTreeMap<ResourceKey, Reading>>,
+    /// A digest of each store's spec, to tell a new spec from a new status.
+    store_specs: Mutex<HashMap<StoreKey, u64>>,
+    /// The resources from before this term whose first turn has not ended.
+    unheard: Mutex<BTreeSet<ResourceKey>>,
+}
+
+struct Reading {
+    source: (StoreKey, Project),
+    stale_flags: usize,
+}
+
+impl Syncer {
+    pub fn new(cluster: Cluster, events: Events) -> Self {
+        let (queues, pollers, readings, store_specs) = Default::default();
+        let unheard = Mutex::new(cluster.index.keys(Source::Resources).into_iter().collect());
+        Self { cluster, events, queues, pollers, readings, store_specs, unheard }
+    }
+
+    /// Whether a resource's Secret may be about to change, for what happened in GitLab while nobody led.
+    pub fn is_catching_up(&self, key: &ResourceKey) -> bool {
+        self.unheard.lock().contains(key)
+    }
+
+    pub async fn run(&self) {
+        self.cluster.index.stores().into_iter().for_each(|(key, _)| self.queues.stores.push(key));
+        self.requeue(|_| true);
+        tokio::join!(
+            self.queues.resources.run(CONCURRENT_RESOURCES, |key| Box::pin(self.reconcile(key))),
+            self.queues.stores.run(2, |key| self.reconcile_store(key)),
+        );
+    }
+
+    pub fn notice(&self, change: &Change) {
+        match change {
+            Change::Namespace(namespace) => self.requeue_in(namespace, |_| true),
+            Change::Resource(namespace, name) => {
+                self.queues.resources.push_urgent((namespace.clone(), name.clone()));
+                // It may have let go of a Secret that another is waiting for.
+                let waits = |other: &Resource| {
+                    other.name != *name && other.status.reason == Some(crate::api::Reason::SecretConflict)
+                };
+                self.requeue_in(namespace, waits);
+            }
+            Change::Secret(namespace, name) => self.requeue_in(namespace, |resource| resource.claim.includes(name)),
+            Change::Store(key) => self.queues.stores.push(key.clone()),
+            Change::Workload(..) => {}
+        }
+    }
+
+    fn requeue_in(&self, namespace: &crate::model::state::Name, is_affected: impl Fn(&Resource) -> bool) {
+        for resource in self.cluster.index.namespace(namespace).all_resources().filter(|resource| is_affected(resource))
+        {
+            self.queues.resources.push((namespace.clone(), resource.name.clone()));
+        }
+    }
+
+    fn requeue(&self, is_affected: impl Fn(&Resource) -> bool) {
+        self.cluster
+            .index
+            .namespaces()
+            .into_iter()
+            .for_each(|(namespace, _)| self.requeue_in(&namespace, &is_affected));
+    }
+
+    fn poller(&self, key: &StoreKey, config: &Arc<StoreConfig>) -> Arc<Poller> {
+        let mut pollers = self.pollers.lock();
+        if let Some(poller) = pollers.get(key).filter(|poller| poller.config == *config) {
+            return poller.clone();
+        }
+        let poller = Arc::new(Poller::start(self.cluster.clone(), key.clone(), config.clone(), self.queues.clone()));
+        pollers.insert(key.clone(), poller.clone());
+        poller
+    }
+
+    /// Records what a resource reads now, and ends its reading of anything else.
+    fn set_source(&self, key: &ResourceKey, source: Option<&(StoreKey, Project)>) {
+        let mut readings = self.readings.lock();
+        if readings.get(key).map(|reading| &reading.source) == source {
+            return;
+        }
+        if let Some(Reading { source: (store, project), .. }) = readings.remove(key) {
+            self.pollers.lock().get(&store).inspect(|poller| poller.schedule().leave(&project, key));
+        }
+        readings.extend(source.map(|source| (key.clone(), Reading { source: source.clone(), stale_flags: 0 })));
+    }
+
+    pub fn hasten(&self, store: &StoreKey, project: &Project) {
+        self.pollers.lock().get(store).inspect(|poller| poller.hasten(project));
+    }
+}

@@ -1,0 +1,214 @@
+//! One task for each store: it reads the token, and runs the fetches that the schedule calls for.
+//!
+//! Stores share nothing, so one slow GitLab holds up no other, and no answer crosses from one credential to another.
+
+use super::schedule::{Answer, Fetch, Schedule, Wish};
+use crate::api::{Outcome, Reason, StoreKey};
+use crate::infra::cluster::{Cluster, token};
+use crate::infra::gitlab::{Client, Failure, FlagList, Scope};
+use crate::infra::queue::Queue;
+use crate::model::spec::project::Project;
+use crate::model::spec::store::StoreConfig;
+use crate::model::state::ResourceKey;
+use parking_lot::Mutex;
+use secrecy::{ExposeSecret, SecretString};
+use std::{sync::Arc, time::Duration};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
+
+const TOKEN_CHECK: Duration = Duration::from_secs(25);
+const BAD_TOKEN_CHECK: Duration = Duration::from_secs(5);
+
+/// Who to tell when an answer changes.
+#[derive(Default)]
+pub struct Queues {
+    pub resources: Queue<ResourceKey>,
+    pub stores: Queue<StoreKey>,
+}
+
+/// Dropping it ends the task. A changed store gets a new one.
+pub struct Poller {
+    pub config: Arc<StoreConfig>,
+    shared: Arc<Shared>,
+    _task: AbortOnDropHandle<()>,
+}
+
+#[derive(Default)]
+struct Shared {
+    schedule: Mutex<Schedule>,
+    token: Mutex<TokenState>,
+    changed: Notify,
+}
+
+#[derive(Clone, Default, PartialEq)]
+enum TokenState {
+    #[default]
+    Unread,
+    Missing(Failure),
+    Found,
+    Replaced,
+}
+
+impl Poller {
+    pub fn start(cluster: Cluster, key: StoreKey, config: Arc<StoreConfig>, queues: Arc<Queues>) -> Self {
+        let shared = Arc::<Shared>::default();
+        let (token, client, fetches) = (None, None, JoinSet::new());
+        let task = Task {
+            cluster,
+            key,
+            config: config.clone(),
+            queues,
+            shared: shared.clone(),
+            token,
+            client,
+            fetches,
+            token_read: Instant::now(),
+        };
+        Self { config, shared, _task: AbortOnDropHandle::new(tokio::spawn(task.run())) }
+    }
+
+    pub fn read(&self, project: &Project, key: &ResourceKey, wish: Wish) -> Answer {
+        let mut answer = self.shared.schedule.lock().read(project, key, wish, Instant::now());
+        if let TokenState::Missing(failure) = &*self.shared.token.lock() {
+            answer.failure = Some(failure.clone());
+        }
+        self.shared.changed.notify_one();
+        answer
+    }
+
+    pub fn hasten(&self, project: &Project) {
+        self.shared.schedule.lock().hasten(project, Instant::now());
+        self.shared.changed.notify_one();
+    }
+
+    pub fn schedule(&self) -> parking_lot::MutexGuard<'_, Schedule> {
+        self.shared.schedule.lock()
+    }
+
+    /// The store's Ready condition, or `None` to leave it. `stored` is its reason, if it describes the current spec.
+    pub fn outcome(&self, stored: Option<&str>) -> Option<Outcome> {
+        let has_verdict = stored.is_some_and(|reason| {
+            reason != Reason::TokenNotFound.to_string() && reason != Reason::InvalidSpec.to_string()
+        });
+        match (self.shared.token.lock().clone(), self.schedule().verdict()) {
+            (TokenState::Missing(failure), _) => Some(failure.outcome()),
+            (_, Some(Err(failure))) => Some(failure.outcome()),
+            (_, Some(Ok(()))) => Some(Outcome::ready(Reason::Synced, "GitLab answers")),
+            (TokenState::Unread, None) => None,
+            (TokenState::Found, None) if has_verdict => None,
+            (_, None) => {
+                Some(Outcome::ready(Reason::TokenFound, "the token has been read, and no resource has used it yet"))
+            }
+        }
+    }
+}
+
+struct Task {
+    cluster: Cluster,
+    key: StoreKey,
+    config: Arc<StoreConfig>,
+    queues: Arc<Queues>,
+    shared: Arc<Shared>,
+    token: Option<SecretString>,
+    token_read: Instant,
+    /// `None` while there is no token.
+    client: Option<Client>,
+    fetches: JoinSet<(Project, Result<FlagList, Failure>)>,
+}
+
+impl Task {
+    async fn run(mut self) {
+        self.read_token().await;
+        loop {
+            let (next_start, is_refused) = self.start_fetches();
+            let token_due =
+                self.token_read + if is_refused || self.client.is_none() { BAD_TOKEN_CHECK } else { TOKEN_CHECK };
+            tokio::select! {
+                Some(Ok((project, result))) = self.fetches.join_next() => self.finish(project, result).await,
+                () = self.shared.changed.notified() => {}
+                () = sleep_until(next_start.unwrap_or(token_due).min(token_due)) => {
+                    if token_due <= Instant::now() {
+                        self.read_token().await;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Returns when the next may start, and whether GitLab refuses the token.
+    fn start_fetches(&mut self) -> (Option<Instant>, bool) {
+        let Some(client) = &self.client else { return (None, false) };
+        let mut schedule = self.shared.schedule.lock();
+        while let Some(Fetch { project, previous }) = schedule.start(Instant::now()) {
+            let client = client.clone();
+            self.fetches.spawn(async move {
+                let result = client.fetch(&project, previous.as_deref()).await;
+                (project, result)
+            });
+        }
+        (schedule.next_start(), matches!(schedule.verdict(), Some(Err(Failure { scope: Scope::Token, .. }))))
+    }
+
+    async fn finish(&mut self, project: Project, result: Result<FlagList, Failure>) {
+        // The token may have been rotated a moment ago, which is no failure to report.
+        if result.as_ref().is_err_and(|failure| failure.scope == Scope::Token) && self.read_token().await {
+            return;
+        }
+        let readers = self.shared.schedule.lock().finish(&project, result, Instant::now());
+        self.tell(readers);
+    }
+
+    fn tell(&self, readers: Vec<ResourceKey>) {
+        if !readers.is_empty() {
+            self.queues.stores.push(self.key.clone());
+        }
+        readers.into_iter().for_each(|key| self.queues.resources.push_urgent(key));
+    }
+
+    /// Returns whether the token is another than before.
+    async fn read_token(&mut self) -> bool {
+        let read = token::read(&self.cluster.api, &self.config.token).await;
+        self.token_read = Instant::now();
+        let token = match read {
+            Ok(token) => {
+                token.map_err(|message| Failure { reason: Reason::TokenNotFound, message, scope: Scope::Token })
+            }
+            Err(error) => {
+                tracing::warn!(store = self.key.label(), %error, "the token cannot be read; the last one stays in use");
+                return false;
+            }
+        };
+        let is_same = token.as_ref().ok().map(ExposeSecret::expose_secret)
+            == self.token.as_ref().map(ExposeSecret::expose_secret);
+        if is_same && self.client.is_some() {
+            return false;
+        }
+        let client = token
+            .as_ref()
+            .map_err(Failure::clone)
+            .and_then(|token| Client::new(&self.config.url, &self.config.ca_bundle, token));
+        let before = self.shared.token.lock().clone();
+        let state = match &client {
+            Err(failure) => TokenState::Missing(failure.clone()),
+            Ok(_) if before == TokenState::Unread => TokenState::Found,
+            Ok(_) => TokenState::Replaced,
+        };
+        if client.is_err() && state == before {
+            return false;
+        }
+        let (metrics, label) = (self.cluster.metrics.clone(), self.key.label());
+        self.client = client.ok().map(|client| client.observed(move |code| metrics.count_gitlab_request(&label, code)));
+        (self.token, self.fetches, *self.shared.token.lock()) = (token.ok(), JoinSet::new(), state);
+        if before != TokenState::Unread {
+            self.shared.schedule.lock().change_token(Instant::now());
+        }
+        self.queues.stores.push(self.key.clone());
+        if self.client.is_none() {
+            let readers = self.shared.schedule.lock().readers();
+            self.tell(readers);
+        }
+        true
+    }
+}

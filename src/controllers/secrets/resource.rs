@@ -1,0 +1,297 @@
+//! One resource's turn: may it, what does GitLab say, and what must be written.
+
+use super::schedule::{Answer, Wish};
+use super::status::{self, Report};
+use super::{RETRY, Syncer};
+use crate::api::{Outcome, Reason, Stored};
+use crate::decide::secrets;
+use crate::decide::secrets::access;
+use crate::decide::secrets::access::Conflict;
+use crate::decide::secrets::secret;
+use crate::decide::secrets::secret::Write;
+use crate::decide::secrets::{Inputs, Supply};
+use crate::infra::cluster::{ApiError, Source, path};
+use crate::model::flags::environment::Keywords;
+use crate::model::flags::values::Values;
+use crate::model::spec::resource::Config;
+use crate::model::spec::store::StoreConfig;
+use crate::model::state::{NamespaceMeta, Resource, ResourceKey, Secret, digest};
+use jiff::Timestamp;
+use std::{sync::Arc, time::Duration};
+
+/// A Secret that is not ours is not watched either.
+const CONFLICT_CHECK: Duration = Duration::from_secs(15);
+
+/// Why a turn ends early.
+enum Stop {
+    /// Report this, and leave the Secrets alone.
+    With(Outcome),
+    /// GitLab's first answer is still to come.
+    Waiting,
+    Failed(ApiError),
+}
+
+impl From<ApiError> for Stop {
+    fn from(error: ApiError) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<Conflict> for Stop {
+    fn from(conflict: Conflict) -> Self {
+        Self::With(Outcome::failed(Reason::SecretConflict, conflict.message()))
+    }
+}
+
+struct Turn<'a> {
+    syncer: &'a Syncer,
+    key: &'a ResourceKey,
+    meta: &'a NamespaceMeta,
+    resource: &'a Resource,
+    /// Or why there is none to use.
+    store: Result<Arc<StoreConfig>, Outcome>,
+    keywords: Keywords,
+    /// Secrets of this resource that someone took our label off, so that they left the index.
+    unlabelled: Vec<(&'a str, Secret)>,
+    is_reading: bool,
+    wake: Option<Timestamp>,
+}
+
+impl Syncer {
+    pub(super) async fn reconcile(&self, key: ResourceKey) -> Option<Duration> {
+        let found = {
+            let namespace = self.cluster.index.namespace(&key.0);
+            namespace.active().cloned().zip(namespace.resources.get(&key.1).cloned())
+        };
+        let Some((meta, resource)) = found else {
+            self.set_source(&key, None);
+            self.unheard.lock().remove(&key);
+            return None;
+        };
+        let store = self.store_of(&resource);
+        let keywords = store.as_ref().map(|store| store.keywords.clone()).unwrap_or_default();
+        let mut turn = Turn {
+            syncer: self,
+            key: &key,
+            meta: &meta,
+            resource: &resource,
+            store,
+            keywords,
+            unlabelled: Vec::new(),
+            is_reading: false,
+            wake: None,
+        };
+        let result = turn.run().await;
+        if !turn.is_reading && !matches!(result, Err(Stop::Failed(_))) {
+            self.set_source(&key, None);
+        }
+        if !matches!(result, Err(Stop::Waiting)) {
+            self.unheard.lock().remove(&key);
+        }
+        let report = match result {
+            Ok(report) => report,
+            Err(Stop::With(outcome)) => Report { outcome, contents: None },
+            Err(Stop::Waiting) => return None,
+            Err(Stop::Failed(error)) => return retry(&key, &error),
+        };
+        let must_poll = matches!(report.outcome.reason, Reason::SecretConflict | Reason::SecretWriteFailed);
+        let environment = meta.environment_of(&resource, &turn.keywords, &self.cluster.policy);
+        match self.report(&key.0, &resource, environment, report).await {
+            Err(error) => retry(&key, &error),
+            Ok(()) if must_poll => Some(CONFLICT_CHECK),
+            Ok(()) => turn.wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default()),
+        }
+    }
+
+    fn store_of(&self, resource: &Resource) -> Result<Arc<StoreConfig>, Outcome> {
+        let invalid = || {
+            Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {}", resource.findings.describe_faults()))
+        };
+        let (key, _) = resource.source.as_ref().filter(|_| resource.config.is_some()).ok_or_else(invalid)?;
+        let missing = || {
+            Outcome::failed(Reason::StoreNotFound, format!("{key} does not exist; create it, or correct spec.storeRef"))
+        };
+        let store = self.cluster.index.store(key).ok_or_else(missing)?;
+        store.config.clone().map_err(|faults| Outcome::failed(Reason::InvalidSpec, format!("correct {key}: {faults}")))
+    }
+}
+
+fn retry((namespace, name): &ResourceKey, error: &ApiError) -> Option<Duration> {
+    if error.is_race() {
+        return Some(Duration::from_millis(500));
+    }
+    tracing::warn!(%namespace, %name, %error, "a resource cannot be synced, and will be retried");
+    Some(RETRY)
+}
+
+impl<'a> Turn<'a> {
+    async fn run(&mut self) -> Result<Report, Stop> {
+        let resource = self.resource;
+        let (Some(config), Some((store_key, project))) = (&resource.config, &resource.source) else {
+            return Err(self.store.clone().err().map_or(Stop::Waiting, Stop::With));
+        };
+        if let Some((_, message)) =
+            self.store.iter().find_map(|store| access::refusal(store_key, store, self.meta, project))
+        {
+            return Err(Stop::With(Outcome::failed(Reason::NotAllowed, message)));
+        }
+        self.check_claim().await?;
+        if config.suspend {
+            let ready = self.syncer.cluster.index.namespace(&self.key.0).secret(&resource.claim.target).is_some();
+            let message = "spec.suspend is true, so the Secret stays as it is".into();
+            return Err(Stop::With(Outcome { ready, reason: Reason::Suspended, message }));
+        }
+
+        let Answer { list, failure } = self.ask(config)?;
+        let outcome = match (&self.store, failure) {
+            (Err(outcome), _) => outcome.clone(),
+            (_, Some(failure)) => failure.outcome(),
+            (_, None) => Outcome::ready(Reason::Synced, "the Secret holds GitLab's current flags"),
+        };
+        // GitLab's first answer is still to come. Only a Secret that was edited or deleted does not wait for it.
+        let is_waiting = list.is_none() && outcome.ready;
+        if is_waiting && !self.needs_repair() {
+            return Err(Stop::Waiting);
+        }
+        let supply = match &list {
+            Some(list) => Supply::GitLab(list.flags().collect()),
+            // A store that is missing is usually a moment from being applied, and defaults would cost a rollout.
+            None => Supply::LastKnown { from_status: self.values_from_status().await?, cold_start: self.store.is_ok() },
+        };
+        let contents = self.publish(config, supply).await?;
+        if is_waiting { Err(Stop::Waiting) } else { Ok(Report { outcome, contents }) }
+    }
+
+    fn needs_repair(&self) -> bool {
+        let namespace = self.syncer.cluster.index.namespace(&self.key.0);
+        let mut secrets = self.resource.claim.secrets().filter_map(|(_, name)| namespace.secrets.get(name));
+        secrets.any(|secret| {
+            let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
+            secrets::last_values_of(secret, self.resource).is_some_and(is_damaged)
+        })
+    }
+
+    async fn check_claim(&mut self) -> Result<(), Stop> {
+        let (cluster, resource) = (&self.syncer.cluster, self.resource);
+        for (_, name) in resource.claim.secrets() {
+            let cached = {
+                let namespace = cluster.index.namespace(&self.key.0);
+                if let Some(rival) = namespace.claimant(name).filter(|rival| rival.name != resource.name) {
+                    return Err(Conflict::rival(name, &rival.name).into());
+                }
+                namespace.secret(name).map(|secret| Conflict::with(name, secret, resource))
+            };
+            let conflict = match cached {
+                Some(conflict) => conflict,
+                None => self.look_for(name).await?,
+            };
+            conflict.map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+
+    /// A Secret that is not in the index may exist all the same.
+    async fn look_for(&mut self, name: &'a str) -> Result<Option<Conflict>, ApiError> {
+        let cluster = &self.syncer.cluster;
+        let Some(json) = cluster.api.get(&path::secret(&self.key.0, name)).await? else { return Ok(None) };
+        let secret = Secret::parse(&json)?;
+        let conflict = Conflict::with(name, &secret, self.resource);
+        if secret.labelled {
+            cluster.index.learn(Source::Secrets, &json);
+        } else {
+            self.unlabelled.push((name, secret));
+        }
+        Ok(conflict)
+    }
+
+    fn ask(&mut self, config: &Config) -> Result<Answer, Stop> {
+        let (syncer, resource) = (self.syncer, self.resource);
+        let (Ok(store), Some(source @ (store_key, project))) = (&self.store, &resource.source) else {
+            return Ok(Answer::default());
+        };
+        syncer.set_source(self.key, Some(source));
+        self.is_reading = true;
+        let wish = Wish {
+            interval: config.interval,
+            is_new: !resource.status.has_flags,
+            spec: digest(&(&resource.uid, resource.generation)),
+            force_sync: digest(&resource.force_sync),
+        };
+        let answer = syncer.poller(store_key, store).read(project, self.key, wish);
+        // A project that has moved may have left the group that was allowed.
+        if answer.list.as_ref().is_some_and(|list| list.redirected) && !store.allows_any_project(&self.meta.labels) {
+            let message = format!(
+                "project {project} has moved, and {store_key} allows only some projects; give its new path or its number"
+            );
+            return Err(Stop::With(Outcome::failed(Reason::NotAllowed, message)));
+        }
+        Ok(answer)
+    }
+
+    /// Status holds the last values when both GitLab and the Secret are lost. It is read only then.
+    async fn values_from_status(&self) -> Result<Option<Values>, ApiError> {
+        let (cluster, resource) = (&self.syncer.cluster, self.resource);
+        let target = cluster.index.namespace(&self.key.0).secrets.get(&*resource.claim.target).cloned();
+        if !resource.status.has_flags
+            || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
+        {
+            return Ok(None);
+        }
+        let Some(json) = cluster.api.get(&path::resource(&self.key.0, &resource.name)).await? else { return Ok(None) };
+        Ok(secrets::values_in(&serde_json::from_str::<Stored>(&json)?.status()))
+    }
+
+    /// Writes the Secrets, and returns what status should say of them.
+    async fn publish(&mut self, config: &Config, supply: Supply<'_>) -> Result<Option<crate::api::Contents>, Stop> {
+        let (cluster, resource) = (&self.syncer.cluster, self.resource);
+        let (publication, writes) = {
+            let namespace = cluster.index.namespace(&self.key.0);
+            let world = cluster.world(&namespace);
+            let environment = &self.meta.environment_of(resource, &self.keywords, &cluster.policy);
+            let inputs = Inputs { world, resource, config, environment, keywords: &self.keywords, supply };
+            let Some(mut publication) = secrets::publish(&inputs) else { return Ok(None) };
+            let mut writes = Vec::new();
+            for ((_, name), values) in resource.claim.secrets().zip(&publication.secrets) {
+                let unlabelled = self.unlabelled.iter().find(|(other, _)| *other == name).map(|(_, secret)| secret);
+                let known = unlabelled.or(namespace.secrets.get(name).map(|secret| &**secret));
+                let history = secret::history(known, values, publication.provisional, world.now);
+                let changed_at = &mut publication.contents.last_change_time;
+                *changed_at = Some(history.changed_at).max(*changed_at);
+                let note = status::change_note(name, known, values);
+                writes.extend(secret::write(name, known, resource, values, &history).map(|write| (name, write, note)));
+            }
+            (publication, writes)
+        };
+        for (name, write, (reason, note)) in writes {
+            self.write(name, write).await?;
+            self.syncer.events.normal(&status::subject(&self.key.0, resource), reason, &note);
+        }
+        self.syncer
+            .readings
+            .lock()
+            .get_mut(self.key)
+            .into_iter()
+            .for_each(|reading| reading.stale_flags = publication.stale_flags);
+        self.wake = publication.wake;
+        Ok(Some(publication.contents))
+    }
+
+    async fn write(&self, name: &str, write: Write) -> Result<(), Stop> {
+        let (cluster, namespace) = (&self.syncer.cluster, &self.key.0);
+        let written = match write {
+            Write::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
+            Write::Patch(patch) => cluster.api.patch(&path::secret(namespace, name), &patch).await,
+        };
+        match written {
+            Ok(json) => cluster.index.learn(Source::Secrets, &json),
+            Err(ApiError::Refused { code: 400 | 403 | 413 | 422, message }) => {
+                let message = format!(
+                    "Secret {name} cannot be written: {message}; lift the quota or policy, or delete the Secret if it is immutable"
+                );
+                return Err(Stop::With(Outcome::failed(Reason::SecretWriteFailed, message)));
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! When each project of one store is fetched, and what its readers are told meanwhile. The time is passed in.
+
+use crate::infra::gitlab::{Failure, FlagList, Scope};
+use crate::model::spec::project::Project;
+use crate::model::state::ResourceKey;
+use jiff::Timestamp;
+use std::collections::{BTreeMap, HashMap};
+use std::{sync::Arc, time::Duration};
+use tokio::time::Instant;
+
+const CONCURRENCY: usize = 4;
+/// A list this young is good enough for a new reader, so a burst of new resources costs few requests.
+const FRESH: Duration = Duration::from_secs(5);
+/// The least time between two fetches of one project, however often someone asks.
+const BURST_GAP: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Schedule {
+    projects: HashMap<Project, Entry>,
+    hold: Option<Hold>,
+    /// The last fetch was the first to fail, of this project, and looked like an outage.
+    suspect: Option<Project>,
+    running: usize,
+    has_answer: bool,
+}
+
+/// The whole store waits.
+struct Hold {
+    failure: Failure,
+    since: Instant,
+    until: Instant,
+    failures: u32,
+}
+
+#[derive(Default)]
+struct Entry {
+    readers: BTreeMap<ResourceKey, Reader>,
+    /// With the start of the fetch that last confirmed it.
+    list: Option<(Arc<FlagList>, Instant)>,
+    synced_at: Option<Timestamp>,
+    failure: Option<Failure>,
+    failures: u32,
+    started: Option<Instant>,
+    is_running: bool,
+    due: Option<Instant>,
+    demand: Demand,
+}
+
+struct Reader {
+    wish: Wish,
+    /// It takes no list from before this, which could be a whole interval old.
+    not_before: Option<Instant>,
+}
+
+/// What a resource asks for. The last two are digests, of which only a change matters.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Wish {
+    pub interval: Duration,
+    pub is_new: bool,
+    pub spec: u64,
+    pub force_sync: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Demand {
+    Forced,
+    NewReader,
+    #[default]
+    Routine,
+}
+
+/// With neither, the first answer is still to come.
+#[derive(Default)]
+pub struct Answer {
+    pub list: Option<Arc<FlagList>>,
+    pub failure: Option<Failure>,
+}
+
+pub struct Fetch {
+    pub project: Project,
+    pub previous: Option<Arc<FlagList>>,
+}
+
+impl Entry {
+    fn want(&mut self, demand: Demand, gap: Duration, now: Instant) {
+        let earliest = self.started.map_or(now, |started| now.max(started + gap));
+        self.due = Some(self.due.map_or(earliest, |due| due.min(earliest)));
+        self.demand = self.demand.min(demand);
+    }
+
+    fn interval(&self) -> Duration {
+        self.readers.values().map(|reader| reader.wish.interval).min().unwrap_or(FRESH)
+    }
+}
+
+fn jittered(span: Duration) -> Duration {
+    span.mul_f64(0.9 + fastrand::f64() / 5.0)
+}
+
+fn back_off(first: Duration, failures: u32, scope: Scope) -> Duration {
+    let longest = Duration::from_secs(if scope == Scope::Outage { 60 } else { 300 });
+    jittered(first.min(FRESH).saturating_mul(1 << failures.saturating_sub(1).min(16)).min(longest))
+}
+
+impl Schedule {
+    pub fn read(&mut self, project: &Project, key: &ResourceKey, wish: Wish, now: Instant) -> Answer {
+        let entry = self.projects.entry(project.clone()).or_default();
+        let before = entry.readers.get(key).map(|reader| (reader.wish, reader.not_before));
+        match before {
+            None => {
+                entry.want(if wish.is_new { Demand::NewReader } else { Demand::Routine }, FRESH.min(wish.interval), now)
+            }
+            Some((old, _)) if old.force_sync != wish.force_sync => entry.want(Demand::Forced, BURST_GAP, now),
+            Some((old, _)) if old.spec != wish.spec => entry.want(Demand::NewReader, BURST_GAP, now),
+            Some(_) => {}
+        }
+        let not_before = before.map_or(now.checked_sub(FRESH), |(_, not_before)| not_before);
+        entry.readers.insert(key.clone(), Reader { wish, not_before });
+        let list =
+            entry.list.as_ref().filter(|(_, fetched)| Some(*fetched) >= not_before).map(|(list, _)| list.clone());
+        Answer { list, failure: self.hold.as_ref().map(|hold| &hold.failure).or(entry.failure.as_ref()).cloned() }
+    }
+
+    pub fn leave(&mut self, project: &Project, key: &ResourceKey) {
+        let entry = self.projects.get_mut(project);
+        if entry
+            .is_some_and(|entry| entry.readers.remove(key).is_some() && entry.readers.is_empty() && !entry.is_running)
+        {
+            self.projects.remove(project);
+        }
+    }
+
+    pub fn hasten(&mut self, project: &Project, now: Instant) {
+        self.projects.get_mut(project).into_iter().for_each(|entry| entry.want(Demand::Forced, BURST_GAP, now));
+    }
+
+    /// No answer outlives the token that got it. The caller has ended the running fetches.
+    pub fn change_token(&mut self, now: Instant) {
+        for entry in self.projects.values_mut() {
+            *entry = Entry {
+                readers: std::mem::take(&mut entry.readers),
+                synced_at: entry.synced_at,
+                due: Some(now),
+                ..Entry::default()
+            };
+        }
+        *self = Self { projects: std::mem::take(&mut self.projects), ..Self::default() };
+    }
+
+    /// When `entry` may start, if it may at all as things stand.
+    fn start_of(&self, entry: &Entry) -> Option<Instant> {
+        let due = entry.due.filter(|_| !entry.is_running && self.running < CONCURRENCY)?;
+        match &self.hold {
+            None => Some(due),
+            Some(_) if self.running > 0 => None,
+            Some(hold) if entry.demand == Demand::Forced && !matches!(hold.failure.scope, Scope::RateLimit(_)) => {
+                Some(due)
+            }
+            // Any project serves as the probe, due or not.
+            Some(hold) => Some(hold.until),
+        }
+    }
+
+    pub fn next_start(&self) -> Option<Instant> {
+        self.projects.values().filter_map(|entry| self.start_of(entry)).min()
+    }
+
+    pub fn start(&mut self, now: Instant) -> Option<Fetch> {
+        let ready = self.projects.iter().filter(|(_, entry)| self.start_of(entry).is_some_and(|start| start <= now));
+        let project = ready.min_by_key(|(_, entry)| (entry.demand, entry.failures, entry.due))?.0.clone();
+        let entry = self.projects.get_mut(&project)?;
+        (entry.is_running, entry.started, entry.due, entry.demand) = (true, Some(now), None, Demand::Routine);
+        self.running += 1;
+        Some(Fetch { project, previous: entry.list.as_ref().map(|(list, _)| list.clone()) })
+    }
+
+    /// Returns the readers whose answer has changed.
+    pub fn finish(&mut self, project: &Project, result: Result<FlagList, Failure>, now: Instant) -> Vec<ResourceKey> {
+        let Some(entry) = self.projects.get_mut(project) else { return Vec::new() };
+        let (started, interval, was_healthy) = (entry.started.unwrap_or(now), entry.interval(), entry.failures == 0);
+        let failure = result.as_ref().err().cloned();
+        let (changed, wait) = entry.take(result, started);
+        entry.is_running = false;
+        entry.due = entry.due.into_iter().chain([now + wait]).min();
+        let readers = entry.readers.keys().filter(|_| changed).cloned().collect();
+        if entry.readers.is_empty() {
+            self.projects.remove(project);
+        }
+        (self.running, self.has_answer) = (self.running.saturating_sub(1), true);
+
+        let held_for = self.hold.as_ref().map(|hold| hold.failure.message.clone());
+        self.update_hold(project, failure, Attempt { started, interval, was_healthy }, now);
+        if self.hold.as_ref().map(|hold| &hold.failure.message) == held_for.as_ref() { readers } else { self.readers() }
+    }
+
+    fn update_hold(&mut self, project: &Project, failure: Option<Failure>, attempt: Attempt, now: Instant) {
+        let scope = failure.as_ref().map_or(Scope::Project, |failure| failure.scope);
+        // A fetch that was under way when the hold began says nothing new, unless it ran into the rate limit.
+        if self.hold.as_ref().is_some_and(|hold| attempt.started < hold.since) && !matches!(scope, Scope::RateLimit(_))
+        {
+            return;
+        }
+        // One project that always fails must not stop the others, so it takes two that were well before.
+        let is_first_outage = scope == Scope::Outage && attempt.was_healthy;
+        let suspect = std::mem::replace(&mut self.suspect, is_first_outage.then(|| project.clone()));
+        let is_store_wide = match scope {
+            Scope::Project => false,
+            Scope::Outage => {
+                self.hold.is_some() || (is_first_outage && suspect.is_some_and(|suspect| suspect != *project))
+            }
+            Scope::Token | Scope::RateLimit(_) => true,
+        };
+        let before = self.hold.take();
+        if let Some(failure) = failure.filter(|_| is_store_wide) {
+            let failures = before.map_or(0, |hold| hold.failures) + 1;
+            let wait =
+                if let Scope::RateLimit(wait) = scope { wait } else { back_off(attempt.interval, failures, scope) };
+            self.hold = Some(Hold { failure, since: now, until: now + wait, failures });
+        } else if before.is_some() {
+            let was_hit =
+                |entry: &&mut Entry| entry.failure.as_ref().is_some_and(|failure| failure.scope == Scope::Outage);
+            self.projects.values_mut().filter(was_hit).for_each(|entry| entry.want(Demand::Routine, BURST_GAP, now));
+        }
+    }
+
+    pub fn readers(&self) -> Vec<ResourceKey> {
+        self.projects.values().flat_map(|entry| entry.readers.keys().cloned()).collect()
+    }
+
+    pub fn each_sync_time(&self, mut each: impl FnMut(&ResourceKey, Timestamp)) {
+        for (entry, time) in self.projects.values().filter_map(|entry| Some((entry, entry.synced_at?))) {
+            entry.readers.keys().for_each(|key| each(key, time));
+        }
+    }
+
+    /// How the store as a whole is doing. `None` until GitLab has been asked.
+    pub fn verdict(&self) -> Option<Result<(), &Failure>> {
+        let outages =
+            self.projects.values().map(|entry| entry.failure.as_ref().filter(|failure| failure.scope == Scope::Outage));
+        let everywhere =
+            outages.collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().min_by_key(|failure| &failure.message));
+        self.has_answer.then(|| self.hold.as_ref().map(|hold| &hold.failure).or(everywhere).map_or(Ok(()), Err))
+    }
+}
+
+struct Attempt {
+    started: Instant,
+    interval: Duration,
+    was_healthy: bool,
+}
+
+impl Entry {
+    /// Returns whether any reader's answer changed, and how long until the next fetch.
+    fn take(&mut self, result: Result<FlagList, Failure>, started: Instant) -> (bool, Duration) {
+        match result {
+            Ok(list) => {
+                let is_known = |(known, fetched): &(Arc<FlagList>, Instant)| {
+                    known.agrees_with(&list) && self.readers.values().all(|reader| Some(*fetched) >= reader.not_before)
+                };
+                let changed = !self.list.as_ref().is_some_and(is_known) | self.failure.take().is_some();
+                (self.list, self.synced_at, self.failures) =
+                    (Some((Arc::new(list), started)), Some(Timestamp::now()), 0);
+                (changed, jittered(self.interval()))
+            }
+            // These are the store's, and the project is due as soon as the store is free.
+            Err(Failure { scope: Scope::Token | Scope::RateLimit(_), .. }) => (false, BURST_GAP),
+            Err(failure) => {
+                self.failures += 1;
+                let wait = back_off(self.interval(), self.failures, failure.scope);
+                (self.failure.replace(failure) != self.failure, wait)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

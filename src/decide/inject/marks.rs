@@ -1,0 +1,139 @@
+//! Everything of ours on a workload. A patch is the difference between the marks found and the marks wanted.
+//!
+//! The annotations' formats are stored in users' clusters, most of them in Pod templates, where any change is a rollout.
+
+use super::reload::Added;
+use crate::model::flags::values::Checksum;
+use crate::model::workload::Kind;
+use crate::model::workload::SecretName;
+use crate::model::workload::view::{Meta, Pod, comma_separated};
+use jiff::Timestamp;
+use std::borrow::Cow;
+use std::fmt::Write;
+
+/// What a workload's Pods started with.
+#[derive(Clone, Copy, Debug, PartialEq, Hash)]
+pub enum Stamp {
+    /// The Secret did not exist yet.
+    Pending,
+    Sum(Checksum),
+}
+
+/// Stored as `secret=checksum,secret=pending`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Stamps<'a>(pub Vec<(SecretName<'a>, Stamp)>);
+
+impl<'a> Stamps<'a> {
+    fn parse(text: Option<&'a str>) -> Self {
+        let stamp = |entry: &'a str| match entry.split_once('=')? {
+            (secret, "pending") => Some((secret.into(), Stamp::Pending)),
+            (secret, hex) => Some((secret.into(), Stamp::Sum(Checksum::parse(hex)?))),
+        };
+        Self(comma_separated(text).filter_map(stamp).collect())
+    }
+
+    pub fn get(&self, secret: &str) -> Option<Stamp> {
+        self.0.iter().find(|(name, _)| name == secret).map(|(_, stamp)| *stamp)
+    }
+
+    pub fn text(&self) -> Option<String> {
+        let mut text = String::with_capacity(64 * self.0.len());
+        for (secret, stamp) in &self.0 {
+            text.extend([if text.is_empty() { "" } else { "," }, secret, "="]);
+            match stamp {
+                Stamp::Pending => text.push_str("pending"),
+                Stamp::Sum(checksum) => _ = write!(text, "{checksum}"),
+            }
+        }
+        (!text.is_empty()).then_some(text)
+    }
+}
+
+/// One `envFrom` entry of ours.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry<'a> {
+    pub container: &'a str,
+    pub position: usize,
+    pub secret: SecretName<'a>,
+    pub optional: bool,
+}
+
+/// Our marks on a Pod template, or on a Pod.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PodMarks<'a> {
+    /// The Secrets whose entries are ours. Without this record, an entry is the user's.
+    pub injected: Vec<SecretName<'a>>,
+    pub entries: Vec<Entry<'a>>,
+    /// `mode: Pod`: the Secrets that Pods get at their admission.
+    pub pod_secrets: Vec<SecretName<'a>>,
+    pub stamps: Stamps<'a>,
+    pub reload: Added<'a>,
+}
+
+impl<'a> PodMarks<'a> {
+    pub fn read(kind: &Kind, pod: Pod<'a>) -> Self {
+        let names = |list| comma_separated(list).map(Cow::from).collect::<Vec<_>>();
+        // A Pod keeps a record of its own: what its template got must not spread to containers added since.
+        let injected = names(pod.annotation(|a| if kind.is_pod() { &a.injected_in_pod } else { &a.injected }));
+        let mut entries = Vec::new();
+        for container in pod.containers() {
+            for (position, source) in container.env_from.iter().enumerate() {
+                if let Some(secret) = source.plain_secret().filter(|secret| injected.iter().any(|ours| ours == secret))
+                {
+                    let optional = source.secret_ref.as_ref().and_then(|secret| secret.optional).unwrap_or(false);
+                    entries.push(Entry { container: &container.name, position, secret: secret.into(), optional });
+                }
+            }
+        }
+        Self {
+            injected,
+            entries,
+            pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
+            stamps: Stamps::parse(pod.annotation(|a| &a.checksum)),
+            reload: Added::read(pod.meta),
+        }
+    }
+
+    pub fn secrets(&self) -> impl Iterator<Item = &SecretName<'a>> {
+        self.injected.iter().chain(&self.pod_secrets)
+    }
+
+    pub fn has(&self, secret: &str) -> bool {
+        self.secrets().any(|ours| ours == secret)
+    }
+
+    /// Whether both give the same Secrets to the same containers in the same order. Nothing less is worth a rollout.
+    pub fn delivers_as(&self, other: &Self) -> bool {
+        let delivery = |entry: &Entry<'a>| (entry.container, entry.secret.clone());
+        self.pod_secrets == other.pod_secrets
+            && self.entries.iter().map(delivery).eq(other.entries.iter().map(delivery))
+    }
+
+    /// Lets the loop and the webhook see whether they want the same.
+    pub fn fingerprint(&self) -> Checksum {
+        let entries = self.entries.iter().map(|entry| format!("{}:{}", entry.container, entry.secret));
+        let parts =
+            [entries.collect::<Vec<_>>().join(","), self.pod_secrets.join(","), self.stamps.text().unwrap_or_default()];
+        Checksum::of([("", parts.join(" ").as_bytes())].into_iter())
+    }
+}
+
+/// Our marks in the workload's own annotations. Changing them rolls nothing.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct WorkloadMarks<'a> {
+    pub reload: Added<'a>,
+    /// Stands in for a stamp that the template lacks, since adding one there would be a rollout.
+    pub baseline: Stamps<'a>,
+    /// When we last rolled it.
+    pub rolled_at: Option<Timestamp>,
+}
+
+impl<'a> WorkloadMarks<'a> {
+    pub fn read(meta: &'a Meta<'a>) -> Self {
+        Self {
+            reload: Added::read(Some(meta)),
+            baseline: Stamps::parse(meta.annotation(|a| &a.baseline)),
+            rolled_at: meta.annotation(|a| &a.rolled_at).and_then(|time| time.parse().ok()),
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! The JSON patch from the marks found to the marks wanted. It touches nothing else, so unknown fields survive.
+
+use super::marks::Entry;
+use super::plan::{Plan, Subject};
+use super::reload::{Added, UserKeys};
+use crate::api::names;
+use crate::model::workload::SecretName;
+use crate::model::workload::view::{Container, Meta, Object};
+use serde::Serialize;
+use std::borrow::Cow;
+
+/// Paths are put together from our own constants and indexes only, so they need no escaping as JSON.
+#[derive(Default)]
+pub struct Patch(Vec<u8>);
+
+impl Patch {
+    pub fn between(subject: &Subject, plan: &Plan) -> Self {
+        let mut patch = Self::default();
+        if plan.on_pod.entries != subject.on_pod.entries {
+            patch.entries(subject, plan);
+        }
+        patch.pod_annotations(subject, plan);
+        if subject.kind.restarts {
+            patch.workload_annotations(subject, plan);
+        }
+        if !patch.0.is_empty() {
+            patch.0.push(b']');
+        }
+        patch
+    }
+
+    /// `None` if there is nothing to change.
+    pub fn json(&self) -> Option<&[u8]> {
+        (!self.0.is_empty()).then_some(&self.0)
+    }
+
+    pub fn apply(&self, object: &mut serde_json::Value) -> anyhow::Result<()> {
+        let operations: json_patch::Patch = serde_json::from_slice(self.json().unwrap_or(b"[]"))?;
+        Ok(json_patch::patch(object, &operations)?)
+    }
+
+    fn push(&mut self, op: &str, path: &[&str], value: Option<impl Serialize>) {
+        self.0.reserve(if self.0.is_empty() { 1000 } else { 0 });
+        let head = [if self.0.is_empty() { "[" } else { "," }, r#"{"op":""#, op, r#"","path":""#];
+        head.iter().chain(path).for_each(|part| self.0.extend_from_slice(part.as_bytes()));
+        self.0.push(b'"');
+        if let Some(value) = value {
+            self.0.extend_from_slice(br#","value":"#);
+            // Strings and maps of strings always serialize, and a Vec takes every write.
+            let _ = serde_json::to_writer(&mut self.0, &value);
+        }
+        self.0.push(b'}');
+    }
+
+    fn add(&mut self, path: &[&str], value: impl Serialize) {
+        self.push("add", path, Some(value));
+    }
+
+    fn remove(&mut self, path: &[&str]) {
+        self.push("remove", path, None::<()>);
+    }
+
+    fn entries(&mut self, subject: &Subject, plan: &Plan) {
+        let dropped = |entry: &Entry| !plan.on_pod.injected.contains(&entry.secret);
+        let declared = if subject.on_pod.entries.iter().any(dropped) { declared_by_user(subject) } else { Vec::new() };
+        let is_ours = |entry: &&Entry| {
+            !(dropped(entry)
+                && declared.iter().any(|(container, secret)| container == entry.container && *secret == entry.secret))
+        };
+        for (list, containers) in subject.pod.lists {
+            for (at, container) in containers.iter().enumerate() {
+                let here = |entry: &&Entry| *entry.container == *container.name;
+                let found = subject.on_pod.entries.iter().filter(here).filter(is_ours);
+                let wanted = plan.on_pod.entries.iter().filter(here);
+                if !found.clone().eq(wanted.clone()) {
+                    let path = [subject.kind.pointer(), "/spec/", list, "/", &at.to_string(), "/envFrom"].concat();
+                    self.env_from(&path, container, found, wanted);
+                }
+            }
+        }
+    }
+
+    fn env_from<'a>(
+        &mut self,
+        path: &str,
+        container: &Container,
+        found: impl DoubleEndedIterator<Item = &'a Entry<'a>> + Clone,
+        wanted: impl Iterator<Item = &'a Entry<'a>>,
+    ) {
+        let others = container.env_from.len() - found.clone().count();
+        if others == 0 {
+            let sources: Vec<_> = wanted.map(Source::of).collect();
+            return if sources.is_empty() { self.remove(&[path]) } else { self.add(&[path], sources) };
+        }
+        found.rev().for_each(|entry| self.remove(&[path, "/", &entry.position.to_string()]));
+        for (placed, entry) in wanted.enumerate() {
+            let index =
+                if entry.position < others + placed { entry.position.to_string().into() } else { Cow::from("-") };
+            self.add(&[path, "/", &index], Source::of(entry));
+        }
+    }
+
+    fn pod_annotations(&mut self, subject: &Subject, plan: &Plan) {
+        let (found, wanted) = (&subject.on_pod, &plan.on_pod);
+        let record = if subject.kind.is_pod() { names::INJECTED_IN_POD } else { names::INJECTED };
+        let mut edits = Edits::default();
+        edits.compare(record, &found.injected, &wanted.injected, |secrets| joined(secrets));
+        edits.compare(names::POD_SECRETS, &found.pod_secrets, &wanted.pod_secrets, |secrets| joined(secrets));
+        edits.compare(names::CHECKSUM, &found.stamps, &wanted.stamps, |stamps| stamps.text().map(Cow::from));
+        edits.reload(subject.pod.meta, &found.reload, &wanted.reload);
+        self.annotations(subject.kind.pointer(), subject.pod.meta, edits);
+    }
+
+    fn workload_annotations(&mut self, subject: &Subject, plan: &Plan) {
+        let (found, wanted, meta) = (&subject.on_workload, &plan.on_workload, Some(&subject.object.metadata));
+        let mut edits = Edits::default();
+        edits.reload(meta, &found.reload, &wanted.reload);
+        edits.compare(names::BASELINE, &found.baseline, &wanted.baseline, |stamps| stamps.text().map(Cow::from));
+        edits.compare(names::ROLLED_AT, &found.rolled_at, &wanted.rolled_at, |time| {
+            time.map(|time| time.to_string().into())
+        });
+        self.annotations("", meta, edits);
+    }
+
+    /// A patch that does not apply fails the user's write, whatever the failure policy, so missing parents are created.
+    fn annotations(&mut self, pointer: &str, meta: Option<&Meta>, edits: Edits) {
+        if edits.0.is_empty() {
+            return;
+        }
+        if meta.is_none() {
+            self.add(&[pointer, "/metadata"], Edits::default());
+        }
+        if meta.is_none_or(|meta| meta.annotations.is_none()) {
+            return self.add(&[pointer, "/metadata/annotations"], edits);
+        }
+        for (key, value) in edits.0 {
+            let (prefix, name) = key.split_once('/').unwrap_or_default();
+            let path = [pointer, "/metadata/annotations/", prefix, "~1", name];
+            self.push(if value.is_some() { "add" } else { "remove" }, &path, value);
+        }
+    }
+}
+
+fn joined<'a>(secrets: &'a [SecretName]) -> Option<Cow<'a, str>> {
+    match secrets {
+        [] => None,
+        [only] => Some(Cow::Borrowed(only)),
+        several => Some(several.join(",").into()),
+    }
+}
+
+/// Annotations to set, or with `None` to remove.
+#[derive(Default)]
+struct Edits<'a>(Vec<(&'static str, Option<Cow<'a, str>>)>);
+
+impl<'a> Edits<'a> {
+    fn compare<T: PartialEq>(
+        &mut self,
+        key: &'static str,
+        found: &T,
+        wanted: &'a T,
+        text: impl Fn(&'a T) -> Option<Cow<'a, str>>,
+    ) {
+        if found != wanted {
+            self.0.push((key, text(wanted)));
+        }
+    }
+
+    fn reload(&mut self, meta: Option<&'a Meta<'a>>, found: &Added, wanted: &'a Added<'a>) {
+        let (auto, list) = UserKeys::read(meta).with(wanted);
+        if meta.and_then(|meta| meta.annotation(|a| &a.auto)) != auto {
+            self.0.push((names::RELOADER_AUTO, auto.map(Cow::from)));
+        }
+        if meta.and_then(|meta| meta.annotation(|a| &a.reload_list)) != list.as_deref() {
+            self.0.push((names::RELOADER_LIST, list.map(Cow::from)));
+        }
+        if found != wanted {
+            self.0.push((names::RELOAD_ADDED, wanted.record()));
+        }
+    }
+}
+
+impl Serialize for Edits<'_> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().filter_map(|(key, value)| Some((key, value.as_ref()?))))
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Source<'a> {
+    secret_ref: SecretRef<'a>,
+}
+
+#[derive(Serialize)]
+struct SecretRef<'a> {
+    name: &'a str,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    optional: bool,
+}
+
+impl<'a> Source<'a> {
+    fn of(entry: &'a Entry) -> Self {
+        Self { secret_ref: SecretRef { name: &entry.secret, optional: entry.optional } }
+    }
+}
+
+/// The containers and Secrets that the user's manifest names. They may have written an entry after we added the same one.
+fn declared_by_user(subject: &Subject) -> Vec<(String, String)> {
+    let applied = subject.object.metadata.annotations.as_ref().and_then(|annotations| annotations.last_applied);
+    let manifest: String = applied.and_then(|escaped| serde_json::from_str(escaped.get()).ok()).unwrap_or_default();
+    let object: Object = serde_json::from_str(&manifest).unwrap_or_default();
+    // A manifest that was exported from a cluster has our record in it, and the entries are still ours.
+    let Some(manifest) = Subject::new(subject.kind, &object).filter(|manifest| manifest.on_pod.injected.is_empty())
+    else {
+        return Vec::new();
+    };
+    let entries = manifest
+        .pod
+        .containers()
+        .flat_map(|container| container.env_from.iter().map(move |source| (container, source)));
+    entries
+        .filter_map(|(container, source)| Some((container.name.to_string(), source.plain_secret()?.into())))
+        .collect()
+}

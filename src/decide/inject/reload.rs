@@ -1,0 +1,142 @@
+//! Reloader's annotations.
+//!
+//! Reloader reads the template's keys only while the workload has none. A key of ours on the workload would switch off
+//! the user's on the template, so we write at the level that they use.
+
+use crate::model::flags::values::Checksum;
+use crate::model::workload::SecretName;
+use crate::model::workload::view::{Meta, Pod, comma_separated};
+use std::borrow::Cow;
+
+/// Stands for `auto: "true"` in our record. No Secret can have this name.
+const AUTO: &str = "AUTO";
+
+/// What we added to Reloader's keys at one level.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Added<'a> {
+    pub auto: bool,
+    pub listed: Vec<SecretName<'a>>,
+}
+
+impl<'a> Added<'a> {
+    pub fn read(meta: Option<&'a Meta<'a>>) -> Self {
+        let record = || comma_separated(meta.and_then(|meta| meta.annotation(|a| &a.reload_added)));
+        Self {
+            auto: record().any(|item| item == AUTO),
+            listed: record().filter(|item| *item != AUTO).map(Cow::from).collect(),
+        }
+    }
+
+    pub fn covers(&self, secret: &str) -> bool {
+        self.auto || self.listed.iter().any(|listed| listed == secret)
+    }
+
+    pub fn record(&self) -> Option<Cow<'static, str>> {
+        if self.listed.is_empty() {
+            return self.auto.then_some(AUTO.into());
+        }
+        let items: Vec<_> =
+            self.auto.then_some(AUTO).into_iter().chain(self.listed.iter().map(|secret| &**secret)).collect();
+        Some(items.join(",").into())
+    }
+}
+
+/// The user's own keys at one level.
+#[derive(Default)]
+pub struct UserKeys<'a> {
+    auto: Option<&'a str>,
+    secret_auto: Option<&'a str>,
+    search: Option<&'a str>,
+    /// Untrimmed, so that it can be given back exactly.
+    list: Vec<&'a str>,
+}
+
+/// Reloader reads each entry of its list as a regular expression.
+fn pattern(secret: &str) -> String {
+    secret.replace('.', r"\.")
+}
+
+/// Go's `ParseBool`.
+fn truth(value: Option<&str>) -> Option<bool> {
+    match value? {
+        "1" | "t" | "T" | "true" | "TRUE" | "True" => Some(true),
+        "0" | "f" | "F" | "false" | "FALSE" | "False" => Some(false),
+        _ => None,
+    }
+}
+
+impl<'a> UserKeys<'a> {
+    pub fn read(meta: Option<&'a Meta<'a>>) -> Self {
+        let Some(meta) = meta else { return Self::default() };
+        let added = Added::read(Some(meta));
+        let list = meta.annotation(|a| &a.reload_list).into_iter().flat_map(|list| list.split(','));
+        Self {
+            auto: meta.annotation(|a| &a.auto).filter(|value| !(added.auto && *value == "true")),
+            secret_auto: meta.annotation(|a| &a.secret_auto),
+            search: meta.annotation(|a| &a.search),
+            list: list.filter(|entry| !added.listed.iter().any(|ours| pattern(ours) == entry.trim())).collect(),
+        }
+    }
+
+    fn exist(&self) -> bool {
+        self.auto.or(self.secret_auto).or(self.search).is_some() || !self.list.is_empty()
+    }
+
+    fn lists(&self, secret: &str) -> bool {
+        self.list.iter().any(|entry| entry.trim() == secret || entry.trim() == pattern(secret))
+    }
+
+    /// The values of `auto` and of the list, once `added` is in.
+    pub fn with(&self, added: &Added) -> (Option<&'a str>, Option<String>) {
+        let entries =
+            self.list.iter().map(|entry| entry.to_string()).chain(added.listed.iter().map(|secret| pattern(secret)));
+        let entries: Vec<_> = entries.collect();
+        (self.auto.or(added.auto.then_some("true")), (!entries.is_empty()).then(|| entries.join(",")))
+    }
+}
+
+/// The user's keys on the workload and on its template.
+pub struct Levels<'a>([UserKeys<'a>; 2]);
+
+impl<'a> Levels<'a> {
+    pub fn read(workload: &'a Meta<'a>, pod: Pod<'a>) -> Self {
+        Self([UserKeys::read(Some(workload)), UserKeys::read(pod.meta)])
+    }
+
+    /// `auto: "false"`. Reloader would still honour a list, so keeping this promise falls to us.
+    pub fn forbid_restarts(&self) -> bool {
+        self.0.iter().find_map(|keys| truth(keys.auto).or(truth(keys.secret_auto))) == Some(false)
+    }
+
+    /// What to add to the workload and to the template. Each Secret comes with whether the template refers to it.
+    pub fn additions(&self, secrets: impl Iterator<Item = (SecretName<'a>, bool)>) -> [Added<'a>; 2] {
+        let mut additions = [Added::default(), Added::default()];
+        if self.forbid_restarts() {
+            return additions;
+        }
+        let used = self.0.iter().position(UserKeys::exist);
+        let (keys, added) = (&self.0[used.unwrap_or(0)], &mut additions[used.unwrap_or(0)]);
+        let auto = truth(keys.auto) == Some(true) || truth(keys.secret_auto) == Some(true);
+        for (secret, referred_to) in secrets {
+            if referred_to && used.is_none() {
+                added.auto = true;
+            } else if !(referred_to && auto || keys.lists(&secret)) {
+                added.listed.push(secret);
+            }
+        }
+        additions
+    }
+}
+
+/// The hash that Reloader last restarted this template for.
+pub fn reloaded_hash(pod: Pod, secret: &str) -> Option<Checksum> {
+    let words = secret.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    pod.reloader_marks().find_map(|(name, value)| {
+        if name.is_empty() {
+            let source: serde_json::Value = serde_json::from_str(value).ok()?;
+            Checksum::parse(source["hash"].as_str().filter(|_| source["name"] == secret)?)
+        } else {
+            Checksum::parse(value).filter(|_| name.split('_').eq(words.clone().map(str::to_ascii_uppercase)))
+        }
+    })
+}

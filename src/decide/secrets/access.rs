@@ -1,0 +1,60 @@
+//! Whether a resource may have its project and its Secrets. Asked at admission, and again by the sync loop.
+
+use crate::api::{StoreKey, names};
+use crate::model::spec::project::Project;
+use crate::model::spec::store::{Refusal, StoreConfig};
+use crate::model::state::{NamespaceMeta, Resource, Secret};
+
+/// The field at fault and a message, if the store does not allow it.
+pub fn refusal(
+    key: &StoreKey,
+    store: &StoreConfig,
+    namespace: &NamespaceMeta,
+    project: &Project,
+) -> Option<(&'static str, String)> {
+    let (name, remedy) = (&namespace.name, "ask its administrator to extend spec.allow");
+    Some(match store.allows(&namespace.labels, project).err()? {
+        Refusal::Namespace => {
+            ("spec.storeRef", format!("{key} does not allow namespace {name} to read project {project}; {remedy}"))
+        }
+        Refusal::Project => (
+            "spec.gitlabProjectId",
+            format!(
+                "{key} does not allow project {project} in namespace {name}; give it as the store does, by path or by number, or {remedy}"
+            ),
+        ),
+    })
+}
+
+pub enum Conflict {
+    /// Another resource has it, for now.
+    Rival(String),
+    Foreign(String),
+}
+
+impl Conflict {
+    pub fn rival(secret: &str, other: &str) -> Self {
+        let kind = names::FLAGS_KIND;
+        Self::Rival(format!(
+            "Secret {secret} is held by {kind} {other}; delete that, or set another spec.targetSecretName"
+        ))
+    }
+
+    /// `secret` exists. One that this very resource owns is ours even if someone took our label off.
+    pub fn with(name: &str, secret: &Secret, resource: &Resource) -> Option<Self> {
+        if (secret.labelled || secret.is_owned_by(&resource.uid)) && secret.may_be_adopted_by(&resource.name) {
+            return None;
+        }
+        Some(match secret.owner_name().filter(|_| secret.labelled && secret.opaque) {
+            Some(owner) => Self::rival(name, owner),
+            None => Self::Foreign(format!(
+                "Secret {name} exists and is not ours; delete it, or set another spec.targetSecretName"
+            )),
+        })
+    }
+
+    pub fn message(self) -> String {
+        let (Self::Rival(message) | Self::Foreign(message)) = self;
+        message
+    }
+}

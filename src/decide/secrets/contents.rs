@@ -1,0 +1,151 @@
+//! The part of a status that describes the Secrets. It holds no time but those of changes, so a quiet poll leaves it equal.
+
+use super::{Inputs, Supply};
+use crate::api::{Contents, FlagClock, FlagStatus, Named, RangeStatus, Stage, StageClock, Warning, whole_seconds};
+use crate::model::flags::environment::{Source, WILDCARD_WARNING};
+use crate::model::flags::lifecycle::Resolved;
+use crate::model::flags::version::Version;
+use crate::model::spec::duration;
+use crate::text::{cut, some_of};
+use jiff::Timestamp;
+use serde::Serialize;
+
+pub const COLD_START: &str = "ColdStart";
+
+pub struct Report {
+    pub contents: Contents,
+    pub stale_flags: usize,
+    pub wake: Option<Timestamp>,
+}
+
+type Range = (Option<Version>, Resolved);
+
+pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, provisional: bool) -> Report {
+    let Inputs { world, .. } = inputs;
+    let mut warnings = spec_warnings(inputs);
+    if provisional {
+        warnings
+            .push(Warning::new(COLD_START, "GitLab has not answered yet, so the Secret holds the declared defaults"));
+    }
+
+    let clocks = on_everywhere(inputs);
+    let turns_stale = |clock: &FlagClock| clock.since.checked_add(world.policy.stale_after).unwrap_or(Timestamp::MAX);
+    let stale: Vec<_> =
+        clocks.iter().filter(|clock| turns_stale(clock) <= world.now).map(|clock| &clock.name).collect();
+    if !stale.is_empty() {
+        let (names, age) = (some_of(&stale, 20), duration::display(world.policy.stale_after));
+        warnings.push(Warning::new(
+            "StaleFlag",
+            format!("on for everyone, everywhere, for over {age}: {names}; consider removal"),
+        ));
+    }
+    let (stale_flags, wake) = (stale.len(), clocks.iter().map(turns_stale).filter(|time| *time > world.now).min());
+
+    warnings.extend(from_gitlab);
+    for warning in ranges.iter().flat_map(|(_, resolved)| &resolved.warnings) {
+        if warnings.len() < 1000 && !warnings.contains(warning) {
+            warnings.push(warning.clone());
+        }
+    }
+    let decisions = || ranges.last().into_iter().flat_map(|(_, target)| &target.decisions);
+    let flags = decisions().map(|(key, decision)| FlagStatus {
+        key: key.clone(),
+        value: decision.value,
+        reason: decision.reason.clone(),
+    });
+
+    // With the conditions and the workloads, these budgets keep a status under 256 kB.
+    let mut shortened = Vec::new();
+    let mut contents = Contents {
+        flag_count: Some(decisions().count()),
+        enabled_count: Some(decisions().filter(|(_, decision)| decision.value).count()),
+        flags: within(110_000, "flags", flags, &mut shortened),
+        feature_gates: within(
+            40_000,
+            "featureGates",
+            ranges.iter().filter_map(|range| range_status(inputs, range)),
+            &mut shortened,
+        ),
+        on_everywhere: within(30_000, "onEverywhere", clocks, &mut shortened),
+        stages: within(25_000, "stages", stage_clocks(inputs), &mut shortened),
+        warnings: within(15_000, "warnings", warnings, &mut shortened),
+        // Known once the Secrets' histories are.
+        last_change_time: None,
+    };
+    if !shortened.is_empty() {
+        let message =
+            format!("these lists are cut to keep status small: {}; the Secret is whole", shortened.join(", "));
+        contents.warnings.get_or_insert_default().push(Warning::new("StatusTruncated", message));
+    }
+    Report { contents, stale_flags, wake }
+}
+
+fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
+    let mended = inputs.resource.findings.faults.iter();
+    let mended = mended
+        .map(|fault| Warning::new("SpecAdjusted", cut(format!("{fault}; the nearest allowed setting is in use"), 400)));
+    let wildcard =
+        (inputs.environment.source == Source::Wildcard).then(|| Warning::new("WildcardEnvironment", WILDCARD_WARNING));
+    mended.chain(wildcard).collect()
+}
+
+/// As many items as fit in `budget` bytes, or `None` if there are none.
+fn within<T: Serialize>(
+    mut budget: usize,
+    field: &'static str,
+    items: impl IntoIterator<Item = T>,
+    shortened: &mut Vec<&'static str>,
+) -> Option<Vec<T>> {
+    let (mut kept, mut json) = (Vec::new(), Vec::new());
+    for item in items {
+        json.clear();
+        let Some(left) = serde_json::to_writer(&mut json, &item).ok().and_then(|()| budget.checked_sub(json.len() + 1))
+        else {
+            shortened.push(field);
+            break;
+        };
+        budget = left;
+        kept.push(item);
+    }
+    (!kept.is_empty()).then_some(kept)
+}
+
+fn range_status(inputs: &Inputs, (since, resolved): &Range) -> Option<RangeStatus> {
+    let version = (*since)?.to_string();
+    let named = |value: bool| {
+        let flags = inputs.resource.lifecycle.flags.iter();
+        let flags =
+            flags.filter(|flag| resolved.decisions.get(&flag.key).is_some_and(|decision| decision.value == value));
+        flags.map(|flag| Named { name: flag.name.clone() }).collect()
+    };
+    Some(RangeStatus { version, enabled: named(true), disabled: named(false) })
+}
+
+fn on_everywhere(inputs: &Inputs) -> Vec<FlagClock> {
+    let stored = inputs.resource.status.on_everywhere.to_map();
+    let mut names: Vec<&str> = match &inputs.supply {
+        Supply::GitLab(flags) => {
+            flags.iter().filter(|flag| flag.is_on_everywhere(inputs.keywords)).map(|flag| &*flag.name).collect()
+        }
+        Supply::LastKnown { .. } => stored.keys().copied().collect(),
+    };
+    names.sort_unstable();
+    let since = |name| Timestamp::from_second(stored.get(name)?.parse().ok()?).ok();
+    let clock =
+        |name| FlagClock { name: String::from(name), since: since(name).unwrap_or(whole_seconds(inputs.world.now)) };
+    names.into_iter().map(clock).collect()
+}
+
+fn stage_clocks(inputs: &Inputs) -> Vec<StageClock> {
+    let stages =
+        inputs.resource.lifecycle.flags.iter().filter_map(|flag| Some((&flag.name, flag.newest()?.maturity.stage)));
+    let clock = |(name, stage): (&String, Stage)| {
+        let stored = inputs.resource.status.stages.iter().find(|clock| clock.name == *name && clock.stage == stage);
+        stored.cloned().unwrap_or_else(|| StageClock {
+            name: name.clone(),
+            stage,
+            since: whole_seconds(inputs.world.now),
+        })
+    };
+    stages.filter(|(_, stage)| *stage >= Stage::Ga).map(clock).collect()
+}

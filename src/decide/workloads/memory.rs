@@ -1,0 +1,93 @@
+//! What the loop remembers of one namespace between passes. Losing it is safe.
+
+use super::{later, pace::SLOT_TIME, pods::Listing};
+use crate::model::state::World;
+use crate::model::state::{Name, WorkloadKey, digest};
+use jiff::Timestamp;
+use std::collections::HashMap;
+use std::{hash::Hash, time::Duration};
+
+const FIRST_RETRY: Duration = Duration::from_millis(200);
+const LONGEST_RETRY: Duration = Duration::from_secs(120);
+/// A replica whose cache is a moment behind ignores a patch too, and that is not worth a report.
+const SILENT_ATTEMPTS: u32 = 3;
+
+#[derive(Default)]
+pub struct Memory {
+    facts: HashMap<u64, Fact>,
+    pub(super) failures: HashMap<WorkloadKey, Failure>,
+    /// Our recent rollouts. The workload has the time too, unless we took everything of ours out of it.
+    pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Vec<Name>)>,
+    pub pods: Option<Listing>,
+    pub(super) pods_in_use: bool,
+}
+
+struct Fact {
+    since: Timestamp,
+    seen_in_this_pass: bool,
+}
+
+pub(super) struct Failure {
+    attempts: u32,
+    pub retry_at: Timestamp,
+    pub reason: Option<String>,
+}
+
+pub enum PatchResult {
+    Done,
+    /// The patch went through, and the webhook did not make the edit.
+    Ignored,
+    Refused(String),
+}
+
+impl Memory {
+    pub(super) fn since(&mut self, fact: impl Hash, now: Timestamp) -> Timestamp {
+        let fact = self.facts.entry(digest(&fact)).or_insert(Fact { since: now, seen_in_this_pass: true });
+        fact.seen_in_this_pass = true;
+        fact.since
+    }
+
+    pub(super) fn knows(&self, fact: impl Hash) -> bool {
+        self.facts.contains_key(&digest(&fact))
+    }
+
+    /// `lanes` are those of a rollout. Returns a failure's reason when it is new, to be reported.
+    pub fn record(
+        &mut self,
+        workload: &WorkloadKey,
+        lanes: Option<Vec<Name>>,
+        result: PatchResult,
+        now: Timestamp,
+    ) -> Option<String> {
+        let before = self.failures.remove(workload);
+        let attempts = before.as_ref().map_or(0, |failure| failure.attempts) + 1;
+        let reason = match result {
+            PatchResult::Done => {
+                self.rolled.extend(lanes.map(|lanes| (workload.clone(), (now, lanes))));
+                return None;
+            }
+            PatchResult::Ignored if attempts <= SILENT_ATTEMPTS => None,
+            PatchResult::Ignored => {
+                Some("our webhook did not edit it; check that the API server can reach the operator".into())
+            }
+            PatchResult::Refused(message) => Some(format!("it refused our patch: {message}")),
+        };
+        let retry_at = later(now, FIRST_RETRY.saturating_mul(1 << (attempts - 1).min(16)).min(LONGEST_RETRY));
+        self.failures.insert(workload.clone(), Failure { attempts, retry_at, reason: reason.clone() });
+        reason.filter(|_| before.is_none_or(|before| before.reason.is_none()))
+    }
+
+    pub(super) fn end_pass(&mut self, world: World) {
+        self.facts.retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
+        self.failures.retain(|key, _| world.namespace.workloads.contains_key(key));
+        self.rolled
+            .retain(|key, (at, _)| world.namespace.workloads.contains_key(key) && later(*at, SLOT_TIME) > world.now);
+        if !std::mem::take(&mut self.pods_in_use) {
+            self.pods = None;
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.facts.is_empty() && self.failures.is_empty() && self.rolled.is_empty()
+    }
+}

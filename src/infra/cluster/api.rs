@@ -1,0 +1,172 @@
+//! Calls to the API server. Each has a deadline and returns JSON text, which the caller reads as far as it needs.
+
+use crate::api::{names, null_as_default};
+use axum::http::{Method, Request, header};
+use futures::AsyncBufRead;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::{Value, value::RawValue};
+use std::{sync::Arc, time::Duration};
+use tokio::time::{Instant, timeout};
+
+/// Longer than our own webhook's timeout, so that a patch reports that and not this.
+const DEADLINE: Duration = Duration::from_secs(15);
+/// A page is held whole while it is converted, so this bounds the memory of a start.
+const PAGE_SIZE: usize = 250;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ApiError {
+    #[error("{message}")]
+    Refused { code: u16, message: String },
+    #[error("the API server did not answer: {0}")]
+    Unreachable(String),
+    #[error("the API server's answer cannot be read at line {}, column {}", .0.line(), .0.column())]
+    Unreadable(#[from] serde_json::Error),
+    #[error("this replica no longer holds the Lease")]
+    Deposed,
+}
+
+impl ApiError {
+    pub fn code(&self) -> Option<u16> {
+        if let Self::Refused { code, .. } = self { Some(*code) } else { None }
+    }
+
+    /// The object was changed, made or deleted since we looked. The watch will tell.
+    pub fn is_race(&self) -> bool {
+        matches!(self.code(), Some(404 | 409))
+    }
+}
+
+impl From<kube::Error> for ApiError {
+    fn from(error: kube::Error) -> Self {
+        match error {
+            kube::Error::Api(status) => Self::Refused { code: status.code, message: status.message },
+            other => Self::Unreachable(anyhow::Error::from(other).root_cause().to_string()),
+        }
+    }
+}
+
+/// The time until which this replica may write. It runs out by itself, even while the process is paused.
+pub struct Fence(Mutex<Instant>);
+
+impl Fence {
+    pub fn until(deadline: Instant) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(deadline)))
+    }
+
+    pub fn deadline(&self) -> Instant {
+        *self.0.lock()
+    }
+
+    pub fn extend(&self, deadline: Instant) {
+        *self.0.lock() = deadline;
+    }
+}
+
+#[derive(Clone)]
+pub struct Api {
+    client: kube::Client,
+    fence: Option<Arc<Fence>>,
+}
+
+impl Api {
+    pub fn new(mut config: kube::Config) -> kube::Result<Self> {
+        // Every caller has a back-off of its own, and kube's would outlast our deadlines.
+        config.default_retry = false;
+        config.headers.push((header::USER_AGENT, header::HeaderValue::from_static(crate::api::names::USER_AGENT)));
+        Ok(Self { client: config.try_into()?, fence: None })
+    }
+
+    #[cfg(test)]
+    pub fn answered_by(router: axum::Router) -> Self {
+        Self { client: kube::Client::new(router, "default"), fence: None }
+    }
+
+    /// A client whose calls fail once `fence` has run out.
+    pub fn behind(&self, fence: Arc<Fence>) -> Self {
+        Self { client: self.client.clone(), fence: Some(fence) }
+    }
+
+    fn request(&self, method: Method, path: &str, body: Option<(&str, &Value)>) -> Result<Request<Vec<u8>>, ApiError> {
+        if self.fence.as_ref().is_some_and(|fence| fence.deadline() <= Instant::now()) {
+            return Err(ApiError::Deposed);
+        }
+        let request = Request::builder().method(method).uri(path);
+        let request = match body {
+            Some((kind, body)) => request.header(header::CONTENT_TYPE, kind).body(serde_json::to_vec(body)?),
+            None => request.body(Vec::new()),
+        };
+        request.map_err(|error| ApiError::Unreachable(error.to_string()))
+    }
+
+    async fn call(&self, method: Method, path: &str, body: Option<(&str, &Value)>) -> Result<String, ApiError> {
+        in_time(self.client.request_text(self.request(method, path, body)?)).await
+    }
+
+    pub async fn stream(&self, path: &str) -> Result<impl AsyncBufRead + use<>, ApiError> {
+        in_time(self.client.request_stream(self.request(Method::GET, path, None)?)).await
+    }
+
+    pub async fn get(&self, path: &str) -> Result<Option<String>, ApiError> {
+        match self.call(Method::GET, path, None).await {
+            Err(error) if error.code() == Some(404) => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
+    pub async fn create(&self, collection: &str, object: &Value) -> Result<String, ApiError> {
+        self.call(
+            Method::POST,
+            &format!("{collection}?fieldManager={}", names::FIELD_MANAGER),
+            Some(("application/json", object)),
+        )
+        .await
+    }
+
+    pub async fn patch(&self, path: &str, patch: &Value) -> Result<String, ApiError> {
+        self.patch_as(names::FIELD_MANAGER, path, patch).await
+    }
+
+    /// An array is sent as a JSON patch, and an object as a merge patch.
+    pub async fn patch_as(&self, field_manager: &str, path: &str, patch: &Value) -> Result<String, ApiError> {
+        let kind = if patch.is_array() { "application/json-patch+json" } else { "application/merge-patch+json" };
+        self.call(Method::PATCH, &format!("{path}?fieldManager={field_manager}"), Some((kind, patch))).await
+    }
+
+    pub async fn delete(&self, path: &str, resource_version: u64) -> Result<String, ApiError> {
+        let options = serde_json::json!({"preconditions": {"resourceVersion": resource_version.to_string()}});
+        self.call(Method::DELETE, path, Some(("application/json", &options))).await
+    }
+
+    /// Hands each item to `each`, a page at a time, and returns the list's version. `query` is encoded already.
+    pub async fn list(&self, collection: &str, query: &str, mut each: impl FnMut(&str)) -> Result<String, ApiError> {
+        #[derive(Deserialize)]
+        struct Page<'a> {
+            metadata: Position,
+            #[serde(borrow, default, deserialize_with = "null_as_default")]
+            items: Vec<&'a RawValue>,
+        }
+        #[derive(Deserialize, Default)]
+        #[serde(default, rename_all = "camelCase")]
+        struct Position {
+            resource_version: String,
+            r#continue: String,
+        }
+        let mut token = String::new();
+        loop {
+            let text = self
+                .call(Method::GET, &format!("{collection}?limit={PAGE_SIZE}&continue={token}&{query}"), None)
+                .await?;
+            let page: Page = serde_json::from_str(&text)?;
+            page.items.iter().for_each(|item| each(item.get()));
+            if page.metadata.r#continue.is_empty() {
+                return Ok(page.metadata.resource_version);
+            }
+            token = url::form_urlencoded::byte_serialize(page.metadata.r#continue.as_bytes()).collect();
+        }
+    }
+}
+
+async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, ApiError> {
+    Ok(timeout(DEADLINE, call).await.map_err(|_| ApiError::Unreachable("the call timed out".into()))??)
+}

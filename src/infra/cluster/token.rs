@@ -1,0 +1,64 @@
+//! Reads a token from its Secret. Those Secrets lack our label, so they are read when needed and never watched.
+
+use super::{Api, ApiError, path};
+use crate::api::null_as_default;
+use crate::model::spec::store::SecretKey;
+use k8s_openapi::ByteString;
+use secrecy::SecretString;
+use std::collections::BTreeMap;
+
+type Data = BTreeMap<String, Option<ByteString>>;
+
+/// The inner error says why there is no token, and what to do. The outer one says nothing about the token.
+pub async fn read(api: &Api, at: &SecretKey) -> Result<Result<SecretString, String>, ApiError> {
+    #[derive(serde::Deserialize)]
+    struct Secret {
+        #[serde(default, deserialize_with = "null_as_default")]
+        data: Data,
+    }
+    let token = match api.get(&path::secret(&at.namespace, &at.name)).await? {
+        Some(json) => pick(&serde_json::from_str::<Secret>(&json)?.data, at.key.as_deref()),
+        None => Err("does not exist; create it".into()),
+    };
+    Ok(token.map_err(|fault| format!("Secret {}/{} {fault}", at.namespace, at.name)))
+}
+
+fn pick(data: &Data, key: Option<&str>) -> Result<SecretString, String> {
+    let only = data.values().next().filter(|_| data.len() == 1);
+    let value = match key {
+        Some(key) => data.get(key).ok_or(format!("has no key {key}; add it, or correct the reference"))?,
+        None => data
+            .get("token")
+            .or(data.get("PRIVATE-TOKEN"))
+            .or(only)
+            .ok_or("has no key token; add it, or name another key")?,
+    };
+    let text = String::from_utf8_lossy(value.as_ref().map_or(&[], |value| &value.0));
+    crate::infra::gitlab::token(&text).map_err(|fault| format!("{fault}; put an access token in it"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use secrecy::ExposeSecret;
+
+    #[test]
+    fn the_key_is_the_named_one_or_a_usual_one_or_the_only_one() {
+        let table: [(&[(&str, &str)], _, _); 7] = [
+            (&[("token", " a\n"), ("PRIVATE-TOKEN", "b")], None, Some("a")),
+            (&[("x", "a"), ("PRIVATE-TOKEN", "b")], None, Some("b")),
+            (&[("x", "a")], None, Some("a")),
+            (&[("x", "a"), ("y", "b")], None, None),
+            (&[("token", "a")], Some("x"), None),
+            (&[("token", " ")], None, None),
+            (&[("token", "a\r\nX-Other: b")], None, None),
+        ];
+        for (entries, key, expected) in table {
+            let data = entries
+                .iter()
+                .map(|(key, value)| (key.to_string(), Some(ByteString(value.as_bytes().into()))))
+                .collect();
+            assert_eq!(pick(&data, key).as_ref().ok().map(ExposeSecret::expose_secret), expected, "{entries:?}");
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! One request to GitLab, and the guards around it.
+
+use super::failure::{Failure, LINK_LOCAL};
+use super::page::{self, Page};
+use crate::model::spec::address;
+use crate::model::spec::project::Project;
+use parking_lot::Mutex;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::header::{ETAG, HeaderValue, IF_NONE_MATCH};
+use reqwest::{Certificate, Response, StatusCode, redirect};
+use rustls::pki_types::CertificateDer;
+use secrecy::{ExposeSecret, SecretString};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+use url::Url;
+
+const PER_PAGE: usize = 100;
+const MAX_PAGE_BYTES: usize = 8 << 20;
+/// For a whole request, so a body that trickles ends here too.
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: HeaderValue,
+    /// Told each request's status code, or "error".
+    observer: Arc<dyn Fn(&str) + Send + Sync>,
+}
+
+impl Client {
+    pub fn new(base: &Url, ca_bundle: &[CertificateDer], token: &SecretString) -> Result<Self, Failure> {
+        let unusable = |cause: String| Failure::unavailable(&format!("no client can be set up ({cause})"));
+        let mut token = HeaderValue::from_str(token.expose_secret()).map_err(|error| unusable(error.to_string()))?;
+        token.set_sensitive(true);
+        let http = transport(base, ca_bundle)
+            .map_err(|error| unusable(anyhow::Error::from(error).root_cause().to_string()))?;
+        Ok(Self { http, base: base.clone(), token, observer: Arc::new(|_| ()) })
+    }
+
+    pub fn observed(self, observer: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        Self { observer: Arc::new(observer), ..self }
+    }
+
+    pub(super) async fn page(&self, project: &Project, number: usize, cached: Option<&Page>) -> Result<Page, Failure> {
+        // Built from our own base: GitLab's Link header can name a host that we cannot reach.
+        let mut url = self.base.clone();
+        url.set_path(&format!(
+            "{}/api/v4/projects/{}/feature_flags",
+            self.base.path().trim_end_matches('/'),
+            project.encoded()
+        ));
+        url.set_query(Some(&format!("per_page={PER_PAGE}&page={number}")));
+        let mut request = self.http.get(url.clone()).header("PRIVATE-TOKEN", &self.token);
+        if let Some(etag) = cached.and_then(|page| page.etag.as_deref()) {
+            request = request.header(IF_NONE_MATCH, etag);
+        }
+        let response = request.send().await;
+        (self.observer)(response.as_ref().map(Response::status).as_ref().map_or("error", StatusCode::as_str));
+        let response = response.map_err(Failure::of_transport)?;
+
+        let header = |name: &str| {
+            response.headers().get(name).and_then(|value| value.to_str().ok()).map(|value| value.trim().to_owned())
+        };
+        let (next, total, etag) = (header("x-next-page"), header("x-total"), header(ETAG.as_str()).map(Box::from));
+        let redirected = response.url().path() != url.path();
+        let (flags, size, etag) = match (response.status(), cached) {
+            (StatusCode::NOT_MODIFIED, Some(cached)) => (cached.flags.clone(), cached.size, cached.etag.clone()),
+            (StatusCode::OK, _) => {
+                let body = read_body(response).await?;
+                (page::parse(&body)?.into(), body.len(), etag)
+            }
+            (status, _) => return Err(Failure::of_status(status, response.headers(), project)),
+        };
+        let has_next = match next.as_deref() {
+            // A 304 or a proxy can leave the header out, and the page's own tag says nothing of the next.
+            None => flags.len() >= PER_PAGE || cached.is_some_and(|cached| cached.has_next && !flags.is_empty()),
+            Some("") => false,
+            Some(next) if next.parse() == Ok(number + 1) && !flags.is_empty() => true,
+            Some(_) => return Err(Failure::invalid("its pages do not follow one another")),
+        };
+        Ok(Page { flags, size, etag, has_next, total: total.and_then(|total| total.parse().ok()), redirected })
+    }
+}
+
+async fn read_body(mut response: Response) -> Result<Vec<u8>, Failure> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(Failure::of_transport)? {
+        if body.len() + chunk.len() > MAX_PAGE_BYTES {
+            return Err(Failure::invalid("a page is larger than 8 MiB"));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+/// Stores without a CA of their own share one, as each holds a copy of the system's roots. It keeps no cookie or answer.
+fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> reqwest::Result<reqwest::Client> {
+    static SHARED: Mutex<Option<reqwest::Client>> = Mutex::new(None);
+    let is_ordinary = ca_bundle.is_empty() && !address::is_loopback(base);
+    if let Some(shared) = SHARED.lock().clone().filter(|_| is_ordinary) {
+        return Ok(shared);
+    }
+    // reqwest would carry PRIVATE-TOKEN to any host.
+    let same_origin = redirect::Policy::custom(|attempt| match attempt.previous() {
+        [first, rest @ ..] if rest.len() < 3 && first.origin() == attempt.url().origin() => attempt.follow(),
+        _ => attempt.stop(),
+    });
+    let roots = ca_bundle.iter().map(|der| Certificate::from_der(der)).collect::<reqwest::Result<Vec<_>>>()?;
+    let builder =
+        reqwest::Client::builder().user_agent(crate::api::names::USER_AGENT).timeout(TIMEOUT).redirect(same_origin);
+    let builder = builder.dns_resolver(GuardedResolver).tls_certs_merge(roots);
+    let client = if address::is_loopback(base) { builder.no_proxy() } else { builder }.build()?;
+    if is_ordinary {
+        *SHARED.lock() = Some(client.clone());
+    }
+    Ok(client)
+}
+
+/// Checks the very addresses that are then dialled, so a name cannot change its answer in between.
+struct GuardedResolver;
+
+impl Resolve for GuardedResolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let addresses = permitted(tokio::net::lookup_host((name.as_str(), 0)).await?.collect())?;
+            Ok(Box::new(addresses.into_iter()) as Addrs)
+        })
+    }
+}
+
+pub(super) fn permitted(addresses: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, &'static str> {
+    let permitted: Vec<_> = addresses.into_iter().filter(|address| !address::is_link_local(address.ip())).collect();
+    if permitted.is_empty() { Err(LINK_LOCAL) } else { Ok(permitted) }
+}

@@ -1,0 +1,109 @@
+//! One project's flag list, whole, or a failure that says what happens next.
+
+mod failure;
+mod http;
+mod page;
+#[cfg(test)]
+mod tests;
+
+pub use failure::{Failure, Scope};
+pub use http::Client;
+
+use crate::model::flags::Flag;
+use crate::model::spec::project::Project;
+use page::Page;
+use secrecy::SecretString;
+use std::collections::HashSet;
+use std::time::Duration;
+
+const MAX_FLAGS: usize = 10_000;
+/// Enough for `MAX_FLAGS` where something in between has shrunk the pages to GitLab's default of 20.
+const MAX_PAGES: usize = 500;
+const MAX_BYTES: usize = 32 << 20;
+const MAX_WALKS: usize = 4;
+const DEADLINE: Duration = Duration::from_secs(120);
+
+pub fn token(text: &str) -> Result<SecretString, &'static str> {
+    match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}') {
+        // GitLab would take the caller for anonymous, and answer that the project does not exist.
+        "" => Err("holds an empty token"),
+        token if token.bytes().any(|c| c.is_ascii_control() || !c.is_ascii()) => {
+            Err("holds characters that no token has")
+        }
+        token => Ok(token.into()),
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct FlagList {
+    pages: Vec<Page>,
+    /// GitLab redirected us, as it does for a project that has moved.
+    pub redirected: bool,
+}
+
+impl FlagList {
+    pub fn flags(&self) -> impl Iterator<Item = &Flag> {
+        self.pages.iter().flat_map(|page| page.flags.iter())
+    }
+
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        self.redirected == other.redirected && self.flags().eq(other.flags())
+    }
+
+    fn names(&self) -> HashSet<&str> {
+        self.flags().map(|flag| &*flag.name).collect()
+    }
+
+    /// Whether nothing shows that the list changed between two of its pages.
+    fn is_coherent(&self) -> bool {
+        let count = self.flags().count();
+        self.names().len() == count && self.pages.iter().all(|page| page.total.is_none_or(|total| total == count))
+    }
+}
+
+impl Client {
+    /// `previous` must have come from the same project, with the same token.
+    pub async fn fetch(&self, project: &Project, previous: Option<&FlagList>) -> Result<FlagList, Failure> {
+        let too_slow = |_| Failure::unavailable("the list took too long");
+        tokio::time::timeout(DEADLINE, self.walk_until_sure(project, previous)).await.map_err(too_slow)?
+    }
+
+    /// Asks only whether the token may read the project.
+    pub async fn probe(&self, project: &Project) -> Result<(), Failure> {
+        self.page(project, 1, None).await.map(drop)
+    }
+
+    /// Pages share no snapshot, and a rename between two of them hides an untouched flag without a trace. So a list of
+    /// several pages lacks a flag that was there before only when two walks agree.
+    async fn walk_until_sure(&self, project: &Project, previous: Option<&FlagList>) -> Result<FlagList, Failure> {
+        let mut last = None::<FlagList>;
+        for _ in 0..MAX_WALKS {
+            let list = self.walk(project, last.as_ref().or(previous)).await?;
+            let loses_nothing = previous.is_some_and(|previous| previous.names().is_subset(&list.names()));
+            let is_confirmed = last.is_some_and(|last| last.names() == list.names());
+            if list.is_coherent() && (list.pages.len() == 1 || loses_nothing || is_confirmed) {
+                return Ok(list);
+            }
+            last = Some(list);
+        }
+        Err(Failure::invalid("its pages do not add up, or keep changing"))
+    }
+
+    async fn walk(&self, project: &Project, cached: Option<&FlagList>) -> Result<FlagList, Failure> {
+        let (mut list, mut flags, mut bytes) = (FlagList::default(), 0, 0);
+        for number in 1..=MAX_PAGES {
+            let page = self.page(project, number, cached.and_then(|cached| cached.pages.get(number - 1))).await?;
+            (flags, bytes) = (flags + page.flags.len(), bytes + page.size);
+            if flags > MAX_FLAGS || bytes > MAX_BYTES {
+                break;
+            }
+            let has_next = page.has_next;
+            list.redirected |= page.redirected;
+            list.pages.push(page);
+            if !has_next {
+                return Ok(list);
+            }
+        }
+        Err(Failure::invalid("the list goes on past 10,000 flags, 500 pages or 32 MiB"))
+    }
+}

@@ -1,0 +1,8 @@
+//! Clients for the API server and GitLab, and the process's plumbing.
+
+pub mod cluster;
+pub mod gitlab;
+pub mod http;
+pub mod queue;
+pub mod telemetry;
+pub mod tls;

@@ -1,0 +1,118 @@
+//! The operator's settings, and its own feature gates, which follow the same rules as users' flags.
+
+use crate::api::Stage;
+use crate::model::flags::lifecycle::{Inputs, Maturity};
+use std::time::Duration;
+
+/// The settings that decide what is valid, and what it means.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub namespace: String,
+    pub min_refresh_interval: Duration,
+    pub removal_delay: Duration,
+    pub stale_after: Duration,
+    pub allowed_hosts: Vec<String>,
+    pub default_environment: Option<String>,
+    pub gates: Gates,
+}
+
+impl Default for Policy {
+    /// For commands that run no operator. The flags of `glff serve` have the same defaults.
+    fn default() -> Self {
+        Self {
+            namespace: crate::api::names::OPERATOR.into(),
+            min_refresh_interval: Duration::from_secs(10),
+            removal_delay: Duration::from_mins(5),
+            stale_after: Duration::from_hours(28 * 24),
+            allowed_hosts: Vec::new(),
+            default_environment: None,
+            gates: Gates::default(),
+        }
+    }
+}
+
+impl Policy {
+    /// The namespaces that the mutating webhook's registration leaves out.
+    pub fn excludes(&self, namespace: &str) -> bool {
+        namespace == self.namespace || namespace == "kube-system"
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Gate {
+    PodInjection,
+    Backfill,
+    NativeRollout,
+    VersionedFlags,
+    Preflight,
+}
+
+impl Gate {
+    pub const ALL: [Self; 5] =
+        [Self::PodInjection, Self::Backfill, Self::NativeRollout, Self::VersionedFlags, Self::Preflight];
+
+    pub fn name(self) -> String {
+        format!("{self:?}")
+    }
+
+    pub fn stage(self) -> Stage {
+        match self {
+            Self::PodInjection | Self::Backfill | Self::NativeRollout | Self::VersionedFlags => Stage::Beta,
+            Self::Preflight => Stage::Alpha,
+        }
+    }
+}
+
+/// The pins that were given. A gate without one has its stage's default.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Gates([Option<bool>; Gate::ALL.len()]);
+
+impl Gates {
+    /// `flag` is `A=true,B=false`, and wins over the `GLFF_FEATURE_<Name>` entries of `variables`.
+    pub fn parse(flag: &str, variables: impl IntoIterator<Item = (String, String)>) -> Result<Self, String> {
+        let mut gates = Self::default();
+        for (variable, value) in variables {
+            // GLFF_FEATURE_GATES is the flag's own variable.
+            if let Some(name) = variable.strip_prefix("GLFF_FEATURE_").filter(|name| *name != "GATES") {
+                gates.pin(name, &value)?;
+            }
+        }
+        for entry in flag.split(',').filter(|entry| !entry.trim().is_empty()) {
+            let (name, value) = entry.split_once('=').unwrap_or((entry, ""));
+            gates.pin(name.trim(), value.trim())?;
+        }
+        Ok(gates)
+    }
+
+    fn pin(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let gate = Gate::ALL.into_iter().find(|gate| gate.name() == name).ok_or_else(|| {
+            format!("unknown feature gate {name:?}; the known ones are {}", Gate::ALL.map(Gate::name).join(", "))
+        })?;
+        let value = value.parse().map_err(|_| format!("feature gate {name} must be true or false, not {value:?}"))?;
+        self.0[gate as usize] = Some(value);
+        Ok(())
+    }
+
+    pub fn on(self, gate: Gate) -> bool {
+        Maturity::of(gate.stage()).decide(Inputs { pin: self.0[gate as usize], ..Inputs::default() }).0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flag_beats_the_variable_which_beats_the_default() {
+        let variables = [("GLFF_FEATURE_Backfill", "false"), ("GLFF_FEATURE_Preflight", "true"), ("HOME", "/")];
+        let gates = Gates::parse("Preflight=false", variables.map(|(name, value)| (name.into(), value.into())));
+        assert_eq!(Gate::ALL.map(|gate| gates.clone().unwrap().on(gate)), [true, false, true, true, false]);
+        assert_eq!(Gate::ALL.map(|gate| Gates::default().on(gate)), [true, true, true, true, false]);
+    }
+
+    #[test]
+    fn an_unknown_gate_lists_the_known_ones() {
+        assert!(Gates::parse("Nope=true", []).unwrap_err().contains("PodInjection, Backfill"));
+        assert!(Gates::parse("Backfill", []).unwrap_err().contains("true or false"));
+    }
+}

@@ -1,0 +1,7 @@
+//! Checked types. Nothing here does I/O or reads the clock.
+
+pub mod config;
+pub mod flags;
+pub mod spec;
+pub mod state;
+pub mod workload;

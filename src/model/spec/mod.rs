@@ -1,0 +1,89 @@
+//! From a stored spec to a type that cannot be invalid, or to every fault.
+//!
+//! The webhook, the sync loop and `glff check` all convert through here, so they cannot disagree.
+
+pub mod address;
+pub mod duration;
+pub mod evolution;
+mod lifecycle;
+pub mod project;
+pub mod resource;
+pub mod selector;
+pub mod store;
+pub mod syntax;
+
+use crate::model::config::{Gate, Policy};
+use crate::text::quoted;
+use std::{collections::HashSet, fmt};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Fault {
+    pub field: String,
+    pub message: String,
+    /// Denied where new. Where it is already stored, the conversion mends it and status warns.
+    pub mendable: bool,
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}: {}", self.field, self.message)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Findings {
+    pub faults: Vec<Fault>,
+    /// Each with the field that it is about.
+    pub warnings: Vec<(String, String)>,
+}
+
+impl Findings {
+    pub fn deny(&mut self, field: impl Into<String>, message: impl Into<String>) {
+        self.faults.push(Fault { field: field.into(), message: message.into(), mendable: false });
+    }
+
+    pub fn warn(&mut self, field: impl Into<String>, message: impl Into<String>) {
+        self.warnings.push((field.into(), message.into()));
+    }
+
+    fn mend(&mut self, field: impl Into<String>, message: String) {
+        self.faults.push(Fault { field: field.into(), message, mendable: true });
+    }
+
+    fn invalid(&mut self, field: impl Into<String>, value: &str, allowed: impl fmt::Display) {
+        self.deny(field, format!("Invalid value: {}: {allowed}", quoted(value)));
+    }
+
+    fn parse<T>(&mut self, field: &str, value: &str, parser: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        parser(value).map_err(|allowed| self.invalid(field, value, allowed)).ok()
+    }
+
+    /// Whether a field that needs `gate` takes effect.
+    fn gate_allows(&mut self, field: &str, gate: Gate, policy: &Policy) -> bool {
+        if !policy.gates.on(gate) {
+            self.mend(field, format!("Forbidden: needs the operator's feature gate {}, which is off", gate.name()));
+        }
+        policy.gates.on(gate)
+    }
+
+    fn is_usable(&self) -> bool {
+        self.faults.iter().all(|fault| fault.mendable)
+    }
+
+    /// An update is denied only for a fault that it brings in. A list entry may move and stay the same fault.
+    pub fn forgive(&mut self, stored: &Findings) {
+        let identity = |fault: &Fault| (fault.field.replace(|c: char| c.is_ascii_digit(), ""), fault.message.clone());
+        let stored: HashSet<_> = stored.faults.iter().map(identity).collect();
+        self.faults.retain(|fault| !stored.contains(&identity(fault)));
+    }
+
+    pub fn describe_faults(&self) -> String {
+        self.faults.iter().map(Fault::to_string).collect::<Vec<_>>().join("; ")
+    }
+
+    fn unreadable(error: &serde_json::Error) -> Self {
+        let mut findings = Self::default();
+        findings.deny("spec", crate::text::cut(format!("cannot be read: {error}; apply it again"), 300));
+        findings
+    }
+}

@@ -1,0 +1,254 @@
+//! The spec of a `GitLabFeatureFlags`, checked.
+
+use super::project::Project;
+use super::selector::Selector;
+use super::{Findings, duration, lifecycle, syntax};
+use crate::api::{FlagsSpec, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy, names};
+use crate::model::config::Gate;
+use crate::model::config::Policy;
+use crate::model::flags::ANY_ENVIRONMENT;
+use crate::model::flags::lifecycle::Lifecycle;
+use crate::model::flags::version::Version;
+use crate::text::quoted;
+use std::time::Duration;
+
+pub const DAY: Duration = Duration::from_secs(24 * 3600);
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub environment: Option<Box<str>>,
+    pub interval: Duration,
+    pub suspend: bool,
+    pub partial_rollouts: PartialRollouts,
+    pub inject: Inject,
+    pub reload: Reload,
+}
+
+/// All but `config` outlast a fault elsewhere in the spec, so that a denial can list what is wrong with them too.
+pub struct Checked {
+    pub claim: Claim,
+    pub source: Option<(StoreKey, Project)>,
+    pub lifecycle: Lifecycle,
+    /// `None` when `findings` holds a fault that cannot be mended.
+    pub config: Option<Config>,
+    pub findings: Findings,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Inject {
+    pub selector: Option<Selector>,
+    /// Empty stands for all.
+    pub containers: Box<[String]>,
+    pub mode: Mode,
+    pub priority: i64,
+    pub optional: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reload {
+    pub strategy: Strategy,
+    pub grace: Duration,
+    pub min_interval: Duration,
+    pub max_concurrent: usize,
+}
+
+impl Default for Reload {
+    fn default() -> Self {
+        let half_a_minute = Duration::from_secs(30);
+        Self { strategy: Strategy::default(), grace: half_a_minute, min_interval: half_a_minute, max_concurrent: 5 }
+    }
+}
+
+/// The Secrets that a resource fills. Known even when the rest of the spec is invalid, so that none is given up.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Claim {
+    pub target: Box<str>,
+    /// Each version range's lower bound and Secret, ascending.
+    pub ranges: Box<[(Version, String)]>,
+}
+
+impl Claim {
+    /// Each Secret with its range. The target, which has none, comes last.
+    pub fn secrets(&self) -> impl Iterator<Item = (Option<Version>, &str)> {
+        self.ranges.iter().map(|(since, name)| (Some(*since), name.as_str())).chain([(None, &*self.target)])
+    }
+
+    pub fn includes(&self, secret: &str) -> bool {
+        self.secrets().any(|(_, name)| name == secret)
+    }
+
+    pub fn secret_for(&self, version: Option<Version>) -> &str {
+        let range = self.ranges.iter().rev().find(|(since, _)| Some(*since) <= version);
+        range.map_or(&self.target, |(_, name)| name)
+    }
+
+    /// Whether `secret` is the target or a range's, now or under earlier ranges.
+    pub fn is_family(&self, secret: &str) -> bool {
+        *self.target == *secret || Version::of_secret(secret, &self.target).is_some()
+    }
+}
+
+pub fn check(object: &Stored, namespace: &str, policy: &Policy) -> Checked {
+    #[derive(serde::Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct TargetOnly {
+        target_secret_name: String,
+    }
+    let target = |named: Option<String>| {
+        named.filter(|name| !name.is_empty()).unwrap_or_else(|| names::default_secret(&object.metadata.name))
+    };
+    let spec: FlagsSpec = match object.spec() {
+        Ok(spec) => spec,
+        Err(error) => {
+            let target = target(object.spec().ok().map(|spec: TargetOnly| spec.target_secret_name));
+            let (claim, findings) = (Claim { target: target.into(), ranges: [].into() }, Findings::unreadable(&error));
+            return Checked { claim, source: None, lifecycle: Lifecycle::default(), config: None, findings };
+        }
+    };
+    let mut findings = Findings::default();
+    let store = findings.parse("spec.storeRef.name", &spec.store_ref.name, syntax::object_name);
+    let store = store.map(|()| StoreKey::new(spec.store_ref.kind.unwrap_or_default(), namespace, &spec.store_ref.name));
+    let project = findings.parse("spec.gitlabProjectId", &spec.gitlab_project_id.to_string(), Project::parse);
+    let environment = spec.environment_scope.as_deref().filter(|scope| !matches!(*scope, "" | ANY_ENVIRONMENT));
+    if let Some(scope) = environment {
+        findings.parse("spec.environmentScope", scope, syntax::environment);
+    }
+    let interval = refresh_interval(spec.refresh_interval.as_deref(), policy, &mut findings);
+    let lifecycle = lifecycle::check(&spec, policy, &mut findings);
+    let claim = claim(target(spec.target_secret_name), &lifecycle, &mut findings);
+    let inject = inject(spec.inject.unwrap_or_default(), policy, &mut findings);
+    let reload = reload(&spec.reload.unwrap_or_default(), policy, &mut findings);
+    let config = findings.is_usable().then(|| Config {
+        environment: environment.map(Box::from),
+        interval,
+        suspend: spec.suspend.unwrap_or(false),
+        partial_rollouts: spec.partial_rollouts.unwrap_or_default(),
+        inject,
+        reload,
+    });
+    Checked { claim, source: store.zip(project), lifecycle, config, findings }
+}
+
+fn claim(target: String, lifecycle: &Lifecycle, findings: &mut Findings) -> Claim {
+    const FIELD: &str = "spec.targetSecretName";
+    let ranges = lifecycle.ranges().into_iter().take(lifecycle::MAX_RANGES);
+    let ranges: Box<[_]> = ranges.map(|since| (since, since.secret(&target))).collect();
+    if findings.parse(FIELD, &target, syntax::object_name).is_some()
+        && let Some((since, name)) = ranges.iter().find(|(_, name)| name.len() > 253)
+    {
+        let length = name.len();
+        findings.invalid(
+            FIELD,
+            &target,
+            format!("the Secret of version {since} would have {length} characters, of at most 253"),
+        );
+    }
+    Claim { target: target.into(), ranges }
+}
+
+fn refresh_interval(text: Option<&str>, policy: &Policy, findings: &mut Findings) -> Duration {
+    const FIELD: &str = "spec.refreshInterval";
+    let clamp = |interval: Duration| interval.min(DAY).max(policy.min_refresh_interval);
+    let Some(text) = text else { return clamp(DEFAULT_INTERVAL) };
+    let Some(interval) = findings.parse(FIELD, text, duration::parse) else { return DEFAULT_INTERVAL };
+    if clamp(interval) != interval {
+        let least = duration::display(policy.min_refresh_interval);
+        findings.mend(FIELD, format!("Invalid value: {}: must be from {least} to 24h", quoted(text)));
+    }
+    clamp(interval)
+}
+
+fn inject(spec: InjectSpec, policy: &Policy, findings: &mut Findings) -> Inject {
+    let containers = spec.containers.unwrap_or_default();
+    for (at, name) in containers.iter().enumerate() {
+        findings.parse(&format!("spec.inject.containers[{at}]"), name, syntax::short_name);
+    }
+    let allowed =
+        |mode: &Mode| *mode != Mode::Pod || findings.gate_allows("spec.inject.mode", Gate::PodInjection, policy);
+    Inject {
+        mode: spec.mode.filter(allowed).unwrap_or_default(),
+        selector: spec.pod_selector.map(|selector| Selector::check(&selector, "spec.inject.podSelector", findings)),
+        containers: containers.into(),
+        priority: spec.priority.unwrap_or(0),
+        optional: spec.optional.unwrap_or(false),
+    }
+}
+
+fn reload(spec: &ReloadSpec, policy: &Policy, findings: &mut Findings) -> Reload {
+    let default = Reload::default();
+    let up_to_a_day = |text: &str| {
+        duration::parse(text).and_then(|span| syntax::require(span <= DAY, "must be at most 24h").map(|()| span))
+    };
+    let mut span = |field, text: &Option<String>| findings.parse(field, text.as_deref()?, up_to_a_day);
+    let grace = span("spec.reload.grace", &spec.grace).unwrap_or(default.grace);
+    let min_interval = span("spec.reload.minInterval", &spec.min_interval).unwrap_or(default.min_interval);
+    if let Some(count) = spec.max_concurrent.filter(|count| *count < 1) {
+        findings.deny("spec.reload.maxConcurrent", format!("Invalid value: {count}: must be at least 1"));
+    }
+    let allowed = |strategy: &Strategy| {
+        *strategy != Strategy::Native || findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, policy)
+    };
+    let max_concurrent = spec.max_concurrent.and_then(|count| count.try_into().ok()).unwrap_or(default.max_concurrent);
+    Reload { strategy: spec.strategy.filter(allowed).unwrap_or_default(), grace, min_interval, max_concurrent }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::config::Gates;
+    use crate::testing::{faults_of, policy, resource, resource_under};
+    use serde_json::json;
+
+    #[test]
+    fn the_shortest_spec_gets_the_defaults() {
+        let resource = resource("portal", json!({}));
+        let config = resource.config.as_ref().unwrap();
+        assert_eq!((&*resource.claim.target, config.interval.as_secs()), ("portal-secrets", 300));
+        assert_eq!(
+            (resource.source.clone().unwrap().0.namespace, config.reload, &config.inject),
+            (None, Reload::default(), &Inject::default())
+        );
+    }
+
+    #[test]
+    fn every_fault_is_listed_with_its_field() {
+        let spec = json!({
+            "storeRef": {"name": ""}, "gitlabProjectId": -4, "environmentScope": "review/*", "refreshInterval": "soon",
+            "targetSecretName": "Upper", "reload": {"grace": "25h", "minInterval": "-1s", "maxConcurrent": 0},
+            "inject": {"containers": ["a b"], "podSelector": {"matchLabels": {"a": "-"}, "matchExpressions": [{"key": "a", "operator": "In"}]}},
+        });
+        let expected = "storeRef.name gitlabProjectId environmentScope refreshInterval targetSecretName inject.containers[0] \
+            inject.podSelector.matchLabels inject.podSelector.matchExpressions[0].values reload.grace reload.minInterval reload.maxConcurrent";
+        assert_eq!(faults_of(spec), expected);
+    }
+
+    #[test]
+    fn a_stored_interval_out_of_range_is_clamped() {
+        for (text, seconds) in [("1s", 10), ("48h", 86_400)] {
+            let resource = resource("a", json!({"refreshInterval": text}));
+            assert_eq!(resource.config.as_ref().unwrap().interval.as_secs(), seconds);
+            assert!(resource.findings.faults[0].mendable);
+        }
+    }
+
+    #[test]
+    fn an_unreadable_spec_keeps_its_claim() {
+        let resource = resource("a", json!({"targetSecretName": "mine", "suspend": "yes"}));
+        assert_eq!((&*resource.claim.target, &resource.config), ("mine", &None));
+    }
+
+    #[test]
+    fn the_fields_of_a_gate_that_is_off_are_as_if_absent() {
+        let gates = Gates::parse("PodInjection=false,NativeRollout=false,VersionedFlags=false", []).unwrap();
+        let flags = json!([{"name": "ab", "versions": [{"since": "1.0", "stage": "Beta"}]}]);
+        let spec = json!({"inject": {"mode": "Pod"}, "reload": {"strategy": "Native"}, "flags": flags});
+        let resource = resource_under(&Policy { gates, ..policy() }, "a", spec.clone());
+        let config = resource.config.as_ref().unwrap();
+        assert_eq!(
+            (config.inject.mode, config.reload.strategy, resource.claim.ranges.len()),
+            (Mode::Workload, Strategy::Reloader, 0)
+        );
+        assert_eq!((resource.findings.faults.len(), faults_of(spec).as_str()), (3, ""));
+    }
+}

@@ -1,0 +1,151 @@
+//! One namespace as the operator remembers it: summaries, not API objects.
+
+mod resource;
+mod secret;
+mod snapshot;
+mod workload;
+
+pub use resource::Resource;
+pub use secret::{History, Secret};
+pub use snapshot::World;
+pub use workload::{Workload, WorkloadKey};
+
+use crate::api::{Labels, Metadata, Readiness, Reason, StoreKey, Stored, names};
+use crate::model::config::Policy;
+use crate::model::flags::environment;
+use crate::model::flags::environment::{Clues, Environment, Keywords};
+use crate::model::spec;
+use crate::model::spec::store::StoreConfig;
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+pub type Name = Arc<str>;
+/// A namespace and a name.
+pub type ResourceKey = (Name, Name);
+
+#[derive(Clone, Default)]
+pub struct Namespace {
+    /// `None` until the Namespace object itself has been seen.
+    pub meta: Option<NamespaceMeta>,
+    pub resources: BTreeMap<Name, Arc<Resource>>,
+    /// Secrets with our label, and for a while those that were deleted.
+    pub secrets: BTreeMap<Name, Arc<Secret>>,
+    pub workloads: BTreeMap<WorkloadKey, Arc<Workload>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct NamespaceMeta {
+    pub name: String,
+    pub labels: Labels,
+    pub tracking_id: Option<String>,
+    pub terminating: bool,
+}
+
+impl NamespaceMeta {
+    pub fn new(mut metadata: Metadata) -> Self {
+        Self {
+            tracking_id: metadata.annotations.remove(names::TRACKING_ID),
+            terminating: metadata.deletion_timestamp.is_some(),
+            name: metadata.name,
+            labels: metadata.labels,
+        }
+    }
+
+    pub fn environment_of(&self, resource: &Resource, keywords: &Keywords, policy: &Policy) -> Environment {
+        let clues = Clues {
+            spec: resource.config.as_ref().and_then(|config| config.environment.as_deref()),
+            namespace: &self.name,
+            namespace_labels: &self.labels,
+            tracking_id: self.tracking_id.as_deref(),
+            instance: resource.instance.as_deref(),
+            resource: &resource.name,
+            operator_default: policy.default_environment.as_deref(),
+        };
+        environment::resolve(clues, keywords)
+    }
+}
+
+impl Namespace {
+    /// The Namespace object, unless it is unknown or on its way out. Nothing is written in either case.
+    pub fn active(&self) -> Option<&NamespaceMeta> {
+        self.meta.as_ref().filter(|meta| !meta.terminating)
+    }
+
+    /// A Secret that exists.
+    pub fn secret(&self, name: &str) -> Option<&Secret> {
+        self.secrets.get(name).map(|secret| &**secret).filter(|secret| secret.deleted_at.is_none())
+    }
+
+    /// Whether a Secret holds values that came from GitLab.
+    pub fn is_filled(&self, name: &str) -> bool {
+        self.secret(name).is_some_and(|secret| !secret.history.provisional)
+    }
+
+    /// Whether `resource` fills this Secret, or did under an earlier spec.
+    pub fn belongs(&self, secret: &str, resource: &Resource) -> bool {
+        resource.claim.is_family(secret)
+            || self.secret(secret).and_then(Secret::owner_name) == Some(&resource.name)
+            || (self.stands_in_for(secret, &resource.name) && self.claimant(secret).is_none())
+    }
+
+    /// Whether `secret` is only the guess that a workload got, because it named `resource` before that existed.
+    pub fn stands_in_for(&self, secret: &str, resource: &str) -> bool {
+        secret.strip_suffix("-secrets") == Some(resource) && !self.secrets.contains_key(secret)
+    }
+
+    pub fn holder(&self, secret: &str) -> Option<&Resource> {
+        self.claimant(secret).or_else(|| self.all_resources().find(|resource| self.belongs(secret, resource)))
+    }
+
+    /// The resource that has the right to fill a Secret: its owner if that still claims it, else the oldest that does.
+    pub fn claimant(&self, secret: &str) -> Option<&Resource> {
+        let claims = |resource: &&Resource| resource.claim.includes(secret);
+        let owner = self.secrets.get(secret).and_then(|secret| self.resources.get(secret.owner_name()?));
+        let oldest = || self.all_resources().filter(claims).min_by_key(|resource| (resource.created, &resource.name));
+        owner.map(|owner| &**owner).filter(claims).or_else(oldest)
+    }
+
+    /// Whether a workload that does not have `secret` from `resource` yet may get it.
+    pub fn may_inject(&self, resource: &Resource, secret: &str) -> bool {
+        resource.config.is_some()
+            && !matches!(resource.status.reason, Some(Reason::SecretConflict | Reason::NotAllowed))
+            && self.secret(secret).is_none_or(|secret| secret.may_be_adopted_by(&resource.name))
+    }
+
+    pub fn all_resources(&self) -> impl Iterator<Item = &Resource> {
+        self.resources.values().map(|resource| &**resource)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.meta.is_none() && self.resources.is_empty() && self.secrets.is_empty() && self.workloads.is_empty()
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Store {
+    pub uid: String,
+    pub generation: i64,
+    /// Or its faults.
+    pub config: Result<Arc<StoreConfig>, String>,
+    pub status: Readiness,
+}
+
+impl Store {
+    pub fn new(key: &StoreKey, object: &Stored, policy: &Policy) -> Self {
+        let (config, findings) = spec::store::check(key, object, policy);
+        Self {
+            uid: object.metadata.uid.clone(),
+            generation: object.metadata.generation,
+            config: config.map(Arc::new).ok_or_else(|| findings.describe_faults()),
+            status: object.status(),
+        }
+    }
+}
+
+/// Stands for a value in comparisons within this process. Never stored.
+pub fn digest(value: &impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}

@@ -1,0 +1,297 @@
+//! The few fields of a workload that injection looks at, borrowed from its JSON in one pass.
+//!
+//! Every other field is skipped without recursion, and no type here contains itself, so no nesting can overflow the stack.
+
+use super::borrowed::{Labels, List, Relevant, Text};
+use crate::api::names;
+use crate::model::flags::values;
+use crate::model::flags::version::Version;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+pub struct Object<'a> {
+    pub metadata: Meta<'a>,
+    pub spec: Spec<'a>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+pub struct Meta<'a> {
+    pub labels: Labels<'a>,
+    pub annotations: Option<Box<Annotations<'a>>>,
+    pub owner_references: List<Owner<'a>>,
+    pub deletion_timestamp: Option<Text<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub struct Annotations<'a> {
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/inject")]
+    pub inject: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/injected")]
+    pub injected: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/injected-in-pod")]
+    pub injected_in_pod: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/pod-secrets")]
+    pub pod_secrets: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/checksum")]
+    pub checksum: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/baseline")]
+    pub baseline: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/rolled-at")]
+    pub rolled_at: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/reload-added")]
+    pub reload_added: Option<Text<'a>>,
+    #[serde(rename = "reloader.stakater.com/auto")]
+    pub auto: Option<Text<'a>>,
+    #[serde(rename = "secret.reloader.stakater.com/auto")]
+    pub secret_auto: Option<Text<'a>>,
+    #[serde(rename = "secret.reloader.stakater.com/reload")]
+    pub reload_list: Option<Text<'a>>,
+    #[serde(rename = "reloader.stakater.com/search")]
+    pub search: Option<Text<'a>>,
+    #[serde(rename = "reloader.stakater.com/last-reloaded-from")]
+    pub last_reloaded: Option<Text<'a>>,
+    /// Left escaped: it is large, and read only when an entry is removed.
+    #[serde(rename = "kubectl.kubernetes.io/last-applied-configuration", skip_serializing)]
+    pub last_applied: Option<&'a RawValue>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+pub struct Owner<'a> {
+    pub kind: Text<'a>,
+    controller: Option<bool>,
+}
+
+impl Relevant for Owner<'_> {
+    fn is_relevant(&self) -> bool {
+        self.controller == Some(true)
+    }
+}
+
+/// The spec of any kind. The last three fields are a Pod's.
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+pub struct Spec<'a> {
+    pub template: Option<Template<'a>>,
+    pub job_template: Option<Box<JobTemplate<'a>>>,
+    pub containers: List<Container<'a>>,
+    pub init_containers: List<Container<'a>>,
+    pub volumes: List<Volume<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+pub struct JobTemplate<'a> {
+    pub spec: JobSpec<'a>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub struct JobSpec<'a> {
+    pub template: Option<Template<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+pub struct Template<'a> {
+    metadata: Option<Meta<'a>>,
+    spec: PodSpec<'a>,
+}
+
+impl<'a> Template<'a> {
+    pub fn pod(&'a self) -> Pod<'a> {
+        Pod::new(self.metadata.as_ref(), &self.spec.containers, &self.spec.init_containers, &self.spec.volumes)
+    }
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+struct PodSpec<'a> {
+    containers: List<Container<'a>>,
+    init_containers: List<Container<'a>>,
+    volumes: List<Volume<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+pub struct Container<'a> {
+    pub name: Text<'a>,
+    #[serde(skip_serializing)]
+    pub image: Option<Text<'a>>,
+    pub env: List<Variable<'a>>,
+    pub env_from: List<Source<'a>>,
+}
+
+impl Relevant for Container<'_> {}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+pub struct Variable<'a> {
+    pub name: Text<'a>,
+    value: Option<Text<'a>>,
+    value_from: Option<ValueFrom<'a>>,
+}
+
+impl Variable<'_> {
+    fn secret(&self) -> Option<&str> {
+        Some(&self.value_from.as_ref()?.secret_key_ref.as_ref()?.name)
+    }
+
+    fn reloaded_secret(&self) -> Option<&str> {
+        self.name.strip_prefix("STAKATER_")?.strip_suffix("_SECRET")
+    }
+}
+
+impl Relevant for Variable<'_> {
+    fn is_relevant(&self) -> bool {
+        values::is_our_key(&self.name) || self.reloaded_secret().is_some() || self.secret().is_some()
+    }
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+struct ValueFrom<'a> {
+    secret_key_ref: Option<Reference<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+pub struct Source<'a> {
+    prefix: Option<Text<'a>>,
+    pub secret_ref: Option<Reference<'a>>,
+}
+
+impl Relevant for Source<'_> {}
+
+impl Source<'_> {
+    /// The Secret whose keys this entry turns into variables of the same names.
+    pub fn plain_secret(&self) -> Option<&str> {
+        let unprefixed = self.prefix.as_deref().is_none_or(str::is_empty);
+        self.secret_ref.as_ref().filter(|_| unprefixed).map(|secret| &*secret.name)
+    }
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+pub struct Reference<'a> {
+    #[serde(alias = "secretName")]
+    name: Text<'a>,
+    pub optional: Option<bool>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(bound(deserialize = "'de: 'a"))]
+pub struct Volume<'a> {
+    secret: Option<Reference<'a>>,
+    projected: Option<Projected<'a>>,
+}
+
+impl Relevant for Volume<'_> {
+    fn is_relevant(&self) -> bool {
+        self.secret.is_some() || self.projected.as_ref().is_some_and(|projected| !projected.sources.is_empty())
+    }
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+struct Projected<'a> {
+    sources: List<Projection<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(bound(deserialize = "'de: 'a"))]
+struct Projection<'a> {
+    secret: Option<Reference<'a>>,
+}
+
+impl Relevant for Projection<'_> {
+    fn is_relevant(&self) -> bool {
+        self.secret.is_some()
+    }
+}
+
+impl<'a> Meta<'a> {
+    pub fn annotation(&'a self, field: impl FnOnce(&'a Annotations<'a>) -> &'a Option<Text<'a>>) -> Option<&'a str> {
+        field(self.annotations.as_ref()?).as_deref()
+    }
+
+    pub fn controller(&self) -> Option<&str> {
+        self.owner_references.first().map(|owner| &*owner.kind)
+    }
+}
+
+/// A Pod or a Pod template, wherever its kind keeps it.
+#[derive(Clone, Copy)]
+pub struct Pod<'a> {
+    pub meta: Option<&'a Meta<'a>>,
+    /// Each list of containers, with its field's name.
+    pub lists: [(&'static str, &'a [Container<'a>]); 2],
+    volumes: &'a [Volume<'a>],
+}
+
+impl<'a> Pod<'a> {
+    pub fn new(
+        meta: Option<&'a Meta<'a>>,
+        containers: &'a [Container<'a>],
+        init_containers: &'a [Container<'a>],
+        volumes: &'a [Volume<'a>],
+    ) -> Self {
+        Self { meta, lists: [("containers", containers), ("initContainers", init_containers)], volumes }
+    }
+
+    pub fn containers(self) -> impl Iterator<Item = &'a Container<'a>> {
+        self.lists[0].1.iter().chain(self.lists[1].1)
+    }
+
+    pub fn labels(self) -> &'a [(Text<'a>, Text<'a>)] {
+        self.meta.map_or(&[], |meta| &meta.labels)
+    }
+
+    pub fn label(self, key: &str) -> Option<&'a str> {
+        self.labels().iter().find(|(name, _)| **name == *key).map(|(_, value)| &**value)
+    }
+
+    pub fn version(self) -> Option<Version> {
+        Version::of_label(self.label(names::VERSION_LABEL)?)
+    }
+
+    pub fn annotation(self, field: impl FnOnce(&'a Annotations<'a>) -> &'a Option<Text<'a>>) -> Option<&'a str> {
+        self.meta?.annotation(field)
+    }
+
+    pub fn opts_out(self) -> bool {
+        self.annotation(|a| &a.inject).is_some_and(|value| value.trim().eq_ignore_ascii_case("false"))
+    }
+
+    /// The resources that the `inject` annotation names.
+    pub fn named_resources(self) -> impl Iterator<Item = &'a str> {
+        comma_separated(self.annotation(|a| &a.inject).filter(|_| !self.opts_out()))
+    }
+
+    /// Every Secret that its Pods need, however they refer to it.
+    pub fn secrets(self) -> impl Iterator<Item = &'a str> {
+        let sources =
+            self.containers().flat_map(|container| container.env_from.iter()).map(|source| &source.secret_ref);
+        let projected =
+            self.volumes.iter().flat_map(|volume| &volume.projected).flat_map(|volume| volume.sources.iter());
+        let mounted = self.volumes.iter().map(|volume| &volume.secret).chain(projected.map(|source| &source.secret));
+        let variables = self.containers().flat_map(|container| container.env.iter()).filter_map(Variable::secret);
+        let references = sources.chain(mounted).flatten().map(|secret| &*secret.name);
+        references.chain(variables).chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
+    }
+
+    /// What Reloader has written: a Secret's name in its spelling with the hash, or "" with its annotation.
+    pub fn reloader_marks(self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let variables = self.containers().flat_map(|container| container.env.iter());
+        let variables = variables.filter_map(|variable| variable.reloaded_secret().zip(variable.value.as_deref()));
+        variables.chain(self.annotation(|a| &a.last_reloaded).map(|annotation| ("", annotation)))
+    }
+}
+
+pub fn comma_separated(list: Option<&str>) -> impl Iterator<Item = &str> {
+    list.into_iter().flat_map(|list| list.split(',')).map(str::trim).filter(|item| !item.is_empty())
+}

@@ -1,0 +1,54 @@
+//! `/healthz`, `/readyz` and `/metrics`.
+
+use crate::controllers::leader::Leadership;
+use crate::controllers::secrets::Syncer;
+use crate::infra::cluster::watch::Watches;
+use crate::infra::http::Shutdown;
+use crate::infra::telemetry::Metrics;
+use crate::infra::tls::Certificate;
+use axum::http::{StatusCode, header};
+use axum::{Router, body::Body, extract::State, response::IntoResponse, routing::get};
+use futures::{StreamExt, stream};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+pub struct Admin {
+    pub metrics: Arc<Metrics>,
+    pub watches: Arc<Watches>,
+    pub leadership: Arc<Leadership>,
+    pub certificate: Arc<Certificate>,
+    pub shutdown: Shutdown,
+}
+
+impl Admin {
+    pub fn router(self) -> Router {
+        let routes = Router::new().route("/healthz", get(healthz)).route("/readyz", get(readyz));
+        routes.route("/metrics", get(metrics)).with_state(Arc::new(self))
+    }
+}
+
+fn first_failure(checks: &[(bool, &'static str)]) -> (StatusCode, &'static str) {
+    let failure = checks.iter().find(|(passes, _)| !passes);
+    failure.map_or((StatusCode::OK, "ok\n"), |(_, why)| (StatusCode::SERVICE_UNAVAILABLE, why))
+}
+
+async fn healthz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    first_failure(&[(admin.watches.are_alive(), "a watch hangs\n")])
+}
+
+async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    first_failure(&[
+        (!admin.shutdown.announced.load(Relaxed), "stopping\n"),
+        (admin.watches.are_ready(), "the caches are not full, or one is out of date\n"),
+        (admin.certificate.is_loaded(), "there is no certificate yet\n"),
+    ])
+}
+
+/// Only the leader, which has a syncer, reports on resources.
+async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    let gauges =
+        admin.leadership.syncer().into_iter().flat_map(|syncer| Syncer::GAUGES.map(|gauge| (syncer.clone(), gauge)));
+    // With thousands of resources each takes milliseconds, which admissions on this thread should not wait for.
+    let of_resources = stream::iter(gauges).then(|(syncer, gauge)| tokio::task::spawn_blocking(move || gauge(&syncer)));
+    let body = Body::from_stream(stream::iter([Ok(admin.metrics.render())]).chain(of_resources));
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], body)
+}
