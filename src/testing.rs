@@ -4,9 +4,9 @@ use crate::decide::inject;
 use crate::decide::inject::review::Request;
 use crate::decide::secrets::secret;
 use crate::decide::secrets::secret::Write;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::flags::values::Values;
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
 use crate::model::workload::Kind;
 use jiff::Timestamp;
@@ -48,8 +48,8 @@ pub fn values(text: &str) -> Values {
     text.split(' ').filter_map(|pair| pair.split_once('=')).collect()
 }
 
-pub fn policy() -> Policy {
-    Policy { namespace: "operator".into(), ..Policy::default() }
+pub fn operator_config() -> OperatorConfig {
+    OperatorConfig { namespace: "operator".into(), ..OperatorConfig::default() }
 }
 
 /// `spec` is merged into the shortest valid one.
@@ -58,41 +58,41 @@ pub fn resource_json(name: &str, spec: Value) -> Value {
     json!({"metadata": {"name": name, "uid": format!("uid-of-{name}")}, "spec": spec})
 }
 
-pub fn resource_from(policy: &Policy, object: &Value) -> Arc<Resource> {
-    Resource::new(&serde_json::from_str(&object.to_string()).unwrap(), "team-dev", policy).into()
+pub fn resource_from(operator: &OperatorConfig, object: &Value) -> Arc<Resource> {
+    Resource::new(&serde_json::from_str(&object.to_string()).unwrap(), "team-dev", operator).into()
 }
 
-pub fn resource_under(policy: &Policy, name: &str, spec: Value) -> Arc<Resource> {
-    resource_from(policy, &resource_json(name, spec))
+pub fn resource_under(operator: &OperatorConfig, name: &str, spec: Value) -> Arc<Resource> {
+    resource_from(operator, &resource_json(name, spec))
 }
 
 pub fn resource(name: &str, spec: Value) -> Arc<Resource> {
-    resource_under(&policy(), name, spec)
+    resource_under(&operator_config(), name, spec)
 }
 
 /// The fields at fault, without their `spec.`.
-pub fn faults_of(spec: Value) -> String {
+pub fn errors_of(spec: Value) -> String {
     let findings = resource("a", spec).findings.clone();
-    findings.faults.iter().map(|fault| fault.field.trim_start_matches("spec.")).collect::<Vec<_>>().join(" ")
+    findings.errors.iter().map(|error| error.field.trim_start_matches("spec.")).collect::<Vec<_>>().join(" ")
 }
 
 /// One namespace, with the API server's part played by plain functions.
 pub struct Scene {
     pub namespace: Namespace,
-    pub policy: Policy,
+    pub operator: OperatorConfig,
     pub now: Timestamp,
 }
 
 impl Default for Scene {
     fn default() -> Self {
         let meta = Some(NamespaceMeta { name: "team-dev".into(), ..NamespaceMeta::default() });
-        Self { namespace: Namespace { meta, ..Namespace::default() }, policy: policy(), now: at(1000) }
+        Self { namespace: Namespace { meta, ..Namespace::default() }, operator: operator_config(), now: at(1000) }
     }
 }
 
 impl Scene {
-    pub fn world(&self) -> World<'_> {
-        World { namespace: &self.namespace, policy: &self.policy, now: self.now }
+    pub fn snapshot(&self) -> Snapshot<'_> {
+        Snapshot { namespace: &self.namespace, operator: &self.operator, now: self.now }
     }
 
     pub fn wait(&mut self, seconds: i64) {
@@ -102,7 +102,7 @@ impl Scene {
     /// It selects `app: portal` unless `spec` says otherwise.
     pub fn declare(&mut self, name: &str, spec: Value) {
         let spec = merged(json!({"inject": {"podSelector": {"matchLabels": {"app": "portal"}}}}), spec);
-        self.namespace.resources.insert(name.into(), resource_under(&self.policy, name, spec));
+        self.namespace.resources.insert(name.into(), resource_under(&self.operator, name, spec));
     }
 
     /// Writes all the Secrets of a resource, as the sync loop would.
@@ -148,7 +148,7 @@ impl Scene {
             "object": new, "oldObject": old, "options": {"fieldManager": field_manager},
         }});
         let (body, mut object) = (body.to_string(), new.clone());
-        let mutation = inject::mutate(&Request::parse(&body).unwrap(), &body, self.world());
+        let mutation = inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot());
         mutation.patch.apply(&mut object).unwrap();
         for pointer in ["/metadata".into(), format!("{}/metadata", kind.pointer())] {
             let metadata = object.pointer_mut(&pointer).and_then(Value::as_object_mut);

@@ -5,7 +5,7 @@ use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
 use crate::api::{FlagsStatus, Stored, names};
 use crate::decide::inject::{Subject, selects};
 use crate::infra::cluster::{Api, path};
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::state::Resource;
 use crate::model::workload::KINDS;
 use anyhow::Context;
@@ -59,7 +59,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     })?;
     let object: Stored = serde_json::from_str(&json)?;
     let (resource, status): (_, FlagsStatus) =
-        (Resource::new(&object, &namespace, &Policy::default()), object.status());
+        (Resource::new(&object, &namespace, &OperatorConfig::default()), object.status());
     let workloads = consumers(&api, &namespace, &resource, &status).await?;
 
     let is_current = status.summary.readiness.observed_generation == Some(resource.generation);

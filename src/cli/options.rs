@@ -3,7 +3,7 @@
 use crate::infra::gitlab;
 use crate::infra::gitlab::{Client, FlagList};
 use crate::model::config::Gates;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::spec::project::Project;
 use crate::model::spec::resource::DAY;
 use crate::model::spec::{address, duration, syntax};
@@ -51,17 +51,17 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub fn policy(&self) -> anyhow::Result<Policy> {
+    pub fn operator_config(&self) -> anyhow::Result<OperatorConfig> {
         let variables =
             std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
         let default = std::env::var(DEFAULT_ENVIRONMENT).ok().filter(|scope| !scope.trim().is_empty());
         let default = default.map(|scope| environment(scope.trim())).transpose();
-        Ok(Policy {
+        Ok(OperatorConfig {
             min_refresh_interval: self.min_refresh_interval,
             allowed_hosts: self.allowed_gitlab_hosts.iter().filter(|host| !host.is_empty()).cloned().collect(),
             default_environment: default.map_err(|allowed| anyhow!("{DEFAULT_ENVIRONMENT} {allowed}"))?,
             gates: Gates::parse(&self.feature_gates.join(","), variables).map_err(anyhow::Error::msg)?,
-            ..Policy::default()
+            ..OperatorConfig::default()
         })
     }
 }

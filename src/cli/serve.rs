@@ -8,7 +8,7 @@ use crate::api::names;
 use crate::controllers::leader::Leadership;
 use crate::controllers::push::Relay;
 use crate::infra::cluster::watch::Watches;
-use crate::infra::cluster::{Api, Cluster, Index, Source};
+use crate::infra::cluster::{Api, Cluster, Index, WatchedKind};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
 use crate::infra::telemetry;
@@ -17,7 +17,7 @@ use crate::infra::tls::Certificate;
 use crate::infra::tls::files::Files;
 use crate::infra::tls::own_ca::OwnCa;
 use crate::model::config::Gate;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::spec::duration;
 use crate::server;
 use crate::server::admin::Admin;
@@ -98,12 +98,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let hooks = Hooks::new(relay.clone());
 
     let mut tasks = JoinSet::new();
-    for source in Source::all() {
+    for watched in WatchedKind::all() {
         tasks.spawn(watches.follow(
             cluster.api.clone(),
-            source.collection(),
-            source.query(),
-            cluster.index.clone().sink(source),
+            watched.collection(),
+            watched.query(),
+            cluster.index.clone().sink(watched),
         ));
     }
     tasks.spawn(relay.receive(&cluster, &watches));
@@ -111,7 +111,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     match files {
         Some(files) => tasks.spawn(files.follow()),
         None => {
-            let namespace = &cluster.policy.namespace;
+            let namespace = &cluster.operator.namespace;
             let names = if args.tls_san.is_empty() {
                 vec![format!("{}.{namespace}.svc", names::OPERATOR)]
             } else {
@@ -144,8 +144,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let _listening = Listening::start(listeners, &shutdown)?;
 
     telemetry::start_logging(args.log_format, args.log_level);
-    let gates = Gate::ALL.map(|gate| format!("{}={}", gate.name(), cluster.policy.gates.on(gate))).join(",");
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace = cluster.policy.namespace, listen = %args.listen, gates, "started");
+    let gates = Gate::ALL.map(|gate| format!("{}={}", gate.name(), cluster.operator.gates.on(gate))).join(",");
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace = cluster.operator.namespace, listen = %args.listen, gates, "started");
     let stopped = CancellationToken::new();
     let stopping = async {
         let result = stop_gracefully(&mut tasks, &shutdown, args.shutdown_delay).await;
@@ -156,15 +156,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn connect(args: &Args) -> anyhow::Result<Cluster> {
-    let policy = args.rules.policy()?;
+    let operator = args.rules.operator_config()?;
     let config = kube::Config::infer()
         .await
         .map_err(|error| anyhow::anyhow!("no cluster was found; set KUBECONFIG, or run in a Pod: {error}"))?;
     let namespace = args.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
-    let policy =
-        Arc::new(Policy { namespace, removal_delay: args.removal_delay, stale_after: args.stale_after, ..policy });
-    let (index, metrics) = (Index::new(policy.clone()).into(), Metrics::new(policy.gates)?.into());
-    Ok(Cluster { api: Api::new(config)?, index, policy, metrics })
+    let operator = Arc::new(OperatorConfig {
+        namespace,
+        removal_delay: args.removal_delay,
+        stale_after: args.stale_after,
+        ..operator
+    });
+    let (index, metrics) = (Index::new(operator.clone()).into(), Metrics::new(operator.gates)?.into());
+    Ok(Cluster { api: Api::new(config)?, index, operator, metrics })
 }
 
 /// Once true it stays so, and costs a review one load.

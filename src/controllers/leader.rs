@@ -1,7 +1,7 @@
 //! Runs the loops that write, for as long as this replica holds the Lease.
 
-use crate::controllers::secrets::Syncer;
-use crate::controllers::workloads::Workloads;
+use crate::controllers::secrets::SecretController;
+use crate::controllers::workloads::WorkloadController;
 use crate::infra::cluster::Cluster;
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::lease::Elector;
@@ -12,15 +12,15 @@ use tokio_util::sync::CancellationToken;
 
 /// The current term's sync loop, for pushes and metrics.
 #[derive(Default)]
-pub struct Leadership(RwLock<Option<Arc<Syncer>>>);
+pub struct Leadership(RwLock<Option<Arc<SecretController>>>);
 
 impl Leadership {
-    pub fn syncer(&self) -> Option<Arc<Syncer>> {
+    pub fn secret_controller(&self) -> Option<Arc<SecretController>> {
         self.0.read().clone()
     }
 
     pub async fn run(&self, cluster: &Cluster, watches: &Arc<Watches>, stop: &CancellationToken) {
-        let mut elector = Elector::new(cluster.api.clone(), &cluster.policy.namespace);
+        let mut elector = Elector::new(cluster.api.clone(), &cluster.operator.namespace);
         let terms = async {
             loop {
                 while !watches.are_current() {
@@ -44,19 +44,19 @@ impl Leadership {
         tracing::info!("leading");
         let cluster = Cluster { api: cluster.api.behind(fence.clone()), ..cluster.clone() };
         let (events, sending_events) = Events::start(cluster.api.clone());
-        let syncer = Arc::new(Syncer::new(cluster.clone(), events.clone()));
-        let workloads = Arc::new(Workloads::new(cluster.clone(), events, watches.clone(), syncer.clone()));
-        let listeners = (syncer.clone(), workloads.clone());
+        let secrets = Arc::new(SecretController::new(cluster.clone(), events.clone()));
+        let workloads = Arc::new(WorkloadController::new(cluster.clone(), events, watches.clone(), secrets.clone()));
+        let listeners = (secrets.clone(), workloads.clone());
         cluster.index.listen(Some(Arc::new(move |change| {
             listeners.0.notice(&change);
             listeners.1.notice(&change);
         })));
-        *self.0.write() = Some(syncer.clone());
+        *self.0.write() = Some(secrets.clone());
         cluster.metrics.leader.set(1);
 
         // Tasks of their own, so that a long queue cannot keep the Lease from being renewed.
         let mut loops = tokio::task::JoinSet::new();
-        loops.spawn(async move { syncer.run().await });
+        loops.spawn(async move { secrets.run().await });
         loops.spawn(async move { workloads.run().await });
         loops.spawn(sending_events);
         tokio::select! {

@@ -41,8 +41,8 @@ impl Relay {
     }
 
     pub fn hint(&self, store: &StoreKey, project: &Project) {
-        if let Some(syncer) = self.leadership.syncer() {
-            return syncer.hasten(store, project);
+        if let Some(controller) = self.leadership.secret_controller() {
+            return controller.hasten(store, project);
         }
         let mut pending = self.pending.lock();
         if pending.len() < MAX_HINTS {
@@ -56,7 +56,7 @@ impl Relay {
             self.changed.notified().await;
             let hints = std::mem::take(&mut *self.pending.lock());
             if !hints.is_empty()
-                && let Err(error) = write(&cluster.api, &cluster.policy.namespace, hints).await
+                && let Err(error) = write(&cluster.api, &cluster.operator.namespace, hints).await
             {
                 tracing::warn!(%error, "a push cannot be passed to the leader");
             }
@@ -67,8 +67,8 @@ impl Relay {
     pub fn receive(&self, cluster: &Cluster, watches: &Watches) -> impl Future<Output = ()> + use<> {
         let leadership = self.leadership.clone();
         let query = format!("fieldSelector=metadata.name%3D{LEASE}");
-        watches.follow(cluster.api.clone(), path::leases(&cluster.policy.namespace), query, move |event| {
-            let (Event::Applied(json), Some(syncer)) = (event, leadership.syncer()) else { return };
+        watches.follow(cluster.api.clone(), path::leases(&cluster.operator.namespace), query, move |event| {
+            let (Event::Applied(json), Some(controller)) = (event, leadership.secret_controller()) else { return };
             let annotation = serde_json::from_str(json)
                 .ok()
                 .and_then(|mut lease: Stored| lease.metadata.annotations.remove(names::PUSHED));
@@ -76,7 +76,7 @@ impl Relay {
             message
                 .iter()
                 .flat_map(|message| &message.hints)
-                .for_each(|(store, project)| syncer.hasten(store, project));
+                .for_each(|(store, project)| controller.hasten(store, project));
         })
     }
 }

@@ -1,7 +1,7 @@
-//! Backfill, restarts and removal: carries out what `rollout` decides, one namespace at a time.
+//! Backfill, restarts and removal: carries out what `decide::workloads` says, one namespace at a time.
 
 use crate::api::names;
-use crate::controllers::secrets::Syncer;
+use crate::controllers::secrets::SecretController;
 use crate::decide::inject::{Cause, Patch, Subject};
 use crate::decide::workloads;
 use crate::decide::workloads::pods::{Consumer, Listing};
@@ -9,7 +9,7 @@ use crate::decide::workloads::{Action, Decision, Memory, PatchResult, Roll};
 use crate::infra::cluster::events;
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::watch::Watches;
-use crate::infra::cluster::{ApiError, Change, Cluster, Source, path};
+use crate::infra::cluster::{ApiError, Change, Cluster, WatchedKind, path};
 use crate::infra::queue::Queue;
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey, digest};
 use crate::model::workload::KINDS;
@@ -24,18 +24,18 @@ const CONCURRENT_CALLS: usize = 8;
 const RETRY: Duration = Duration::from_secs(5);
 const CATCH_UP_CHECK: Duration = Duration::from_millis(500);
 
-pub struct Workloads {
+pub struct WorkloadController {
     cluster: Cluster,
     events: Events,
     watches: Arc<Watches>,
-    syncer: Arc<Syncer>,
+    secrets: Arc<SecretController>,
     queue: Queue<Name>,
     memories: Mutex<HashMap<Name, Memory>>,
 }
 
-impl Workloads {
-    pub fn new(cluster: Cluster, events: Events, watches: Arc<Watches>, syncer: Arc<Syncer>) -> Self {
-        Self { cluster, events, watches, syncer, queue: Queue::default(), memories: Mutex::default() }
+impl WorkloadController {
+    pub fn new(cluster: Cluster, events: Events, watches: Arc<Watches>, secrets: Arc<SecretController>) -> Self {
+        Self { cluster, events, watches, secrets, queue: Queue::default(), memories: Mutex::default() }
     }
 
     pub async fn run(&self) {
@@ -80,14 +80,15 @@ impl Workloads {
     /// Returns how long until the next pass.
     async fn act(&self, name: &Name, memory: &Mutex<Memory>) -> Result<Option<Duration>, ApiError> {
         let namespace = self.cluster.index.namespace(name);
-        let decision = workloads::decide(self.cluster.world(&namespace), &mut memory.lock());
+        let decision = workloads::decide(self.cluster.snapshot(&namespace), &mut memory.lock());
         let Decision { mut actions, behind, wake, wants_pods } = decision;
         // A rollout now could be followed at once by another, for a change that the first fetch is about to find.
-        let is_catching_up = |resource: &Name| self.syncer.is_catching_up(&(name.clone(), resource.clone()));
+        let is_catching_up = |resource: &Name| self.secrets.is_catching_up(&(name.clone(), resource.clone()));
         let is_early =
-            |action: &mut Action| matches!(action, Action::Roll(roll) if roll.lanes.iter().any(is_catching_up));
+            |action: &mut Action| matches!(action, Action::Roll(roll) if roll.budgets.iter().any(is_catching_up));
         let postponed = (actions.extract_if(.., is_early).count() > 0).then_some(CATCH_UP_CHECK);
-        let patches_workloads = actions.iter().any(|action| matches!(action, Action::Roll(_) | Action::Tidy(..)));
+        let patches_workloads =
+            actions.iter().any(|action| matches!(action, Action::Roll(_) | Action::SyncAnnotations(..)));
         let calls = futures::stream::iter(actions).map(|action| self.carry_out(name, &namespace, action, memory));
         let results: Vec<_> = calls.buffer_unordered(CONCURRENT_CALLS).collect().await;
 
@@ -97,7 +98,7 @@ impl Workloads {
                 let patch = json!({"metadata": {"uid": resource.uid}, "status": {"workloads": workloads}});
                 let answer =
                     self.cluster.api.patch(&format!("{}/status", path::resource(name, &resource.name)), &patch).await;
-                self.learn(Source::Resources, answer)?;
+                self.learn(WatchedKind::Resources, answer)?;
             }
         }
         if wants_pods {
@@ -111,10 +112,10 @@ impl Workloads {
         Ok(postponed.or(wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default())))
     }
 
-    fn learn(&self, source: Source, answer: Result<String, ApiError>) -> Result<(), ApiError> {
+    fn learn(&self, watched: WatchedKind, answer: Result<String, ApiError>) -> Result<(), ApiError> {
         match answer {
             Err(error) if error.is_race() => Ok(()),
-            answer => answer.map(|json| self.cluster.index.learn(source, &json)),
+            answer => answer.map(|json| self.cluster.index.learn(watched, &json)),
         }
     }
 
@@ -128,39 +129,39 @@ impl Workloads {
         let api = &self.cluster.api;
         let version = |secret: &str| namespace.secret(secret).map_or(0, |secret| secret.resource_version);
         match action {
-            Action::Roll(Roll { workload, fingerprint, event: (reason, note), lanes }) => {
+            Action::Roll(Roll { workload, fingerprint, event: (reason, note), budgets }) => {
                 let (patched, result) = self.patch(name, &workload, Cause::Roll(fingerprint), json!({})).await;
                 if let (Some(patched), PatchResult::Done) = (patched, &result) {
                     self.cluster.metrics.restarts.inc_by((reason == "Restarted").into());
                     self.events.normal(&about(name, &workload, &patched), reason, &note);
                 }
-                self.record(name, namespace, &workload, Some(lanes), result, memory);
+                self.record(name, namespace, &workload, Some(budgets), result, memory);
                 Ok(())
             }
-            Action::Tidy(workload, baseline) => {
+            Action::SyncAnnotations(workload, baseline) => {
                 let patch = baseline
                     .map_or(json!({}), |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}));
-                let (_, result) = self.patch(name, &workload, Cause::Tidy, patch).await;
+                let (_, result) = self.patch(name, &workload, Cause::SyncAnnotations, patch).await;
                 self.record(name, namespace, &workload, None, result, memory);
                 Ok(())
             }
             Action::PutBack { secret, values, history, orphaned_at } => {
                 tracing::info!(namespace = %name, %secret, "putting back a Secret that workloads still need");
-                let object = crate::decide::secrets::secret::leftover(&secret, &values, &history, orphaned_at);
-                self.learn(Source::Secrets, api.create(&path::secrets(name), &object).await)
+                let object = crate::decide::secrets::secret::orphan(&secret, &values, &history, orphaned_at);
+                self.learn(WatchedKind::Secrets, api.create(&path::secrets(name), &object).await)
             }
             Action::MarkOrphaned(secret) => {
                 let annotations = json!({names::ORPHANED_AT: Timestamp::now()});
                 let patch =
                     json!({"metadata": {"resourceVersion": version(&secret).to_string(), "annotations": annotations}});
-                self.learn(Source::Secrets, api.patch(&path::secret(name, &secret), &patch).await)
+                self.learn(WatchedKind::Secrets, api.patch(&path::secret(name, &secret), &patch).await)
             }
             Action::Delete(secret) => {
-                tracing::info!(namespace = %name, %secret, "deleting a leftover Secret");
+                tracing::info!(namespace = %name, %secret, "deleting an orphaned Secret");
                 api.delete(&path::secret(name, &secret), version(&secret))
                     .await
                     .map(drop)
-                    .or_else(|error| self.learn(Source::Secrets, Err(error)))
+                    .or_else(|error| self.learn(WatchedKind::Secrets, Err(error)))
             }
             Action::Forget(secret) => {
                 self.cluster.index.forget_deleted_secret(name, &secret);
@@ -183,15 +184,15 @@ impl Workloads {
             Err(error) if error.is_race() => return (None, PatchResult::Ignored),
             Err(error) => return (None, PatchResult::Refused(error.to_string())),
         };
-        self.cluster.index.learn(Source::Workloads(key.kind), &json);
+        self.cluster.index.learn(WatchedKind::Workloads(key.kind), &json);
         let patched = Workload::parse(key.kind, &json).ok();
         let state = self.cluster.index.namespace(namespace);
         let is_done = patched.as_ref().map(Workload::object).is_some_and(|object| {
             Subject::new(key.kind, &object).is_some_and(|subject| match cause {
                 Cause::Roll(fingerprint) => subject.on_pod.fingerprint() == fingerprint,
-                _ => {
-                    Patch::between(&subject, &subject.plan_hold(self.cluster.world(&state), &subject)).json().is_none()
-                }
+                _ => Patch::between(&subject, &subject.plan_hold(self.cluster.snapshot(&state), &subject))
+                    .json()
+                    .is_none(),
             })
         });
         (patched, if is_done { PatchResult::Done } else { PatchResult::Ignored })
@@ -202,11 +203,11 @@ impl Workloads {
         name: &str,
         namespace: &Namespace,
         key: &WorkloadKey,
-        lanes: Option<Vec<Name>>,
+        budgets: Option<Vec<Name>>,
         result: PatchResult,
         memory: &Mutex<Memory>,
     ) {
-        let failure = memory.lock().record(key, lanes, result, Timestamp::now());
+        let failure = memory.lock().record(key, budgets, result, Timestamp::now());
         if let Some((reason, workload)) = failure.zip(namespace.workloads.get(key)) {
             self.events.warning(
                 &about(name, key, workload),

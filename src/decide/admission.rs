@@ -4,12 +4,12 @@ use crate::decide::secrets::access;
 use crate::decide::secrets::access::Conflict;
 use crate::model::flags::environment::{Source, WILDCARD_WARNING};
 use crate::model::spec::{Findings, evolution};
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{NamespaceMeta, Resource, Secret, Store};
 use crate::text::some_of;
 
 pub struct Surroundings<'a> {
-    pub world: World<'a>,
+    pub snapshot: Snapshot<'a>,
     pub namespace: &'a NamespaceMeta,
     /// The store that the new spec refers to.
     pub store: Option<&'a Store>,
@@ -23,12 +23,19 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
     check_secrets(new, old, around, &mut findings);
     if let Some(old) = old {
         findings.forgive(&old.findings);
-        let pods = around.world.namespace.workloads.iter().filter_map(|(key, workload)| {
+        let pods = around.snapshot.namespace.workloads.iter().filter_map(|(key, workload)| {
             key.kind.pod(&workload.object()).filter(|pod| crate::decide::inject::selects(old, *pod))?.version()
         });
         let declared = old.claim.ranges.iter().chain(&new.claim.ranges).map(|(since, _)| *since);
         let newest = if old.claim.ranges.is_empty() { None } else { declared.chain(pods).max() };
-        evolution::check(&old.lifecycle, &new.lifecycle, &old.status.stages, newest, around.world.now, &mut findings);
+        evolution::check(
+            &old.lifecycle,
+            &new.lifecycle,
+            &old.status.stages,
+            newest,
+            around.snapshot.now,
+            &mut findings,
+        );
     }
     findings
 }
@@ -46,7 +53,7 @@ fn check_store(new: &Resource, old: Option<&Resource>, around: &Surroundings, fi
     }
     let keywords = store.map(|store| store.keywords.clone()).unwrap_or_default();
     if new.config.is_some()
-        && around.namespace.environment_of(new, &keywords, around.world.policy).source == Source::Wildcard
+        && around.namespace.environment_of(new, &keywords, around.snapshot.operator).source == Source::Wildcard
     {
         findings.warn("spec.environmentScope", WILDCARD_WARNING);
     }
@@ -54,7 +61,7 @@ fn check_store(new: &Resource, old: Option<&Resource>, around: &Surroundings, fi
 
 fn check_secrets(new: &Resource, old: Option<&Resource>, around: &Surroundings, findings: &mut Findings) {
     const FIELD: &str = "spec.targetSecretName";
-    let namespace = around.world.namespace;
+    let namespace = around.snapshot.namespace;
     for (_, name) in new.claim.secrets().filter(|(_, name)| old.is_none_or(|old| !old.claim.includes(name))) {
         let other = around.other_secrets.iter().find(|(other, _)| other == name).map(|(_, secret)| secret);
         let rival = namespace.claimant(name).filter(|rival| rival.name != new.name);
@@ -66,21 +73,21 @@ fn check_secrets(new: &Resource, old: Option<&Resource>, around: &Surroundings, 
         }
     }
     if new.config.as_ref().is_some_and(|config| config.inject.selector.is_some())
-        && around.world.policy.excludes(&around.namespace.name)
+        && around.snapshot.operator.excludes(&around.namespace.name)
     {
         findings.warn("spec.inject", format!("workloads in namespace {} are never injected", around.namespace.name));
     }
 }
 
 /// A deletion always passes. This is the warning, if it deserves one.
-pub fn deletion(resource: &Resource, world: World) -> Option<String> {
-    let namespace = world.namespace;
+pub fn deletion(resource: &Resource, snapshot: Snapshot) -> Option<String> {
+    let namespace = snapshot.namespace;
     let users = namespace.workloads.iter().filter(|(key, workload)| {
         let object = workload.object();
         key.kind.pod(&object).is_some_and(|pod| pod.secrets().any(|secret| namespace.belongs(secret, resource)))
     });
     let users = some_of(users.map(|(key, _)| key), 3);
-    let delay = crate::model::spec::duration::display(world.policy.removal_delay);
+    let delay = crate::model::spec::duration::display(snapshot.operator.removal_delay);
     (!users.is_empty() && namespace.active().is_some())
         .then(|| format!("its flags are still used by {users}; what we injected is taken out after {delay}"))
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 /// The settings that decide what is valid, and what it means.
 #[derive(Clone, Debug)]
-pub struct Policy {
+pub struct OperatorConfig {
     pub namespace: String,
     pub min_refresh_interval: Duration,
     pub removal_delay: Duration,
@@ -16,7 +16,7 @@ pub struct Policy {
     pub gates: Gates,
 }
 
-impl Default for Policy {
+impl Default for OperatorConfig {
     /// For commands that run no operator. The flags of `glff serve` have the same defaults.
     fn default() -> Self {
         Self {
@@ -31,7 +31,7 @@ impl Default for Policy {
     }
 }
 
-impl Policy {
+impl OperatorConfig {
     /// The namespaces that the mutating webhook's registration leaves out.
     pub fn excludes(&self, namespace: &str) -> bool {
         namespace == self.namespace || namespace == "kube-system"

@@ -1,7 +1,7 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
 use crate::controllers::leader::Leadership;
-use crate::controllers::secrets::Syncer;
+use crate::controllers::secrets::SecretController;
 use crate::infra::cluster::watch::Watches;
 use crate::infra::http::Shutdown;
 use crate::infra::telemetry::Metrics;
@@ -43,12 +43,16 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     ])
 }
 
-/// Only the leader, which has a syncer, reports on resources.
+/// Only the leader, which runs the controllers, reports on resources.
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    let gauges =
-        admin.leadership.syncer().into_iter().flat_map(|syncer| Syncer::GAUGES.map(|gauge| (syncer.clone(), gauge)));
+    let gauges = admin
+        .leadership
+        .secret_controller()
+        .into_iter()
+        .flat_map(|controller| SecretController::GAUGES.map(|gauge| (controller.clone(), gauge)));
     // With thousands of resources each takes milliseconds, which admissions on this thread should not wait for.
-    let of_resources = stream::iter(gauges).then(|(syncer, gauge)| tokio::task::spawn_blocking(move || gauge(&syncer)));
+    let of_resources =
+        stream::iter(gauges).then(|(controller, gauge)| tokio::task::spawn_blocking(move || gauge(&controller)));
     let body = Body::from_stream(stream::iter([Ok(admin.metrics.render())]).chain(of_resources));
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], body)
 }

@@ -28,14 +28,14 @@ impl<'a> Answer<'a> {
     }
 
     /// kubectl shows the causes and hides the message. Other clients do the opposite.
-    pub fn unless_faulty(self, kind: &str, name: &str, findings: &Findings) -> Self {
+    pub fn unless_invalid(self, kind: &str, name: &str, findings: &Findings) -> Self {
         let causes = findings
-            .faults
+            .errors
             .iter()
-            .map(|fault| json!({"reason": "FieldValueInvalid", "field": fault.field, "message": fault.message}));
-        let denial = (!findings.faults.is_empty()).then(|| {
+            .map(|error| json!({"reason": "FieldValueInvalid", "field": error.field, "message": error.message}));
+        let denial = (!findings.errors.is_empty()).then(|| {
             let details = json!({"group": names::GROUP, "kind": kind, "name": name, "causes": causes.collect::<Value>()});
-            json!({"status": "Failure", "code": 422, "reason": "Invalid", "message": findings.describe_faults(), "details": details})
+            json!({"status": "Failure", "code": 422, "reason": "Invalid", "message": findings.describe_errors(), "details": details})
         });
         Self { denial, ..self }
     }

@@ -57,7 +57,7 @@ async fn mutate(State(admission): State<Arc<Admission>>, body: Body) -> Result<R
     let (start, text) = (Instant::now(), body.text()?);
     let request = Request::<Object>::parse(text).map_err(|error| admission.malformed("mutate", start, &error))?;
     let namespace = admission.cluster.index.namespace(request.namespace());
-    let mutation = inject::mutate(&request, text, admission.cluster.world(&namespace));
+    let mutation = inject::mutate(&request, text, admission.cluster.snapshot(&namespace));
     let response = Answer::allow(&request.uid, &mutation.warnings).with_patch(mutation.patch.json()).into_response();
 
     let kind = Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
@@ -74,9 +74,9 @@ async fn validate(State(admission): State<Arc<Admission>>, body: Body) -> Result
     let (kind, findings) = validate::verdict(&admission.cluster, &request, text).await;
     let name = request.object.as_ref().map_or("", |object| &object.metadata.name);
     let warnings: Vec<_> = findings.warnings.iter().map(|(_, message)| message.clone()).collect();
-    let response = Answer::allow(&request.uid, &warnings).unless_faulty(kind, name, &findings).into_response();
+    let response = Answer::allow(&request.uid, &warnings).unless_invalid(kind, name, &findings).into_response();
 
-    let outcome = if findings.faults.is_empty() { "allowed" } else { "denied" };
+    let outcome = if findings.errors.is_empty() { "allowed" } else { "denied" };
     tracing::debug!(uid = &*request.uid, namespace = request.namespace(), kind, outcome, "validate");
     admission.observe(["validate", kind, outcome], start);
     Ok(response)

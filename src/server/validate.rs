@@ -41,12 +41,12 @@ pub async fn verdict(cluster: &Cluster, request: &Request<'_, Stored<'_>>, body:
     if kind != names::FLAGS_KIND {
         return ("unknown", findings);
     }
-    let [new, old] = [new, old].map(|object| object.map(|object| Resource::new(object, namespace, &cluster.policy)));
+    let [new, old] = [new, old].map(|object| object.map(|object| Resource::new(object, namespace, &cluster.operator)));
     match (new, old) {
         (Some(new), old) => findings = resource(cluster, namespace, &new, old.as_ref()).await,
         (None, Some(old)) if request.operation == Operation::Delete => {
             let state = cluster.index.namespace(namespace);
-            admission::deletion(&old, cluster.world(&state))
+            admission::deletion(&old, cluster.snapshot(&state))
                 .into_iter()
                 .for_each(|warning| findings.warn("metadata.name", warning));
         }
@@ -81,7 +81,7 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
         admission::write(
             new,
             old,
-            &Surroundings { world: cluster.world(&state), namespace, store, other_secrets: &other_secrets },
+            &Surroundings { snapshot: cluster.snapshot(&state), namespace, store, other_secrets: &other_secrets },
         )
     };
     let mut findings = judge(&meta, store.as_deref());
@@ -96,7 +96,7 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
                 let object = serde_json::from_str::<Stored>(json)
                     .ok()
                     .filter(|object| object.metadata.deletion_timestamp.is_none())?;
-                Some(Arc::new(Store::new(key, &object, &cluster.policy)))
+                Some(Arc::new(Store::new(key, &object, &cluster.operator)))
             }),
         );
         (meta, store) = (live_meta.unwrap_or(meta), live_store.or(store));
@@ -104,7 +104,7 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
     }
 
     let is_new_source = old.is_none_or(|old| old.source != new.source);
-    if cluster.policy.gates.on(Gate::Preflight) && is_new_source && findings.faults.is_empty() {
+    if cluster.operator.gates.on(Gate::Preflight) && is_new_source && findings.errors.is_empty() {
         let failure = timeout(PREFLIGHT, preflight(cluster, new, store.as_deref())).await.ok().flatten();
         if let Some(failure) = failure.filter(|failure| {
             matches!(failure.reason, Reason::Unauthorized | Reason::Forbidden | Reason::ProjectNotFound)
@@ -125,14 +125,14 @@ async fn preflight(cluster: &Cluster, resource: &Resource, store: Option<&Store>
 }
 
 async fn store(cluster: &Cluster, key: &StoreKey, new: &Stored<'_>, old: Option<&Stored<'_>>, body: &str) -> Findings {
-    let (_, mut findings) = spec::store::check(key, new, &cluster.policy);
+    let (_, mut findings) = spec::store::check(key, new, &cluster.operator);
     if let Some(old) = old {
-        findings.forgive(&spec::store::check(key, old, &cluster.policy).1);
+        findings.forgive(&spec::store::check(key, old, &cluster.operator).1);
     }
     // Even for a spec with old faults, which could become valid without another write.
     if key.namespace.is_some() && old.is_none_or(|old| !old.has_spec_of(new)) {
         let review: Value = serde_json::from_str(body).unwrap_or_default();
-        for (field, secret) in spec::store::secrets_named_by(key, new, &cluster.policy) {
+        for (field, secret) in spec::store::secrets_named_by(key, new, &cluster.operator) {
             if let Err(cause) = may_read(cluster, &review["request"]["userInfo"], &secret).await {
                 findings.deny(field, format!("Forbidden: {cause}"));
             }

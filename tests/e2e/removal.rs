@@ -17,7 +17,7 @@ fn a_deleted_resource_leaves_its_secret_until_nothing_needs_it() {
     team.apply(&workload("Job", "job", json!({"metadata": {"labels": {"workload": "job"}}})));
 
     team.delete("GitLabFeatureFlags", "ff");
-    wait_until("the leftover", || team.is_leftover(SECRET));
+    wait_until("the orphan", || team.is_orphan(SECRET));
     assert_eq!(
         (team.data(SECRET), team.env_from("Deployment", "web")),
         ("FF_NEW_UI=false".into(), "own,ff-secrets".into())
@@ -31,9 +31,9 @@ fn a_deleted_resource_leaves_its_secret_until_nothing_needs_it() {
         ["deployment.kubernetes.io/revision"]
     );
     team.finish_rollout("web");
-    assert!(team.is_leftover(SECRET), "the Job still needs it");
+    assert!(team.is_orphan(SECRET), "the Job still needs it");
     team.delete("Job", "job");
-    wait_until("the leftover to go", || team.get("Secret", SECRET).is_null());
+    wait_until("the orphan to go", || team.get("Secret", SECRET).is_null());
     assert_eq!(team.rollouts("Deployment", "web"), 2);
 }
 

@@ -67,10 +67,10 @@ fn only_a_flag_change_rolls(strategy: &str) {
     eventually(|| team.events("apply").matches("Restarted: FF_NEW_UI changed").count() as u64, once);
 
     team.delete("GitLabFeatureFlags", "ff");
-    wait_until("the leftover", || team.is_leftover(SECRET));
+    wait_until("the orphan", || team.is_orphan(SECRET));
     team.flags("ff", spec, "Synced");
     team.idle();
-    assert_eq!((rollouts(), team.is_leftover(SECRET)), (expected.into(), false));
+    assert_eq!((rollouts(), team.is_orphan(SECRET)), (expected.into(), false));
     assert!(team.status("ff")["workloads"].is_null());
 }
 

@@ -7,10 +7,10 @@ use crate::decide::admission;
 use crate::decide::admission::Surroundings;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::spec;
 use crate::model::spec::Findings;
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{Namespace, NamespaceMeta, Resource, Secret, Store};
 use crate::model::workload::Kind;
 use serde_json::{Value, json};
@@ -51,7 +51,7 @@ impl<'a> Manifest<'a> {
 pub type Verdict = Option<(Findings, Option<Value>)>;
 
 pub struct Judge<'a> {
-    policy: &'a Policy,
+    operator: &'a OperatorConfig,
     default_namespace: &'a str,
     schemas: Vec<(String, Value)>,
     namespaces: HashMap<String, Namespace>,
@@ -60,9 +60,9 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(manifests: &[Manifest], default_namespace: &'a str, policy: &'a Policy) -> Self {
+    pub fn new(manifests: &[Manifest], default_namespace: &'a str, operator: &'a OperatorConfig) -> Self {
         let (namespaces, stores, secrets) = Default::default();
-        let mut judge = Self { policy, default_namespace, schemas: schema::all(), namespaces, stores, secrets };
+        let mut judge = Self { operator, default_namespace, schemas: schema::all(), namespaces, stores, secrets };
         manifests.iter().for_each(|manifest| _ = judge.learn(manifest));
         judge
     }
@@ -91,12 +91,12 @@ impl<'a> Judge<'a> {
                 self.secrets.entry(namespace).or_default().push((name.into(), Secret::parse(&head.to_string()).ok()?));
             }
             (names::API_VERSION, names::FLAGS_KIND) => {
-                let resource = Resource::new(&serde_json::from_str(&text()).ok()?, &namespace, self.policy);
+                let resource = Resource::new(&serde_json::from_str(&text()).ok()?, &namespace, self.operator);
                 self.namespaces.entry(namespace).or_default().resources.insert(name.into(), Arc::new(resource));
             }
             (names::API_VERSION, kind) => {
                 let key = StoreKey::new(StoreKind::named(kind)?, &namespace, name);
-                self.stores.insert(key.clone(), Store::new(&key, &serde_json::from_str(&text()).ok()?, self.policy));
+                self.stores.insert(key.clone(), Store::new(&key, &serde_json::from_str(&text()).ok()?, self.operator));
             }
             _ => {}
         }
@@ -109,9 +109,9 @@ impl<'a> Judge<'a> {
         let group = api_version.split_once('/').map_or("", |(group, _)| group);
         let empty = Namespace::default();
         let namespace = self.namespaces.get(self.namespace_of(manifest)).unwrap_or(&empty);
-        let world = World { namespace, policy: self.policy, now: jiff::Timestamp::now() };
+        let snapshot = Snapshot { namespace, operator: self.operator, now: jiff::Timestamp::now() };
         if let Some(kind) = Kind::named(group, kind) {
-            return Some(workload(kind, manifest, world));
+            return Some(workload(kind, manifest, snapshot));
         }
         let mut findings = Findings::default();
         let distance =
@@ -129,15 +129,15 @@ impl<'a> Judge<'a> {
                 format!("Unsupported value: {}: must be {}", crate::text::quoted(api_version), names::API_VERSION),
             );
         }
-        findings.faults.extend(schema::check(manifest.node, schema).faults);
-        let mut ours = self.admit(manifest, world).unwrap_or_default();
+        findings.errors.extend(schema::check(manifest.node, schema).errors);
+        let mut ours = self.admit(manifest, snapshot).unwrap_or_default();
         // The schema has said it already, and more exactly.
-        ours.faults.retain(|fault| !findings.faults.iter().any(|known| known.field.starts_with(&fault.field)));
-        findings.faults.extend(ours.faults);
+        ours.errors.retain(|error| !findings.errors.iter().any(|known| known.field.starts_with(&error.field)));
+        findings.errors.extend(ours.errors);
         Some((Findings { warnings: ours.warnings, ..findings }, None))
     }
 
-    fn admit(&self, manifest: &Manifest, world: World) -> Option<Findings> {
+    fn admit(&self, manifest: &Manifest, snapshot: Snapshot) -> Option<Findings> {
         let mut json = manifest.node.to_json();
         if let Some(prefix) = manifest.metadata("generateName").filter(|_| manifest.metadata("name").is_none()) {
             json["metadata"]["name"] = format!("{prefix}xxxxx").into();
@@ -146,37 +146,41 @@ impl<'a> Judge<'a> {
         let object: Stored = serde_json::from_str(&text).ok()?;
         if let Some(kind) = StoreKind::named(manifest.kind()) {
             return Some(
-                spec::store::check(&StoreKey::new(kind, namespace, &object.metadata.name), &object, self.policy).1,
+                spec::store::check(&StoreKey::new(kind, namespace, &object.metadata.name), &object, self.operator).1,
             );
         }
-        let resource = Resource::new(&object, namespace, self.policy);
+        let resource = Resource::new(&object, namespace, self.operator);
         let unseen = NamespaceMeta { name: namespace.into(), ..NamespaceMeta::default() };
         let store = resource.source.as_ref().and_then(|(key, _)| self.stores.get(key));
         let other_secrets = self.secrets.get(namespace).map_or(&[][..], Vec::as_slice);
-        let around =
-            Surroundings { world, namespace: world.namespace.meta.as_ref().unwrap_or(&unseen), store, other_secrets };
+        let around = Surroundings {
+            snapshot,
+            namespace: snapshot.namespace.meta.as_ref().unwrap_or(&unseen),
+            store,
+            other_secrets,
+        };
         let mut findings = admission::write(&resource, None, &around);
         // What is not among the files may well be in the cluster.
         findings.warnings.retain(|(field, _)| field != "spec.storeRef");
         let config = store.and_then(|store| store.config.as_ref().ok());
         let may_be_allowed =
             config.zip(resource.source.as_ref()).is_some_and(|(store, (_, project))| store.allows_somewhere(project));
-        if world.namespace.meta.is_none() && may_be_allowed {
-            findings.faults.retain(|fault| !["spec.storeRef", "spec.gitlabProjectId"].contains(&&*fault.field));
+        if snapshot.namespace.meta.is_none() && may_be_allowed {
+            findings.errors.retain(|error| !["spec.storeRef", "spec.gitlabProjectId"].contains(&&*error.field));
         }
         Some(findings)
     }
 }
 
-fn workload(kind: &Kind, manifest: &Manifest, world: World) -> (Findings, Option<Value>) {
+fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> (Findings, Option<Value>) {
     let (mut object, mut findings) = (manifest.node.to_json(), Findings::default());
     let review = json!({"request": {"uid": "", "operation": "CREATE", "kind": {"group": kind.group(), "kind": kind.name}, "object": object}});
     let (review, field) = (review.to_string(), kind.pointer().trim_start_matches('/').replace('/', "."));
     let field = if field.is_empty() { "spec" } else { &field };
     match Request::parse(&review) {
-        _ if manifest.metadata("namespace").is_some_and(|namespace| world.policy.excludes(namespace)) => {}
+        _ if manifest.metadata("namespace").is_some_and(|namespace| snapshot.operator.excludes(namespace)) => {}
         Ok(request) => {
-            let mutation = inject::mutate(&request, &review, world);
+            let mutation = inject::mutate(&request, &review, snapshot);
             mutation.warnings.into_iter().for_each(|warning| findings.warn(field, warning));
             mutation
                 .patch

@@ -49,7 +49,7 @@ struct Finding<'a> {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (policy, mut paths) = (args.rules.policy()?, Vec::new());
+    let (operator, mut paths) = (args.rules.operator_config()?, Vec::new());
     args.files.iter().try_for_each(|path| input::expand(path, &mut paths))?;
     anyhow::ensure!(!paths.is_empty(), "no .yaml, .yml or .json file was found; check the path");
     let mut files = Vec::new();
@@ -71,11 +71,11 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
             }),
         }
     }
-    let judge = Judge::new(&manifests, &args.namespace, &policy);
+    let judge = Judge::new(&manifests, &args.namespace, &operator);
     for (Manifest { file, node }, (found, workload)) in
         manifests.iter().filter_map(|manifest| Some((manifest, judge.verdict(manifest)?)))
     {
-        let faults = found.faults.into_iter().map(|fault| (fault.field, fault.message, true));
+        let faults = found.errors.into_iter().map(|error| (error.field, error.message, true));
         let all = faults.chain(found.warnings.into_iter().map(|(field, message)| (field, message, false)));
         findings.extend(all.map(|(field, message, denied)| Finding {
             file,

@@ -10,7 +10,7 @@ mod store;
 
 use crate::api::StoreKey;
 use crate::infra::cluster::events::Events;
-use crate::infra::cluster::{Change, Cluster, Source};
+use crate::infra::cluster::{Change, Cluster, WatchedKind};
 use crate::model::spec::project::Project;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::{Resource, ResourceKey};
@@ -23,7 +23,7 @@ use std::time::Duration;
 const CONCURRENT_RESOURCES: usize = 16;
 const RETRY: Duration = Duration::from_secs(3);
 
-pub struct Syncer {
+pub struct SecretController {
     cluster: Cluster,
     events: Events,
     queues: Arc<Queues>,
@@ -31,7 +31,7 @@ pub struct Syncer {
     readings: Mutex<BTreeMap<ResourceKey, Reading>>,
     /// A digest of each store's spec, to tell a new spec from a new status.
     store_specs: Mutex<HashMap<StoreKey, u64>>,
-    /// The resources from before this term whose first turn has not ended.
+    /// The resources from before this term whose first reconcile has not ended.
     unheard: Mutex<BTreeSet<ResourceKey>>,
 }
 
@@ -40,10 +40,10 @@ struct Reading {
     stale_flags: usize,
 }
 
-impl Syncer {
+impl SecretController {
     pub fn new(cluster: Cluster, events: Events) -> Self {
         let (queues, pollers, readings, store_specs) = Default::default();
-        let unheard = Mutex::new(cluster.index.keys(Source::Resources).into_iter().collect());
+        let unheard = Mutex::new(cluster.index.keys(WatchedKind::Resources).into_iter().collect());
         Self { cluster, events, queues, pollers, readings, store_specs, unheard }
     }
 

@@ -2,7 +2,7 @@
 //!
 //! Stores share nothing, so one slow GitLab holds up no other, and no answer crosses from one credential to another.
 
-use super::schedule::{Answer, Fetch, Schedule, Wish};
+use super::schedule::{Answer, Fetch, Schedule, Subscription};
 use crate::api::{Outcome, Reason, StoreKey};
 use crate::infra::cluster::{Cluster, token};
 use crate::infra::gitlab::{Client, Failure, FlagList, Scope};
@@ -69,8 +69,8 @@ impl Poller {
         Self { config, shared, _task: AbortOnDropHandle::new(tokio::spawn(task.run())) }
     }
 
-    pub fn read(&self, project: &Project, key: &ResourceKey, wish: Wish) -> Answer {
-        let mut answer = self.shared.schedule.lock().read(project, key, wish, Instant::now());
+    pub fn read(&self, project: &Project, key: &ResourceKey, subscription: Subscription) -> Answer {
+        let mut answer = self.shared.schedule.lock().read(project, key, subscription, Instant::now());
         if let TokenState::Missing(failure) = &*self.shared.token.lock() {
             answer.failure = Some(failure.clone());
         }

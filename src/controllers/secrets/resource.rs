@@ -1,8 +1,8 @@
-//! One resource's turn: may it, what does GitLab say, and what must be written.
+//! One reconcile of one resource: may it, what does GitLab say, and what must be written.
 
-use super::schedule::{Answer, Wish};
+use super::schedule::{Answer, Subscription};
 use super::status::{self, Report};
-use super::{RETRY, Syncer};
+use super::{RETRY, SecretController};
 use crate::api::{Outcome, Reason, Stored};
 use crate::decide::secrets;
 use crate::decide::secrets::access;
@@ -10,7 +10,7 @@ use crate::decide::secrets::access::Conflict;
 use crate::decide::secrets::secret;
 use crate::decide::secrets::secret::Write;
 use crate::decide::secrets::{Inputs, Supply};
-use crate::infra::cluster::{ApiError, Source, path};
+use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::values::Values;
 use crate::model::spec::resource::Config;
@@ -22,7 +22,7 @@ use std::{sync::Arc, time::Duration};
 /// A Secret that is not ours is not watched either.
 const CONFLICT_CHECK: Duration = Duration::from_secs(15);
 
-/// Why a turn ends early.
+/// Why a reconcile ends early.
 enum Stop {
     /// Report this, and leave the Secrets alone.
     With(Outcome),
@@ -43,8 +43,8 @@ impl From<Conflict> for Stop {
     }
 }
 
-struct Turn<'a> {
-    syncer: &'a Syncer,
+struct Reconcile<'a> {
+    controller: &'a SecretController,
     key: &'a ResourceKey,
     meta: &'a NamespaceMeta,
     resource: &'a Resource,
@@ -57,7 +57,7 @@ struct Turn<'a> {
     wake: Option<Timestamp>,
 }
 
-impl Syncer {
+impl SecretController {
     pub(super) async fn reconcile(&self, key: ResourceKey) -> Option<Duration> {
         let found = {
             let namespace = self.cluster.index.namespace(&key.0);
@@ -70,8 +70,8 @@ impl Syncer {
         };
         let store = self.store_of(&resource);
         let keywords = store.as_ref().map(|store| store.keywords.clone()).unwrap_or_default();
-        let mut turn = Turn {
-            syncer: self,
+        let mut reconcile = Reconcile {
+            controller: self,
             key: &key,
             meta: &meta,
             resource: &resource,
@@ -81,8 +81,8 @@ impl Syncer {
             is_reading: false,
             wake: None,
         };
-        let result = turn.run().await;
-        if !turn.is_reading && !matches!(result, Err(Stop::Failed(_))) {
+        let result = reconcile.run().await;
+        if !reconcile.is_reading && !matches!(result, Err(Stop::Failed(_))) {
             self.set_source(&key, None);
         }
         if !matches!(result, Err(Stop::Waiting)) {
@@ -95,24 +95,24 @@ impl Syncer {
             Err(Stop::Failed(error)) => return retry(&key, &error),
         };
         let must_poll = matches!(report.outcome.reason, Reason::SecretConflict | Reason::SecretWriteFailed);
-        let environment = meta.environment_of(&resource, &turn.keywords, &self.cluster.policy);
+        let environment = meta.environment_of(&resource, &reconcile.keywords, &self.cluster.operator);
         match self.report(&key.0, &resource, environment, report).await {
             Err(error) => retry(&key, &error),
             Ok(()) if must_poll => Some(CONFLICT_CHECK),
-            Ok(()) => turn.wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default()),
+            Ok(()) => reconcile.wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default()),
         }
     }
 
     fn store_of(&self, resource: &Resource) -> Result<Arc<StoreConfig>, Outcome> {
         let invalid = || {
-            Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {}", resource.findings.describe_faults()))
+            Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {}", resource.findings.describe_errors()))
         };
         let (key, _) = resource.source.as_ref().filter(|_| resource.config.is_some()).ok_or_else(invalid)?;
         let missing = || {
             Outcome::failed(Reason::StoreNotFound, format!("{key} does not exist; create it, or correct spec.storeRef"))
         };
         let store = self.cluster.index.store(key).ok_or_else(missing)?;
-        store.config.clone().map_err(|faults| Outcome::failed(Reason::InvalidSpec, format!("correct {key}: {faults}")))
+        store.config.clone().map_err(|errors| Outcome::failed(Reason::InvalidSpec, format!("correct {key}: {errors}")))
     }
 }
 
@@ -124,7 +124,7 @@ fn retry((namespace, name): &ResourceKey, error: &ApiError) -> Option<Duration> 
     Some(RETRY)
 }
 
-impl<'a> Turn<'a> {
+impl<'a> Reconcile<'a> {
     async fn run(&mut self) -> Result<Report, Stop> {
         let resource = self.resource;
         let (Some(config), Some((store_key, project))) = (&resource.config, &resource.source) else {
@@ -137,7 +137,7 @@ impl<'a> Turn<'a> {
         }
         self.check_claim().await?;
         if config.suspend {
-            let ready = self.syncer.cluster.index.namespace(&self.key.0).secret(&resource.claim.target).is_some();
+            let ready = self.controller.cluster.index.namespace(&self.key.0).secret(&resource.claim.target).is_some();
             let message = "spec.suspend is true, so the Secret stays as it is".into();
             return Err(Stop::With(Outcome { ready, reason: Reason::Suspended, message }));
         }
@@ -163,7 +163,7 @@ impl<'a> Turn<'a> {
     }
 
     fn needs_repair(&self) -> bool {
-        let namespace = self.syncer.cluster.index.namespace(&self.key.0);
+        let namespace = self.controller.cluster.index.namespace(&self.key.0);
         let mut secrets = self.resource.claim.secrets().filter_map(|(_, name)| namespace.secrets.get(name));
         secrets.any(|secret| {
             let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
@@ -172,7 +172,7 @@ impl<'a> Turn<'a> {
     }
 
     async fn check_claim(&mut self) -> Result<(), Stop> {
-        let (cluster, resource) = (&self.syncer.cluster, self.resource);
+        let (cluster, resource) = (&self.controller.cluster, self.resource);
         for (_, name) in resource.claim.secrets() {
             let cached = {
                 let namespace = cluster.index.namespace(&self.key.0);
@@ -192,12 +192,12 @@ impl<'a> Turn<'a> {
 
     /// A Secret that is not in the index may exist all the same.
     async fn look_for(&mut self, name: &'a str) -> Result<Option<Conflict>, ApiError> {
-        let cluster = &self.syncer.cluster;
+        let cluster = &self.controller.cluster;
         let Some(json) = cluster.api.get(&path::secret(&self.key.0, name)).await? else { return Ok(None) };
         let secret = Secret::parse(&json)?;
         let conflict = Conflict::with(name, &secret, self.resource);
         if secret.labelled {
-            cluster.index.learn(Source::Secrets, &json);
+            cluster.index.learn(WatchedKind::Secrets, &json);
         } else {
             self.unlabelled.push((name, secret));
         }
@@ -205,19 +205,19 @@ impl<'a> Turn<'a> {
     }
 
     fn ask(&mut self, config: &Config) -> Result<Answer, Stop> {
-        let (syncer, resource) = (self.syncer, self.resource);
+        let (controller, resource) = (self.controller, self.resource);
         let (Ok(store), Some(source @ (store_key, project))) = (&self.store, &resource.source) else {
             return Ok(Answer::default());
         };
-        syncer.set_source(self.key, Some(source));
+        controller.set_source(self.key, Some(source));
         self.is_reading = true;
-        let wish = Wish {
+        let subscription = Subscription {
             interval: config.interval,
             is_new: !resource.status.has_flags,
             spec: digest(&(&resource.uid, resource.generation)),
             force_sync: digest(&resource.force_sync),
         };
-        let answer = syncer.poller(store_key, store).read(project, self.key, wish);
+        let answer = controller.poller(store_key, store).read(project, self.key, subscription);
         // A project that has moved may have left the group that was allowed.
         if answer.list.as_ref().is_some_and(|list| list.redirected) && !store.allows_any_project(&self.meta.labels) {
             let message = format!(
@@ -230,7 +230,7 @@ impl<'a> Turn<'a> {
 
     /// Status holds the last values when both GitLab and the Secret are lost. It is read only then.
     async fn values_from_status(&self) -> Result<Option<Values>, ApiError> {
-        let (cluster, resource) = (&self.syncer.cluster, self.resource);
+        let (cluster, resource) = (&self.controller.cluster, self.resource);
         let target = cluster.index.namespace(&self.key.0).secrets.get(&*resource.claim.target).cloned();
         if !resource.status.has_flags
             || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
@@ -243,18 +243,18 @@ impl<'a> Turn<'a> {
 
     /// Writes the Secrets, and returns what status should say of them.
     async fn publish(&mut self, config: &Config, supply: Supply<'_>) -> Result<Option<crate::api::Contents>, Stop> {
-        let (cluster, resource) = (&self.syncer.cluster, self.resource);
+        let (cluster, resource) = (&self.controller.cluster, self.resource);
         let (publication, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
-            let world = cluster.world(&namespace);
-            let environment = &self.meta.environment_of(resource, &self.keywords, &cluster.policy);
-            let inputs = Inputs { world, resource, config, environment, keywords: &self.keywords, supply };
+            let snapshot = cluster.snapshot(&namespace);
+            let environment = &self.meta.environment_of(resource, &self.keywords, &cluster.operator);
+            let inputs = Inputs { snapshot, resource, config, environment, keywords: &self.keywords, supply };
             let Some(mut publication) = secrets::publish(&inputs) else { return Ok(None) };
             let mut writes = Vec::new();
             for ((_, name), values) in resource.claim.secrets().zip(&publication.secrets) {
                 let unlabelled = self.unlabelled.iter().find(|(other, _)| *other == name).map(|(_, secret)| secret);
                 let known = unlabelled.or(namespace.secrets.get(name).map(|secret| &**secret));
-                let history = secret::history(known, values, publication.provisional, world.now);
+                let history = secret::history(known, values, publication.provisional, snapshot.now);
                 let changed_at = &mut publication.contents.last_change_time;
                 *changed_at = Some(history.changed_at).max(*changed_at);
                 let note = status::change_note(name, known, values);
@@ -264,9 +264,9 @@ impl<'a> Turn<'a> {
         };
         for (name, write, (reason, note)) in writes {
             self.write(name, write).await?;
-            self.syncer.events.normal(&status::subject(&self.key.0, resource), reason, &note);
+            self.controller.events.normal(&status::subject(&self.key.0, resource), reason, &note);
         }
-        self.syncer
+        self.controller
             .readings
             .lock()
             .get_mut(self.key)
@@ -277,13 +277,13 @@ impl<'a> Turn<'a> {
     }
 
     async fn write(&self, name: &str, write: Write) -> Result<(), Stop> {
-        let (cluster, namespace) = (&self.syncer.cluster, &self.key.0);
+        let (cluster, namespace) = (&self.controller.cluster, &self.key.0);
         let written = match write {
             Write::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
             Write::Patch(patch) => cluster.api.patch(&path::secret(namespace, name), &patch).await,
         };
         match written {
-            Ok(json) => cluster.index.learn(Source::Secrets, &json),
+            Ok(json) => cluster.index.learn(WatchedKind::Secrets, &json),
             Err(ApiError::Refused { code: 400 | 403 | 413 | 422, message }) => {
                 let message = format!(
                     "Secret {name} cannot be written: {message}; lift the quota or policy, or delete the Secret if it is immutable"

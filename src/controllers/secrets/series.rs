@@ -1,11 +1,11 @@
 //! The metrics of each resource, written straight from the index. They cost no memory between scrapes, and go with
 //! their resource.
 
-use super::Syncer;
+use super::SecretController;
 use crate::model::state::{Resource, ResourceKey};
 use std::fmt::{Display, Write};
 
-impl Syncer {
+impl SecretController {
     /// Each gives one gauge in Prometheus's text format. A scrape sends them in turn, so that it never holds them all.
     pub const GAUGES: [fn(&Self) -> String; 4] = [Self::ready, Self::behind, Self::sync_times, Self::stale_flags];
 

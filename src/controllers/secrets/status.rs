@@ -1,9 +1,9 @@
 //! A resource's status and Events, written only when they change.
 
-use super::Syncer;
+use super::SecretController;
 use crate::api::{Contents, Outcome, Readiness, Summary, names};
 use crate::infra::cluster::events::Subject;
-use crate::infra::cluster::{ApiError, Source, path};
+use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::model::flags::environment::Environment;
 use crate::model::flags::values::Values;
 use crate::model::state::{Resource, Secret, digest};
@@ -43,7 +43,7 @@ pub fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'st
     }
 }
 
-impl Syncer {
+impl SecretController {
     pub(super) async fn report(
         &self,
         namespace: &str,
@@ -74,7 +74,7 @@ impl Syncer {
         let patch = json!({"metadata": {"uid": resource.uid}, "status": Status { summary, contents }});
         let json =
             self.cluster.api.patch(&format!("{}/status", path::resource(namespace, &resource.name)), &patch).await?;
-        self.cluster.index.learn(Source::Resources, &json);
+        self.cluster.index.learn(WatchedKind::Resources, &json);
 
         let (about, reason) = (subject(namespace, resource), outcome.reason.to_string());
         match stored.reason {

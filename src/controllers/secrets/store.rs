@@ -1,6 +1,6 @@
 //! Keeps a poller running for each store, and reports the store's Ready condition.
 
-use super::{RETRY, Syncer};
+use super::{RETRY, SecretController};
 use crate::api::{Outcome, Readiness, Reason, StoreKey, names};
 use crate::infra::cluster::events::Subject;
 use crate::infra::cluster::path;
@@ -8,7 +8,7 @@ use crate::model::state::digest;
 use serde_json::json;
 use std::time::Duration;
 
-impl Syncer {
+impl SecretController {
     pub(super) async fn reconcile_store(&self, key: StoreKey) -> Option<Duration> {
         let store = self.cluster.index.store(&key);
         let spec = store.as_ref().map(|store| digest(&(&store.uid, store.generation)));
@@ -27,7 +27,7 @@ impl Syncer {
         let stored = store.status.ready().filter(|_| store.status.observed_generation == Some(store.generation));
         let outcome = match &store.config {
             Ok(config) => self.poller(&key, config).outcome(stored.map(|ready| ready.reason.as_str()))?,
-            Err(faults) => Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {faults}")),
+            Err(errors) => Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {errors}")),
         };
         let status = Readiness::new(&outcome, store.generation, store.status.transition(), jiff::Timestamp::now());
         let is_leaving = key.namespace.as_ref().is_some_and(|namespace| {

@@ -13,36 +13,36 @@ use std::fmt::Write;
 
 /// What a workload's Pods started with.
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
-pub enum Stamp {
+pub enum ObservedChecksum {
     /// The Secret did not exist yet.
     Pending,
-    Sum(Checksum),
+    Known(Checksum),
 }
 
 /// Stored as `secret=checksum,secret=pending`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Stamps<'a>(pub Vec<(SecretName<'a>, Stamp)>);
+pub struct ObservedChecksums<'a>(pub Vec<(SecretName<'a>, ObservedChecksum)>);
 
-impl<'a> Stamps<'a> {
+impl<'a> ObservedChecksums<'a> {
     fn parse(text: Option<&'a str>) -> Self {
-        let stamp = |entry: &'a str| match entry.split_once('=')? {
-            (secret, "pending") => Some((secret.into(), Stamp::Pending)),
-            (secret, hex) => Some((secret.into(), Stamp::Sum(Checksum::parse(hex)?))),
+        let observed = |entry: &'a str| match entry.split_once('=')? {
+            (secret, "pending") => Some((secret.into(), ObservedChecksum::Pending)),
+            (secret, hex) => Some((secret.into(), ObservedChecksum::Known(Checksum::parse(hex)?))),
         };
-        Self(comma_separated(text).filter_map(stamp).collect())
+        Self(comma_separated(text).filter_map(observed).collect())
     }
 
-    pub fn get(&self, secret: &str) -> Option<Stamp> {
-        self.0.iter().find(|(name, _)| name == secret).map(|(_, stamp)| *stamp)
+    pub fn get(&self, secret: &str) -> Option<ObservedChecksum> {
+        self.0.iter().find(|(name, _)| name == secret).map(|(_, observed)| *observed)
     }
 
     pub fn text(&self) -> Option<String> {
         let mut text = String::with_capacity(64 * self.0.len());
-        for (secret, stamp) in &self.0 {
+        for (secret, observed) in &self.0 {
             text.extend([if text.is_empty() { "" } else { "," }, secret, "="]);
-            match stamp {
-                Stamp::Pending => text.push_str("pending"),
-                Stamp::Sum(checksum) => _ = write!(text, "{checksum}"),
+            match observed {
+                ObservedChecksum::Pending => text.push_str("pending"),
+                ObservedChecksum::Known(checksum) => _ = write!(text, "{checksum}"),
             }
         }
         (!text.is_empty()).then_some(text)
@@ -66,7 +66,7 @@ pub struct PodMarks<'a> {
     pub entries: Vec<Entry<'a>>,
     /// `mode: Pod`: the Secrets that Pods get at their admission.
     pub pod_secrets: Vec<SecretName<'a>>,
-    pub stamps: Stamps<'a>,
+    pub checksums: ObservedChecksums<'a>,
     pub reload: Added<'a>,
 }
 
@@ -89,7 +89,7 @@ impl<'a> PodMarks<'a> {
             injected,
             entries,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
-            stamps: Stamps::parse(pod.annotation(|a| &a.checksum)),
+            checksums: ObservedChecksums::parse(pod.annotation(|a| &a.checksum)),
             reload: Added::read(pod.meta),
         }
     }
@@ -112,8 +112,11 @@ impl<'a> PodMarks<'a> {
     /// Lets the loop and the webhook see whether they want the same.
     pub fn fingerprint(&self) -> Checksum {
         let entries = self.entries.iter().map(|entry| format!("{}:{}", entry.container, entry.secret));
-        let parts =
-            [entries.collect::<Vec<_>>().join(","), self.pod_secrets.join(","), self.stamps.text().unwrap_or_default()];
+        let parts = [
+            entries.collect::<Vec<_>>().join(","),
+            self.pod_secrets.join(","),
+            self.checksums.text().unwrap_or_default(),
+        ];
         Checksum::of([("", parts.join(" ").as_bytes())].into_iter())
     }
 }
@@ -122,8 +125,8 @@ impl<'a> PodMarks<'a> {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct WorkloadMarks<'a> {
     pub reload: Added<'a>,
-    /// Stands in for a stamp that the template lacks, since adding one there would be a rollout.
-    pub baseline: Stamps<'a>,
+    /// Stands in for a checksum that the template lacks, since adding one there would be a rollout.
+    pub baseline: ObservedChecksums<'a>,
     /// When we last rolled it.
     pub rolled_at: Option<Timestamp>,
 }
@@ -132,7 +135,7 @@ impl<'a> WorkloadMarks<'a> {
     pub fn read(meta: &'a Meta<'a>) -> Self {
         Self {
             reload: Added::read(Some(meta)),
-            baseline: Stamps::parse(meta.annotation(|a| &a.baseline)),
+            baseline: ObservedChecksums::parse(meta.annotation(|a| &a.baseline)),
             rolled_at: meta.annotation(|a| &a.rolled_at).and_then(|time| time.parse().ok()),
         }
     }

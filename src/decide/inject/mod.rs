@@ -3,23 +3,23 @@
 //! Promises: a second pass is empty, an entry that the user wrote stays, and an update that leaves the template alone
 //! rolls nothing unless it brings a new Secret.
 
+mod binding;
 pub mod marks;
 mod patch;
 mod plan;
 mod reload;
 pub mod review;
-mod serving;
 #[cfg(test)]
 mod tests;
 
+pub use binding::{Binding, Via, selects};
 pub use patch::Patch;
 pub use plan::{Cause, Plan, Subject};
-pub use serving::{Serving, Via, selects};
 
 use crate::api::names;
 use crate::model::config::Gate;
 use crate::model::flags::values;
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::workload::{Kind, view::Object};
 use crate::text::quoted;
 use review::{Operation, Request};
@@ -32,39 +32,39 @@ pub struct Mutation {
 }
 
 /// `request` was read from `body`.
-pub fn mutate<'a>(request: &'a Request<'a, Object<'a>>, body: &str, world: World<'a>) -> Mutation {
-    decide(request, body, world).unwrap_or_default()
+pub fn mutate<'a>(request: &'a Request<'a, Object<'a>>, body: &str, snapshot: Snapshot<'a>) -> Mutation {
+    decide(request, body, snapshot).unwrap_or_default()
 }
 
-fn decide<'a>(request: &'a Request<'a, Object<'a>>, body: &str, world: World<'a>) -> Option<Mutation> {
+fn decide<'a>(request: &'a Request<'a, Object<'a>>, body: &str, snapshot: Snapshot<'a>) -> Option<Mutation> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind)?;
     let subject = Subject::new(kind, request.object.as_ref()?).filter(Subject::may_be_patched)?;
-    if kind.is_pod() && !world.policy.gates.on(Gate::PodInjection) {
+    if kind.is_pod() && !snapshot.operator.gates.on(Gate::PodInjection) {
         return None;
     }
     let plan = match request.operation {
-        Operation::Create => subject.plan_creation(world),
+        Operation::Create => subject.plan_creation(snapshot),
         Operation::Update if kind.mutable => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
-            update(&subject, &old, Cause::of(request.field_manager()), body, world)
+            update(&subject, &old, Cause::of(request.field_manager()), body, snapshot)
         }
         _ => return None,
     };
     // Only a controller would read warnings about what a controller made.
     let warnings =
-        if subject.object.metadata.controller().is_none() { warnings(&subject, &plan, world) } else { Vec::new() };
+        if subject.object.metadata.controller().is_none() { warnings(&subject, &plan, snapshot) } else { Vec::new() };
     Some(Mutation { patch: Patch::between(&subject, &plan), warnings })
 }
 
-fn update<'a>(subject: &Subject<'a>, old: &Subject<'a>, cause: Cause, body: &str, world: World<'a>) -> Plan<'a> {
-    let hold = || subject.plan_hold(world, old);
+fn update<'a>(subject: &Subject<'a>, old: &Subject<'a>, cause: Cause, body: &str, snapshot: Snapshot<'a>) -> Plan<'a> {
+    let hold = || subject.plan_hold(snapshot, old);
     match cause {
-        Cause::Tidy => hold(),
-        Cause::Roll(expected) => Some(subject.plan_roll(world, old))
+        Cause::SyncAnnotations => hold(),
+        Cause::Roll(expected) => Some(subject.plan_roll(snapshot, old))
             .filter(|plan| plan.on_pod.fingerprint() == expected)
             .unwrap_or_else(hold),
         Cause::Apply => {
-            let plan = subject.plan_update(world, old);
+            let plan = subject.plan_update(snapshot, old);
             let brings_a_secret = plan.on_pod.secrets().any(|secret| !old.on_pod.has(secret));
             if plan.on_pod == old.on_pod || brings_a_secret || plainly_differs(subject, old) {
                 return plan;
@@ -103,12 +103,12 @@ fn restores_template(subject: &Subject, hold: &Plan, body: &str) -> Option<bool>
     Some(new == old)
 }
 
-fn warnings(subject: &Subject, plan: &Plan, world: World) -> Vec<String> {
+fn warnings(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let mut warnings = Vec::new();
     if !subject.kind.is_pod() && subject.object.metadata.annotation(|a| &a.inject).is_some() {
         warnings.push(format!("{} has no effect here; move it to the Pod template", names::INJECT));
     }
-    for name in serving::awaited(world.namespace, subject.pod) {
+    for name in binding::awaited(snapshot.namespace, subject.pod) {
         let secret = names::default_secret(name);
         let waits =
             if plan.on_pod.has(&secret) { format!("; Pods will wait for Secret {secret}") } else { String::new() };
@@ -116,14 +116,14 @@ fn warnings(subject: &Subject, plan: &Plan, world: World) -> Vec<String> {
     }
     for container in subject.pod.containers() {
         for variable in container.env.iter().filter(|variable| values::is_our_key(&variable.name)) {
-            let reaches = |serving: &Serving| {
-                let here = |entry: &marks::Entry| entry.secret == serving.secret && *entry.container == *container.name;
-                serving.via != Via::EnvFrom || plan.on_pod.entries.iter().any(here)
+            let reaches = |binding: &Binding| {
+                let here = |entry: &marks::Entry| entry.secret == binding.secret && *entry.container == *container.name;
+                binding.via != Via::EnvFrom || plan.on_pod.entries.iter().any(here)
             };
-            let holds = |serving: &Serving| {
-                world.namespace.secret(&serving.secret).is_none_or(|secret| secret.live.contains(&variable.name))
+            let holds = |binding: &Binding| {
+                snapshot.namespace.secret(&binding.secret).is_none_or(|secret| secret.live.contains(&variable.name))
             };
-            if plan.servings.iter().any(|serving| reaches(serving) && holds(serving)) {
+            if plan.bindings.iter().any(|binding| reaches(binding) && holds(binding)) {
                 warnings.push(format!(
                     "env {} of container {} hides the flag of that name",
                     &*variable.name, &*container.name

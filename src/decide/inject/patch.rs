@@ -106,7 +106,8 @@ impl Patch {
         let mut edits = Edits::default();
         edits.compare(record, &found.injected, &wanted.injected, |secrets| joined(secrets));
         edits.compare(names::POD_SECRETS, &found.pod_secrets, &wanted.pod_secrets, |secrets| joined(secrets));
-        edits.compare(names::CHECKSUM, &found.stamps, &wanted.stamps, |stamps| stamps.text().map(Cow::from));
+        edits
+            .compare(names::CHECKSUM, &found.checksums, &wanted.checksums, |checksums| checksums.text().map(Cow::from));
         edits.reload(subject.pod.meta, &found.reload, &wanted.reload);
         self.annotations(subject.kind.pointer(), subject.pod.meta, edits);
     }
@@ -115,7 +116,7 @@ impl Patch {
         let (found, wanted, meta) = (&subject.on_workload, &plan.on_workload, Some(&subject.object.metadata));
         let mut edits = Edits::default();
         edits.reload(meta, &found.reload, &wanted.reload);
-        edits.compare(names::BASELINE, &found.baseline, &wanted.baseline, |stamps| stamps.text().map(Cow::from));
+        edits.compare(names::BASELINE, &found.baseline, &wanted.baseline, |checksums| checksums.text().map(Cow::from));
         edits.compare(names::ROLLED_AT, &found.rolled_at, &wanted.rolled_at, |time| {
             time.map(|time| time.to_string().into())
         });

@@ -113,7 +113,7 @@ fn a_resource_in_conflict_or_not_allowed_injects_nothing_new() {
         let injected = scene.create(&deployment("web"));
         let object = crate::testing::resource_json("a", json!({"inject": {"podSelector": {}}}));
         let object = merged(object, json!({"status": {"conditions": [{"type": "Ready", "reason": reason}]}}));
-        scene.namespace.resources.insert("a".into(), crate::testing::resource_from(&scene.policy, &object));
+        scene.namespace.resources.insert("a".into(), crate::testing::resource_from(&scene.operator, &object));
         assert_eq!(scene.create(&deployment("web")), deployment("web"));
         assert_eq!(scene.update(&deployment("web"), &injected), injected);
     }
@@ -216,9 +216,9 @@ fn reloaders_hash_is_believed_over_a_cache_that_is_behind() {
     let source = json!({"name": "a-secrets", "hash": variables[0]["value"]}).to_string();
     let by_annotation =
         with_template(&injected, annotated(json!({"reloader.stakater.com/last-reloaded-from": source})));
-    let stamp = |object: &Value| template(object)["metadata"]["annotations"][names::CHECKSUM].clone();
+    let observed = |object: &Value| template(object)["metadata"]["annotations"][names::CHECKSUM].clone();
     for reloaded in [by_variable, by_annotation] {
-        assert_eq!(stamp(&behind.update(&reloaded, &injected)), stamp(&current.create(&deployment("web"))));
+        assert_eq!(observed(&behind.update(&reloaded, &injected)), observed(&current.create(&deployment("web"))));
     }
 }
 
@@ -338,7 +338,7 @@ proptest! {
     #[test]
     fn a_mutated_review_gets_an_error_or_a_patch_that_applies(body in mutated(&testbed::read(testbed::repository("tests/reviews/deployment-update.json")))) {
         if let (Ok(request), Ok(mut review)) = (Request::parse(&body), serde_json::from_str::<Value>(&body)) {
-            let mutation = super::mutate(&request, &body, scene(json!({})).world());
+            let mutation = super::mutate(&request, &body, scene(json!({})).snapshot());
             prop_assert!(mutation.patch.apply(&mut review["request"]["object"]).is_ok());
         }
     }

@@ -21,7 +21,7 @@ pub struct Report {
 type Range = (Option<Version>, Resolved);
 
 pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, provisional: bool) -> Report {
-    let Inputs { world, .. } = inputs;
+    let Inputs { snapshot, .. } = inputs;
     let mut warnings = spec_warnings(inputs);
     if provisional {
         warnings
@@ -29,17 +29,18 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
     }
 
     let clocks = on_everywhere(inputs);
-    let turns_stale = |clock: &FlagClock| clock.since.checked_add(world.policy.stale_after).unwrap_or(Timestamp::MAX);
+    let turns_stale =
+        |clock: &FlagClock| clock.since.checked_add(snapshot.operator.stale_after).unwrap_or(Timestamp::MAX);
     let stale: Vec<_> =
-        clocks.iter().filter(|clock| turns_stale(clock) <= world.now).map(|clock| &clock.name).collect();
+        clocks.iter().filter(|clock| turns_stale(clock) <= snapshot.now).map(|clock| &clock.name).collect();
     if !stale.is_empty() {
-        let (names, age) = (some_of(&stale, 20), duration::display(world.policy.stale_after));
+        let (names, age) = (some_of(&stale, 20), duration::display(snapshot.operator.stale_after));
         warnings.push(Warning::new(
             "StaleFlag",
             format!("on for everyone, everywhere, for over {age}: {names}; consider removal"),
         ));
     }
-    let (stale_flags, wake) = (stale.len(), clocks.iter().map(turns_stale).filter(|time| *time > world.now).min());
+    let (stale_flags, wake) = (stale.len(), clocks.iter().map(turns_stale).filter(|time| *time > snapshot.now).min());
 
     warnings.extend(from_gitlab);
     for warning in ranges.iter().flat_map(|(_, resolved)| &resolved.warnings) {
@@ -81,9 +82,9 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
 }
 
 fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
-    let mended = inputs.resource.findings.faults.iter();
+    let mended = inputs.resource.findings.errors.iter();
     let mended = mended
-        .map(|fault| Warning::new("SpecAdjusted", cut(format!("{fault}; the nearest allowed setting is in use"), 400)));
+        .map(|error| Warning::new("SpecAdjusted", cut(format!("{error}; the nearest allowed setting is in use"), 400)));
     let wildcard =
         (inputs.environment.source == Source::Wildcard).then(|| Warning::new("WildcardEnvironment", WILDCARD_WARNING));
     mended.chain(wildcard).collect()
@@ -132,7 +133,7 @@ fn on_everywhere(inputs: &Inputs) -> Vec<FlagClock> {
     names.sort_unstable();
     let since = |name| Timestamp::from_second(stored.get(name)?.parse().ok()?).ok();
     let clock =
-        |name| FlagClock { name: String::from(name), since: since(name).unwrap_or(whole_seconds(inputs.world.now)) };
+        |name| FlagClock { name: String::from(name), since: since(name).unwrap_or(whole_seconds(inputs.snapshot.now)) };
     names.into_iter().map(clock).collect()
 }
 
@@ -144,7 +145,7 @@ fn stage_clocks(inputs: &Inputs) -> Vec<StageClock> {
         stored.cloned().unwrap_or_else(|| StageClock {
             name: name.clone(),
             stage,
-            since: whole_seconds(inputs.world.now),
+            since: whole_seconds(inputs.snapshot.now),
         })
     };
     stages.filter(|(_, stage)| *stage >= Stage::Ga).map(clock).collect()

@@ -13,12 +13,12 @@ use crate::model::flags::evaluate::{Decision, Decisions, Evaluation, evaluate};
 use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::version::Version;
 use crate::model::spec::resource::Config;
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{Resource, Secret};
 use jiff::Timestamp;
 
 pub struct Inputs<'a> {
-    pub world: World<'a>,
+    pub snapshot: Snapshot<'a>,
     pub resource: &'a Resource,
     pub config: &'a Config,
     pub environment: &'a Environment,
@@ -59,7 +59,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         Supply::LastKnown { .. } if inputs.last_values(None).is_some() => (None, false),
         Supply::LastKnown { cold_start, .. } => {
             // An edited Secret may still hold values from GitLab, and defaults never replace those.
-            let is_blank = resource.claim.secrets().all(|(_, name)| !inputs.world.namespace.is_filled(name));
+            let is_blank = resource.claim.secrets().all(|(_, name)| !inputs.snapshot.namespace.is_filled(name));
             (*cold_start && is_blank && !resource.lifecycle.flags.is_empty()).then_some((None, true))?
         }
     };
@@ -96,7 +96,7 @@ impl Inputs<'_> {
 
     /// A range that has no Secret yet starts from the one that its workloads have now.
     fn last_values(&self, range: Option<Version>) -> Option<Values> {
-        let (secrets, claim) = (&self.world.namespace.secrets, &self.resource.claim);
+        let (secrets, claim) = (&self.snapshot.namespace.secrets, &self.resource.claim);
         let lower = range.into_iter().flat_map(|range| {
             let bounds =
                 secrets.iter().filter_map(|(name, secret)| Some((Version::of_secret(name, &claim.target)?, secret)));

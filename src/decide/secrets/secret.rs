@@ -65,7 +65,7 @@ pub fn write(
 }
 
 /// A Secret with no owner.
-pub fn leftover(name: &str, values: &Values, history: &History, orphaned_at: Timestamp) -> Value {
+pub fn orphan(name: &str, values: &Values, history: &History, orphaned_at: Timestamp) -> Value {
     let mut object = new(name, values, history);
     object["metadata"]["annotations"][names::ORPHANED_AT] = orphaned_at.to_string().into();
     object

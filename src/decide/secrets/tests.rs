@@ -8,9 +8,9 @@ const DOWN: Supply = Supply::LastKnown { from_status: None, cold_start: true };
 
 fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
     let (resource, keywords) = (&scene.namespace.resources["a"], &Keywords::default());
-    let environment = &scene.namespace.active()?.environment_of(resource, keywords, &scene.policy);
+    let environment = &scene.namespace.active()?.environment_of(resource, keywords, &scene.operator);
     publish(&Inputs {
-        world: scene.world(),
+        snapshot: scene.snapshot(),
         resource,
         config: resource.config.as_ref()?,
         environment,
@@ -65,7 +65,7 @@ fn a_flag_turns_stale_by_the_clock_in_status() {
     let mut scene = declaring(json!({"flags": null}));
     let first = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
     let stored = merged(resource_json("a", json!({})), json!({"status": first.contents}));
-    scene.namespace.resources.insert("a".into(), resource_from(&scene.policy, &stored));
+    scene.namespace.resources.insert("a".into(), resource_from(&scene.operator, &stored));
     scene.wait(27 * 86_400);
     assert_eq!(json!(run(&scene, Supply::GitLab(flags.iter().collect())).unwrap().contents), json!(first.contents));
     scene.now = first.wake.unwrap();

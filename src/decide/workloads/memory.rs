@@ -1,7 +1,7 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
 use super::{later, pace::SLOT_TIME, pods::Listing};
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{Name, WorkloadKey, digest};
 use jiff::Timestamp;
 use std::collections::HashMap;
@@ -51,11 +51,11 @@ impl Memory {
         self.facts.contains_key(&digest(&fact))
     }
 
-    /// `lanes` are those of a rollout. Returns a failure's reason when it is new, to be reported.
+    /// `budgets` are those of a rollout. Returns a failure's reason when it is new, to be reported.
     pub fn record(
         &mut self,
         workload: &WorkloadKey,
-        lanes: Option<Vec<Name>>,
+        budgets: Option<Vec<Name>>,
         result: PatchResult,
         now: Timestamp,
     ) -> Option<String> {
@@ -63,7 +63,7 @@ impl Memory {
         let attempts = before.as_ref().map_or(0, |failure| failure.attempts) + 1;
         let reason = match result {
             PatchResult::Done => {
-                self.rolled.extend(lanes.map(|lanes| (workload.clone(), (now, lanes))));
+                self.rolled.extend(budgets.map(|budgets| (workload.clone(), (now, budgets))));
                 return None;
             }
             PatchResult::Ignored if attempts <= SILENT_ATTEMPTS => None,
@@ -77,11 +77,12 @@ impl Memory {
         reason.filter(|_| before.is_none_or(|before| before.reason.is_none()))
     }
 
-    pub(super) fn end_pass(&mut self, world: World) {
+    pub(super) fn end_pass(&mut self, snapshot: Snapshot) {
         self.facts.retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
-        self.failures.retain(|key, _| world.namespace.workloads.contains_key(key));
-        self.rolled
-            .retain(|key, (at, _)| world.namespace.workloads.contains_key(key) && later(*at, SLOT_TIME) > world.now);
+        self.failures.retain(|key, _| snapshot.namespace.workloads.contains_key(key));
+        self.rolled.retain(|key, (at, _)| {
+            snapshot.namespace.workloads.contains_key(key) && later(*at, SLOT_TIME) > snapshot.now
+        });
         if !std::mem::take(&mut self.pods_in_use) {
             self.pods = None;
         }

@@ -3,9 +3,9 @@
 //! Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an operator that
 //! restarts and forgets it neither repeats a rollout nor loses one.
 
-mod leftover;
+mod drift;
 mod memory;
-mod needs;
+mod orphans;
 mod pace;
 pub mod pods;
 #[cfg(test)]
@@ -13,13 +13,13 @@ mod simulation;
 #[cfg(test)]
 mod tests;
 
+pub use drift::reloaded_keys;
 pub use memory::{Memory, PatchResult};
-pub use needs::reloaded_keys;
 
 use crate::api::{Behind, Workloads};
 use crate::decide::inject::Subject;
 use crate::model::flags::values::{Checksum, Values};
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{History, Name, Workload, WorkloadKey};
 use jiff::Timestamp;
 use std::collections::BTreeMap;
@@ -30,7 +30,7 @@ const LISTED_IN_STATUS: usize = 50;
 pub enum Action {
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, and set this baseline.
-    Tidy(WorkloadKey, Option<String>),
+    SyncAnnotations(WorkloadKey, Option<String>),
     PutBack {
         secret: Name,
         values: Values,
@@ -50,8 +50,8 @@ pub struct Roll {
     pub fingerprint: Checksum,
     /// The reason and message of the Event that it leaves.
     pub event: (&'static str, String),
-    /// The resources, or leftover Secrets, whose slots it takes.
-    pub lanes: Vec<Name>,
+    /// The resources, or orphaned Secrets, whose slots it takes.
+    pub budgets: Vec<Name>,
 }
 
 #[derive(Debug, Default)]
@@ -65,22 +65,22 @@ pub struct Decision {
     pub wants_pods: bool,
 }
 
-pub fn decide(world: World, memory: &mut Memory) -> Decision {
-    let workloads = world.namespace.workloads.iter();
+pub fn decide(snapshot: Snapshot, memory: &mut Memory) -> Decision {
+    let workloads = snapshot.namespace.workloads.iter();
     let objects: Vec<_> = workloads.map(|(key, workload)| (key, workload, workload.object())).collect();
     let members = objects
         .iter()
         .filter_map(|(key, workload, object)| Some(Member { key, workload, subject: Subject::new(key.kind, object)? }));
     let members: Vec<_> = members.collect();
-    let mut pass = Pass { world, memory, decision: Decision::default() };
-    if let Some(namespace) = world.namespace.active() {
-        pass.tend_leftovers(&members);
-        if !world.policy.excludes(&namespace.name) {
+    let mut pass = Pass { snapshot, memory, decision: Decision::default() };
+    if let Some(namespace) = snapshot.namespace.active() {
+        pass.tend_orphans(&members);
+        if !snapshot.operator.excludes(&namespace.name) {
             let needs = members.iter().map(|member| pass.needs_of(member)).collect();
             pass.pace(needs);
         }
     }
-    pass.memory.end_pass(world);
+    pass.memory.end_pass(snapshot);
     pass.decision
 }
 
@@ -91,7 +91,7 @@ struct Member<'a> {
 }
 
 struct Pass<'a, 'm> {
-    world: World<'a>,
+    snapshot: Snapshot<'a>,
     memory: &'m mut Memory,
     decision: Decision,
 }
@@ -99,15 +99,15 @@ struct Pass<'a, 'm> {
 impl Pass<'_, '_> {
     /// Whether `time` has come. If not, the loop is woken for it.
     fn reached(&mut self, time: Timestamp) -> bool {
-        if time > self.world.now {
+        if time > self.snapshot.now {
             self.decision.wake = Some(self.decision.wake.map_or(time, |wake| wake.min(time)));
         }
-        time <= self.world.now
+        time <= self.snapshot.now
     }
 
     /// Whether something has been so for `span`, through every pass since it was first seen.
     fn lasted(&mut self, fact: impl std::hash::Hash, span: std::time::Duration) -> bool {
-        let since = self.memory.since(fact, self.world.now);
+        let since = self.memory.since(fact, self.snapshot.now);
         self.reached(later(since, span))
     }
 

@@ -1,6 +1,6 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
-use super::needs::{Lack, Needs};
+use super::drift::{Drift, Needs};
 use super::{Action, Pass, Roll, later};
 use crate::model::state::{Name, WorkloadKey};
 use jiff::Timestamp;
@@ -13,7 +13,7 @@ pub const SLOT_TIME: Duration = Duration::from_secs(600);
 const REPORT_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-struct Lane<'a> {
+struct RolloutBudget<'a> {
     /// The unfinished rollouts, each with the time at which it gives up its slot.
     rolling: BTreeMap<&'a WorkloadKey, Timestamp>,
     /// Someone waits for a slot, so those who have one may not use it twice.
@@ -22,35 +22,35 @@ struct Lane<'a> {
 
 impl<'a> Pass<'a, '_> {
     pub(super) fn pace(&mut self, mut all: Vec<Needs<'a>>) {
-        let mut lanes = BTreeMap::<Name, Lane>::new();
+        let mut budgets = BTreeMap::<Name, RolloutBudget>::new();
         for needs in &all {
             let (key, workload) = (needs.member.key, needs.member.workload);
             let expiry = self.rolled_at(needs).map(|at| later(at, SLOT_TIME));
             if let Some(expiry) =
-                expiry.filter(|expiry| *expiry > self.world.now && !workload.settled && !workload.held)
+                expiry.filter(|expiry| *expiry > self.snapshot.now && !workload.settled && !workload.held)
             {
-                let remembered = self.memory.rolled.get(key).into_iter().flat_map(|(_, lanes)| lanes);
-                for lane in needs.served_by.iter().map(|resource| &resource.name).chain(remembered) {
-                    lanes.entry(lane.clone()).or_default().rolling.insert(key, expiry);
+                let remembered = self.memory.rolled.get(key).into_iter().flat_map(|(_, budgets)| budgets);
+                for budget in needs.served_by.iter().map(|resource| &resource.name).chain(remembered) {
+                    budgets.entry(budget.clone()).or_default().rolling.insert(key, expiry);
                 }
             }
         }
         all.sort_by_cached_key(|needs| self.rolled_at(needs));
         for needs in &all {
-            self.advance(needs, &mut lanes);
+            self.advance(needs, &mut budgets);
         }
     }
 
     fn rolled_at(&self, needs: &Needs) -> Option<Timestamp> {
         let remembered = self.memory.rolled.get(needs.member.key).map(|(at, _)| *at);
         // A time far ahead is no time that we wrote, and would hold the workload back for good.
-        let stored = needs.member.subject.on_workload.rolled_at.filter(|at| *at < later(self.world.now, SLOT_TIME));
+        let stored = needs.member.subject.on_workload.rolled_at.filter(|at| *at < later(self.snapshot.now, SLOT_TIME));
         stored.max(remembered)
     }
 
-    fn advance(&mut self, needs: &Needs<'a>, lanes: &mut BTreeMap<Name, Lane<'a>>) {
+    fn advance(&mut self, needs: &Needs<'a>, budgets: &mut BTreeMap<Name, RolloutBudget<'a>>) {
         let (key, workload) = (needs.member.key, needs.member.workload);
-        let causes: Vec<_> = needs.lacks.iter().filter(|lack| lack.excuse.is_none()).collect();
+        let causes: Vec<_> = needs.drifts.iter().filter(|drift| drift.blocked_by.is_none()).collect();
         if causes.is_empty() && needs.tidy.is_none() {
             self.memory.failures.remove(key);
         }
@@ -61,20 +61,25 @@ impl<'a> Pass<'a, '_> {
             match needs
                 .fingerprint
                 .filter(|_| !causes.is_empty())
-                .map(|marks| (marks, self.take_slot(needs, &causes, lanes)))
+                .map(|marks| (marks, self.take_slot(needs, &causes, budgets)))
             {
                 Some((fingerprint, Ok(()))) => {
                     let message =
-                        needs.lacks.iter().map(|lack| lack.event.1.as_str()).filter(|message| !message.is_empty());
+                        needs.drifts.iter().map(|drift| drift.event.1.as_str()).filter(|message| !message.is_empty());
                     let event = (causes[0].event.0, message.collect::<Vec<_>>().join("; "));
-                    let lanes = causes.iter().map(|lack| lack.lane()).collect();
-                    self.decision.actions.push(Action::Roll(Roll { workload: key.clone(), fingerprint, event, lanes }));
+                    let budgets = causes.iter().map(|drift| drift.budget()).collect();
+                    self.decision.actions.push(Action::Roll(Roll {
+                        workload: key.clone(),
+                        fingerprint,
+                        event,
+                        budgets,
+                    }));
                 }
                 waiting => {
                     obstacle = waiting.and_then(|(_, slot)| slot.err()).unwrap_or(obstacle);
                     self.decision
                         .actions
-                        .extend(needs.tidy.clone().map(|baseline| Action::Tidy(key.clone(), baseline)));
+                        .extend(needs.tidy.clone().map(|baseline| Action::SyncAnnotations(key.clone(), baseline)));
                 }
             }
         }
@@ -88,13 +93,13 @@ impl<'a> Pass<'a, '_> {
                     .map(|resource| (&resource.name, "it is paused or OnDelete, and keeps its old Pods")),
             );
         }
-        for (lack, resource) in needs.lacks.iter().filter_map(|lack| Some((lack, lack.resource?))) {
-            behind.insert(&resource.name, lack.excuse.or(failure.as_deref()).unwrap_or(obstacle));
+        for (drift, resource) in needs.drifts.iter().filter_map(|drift| Some((drift, drift.resource?))) {
+            behind.insert(&resource.name, drift.blocked_by.or(failure.as_deref()).unwrap_or(obstacle));
         }
         for (resource, reason) in behind {
             // After a restart of ours, what status already says must not vanish for a second.
             let is_reported =
-                self.world.namespace.resources.get(resource).is_some_and(|resource| resource.status.behind > 0);
+                self.snapshot.namespace.resources.get(resource).is_some_and(|resource| resource.status.behind > 0);
             if self.lasted(("reported", key, resource), REPORT_AFTER) || is_reported {
                 self.report(resource, key, reason);
             }
@@ -104,29 +109,29 @@ impl<'a> Pass<'a, '_> {
     fn take_slot(
         &mut self,
         needs: &Needs<'a>,
-        causes: &[&Lack],
-        lanes: &mut BTreeMap<Name, Lane<'a>>,
+        causes: &[&Drift],
+        budgets: &mut BTreeMap<Name, RolloutBudget<'a>>,
     ) -> Result<(), &'static str> {
         let (key, workload) = (needs.member.key, needs.member.workload);
-        let min_interval = causes.iter().map(|lack| lack.pace().min_interval).max().unwrap_or_default();
+        let min_interval = causes.iter().map(|drift| drift.pace().min_interval).max().unwrap_or_default();
         if self.rolled_at(needs).is_some_and(|at| key.kind.restarts && !self.reached(later(at, min_interval))) {
             return Err("it waits for minInterval");
         }
         if !key.kind.restarts || workload.held {
             return Ok(());
         }
-        for lack in causes {
-            let lane = lanes.entry(lack.lane()).or_default();
-            let others = lane.rolling.keys().filter(|other| **other != key).count();
-            if others >= lack.pace().max_concurrent || lane.has_queue {
-                lane.has_queue = true;
-                lane.rolling.values().min().map(|expiry| self.reached(*expiry));
+        for drift in causes {
+            let budget = budgets.entry(drift.budget()).or_default();
+            let others = budget.rolling.keys().filter(|other| **other != key).count();
+            if others >= drift.pace().max_concurrent || budget.has_queue {
+                budget.has_queue = true;
+                budget.rolling.values().min().map(|expiry| self.reached(*expiry));
                 return Err("it waits for a slot under maxConcurrent");
             }
         }
         let served = needs.served_by.iter().map(|resource| resource.name.clone());
-        for lane in served.chain(causes.iter().map(|lack| lack.lane())).collect::<BTreeSet<_>>() {
-            lanes.entry(lane).or_default().rolling.insert(key, later(self.world.now, SLOT_TIME));
+        for budget in served.chain(causes.iter().map(|drift| drift.budget())).collect::<BTreeSet<_>>() {
+            budgets.entry(budget).or_default().rolling.insert(key, later(self.snapshot.now, SLOT_TIME));
         }
         Ok(())
     }

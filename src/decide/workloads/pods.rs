@@ -77,7 +77,7 @@ impl Consumer {
 impl Pass<'_, '_> {
     /// A listing taken after `question` came up. The longer a question stays open, the less often it is asked again.
     pub(super) fn pods(&mut self, question: impl Hash) -> Option<Arc<[Consumer]>> {
-        let asked = self.memory.since(question, self.world.now);
+        let asked = self.memory.since(question, self.snapshot.now);
         self.memory.pods_in_use = true;
         let listing = self.memory.pods.as_ref().filter(|listing| listing.listed_at >= asked);
         let answer = listing.map(|listing| (listing.listed_at, listing.unfinished.clone()));

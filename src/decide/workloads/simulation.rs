@@ -55,7 +55,7 @@ impl Simulation {
     /// Runs the loop until it has nothing to do at this instant.
     pub fn settle(&mut self) -> Decision {
         for _ in 0..20 {
-            let mut decision = decide(self.scene.world(), &mut self.memory);
+            let mut decision = decide(self.scene.snapshot(), &mut self.memory);
             if decision.actions.is_empty() && !decision.wants_pods {
                 return decision;
             }
@@ -64,7 +64,7 @@ impl Simulation {
             }
             decision.actions.drain(..).for_each(|action| self.carry_out(action));
         }
-        panic!("the loop does not settle: {:?}", decide(self.scene.world(), &mut self.memory));
+        panic!("the loop does not settle: {:?}", decide(self.scene.snapshot(), &mut self.memory));
     }
 
     /// Lets time pass, running the loop only when it has asked to be woken.
@@ -80,11 +80,11 @@ impl Simulation {
     }
 
     fn carry_out(&mut self, action: Action) {
-        let (key, cause, lanes, baseline) = match action {
-            Action::Roll(roll) => (roll.workload, Cause::Roll(roll.fingerprint), Some(roll.lanes), None),
-            Action::Tidy(key, baseline) => (key, Cause::Tidy, None, baseline),
+        let (key, cause, budgets, baseline) = match action {
+            Action::Roll(roll) => (roll.workload, Cause::Roll(roll.fingerprint), Some(roll.budgets), None),
+            Action::SyncAnnotations(key, baseline) => (key, Cause::SyncAnnotations, None, baseline),
             Action::PutBack { secret, values, history, orphaned_at } => {
-                return self.scene.store_secret(crate::decide::secrets::secret::leftover(
+                return self.scene.store_secret(crate::decide::secrets::secret::orphan(
                     &secret,
                     &values,
                     &history,
@@ -107,7 +107,7 @@ impl Simulation {
             self.write(merged(self.objects[&*key.name].clone(), patch), &cause.field_manager());
             PatchResult::Done
         };
-        self.memory.record(&key, lanes, result, self.scene.now);
+        self.memory.record(&key, budgets, result, self.scene.now);
     }
 }
 
@@ -222,11 +222,11 @@ proptest! {
             prop_assert!(simulation.rollouts[&name] <= story.causes[*n], "{name} rolled {} times", simulation.rollouts[&name]);
             let secrets = if template(manifest)["metadata"]["labels"]["app"] == "portal" { story.expected_secrets() } else { String::new() };
             prop_assert_eq!(env_from(&simulation.objects[&name]), format!("own{secrets} | {}", secrets.trim_start_matches(',')));
-            let stamps = template(&simulation.objects[&name])["metadata"]["annotations"][names::CHECKSUM].as_str().unwrap_or_default();
-            for (secret, stamp) in stamps.split(',').filter_map(|stamp| stamp.split_once('=')) {
+            let checksums = template(&simulation.objects[&name])["metadata"]["annotations"][names::CHECKSUM].as_str().unwrap_or_default();
+            for (secret, observed) in checksums.split(',').filter_map(|observed| observed.split_once('=')) {
                 let secret = simulation.scene.namespace.secret(secret).unwrap();
                 let is_exempt = story.resources[&secret.owner_name().unwrap()[1..].parse().unwrap()] == 2;
-                prop_assert!(is_exempt || stamp == secret.live.checksum().to_string(), "{name} has old flags");
+                prop_assert!(is_exempt || observed == secret.live.checksum().to_string(), "{name} has old flags");
             }
         }
 

@@ -143,7 +143,7 @@ fn defaults_restart_nothing_and_reach_no_running_workload() {
 }
 
 #[test]
-fn a_leftover_stays_while_a_pod_or_job_needs_it() {
+fn an_orphan_stays_while_a_pod_or_job_needs_it() {
     let mut simulation = running(json!({}), &["x"]);
     simulation.pods = [pod("x", &["a-secrets"], true)].into();
     simulation.scene.delete("a");

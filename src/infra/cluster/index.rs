@@ -4,7 +4,7 @@
 
 use super::{path, watch::Event};
 use crate::api::{StoreKey, StoreKind, Stored, names};
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey, digest};
 use crate::model::workload::{KINDS, Kind};
 use jiff::{SignedDuration, Timestamp};
@@ -17,7 +17,7 @@ use std::sync::Arc;
 const DELETED_SECRET_TIME: SignedDuration = SignedDuration::from_hours(1);
 
 #[derive(Clone, Copy, Debug)]
-pub enum Source {
+pub enum WatchedKind {
     Namespaces,
     Resources,
     Stores(StoreKind),
@@ -25,7 +25,7 @@ pub enum Source {
     Workloads(&'static Kind),
 }
 
-impl Source {
+impl WatchedKind {
     pub fn all() -> impl Iterator<Item = Self> {
         let workloads = KINDS.iter().filter(|kind| kind.mutable).map(Self::Workloads);
         [Self::Namespaces, Self::Resources, Self::Secrets]
@@ -66,7 +66,7 @@ pub enum Change {
 type Listener = Arc<dyn Fn(Change) + Send + Sync>;
 
 pub struct Index {
-    policy: Arc<Policy>,
+    operator: Arc<OperatorConfig>,
     namespaces: RwLock<HashMap<Name, Arc<Namespace>>>,
     stores: RwLock<HashMap<StoreKey, Arc<Store>>>,
     listener: RwLock<Option<Listener>>,
@@ -105,9 +105,9 @@ enum Origin {
 }
 
 impl Index {
-    pub fn new(policy: Arc<Policy>) -> Self {
+    pub fn new(operator: Arc<OperatorConfig>) -> Self {
         Self {
-            policy,
+            operator,
             namespaces: RwLock::default(),
             stores: RwLock::default(),
             listener: RwLock::default(),
@@ -136,28 +136,28 @@ impl Index {
     }
 
     /// The receiver of one watch's events.
-    pub fn sink(self: Arc<Self>, source: Source) -> impl FnMut(Event) {
+    pub fn sink(self: Arc<Self>, watched: WatchedKind) -> impl FnMut(Event) {
         let mut listed = HashSet::new();
         move |event| match event {
             Event::ListStarts => listed.clear(),
             Event::Listed(json) => {
-                let identity = self.apply(source, json, Origin::List);
+                let identity = self.apply(watched, json, Origin::List);
                 listed.insert(digest(&(identity.namespace, identity.name)));
             }
             Event::ListEnds => {
                 let listed = std::mem::take(&mut listed);
-                for (namespace, name) in self.keys(source).into_iter().filter(|key| !listed.contains(&digest(key))) {
-                    self.remove(source, &Identity { name, namespace, ..Identity::default() });
+                for (namespace, name) in self.keys(watched).into_iter().filter(|key| !listed.contains(&digest(key))) {
+                    self.remove(watched, &Identity { name, namespace, ..Identity::default() });
                 }
             }
-            Event::Applied(json) => _ = self.apply(source, json, Origin::Watch),
-            Event::Deleted(json) => self.remove(source, &Identity::of(json)),
+            Event::Applied(json) => _ = self.apply(watched, json, Origin::Watch),
+            Event::Deleted(json) => self.remove(watched, &Identity::of(json)),
         }
     }
 
     /// Takes in what a call returned, so that the next decision does not repeat that call.
-    pub fn learn(&self, source: Source, json: &str) {
-        self.apply(source, json, Origin::Answer);
+    pub fn learn(&self, watched: WatchedKind, json: &str) {
+        self.apply(watched, json, Origin::Answer);
     }
 
     pub fn forget_deleted_secret(&self, namespace: &Name, name: &str) {
@@ -192,13 +192,13 @@ impl Index {
         }
     }
 
-    fn apply(&self, source: Source, json: &str, origin: Origin) -> Identity {
+    fn apply(&self, watched: WatchedKind, json: &str, origin: Origin) -> Identity {
         let identity = Identity::of(json);
-        match self.convert(source, json, &identity, origin) {
+        match self.convert(watched, json, &identity, origin) {
             Ok(change) => self.tell(change),
             // The error's text could quote a Secret's value.
             Err(error) => {
-                tracing::warn!(collection = source.collection(), namespace = %identity.namespace, name = %identity.name, column = error.column(), "an object cannot be read, and is passed over")
+                tracing::warn!(collection = watched.collection(), namespace = %identity.namespace, name = %identity.name, column = error.column(), "an object cannot be read, and is passed over")
             }
         }
         identity
@@ -206,7 +206,7 @@ impl Index {
 
     fn convert(
         &self,
-        source: Source,
+        watched: WatchedKind,
         json: &str,
         identity: &Identity,
         origin: Origin,
@@ -216,23 +216,23 @@ impl Index {
         let is_news = |known: Option<u64>| {
             origin == Origin::List || known.map_or(origin == Origin::Watch, |known| known < identity.version())
         };
-        Ok(match source {
-            Source::Namespaces => {
+        Ok(match watched {
+            WatchedKind::Namespaces => {
                 let meta = Some(NamespaceMeta::new(serde_json::from_str::<Stored>(json)?.metadata));
                 self.edit(&name, |state| std::mem::replace(&mut state.meta, meta) != state.meta)
                     .then_some(Change::Namespace(name))
             }
-            Source::Resources | Source::Stores(_) => {
+            WatchedKind::Resources | WatchedKind::Stores(_) => {
                 let object: Stored = serde_json::from_str(json)?;
                 if object.metadata.deletion_timestamp.is_some() {
-                    self.remove(source, identity);
+                    self.remove(watched, identity);
                     None
-                } else if let Source::Stores(kind) = source {
+                } else if let WatchedKind::Stores(kind) = watched {
                     let key = StoreKey::new(kind, &namespace, &name);
-                    self.stores.write().insert(key.clone(), Arc::new(Store::new(&key, &object, &self.policy)));
+                    self.stores.write().insert(key.clone(), Arc::new(Store::new(&key, &object, &self.operator)));
                     Some(Change::Store(key))
                 } else {
-                    let resource = Arc::new(Resource::new(&object, &namespace, &self.policy));
+                    let resource = Arc::new(Resource::new(&object, &namespace, &self.operator));
                     self.edit(&namespace, |state| {
                         is_news(state.resources.get(&name).map(|known| known.resource_version))
                             .then(|| state.resources.insert(resource.name.clone(), resource))
@@ -240,7 +240,7 @@ impl Index {
                     .map(|_| Change::Resource(namespace, name))
                 }
             }
-            Source::Secrets => {
+            WatchedKind::Secrets => {
                 let secret = Secret::parse(json)?;
                 self.edit(&namespace, |state| {
                     let known = state.secrets.get(&name).cloned();
@@ -253,7 +253,7 @@ impl Index {
                 })
                 .map(|_| Change::Secret(namespace, name))
             }
-            Source::Workloads(kind) => {
+            WatchedKind::Workloads(kind) => {
                 let (key, new) = (WorkloadKey { kind, name }, Arc::new(Workload::parse(kind, json)?));
                 let replaced = self.edit(&namespace, |state| {
                     is_news(state.workloads.get(&key).map(|known| known.resource_version))
@@ -267,18 +267,18 @@ impl Index {
         })
     }
 
-    fn remove(&self, source: Source, identity: &Identity) {
+    fn remove(&self, watched: WatchedKind, identity: &Identity) {
         let (namespace, name) = (identity.namespace.clone(), identity.name.clone());
-        let change = match source {
-            Source::Namespaces => self.edit(&name, |state| state.meta.take()).map(|_| Change::Namespace(name)),
-            Source::Resources => {
+        let change = match watched {
+            WatchedKind::Namespaces => self.edit(&name, |state| state.meta.take()).map(|_| Change::Namespace(name)),
+            WatchedKind::Resources => {
                 self.edit(&namespace, |state| state.resources.remove(&name)).map(|_| Change::Resource(namespace, name))
             }
-            Source::Stores(kind) => {
+            WatchedKind::Stores(kind) => {
                 let key = StoreKey::new(kind, &namespace, &name);
                 self.stores.write().remove(&key).map(|_| Change::Store(key))
             }
-            Source::Secrets => self
+            WatchedKind::Secrets => self
                 .edit(&namespace, |state| {
                     let secret =
                         state.secrets.get_mut(&name).filter(|secret| secret.resource_version <= identity.version())?;
@@ -286,29 +286,29 @@ impl Index {
                     Some(())
                 })
                 .map(|()| Change::Secret(namespace, name)),
-            Source::Workloads(kind) => self
+            WatchedKind::Workloads(kind) => self
                 .edit(&namespace, |state| state.workloads.remove(&WorkloadKey { kind, name }))
                 .map(|_| Change::Workload(namespace, None)),
         };
         self.tell(change);
     }
 
-    /// The namespace, empty for a cluster's object, and the name of everything from `source`.
-    pub fn keys(&self, source: Source) -> Vec<(Name, Name)> {
-        if let Source::Stores(kind) = source {
+    /// The namespace, empty for a cluster's object, and the name of everything from `watched`.
+    pub fn keys(&self, watched: WatchedKind) -> Vec<(Name, Name)> {
+        if let WatchedKind::Stores(kind) = watched {
             let keys = self.stores().into_iter().map(|(key, _)| key).filter(|key| key.kind() == kind);
             return keys.map(|key| (key.namespace.unwrap_or_default(), key.name)).collect();
         }
         let mut keys = Vec::new();
         for (namespace, state) in self.namespaces() {
             let within = |name: &Name| (namespace.clone(), name.clone());
-            match source {
-                Source::Resources => keys.extend(state.resources.keys().map(within)),
-                Source::Secrets => keys.extend(state.secrets.keys().map(within)),
-                Source::Workloads(kind) => {
+            match watched {
+                WatchedKind::Resources => keys.extend(state.resources.keys().map(within)),
+                WatchedKind::Secrets => keys.extend(state.secrets.keys().map(within)),
+                WatchedKind::Workloads(kind) => {
                     keys.extend(state.workloads.keys().filter(|key| key.kind == kind).map(|key| within(&key.name)))
                 }
-                Source::Namespaces | Source::Stores(_) => keys.push((Name::default(), namespace)),
+                WatchedKind::Namespaces | WatchedKind::Stores(_) => keys.push((Name::default(), namespace)),
             }
         }
         keys
@@ -326,15 +326,15 @@ mod tests {
 
     #[test]
     fn the_newest_version_wins_and_a_list_drops_what_it_lacks() {
-        let index = Arc::new(Index::new(crate::testing::policy().into()));
-        let mut sink = index.clone().sink(Source::Resources);
+        let index = Arc::new(Index::new(crate::testing::operator_config().into()));
+        let mut sink = index.clone().sink(WatchedKind::Resources);
         let generations =
             || index.namespace("a").all_resources().map(|resource| resource.generation).collect::<Vec<_>>();
         sink(Event::Applied(&resource("x", 5, 1)));
         sink(Event::Applied(&resource("y", 6, 1)));
         sink(Event::Applied(r#"{"metadata": {"namespace": "a", "name": "z", "generation": "unreadable"}}"#));
-        index.learn(Source::Resources, &resource("x", 8, 3));
-        index.learn(Source::Resources, &resource("deleted", 9, 1));
+        index.learn(WatchedKind::Resources, &resource("x", 8, 3));
+        index.learn(WatchedKind::Resources, &resource("deleted", 9, 1));
         sink(Event::Applied(&resource("x", 7, 2)));
         assert_eq!(generations(), [3, 1]);
 

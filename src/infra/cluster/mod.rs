@@ -9,12 +9,12 @@ pub mod token;
 pub mod watch;
 
 pub use api::{Api, ApiError, Fence};
-pub use index::{Change, Index, Source};
+pub use index::{Change, Index, WatchedKind};
 
 use crate::infra::telemetry::Metrics;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::state::Namespace;
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use std::sync::Arc;
 
 /// What every part of a running operator shares.
@@ -22,12 +22,12 @@ use std::sync::Arc;
 pub struct Cluster {
     pub api: Api,
     pub index: Arc<Index>,
-    pub policy: Arc<Policy>,
+    pub operator: Arc<OperatorConfig>,
     pub metrics: Arc<Metrics>,
 }
 
 impl Cluster {
-    pub fn world<'a>(&'a self, namespace: &'a Namespace) -> World<'a> {
-        World { namespace, policy: &self.policy, now: jiff::Timestamp::now() }
+    pub fn snapshot<'a>(&'a self, namespace: &'a Namespace) -> Snapshot<'a> {
+        Snapshot { namespace, operator: &self.operator, now: jiff::Timestamp::now() }
     }
 }

@@ -93,8 +93,8 @@ mod tests {
     #[test]
     fn the_tech_preview_cannot_be_taken_back() {
         let (preview, default) = (json!({"featureSet": "TechPreviewNoUpgrade"}), json!({"featureSet": "Default"}));
-        for (old, new, faults) in [(&preview, &default, 1), (&preview, &json!({}), 1), (&default, &preview, 0)] {
-            assert_eq!(update(old.clone(), new.clone(), &[], None, 0).faults.len(), faults, "{old} {new}");
+        for (old, new, errors) in [(&preview, &default, 1), (&preview, &json!({}), 1), (&default, &preview, 0)] {
+            assert_eq!(update(old.clone(), new.clone(), &[], None, 0).errors.len(), errors, "{old} {new}");
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::Findings;
 use crate::api::{FlagSpec, FlagsSpec, PinSpec, Stage, VersionSpec};
 use crate::model::config::Gate;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::flags;
 use crate::model::flags::lifecycle::{Declared, Lifecycle, Maturity, Step};
 use crate::model::flags::values::GATE_PREFIX;
@@ -16,7 +16,7 @@ pub const MAX_RANGES: usize = 32;
 /// Each suggestion compares a name with every declared one.
 const MAX_SUGGESTIONS: usize = 20;
 
-pub fn check(spec: &FlagsSpec, policy: &Policy, findings: &mut Findings) -> Lifecycle {
+pub fn check(spec: &FlagsSpec, operator: &OperatorConfig, findings: &mut Findings) -> Lifecycle {
     let mut lifecycle = Lifecycle { feature_set: spec.feature_set, flags: Vec::new() };
     let (flags, pins) = (spec.flags.as_deref().unwrap_or_default(), spec.gates.as_deref().unwrap_or_default());
     for (field, count) in [("spec.flags", flags.len()), ("spec.gates", pins.len())] {
@@ -27,7 +27,7 @@ pub fn check(spec: &FlagsSpec, policy: &Policy, findings: &mut Findings) -> Life
     let (mut keys, mut gates) = (HashMap::new(), HashMap::new());
     for (at, flag) in flags.iter().take(MAX_FLAGS).enumerate() {
         let field = format!("spec.flags[{at}]");
-        let declared = declare(flag, &field, policy, findings);
+        let declared = declare(flag, &field, operator, findings);
         if let Some(other) = keys.insert(declared.key.clone(), &flag.name).filter(|_| !declared.key.is_empty()) {
             let message =
                 format!("Duplicate value: {}: {} gives {} too", quoted(&flag.name), quoted(other), declared.key);
@@ -49,7 +49,7 @@ pub fn check(spec: &FlagsSpec, policy: &Policy, findings: &mut Findings) -> Life
     lifecycle
 }
 
-fn declare(flag: &FlagSpec, field: &str, policy: &Policy, findings: &mut Findings) -> Declared {
+fn declare(flag: &FlagSpec, field: &str, operator: &OperatorConfig, findings: &mut Findings) -> Declared {
     let name = &flag.name;
     if !flags::is_valid_name(name) {
         let allowed = "must be 2 to 63 of a-z, 0-9, '-' and '_', start with a letter and end with a letter or digit";
@@ -73,7 +73,7 @@ fn declare(flag: &FlagSpec, field: &str, policy: &Policy, findings: &mut Finding
                 .deny(format!("{field}.stage"), format!("Required value: {} needs a stage or versions", quoted(name)));
             Vec::new()
         }
-        (versions, _) => versioned(flag, versions, &format!("{field}.versions"), policy, findings),
+        (versions, _) => versioned(flag, versions, &format!("{field}.versions"), operator, findings),
     };
     let in_use = |step: &Step| step.maturity.stage == Stage::Deprecated && step.maturity.default;
     if steps.last().is_some_and(in_use) {
@@ -97,7 +97,7 @@ fn versioned(
     flag: &FlagSpec,
     versions: &[VersionSpec],
     field: &str,
-    policy: &Policy,
+    operator: &OperatorConfig,
     findings: &mut Findings,
 ) -> Vec<Step> {
     if flag.stage.is_some() || flag.default.is_some() || flag.lock_to_default.is_some() {
@@ -124,7 +124,7 @@ fn versioned(
             maturity: maturity(entry.stage, entry.default, entry.lock_to_default, &field, findings),
         });
     }
-    if findings.gate_allows(field, Gate::VersionedFlags, policy) {
+    if findings.gate_allows(field, Gate::VersionedFlags, operator) {
         steps
     } else {
         steps.pop().map(|newest| Step { since: None, ..newest }).into_iter().collect()
@@ -156,7 +156,7 @@ fn attach(pin: &PinSpec, field: &str, lifecycle: &mut Lifecycle, findings: &mut 
     let (name, name_field) = (&pin.name, format!("{field}.name"));
     let Some(flag) = lifecycle.flags.iter_mut().find(|flag| flag.name == *name) else {
         let declared = lifecycle.flags.iter().map(|flag| flag.name.as_str());
-        let suggestion = (findings.faults.len() < MAX_SUGGESTIONS).then(|| nearest(name, declared)).flatten();
+        let suggestion = (findings.errors.len() < MAX_SUGGESTIONS).then(|| nearest(name, declared)).flatten();
         let hint = suggestion.map(|name| format!("; did you mean {}?", quoted(name))).unwrap_or_default();
         return findings.invalid(name_field, name, format!("must be declared in spec.flags{hint}"));
     };
@@ -180,13 +180,13 @@ fn attach(pin: &PinSpec, field: &str, lifecycle: &mut Lifecycle, findings: &mut 
 
 #[cfg(test)]
 mod tests {
-    use crate::testing::{faults_of, resource};
+    use crate::testing::{errors_of, resource};
     use serde_json::{Value, json};
 
     #[test]
     fn declarations_follow_their_stage() {
         let since = |since: &str| json!({"since": since, "stage": "Beta"});
-        for (flag, faults) in [
+        for (flag, errors) in [
             (
                 json!({"stage": "Alpha", "default": true, "lockToDefault": true}),
                 "flags[0].default flags[0].lockToDefault",
@@ -210,18 +210,18 @@ mod tests {
             (json!({"versions": (1..=32).map(|n| since(&n.to_string())).collect::<Value>()}), "flags"),
         ] {
             let flag = crate::testing::merged(json!({"name": "ab"}), flag);
-            assert_eq!(faults_of(json!({"flags": [flag]})), faults, "{flag}");
+            assert_eq!(errors_of(json!({"flags": [flag]})), errors, "{flag}");
         }
     }
 
     #[test]
     fn keys_gates_and_counts_are_checked_across_flags() {
         let flag = |name: &str| json!({"name": name, "stage": "Beta", "gate": "G"});
-        assert_eq!(faults_of(json!({"flags": [flag("a-b"), flag("a_b")]})), "flags[1].name flags[1].gate");
+        assert_eq!(errors_of(json!({"flags": [flag("a-b"), flag("a_b")]})), "flags[1].name flags[1].gate");
         let many: Value = (0..1001).map(|n| json!({"name": format!("f{n}"), "stage": "Beta"})).collect();
-        assert_eq!(faults_of(json!({"flags": many})), "flags");
+        assert_eq!(errors_of(json!({"flags": many})), "flags");
         let versioned = json!([{"name": "ab", "versions": [{"since": "1", "stage": "Beta"}]}]);
-        assert_eq!(faults_of(json!({"targetSecretName": "a".repeat(250), "flags": versioned})), "targetSecretName");
+        assert_eq!(errors_of(json!({"targetSecretName": "a".repeat(250), "flags": versioned})), "targetSecretName");
     }
 
     #[test]
@@ -239,8 +239,8 @@ mod tests {
             let spec = json!({"featureSet": set, "flags": flags, "gates": [{"name": name, "value": value}]});
             let findings = resource("a", spec).findings.clone();
             match expected.split_once(": ") {
-                Some(("denied", text)) => assert!(findings.describe_faults().contains(text), "{findings:?}"),
-                Some((_, text)) => assert!(findings.faults.is_empty() && findings.warnings[0].1.contains(text)),
+                Some(("denied", text)) => assert!(findings.describe_errors().contains(text), "{findings:?}"),
+                Some((_, text)) => assert!(findings.errors.is_empty() && findings.warnings[0].1.contains(text)),
                 None => assert_eq!(findings, Default::default()),
             }
         }

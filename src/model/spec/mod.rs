@@ -12,19 +12,19 @@ pub mod selector;
 pub mod store;
 pub mod syntax;
 
-use crate::model::config::{Gate, Policy};
+use crate::model::config::{Gate, OperatorConfig};
 use crate::text::quoted;
 use std::{collections::HashSet, fmt};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Fault {
+pub struct FieldError {
     pub field: String,
     pub message: String,
     /// Denied where new. Where it is already stored, the conversion mends it and status warns.
     pub mendable: bool,
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for FieldError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}: {}", self.field, self.message)
     }
@@ -32,14 +32,14 @@ impl fmt::Display for Fault {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Findings {
-    pub faults: Vec<Fault>,
+    pub errors: Vec<FieldError>,
     /// Each with the field that it is about.
     pub warnings: Vec<(String, String)>,
 }
 
 impl Findings {
     pub fn deny(&mut self, field: impl Into<String>, message: impl Into<String>) {
-        self.faults.push(Fault { field: field.into(), message: message.into(), mendable: false });
+        self.errors.push(FieldError { field: field.into(), message: message.into(), mendable: false });
     }
 
     pub fn warn(&mut self, field: impl Into<String>, message: impl Into<String>) {
@@ -47,7 +47,7 @@ impl Findings {
     }
 
     fn mend(&mut self, field: impl Into<String>, message: String) {
-        self.faults.push(Fault { field: field.into(), message, mendable: true });
+        self.errors.push(FieldError { field: field.into(), message, mendable: true });
     }
 
     fn invalid(&mut self, field: impl Into<String>, value: &str, allowed: impl fmt::Display) {
@@ -59,26 +59,27 @@ impl Findings {
     }
 
     /// Whether a field that needs `gate` takes effect.
-    fn gate_allows(&mut self, field: &str, gate: Gate, policy: &Policy) -> bool {
-        if !policy.gates.on(gate) {
+    fn gate_allows(&mut self, field: &str, gate: Gate, operator: &OperatorConfig) -> bool {
+        if !operator.gates.on(gate) {
             self.mend(field, format!("Forbidden: needs the operator's feature gate {}, which is off", gate.name()));
         }
-        policy.gates.on(gate)
+        operator.gates.on(gate)
     }
 
     fn is_usable(&self) -> bool {
-        self.faults.iter().all(|fault| fault.mendable)
+        self.errors.iter().all(|error| error.mendable)
     }
 
     /// An update is denied only for a fault that it brings in. A list entry may move and stay the same fault.
     pub fn forgive(&mut self, stored: &Findings) {
-        let identity = |fault: &Fault| (fault.field.replace(|c: char| c.is_ascii_digit(), ""), fault.message.clone());
-        let stored: HashSet<_> = stored.faults.iter().map(identity).collect();
-        self.faults.retain(|fault| !stored.contains(&identity(fault)));
+        let identity =
+            |error: &FieldError| (error.field.replace(|c: char| c.is_ascii_digit(), ""), error.message.clone());
+        let stored: HashSet<_> = stored.errors.iter().map(identity).collect();
+        self.errors.retain(|error| !stored.contains(&identity(error)));
     }
 
-    pub fn describe_faults(&self) -> String {
-        self.faults.iter().map(Fault::to_string).collect::<Vec<_>>().join("; ")
+    pub fn describe_errors(&self) -> String {
+        self.errors.iter().map(FieldError::to_string).collect::<Vec<_>>().join("; ")
     }
 
     fn unreadable(error: &serde_json::Error) -> Self {

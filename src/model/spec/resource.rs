@@ -5,7 +5,7 @@ use super::selector::Selector;
 use super::{Findings, duration, lifecycle, syntax};
 use crate::api::{FlagsSpec, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy, names};
 use crate::model::config::Gate;
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::flags::ANY_ENVIRONMENT;
 use crate::model::flags::lifecycle::Lifecycle;
 use crate::model::flags::version::Version;
@@ -89,7 +89,7 @@ impl Claim {
     }
 }
 
-pub fn check(object: &Stored, namespace: &str, policy: &Policy) -> Checked {
+pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Checked {
     #[derive(serde::Deserialize)]
     #[serde(rename_all = "camelCase")]
     struct TargetOnly {
@@ -114,11 +114,11 @@ pub fn check(object: &Stored, namespace: &str, policy: &Policy) -> Checked {
     if let Some(scope) = environment {
         findings.parse("spec.environmentScope", scope, syntax::environment);
     }
-    let interval = refresh_interval(spec.refresh_interval.as_deref(), policy, &mut findings);
-    let lifecycle = lifecycle::check(&spec, policy, &mut findings);
+    let interval = refresh_interval(spec.refresh_interval.as_deref(), operator, &mut findings);
+    let lifecycle = lifecycle::check(&spec, operator, &mut findings);
     let claim = claim(target(spec.target_secret_name), &lifecycle, &mut findings);
-    let inject = inject(spec.inject.unwrap_or_default(), policy, &mut findings);
-    let reload = reload(&spec.reload.unwrap_or_default(), policy, &mut findings);
+    let inject = inject(spec.inject.unwrap_or_default(), operator, &mut findings);
+    let reload = reload(&spec.reload.unwrap_or_default(), operator, &mut findings);
     let config = findings.is_usable().then(|| Config {
         environment: environment.map(Box::from),
         interval,
@@ -147,25 +147,25 @@ fn claim(target: String, lifecycle: &Lifecycle, findings: &mut Findings) -> Clai
     Claim { target: target.into(), ranges }
 }
 
-fn refresh_interval(text: Option<&str>, policy: &Policy, findings: &mut Findings) -> Duration {
+fn refresh_interval(text: Option<&str>, operator: &OperatorConfig, findings: &mut Findings) -> Duration {
     const FIELD: &str = "spec.refreshInterval";
-    let clamp = |interval: Duration| interval.min(DAY).max(policy.min_refresh_interval);
+    let clamp = |interval: Duration| interval.min(DAY).max(operator.min_refresh_interval);
     let Some(text) = text else { return clamp(DEFAULT_INTERVAL) };
     let Some(interval) = findings.parse(FIELD, text, duration::parse) else { return DEFAULT_INTERVAL };
     if clamp(interval) != interval {
-        let least = duration::display(policy.min_refresh_interval);
+        let least = duration::display(operator.min_refresh_interval);
         findings.mend(FIELD, format!("Invalid value: {}: must be from {least} to 24h", quoted(text)));
     }
     clamp(interval)
 }
 
-fn inject(spec: InjectSpec, policy: &Policy, findings: &mut Findings) -> Inject {
+fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) -> Inject {
     let containers = spec.containers.unwrap_or_default();
     for (at, name) in containers.iter().enumerate() {
         findings.parse(&format!("spec.inject.containers[{at}]"), name, syntax::short_name);
     }
     let allowed =
-        |mode: &Mode| *mode != Mode::Pod || findings.gate_allows("spec.inject.mode", Gate::PodInjection, policy);
+        |mode: &Mode| *mode != Mode::Pod || findings.gate_allows("spec.inject.mode", Gate::PodInjection, operator);
     Inject {
         mode: spec.mode.filter(allowed).unwrap_or_default(),
         selector: spec.pod_selector.map(|selector| Selector::check(&selector, "spec.inject.podSelector", findings)),
@@ -175,7 +175,7 @@ fn inject(spec: InjectSpec, policy: &Policy, findings: &mut Findings) -> Inject 
     }
 }
 
-fn reload(spec: &ReloadSpec, policy: &Policy, findings: &mut Findings) -> Reload {
+fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings) -> Reload {
     let default = Reload::default();
     let up_to_a_day = |text: &str| {
         duration::parse(text).and_then(|span| syntax::require(span <= DAY, "must be at most 24h").map(|()| span))
@@ -187,7 +187,7 @@ fn reload(spec: &ReloadSpec, policy: &Policy, findings: &mut Findings) -> Reload
         findings.deny("spec.reload.maxConcurrent", format!("Invalid value: {count}: must be at least 1"));
     }
     let allowed = |strategy: &Strategy| {
-        *strategy != Strategy::Native || findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, policy)
+        *strategy != Strategy::Native || findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator)
     };
     let max_concurrent = spec.max_concurrent.and_then(|count| count.try_into().ok()).unwrap_or(default.max_concurrent);
     Reload { strategy: spec.strategy.filter(allowed).unwrap_or_default(), grace, min_interval, max_concurrent }
@@ -197,7 +197,7 @@ fn reload(spec: &ReloadSpec, policy: &Policy, findings: &mut Findings) -> Reload
 mod tests {
     use super::*;
     use crate::model::config::Gates;
-    use crate::testing::{faults_of, policy, resource, resource_under};
+    use crate::testing::{errors_of, operator_config, resource, resource_under};
     use serde_json::json;
 
     #[test]
@@ -220,7 +220,7 @@ mod tests {
         });
         let expected = "storeRef.name gitlabProjectId environmentScope refreshInterval targetSecretName inject.containers[0] \
             inject.podSelector.matchLabels inject.podSelector.matchExpressions[0].values reload.grace reload.minInterval reload.maxConcurrent";
-        assert_eq!(faults_of(spec), expected);
+        assert_eq!(errors_of(spec), expected);
     }
 
     #[test]
@@ -228,7 +228,7 @@ mod tests {
         for (text, seconds) in [("1s", 10), ("48h", 86_400)] {
             let resource = resource("a", json!({"refreshInterval": text}));
             assert_eq!(resource.config.as_ref().unwrap().interval.as_secs(), seconds);
-            assert!(resource.findings.faults[0].mendable);
+            assert!(resource.findings.errors[0].mendable);
         }
     }
 
@@ -243,12 +243,12 @@ mod tests {
         let gates = Gates::parse("PodInjection=false,NativeRollout=false,VersionedFlags=false", []).unwrap();
         let flags = json!([{"name": "ab", "versions": [{"since": "1.0", "stage": "Beta"}]}]);
         let spec = json!({"inject": {"mode": "Pod"}, "reload": {"strategy": "Native"}, "flags": flags});
-        let resource = resource_under(&Policy { gates, ..policy() }, "a", spec.clone());
+        let resource = resource_under(&OperatorConfig { gates, ..operator_config() }, "a", spec.clone());
         let config = resource.config.as_ref().unwrap();
         assert_eq!(
             (config.inject.mode, config.reload.strategy, resource.claim.ranges.len()),
             (Mode::Workload, Strategy::Reloader, 0)
         );
-        assert_eq!((resource.findings.faults.len(), faults_of(spec).as_str()), (3, ""));
+        assert_eq!((resource.findings.errors.len(), errors_of(spec).as_str()), (3, ""));
     }
 }

@@ -4,7 +4,7 @@ use super::project::{Pattern, Project};
 use super::selector::Selector;
 use super::{Findings, address, syntax};
 use crate::api::{AllowSpec, Labels, SecretRef, StoreKey, StoreSpec, Stored};
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::Keywords;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use url::Url;
@@ -67,15 +67,15 @@ impl StoreConfig {
     }
 }
 
-pub fn check(key: &StoreKey, object: &Stored, policy: &Policy) -> (Option<StoreConfig>, Findings) {
+pub fn check(key: &StoreKey, object: &Stored, operator: &OperatorConfig) -> (Option<StoreConfig>, Findings) {
     let spec: StoreSpec = match object.spec() {
         Ok(spec) => spec,
         Err(error) => return (None, Findings::unreadable(&error)),
     };
     let mut findings = Findings::default();
-    let url = address::gitlab_url(&spec.url, spec.allow_http.unwrap_or(false), &policy.allowed_hosts);
+    let url = address::gitlab_url(&spec.url, spec.allow_http.unwrap_or(false), &operator.allowed_hosts);
     let url = url.map_err(|allowed| findings.deny("spec.url", format!("Invalid value: {allowed}"))).ok();
-    let mut secret = |field: &str, reference| secret_key(field, reference, key, policy, &mut findings);
+    let mut secret = |field: &str, reference| secret_key(field, reference, key, operator, &mut findings);
     let token = secret(TOKEN_FIELD, spec.auth.secret_ref);
     let hook_token = spec.webhook_secret_ref.map(|reference| secret(HOOK_FIELD, reference));
     let ca_bundle = certificates(spec.ca_bundle.as_deref().unwrap_or_default(), &mut findings);
@@ -90,11 +90,11 @@ pub fn check(key: &StoreKey, object: &Stored, policy: &Policy) -> (Option<StoreC
 }
 
 /// Each with its field, whatever else is wrong with the spec.
-pub fn secrets_named_by(key: &StoreKey, object: &Stored, policy: &Policy) -> Vec<(&'static str, SecretKey)> {
+pub fn secrets_named_by(key: &StoreKey, object: &Stored, operator: &OperatorConfig) -> Vec<(&'static str, SecretKey)> {
     let Ok(spec) = object.spec::<StoreSpec>() else { return Vec::new() };
     let references = [(TOKEN_FIELD, Some(spec.auth.secret_ref)), (HOOK_FIELD, spec.webhook_secret_ref)];
     let named = |(field, reference): (_, Option<_>)| {
-        Some((field, secret_key(field, reference?, key, policy, &mut Findings::default())))
+        Some((field, secret_key(field, reference?, key, operator, &mut Findings::default())))
     };
     references.into_iter().filter_map(named).collect()
 }
@@ -103,7 +103,7 @@ fn secret_key(
     field: &str,
     reference: SecretRef,
     store: &StoreKey,
-    policy: &Policy,
+    operator: &OperatorConfig,
     findings: &mut Findings,
 ) -> SecretKey {
     findings.parse(&format!("{field}.name"), &reference.name, syntax::object_name);
@@ -119,7 +119,7 @@ fn secret_key(
         Some(namespace) => _ = findings.parse(&field, namespace, syntax::short_name),
         None => {}
     }
-    let namespace = store.namespace.as_deref().or(named.as_deref()).unwrap_or(&policy.namespace);
+    let namespace = store.namespace.as_deref().or(named.as_deref()).unwrap_or(&operator.namespace);
     SecretKey { namespace: namespace.into(), name: reference.name, key }
 }
 
@@ -163,15 +163,15 @@ fn grant(at: usize, rule: &AllowSpec, findings: &mut Findings) -> Grant {
 mod tests {
     use super::*;
     use crate::api::StoreKind;
-    use crate::testing::{merged, policy};
+    use crate::testing::{merged, operator_config};
     use serde_json::{Value, json};
 
     fn checked(kind: StoreKind, spec: Value) -> (Option<StoreConfig>, Vec<String>) {
         let base = json!({"url": "https://gitlab.example.com", "auth": {"secretRef": {"name": "token"}}});
         let object = json!({"spec": merged(base, spec)}).to_string();
         let (config, findings) =
-            check(&StoreKey::new(kind, "team", "s"), &serde_json::from_str(&object).unwrap(), &policy());
-        (config, findings.faults.into_iter().map(|fault| fault.field).collect())
+            check(&StoreKey::new(kind, "team", "s"), &serde_json::from_str(&object).unwrap(), &operator_config());
+        (config, findings.errors.into_iter().map(|error| error.field).collect())
     }
 
     #[test]

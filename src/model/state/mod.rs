@@ -7,11 +7,11 @@ mod workload;
 
 pub use resource::Resource;
 pub use secret::{History, Secret};
-pub use snapshot::World;
+pub use snapshot::Snapshot;
 pub use workload::{Workload, WorkloadKey};
 
 use crate::api::{Labels, Metadata, Readiness, Reason, StoreKey, Stored, names};
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::flags::environment;
 use crate::model::flags::environment::{Clues, Environment, Keywords};
 use crate::model::spec;
@@ -52,7 +52,7 @@ impl NamespaceMeta {
         }
     }
 
-    pub fn environment_of(&self, resource: &Resource, keywords: &Keywords, policy: &Policy) -> Environment {
+    pub fn environment_of(&self, resource: &Resource, keywords: &Keywords, operator: &OperatorConfig) -> Environment {
         let clues = Clues {
             spec: resource.config.as_ref().and_then(|config| config.environment.as_deref()),
             namespace: &self.name,
@@ -60,7 +60,7 @@ impl NamespaceMeta {
             tracking_id: self.tracking_id.as_deref(),
             instance: resource.instance.as_deref(),
             resource: &resource.name,
-            operator_default: policy.default_environment.as_deref(),
+            operator_default: operator.default_environment.as_deref(),
         };
         environment::resolve(clues, keywords)
     }
@@ -132,12 +132,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(key: &StoreKey, object: &Stored, policy: &Policy) -> Self {
-        let (config, findings) = spec::store::check(key, object, policy);
+    pub fn new(key: &StoreKey, object: &Stored, operator: &OperatorConfig) -> Self {
+        let (config, findings) = spec::store::check(key, object, operator);
         Self {
             uid: object.metadata.uid.clone(),
             generation: object.metadata.generation,
-            config: config.map(Arc::new).ok_or_else(|| findings.describe_faults()),
+            config: config.map(Arc::new).ok_or_else(|| findings.describe_errors()),
             status: object.status(),
         }
     }

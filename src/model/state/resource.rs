@@ -2,7 +2,7 @@
 
 use super::{Name, digest};
 use crate::api::{FlagsStatus, Reason, StageClock, StoreKey, Stored, names};
-use crate::model::config::Policy;
+use crate::model::config::OperatorConfig;
 use crate::model::flags::lifecycle::Lifecycle;
 use crate::model::flags::values::Values;
 use crate::model::spec::Findings;
@@ -46,9 +46,9 @@ pub struct StatusMemo {
 }
 
 impl Resource {
-    pub fn new(object: &Stored, namespace: &str, policy: &Policy) -> Self {
+    pub fn new(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Self {
         let metadata = &object.metadata;
-        let Checked { claim, source, lifecycle, config, findings } = resource::check(object, namespace, policy);
+        let Checked { claim, source, lifecycle, config, findings } = resource::check(object, namespace, operator);
         Self {
             name: metadata.name[..].into(),
             uid: metadata.uid[..].into(),

@@ -136,7 +136,7 @@ impl<'a> Team<'a> {
         crate::wait_until(reason, || items(&self.status(resource)["workloads"]["behind"]).iter().any(is_it));
     }
 
-    pub fn is_leftover(&self, secret: &str) -> bool {
+    pub fn is_orphan(&self, secret: &str) -> bool {
         let secret = self.get("Secret", secret);
         secret.is_object() && secret["metadata"]["ownerReferences"].is_null()
     }

@@ -47,14 +47,14 @@ struct Entry {
 }
 
 struct Reader {
-    wish: Wish,
+    subscription: Subscription,
     /// It takes no list from before this, which could be a whole interval old.
     not_before: Option<Instant>,
 }
 
 /// What a resource asks for. The last two are digests, of which only a change matters.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Wish {
+pub struct Subscription {
     pub interval: Duration,
     pub is_new: bool,
     pub spec: u64,
@@ -89,7 +89,7 @@ impl Entry {
     }
 
     fn interval(&self) -> Duration {
-        self.readers.values().map(|reader| reader.wish.interval).min().unwrap_or(FRESH)
+        self.readers.values().map(|reader| reader.subscription.interval).min().unwrap_or(FRESH)
     }
 }
 
@@ -103,19 +103,21 @@ fn back_off(first: Duration, failures: u32, scope: Scope) -> Duration {
 }
 
 impl Schedule {
-    pub fn read(&mut self, project: &Project, key: &ResourceKey, wish: Wish, now: Instant) -> Answer {
+    pub fn read(&mut self, project: &Project, key: &ResourceKey, subscription: Subscription, now: Instant) -> Answer {
         let entry = self.projects.entry(project.clone()).or_default();
-        let before = entry.readers.get(key).map(|reader| (reader.wish, reader.not_before));
+        let before = entry.readers.get(key).map(|reader| (reader.subscription, reader.not_before));
         match before {
-            None => {
-                entry.want(if wish.is_new { Demand::NewReader } else { Demand::Routine }, FRESH.min(wish.interval), now)
-            }
-            Some((old, _)) if old.force_sync != wish.force_sync => entry.want(Demand::Forced, BURST_GAP, now),
-            Some((old, _)) if old.spec != wish.spec => entry.want(Demand::NewReader, BURST_GAP, now),
+            None => entry.want(
+                if subscription.is_new { Demand::NewReader } else { Demand::Routine },
+                FRESH.min(subscription.interval),
+                now,
+            ),
+            Some((old, _)) if old.force_sync != subscription.force_sync => entry.want(Demand::Forced, BURST_GAP, now),
+            Some((old, _)) if old.spec != subscription.spec => entry.want(Demand::NewReader, BURST_GAP, now),
             Some(_) => {}
         }
         let not_before = before.map_or(now.checked_sub(FRESH), |(_, not_before)| not_before);
-        entry.readers.insert(key.clone(), Reader { wish, not_before });
+        entry.readers.insert(key.clone(), Reader { subscription, not_before });
         let list =
             entry.list.as_ref().filter(|(_, fetched)| Some(*fetched) >= not_before).map(|(list, _)| list.clone());
         Answer { list, failure: self.hold.as_ref().map(|hold| &hold.failure).or(entry.failure.as_ref()).cloned() }

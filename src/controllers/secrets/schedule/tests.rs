@@ -6,8 +6,8 @@ struct Play {
     now: Instant,
 }
 
-fn wish(seconds: u64) -> Wish {
-    Wish { interval: Duration::from_secs(seconds), is_new: false, spec: 0, force_sync: 0 }
+fn subscription(seconds: u64) -> Subscription {
+    Subscription { interval: Duration::from_secs(seconds), is_new: false, spec: 0, force_sync: 0 }
 }
 
 fn failing(scope: Scope) -> Result<FlagList, Failure> {
@@ -18,13 +18,13 @@ impl Play {
     /// Each project has one reader, at 60 s, and has been fetched once.
     fn with(projects: u64) -> Self {
         let mut play = Self { schedule: Schedule::default(), now: Instant::now() };
-        (1..=projects).for_each(|project| _ = play.read(project, "reader", wish(60)));
+        (1..=projects).for_each(|project| _ = play.read(project, "reader", subscription(60)));
         play.run_for(10, |_| Ok(FlagList::default()));
         play
     }
 
-    fn read(&mut self, project: u64, reader: &str, wish: Wish) -> Answer {
-        self.schedule.read(&Project::Id(project), &(project.to_string().into(), reader.into()), wish, self.now)
+    fn read(&mut self, project: u64, reader: &str, subscription: Subscription) -> Answer {
+        self.schedule.read(&Project::Id(project), &(project.to_string().into(), reader.into()), subscription, self.now)
     }
 
     /// Returns the projects that were fetched.
@@ -44,7 +44,7 @@ impl Play {
 #[test]
 fn a_project_is_fetched_once_at_its_shortest_interval() {
     let mut play = Play::with(1);
-    (0..40).for_each(|n| _ = play.read(1, &n.to_string(), wish(10 + n)));
+    (0..40).for_each(|n| _ = play.read(1, &n.to_string(), subscription(10 + n)));
     let fetches = play.run_for(1000, |_| Ok(FlagList::default())).len();
     assert!((91..=112).contains(&fetches), "{fetches}");
 }
@@ -53,11 +53,11 @@ fn a_project_is_fetched_once_at_its_shortest_interval() {
 fn a_new_reader_goes_first_and_gets_no_old_list() {
     let mut play = Play::with(10);
     play.now += Duration::from_secs(100);
-    assert!(play.read(7, "new", Wish { is_new: true, ..wish(60) }).list.is_none());
+    assert!(play.read(7, "new", Subscription { is_new: true, ..subscription(60) }).list.is_none());
     let started: Vec<_> = std::iter::from_fn(|| play.schedule.start(play.now)).collect();
     assert_eq!((&started[0].project, started.len()), (&Project::Id(7), CONCURRENCY));
     assert_eq!(play.schedule.finish(&Project::Id(7), Ok(FlagList::default()), play.now).len(), 2);
-    assert!(play.read(7, "new", wish(60)).list.is_some());
+    assert!(play.read(7, "new", subscription(60)).list.is_some());
 }
 
 #[test]
@@ -66,10 +66,10 @@ fn a_rate_limit_holds_the_whole_store_even_against_a_push() {
     play.schedule.hasten(&Project::Id(1), play.now);
     assert_eq!(play.run_for(1, |_| failing(Scope::RateLimit(Duration::from_secs(200)))), [1]);
     play.schedule.hasten(&Project::Id(2), play.now);
-    assert!(play.read(3, "reader", wish(60)).failure.is_some());
+    assert!(play.read(3, "reader", subscription(60)).failure.is_some());
     assert_eq!(play.run_for(198, |_| unreachable!()), [0; 0]);
     assert_eq!(play.run_for(2, |_| Ok(FlagList::default())).len(), 3);
-    assert!(play.read(3, "reader", wish(60)).failure.is_none());
+    assert!(play.read(3, "reader", subscription(60)).failure.is_none());
 }
 
 #[test]
@@ -77,9 +77,9 @@ fn an_outage_or_a_bad_token_backs_off_for_the_whole_store() {
     for (scope, most) in [(Scope::Outage, 75), (Scope::Token, 22)] {
         let mut play = Play::with(50);
         let fetches = play.run_for(3600, |_| failing(scope)).len();
-        assert!(fetches <= most && play.read(50, "reader", wish(60)).failure.is_some(), "{scope:?}: {fetches}");
+        assert!(fetches <= most && play.read(50, "reader", subscription(60)).failure.is_some(), "{scope:?}: {fetches}");
         play.run_for(340, |_| Ok(FlagList::default()));
-        assert!((1..=50).all(|project| play.read(project, "reader", wish(60)).failure.is_none()));
+        assert!((1..=50).all(|project| play.read(project, "reader", subscription(60)).failure.is_none()));
     }
 }
 
@@ -90,7 +90,7 @@ fn a_project_that_always_fails_backs_off_alone() {
         let fetched = play.run_for(3600, |project| if project == 1 { failing(scope) } else { Ok(FlagList::default()) });
         let count = |project| fetched.iter().filter(|fetched| **fetched == project).count();
         assert!(count(1) <= if scope == Scope::Project { 22 } else { 75 } && count(2) >= 54, "{fetched:?}");
-        assert!(play.read(2, "reader", wish(60)).failure.is_none());
+        assert!(play.read(2, "reader", subscription(60)).failure.is_none());
     }
 }
 
@@ -108,6 +108,6 @@ fn a_burst_of_pushes_is_merged_and_the_last_is_not_lost() {
 fn no_answer_outlives_its_token() {
     let mut play = Play::with(1);
     play.schedule.change_token(play.now);
-    assert!(play.read(1, "reader", wish(60)).list.is_none());
+    assert!(play.read(1, "reader", subscription(60)).list.is_none());
     assert!(play.schedule.start(play.now).unwrap().previous.is_none());
 }

@@ -4,7 +4,7 @@ use super::marks::PodMarks;
 use crate::api::{Mode, Strategy, names};
 use crate::model::spec::resource::Config;
 use crate::model::spec::syntax;
-use crate::model::state::World;
+use crate::model::state::Snapshot;
 use crate::model::state::{Namespace, Resource};
 use crate::model::workload::SecretName;
 use crate::model::workload::view::Pod;
@@ -17,14 +17,14 @@ pub enum Via {
 }
 
 #[derive(Clone)]
-pub struct Serving<'a> {
+pub struct Binding<'a> {
     pub secret: SecretName<'a>,
     /// `None` when it was deleted, does not exist yet, or has not reached this replica's cache.
     pub resource: Option<&'a Resource>,
     pub via: Via,
 }
 
-impl<'a> Serving<'a> {
+impl<'a> Binding<'a> {
     pub fn config(&self) -> Option<&'a Config> {
         self.resource?.config.as_ref()
     }
@@ -42,7 +42,7 @@ impl<'a> Serving<'a> {
 
 /// What this request is allowed to change.
 #[derive(Clone, Copy, Default)]
-pub struct Licence {
+pub struct AllowedChanges {
     pub add: bool,
     /// No Pod runs yet, so it may wait for a Secret that does not exist.
     pub wait: bool,
@@ -58,74 +58,74 @@ pub fn selects(resource: &Resource, pod: Pod) -> bool {
 }
 
 /// `found` are our marks on `pod`, and `before` those on the stored object, whose template is `old_pod`.
-pub fn servings<'a>(
-    world: World<'a>,
+pub fn bindings<'a>(
+    snapshot: Snapshot<'a>,
     pod: Pod<'a>,
     old_pod: Pod<'a>,
     found: &PodMarks<'a>,
     before: &PodMarks<'a>,
-    licence: Licence,
-) -> Vec<Serving<'a>> {
+    allowed: AllowedChanges,
+) -> Vec<Binding<'a>> {
     if pod.opts_out() {
         return Vec::new();
     }
-    let namespace = world.namespace;
+    let namespace = snapshot.namespace;
     let sources = || pod.containers().flat_map(|container| container.env_from.iter());
     let own_entries = || {
         sources()
             .filter_map(|source| source.plain_secret())
             .filter(|secret| !found.injected.iter().any(|ours| ours == secret))
     };
-    let mut servings = Vec::<Serving>::new();
+    let mut bindings = Vec::<Binding>::new();
 
     for resource in namespace.all_resources().filter(|resource| selects(resource, pod)) {
         let own = own_entries().find(|secret| namespace.belongs(secret, resource));
-        let serving = match own {
+        let binding = match own {
             Some(own) => namespace.may_inject(resource, own).then(|| (own.into(), Via::OwnEntry)),
-            None => ours(namespace, resource, pod, before, licence),
+            None => ours(namespace, resource, pod, before, allowed),
         };
-        let Some((secret, via)) = serving else { continue };
+        let Some((secret, via)) = binding else { continue };
         // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
-        servings.retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
-        if !servings.iter().any(|other| other.secret == secret) {
-            servings.push(Serving { secret, resource: Some(resource), via });
+        bindings.retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
+        if !bindings.iter().any(|other| other.secret == secret) {
+            bindings.push(Binding { secret, resource: Some(resource), via });
         }
     }
 
-    let has = |servings: &[Serving], secret: &str| {
-        servings.iter().any(|serving| serving.secret == secret) || own_entries().any(|own| own == secret)
+    let has = |bindings: &[Binding], secret: &str| {
+        bindings.iter().any(|binding| binding.secret == secret) || own_entries().any(|own| own == secret)
     };
     for secret in before.secrets() {
-        if has(&servings, secret) {
+        if has(&bindings, secret) {
             continue;
         }
         let resource = namespace.holder(secret);
         let stands_in = |pod: Pod| pod.named_resources().any(|name| namespace.stands_in_for(secret, name));
         let replaced = resource.is_some_and(|resource| {
-            servings.iter().any(|serving| serving.resource.is_some_and(|other| other.name == resource.name))
+            bindings.iter().any(|binding| binding.resource.is_some_and(|other| other.name == resource.name))
         });
         let unwanted = match resource {
             Some(resource) => resource.config.is_some(),
             None => {
-                world.removal_time(secret).is_some_and(|due| due <= world.now)
+                snapshot.removal_time(secret).is_some_and(|due| due <= snapshot.now)
                     || (stands_in(old_pod) && !stands_in(pod))
             }
         };
-        if !(replaced || licence.remove && unwanted) {
-            servings.push(Serving { secret: secret.clone(), resource, via: via_before(before, secret) });
+        if !(replaced || allowed.remove && unwanted) {
+            bindings.push(Binding { secret: secret.clone(), resource, via: via_before(before, secret) });
         }
     }
 
-    if licence.wait {
+    if allowed.wait {
         for secret in awaited(namespace, pod).map(names::default_secret) {
             let is_free = namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
-            if is_free && !has(&servings, &secret) {
-                servings.push(Serving { secret: secret.into(), resource: None, via: Via::EnvFrom });
+            if is_free && !has(&bindings, &secret) {
+                bindings.push(Binding { secret: secret.into(), resource: None, via: Via::EnvFrom });
             }
         }
     }
-    servings.sort_by(|a, b| a.rank().cmp(&b.rank()));
-    servings
+    bindings.sort_by(|a, b| a.rank().cmp(&b.rank()));
+    bindings
 }
 
 /// The resources that `pod` names and that do not exist.
@@ -143,19 +143,19 @@ fn ours<'a>(
     resource: &'a Resource,
     pod: Pod,
     before: &PodMarks<'a>,
-    licence: Licence,
+    allowed: AllowedChanges,
 ) -> Option<(SecretName<'a>, Via)> {
     let wanted = resource.claim.secret_for(if resource.claim.ranges.is_empty() { None } else { pod.version() });
     let held = before.secrets().find(|secret| namespace.belongs(secret, resource));
-    let allowed = match held {
+    let may_switch = match held {
         Some(held) if held == wanted => true,
         // Across a change of version, waiting for the right Secret is better than running with the wrong one.
         Some(held) => {
-            licence.remove && (namespace.is_filled(wanted) || licence.relabelled && resource.claim.is_family(held))
+            allowed.remove && (namespace.is_filled(wanted) || allowed.relabelled && resource.claim.is_family(held))
         }
-        None => licence.add && (licence.wait || namespace.is_filled(wanted)),
+        None => allowed.add && (allowed.wait || namespace.is_filled(wanted)),
     };
-    if allowed && namespace.may_inject(resource, wanted) {
+    if may_switch && namespace.may_inject(resource, wanted) {
         let in_pods = resource.config.as_ref()?.inject.mode == Mode::Pod;
         return Some((wanted.into(), if in_pods { Via::PodAnnotation } else { Via::EnvFrom }));
     }

@@ -1,8 +1,8 @@
 //! Secrets that no resource fills any more: put back while Pods need them, and deleted once none does.
 
-use super::needs::stamp_of;
+use super::drift::observed_checksum;
 use super::{Action, Member, Pass};
-use crate::decide::inject::marks::Stamp;
+use crate::decide::inject::marks::ObservedChecksum;
 use crate::model::flags::values::Values;
 use crate::model::state::{History, Name, Secret};
 use std::collections::BTreeSet;
@@ -12,8 +12,8 @@ use std::time::Duration;
 const CACHE_LAG: Duration = Duration::from_secs(2);
 
 impl Pass<'_, '_> {
-    pub(super) fn tend_leftovers(&mut self, members: &[Member]) {
-        let namespace = self.world.namespace;
+    pub(super) fn tend_orphans(&mut self, members: &[Member]) {
+        let namespace = self.snapshot.namespace;
         let used: BTreeSet<_> = members.iter().flat_map(|member| member.subject.pod.secrets()).collect();
         for (name, secret) in &namespace.secrets {
             let claimant = namespace.claimant(name);
@@ -35,13 +35,13 @@ impl Pass<'_, '_> {
 
         let mut missing = BTreeSet::new();
         for subject in members.iter().map(|member| &member.subject) {
-            let stamped =
-                subject.on_pod.stamps.0.iter().chain(&subject.on_workload.baseline.0).map(|(secret, _)| secret);
-            let known_as_ours = subject.on_pod.secrets().chain(stamped).filter(|secret| used.contains(&***secret));
+            let checksummed =
+                subject.on_pod.checksums.0.iter().chain(&subject.on_workload.baseline.0).map(|(secret, _)| secret);
+            let known_as_ours = subject.on_pod.secrets().chain(checksummed).filter(|secret| used.contains(&***secret));
             missing.extend(known_as_ours.filter(|secret| !namespace.secrets.contains_key(&***secret)).filter(
                 |secret| {
                     let is_awaited = subject.pod.named_resources().any(|name| namespace.stands_in_for(secret, name));
-                    !is_awaited || matches!(stamp_of(subject, secret), Some(Stamp::Sum(_)))
+                    !is_awaited || matches!(observed_checksum(subject, secret), Some(ObservedChecksum::Known(_)))
                 },
             ));
         }
@@ -54,13 +54,13 @@ impl Pass<'_, '_> {
     }
 
     fn retire(&mut self, name: &Name, secret: &Secret, used_by_workloads: bool, members: &[Member]) -> Option<Action> {
-        let namespace = self.world.namespace;
+        let namespace = self.snapshot.namespace;
         let was_renamed = namespace.all_resources().any(|resource| secret.is_owned_by(&resource.uid));
         if was_renamed || secret.orphaned_at.is_some() {
             return (!used_by_workloads && !self.used_by_pods(name)?).then(|| Action::Delete(name.clone()));
         }
         // One with a dead owner is the garbage collector's. One that nobody owns may be waiting to be adopted, and
-        // is a leftover only if we injected it.
+        // is an orphan only if we injected it.
         let is_ownerless = secret.owner.is_none() && secret.other_owners.is_empty();
         (is_ownerless && members.iter().any(|member| member.subject.on_pod.has(name)))
             .then(|| Action::MarkOrphaned(name.clone()))
@@ -72,7 +72,7 @@ impl Pass<'_, '_> {
     }
 
     fn put_back(&self, name: &Name, deleted: Option<&Secret>) -> Action {
-        let now = self.world.now;
+        let now = self.snapshot.now;
         let known = deleted.and_then(|secret| Some((secret.good.clone()?, secret.history.clone())));
         let (values, history) = known.unwrap_or_else(|| {
             let mut history = History::starting(&Values::default(), now);
