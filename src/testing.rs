@@ -108,7 +108,9 @@ impl Scene {
     /// Writes all the Secrets of a resource, as the sync loop would.
     pub fn fill(&mut self, name: &str, text: &str) {
         let resource = self.namespace.resources[name].clone();
-        resource.claim.secrets().for_each(|(_, secret)| self.write(&resource, secret, &values(text), false));
+        for (_, secret) in resource.claim.secrets() {
+            self.write(&resource, secret, &values(text), false);
+        }
     }
 
     pub fn write(&mut self, resource: &Resource, name: &str, values: &Values, provisional: bool) {
@@ -126,18 +128,18 @@ impl Scene {
     }
 
     pub fn delete_secret(&mut self, name: &str) {
-        self.namespace
-            .secrets
-            .get_mut(name)
-            .into_iter()
-            .for_each(|secret| Arc::make_mut(secret).deleted_at = Some(self.now));
+        if let Some(secret) = self.namespace.secrets.get_mut(name) {
+            Arc::make_mut(secret).deleted_at = Some(self.now);
+        }
     }
 
     /// With its Secrets, as the garbage collector would.
     pub fn delete(&mut self, name: &str) {
         self.namespace.resources.remove(name);
         let owned = self.namespace.secrets.iter().filter(|(_, secret)| secret.owner_name() == Some(name));
-        owned.map(|(name, _)| name.clone()).collect::<Vec<_>>().iter().for_each(|name| self.delete_secret(name));
+        for name in owned.map(|(name, _)| name.clone()).collect::<Vec<_>>().iter() {
+            self.delete_secret(name);
+        }
     }
 
     /// The object as it would be stored, and the warnings.
@@ -147,12 +149,15 @@ impl Scene {
             "uid": "1", "kind": {"group": kind.group(), "kind": kind.name}, "operation": if old.is_some() { "UPDATE" } else { "CREATE" },
             "object": new, "oldObject": old, "options": {"fieldManager": field_manager},
         }});
-        let (body, mut object) = (body.to_string(), new.clone());
+        let body = body.to_string();
+        let mut object = new.clone();
         let mutation = inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot());
         mutation.patch.apply(&mut object).unwrap();
         for pointer in ["/metadata".into(), format!("{}/metadata", kind.pointer())] {
             let metadata = object.pointer_mut(&pointer).and_then(Value::as_object_mut);
-            metadata.into_iter().for_each(|metadata| metadata.retain(|_, value| *value != json!({})));
+            if let Some(metadata) = metadata {
+                metadata.retain(|_, value| *value != json!({}));
+            }
         }
         (object, mutation.warnings)
     }

@@ -21,7 +21,8 @@ const FOREIGN_SECRETS: usize = 10_000;
 const SERVERS: [&str; 4] = ["floor", "glff", "controller-runtime", "kopf"];
 
 pub fn measure(options: &Options, report: &mut Report) {
-    let (controller_runtime, kopf) = (tools::go_program("benches/controller-runtime", "-s -w"), peers::kopf());
+    let controller_runtime = tools::go_program("benches/controller-runtime", "-s -w");
+    let kopf = peers::kopf();
     let cluster = &Cluster::installed();
     cluster.stop_controllers();
     let (operator, glff) = fixtures::serve(cluster, pinned(sibling("glff"), cluster));
@@ -79,8 +80,10 @@ pub fn measure(options: &Options, report: &mut Report) {
 }
 
 fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) {
-    let (reviews, large) = (["create", "update"].map(review), fixtures::ten_times(&review("create")));
-    let (mut costs, mut large_cost) = (<[[Samples; 4]; 2]>::default(), Samples::default());
+    let reviews = ["create", "update"].map(review);
+    let large = fixtures::ten_times(&review("create"));
+    let mut costs = <[[Samples; 4]; 2]>::default();
+    let mut large_cost = Samples::default();
     let loads = reviews.iter().flat_map(|review| servers.map(|server| (server, review))).chain([(servers[1], &large)]);
     for round in 1..=options.rounds {
         eprintln!("CPU, round {round}");
@@ -89,7 +92,8 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) 
             for _ in 0..TURNS_A_ROUND {
                 for (((endpoint, process), review), time, answers) in &mut totals {
                     let turn = endpoint.saturate(*process, review, TURN);
-                    (*time, *answers) = (*time + turn.0, *answers + turn.1);
+                    *time += turn.0;
+                    *answers += turn.1;
                 }
             }
         });
@@ -137,7 +141,9 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
                 samples.0.push(start.elapsed().as_secs_f64() * 1e3);
             }
         }
-        added.iter_mut().zip(&times).for_each(|(added, (_, time))| added.0.push(time.median() - times[5].1.median()));
+        for (added, (_, time)) in added.iter_mut().zip(&times) {
+            added.0.push(time.median() - times[5].1.median());
+        }
     }
     report.compare("Time added to a dry-run create (ms)", &added);
     report.target("Time added to a dry-run create, against the floor's", added[1].over(&added[0]), 1.15, " ×");

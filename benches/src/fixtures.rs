@@ -45,7 +45,9 @@ pub fn add_store(cluster: &Cluster, projects: usize) -> GitLab {
     let gitlab = GitLab::start_private();
     for id in 1..=projects {
         gitlab.project(id as u64, |project| {
-            (0..FLAGS_A_PROJECT).for_each(|n| project.set(&format!("feature_flag_{n}"), n % 2 == 1))
+            for n in 0..FLAGS_A_PROJECT {
+                project.set(&format!("feature_flag_{n}"), n % 2 == 1);
+            }
         });
     }
     let tokens = json!({"token": testbed::gitlab::TOKEN, "hook": HOOK_TOKEN});
@@ -75,6 +77,8 @@ pub fn in_parallel(count: usize, work: impl Fn(usize) + Sync) {
     const THREADS: usize = 8;
     let work = &work;
     std::thread::scope(|scope| {
-        (0..THREADS).for_each(|first| _ = scope.spawn(move || (first..count).step_by(THREADS).for_each(work)))
+        for first in 0..THREADS {
+            scope.spawn(move || (first..count).step_by(THREADS).for_each(work));
+        }
     });
 }

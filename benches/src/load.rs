@@ -41,7 +41,9 @@ impl Endpoint {
         let stream = TcpStream::connect(("127.0.0.1", self.port)).await?;
         stream.set_nodelay(true)?;
         let stream = TlsConnector::from(Arc::new(config)).connect(server_name().try_into().unwrap(), stream).await?;
-        let (route, host, length) = (self.route, server_name(), review.len());
+        let route = self.route;
+        let host = server_name();
+        let length = review.len();
         let request = format!(
             "POST {route}?timeout=5s HTTP/1.1\r\nhost: {host}\r\ncontent-type: application/json\r\ncontent-length: {length}\r\n\r\n{review}"
         );
@@ -59,7 +61,8 @@ impl Endpoint {
             let mut connections = try_join_all((0..CONNECTIONS).map(|_| self.connect(review))).await.unwrap();
             // The first answer on a connection pays for the end of the handshake, and for its buffers.
             join_all(connections.iter_mut().map(Connection::call)).await;
-            let (meter, deadline) = (CpuMeter::start(process), Instant::now() + span);
+            let meter = CpuMeter::start(process);
+            let deadline = Instant::now() + span;
             let worker = async |connection: &mut Connection| {
                 let mut answers = 0;
                 while Instant::now() < deadline {
@@ -80,7 +83,8 @@ impl Endpoint {
 pub fn at_a_fixed_rate(endpoints: [&Endpoint; 2], review: &str, period: Duration, done: &AtomicBool) -> [Vec<f64>; 2] {
     block_on(async {
         let mut connections = try_join_all(endpoints.map(|endpoint| endpoint.connect(review))).await.unwrap();
-        let (mut ticks, mut latencies) = (tokio::time::interval(period / 2), [Vec::new(), Vec::new()]);
+        let mut ticks = tokio::time::interval(period / 2);
+        let mut latencies = [Vec::new(), Vec::new()];
         for turn in [0, 1].into_iter().cycle().take_while(|_| !done.load(Relaxed)) {
             ticks.tick().await;
             let start = Instant::now();

@@ -86,6 +86,7 @@ pub fn on_the_other_core<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 }
 
 pub fn describe() -> String {
-    let (model, memory) = (field("/proc/cpuinfo", "model name"), mebibytes("/proc/meminfo", "MemTotal") / 1024.0);
+    let model = field("/proc/cpuinfo", "model name");
+    let memory = mebibytes("/proc/meminfo", "MemTotal") / 1024.0;
     format!("{model}, {} cores, {memory:.0} GiB, Linux {}", cores().len(), read("/proc/sys/kernel/osrelease").trim())
 }

@@ -33,7 +33,8 @@ fn sibling(name: &str) -> PathBuf {
 }
 
 fn main() {
-    let (options, mut report) = (Options::parse(), report::Report::default());
+    let options = Options::parse();
+    let mut report = report::Report::default();
     let runs = |part| options.only.as_deref().is_none_or(|only| only == part);
     if runs("admission") {
         admission::measure(&options, &mut report);

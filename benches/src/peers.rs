@@ -23,8 +23,8 @@ impl Edit {
     pub fn by(endpoint: &Endpoint, review: &str) -> Self {
         let answer = wait_for("an answer", 60, || endpoint.ask(review));
         let patch = answer["response"]["patch"].as_str().unwrap_or_else(|| panic!("no patch in {answer}"));
-        let (patch, mut result) =
-            (serde_json::from_slice::<Value>(&BASE64_STANDARD.decode(patch).unwrap()).unwrap(), object_in(review));
+        let patch = serde_json::from_slice::<Value>(&BASE64_STANDARD.decode(patch).unwrap()).unwrap();
+        let mut result = object_in(review);
         json_patch::patch(&mut result, &serde_json::from_value::<json_patch::Patch>(patch.clone()).unwrap()).unwrap();
         Self { patch, result }
     }
@@ -47,7 +47,8 @@ pub fn kopf() -> PathBuf {
 
 impl Peer {
     pub fn start(command: &mut Command, edit: &Edit) -> Self {
-        let (files, port) = (Scratch::default(), free_port());
+        let files = Scratch::default();
+        let port = free_port();
         let identity = rcgen::generate_simple_self_signed([server_name()]).unwrap();
         files.write("tls.crt", identity.cert.pem());
         files.write("tls.key", identity.signing_key.serialize_pem());

@@ -76,8 +76,11 @@ impl Display for Report {
 pub fn chart(ratios: &[(&str, f64)]) -> String {
     let longest = ratios.iter().map(|(_, ratio)| *ratio).fold(1.0, f64::max);
     let bar = |(row, (name, ratio)): (usize, &(&str, f64))| {
-        let (top, width) = (48 + 32 * row, 420.0 * ratio / longest);
-        let (baseline, end, colour) = (top + 16, 158.0 + width, if *name == "glff" { "#1f6feb" } else { "#8b949e" });
+        let top = 48 + 32 * row;
+        let width = 420.0 * ratio / longest;
+        let baseline = top + 16;
+        let end = 158.0 + width;
+        let colour = if *name == "glff" { "#1f6feb" } else { "#8b949e" };
         format!(
             r#"<text x="140" y="{baseline}" text-anchor="end">{name}</text><rect x="150" y="{top}" width="{width:.1}" height="22" fill="{colour}"/><text x="{end:.1}" y="{baseline}">{ratio:.1} ×</text>"#
         ) + "\n"

@@ -112,17 +112,16 @@ impl Estate {
     /// With the resources stored, and no operator yet.
     fn new(resources: usize) -> Self {
         eprintln!("Storing {resources} resources");
-        let (cluster, projects) = (Cluster::installed(), resources / RESOURCES_TOGETHER);
+        let cluster = Cluster::installed();
+        let projects = resources / RESOURCES_TOGETHER;
         // ReplicaSets and Pods would only slow the API server down: glff watches neither.
         cluster.stop_controllers();
         cluster.api.delete(&Api::path("ValidatingWebhookConfiguration", "", OPERATOR));
         let gitlab = fixtures::add_store(&cluster, projects);
         in_parallel(projects, |n| fixtures::add_namespace(&cluster, &namespace_of(n * RESOURCES_TOGETHER), json!({})));
         in_parallel(resources, |n| {
-            let (path, resource) = (
-                Api::path("GitLabFeatureFlags", &namespace_of(n), ""),
-                fixtures::resource(&app_of(n), 1 + n % projects),
-            );
+            let path = Api::path("GitLabFeatureFlags", &namespace_of(n), "");
+            let resource = fixtures::resource(&app_of(n), 1 + n % projects);
             wait_until("the API server", || cluster.api.post(&path, &resource).is_ok());
         });
         Self { cluster, gitlab, resources, projects }
@@ -141,7 +140,8 @@ impl Estate {
     fn first_sync(&self) -> (Operator, [Samples; 2]) {
         eprintln!("The first sync");
         let (operator, glff) = fixtures::serve(&self.cluster, self.cluster.client(sibling("glff")));
-        let (review, done) = (Self::review_for(0), AtomicBool::new(false));
+        let review = Self::review_for(0);
+        let done = AtomicBool::new(false);
         let floor = Peer::start(&mut self.cluster.client(sibling("floor")), &Edit::by(&glff, &review));
         Edit::by(&floor.endpoint, &review);
         let latencies = std::thread::scope(|scope| {
@@ -169,10 +169,12 @@ impl Estate {
 
     /// Returns when the operator last used the CPU, once it has used next to none for a second.
     fn settled(operator: &Operator) -> Instant {
-        let (mut meter, mut busy_at) = (CpuMeter::start(operator.process.id()), Instant::now());
+        let mut meter = CpuMeter::start(operator.process.id());
+        let mut busy_at = Instant::now();
         while busy_at.elapsed() < Duration::from_secs(1) {
             if meter.used() > Duration::from_millis(20) {
-                (meter, busy_at) = (CpuMeter::start(operator.process.id()), Instant::now());
+                meter = CpuMeter::start(operator.process.id());
+                busy_at = Instant::now();
             }
             std::thread::sleep(Duration::from_millis(5));
         }
@@ -182,7 +184,9 @@ impl Estate {
     /// After scrapes, which are part of every operator's life and allocate much text.
     fn scraped_memory(&self, operator: &Operator) -> f64 {
         Self::settled(operator);
-        (0..3).for_each(|_| assert_eq!(synced(operator), self.resources));
+        for _ in 0..3 {
+            assert_eq!(synced(operator), self.resources);
+        }
         resident(operator.process.id())
     }
 
@@ -192,7 +196,9 @@ impl Estate {
         for _ in 0..RESTARTS {
             eprintln!("A restart");
             operator.stop();
-            let (written, requests, start) = (writes(), self.gitlab.requests(), Instant::now());
+            let written = writes();
+            let requests = self.gitlab.requests();
+            let start = Instant::now();
             operator = fixtures::serve(&self.cluster, self.cluster.client(sibling("glff"))).0;
             wait_for("every project to be fetched", 300, || {
                 (self.gitlab.requests() >= requests + self.projects).then_some(())

@@ -45,7 +45,9 @@ fn store(kind: StoreKind) -> Value {
                 ("/properties/auth/properties/secretRef/properties", "namespace"),
                 ("/properties/webhookSecretRef/properties", "namespace"),
             ] {
-                spec.pointer_mut(parent).and_then(Value::as_object_mut).and_then(|fields| fields.remove(field));
+                if let Some(Value::Object(fields)) = spec.pointer_mut(parent) {
+                    fields.remove(field);
+                }
             }
             ("gls", "Namespaced", "A GitLab and its token, for one namespace.")
         }

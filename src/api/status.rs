@@ -3,7 +3,7 @@
 use super::Stage;
 use jiff::Timestamp;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::value::StrDeserializer};
 use std::fmt;
 
 /// What the operator last found.
@@ -32,6 +32,10 @@ impl Readiness {
         self.conditions.iter().find(|condition| condition.r#type == "Ready")
     }
 
+    pub fn reason(&self) -> Option<Reason> {
+        variant_named(&self.ready()?.reason)
+    }
+
     /// Keeps the transition time of `before` unless the status flips, so that an unchanged outcome is no write.
     pub fn new(outcome: &Outcome, generation: i64, before: Option<(bool, Timestamp)>, now: Timestamp) -> Self {
         let since = before.filter(|(was_ready, _)| *was_ready == outcome.ready).map_or(now, |(_, since)| since);
@@ -49,6 +53,11 @@ impl Readiness {
     pub fn transition(&self) -> Option<(bool, Timestamp)> {
         self.ready().and_then(|ready| Some((ready.status == "True", ready.last_transition_time?)))
     }
+}
+
+/// Status holds reasons as text, so that one from a later release spoils nothing else.
+pub fn variant_named<'a, T: Deserialize<'a>>(name: &'a str) -> Option<T> {
+    T::deserialize(StrDeserializer::<serde::de::value::Error>::new(name)).ok()
 }
 
 pub fn whole_seconds(time: Timestamp) -> Timestamp {

@@ -6,6 +6,7 @@ use crate::api::{FlagsStatus, Stored, names};
 use crate::decide::inject::{Subject, selects};
 use crate::infra::cluster::{Api, path};
 use crate::model::config::OperatorConfig;
+use crate::model::flags::environment::Source;
 use crate::model::state::Resource;
 use crate::model::workload::KINDS;
 use anyhow::Context;
@@ -51,7 +52,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             kube::Config::infer().await.ok().context("no cluster was found; set KUBECONFIG or --kubeconfig")?
         }
     };
-    let (namespace, name) = (args.namespace.unwrap_or_else(|| config.default_namespace.clone()), args.name);
+    let namespace = args.namespace.unwrap_or_else(|| config.default_namespace.clone());
+    let name = args.name;
     let api = Api::new(config)?;
     let json = api.get(&path::resource(&namespace, &name)).await?;
     let json = json.with_context(|| {
@@ -88,8 +90,8 @@ async fn consumers(
     let mut consumers = Vec::new();
     for kind in KINDS.iter().filter(|kind| kind.mutable) {
         let mut consider = |json: &str| {
-            let (name, object) =
-                (serde_json::from_str::<Stored>(json).ok()?.metadata.name, serde_json::from_str(json).ok()?);
+            let name = serde_json::from_str::<Stored>(json).ok()?.metadata.name;
+            let object = serde_json::from_str(json).ok()?;
             let subject = Subject::new(kind, &object)?;
             let secret = subject.pod.secrets().find(|secret| resource.claim.is_family(secret)).map(String::from);
             let is_served = selects(resource, subject.pod) && !subject.pod.opts_out();
@@ -109,13 +111,17 @@ async fn consumers(
             consumers.push(Consumer { kind: kind.name, name, secret, behind: lag.is_some(), state: state.into() });
             Some(())
         };
-        api.list(&path::workloads(kind, namespace), "", |json| _ = consider(json)).await?;
+        api.list(&path::workloads(kind, namespace), "", |json| {
+            consider(json);
+        })
+        .await?;
     }
     Ok(consumers)
 }
 
 fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
-    let (summary, unknown) = (&status.summary, || "unknown".to_owned());
+    let summary = &status.summary;
+    let unknown = || "unknown".to_owned();
     let ready = summary.readiness.ready().map_or(plain(unknown()), |ready| {
         cell(
             format!("{} ({}): {}", ready.status, ready.reason, ready.message),
@@ -134,15 +140,16 @@ fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
 }
 
 fn describe_source(source: &str) -> &str {
-    match source {
-        "Spec" => "spec.environmentScope says so",
-        "EnvironmentLabel" | "DeploymentEnvironmentLabel" => "a label of the namespace says so",
-        "TrackingId" => "from the name of the namespace's Argo CD application",
-        "NamespaceName" => "from the namespace's name",
-        "InstanceLabel" => "from the resource's app.kubernetes.io/instance label",
-        "ResourceName" => "from the resource's name",
-        "OperatorDefault" => "the operator's default",
-        _ => "nothing names one, so every scope matches",
+    match crate::api::variant_named(source) {
+        Some(Source::Spec) => "spec.environmentScope says so",
+        Some(Source::EnvironmentLabel | Source::DeploymentEnvironmentLabel) => "a label of the namespace says so",
+        Some(Source::TrackingId) => "from the name of the namespace's Argo CD application",
+        Some(Source::NamespaceName) => "from the namespace's name",
+        Some(Source::InstanceLabel) => "from the resource's app.kubernetes.io/instance label",
+        Some(Source::ResourceName) => "from the resource's name",
+        Some(Source::OperatorDefault) => "the operator's default",
+        Some(Source::Wildcard) => "nothing names one, so every scope matches",
+        None => "a newer glff can say more",
     }
 }
 

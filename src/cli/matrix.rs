@@ -24,7 +24,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (list, keywords) = (args.remote.fetch().await?, Keywords::default());
+    let list = args.remote.fetch().await?;
+    let keywords = Keywords::default();
     let mut environments: Vec<&str> = args.environment.iter().map(String::as_str).collect();
     if environments.is_empty() {
         let named: BTreeSet<_> = list.flags().flat_map(|flag| &flag.rules).map(|rule| &*rule.scope).collect();

@@ -2,8 +2,10 @@
 
 use crate::infra::gitlab;
 use crate::infra::gitlab::{Client, FlagList};
+use crate::infra::gitlab::{Failure, FailureKind};
 use crate::model::config::Gates;
 use crate::model::config::OperatorConfig;
+use crate::model::spec::address::UrlError;
 use crate::model::spec::project::Project;
 use crate::model::spec::resource::DAY;
 use crate::model::spec::{address, duration, syntax};
@@ -85,8 +87,10 @@ pub struct Remote {
 
 impl Remote {
     pub async fn fetch(&self) -> anyhow::Result<FlagList> {
-        let url = address::gitlab_url(&self.url, self.allow_http, &[])
-            .map_err(|fault| anyhow!("--url: {}", for_command_line(&fault)))?;
+        let url = address::gitlab_url(&self.url, self.allow_http, &[]).map_err(|errors| {
+            let errors: Vec<_> = errors.iter().map(explain_url_error).collect();
+            anyhow!("--url: {}", errors.join(", and "))
+        })?;
         let remedy = "set it to an access token with the read_api scope";
         let token = std::env::var("GITLAB_TOKEN").map_err(|_| anyhow!("GITLAB_TOKEN is not set; {remedy}"))?;
         let token = gitlab::token(&token).map_err(|fault| anyhow!("GITLAB_TOKEN {fault}; {remedy}"))?;
@@ -96,20 +100,29 @@ impl Remote {
             roots = read.with_context(|| format!("--ca-file: cannot read {file:?}"))?;
             anyhow::ensure!(!roots.is_empty(), "--ca-file: {file:?} holds no PEM certificate");
         }
-        let list = Client::new(&url, &roots, &token)?.fetch(&self.project, None).await;
-        list.map_err(|failure| anyhow!("{}: {}", failure.reason, for_command_line(&failure.message)))
+        let client = Client::new(&url, &roots, &token).map_err(explain_failure)?;
+        client.fetch(&self.project, None).await.map_err(explain_failure)
     }
 }
 
-/// The shared messages name a store's fields.
-fn for_command_line(message: &str) -> String {
-    let options = [
-        ("the store's url", "--url"),
-        ("allowHttp", "--allow-http"),
-        ("caBundle", "--ca-file"),
-        ("auth.secretRef", "GITLAB_TOKEN"),
-        ("It is retried; if", "If"),
-        (", so the store waits for it to reset; if this recurs, raise refreshInterval", "; try again later"),
-    ];
-    options.iter().fold(message.into(), |message: String, (field, option)| message.replace(field, option))
+fn explain_url_error(error: &UrlError) -> String {
+    match error {
+        UrlError::Credentials => format!("{error}; use GITLAB_TOKEN"),
+        UrlError::PlainHttp(_) => format!("{error}; use https, or set --allow-http"),
+        _ => error.to_string(),
+    }
+}
+
+fn explain_failure(failure: Failure) -> anyhow::Error {
+    let remedy = match failure.kind {
+        FailureKind::TokenNotFound => "set GITLAB_TOKEN",
+        FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
+        FailureKind::Forbidden => gitlab::GRANT_ACCESS,
+        FailureKind::ProjectNotFound => "check the project, the token's access and --url",
+        FailureKind::RateLimited => "try again later",
+        FailureKind::UntrustedCertificate => "set --ca-file for a private CA",
+        FailureKind::Unavailable => "if this lasts, check --url and the network",
+        FailureKind::InvalidResponse => "check --url, and any proxy in between",
+    };
+    anyhow!("{}: {failure}; {remedy}", failure.reason())
 }

@@ -92,8 +92,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let certificate = Certificate::new(cluster.metrics.clone());
     let files = args.tls_cert_file.clone().zip(args.tls_key_file.clone());
     let files = files.map(|(chain, key)| Files::load(chain, key, certificate.clone())).transpose()?;
-    let (watches, leadership, shutdown) =
-        (Arc::<Watches>::default(), Arc::<Leadership>::default(), Shutdown::default());
+    let watches = Arc::<Watches>::default();
+    let leadership = Arc::<Leadership>::default();
+    let shutdown = Shutdown::default();
     let relay = Arc::new(Relay::new(leadership.clone()));
     let hooks = Hooks::new(relay.clone());
 
@@ -124,8 +125,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     if args.hook_listen.is_some() {
-        let (cluster, hooks) = (cluster.clone(), hooks.clone());
-        tasks.spawn(async move { _ = tokio::join!(hooks.follow_tokens(&cluster), relay.send(&cluster)) });
+        let cluster = cluster.clone();
+        let hooks = hooks.clone();
+        tasks.spawn(async move {
+            tokio::join!(hooks.follow_tokens(&cluster), relay.send(&cluster));
+        });
     }
 
     let tls = TlsAcceptor::from(certificate.clone().server_config()?);
@@ -167,7 +171,8 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
         stale_after: args.stale_after,
         ..operator
     });
-    let (index, metrics) = (Index::new(operator.clone()).into(), Metrics::new(operator.gates)?.into());
+    let index = Index::new(operator.clone()).into();
+    let metrics = Metrics::new(operator.gates)?.into();
     Ok(Cluster { api: Api::new(config)?, index, operator, metrics })
 }
 
@@ -190,7 +195,8 @@ async fn sweep(index: Arc<Index>) {
 }
 
 async fn stop_gracefully(tasks: &mut JoinSet<()>, shutdown: &Shutdown, delay: Duration) -> anyhow::Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     tokio::select! {
         () = signalled() => tracing::info!("stopping"),
@@ -216,7 +222,8 @@ impl Listening {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime =
             builder.worker_threads(threads).max_blocking_threads(2).thread_name("listener").enable_all().build()?;
-        let (handle, listening) = (runtime.handle().clone(), Self(Some(runtime)));
+        let handle = runtime.handle().clone();
+        let listening = Self(Some(runtime));
         let _inside = handle.enter();
         for (flag, address, tls, router) in listeners {
             let Some(address) = address else { continue };
@@ -232,6 +239,8 @@ impl Listening {
 impl Drop for Listening {
     /// A runtime may not wait for its threads from inside another.
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
     }
 }

@@ -73,10 +73,9 @@ impl Relay {
                 .ok()
                 .and_then(|mut lease: Stored| lease.metadata.annotations.remove(names::PUSHED));
             let message = annotation.and_then(|annotation| serde_json::from_str::<Message>(&annotation).ok());
-            message
-                .iter()
-                .flat_map(|message| &message.hints)
-                .for_each(|(store, project)| controller.hasten(store, project));
+            for (store, project) in message.iter().flat_map(|message| &message.hints) {
+                controller.hasten(store, project);
+            }
         })
     }
 }

@@ -5,7 +5,7 @@ use crate::controllers::secrets::SecretController;
 use crate::decide::inject::{Cause, Patch, Subject};
 use crate::decide::workloads;
 use crate::decide::workloads::pods::{Consumer, Listing};
-use crate::decide::workloads::{Action, Decision, Memory, PatchResult, Roll};
+use crate::decide::workloads::{Action, Decision, Memory, PatchResult, Roll, RollReason};
 use crate::infra::cluster::events;
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::watch::Watches;
@@ -39,13 +39,16 @@ impl WorkloadController {
     }
 
     pub async fn run(&self) {
-        self.cluster.index.namespaces().into_iter().for_each(|(name, _)| self.queue.push(name));
+        for (name, _) in self.cluster.index.namespaces() {
+            self.queue.push(name);
+        }
         self.queue.run(CONCURRENT_NAMESPACES, |name| Box::pin(self.pass(name))).await;
     }
 
     pub fn notice(&self, change: &Change) {
-        if let Change::Workload(namespace, Some((key, [old, new]))) = change {
-            let (state, objects) = (self.cluster.index.namespace(namespace), [old.object(), new.object()]);
+        if let Change::Reloaded { namespace, key, old, new } = change {
+            let state = self.cluster.index.namespace(namespace);
+            let objects = [old.object(), new.object()];
             let subjects = Subject::new(key.kind, &objects[0]).zip(Subject::new(key.kind, &objects[1]));
             if let Some(keys) = subjects.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new)) {
                 self.events.normal(&about(namespace, key, new), "Restarted", &format!("{keys}; Reloader restarted it"));
@@ -54,7 +57,8 @@ impl WorkloadController {
         if let Change::Namespace(name)
         | Change::Resource(name, _)
         | Change::Secret(name, _)
-        | Change::Workload(name, _) = change
+        | Change::Workload(name)
+        | Change::Reloaded { namespace: name, .. } = change
         {
             self.queue.push(name.clone());
         }
@@ -129,11 +133,13 @@ impl WorkloadController {
         let api = &self.cluster.api;
         let version = |secret: &str| namespace.secret(secret).map_or(0, |secret| secret.resource_version);
         match action {
-            Action::Roll(Roll { workload, fingerprint, event: (reason, note), budgets }) => {
+            Action::Roll(Roll { workload, fingerprint, reason, note, budgets }) => {
                 let (patched, result) = self.patch(name, &workload, Cause::Roll(fingerprint), json!({})).await;
                 if let (Some(patched), PatchResult::Done) = (patched, &result) {
-                    self.cluster.metrics.restarts.inc_by((reason == "Restarted").into());
-                    self.events.normal(&about(name, &workload, &patched), reason, &note);
+                    if reason == RollReason::Restarted {
+                        self.cluster.metrics.restarts.inc();
+                    }
+                    self.events.normal(&about(name, &workload, &patched), &format!("{reason:?}"), &note);
                 }
                 self.record(name, namespace, &workload, Some(budgets), result, memory);
                 Ok(())
@@ -218,7 +224,8 @@ impl WorkloadController {
     }
 
     async fn list_pods(&self, namespace: &str) -> Result<Listing, ApiError> {
-        let (listed_at, mut unfinished) = (Timestamp::now(), Vec::new());
+        let listed_at = Timestamp::now();
+        let mut unfinished = Vec::new();
         // Jobs come first in the table, so a Pod that a Job makes between the two lists is not missed.
         for kind in KINDS.iter().filter(|kind| !kind.mutable) {
             let each = |json: &str| unfinished.extend(Consumer::parse(kind, json).ok().flatten());

@@ -50,7 +50,9 @@ pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: axum
             continue;
         };
         let _ = stream.set_nodelay(true);
-        let (tls, router, signals) = (tls.clone(), router.clone(), shutdown.clone());
+        let tls = tls.clone();
+        let router = router.clone();
+        let signals = shutdown.clone();
         shutdown.connections.spawn(async move {
             match tls {
                 None => converse(stream, router, signals).await,
@@ -65,8 +67,9 @@ pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: axum
 }
 
 async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send, router: axum::Router, shutdown: Shutdown) {
-    let (router, has_spoken, announced) =
-        (TowerToHyperService::new(router), &AtomicBool::new(false), &*shutdown.announced);
+    let router = TowerToHyperService::new(router);
+    let has_spoken = &AtomicBool::new(false);
+    let announced = &*shutdown.announced;
     let service = service_fn(|request| {
         has_spoken.store(true, Relaxed);
         let answer = router.call(request);
@@ -170,7 +173,8 @@ mod tests {
             Shutdown::default(),
         ));
         client.write_all(sent.as_bytes()).await.unwrap();
-        let (start, mut answer) = (tokio::time::Instant::now(), String::new());
+        let start = tokio::time::Instant::now();
+        let mut answer = String::new();
         client.read_to_string(&mut answer).await.unwrap();
         (answer.chars().skip(9).take(3).collect(), start.elapsed().as_secs())
     }

@@ -12,11 +12,16 @@ pub struct Queue<K> {
     changed: Notify,
 }
 
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Priority {
+    Urgent,
+    Routine,
+}
+
 struct State<K> {
-    /// Urgent keys first. A key may be in both, and counts only while it is in `waiting`.
+    /// By priority. A key may be in both, and counts only while it is in `waiting`.
     lines: [VecDeque<K>; 2],
-    /// Each with its line.
-    waiting: BTreeMap<K, usize>,
+    waiting: BTreeMap<K, Priority>,
     running: BTreeSet<K>,
     timers: BTreeSet<(Instant, K)>,
     timer_of: BTreeMap<K, Instant>,
@@ -24,21 +29,25 @@ struct State<K> {
 
 impl<K> Default for Queue<K> {
     fn default() -> Self {
-        let (timers, timer_of) = Default::default();
-        let state =
-            State { lines: Default::default(), waiting: BTreeMap::new(), running: BTreeSet::new(), timers, timer_of };
+        let state = State {
+            lines: Default::default(),
+            waiting: BTreeMap::new(),
+            running: BTreeSet::new(),
+            timers: BTreeSet::new(),
+            timer_of: BTreeMap::new(),
+        };
         Self { state: Mutex::new(state), changed: Notify::new() }
     }
 }
 
 impl<K: Ord + Clone> Queue<K> {
     pub fn push(&self, key: K) {
-        self.state.lock().enqueue(key, 1);
+        self.state.lock().enqueue(key, Priority::Routine);
         self.changed.notify_one();
     }
 
     pub fn push_urgent(&self, key: K) {
-        self.state.lock().enqueue(key, 0);
+        self.state.lock().enqueue(key, Priority::Urgent);
         self.changed.notify_one();
     }
 
@@ -46,7 +55,8 @@ impl<K: Ord + Clone> Queue<K> {
     pub async fn run<F: Future<Output = Option<Duration>>>(&self, concurrency: usize, work: impl Fn(K) -> F) {
         let mut running = FuturesUnordered::new();
         loop {
-            while let Some(key) = (running.len() < concurrency).then(|| self.state.lock().take()).flatten() {
+            while running.len() < concurrency {
+                let Some(key) = self.state.lock().take() else { break };
                 let working = work(key.clone());
                 running.push(async move { (key, working.await) });
             }
@@ -63,11 +73,11 @@ impl<K: Ord + Clone> Queue<K> {
 }
 
 impl<K: Ord + Clone> State<K> {
-    fn enqueue(&mut self, key: K, line: usize) {
+    fn enqueue(&mut self, key: K, line: Priority) {
         if self.waiting.get(&key).is_none_or(|waits_in| line < *waits_in) {
             self.waiting.insert(key.clone(), line);
             if !self.running.contains(&key) {
-                self.lines[line].push_back(key);
+                self.lines[line as usize].push_back(key);
             }
         }
     }
@@ -76,7 +86,7 @@ impl<K: Ord + Clone> State<K> {
         while self.timers.first().is_some_and(|(at, _)| *at <= Instant::now()) {
             let (_, key) = self.timers.pop_first()?;
             self.timer_of.remove(&key);
-            self.enqueue(key, 1);
+            self.enqueue(key, Priority::Routine);
         }
         loop {
             let key = self.lines.iter_mut().find_map(VecDeque::pop_front)?;
@@ -90,7 +100,7 @@ impl<K: Ord + Clone> State<K> {
     fn finish(&mut self, key: K, again: Option<Duration>) {
         self.running.remove(&key);
         if let Some(line) = self.waiting.get(&key) {
-            self.lines[*line].push_back(key.clone());
+            self.lines[*line as usize].push_back(key.clone());
         }
         if let Some(at) = self.timer_of.remove(&key) {
             self.timers.remove(&(at, key.clone()));
@@ -108,8 +118,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn urgent_keys_go_first_and_a_key_pushed_while_it_runs_runs_again() {
-        let (queue, log) = (Queue::default(), Mutex::new(String::new()));
-        ['a', 'b', 'b', 'c'].into_iter().for_each(|key| queue.push(key));
+        let queue = Queue::default();
+        let log = Mutex::new(String::new());
+        for key in ['a', 'b', 'b', 'c'] {
+            queue.push(key);
+        }
         queue.push_urgent('c');
         let work = async |key| {
             log.lock().push(key);

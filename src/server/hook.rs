@@ -111,7 +111,9 @@ async fn receive(State(hooks): State<Arc<Hooks>>, headers: HeaderMap, body: Body
     };
     let by_path = project.path_with_namespace.and_then(|path| Project::parse(&path).ok());
     for project in project.id.filter(|id| *id > 0).map(Project::Id).into_iter().chain(by_path) {
-        stores.iter().for_each(|store| hooks.relay.hint(store, &project));
+        for store in stores.iter() {
+            hooks.relay.hint(store, &project);
+        }
     }
     Ok(StatusCode::ACCEPTED)
 }

@@ -54,7 +54,8 @@ impl Admission {
 /// Awaits nothing but the body, and never denies.
 async fn mutate(State(admission): State<Arc<Admission>>, body: Body) -> Result<Response, Rejection> {
     let body = admission.receive(body).await?;
-    let (start, text) = (Instant::now(), body.text()?);
+    let start = Instant::now();
+    let text = body.text()?;
     let request = Request::<Object>::parse(text).map_err(|error| admission.malformed("mutate", start, &error))?;
     let namespace = admission.cluster.index.namespace(request.namespace());
     let mutation = inject::mutate(&request, text, admission.cluster.snapshot(&namespace));
@@ -69,11 +70,12 @@ async fn mutate(State(admission): State<Arc<Admission>>, body: Body) -> Result<R
 
 async fn validate(State(admission): State<Arc<Admission>>, body: Body) -> Result<Response, Rejection> {
     let body = admission.receive(body).await?;
-    let (start, text) = (Instant::now(), body.text()?);
+    let start = Instant::now();
+    let text = body.text()?;
     let request = Request::parse(text).map_err(|error| admission.malformed("validate", start, &error))?;
     let (kind, findings) = validate::verdict(&admission.cluster, &request, text).await;
     let name = request.object.as_ref().map_or("", |object| &object.metadata.name);
-    let warnings: Vec<_> = findings.warnings.iter().map(|(_, message)| message.clone()).collect();
+    let warnings: Vec<_> = findings.warnings.iter().map(|warning| warning.message.clone()).collect();
     let response = Answer::allow(&request.uid, &warnings).unless_invalid(kind, name, &findings).into_response();
 
     let outcome = if findings.errors.is_empty() { "allowed" } else { "denied" };

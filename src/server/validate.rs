@@ -1,6 +1,7 @@
 //! Gathers what a verdict on one of our kinds needs from the cluster and from GitLab.
 
 use crate::api::{Reason, StoreKey, StoreKind, Stored, names};
+use crate::controllers::secrets::remedy::outcome_of;
 use crate::decide::admission;
 use crate::decide::admission::Surroundings;
 use crate::decide::inject::review::{Operation, Request};
@@ -22,9 +23,10 @@ const PREFLIGHT: Duration = Duration::from_secs(1);
 
 /// Returns the kind's name too, as a value fit for a metric's label.
 pub async fn verdict(cluster: &Cluster, request: &Request<'_, Stored<'_>>, body: &str) -> (&'static str, Findings) {
-    let (kind, namespace) = (&*request.kind.kind, request.namespace());
-    let (new, old) =
-        (request.object.as_ref().filter(|_| request.operation != Operation::Delete), request.old_object.as_ref());
+    let kind = &*request.kind.kind;
+    let namespace = request.namespace();
+    let new = request.object.as_ref().filter(|_| request.operation != Operation::Delete);
+    let old = request.old_object.as_ref();
     // An object on its way out is not used, and nothing may hold up the removal of its finalizers.
     let new = new.filter(|_| old.is_none_or(|old| old.metadata.deletion_timestamp.is_none()));
     let mut findings = Findings::default();
@@ -46,9 +48,9 @@ pub async fn verdict(cluster: &Cluster, request: &Request<'_, Stored<'_>>, body:
         (Some(new), old) => findings = resource(cluster, namespace, &new, old.as_ref()).await,
         (None, Some(old)) if request.operation == Operation::Delete => {
             let state = cluster.index.namespace(namespace);
-            admission::deletion(&old, cluster.snapshot(&state))
-                .into_iter()
-                .for_each(|warning| findings.warn("metadata.name", warning));
+            if let Some(warning) = admission::deletion(&old, cluster.snapshot(&state)) {
+                findings.warn("metadata.name", warning);
+            }
         }
         (None, _) => {}
     }
@@ -99,27 +101,33 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
                 Some(Arc::new(Store::new(key, &object, &cluster.operator)))
             }),
         );
-        (meta, store) = (live_meta.unwrap_or(meta), live_store.or(store));
+        meta = live_meta.unwrap_or(meta);
+        store = live_store.or(store);
         findings = judge(&meta, store.as_deref());
     }
 
     let is_new_source = old.is_none_or(|old| old.source != new.source);
     if cluster.operator.gates.on(Gate::Preflight) && is_new_source && findings.errors.is_empty() {
         let failure = timeout(PREFLIGHT, preflight(cluster, new, store.as_deref())).await.ok().flatten();
-        if let Some(failure) = failure.filter(|failure| {
-            matches!(failure.reason, Reason::Unauthorized | Reason::Forbidden | Reason::ProjectNotFound)
-        }) {
-            let field = if failure.reason == Reason::Unauthorized { "spec.storeRef" } else { "spec.gitlabProjectId" };
-            findings.deny(field, format!("{}: {failure}", failure.reason));
+        if let Some(outcome) = failure.as_ref().map(outcome_of) {
+            let message = format!("{}: {}", outcome.reason, outcome.message);
+            match outcome.reason {
+                Reason::Unauthorized => findings.deny("spec.storeRef", message),
+                Reason::Forbidden | Reason::ProjectNotFound => findings.deny("spec.gitlabProjectId", message),
+                // Anything else may pass by itself.
+                _ => {}
+            }
         }
     }
     findings
 }
 
 async fn preflight(cluster: &Cluster, resource: &Resource, store: Option<&Store>) -> Option<Failure> {
-    let ((key, project), store) = (resource.source.as_ref()?, store?.config.as_ref().ok()?);
+    let (key, project) = resource.source.as_ref()?;
+    let store = store?.config.as_ref().ok()?;
     let token = token::read(&cluster.api, &store.token).await.ok()?.ok()?;
-    let (metrics, label) = (cluster.metrics.clone(), key.label());
+    let metrics = cluster.metrics.clone();
+    let label = key.label();
     let client = Client::new(&store.url, &store.ca_bundle, &token).ok()?;
     client.observed(move |code| metrics.count_gitlab_request(&label, code)).probe(project).await.err()
 }

@@ -10,9 +10,9 @@ use testbed::{Cluster, Operator, Scratch, read, repository, run, wait_until};
 fn a_swap_of_symlinks_is_followed_and_a_bad_file_is_not() {
     with_own_cluster(Cluster::installed, |cluster| {
         let volume = Scratch::default();
-        ["first", "second"].iter().for_each(|version| {
-            _ = run(Command::new(repository("certs/generate.sh")).arg(volume.path(version)), "").ok()
-        });
+        for version in ["first", "second"].iter() {
+            run(Command::new(repository("certs/generate.sh")).arg(volume.path(version)), "").ok();
+        }
         volume.write("broken/tls.crt", read(volume.path("first/tls.crt")));
         volume.write("broken/tls.key", read(volume.path("second/tls.key")));
         let mount = |version| {

@@ -33,7 +33,8 @@ fn install_upgrade_and_uninstall_each_work_in_one_go() {
         helm(format!("install glff {OPERATOR_CHART} -n {OPERATOR} --create-namespace -f -"), &values);
         cluster.finish_install();
         cluster.api.apply(OPERATOR, &json!({"kind": "Secret", "metadata": {"name": "gitlab-token"}, "stringData": {"token": testbed::gitlab::TOKEN}})).unwrap();
-        let (running, team) = (operator(cluster, &[]), Team::with(cluster, gitlab, json!({})));
+        let running = operator(cluster, &[]);
+        let team = Team::with(cluster, gitlab, json!({}));
 
         helm(format!("install docs {APPLICATION_CHART} -n {} -f -", team.name), &json!({"gitlabProjectId": 1217}));
         eventually(|| team.data("docs-common-ff-secrets"), "FF_NEW_UI=false");
@@ -110,7 +111,9 @@ fn each_scope_wins_over_those_below_it() {
         (&["/deploymentEnvironment"], json!([null, null])),
     ];
     for (emptied, expected) in steps {
-        emptied.iter().for_each(|pointer| *values.pointer_mut(pointer).unwrap() = "".into());
+        for pointer in emptied.iter() {
+            *values.pointer_mut(pointer).unwrap() = "".into();
+        }
         assert_eq!(specs(&values).iter().map(|spec| spec["environmentScope"].clone()).collect::<Value>(), expected);
     }
     for (word, scope) in [

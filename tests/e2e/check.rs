@@ -58,7 +58,9 @@ fn every_way_of_saving_a_file_gives_the_clean_files_result() {
         assert!(fields.len() == 2 && fields.iter().all(|field| clean.stdout.contains(field)), "{text}: {fields:?}");
     }
     let directory = Scratch::default();
-    ["base/flags.YML", "notes.txt", ".git/old.yaml"].iter().for_each(|name| _ = directory.write(name, FAULTY));
+    for name in ["base/flags.YML", "notes.txt", ".git/old.yaml"].iter() {
+        directory.write(name, FAULTY);
+    }
     let report = run(glff("check -o json -f").arg(directory.path("")), "").stdout;
     assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["findings"].as_array().unwrap().len(), 2);
 }
@@ -144,7 +146,9 @@ fn check_and_the_api_server_agree() {
         store(json!({"caBundle": "no PEM"})),
         store(json!({"allow": []})),
     ];
-    bad.map(with_project).iter().chain(&others).for_each(|text| assert!(!verdicts(text), "{text}"));
+    for text in bad.map(with_project).iter().chain(&others) {
+        assert!(!verdicts(text), "{text}");
+    }
 }
 
 #[test]

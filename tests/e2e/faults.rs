@@ -8,7 +8,8 @@ use testbed::{GitLab, Team, eventually};
 /// Each fault gets a team of its own, so that they all run at once.
 #[test]
 fn no_fault_changes_the_secret_or_reaches_another_store() {
-    let (elsewhere, bystander) = (GitLab::start(), team());
+    let elsewhere = GitLab::start();
+    let bystander = team();
     bystander.flags("ff", json!({}), "Synced");
     let faults = [
         (Fault::Reset, "GitLabUnavailable"),
@@ -27,7 +28,9 @@ fn no_fault_changes_the_secret_or_reaches_another_store() {
     ];
     let start = |(fault, reason): (Fault, &'static str)| {
         let team = team();
-        (0..120).for_each(|n| team.gitlab.set(&format!("flag_{n}"), true));
+        for n in 0..120 {
+            team.gitlab.set(&format!("flag_{n}"), true);
+        }
         team.flags("ff", json!({"refreshInterval": "2s"}), "Synced");
         let secret = team.get("Secret", SECRET);
         team.gitlab.fail(fault);
@@ -59,13 +62,17 @@ fn assert_keeps_secrets(team: &Team) {
 #[test]
 fn a_change_between_two_pages_drops_no_key_that_still_exists() {
     let team = team();
-    (100..250).for_each(|n| team.gitlab.set(&format!("flag_{n}"), true));
+    for n in 100..250 {
+        team.gitlab.set(&format!("flag_{n}"), true);
+    }
     team.flags("ff", json!({}), "Synced");
     // A deletion, a rename across the pages, and an addition.
     for (gone, new) in [(Some("flag_100"), None), (Some("flag_101"), Some("renamed")), (None, Some("added"))] {
         team.gitlab.data().between_pages = Some(Box::new(move |project| {
             gone.map(|name| project.flags.remove(name));
-            new.into_iter().for_each(|name| project.set(name, true));
+            if let Some(name) = new {
+                project.set(name, true);
+            }
         }));
         team.gitlab.wait_for_requests(8);
     }
@@ -86,7 +93,8 @@ fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
     team.gitlab.set("new_ui", true);
     team.wait_for_reason("ff", "Unauthorized");
     let refused = || team.gitlab.data().seen.iter().filter(|seen| seen.status == 401).count();
-    let (start, before) = (std::time::Instant::now(), refused());
+    let start = std::time::Instant::now();
+    let before = refused();
     team.gitlab.wait_for_requests(3);
     // Eleven projects at their usual pace would make 22 a second.
     assert!(((refused() - before) as f64) < 4.0 + start.elapsed().as_secs_f64());

@@ -9,7 +9,8 @@ use testbed::{Cluster, Team, eventually};
 #[test]
 fn each_gate_switches_its_feature() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let (usual, team) = (operator(cluster, &[]), Team::new(cluster));
+        let usual = operator(cluster, &[]);
+        let team = Team::new(cluster);
         let versions = json!([{"name": "new_ui", "versions": [{"since": "1.0", "stage": "Beta"}]}]);
         let gated = json!({"inject": {"mode": "Pod", "podSelector": null}, "reload": {"strategy": "Native"}, "flags": versions});
         let reloaded = json!({"reload": {"strategy": "Reloader", "grace": "0s"}});

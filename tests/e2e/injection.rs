@@ -43,11 +43,15 @@ fn every_kind_is_injected_and_only_those_that_can_restart_are_marked_for_it() {
 fn every_kind_that_was_there_first_is_backfilled_and_restarted_and_we_own_no_field() {
     let team = team();
     let kinds = ["Deployment", "StatefulSet", "DaemonSet", "CronJob"];
-    kinds.iter().for_each(|kind| _ = team.apply(&workload(kind, &kind.to_lowercase(), json!({}))));
+    for kind in kinds.iter() {
+        team.apply(&workload(kind, &kind.to_lowercase(), json!({})));
+    }
     let rollouts = || kinds[..3].iter().map(|kind| team.rollouts(kind, &kind.to_lowercase())).collect::<Vec<_>>();
     assert_eq!(rollouts(), [0; 3]);
     team.flags("ff", json!({}), "Synced");
-    kinds.iter().for_each(|kind| eventually(|| team.env_from(kind, &kind.to_lowercase()), "own,ff-secrets"));
+    for kind in kinds.iter() {
+        eventually(|| team.env_from(kind, &kind.to_lowercase()), "own,ff-secrets");
+    }
     assert_eq!(rollouts(), [1; 3]);
 
     let cron_job = team.get("CronJob", "cronjob")["spec"].take();

@@ -102,7 +102,9 @@ fn updates_are_denied_or_warned_of() {
 fn real_consumers_read_the_same_values() {
     let team = team();
     let gates = [("new_ui", "WatchListClient", false), ("cbor", "ClientsAllowCBOR", true)];
-    gates.iter().for_each(|(name, _, on)| team.gitlab.set(name, *on));
+    for (name, _, on) in gates.iter() {
+        team.gitlab.set(name, *on);
+    }
     team.flags(
         "ff",
         json!({"flags": gates.map(|(name, gate, _)| json!({"name": name, "stage": "Beta", "gate": gate}))}),
@@ -128,7 +130,8 @@ fn real_consumers_read_the_same_values() {
 #[test]
 fn a_cold_start_pins_and_stale_clocks_work_without_gitlab_and_across_a_restart() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let (first, team) = (operator(cluster, &[]), Team::new(cluster));
+        let first = operator(cluster, &[]);
+        let team = Team::new(cluster);
         let flags = json!([{"name": "new_ui", "stage": "Beta"}, {"name": "pinned", "stage": "Beta"}]);
         team.gitlab.fail(Fault::Status(503));
         team.flags("ff", json!({"flags": flags}), "GitLabUnavailable");

@@ -70,5 +70,7 @@ fn with_own_cluster(start: fn() -> Cluster, test: impl FnOnce(&Cluster)) {
 
 #[track_caller]
 fn assert_has(text: &str, parts: &[&str]) {
-    parts.iter().for_each(|part| assert!(text.contains(part), "{part:?} is not in:\n{text}"));
+    for part in parts.iter() {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
 }

@@ -31,8 +31,8 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
 
 #[test]
 fn each_alert_links_to_its_remedy() {
-    let (alerts, manual) =
-        (read(repository(&format!("{OPERATOR_CHART}/files/alerts.yaml"))), read(repository("docs/operations.md")));
+    let alerts = read(repository(&format!("{OPERATOR_CHART}/files/alerts.yaml")));
+    let manual = read(repository("docs/operations.md"));
     let names: Vec<_> = alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
     assert_eq!(names.len(), 5);
     for name in names {

@@ -20,7 +20,8 @@ fn a_restart_rolls_nothing_and_what_changed_meanwhile_rolls_once() {
         teams.iter().for_each(Team::idle);
         first.stop();
 
-        let (before, second) = (writes(), operator(cluster, &[]));
+        let before = writes();
+        let second = operator(cluster, &[]);
         teams.iter().for_each(Team::idle);
         assert_eq!((writes(), rollouts("web")), (before, [0; 3]));
         second.stop();
@@ -32,7 +33,9 @@ fn a_restart_rolls_nothing_and_what_changed_meanwhile_rolls_once() {
         assert_eq!(rollouts("missed"), [0; 3]);
         let _third = operator(cluster, &[]);
         eventually(|| rollouts("web"), [1, 1, 0]);
-        teams.iter().for_each(|team| eventually(|| team.env_from("Deployment", "missed"), "own,ff-secrets"));
+        for team in teams.iter() {
+            eventually(|| team.env_from("Deployment", "missed"), "own,ff-secrets");
+        }
         teams.iter().for_each(Team::idle);
         assert_eq!((rollouts("web"), rollouts("missed")), ([1, 1, 0], [1; 3]));
     });
@@ -41,7 +44,8 @@ fn a_restart_rolls_nothing_and_what_changed_meanwhile_rolls_once() {
 #[test]
 fn with_the_operator_down_only_what_opted_in_is_blocked_and_namespaces_can_go() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let (running, team) = (operator(cluster, &[]), Team::new(cluster));
+        let running = operator(cluster, &[]);
+        let team = Team::new(cluster);
         team.flags("ff", json!({}), "Synced");
         team.apply(&deployment("web"));
         team.apply(&merged(
@@ -72,7 +76,8 @@ fn with_the_operator_down_only_what_opted_in_is_blocked_and_namespaces_can_go() 
 #[test]
 fn a_bypassed_webhook_grants_nothing_and_an_unreachable_one_is_reported() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let (_operator, team) = (operator(cluster, &[]), Team::new(cluster));
+        let _operator = operator(cluster, &[]);
+        let team = Team::new(cluster);
         team.set_store(json!({"allow": [{"projects": [1217]}]}));
         team.gitlab.project(7, |project| project.set("private", true));
         let dead_port = testbed::free_port();
@@ -102,7 +107,8 @@ fn a_bypassed_webhook_grants_nothing_and_an_unreachable_one_is_reported() {
 #[test]
 fn we_outlast_a_restart_of_the_api_server() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let (operator, team) = (operator(cluster, &[]), Team::new(cluster));
+        let operator = operator(cluster, &[]);
+        let team = Team::new(cluster);
         team.flags("ff", json!({}), "Synced");
         team.apply(&deployment("web"));
         cluster.stop_api_server();

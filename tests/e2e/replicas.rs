@@ -21,7 +21,8 @@ fn takes_over(follower: &Operator) {
 #[test]
 fn a_push_reaches_the_leader_and_a_killed_leader_is_replaced() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let ([leader, follower], team) = (pair(cluster), Team::new(cluster));
+        let [leader, follower] = pair(cluster);
+        let team = Team::new(cluster);
         team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
         for (on, replica) in [(true, &follower), (false, &leader), (true, &follower)] {
             team.gitlab.set("new_ui", on);
@@ -42,7 +43,8 @@ fn a_push_reaches_the_leader_and_a_killed_leader_is_replaced() {
 #[test]
 fn a_leader_that_was_paused_overwrites_nothing() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let ([leader, follower], team) = (pair(cluster), Team::new(cluster));
+        let [leader, follower] = pair(cluster);
+        let team = Team::new(cluster);
         team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
         leader.process.signal("STOP");
         team.gitlab.set("new_ui", true);
@@ -63,8 +65,10 @@ fn a_leader_that_was_paused_overwrites_nothing() {
 #[test]
 fn no_admission_fails_while_the_ca_rotates_or_a_replica_stops() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let ([leader, follower], team) = (pair(cluster), Team::new(cluster));
-        let (resource, path) = (team.resource("ff", json!({})), team.path("GitLabFeatureFlags", "") + "?dryRun=All");
+        let [leader, follower] = pair(cluster);
+        let team = Team::new(cluster);
+        let resource = team.resource("ff", json!({}));
+        let path = team.path("GitLabFeatureFlags", "") + "?dryRun=All";
         let ca_path = Api::path("Secret", OPERATOR, &format!("{OPERATOR}-ca"));
         let done = AtomicBool::new(false);
         std::thread::scope(|scope| {
@@ -77,8 +81,8 @@ fn no_admission_fails_while_the_ca_rotates_or_a_replica_stops() {
             });
             let steps = scope.spawn(|| {
                 let served = |replica: &Operator| replica.metric("glff_certificate_expiry_timestamp_seconds");
-                let (old_ca, old_certificates) =
-                    (cluster.api.get(&ca_path)["data"].take(), [&leader, &follower].map(served));
+                let old_ca = cluster.api.get(&ca_path)["data"].take();
+                let old_certificates = [&leader, &follower].map(served);
                 cluster.api.delete(&ca_path);
                 wait_until("new certificates", || {
                     served(&leader) > old_certificates[0] && served(&follower) > old_certificates[1]
@@ -98,11 +102,14 @@ fn no_admission_fails_while_the_ca_rotates_or_a_replica_stops() {
 #[test]
 fn a_wiped_ca_bundle_is_filled_again() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let (replicas, team) = (pair(cluster), Team::new(cluster));
+        let replicas = pair(cluster);
+        let team = Team::new(cluster);
         let before = cluster.ca_bundle();
         cluster.edit_webhooks(|webhook| _ = webhook["clientConfig"].as_object_mut().unwrap().remove("caBundle"));
         eventually(|| cluster.ca_bundle(), before);
         wait_until("admission", || team.try_apply(&team.resource("ff", json!({}))).is_ok());
-        replicas.iter().for_each(|replica| wait_until("trust", || replica.review(cluster, "/mutate", "").is_ok()));
+        for replica in replicas.iter() {
+            wait_until("trust", || replica.review(cluster, "/mutate", "").is_ok());
+        }
     });
 }

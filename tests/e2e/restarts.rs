@@ -27,11 +27,14 @@ fn deploy(team: &Team, way: &str) {
 }
 
 fn only_a_flag_change_rolls(strategy: &str) {
-    let (team, spec) = (team(), json!({"reload": {"strategy": strategy, "grace": "1h"}}));
+    let team = team();
+    let spec = json!({"reload": {"strategy": strategy, "grace": "1h"}});
     let all = [&["before", "with"][..], &WAYS].concat();
     let rollouts = || all.iter().map(|name| team.rollouts("Deployment", name)).collect::<Vec<_>>();
     let redeploy = || {
-        WAYS.iter().for_each(|way| deploy(&team, way));
+        for way in WAYS.iter() {
+            deploy(&team, way);
+        }
         team.kubectl("diff -f -", &deployment("apply")).ok();
         team.kubectl("diff --server-side -f -", &deployment("server-side")).ok();
         team.idle();
@@ -45,7 +48,9 @@ fn only_a_flag_change_rolls(strategy: &str) {
     assert_has(&applied.stderr, &["does not exist yet"]);
     team.wait_for_reason("ff", "Synced");
     redeploy();
-    all.iter().for_each(|name| eventually(|| team.env_from("Deployment", name), "own,ff-secrets"));
+    for name in all.iter() {
+        eventually(|| team.env_from("Deployment", name), "own,ff-secrets");
+    }
     redeploy();
     team.kubectl("scale deployment with --replicas=2", &Value::Null).ok();
     // Injecting what is running is the one exception.
@@ -55,7 +60,9 @@ fn only_a_flag_change_rolls(strategy: &str) {
 
     team.toggle(true, SECRET);
     if strategy == "Reloader" {
-        all.iter().for_each(|name| team.reload(name, SECRET, "FF_NEW_UI=true"));
+        for name in all.iter() {
+            team.reload(name, SECRET, "FF_NEW_UI=true");
+        }
     }
     let once = u64::from(strategy != "None");
     let mut expected = [1 + once, once, once, once, once, once];
@@ -138,7 +145,9 @@ fn undo_does_not_undo_flags() {
 fn optional_pods_that_started_without_the_secret_are_restarted_for_it() {
     let team = team();
     team.flags("ff", json!({"gitlabProjectId": 7, "inject": {"optional": true}}), "ProjectNotFound");
-    ["started", "unplaced"].iter().for_each(|name| _ = team.apply(&deployment(name)));
+    for name in ["started", "unplaced"].iter() {
+        team.apply(&deployment(name));
+    }
     team.finish_rollout("started");
     team.flags("ff", json!({"inject": {"optional": true}}), "Synced");
     eventually(|| team.rollouts("Deployment", "started"), 1);
@@ -167,7 +176,9 @@ fn a_flapping_flag_rolls_once_per_min_interval_and_its_last_value_arrives() {
     team.flags("ff", json!({"reload": {"minInterval": "4s"}}), "Synced");
     team.apply(&deployment("web"));
     let start = std::time::Instant::now();
-    (0..11).for_each(|n| team.toggle(n % 2 == 0, SECRET));
+    for n in 0..11 {
+        team.toggle(n % 2 == 0, SECRET);
+    }
     let checksum = |object: &Value| testbed::manifests::template(object)["metadata"]["annotations"].clone();
     let current = checksum(&team.apply(&deployment("fresh")));
     eventually(|| checksum(&team.get("Deployment", "web")), current);
@@ -179,7 +190,9 @@ fn a_flapping_flag_rolls_once_per_min_interval_and_its_last_value_arrives() {
 fn a_workload_that_refuses_our_patch_is_reported_and_holds_up_no_other() {
     let team = team();
     team.flags("ff", json!({"reload": {"maxConcurrent": 1}}), "Synced");
-    ["frozen", "web"].iter().for_each(|name| _ = team.apply(&deployment(name)));
+    for name in ["frozen", "web"].iter() {
+        team.apply(&deployment(name));
+    }
     let rule = json!({"apiGroups": ["apps"], "apiVersions": ["v1"], "operations": ["UPDATE"], "resources": ["deployments"], "resourceNames": ["frozen"]});
     let policy = json!({"matchConstraints": {"resourceRules": [rule]}, "validations": [{"expression": "false", "message": "change freeze"}]});
     let binding = json!({"policyName": "freeze", "validationActions": ["Deny"]});

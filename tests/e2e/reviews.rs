@@ -21,7 +21,8 @@ fn the_recorded_reviews_get_a_patch_that_adds_only_ours() {
     for name in ["deployment-create", "deployment-update", "pod-create"] {
         let mut review: Value = serde_json::from_str(&recorded(name).replace("docs-dev", &team.name)).unwrap();
         let answer = |review: &Value| serde_json::from_str::<Value>(&post("/mutate", review.to_string()).1).unwrap();
-        let (response, before) = (answer(&review)["response"].take(), review["request"]["object"].clone());
+        let response = answer(&review)["response"].take();
+        let before = review["request"]["object"].clone();
         assert_eq!((&response["uid"], &response["allowed"]), (&review["request"]["uid"], &json!(true)));
 
         let patch = BASE64_STANDARD.decode(response["patch"].as_str().unwrap()).unwrap();

@@ -41,7 +41,9 @@ fn the_secret_follows_gitlab_and_a_quiet_poll_writes_nothing() {
 #[test]
 fn pages_a_path_a_sub_path_and_a_private_ca_work_together() {
     let team = Team::with(&SHARED.0, GitLab::start_private(), json!({}));
-    (0..250).for_each(|n| team.gitlab.set(&format!("flag_{n}"), n < 7));
+    for n in 0..250 {
+        team.gitlab.set(&format!("flag_{n}"), n < 7);
+    }
     team.flags("ff", json!({"gitlabProjectId": "team/app-1217"}), "Synced");
     let status = team.status("ff");
     assert_eq!((&status["flagCount"], &status["enabledCount"]), (&json!(251), &json!(7)));
@@ -90,7 +92,8 @@ fn force_sync_fetches_and_suspend_holds() {
 
 #[test]
 fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
-    let (team, operator) = (team(), &SHARED.1);
+    let team = team();
+    let operator = &SHARED.1;
     team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
     wait_until("the hook's token", || operator.hook(&team.name, r#"{"object_kind": "push"}"#.into()) == 200);
     team.gitlab.set("new_ui", true);
@@ -99,7 +102,9 @@ fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
     assert_eq!(team.gitlab.requests(), 1);
 
     let start = std::time::Instant::now();
-    (0..200).for_each(|_| assert_eq!(operator.hook(&team.name, event(PROJECT)), 202));
+    for _ in 0..200 {
+        assert_eq!(operator.hook(&team.name, event(PROJECT)), 202);
+    }
     eventually(|| team.data(SECRET), "FF_NEW_UI=true");
     let fetches = team.gitlab.requests() - 1;
     assert!(
@@ -111,7 +116,9 @@ fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
 #[test]
 fn two_hundred_resources_on_five_projects_cost_five_requests_an_interval() {
     let team = team();
-    (1..=5).for_each(|id| team.gitlab.project(id, |project| project.set("new_ui", true)));
+    for id in 1..=5 {
+        team.gitlab.project(id, |project| project.set("new_ui", true));
+    }
     for n in 0..200 {
         team.apply(&team.resource(&format!("ff{n}"), json!({"gitlabProjectId": 1 + n % 5, "refreshInterval": "2s"})));
     }
@@ -119,10 +126,13 @@ fn two_hundred_resources_on_five_projects_cost_five_requests_an_interval() {
     eventually(|| team.list("Event").len(), 200);
     team.gitlab.wait_for_requests(5);
 
-    let (start, requests, writes) = (std::time::Instant::now(), team.gitlab.requests(), team.writes());
+    let start = std::time::Instant::now();
+    let requests = team.gitlab.requests();
+    let writes = team.writes();
     team.gitlab.wait_for_requests(15);
     // Jitter shortens an interval by a tenth at most, and the count starts in the middle of one.
-    let (made, intervals) = (team.gitlab.requests() - requests, 1.0 + start.elapsed().as_secs_f64() / 1.8);
+    let made = team.gitlab.requests() - requests;
+    let intervals = 1.0 + start.elapsed().as_secs_f64() / 1.8;
     assert!(made as f64 <= 5.0 * intervals.floor(), "{made} requests in {intervals} intervals");
     assert_eq!(team.writes(), writes);
 }

@@ -21,8 +21,8 @@ fn allow_is_checked_at_admission_and_a_permission_taken_back_takes_effect() {
     allow(&team, json!(["team/*"]));
     let allowed = json!({"gitlabProjectId": "team/app-1217"});
     // A dry run: a try that got in ahead of the new store would make the rest updates, which keep their old faults.
-    let (dry_run, probe) =
-        (stranger.path("GitLabFeatureFlags", "") + "?dryRun=All", team.resource("ff", json!({"gitlabProjectId": 99})));
+    let dry_run = stranger.path("GitLabFeatureFlags", "") + "?dryRun=All";
+    let probe = team.resource("ff", json!({"gitlabProjectId": 99}));
     wait_until("the store", || team.cluster.api.post(&dry_run, &probe).is_err());
     assert_has(
         &stranger.try_apply(&team.resource("other", allowed.clone())).unwrap_err().message,
@@ -90,9 +90,9 @@ fn whoever_sets_a_stores_url_must_be_able_to_read_its_token() {
     let kubectl = |line: &str, input: &Value| team.kubectl(line, input);
     kubectl("create role stores --verb=get,create,patch --resource=gitlabstores", &Value::Null).ok();
     kubectl("create role mine --verb=get --resource=secrets --resource-name=mine", &Value::Null).ok();
-    ["stores", "mine"].iter().for_each(|role| {
-        _ = kubectl(&format!("create rolebinding {role} --role={role} --user=developer"), &Value::Null).ok()
-    });
+    for role in ["stores", "mine"].iter() {
+        kubectl(&format!("create rolebinding {role} --role={role} --user=developer"), &Value::Null).ok();
+    }
     let apply = |store: &Value| kubectl("apply --as=developer -f -", store);
     wait_until("the roles", || apply(&own_store(&team, json!({"name": "mine"}))).code == Some(0));
     assert_has(

@@ -38,13 +38,14 @@ pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
     };
     serde_saphyr::from_str_multiple_with_options(&separate_json_objects(text), options).map_err(|error| {
         let message = error.to_string();
-        let advice = match () {
-            () if message.contains("budget") || message.contains("limit") => {
-                "the limits are 1,000,000 nodes, 100,000 of them through aliases, and a depth of 100"
-            }
-            () if text.contains('\u{a0}') => "the file holds a no-break space, which YAML does not take for a space",
-            () if text.contains("{{") => "if this is a template, check its rendered output",
-            () => "the file is not valid YAML or JSON",
+        let advice = if exceeds_a_limit(&error) {
+            "the limits are 1,000,000 nodes, 100,000 of them through aliases, and a depth of 100"
+        } else if text.contains('\u{a0}') {
+            "the file holds a no-break space, which YAML does not take for a space"
+        } else if text.contains("{{") {
+            "if this is a template, check its rendered output"
+        } else {
+            "the file is not valid YAML or JSON"
         };
         (
             error.location().map_or(1, |location| location.line().max(1)),
@@ -53,10 +54,23 @@ pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
     })
 }
 
+fn exceeds_a_limit(error: &serde_saphyr::Error) -> bool {
+    use serde_saphyr::Error::*;
+    match error {
+        AliasError { error, .. } => exceeds_a_limit(error),
+        Budget { .. }
+        | AliasReplayLimitExceeded { .. }
+        | AliasExpansionLimitExceeded { .. }
+        | AliasReplayStackDepthExceeded { .. } => true,
+        _ => false,
+    }
+}
+
 /// kubectl reads JSON objects one after another, which YAML does only with `---` between them.
 fn separate_json_objects(text: &str) -> String {
-    let (mut stream, mut separated, mut start) =
-        (serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>(), String::new(), 0);
+    let mut stream = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
+    let mut separated = String::new();
+    let mut start = 0;
     while let Some(Ok(_)) = stream.next().filter(|_| text.trim_start().starts_with('{')) {
         let piece = &text[start..stream.byte_offset()];
         let newlines = piece[..piece.len() - piece.trim_start().len()].matches('\n').count();

@@ -29,7 +29,11 @@ impl<'a> Manifest<'a> {
             .map(|items| &items.content)
             .filter(|_| node.text("kind").is_some_and(|kind| kind.ends_with("List")))
         {
-            Some(Content::List(items)) => items.iter().for_each(|item| Self::collect(file, item, manifests)),
+            Some(Content::List(items)) => {
+                for item in items.iter() {
+                    Self::collect(file, item, manifests);
+                }
+            }
             _ => manifests.push(Self { file, node }),
         }
     }
@@ -47,8 +51,11 @@ impl<'a> Manifest<'a> {
     }
 }
 
-/// `None` for a kind that is passed over.
-pub type Verdict = Option<(Findings, Option<Value>)>;
+pub struct Verdict {
+    pub findings: Findings,
+    /// For a workload, the object as it would be injected.
+    pub injected: Option<Value>,
+}
 
 pub struct Judge<'a> {
     operator: &'a OperatorConfig,
@@ -61,9 +68,17 @@ pub struct Judge<'a> {
 
 impl<'a> Judge<'a> {
     pub fn new(manifests: &[Manifest], default_namespace: &'a str, operator: &'a OperatorConfig) -> Self {
-        let (namespaces, stores, secrets) = Default::default();
-        let mut judge = Self { operator, default_namespace, schemas: schema::all(), namespaces, stores, secrets };
-        manifests.iter().for_each(|manifest| _ = judge.learn(manifest));
+        let mut judge = Self {
+            operator,
+            default_namespace,
+            schemas: schema::all(),
+            namespaces: HashMap::new(),
+            stores: HashMap::new(),
+            secrets: HashMap::new(),
+        };
+        for manifest in manifests.iter() {
+            judge.learn(manifest);
+        }
         judge
     }
 
@@ -72,7 +87,8 @@ impl<'a> Judge<'a> {
     }
 
     fn learn(&mut self, manifest: &Manifest) -> Option<()> {
-        let (namespace, name) = (self.namespace_of(manifest).to_owned(), manifest.metadata("name")?);
+        let namespace = self.namespace_of(manifest).to_owned();
+        let name = manifest.metadata("name")?;
         let text = || manifest.node.to_json().to_string();
         match (manifest.api_version(), manifest.kind()) {
             ("v1", "Namespace") => {
@@ -103,9 +119,10 @@ impl<'a> Judge<'a> {
         Some(())
     }
 
-    /// With the workload as it would be injected, if it is one.
-    pub fn verdict(&self, manifest: &Manifest) -> Verdict {
-        let (api_version, kind) = (manifest.api_version(), manifest.kind());
+    /// `None` for a kind that is passed over.
+    pub fn verdict(&self, manifest: &Manifest) -> Option<Verdict> {
+        let api_version = manifest.api_version();
+        let kind = manifest.kind();
         let group = api_version.split_once('/').map_or("", |(group, _)| group);
         let empty = Namespace::default();
         let namespace = self.namespaces.get(self.namespace_of(manifest)).unwrap_or(&empty);
@@ -121,7 +138,7 @@ impl<'a> Judge<'a> {
             // Other software may share the group, so only a near miss is a typo.
             let is_typo = group == names::GROUP && (kind.is_empty() || distance(nearest) <= 3);
             findings.deny("kind", format!("Unsupported value: {}; did you mean {nearest}?", crate::text::quoted(kind)));
-            return is_typo.then_some((findings, None));
+            return is_typo.then_some(Verdict { findings, injected: None });
         }
         if api_version != names::API_VERSION {
             findings.deny(
@@ -134,7 +151,8 @@ impl<'a> Judge<'a> {
         // The schema has said it already, and more exactly.
         ours.errors.retain(|error| !findings.errors.iter().any(|known| known.field.starts_with(&error.field)));
         findings.errors.extend(ours.errors);
-        Some((Findings { warnings: ours.warnings, ..findings }, None))
+        findings.warnings = ours.warnings;
+        Some(Verdict { findings, injected: None })
     }
 
     fn admit(&self, manifest: &Manifest, snapshot: Snapshot) -> Option<Findings> {
@@ -142,7 +160,8 @@ impl<'a> Judge<'a> {
         if let Some(prefix) = manifest.metadata("generateName").filter(|_| manifest.metadata("name").is_none()) {
             json["metadata"]["name"] = format!("{prefix}xxxxx").into();
         }
-        let (text, namespace) = (json.to_string(), self.namespace_of(manifest));
+        let text = json.to_string();
+        let namespace = self.namespace_of(manifest);
         let object: Stored = serde_json::from_str(&text).ok()?;
         if let Some(kind) = StoreKind::named(manifest.kind()) {
             return Some(
@@ -161,7 +180,7 @@ impl<'a> Judge<'a> {
         };
         let mut findings = admission::write(&resource, None, &around);
         // What is not among the files may well be in the cluster.
-        findings.warnings.retain(|(field, _)| field != "spec.storeRef");
+        findings.warnings.retain(|warning| warning.field != "spec.storeRef");
         let config = store.and_then(|store| store.config.as_ref().ok());
         let may_be_allowed =
             config.zip(resource.source.as_ref()).is_some_and(|(store, (_, project))| store.allows_somewhere(project));
@@ -172,25 +191,26 @@ impl<'a> Judge<'a> {
     }
 }
 
-fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> (Findings, Option<Value>) {
-    let (mut object, mut findings) = (manifest.node.to_json(), Findings::default());
+fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
+    let mut object = manifest.node.to_json();
+    let mut findings = Findings::default();
     let review = json!({"request": {"uid": "", "operation": "CREATE", "kind": {"group": kind.group(), "kind": kind.name}, "object": object}});
-    let (review, field) = (review.to_string(), kind.pointer().trim_start_matches('/').replace('/', "."));
+    let review = review.to_string();
+    let field = kind.pointer().trim_start_matches('/').replace('/', ".");
     let field = if field.is_empty() { "spec" } else { &field };
     match Request::parse(&review) {
         _ if manifest.metadata("namespace").is_some_and(|namespace| snapshot.operator.excludes(namespace)) => {}
         Ok(request) => {
             let mutation = inject::mutate(&request, &review, snapshot);
-            mutation.warnings.into_iter().for_each(|warning| findings.warn(field, warning));
-            mutation
-                .patch
-                .apply(&mut object)
-                .err()
-                .into_iter()
-                .for_each(|error| findings.warn(field, format!("cannot be injected: {error}")));
+            for warning in mutation.warnings {
+                findings.warn(field, warning);
+            }
+            if let Err(error) = mutation.patch.apply(&mut object) {
+                findings.warn(field, format!("cannot be injected: {error}"));
+            }
         }
         Err(_) => findings
             .warn(field, "cannot be injected: a label, annotation or variable has the wrong type; quote its value"),
     }
-    (findings, Some(object))
+    Verdict { findings, injected: Some(object) }
 }

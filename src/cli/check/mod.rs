@@ -49,8 +49,11 @@ struct Finding<'a> {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (operator, mut paths) = (args.rules.operator_config()?, Vec::new());
-    args.files.iter().try_for_each(|path| input::expand(path, &mut paths))?;
+    let operator = args.rules.operator_config()?;
+    let mut paths = Vec::new();
+    for path in &args.files {
+        input::expand(path, &mut paths)?;
+    }
     anyhow::ensure!(!paths.is_empty(), "no .yaml, .yml or .json file was found; check the path");
     let mut files = Vec::new();
     for path in paths {
@@ -58,10 +61,17 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         files.push((name, input::decode(&input::read(&path)?).and_then(|text| document::parse(&text))));
     }
 
-    let (mut manifests, mut findings, mut workloads, mut checked) = (Vec::new(), Vec::new(), Vec::new(), 0);
+    let mut manifests = Vec::new();
+    let mut findings = Vec::new();
+    let mut workloads = Vec::new();
+    let mut checked = 0;
     for (file, documents) in &files {
         match documents {
-            Ok(documents) => documents.iter().for_each(|node| Manifest::collect(file, node, &mut manifests)),
+            Ok(documents) => {
+                for node in documents.iter() {
+                    Manifest::collect(file, node, &mut manifests);
+                }
+            }
             Err((line, message)) => findings.push(Finding {
                 file,
                 line: *line,
@@ -72,19 +82,24 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         }
     }
     let judge = Judge::new(&manifests, &args.namespace, &operator);
-    for (Manifest { file, node }, (found, workload)) in
-        manifests.iter().filter_map(|manifest| Some((manifest, judge.verdict(manifest)?)))
-    {
-        let faults = found.errors.into_iter().map(|error| (error.field, error.message, true));
-        let all = faults.chain(found.warnings.into_iter().map(|(field, message)| (field, message, false)));
-        findings.extend(all.map(|(field, message, denied)| Finding {
-            file,
-            line: node.line_of(&field),
+    for manifest in &manifests {
+        let Some(verdict) = judge.verdict(manifest) else { continue };
+        let finding = |field: String, message, denied| Finding {
+            file: manifest.file,
+            line: manifest.node.line_of(&field),
             field,
             message,
             denied,
-        }));
-        workloads.extend(workload.filter(|_| args.render));
+        };
+        for error in verdict.findings.errors {
+            findings.push(finding(error.field, error.message, true));
+        }
+        for warning in verdict.findings.warnings {
+            findings.push(finding(warning.field, warning.message, false));
+        }
+        if args.render {
+            workloads.extend(verdict.injected);
+        }
         checked += 1;
     }
     findings.sort_by_key(|finding| (finding.file, finding.line));
@@ -104,7 +119,8 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
                 printable(&format!("{file}:{line}: {field}: {}{message}", if *denied { "" } else { "warning: " }));
             if args.render { output::message(&text) } else { output::print(&format!("{text}\n"))? }
         }
-        let (warnings, others) = (findings.len() - faults, manifests.len() - checked);
+        let warnings = findings.len() - faults;
+        let others = manifests.len() - checked;
         output::message(&format!(
             "checked: {checked}, of other kinds: {others}, faults: {faults}, warnings: {warnings}"
         ));

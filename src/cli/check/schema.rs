@@ -8,13 +8,15 @@ use serde_json::{Value, json};
 
 /// For each of our kinds, its name and the schema of a whole manifest.
 pub fn all() -> Vec<(String, Value)> {
-    let (text, strings) =
-        (json!({"type": "string"}), json!({"type": "object", "additionalProperties": {"type": "string"}}));
+    let text = json!({"type": "string"});
+    let strings = json!({"type": "object", "additionalProperties": {"type": "string"}});
     let mut metadata =
         json!({"name": text, "generateName": text, "namespace": text, "labels": strings, "annotations": strings});
     let set_by_servers = "uid resourceVersion generation creationTimestamp deletionTimestamp deletionGracePeriodSeconds \
         ownerReferences finalizers managedFields selfLink";
-    set_by_servers.split(' ').for_each(|field| metadata[field] = json!({}));
+    for field in set_by_servers.split(' ') {
+        metadata[field] = json!({});
+    }
     let whole = |crd: Value| {
         let spec = &crds::schema_in(&crd)["properties"]["spec"];
         let fields = json!({"apiVersion": text, "kind": text, "metadata": {"type": "object", "properties": metadata}, "spec": spec, "status": {}});
@@ -72,15 +74,15 @@ fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
     match &node.content {
         Content::Scalar(value) => {
             if let Some(allowed) = schema["enum"].as_array().filter(|allowed| !allowed.contains(value)) {
-                let (value, allowed) = (quoted(value.as_str().unwrap_or_default()), crate::text::some_of(allowed, 9));
+                let value = quoted(value.as_str().unwrap_or_default());
+                let allowed = crate::text::some_of(allowed, 9);
                 findings.deny(path, format!("Unsupported value: {value}: must be one of {allowed}"));
             }
         }
         Content::List(items) => {
-            items
-                .iter()
-                .enumerate()
-                .for_each(|(at, item)| conform(item, &schema["items"], &format!("{path}[{at}]"), findings));
+            for (at, item) in items.iter().enumerate() {
+                conform(item, &schema["items"], &format!("{path}[{at}]"), findings);
+            }
         }
         Content::Map(fields) => {
             for name in schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str) {

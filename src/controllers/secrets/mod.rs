@@ -2,6 +2,7 @@
 
 mod poller;
 
+pub mod remedy;
 mod resource;
 mod schedule;
 mod series;
@@ -42,9 +43,16 @@ struct Reading {
 
 impl SecretController {
     pub fn new(cluster: Cluster, events: Events) -> Self {
-        let (queues, pollers, readings, store_specs) = Default::default();
         let unheard = Mutex::new(cluster.index.keys(WatchedKind::Resources).into_iter().collect());
-        Self { cluster, events, queues, pollers, readings, store_specs, unheard }
+        Self {
+            cluster,
+            events,
+            queues: Arc::default(),
+            pollers: Mutex::default(),
+            readings: Mutex::default(),
+            store_specs: Mutex::default(),
+            unheard,
+        }
     }
 
     /// Whether a resource's Secret may be about to change, for what happened in GitLab while nobody led.
@@ -53,7 +61,9 @@ impl SecretController {
     }
 
     pub async fn run(&self) {
-        self.cluster.index.stores().into_iter().for_each(|(key, _)| self.queues.stores.push(key));
+        for (key, _) in self.cluster.index.stores() {
+            self.queues.stores.push(key);
+        }
         self.requeue(|_| true);
         tokio::join!(
             self.queues.resources.run(CONCURRENT_RESOURCES, |key| Box::pin(self.reconcile(key))),
@@ -74,7 +84,7 @@ impl SecretController {
             }
             Change::Secret(namespace, name) => self.requeue_in(namespace, |resource| resource.claim.includes(name)),
             Change::Store(key) => self.queues.stores.push(key.clone()),
-            Change::Workload(..) => {}
+            Change::Workload(_) | Change::Reloaded { .. } => {}
         }
     }
 
@@ -86,11 +96,9 @@ impl SecretController {
     }
 
     fn requeue(&self, is_affected: impl Fn(&Resource) -> bool) {
-        self.cluster
-            .index
-            .namespaces()
-            .into_iter()
-            .for_each(|(namespace, _)| self.requeue_in(&namespace, &is_affected));
+        for (namespace, _) in self.cluster.index.namespaces() {
+            self.requeue_in(&namespace, &is_affected);
+        }
     }
 
     fn poller(&self, key: &StoreKey, config: &Arc<StoreConfig>) -> Arc<Poller> {
@@ -109,13 +117,19 @@ impl SecretController {
         if readings.get(key).map(|reading| &reading.source) == source {
             return;
         }
-        if let Some(Reading { source: (store, project), .. }) = readings.remove(key) {
-            self.pollers.lock().get(&store).inspect(|poller| poller.schedule().leave(&project, key));
+        if let Some(Reading { source: (store, project), .. }) = readings.remove(key)
+            && let Some(poller) = self.pollers.lock().get(&store)
+        {
+            poller.schedule().leave(&project, key);
         }
-        readings.extend(source.map(|source| (key.clone(), Reading { source: source.clone(), stale_flags: 0 })));
+        if let Some(source) = source {
+            readings.insert(key.clone(), Reading { source: source.clone(), stale_flags: 0 });
+        }
     }
 
     pub fn hasten(&self, store: &StoreKey, project: &Project) {
-        self.pollers.lock().get(store).inspect(|poller| poller.hasten(project));
+        if let Some(poller) = self.pollers.lock().get(store) {
+            poller.hasten(project);
+        }
     }
 }

@@ -2,10 +2,11 @@
 //!
 //! Stores share nothing, so one slow GitLab holds up no other, and no answer crosses from one credential to another.
 
-use super::schedule::{Answer, Fetch, Schedule, Subscription};
+use super::remedy::outcome_of;
+use super::schedule::{Answer, Fetch, Health, Schedule, Subscription};
 use crate::api::{Outcome, Reason, StoreKey};
 use crate::infra::cluster::{Cluster, token};
-use crate::infra::gitlab::{Client, Failure, FlagList, Scope};
+use crate::infra::gitlab::{Client, Failure, FailureKind, FlagList, Scope};
 use crate::infra::queue::Queue;
 use crate::model::spec::project::Project;
 use crate::model::spec::store::StoreConfig;
@@ -54,7 +55,9 @@ enum TokenState {
 impl Poller {
     pub fn start(cluster: Cluster, key: StoreKey, config: Arc<StoreConfig>, queues: Arc<Queues>) -> Self {
         let shared = Arc::<Shared>::default();
-        let (token, client, fetches) = (None, None, JoinSet::new());
+        let token = None;
+        let client = None;
+        let fetches = JoinSet::new();
         let task = Task {
             cluster,
             key,
@@ -88,17 +91,15 @@ impl Poller {
     }
 
     /// The store's Ready condition, or `None` to leave it. `stored` is its reason, if it describes the current spec.
-    pub fn outcome(&self, stored: Option<&str>) -> Option<Outcome> {
-        let has_verdict = stored.is_some_and(|reason| {
-            reason != Reason::TokenNotFound.to_string() && reason != Reason::InvalidSpec.to_string()
-        });
-        match (self.shared.token.lock().clone(), self.schedule().verdict()) {
-            (TokenState::Missing(failure), _) => Some(failure.outcome()),
-            (_, Some(Err(failure))) => Some(failure.outcome()),
-            (_, Some(Ok(()))) => Some(Outcome::ready(Reason::Synced, "GitLab answers")),
-            (TokenState::Unread, None) => None,
-            (TokenState::Found, None) if has_verdict => None,
-            (_, None) => {
+    pub fn outcome(&self, stored: Option<Reason>) -> Option<Outcome> {
+        let has_verdict = stored.is_some_and(|reason| !matches!(reason, Reason::TokenNotFound | Reason::InvalidSpec));
+        match (self.shared.token.lock().clone(), self.schedule().health()) {
+            (TokenState::Missing(failure), _) => Some(outcome_of(&failure)),
+            (_, Health::Failing(failure)) => Some(outcome_of(failure)),
+            (_, Health::Answering) => Some(Outcome::ready(Reason::Synced, "GitLab answers")),
+            (TokenState::Unread, Health::Unasked) => None,
+            (TokenState::Found, Health::Unasked) if has_verdict => None,
+            (_, Health::Unasked) => {
                 Some(Outcome::ready(Reason::TokenFound, "the token has been read, and no resource has used it yet"))
             }
         }
@@ -148,7 +149,7 @@ impl Task {
                 (project, result)
             });
         }
-        (schedule.next_start(), matches!(schedule.verdict(), Some(Err(Failure { scope: Scope::Token, .. }))))
+        (schedule.next_start(), matches!(schedule.health(), Health::Failing(Failure { scope: Scope::Token, .. })))
     }
 
     async fn finish(&mut self, project: Project, result: Result<FlagList, Failure>) {
@@ -164,7 +165,9 @@ impl Task {
         if !readers.is_empty() {
             self.queues.stores.push(self.key.clone());
         }
-        readers.into_iter().for_each(|key| self.queues.resources.push_urgent(key));
+        for key in readers {
+            self.queues.resources.push_urgent(key);
+        }
     }
 
     /// Returns whether the token is another than before.
@@ -173,7 +176,7 @@ impl Task {
         self.token_read = Instant::now();
         let token = match read {
             Ok(token) => {
-                token.map_err(|message| Failure { reason: Reason::TokenNotFound, message, scope: Scope::Token })
+                token.map_err(|cause| Failure { kind: FailureKind::TokenNotFound, cause, scope: Scope::Token })
             }
             Err(error) => {
                 tracing::warn!(store = self.key.label(), %error, "the token cannot be read; the last one stays in use");
@@ -198,9 +201,12 @@ impl Task {
         if client.is_err() && state == before {
             return false;
         }
-        let (metrics, label) = (self.cluster.metrics.clone(), self.key.label());
+        let metrics = self.cluster.metrics.clone();
+        let label = self.key.label();
         self.client = client.ok().map(|client| client.observed(move |code| metrics.count_gitlab_request(&label, code)));
-        (self.token, self.fetches, *self.shared.token.lock()) = (token.ok(), JoinSet::new(), state);
+        self.token = token.ok();
+        self.fetches = JoinSet::new();
+        *self.shared.token.lock() = state;
         if before != TokenState::Unread {
             self.shared.schedule.lock().change_token(Instant::now());
         }

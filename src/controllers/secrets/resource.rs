@@ -145,7 +145,7 @@ impl<'a> Reconcile<'a> {
         let Answer { list, failure } = self.ask(config)?;
         let outcome = match (&self.store, failure) {
             (Err(outcome), _) => outcome.clone(),
-            (_, Some(failure)) => failure.outcome(),
+            (_, Some(failure)) => super::remedy::outcome_of(&failure),
             (_, None) => Outcome::ready(Reason::Synced, "the Secret holds GitLab's current flags"),
         };
         // GitLab's first answer is still to come. Only a Secret that was edited or deleted does not wait for it.
@@ -172,7 +172,8 @@ impl<'a> Reconcile<'a> {
     }
 
     async fn check_claim(&mut self) -> Result<(), Stop> {
-        let (cluster, resource) = (&self.controller.cluster, self.resource);
+        let cluster = &self.controller.cluster;
+        let resource = self.resource;
         for (_, name) in resource.claim.secrets() {
             let cached = {
                 let namespace = cluster.index.namespace(&self.key.0);
@@ -185,7 +186,9 @@ impl<'a> Reconcile<'a> {
                 Some(conflict) => conflict,
                 None => self.look_for(name).await?,
             };
-            conflict.map_or(Ok(()), Err)?;
+            if let Some(conflict) = conflict {
+                return Err(conflict.into());
+            }
         }
         Ok(())
     }
@@ -205,7 +208,8 @@ impl<'a> Reconcile<'a> {
     }
 
     fn ask(&mut self, config: &Config) -> Result<Answer, Stop> {
-        let (controller, resource) = (self.controller, self.resource);
+        let controller = self.controller;
+        let resource = self.resource;
         let (Ok(store), Some(source @ (store_key, project))) = (&self.store, &resource.source) else {
             return Ok(Answer::default());
         };
@@ -230,7 +234,8 @@ impl<'a> Reconcile<'a> {
 
     /// Status holds the last values when both GitLab and the Secret are lost. It is read only then.
     async fn values_from_status(&self) -> Result<Option<Values>, ApiError> {
-        let (cluster, resource) = (&self.controller.cluster, self.resource);
+        let cluster = &self.controller.cluster;
+        let resource = self.resource;
         let target = cluster.index.namespace(&self.key.0).secrets.get(&*resource.claim.target).cloned();
         if !resource.status.has_flags
             || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
@@ -243,7 +248,8 @@ impl<'a> Reconcile<'a> {
 
     /// Writes the Secrets, and returns what status should say of them.
     async fn publish(&mut self, config: &Config, supply: Supply<'_>) -> Result<Option<crate::api::Contents>, Stop> {
-        let (cluster, resource) = (&self.controller.cluster, self.resource);
+        let cluster = &self.controller.cluster;
+        let resource = self.resource;
         let (publication, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
             let snapshot = cluster.snapshot(&namespace);
@@ -266,18 +272,16 @@ impl<'a> Reconcile<'a> {
             self.write(name, write).await?;
             self.controller.events.normal(&status::subject(&self.key.0, resource), reason, &note);
         }
-        self.controller
-            .readings
-            .lock()
-            .get_mut(self.key)
-            .into_iter()
-            .for_each(|reading| reading.stale_flags = publication.stale_flags);
+        if let Some(reading) = self.controller.readings.lock().get_mut(self.key) {
+            reading.stale_flags = publication.stale_flags;
+        }
         self.wake = publication.wake;
         Ok(Some(publication.contents))
     }
 
     async fn write(&self, name: &str, write: Write) -> Result<(), Stop> {
-        let (cluster, namespace) = (&self.controller.cluster, &self.key.0);
+        let cluster = &self.controller.cluster;
+        let namespace = &self.key.0;
         let written = match write {
             Write::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
             Write::Patch(patch) => cluster.api.patch(&path::secret(namespace, name), &patch).await,

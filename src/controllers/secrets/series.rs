@@ -36,13 +36,17 @@ impl SecretController {
 
     fn stale_flags(&self) -> String {
         let mut gauge = Gauge::new("glff_stale_flags", "Flags that have been on everywhere for --stale-after.");
-        self.readings.lock().iter().for_each(|(key, reading)| gauge.series(key, "", reading.stale_flags));
+        for (key, reading) in self.readings.lock().iter() {
+            gauge.series(key, "", reading.stale_flags);
+        }
         gauge.text
     }
 
     fn each_resource(&self, mut each: impl FnMut(&ResourceKey, &Resource)) {
         for (namespace, state) in self.cluster.index.namespaces() {
-            state.all_resources().for_each(|resource| each(&(namespace.clone(), resource.name.clone()), resource));
+            for resource in state.all_resources() {
+                each(&(namespace.clone(), resource.name.clone()), resource);
+            }
         }
     }
 }

@@ -59,7 +59,8 @@ impl SecretController {
             #[serde(flatten)]
             contents: Option<Contents>,
         }
-        let (Report { outcome, contents }, stored) = (report, &resource.status);
+        let Report { outcome, contents } = report;
+        let stored = &resource.status;
         let is_valid = resource.config.is_some();
         let summary = &Summary {
             readiness: Readiness::new(&outcome, resource.generation, stored.transition, jiff::Timestamp::now()),
@@ -76,7 +77,8 @@ impl SecretController {
             self.cluster.api.patch(&format!("{}/status", path::resource(namespace, &resource.name)), &patch).await?;
         self.cluster.index.learn(WatchedKind::Resources, &json);
 
-        let (about, reason) = (subject(namespace, resource), outcome.reason.to_string());
+        let about = subject(namespace, resource);
+        let reason = outcome.reason.to_string();
         match stored.reason {
             Some(before) if before == outcome.reason => {}
             _ if !outcome.ready => self.events.warning(&about, &reason, &outcome.message),

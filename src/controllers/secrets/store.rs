@@ -24,9 +24,9 @@ impl SecretController {
             self.cluster.metrics.forget_store(&key.label());
         }
         let store = store?;
-        let stored = store.status.ready().filter(|_| store.status.observed_generation == Some(store.generation));
+        let stored = store.status.reason().filter(|_| store.status.observed_generation == Some(store.generation));
         let outcome = match &store.config {
-            Ok(config) => self.poller(&key, config).outcome(stored.map(|ready| ready.reason.as_str()))?,
+            Ok(config) => self.poller(&key, config).outcome(stored)?,
             Err(errors) => Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {errors}")),
         };
         let status = Readiness::new(&outcome, store.generation, store.status.transition(), jiff::Timestamp::now());
@@ -41,8 +41,9 @@ impl SecretController {
             tracing::warn!(store = key.label(), %error, "a store's status cannot be written");
             return Some(RETRY);
         }
-        if !outcome.ready && stored.is_none_or(|ready| ready.reason != outcome.reason.to_string()) {
-            let (kind, namespace) = (key.kind().name(), key.namespace.as_deref());
+        if !outcome.ready && stored != Some(outcome.reason) {
+            let kind = key.kind().name();
+            let namespace = key.namespace.as_deref();
             let about = Subject { api_version: names::API_VERSION, kind, namespace, name: &key.name, uid: &store.uid };
             self.events.warning(&about, &outcome.reason.to_string(), &outcome.message);
         }

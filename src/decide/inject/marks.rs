@@ -42,7 +42,10 @@ impl<'a> ObservedChecksums<'a> {
             text.extend([if text.is_empty() { "" } else { "," }, secret, "="]);
             match observed {
                 ObservedChecksum::Pending => text.push_str("pending"),
-                ObservedChecksum::Known(checksum) => _ = write!(text, "{checksum}"),
+                ObservedChecksum::Known(checksum) => {
+                    // A String takes every write.
+                    let _ = write!(text, "{checksum}");
+                }
             }
         }
         (!text.is_empty()).then_some(text)

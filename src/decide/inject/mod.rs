@@ -77,7 +77,8 @@ fn update<'a>(subject: &Subject<'a>, old: &Subject<'a>, cause: Cause, body: &str
 
 /// The usual deploy, told apart without a second pass.
 fn plainly_differs(new: &Subject, old: &Subject) -> bool {
-    let (new, old) = (new.pod, old.pod);
+    let new = new.pod;
+    let old = old.pod;
     new.labels() != old.labels()
         || !new
             .containers()
@@ -95,9 +96,9 @@ fn restores_template(subject: &Subject, hold: &Plan, body: &str) -> Option<bool>
         let mut template = object.pointer_mut(subject.kind.pointer())?.take();
         // The API server leaves empty maps out.
         let metadata = template.get_mut("metadata").and_then(Value::as_object_mut);
-        metadata
-            .into_iter()
-            .for_each(|metadata| metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty())));
+        if let Some(metadata) = metadata {
+            metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty()));
+        }
         Some(template)
     });
     Some(new == old)

@@ -42,7 +42,9 @@ impl Patch {
     fn push(&mut self, op: &str, path: &[&str], value: Option<impl Serialize>) {
         self.0.reserve(if self.0.is_empty() { 1000 } else { 0 });
         let head = [if self.0.is_empty() { "[" } else { "," }, r#"{"op":""#, op, r#"","path":""#];
-        head.iter().chain(path).for_each(|part| self.0.extend_from_slice(part.as_bytes()));
+        for part in head.iter().chain(path) {
+            self.0.extend_from_slice(part.as_bytes());
+        }
         self.0.push(b'"');
         if let Some(value) = value {
             self.0.extend_from_slice(br#","value":"#);
@@ -92,7 +94,9 @@ impl Patch {
             let sources: Vec<_> = wanted.map(Source::of).collect();
             return if sources.is_empty() { self.remove(&[path]) } else { self.add(&[path], sources) };
         }
-        found.rev().for_each(|entry| self.remove(&[path, "/", &entry.position.to_string()]));
+        for entry in found.rev() {
+            self.remove(&[path, "/", &entry.position.to_string()]);
+        }
         for (placed, entry) in wanted.enumerate() {
             let index =
                 if entry.position < others + placed { entry.position.to_string().into() } else { Cow::from("-") };
@@ -101,7 +105,8 @@ impl Patch {
     }
 
     fn pod_annotations(&mut self, subject: &Subject, plan: &Plan) {
-        let (found, wanted) = (&subject.on_pod, &plan.on_pod);
+        let found = &subject.on_pod;
+        let wanted = &plan.on_pod;
         let record = if subject.kind.is_pod() { names::INJECTED_IN_POD } else { names::INJECTED };
         let mut edits = Edits::default();
         edits.compare(record, &found.injected, &wanted.injected, |secrets| joined(secrets));
@@ -113,7 +118,9 @@ impl Patch {
     }
 
     fn workload_annotations(&mut self, subject: &Subject, plan: &Plan) {
-        let (found, wanted, meta) = (&subject.on_workload, &plan.on_workload, Some(&subject.object.metadata));
+        let found = &subject.on_workload;
+        let wanted = &plan.on_workload;
+        let meta = Some(&subject.object.metadata);
         let mut edits = Edits::default();
         edits.reload(meta, &found.reload, &wanted.reload);
         edits.compare(names::BASELINE, &found.baseline, &wanted.baseline, |checksums| checksums.text().map(Cow::from));

@@ -115,17 +115,17 @@ impl<'a> Subject<'a> {
         let before = old.unwrap_or(self);
         let mut bindings = binding::bindings(snapshot, self.pod, before.pod, &self.on_pod, &before.on_pod, allowed);
         if self.kind.is_pod() {
-            bindings
-                .iter_mut()
-                .filter(|binding| binding.via == Via::PodAnnotation)
-                .for_each(|binding| binding.via = Via::EnvFrom);
+            for binding in bindings.iter_mut().filter(|binding| binding.via == Via::PodAnnotation) {
+                binding.via = Via::EnvFrom;
+            }
         }
         let entries = self.entries(snapshot, &bindings, before);
         let is_placed = |binding: &Binding| entries.iter().any(|entry| entry.secret == binding.secret);
         bindings.retain(|binding| binding.via != Via::EnvFrom || is_placed(binding));
         let secrets =
             |via| bindings.iter().filter(|binding| binding.via == via).map(|binding| binding.secret.clone()).collect();
-        let (injected, pod_secrets) = (secrets(Via::EnvFrom), secrets(Via::PodAnnotation));
+        let injected = secrets(Via::EnvFrom);
+        let pod_secrets = secrets(Via::PodAnnotation);
         let mut plan = Plan {
             on_pod: PodMarks { injected, entries, pod_secrets, ..PodMarks::default() },
             on_workload: WorkloadMarks::default(),

@@ -115,7 +115,8 @@ impl<'a> Levels<'a> {
             return additions;
         }
         let used = self.0.iter().position(UserKeys::exist);
-        let (keys, added) = (&self.0[used.unwrap_or(0)], &mut additions[used.unwrap_or(0)]);
+        let keys = &self.0[used.unwrap_or(0)];
+        let added = &mut additions[used.unwrap_or(0)];
         let auto = truth(keys.auto) == Some(true) || truth(keys.secret_auto) == Some(true);
         for (secret, referred_to) in secrets {
             if referred_to && used.is_none() {

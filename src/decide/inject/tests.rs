@@ -50,8 +50,10 @@ fn the_stored_marks_keep_their_form() {
 #[test]
 fn each_kind_gets_what_the_table_says() {
     for kind in &crate::model::workload::KINDS {
-        let (scene, plain) = (scene(json!({})), workload(kind.name, "web", json!({})));
-        let (created, updated) = (scene.create(&plain), scene.update(&plain, &plain));
+        let scene = scene(json!({}));
+        let plain = workload(kind.name, "web", json!({}));
+        let created = scene.create(&plain);
+        let updated = scene.update(&plain, &plain);
         let restarts = ["Deployment", "StatefulSet", "DaemonSet"].contains(&kind.name);
         assert_eq!(env_from(&created), "own,a-secrets", "{}", kind.name);
         assert_eq!([names::RELOADER_AUTO, names::CHECKSUM].map(|key| created.to_string().contains(key)), [restarts; 2]);
@@ -73,7 +75,8 @@ fn secrets_go_in_by_priority_then_name_and_only_where_asked() {
 
 #[test]
 fn only_what_is_new_and_uncontrolled_waits_for_a_secret() {
-    let (mut scene, plain) = (Scene::default(), deployment("web"));
+    let mut scene = Scene::default();
+    let plain = deployment("web");
     scene.declare("a", json!({}));
     let found = [
         scene.create(&plain),
@@ -98,7 +101,8 @@ fn the_annotation_names_resources_or_opts_out() {
         scene.review(&merged(deployment("web"), annotated(json!({names::INJECT: "a"}))), None, "");
     assert!(env_from(&misplaced) == "own" && warnings[0].contains("move it to the Pod template"));
 
-    let (scene, opted_out) = (self::scene(json!({})), annotated(json!({names::INJECT: "false"})));
+    let scene = self::scene(json!({}));
+    let opted_out = annotated(json!({names::INJECT: "false"}));
     let injected = scene.create(&deployment("web"));
     assert_eq!(
         scene.update(&with_template(&injected, opted_out.clone()), &injected),
@@ -169,7 +173,9 @@ fn pod_mode_leaves_env_from_to_the_pods_and_keeps_the_priorities() {
 
 #[test]
 fn reloaders_keys_are_added_at_the_users_level_and_only_if_needed() {
-    let (auto, list, search) = (names::RELOADER_AUTO, names::RELOADER_LIST, "reloader.stakater.com/search");
+    let auto = names::RELOADER_AUTO;
+    let list = names::RELOADER_LIST;
+    let search = "reloader.stakater.com/search";
     let scene = scene(json!({"targetSecretName": "a.b"}));
     for (keys, expected) in [
         (json!({auto: "true"}), None),
@@ -207,7 +213,8 @@ fn the_checksum_moves_only_with_a_template_that_changes_anyway() {
 
 #[test]
 fn reloaders_hash_is_believed_over_a_cache_that_is_behind() {
-    let (behind, mut current) = (scene(json!({})), scene(json!({})));
+    let behind = scene(json!({}));
+    let mut current = scene(json!({}));
     current.fill("a", "FF_A=true");
     let injected = behind.create(&deployment("web"));
     let variables = &reloader_patch("a-secrets", "FF_A=true")["spec"]["template"]["spec"]["containers"][0]["env"];

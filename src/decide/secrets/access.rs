@@ -12,7 +12,8 @@ pub fn refusal(
     namespace: &NamespaceMeta,
     project: &Project,
 ) -> Option<(&'static str, String)> {
-    let (name, remedy) = (&namespace.name, "ask its administrator to extend spec.allow");
+    let name = &namespace.name;
+    let remedy = "ask its administrator to extend spec.allow";
     Some(match store.allows(&namespace.labels, project).err()? {
         Refusal::Namespace => {
             ("spec.storeRef", format!("{key} does not allow namespace {name} to read project {project}; {remedy}"))

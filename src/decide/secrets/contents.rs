@@ -34,13 +34,15 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
     let stale: Vec<_> =
         clocks.iter().filter(|clock| turns_stale(clock) <= snapshot.now).map(|clock| &clock.name).collect();
     if !stale.is_empty() {
-        let (names, age) = (some_of(&stale, 20), duration::display(snapshot.operator.stale_after));
+        let names = some_of(&stale, 20);
+        let age = duration::display(snapshot.operator.stale_after);
         warnings.push(Warning::new(
             "StaleFlag",
             format!("on for everyone, everywhere, for over {age}: {names}; consider removal"),
         ));
     }
-    let (stale_flags, wake) = (stale.len(), clocks.iter().map(turns_stale).filter(|time| *time > snapshot.now).min());
+    let stale_flags = stale.len();
+    let wake = clocks.iter().map(turns_stale).filter(|time| *time > snapshot.now).min();
 
     warnings.extend(from_gitlab);
     for warning in ranges.iter().flat_map(|(_, resolved)| &resolved.warnings) {
@@ -97,7 +99,8 @@ fn within<T: Serialize>(
     items: impl IntoIterator<Item = T>,
     shortened: &mut Vec<&'static str>,
 ) -> Option<Vec<T>> {
-    let (mut kept, mut json) = (Vec::new(), Vec::new());
+    let mut kept = Vec::new();
+    let mut json = Vec::new();
     for item in items {
         json.clear();
         let Some(left) = serde_json::to_writer(&mut json, &item).ok().and_then(|()| budget.checked_sub(json.len() + 1))

@@ -96,7 +96,8 @@ impl Inputs<'_> {
 
     /// A range that has no Secret yet starts from the one that its workloads have now.
     fn last_values(&self, range: Option<Version>) -> Option<Values> {
-        let (secrets, claim) = (&self.snapshot.namespace.secrets, &self.resource.claim);
+        let secrets = &self.snapshot.namespace.secrets;
+        let claim = &self.resource.claim;
         let lower = range.into_iter().flat_map(|range| {
             let bounds =
                 secrets.iter().filter_map(|(name, secret)| Some((Version::of_secret(name, &claim.target)?, secret)));

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 const DOWN: Supply = Supply::LastKnown { from_status: None, cold_start: true };
 
 fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
-    let (resource, keywords) = (&scene.namespace.resources["a"], &Keywords::default());
+    let resource = &scene.namespace.resources["a"];
+    let keywords = &Keywords::default();
     let environment = &scene.namespace.active()?.environment_of(resource, keywords, &scene.operator);
     publish(&Inputs {
         snapshot: scene.snapshot(),

@@ -1,6 +1,7 @@
 //! What one workload lacks.
 
-use super::{Member, Pass};
+use super::memory::Fact;
+use super::{Member, Pass, RollReason};
 use crate::api::Strategy;
 use crate::decide::inject::marks::{ObservedChecksum, ObservedChecksums};
 use crate::decide::inject::{Binding, Patch, Plan, Subject};
@@ -8,7 +9,6 @@ use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
 use crate::model::state::{Name, Namespace, Resource, Secret};
-use std::time::Duration;
 
 pub struct Needs<'a> {
     pub member: &'a Member<'a>,
@@ -17,15 +17,23 @@ pub struct Needs<'a> {
     pub drifts: Vec<Drift<'a>>,
     /// Of the marks that a rollout would leave.
     pub fingerprint: Option<Checksum>,
-    /// Its own annotations are out of date; with the baseline to set, if any.
-    pub tidy: Option<Option<String>>,
+    pub annotations: AnnotationState,
+}
+
+/// Of the annotations on the workload itself, which can change without a rollout.
+#[derive(PartialEq)]
+pub enum AnnotationState {
+    Current,
+    Outdated,
+    NeedsBaseline(String),
 }
 
 /// One reason for a rollout.
 pub struct Drift<'a> {
     pub secret: String,
     pub resource: Option<&'a Resource>,
-    pub event: (&'static str, String),
+    pub reason: RollReason,
+    pub note: String,
     /// Why this is no cause for a rollout of ours, for now or for good.
     pub blocked_by: Option<&'static str>,
 }
@@ -53,7 +61,8 @@ impl<'a> Pass<'a, '_> {
         let subject = &member.subject;
         let plan = subject.plan_roll(self.snapshot, subject);
         let served_by = plan.bindings.iter().filter_map(|binding| binding.resource).collect();
-        let mut needs = Needs { member, served_by, drifts: Vec::new(), fingerprint: None, tidy: None };
+        let mut needs =
+            Needs { member, served_by, drifts: Vec::new(), fingerprint: None, annotations: AnnotationState::Current };
         if !subject.may_be_patched() {
             needs.drifts = self.drifts_in_pods(member);
             return needs;
@@ -76,17 +85,18 @@ impl<'a> Pass<'a, '_> {
         }
         needs.fingerprint = (!needs.drifts.is_empty()).then(|| plan.on_pod.fingerprint());
         if baseline != subject.on_workload.baseline {
-            needs.tidy = Some(baseline.text());
+            needs.annotations = AnnotationState::NeedsBaseline(baseline.text().unwrap_or_default());
         } else if Patch::between(subject, &subject.plan_hold(self.snapshot, subject)).json().is_some() {
-            needs.tidy = Some(None);
+            needs.annotations = AnnotationState::Outdated;
         }
         needs
     }
 
     fn injection_drifts(&mut self, subject: &Subject<'a>, plan: &Plan<'a>) -> Vec<Drift<'a>> {
-        let (found, wanted) = (&subject.on_pod, &plan.on_pod);
+        let found = &subject.on_pod;
+        let wanted = &plan.on_pod;
         for due in found.secrets().filter_map(|secret| self.snapshot.removal_time(secret)).collect::<Vec<_>>() {
-            self.reached(due);
+            self.requeue_at(due);
         }
         if found.delivers_as(wanted) {
             return Vec::new();
@@ -95,16 +105,21 @@ impl<'a> Pass<'a, '_> {
         let drift = |secret: &str, reason, what: &str| Drift {
             secret: secret.into(),
             resource: namespace.holder(secret),
-            event: (reason, format!("Secret {secret} was {what}")),
+            reason,
+            note: format!("Secret {secret} was {what}"),
             blocked_by: None,
         };
-        let added =
-            wanted.secrets().filter(|secret| !found.has(secret)).map(|secret| drift(secret, "Injected", "injected"));
-        let removed =
-            found.secrets().filter(|secret| !wanted.has(secret)).map(|secret| drift(secret, "Removed", "removed"));
+        let added = wanted
+            .secrets()
+            .filter(|secret| !found.has(secret))
+            .map(|secret| drift(secret, RollReason::Injected, "injected"));
+        let removed = found
+            .secrets()
+            .filter(|secret| !wanted.has(secret))
+            .map(|secret| drift(secret, RollReason::Removed, "removed"));
         let drifts: Vec<_> = added.chain(removed).collect();
         if drifts.is_empty() {
-            wanted.secrets().map(|secret| drift(secret, "Injected", "injected anew")).collect()
+            wanted.secrets().map(|secret| drift(secret, RollReason::Injected, "injected anew")).collect()
         } else {
             drifts
         }
@@ -116,7 +131,8 @@ impl<'a> Pass<'a, '_> {
         binding: &Binding<'a>,
         baseline: &mut ObservedChecksums<'a>,
     ) -> Option<Drift<'a>> {
-        let (name, config) = (&binding.secret, binding.config()?);
+        let name = &binding.secret;
+        let config = binding.config()?;
         let secret = self.snapshot.namespace.secret(name)?;
         let history = &secret.history;
         let (message, grace) = match self.has(member, binding, secret, baseline) {
@@ -137,10 +153,15 @@ impl<'a> Pass<'a, '_> {
             Some("it waits for Reloader, and the NativeRollout gate is off")
         } else {
             grace
-                .filter(|(has, grace)| !self.lasted(("behind", member.key, name, has), *grace))
+                .filter(|(has, grace)| {
+                    !self.lasted(
+                        Fact::WaitsForReloader { workload: member.key.clone(), secret: Name::from(&**name), has: *has },
+                        *grace,
+                    )
+                })
                 .map(|_| "it waits for Reloader")
         };
-        Some(Drift { event: ("Restarted", message), blocked_by, ..blocked(binding, "") })
+        Some(Drift { note: message, blocked_by, ..blocked(binding, "") })
     }
 
     /// Adds to `baseline` what would otherwise have to be found out again, or could not be later.
@@ -151,7 +172,8 @@ impl<'a> Pass<'a, '_> {
         secret: &Secret,
         baseline: &mut ObservedChecksums<'a>,
     ) -> Has {
-        let (subject, name) = (&member.subject, &binding.secret);
+        let subject = &member.subject;
+        let name = &binding.secret;
         let mut note = |checksum| {
             baseline.0.push((name.clone(), ObservedChecksum::Known(checksum)));
             Has::Values(checksum)
@@ -163,7 +185,11 @@ impl<'a> Pass<'a, '_> {
             Some(ObservedChecksum::Known(checksum)) => Has::Values(checksum),
             None => note(history.checksum),
             Some(ObservedChecksum::Pending) if binding.config().is_some_and(|config| config.inject.optional) => {
-                let Some(pods) = self.pods(("optional", member.key, name)) else { return Has::Unknown };
+                let Some(pods) =
+                    self.pods(Fact::MayHaveStartedEarly { workload: member.key.clone(), secret: Name::from(&**name) })
+                else {
+                    return Has::Unknown;
+                };
                 let mut placed = pods.iter().filter(|pod| pod.is_pod_of(subject.pod) && pod.placed);
                 let too_early = placed.any(|pod| pod.started.unwrap_or(pod.created) <= secret.created);
                 if too_early { Has::Nothing } else { note(first) }
@@ -184,9 +210,12 @@ impl<'a> Pass<'a, '_> {
         let mut drifts = Vec::new();
         for binding in subject.plan_update(self.snapshot, subject).bindings {
             let Some(secret) = self.snapshot.namespace.secret(&binding.secret) else { continue };
-            let version = (member.key, &binding.secret, secret.history.checksum);
-            if !self.memory.knows(("current", version)) {
-                let Some(pods) = self.pods(("owned", version)) else { continue };
+            let workload = member.key.clone();
+            let name = Name::from(&*binding.secret);
+            let checksum = secret.history.checksum;
+            let up_to_date = Fact::UpToDate { workload: workload.clone(), secret: name.clone(), checksum };
+            if !self.memory.knows(&up_to_date) {
+                let Some(pods) = self.pods(Fact::MayBeOutdated { workload, secret: name, checksum }) else { continue };
                 let changed = (secret.history.checksum != secret.history.first).then_some(secret.history.changed_at);
                 let is_behind = |pod: &&super::pods::Consumer| {
                     !pod.uses(&binding.secret) || Some(pod.started.unwrap_or(pod.created)) <= changed
@@ -199,7 +228,7 @@ impl<'a> Pass<'a, '_> {
                     continue;
                 }
             }
-            self.lasted(("current", version), Duration::ZERO);
+            self.memory.note(up_to_date, self.snapshot.now);
         }
         drifts
     }
@@ -209,7 +238,8 @@ fn blocked<'a>(binding: &Binding<'a>, blocked_by: &'static str) -> Drift<'a> {
     Drift {
         secret: binding.secret.to_string(),
         resource: binding.resource,
-        event: Default::default(),
+        reason: RollReason::Restarted,
+        note: String::new(),
         blocked_by: Some(blocked_by),
     }
 }

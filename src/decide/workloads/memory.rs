@@ -1,11 +1,12 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
 use super::{later, pace::SLOT_TIME, pods::Listing};
+use crate::model::flags::values::Checksum;
 use crate::model::state::Snapshot;
-use crate::model::state::{Name, WorkloadKey, digest};
+use crate::model::state::{Name, WorkloadKey};
 use jiff::Timestamp;
 use std::collections::HashMap;
-use std::{hash::Hash, time::Duration};
+use std::time::Duration;
 
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(120);
@@ -14,7 +15,7 @@ const SILENT_ATTEMPTS: u32 = 3;
 
 #[derive(Default)]
 pub struct Memory {
-    facts: HashMap<u64, Fact>,
+    facts: HashMap<Fact, Noted>,
     pub(super) failures: HashMap<WorkloadKey, Failure>,
     /// Our recent rollouts. The workload has the time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Vec<Name>)>,
@@ -22,7 +23,19 @@ pub struct Memory {
     pub(super) pods_in_use: bool,
 }
 
-struct Fact {
+/// Something that a pass found. It is forgotten by the first pass that does not find it again.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Fact {
+    SecretMissing { secret: Name },
+    MayBeUnused { secret: Name },
+    WaitsForReloader { workload: WorkloadKey, secret: Name, has: Checksum },
+    MayHaveStartedEarly { workload: WorkloadKey, secret: Name },
+    MayBeOutdated { workload: WorkloadKey, secret: Name, checksum: Checksum },
+    UpToDate { workload: WorkloadKey, secret: Name, checksum: Checksum },
+    Behind { workload: WorkloadKey, resource: Name },
+}
+
+struct Noted {
     since: Timestamp,
     seen_in_this_pass: bool,
 }
@@ -41,14 +54,15 @@ pub enum PatchResult {
 }
 
 impl Memory {
-    pub(super) fn since(&mut self, fact: impl Hash, now: Timestamp) -> Timestamp {
-        let fact = self.facts.entry(digest(&fact)).or_insert(Fact { since: now, seen_in_this_pass: true });
-        fact.seen_in_this_pass = true;
-        fact.since
+    /// Returns since when it has been so.
+    pub(super) fn note(&mut self, fact: Fact, now: Timestamp) -> Timestamp {
+        let noted = self.facts.entry(fact).or_insert(Noted { since: now, seen_in_this_pass: true });
+        noted.seen_in_this_pass = true;
+        noted.since
     }
 
-    pub(super) fn knows(&self, fact: impl Hash) -> bool {
-        self.facts.contains_key(&digest(&fact))
+    pub(super) fn knows(&self, fact: &Fact) -> bool {
+        self.facts.contains_key(fact)
     }
 
     /// `budgets` are those of a rollout. Returns a failure's reason when it is new, to be reported.

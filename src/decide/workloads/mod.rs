@@ -48,10 +48,19 @@ pub enum Action {
 pub struct Roll {
     pub workload: WorkloadKey,
     pub fingerprint: Checksum,
-    /// The reason and message of the Event that it leaves.
-    pub event: (&'static str, String),
+    pub reason: RollReason,
+    /// For the Event that it leaves.
+    pub note: String,
     /// The resources, or orphaned Secrets, whose slots it takes.
     pub budgets: Vec<Name>,
+}
+
+/// Each is the reason of an Event.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RollReason {
+    Injected,
+    Removed,
+    Restarted,
 }
 
 #[derive(Debug, Default)]
@@ -97,24 +106,29 @@ struct Pass<'a, 'm> {
 }
 
 impl Pass<'_, '_> {
-    /// Whether `time` has come. If not, the loop is woken for it.
-    fn reached(&mut self, time: Timestamp) -> bool {
+    fn requeue_at(&mut self, time: Timestamp) {
         if time > self.snapshot.now {
             self.decision.wake = Some(self.decision.wake.map_or(time, |wake| wake.min(time)));
         }
+    }
+
+    /// Whether `time` has come. If not, the loop is woken for it.
+    fn reached(&mut self, time: Timestamp) -> bool {
+        self.requeue_at(time);
         time <= self.snapshot.now
     }
 
     /// Whether something has been so for `span`, through every pass since it was first seen.
-    fn lasted(&mut self, fact: impl std::hash::Hash, span: std::time::Duration) -> bool {
-        let since = self.memory.since(fact, self.snapshot.now);
+    fn lasted(&mut self, fact: memory::Fact, span: std::time::Duration) -> bool {
+        let since = self.memory.note(fact, self.snapshot.now);
         self.reached(later(since, span))
     }
 
     fn report(&mut self, resource: &Name, workload: &WorkloadKey, reason: &str) {
         let empty = || Workloads { behind_count: 0, behind: Vec::new() };
         let workloads = self.decision.behind.entry(resource.clone()).or_insert_with(empty);
-        let (kind, name) = (workload.kind.name.into(), workload.name.to_string());
+        let kind = workload.kind.name.into();
+        let name = workload.name.to_string();
         workloads.behind_count += 1;
         workloads.behind.push(Behind { kind, name, reason: crate::text::cut(reason.into(), 200) });
         workloads.behind.sort_by(|a, b| (&a.kind, &a.name).cmp(&(&b.kind, &b.name)));

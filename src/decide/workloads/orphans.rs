@@ -1,6 +1,7 @@
 //! Secrets that no resource fills any more: put back while Pods need them, and deleted once none does.
 
 use super::drift::observed_checksum;
+use super::memory::Fact;
 use super::{Action, Member, Pass};
 use crate::decide::inject::marks::ObservedChecksum;
 use crate::model::flags::values::Values;
@@ -46,7 +47,7 @@ impl Pass<'_, '_> {
             ));
         }
         for name in missing.into_iter().filter(|name| namespace.claimant(name).is_none()) {
-            if self.lasted(("missing", name), CACHE_LAG) {
+            if self.lasted(Fact::SecretMissing { secret: Name::from(&**name) }, CACHE_LAG) {
                 let action = self.put_back(&Name::from(&**name), None);
                 self.decision.actions.push(action);
             }
@@ -68,7 +69,7 @@ impl Pass<'_, '_> {
 
     /// An unfinished rollout shows as Pods of the old template.
     fn used_by_pods(&mut self, name: &str) -> Option<bool> {
-        Some(self.pods(("leftover", name))?.iter().any(|pod| pod.uses(name)))
+        Some(self.pods(Fact::MayBeUnused { secret: name.into() })?.iter().any(|pod| pod.uses(name)))
     }
 
     fn put_back(&self, name: &Name, deleted: Option<&Secret>) -> Action {

@@ -1,6 +1,7 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
-use super::drift::{Drift, Needs};
+use super::drift::{AnnotationState, Drift, Needs};
+use super::memory::Fact;
 use super::{Action, Pass, Roll, later};
 use crate::model::state::{Name, WorkloadKey};
 use jiff::Timestamp;
@@ -24,7 +25,8 @@ impl<'a> Pass<'a, '_> {
     pub(super) fn pace(&mut self, mut all: Vec<Needs<'a>>) {
         let mut budgets = BTreeMap::<Name, RolloutBudget>::new();
         for needs in &all {
-            let (key, workload) = (needs.member.key, needs.member.workload);
+            let key = needs.member.key;
+            let workload = needs.member.workload;
             let expiry = self.rolled_at(needs).map(|at| later(at, SLOT_TIME));
             if let Some(expiry) =
                 expiry.filter(|expiry| *expiry > self.snapshot.now && !workload.settled && !workload.held)
@@ -49,9 +51,10 @@ impl<'a> Pass<'a, '_> {
     }
 
     fn advance(&mut self, needs: &Needs<'a>, budgets: &mut BTreeMap<Name, RolloutBudget<'a>>) {
-        let (key, workload) = (needs.member.key, needs.member.workload);
+        let key = needs.member.key;
+        let workload = needs.member.workload;
         let causes: Vec<_> = needs.drifts.iter().filter(|drift| drift.blocked_by.is_none()).collect();
-        if causes.is_empty() && needs.tidy.is_none() {
+        if causes.is_empty() && needs.annotations == AnnotationState::Current {
             self.memory.failures.remove(key);
         }
         let failure = self.memory.failures.get(key).map(|failure| (failure.retry_at, failure.reason.clone()));
@@ -65,21 +68,28 @@ impl<'a> Pass<'a, '_> {
             {
                 Some((fingerprint, Ok(()))) => {
                     let message =
-                        needs.drifts.iter().map(|drift| drift.event.1.as_str()).filter(|message| !message.is_empty());
-                    let event = (causes[0].event.0, message.collect::<Vec<_>>().join("; "));
+                        needs.drifts.iter().map(|drift| drift.note.as_str()).filter(|message| !message.is_empty());
+                    let note = message.collect::<Vec<_>>().join("; ");
                     let budgets = causes.iter().map(|drift| drift.budget()).collect();
                     self.decision.actions.push(Action::Roll(Roll {
                         workload: key.clone(),
                         fingerprint,
-                        event,
+                        reason: causes[0].reason,
+                        note,
                         budgets,
                     }));
                 }
                 waiting => {
                     obstacle = waiting.and_then(|(_, slot)| slot.err()).unwrap_or(obstacle);
-                    self.decision
-                        .actions
-                        .extend(needs.tidy.clone().map(|baseline| Action::SyncAnnotations(key.clone(), baseline)));
+                    match &needs.annotations {
+                        AnnotationState::Current => {}
+                        AnnotationState::Outdated => {
+                            self.decision.actions.push(Action::SyncAnnotations(key.clone(), None))
+                        }
+                        AnnotationState::NeedsBaseline(baseline) => {
+                            self.decision.actions.push(Action::SyncAnnotations(key.clone(), Some(baseline.clone())))
+                        }
+                    }
                 }
             }
         }
@@ -100,7 +110,9 @@ impl<'a> Pass<'a, '_> {
             // After a restart of ours, what status already says must not vanish for a second.
             let is_reported =
                 self.snapshot.namespace.resources.get(resource).is_some_and(|resource| resource.status.behind > 0);
-            if self.lasted(("reported", key, resource), REPORT_AFTER) || is_reported {
+            if self.lasted(Fact::Behind { workload: key.clone(), resource: resource.clone() }, REPORT_AFTER)
+                || is_reported
+            {
                 self.report(resource, key, reason);
             }
         }
@@ -112,7 +124,8 @@ impl<'a> Pass<'a, '_> {
         causes: &[&Drift],
         budgets: &mut BTreeMap<Name, RolloutBudget<'a>>,
     ) -> Result<(), &'static str> {
-        let (key, workload) = (needs.member.key, needs.member.workload);
+        let key = needs.member.key;
+        let workload = needs.member.workload;
         let min_interval = causes.iter().map(|drift| drift.pace().min_interval).max().unwrap_or_default();
         if self.rolled_at(needs).is_some_and(|at| key.kind.restarts && !self.reached(later(at, min_interval))) {
             return Err("it waits for minInterval");
@@ -125,7 +138,9 @@ impl<'a> Pass<'a, '_> {
             let others = budget.rolling.keys().filter(|other| **other != key).count();
             if others >= drift.pace().max_concurrent || budget.has_queue {
                 budget.has_queue = true;
-                budget.rolling.values().min().map(|expiry| self.reached(*expiry));
+                if let Some(expiry) = budget.rolling.values().min() {
+                    self.requeue_at(*expiry);
+                }
                 return Err("it waits for a slot under maxConcurrent");
             }
         }

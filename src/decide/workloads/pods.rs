@@ -6,7 +6,7 @@ use crate::model::workload::{Kind, view};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::Value;
-use std::{hash::Hash, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 pub struct Listing {
     pub listed_at: Timestamp,
@@ -41,8 +41,8 @@ impl Consumer {
         struct Placement {
             node_name: Option<String>,
         }
-        let (Wire { metadata, spec, status }, object) =
-            (serde_json::from_str(json)?, serde_json::from_str::<view::Object>(json)?);
+        let Wire { metadata, spec, status } = serde_json::from_str(json)?;
+        let object = serde_json::from_str::<view::Object>(json)?;
         let items = |field: &str| status[field].as_array().into_iter().flatten();
         let ended = |condition: &Value| {
             matches!(condition["type"].as_str(), Some("Complete" | "Failed")) && condition["status"] == "True"
@@ -76,8 +76,8 @@ impl Consumer {
 
 impl Pass<'_, '_> {
     /// A listing taken after `question` came up. The longer a question stays open, the less often it is asked again.
-    pub(super) fn pods(&mut self, question: impl Hash) -> Option<Arc<[Consumer]>> {
-        let asked = self.memory.since(question, self.snapshot.now);
+    pub(super) fn pods(&mut self, question: super::memory::Fact) -> Option<Arc<[Consumer]>> {
+        let asked = self.memory.note(question, self.snapshot.now);
         self.memory.pods_in_use = true;
         let listing = self.memory.pods.as_ref().filter(|listing| listing.listed_at >= asked);
         let answer = listing.map(|listing| (listing.listed_at, listing.unfinished.clone()));

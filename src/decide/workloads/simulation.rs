@@ -62,7 +62,9 @@ impl Simulation {
             if decision.wants_pods {
                 self.memory.pods = Some(Listing { listed_at: self.scene.now, unfinished: self.pods.clone() });
             }
-            decision.actions.drain(..).for_each(|action| self.carry_out(action));
+            for action in decision.actions.drain(..) {
+                self.carry_out(action);
+            }
         }
         panic!("the loop does not settle: {:?}", decide(self.scene.snapshot(), &mut self.memory));
     }
@@ -174,12 +176,18 @@ impl Story {
                 simulation.apply(&new);
                 self.causes[n] += usize::from(self.manifests.insert(n, new.clone()).is_some_and(|old| old != new));
             }
-            Step::Reapply(n) => self.manifests.get(&n).into_iter().for_each(|manifest| simulation.apply(manifest)),
+            Step::Reapply(n) => {
+                if let Some(manifest) = self.manifests.get(&n) {
+                    simulation.apply(manifest);
+                }
+            }
             Step::Declare(n, choice) => {
                 simulation.scene.declare(&format!("r{n}"), spec(&format!("r{n}"), choice));
                 affects_all = self.resources.insert(n, choice) != Some(choice);
                 // The Secret of an earlier name is due for removal on a clock of its own.
-                self.causes.iter_mut().for_each(|causes| *causes += usize::from(affects_all && choice == 4));
+                for causes in self.causes.iter_mut() {
+                    *causes += usize::from(affects_all && choice == 4);
+                }
             }
             Step::Toggle(n) => {
                 self.flags[n] ^= true;
@@ -195,10 +203,12 @@ impl Story {
             }
             Step::Wait(seconds) => _ = simulation.run_for(seconds),
         }
-        self.manifests.keys().for_each(|n| self.causes[*n] += usize::from(affects_all));
-        self.resources
-            .keys()
-            .for_each(|n| simulation.scene.fill(&format!("r{n}"), &format!("FF_A={}", self.flags[*n])));
+        for n in self.manifests.keys() {
+            self.causes[*n] += usize::from(affects_all);
+        }
+        for n in self.resources.keys() {
+            simulation.scene.fill(&format!("r{n}"), &format!("FF_A={}", self.flags[*n]));
+        }
     }
 
     /// The Secrets that a selected workload's `envFrom` should end with.
@@ -213,8 +223,9 @@ proptest! {
 
     #[test]
     fn any_story_settles_rolls_only_for_a_cause_and_can_be_undone(steps in prop::collection::vec(any_step(), 1..30)) {
-        let (mut story, mut simulation) = (Story::default(), Simulation::default());
-        steps.into_iter().for_each(|step| story.play(step, &mut simulation));
+let mut story = Story::default();
+let mut simulation = Simulation::default();
+        for step in steps { story.play(step, &mut simulation); }
         let last = simulation.run_for(3600);
         prop_assert!(last.wake.is_none() && last.behind.is_empty(), "{last:?}");
         for (n, manifest) in &story.manifests {
@@ -230,7 +241,7 @@ proptest! {
             }
         }
 
-        (0..2).for_each(|n| story.play(Step::Delete(n), &mut simulation));
+        for n in 0..2 { story.play(Step::Delete(n), &mut simulation); }
         simulation.run_for(3600);
         prop_assert!(simulation.objects.values().eq(story.manifests.values()), "{:#}", json!(simulation.objects));
         prop_assert!(simulation.scene.namespace.secrets.is_empty());

@@ -11,7 +11,9 @@ fn running(reload: Value, names: &[&str]) -> Simulation {
     let mut simulation = Simulation::default();
     simulation.scene.declare("a", json!({"reload": merged(json!({"strategy": "Native"}), reload)}));
     simulation.scene.fill("a", "FF_A=false");
-    names.iter().for_each(|name| simulation.apply(&deployment(name)));
+    for name in names.iter() {
+        simulation.apply(&deployment(name));
+    }
     simulation
 }
 

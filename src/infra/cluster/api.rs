@@ -158,7 +158,9 @@ impl Api {
                 .call(Method::GET, &format!("{collection}?limit={PAGE_SIZE}&continue={token}&{query}"), None)
                 .await?;
             let page: Page = serde_json::from_str(&text)?;
-            page.items.iter().for_each(|item| each(item.get()));
+            for item in page.items.iter() {
+                each(item.get());
+            }
             if page.metadata.r#continue.is_empty() {
                 return Ok(page.metadata.resource_version);
             }

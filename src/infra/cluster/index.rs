@@ -58,8 +58,14 @@ pub enum Change {
     Namespace(Name),
     Resource(Name, Name),
     Secret(Name, Name),
-    /// With the workload before and after, if Reloader restarted it.
-    Workload(Name, Option<(WorkloadKey, [Arc<Workload>; 2])>),
+    Workload(Name),
+    /// Reloader has restarted a workload.
+    Reloaded {
+        namespace: Name,
+        key: WorkloadKey,
+        old: Arc<Workload>,
+        new: Arc<Workload>,
+    },
     Store(StoreKey),
 }
 
@@ -102,6 +108,24 @@ enum Origin {
     Watch,
     /// The answer to a call of ours. It may be ahead of the watch, or behind it.
     Answer,
+}
+
+/// One object, as the API server gave it.
+struct Update<'a> {
+    identity: &'a Identity,
+    json: &'a str,
+    origin: Origin,
+}
+
+impl Update<'_> {
+    fn is_newer_than(&self, known_version: Option<u64>) -> bool {
+        match (self.origin, known_version) {
+            (Origin::List, _) | (Origin::Watch, None) => true,
+            // An answer never brings back an object that the watch has seen go.
+            (Origin::Answer, None) => false,
+            (_, Some(known)) => known < self.identity.version(),
+        }
+    }
 }
 
 impl Index {
@@ -150,7 +174,9 @@ impl Index {
                     self.remove(watched, &Identity { name, namespace, ..Identity::default() });
                 }
             }
-            Event::Applied(json) => _ = self.apply(watched, json, Origin::Watch),
+            Event::Applied(json) => {
+                self.apply(watched, json, Origin::Watch);
+            }
             Event::Deleted(json) => self.remove(watched, &Identity::of(json)),
         }
     }
@@ -185,112 +211,164 @@ impl Index {
         result
     }
 
-    fn tell(&self, change: Option<Change>) {
+    fn tell(&self, change: Change) {
         let listener = self.listener.read().clone();
-        if let Some((listener, change)) = listener.zip(change) {
+        if let Some(listener) = listener {
             listener(change);
         }
     }
 
     fn apply(&self, watched: WatchedKind, json: &str, origin: Origin) -> Identity {
         let identity = Identity::of(json);
-        match self.convert(watched, json, &identity, origin) {
-            Ok(change) => self.tell(change),
+        let update = Update { identity: &identity, json, origin };
+        let result = match watched {
+            WatchedKind::Namespaces => self.apply_namespace(&update),
+            WatchedKind::Resources => self.apply_resource(&update),
+            WatchedKind::Stores(kind) => self.apply_store(kind, &update),
+            WatchedKind::Secrets => self.apply_secret(&update),
+            WatchedKind::Workloads(kind) => self.apply_workload(kind, &update),
+        };
+        if let Err(error) = result {
             // The error's text could quote a Secret's value.
-            Err(error) => {
-                tracing::warn!(collection = watched.collection(), namespace = %identity.namespace, name = %identity.name, column = error.column(), "an object cannot be read, and is passed over")
-            }
+            tracing::warn!(
+                collection = watched.collection(),
+                namespace = %identity.namespace,
+                name = %identity.name,
+                column = error.column(),
+                "an object cannot be read, and is passed over"
+            );
         }
         identity
     }
 
-    fn convert(
-        &self,
-        watched: WatchedKind,
-        json: &str,
-        identity: &Identity,
-        origin: Origin,
-    ) -> serde_json::Result<Option<Change>> {
-        let (namespace, name) = (identity.namespace.clone(), identity.name.clone());
-        // An answer never brings back an object that the watch has seen go.
-        let is_news = |known: Option<u64>| {
-            origin == Origin::List || known.map_or(origin == Origin::Watch, |known| known < identity.version())
-        };
-        Ok(match watched {
-            WatchedKind::Namespaces => {
-                let meta = Some(NamespaceMeta::new(serde_json::from_str::<Stored>(json)?.metadata));
-                self.edit(&name, |state| std::mem::replace(&mut state.meta, meta) != state.meta)
-                    .then_some(Change::Namespace(name))
+    fn apply_namespace(&self, update: &Update) -> serde_json::Result<()> {
+        let name = &update.identity.name;
+        let meta = Some(NamespaceMeta::new(serde_json::from_str::<Stored>(update.json)?.metadata));
+        let before = self.edit(name, |state| std::mem::replace(&mut state.meta, meta.clone()));
+        if before != meta {
+            self.tell(Change::Namespace(name.clone()));
+        }
+        Ok(())
+    }
+
+    fn apply_store(&self, kind: StoreKind, update: &Update) -> serde_json::Result<()> {
+        let object: Stored = serde_json::from_str(update.json)?;
+        if object.metadata.deletion_timestamp.is_some() {
+            self.remove(WatchedKind::Stores(kind), update.identity);
+            return Ok(());
+        }
+        let key = StoreKey::new(kind, &update.identity.namespace, &update.identity.name);
+        let store = Store::new(&key, &object, &self.operator);
+        self.stores.write().insert(key.clone(), Arc::new(store));
+        self.tell(Change::Store(key));
+        Ok(())
+    }
+
+    fn apply_resource(&self, update: &Update) -> serde_json::Result<()> {
+        let Identity { namespace, name, .. } = update.identity;
+        let object: Stored = serde_json::from_str(update.json)?;
+        if object.metadata.deletion_timestamp.is_some() {
+            self.remove(WatchedKind::Resources, update.identity);
+            return Ok(());
+        }
+        let resource = Arc::new(Resource::new(&object, namespace, &self.operator));
+        let is_news = self.edit(namespace, |state| {
+            let is_news = update.is_newer_than(state.resources.get(name).map(|known| known.resource_version));
+            if is_news {
+                state.resources.insert(resource.name.clone(), resource);
             }
-            WatchedKind::Resources | WatchedKind::Stores(_) => {
-                let object: Stored = serde_json::from_str(json)?;
-                if object.metadata.deletion_timestamp.is_some() {
-                    self.remove(watched, identity);
-                    None
-                } else if let WatchedKind::Stores(kind) = watched {
-                    let key = StoreKey::new(kind, &namespace, &name);
-                    self.stores.write().insert(key.clone(), Arc::new(Store::new(&key, &object, &self.operator)));
-                    Some(Change::Store(key))
-                } else {
-                    let resource = Arc::new(Resource::new(&object, &namespace, &self.operator));
-                    self.edit(&namespace, |state| {
-                        is_news(state.resources.get(&name).map(|known| known.resource_version))
-                            .then(|| state.resources.insert(resource.name.clone(), resource))
-                    })
-                    .map(|_| Change::Resource(namespace, name))
+            is_news
+        });
+        if is_news {
+            self.tell(Change::Resource(namespace.clone(), name.clone()));
+        }
+        Ok(())
+    }
+
+    fn apply_secret(&self, update: &Update) -> serde_json::Result<()> {
+        let Identity { namespace, name, .. } = update.identity;
+        let mut secret = Secret::parse(update.json)?;
+        let is_news = self.edit(namespace, |state| {
+            let known = state.secrets.get(name);
+            // We create Secrets, so an answer may be the first that we hear of one.
+            if !update.is_newer_than(Some(known.map_or(0, |known| known.resource_version))) {
+                return false;
+            }
+            if let Some(known) = known {
+                secret = secret.after(known);
+            }
+            state.secrets.insert(name.clone(), Arc::new(secret));
+            true
+        });
+        if is_news {
+            self.tell(Change::Secret(namespace.clone(), name.clone()));
+        }
+        Ok(())
+    }
+
+    fn apply_workload(&self, kind: &'static Kind, update: &Update) -> serde_json::Result<()> {
+        let Identity { namespace, name, .. } = update.identity;
+        let key = WorkloadKey { kind, name: name.clone() };
+        let new = Arc::new(Workload::parse(kind, update.json)?);
+        let change = self.edit(namespace, |state| {
+            if !update.is_newer_than(state.workloads.get(&key).map(|known| known.resource_version)) {
+                return None;
+            }
+            let namespace = namespace.clone();
+            match state.workloads.insert(key.clone(), new.clone()) {
+                Some(old) if old.decides_as(&new) => None,
+                Some(old) if old.uid == new.uid && old.reloader_marks != new.reloader_marks => {
+                    Some(Change::Reloaded { namespace, key, old, new })
                 }
+                _ => Some(Change::Workload(namespace)),
             }
-            WatchedKind::Secrets => {
-                let secret = Secret::parse(json)?;
-                self.edit(&namespace, |state| {
-                    let known = state.secrets.get(&name).cloned();
-                    is_news(Some(known.as_ref().map_or(0, |known| known.resource_version))).then(|| {
-                        state.secrets.insert(
-                            name.clone(),
-                            Arc::new(known.iter().fold(secret, |secret, known| secret.after(known))),
-                        )
-                    })
-                })
-                .map(|_| Change::Secret(namespace, name))
-            }
-            WatchedKind::Workloads(kind) => {
-                let (key, new) = (WorkloadKey { kind, name }, Arc::new(Workload::parse(kind, json)?));
-                let replaced = self.edit(&namespace, |state| {
-                    is_news(state.workloads.get(&key).map(|known| known.resource_version))
-                        .then(|| state.workloads.insert(key.clone(), new.clone()))
-                });
-                replaced.filter(|old| !old.as_ref().is_some_and(|old| old.decides_as(&new))).map(|old| {
-                    let reloaded = old.filter(|old| old.uid == new.uid && old.reloader_marks != new.reloader_marks);
-                    Change::Workload(namespace, reloaded.map(|old| (key, [old, new])))
-                })
-            }
-        })
+        });
+        if let Some(change) = change {
+            self.tell(change);
+        }
+        Ok(())
     }
 
     fn remove(&self, watched: WatchedKind, identity: &Identity) {
-        let (namespace, name) = (identity.namespace.clone(), identity.name.clone());
-        let change = match watched {
-            WatchedKind::Namespaces => self.edit(&name, |state| state.meta.take()).map(|_| Change::Namespace(name)),
+        let namespace = identity.namespace.clone();
+        let name = identity.name.clone();
+        match watched {
+            WatchedKind::Namespaces => {
+                if self.edit(&name, |state| state.meta.take()).is_some() {
+                    self.tell(Change::Namespace(name));
+                }
+            }
             WatchedKind::Resources => {
-                self.edit(&namespace, |state| state.resources.remove(&name)).map(|_| Change::Resource(namespace, name))
+                if self.edit(&namespace, |state| state.resources.remove(&name)).is_some() {
+                    self.tell(Change::Resource(namespace, name));
+                }
             }
             WatchedKind::Stores(kind) => {
                 let key = StoreKey::new(kind, &namespace, &name);
-                self.stores.write().remove(&key).map(|_| Change::Store(key))
+                let removed = self.stores.write().remove(&key);
+                if removed.is_some() {
+                    self.tell(Change::Store(key));
+                }
             }
-            WatchedKind::Secrets => self
-                .edit(&namespace, |state| {
-                    let secret =
-                        state.secrets.get_mut(&name).filter(|secret| secret.resource_version <= identity.version())?;
-                    Arc::make_mut(secret).deleted_at.get_or_insert_with(Timestamp::now);
-                    Some(())
-                })
-                .map(|()| Change::Secret(namespace, name)),
-            WatchedKind::Workloads(kind) => self
-                .edit(&namespace, |state| state.workloads.remove(&WorkloadKey { kind, name }))
-                .map(|_| Change::Workload(namespace, None)),
-        };
-        self.tell(change);
+            WatchedKind::Secrets => {
+                let was_known = self.edit(&namespace, |state| match state.secrets.get_mut(&name) {
+                    Some(secret) if secret.resource_version <= identity.version() => {
+                        Arc::make_mut(secret).deleted_at.get_or_insert_with(Timestamp::now);
+                        true
+                    }
+                    _ => false,
+                });
+                if was_known {
+                    self.tell(Change::Secret(namespace, name));
+                }
+            }
+            WatchedKind::Workloads(kind) => {
+                let key = WorkloadKey { kind, name };
+                if self.edit(&namespace, |state| state.workloads.remove(&key)).is_some() {
+                    self.tell(Change::Workload(namespace));
+                }
+            }
+        }
     }
 
     /// The namespace, empty for a cluster's object, and the name of everything from `watched`.

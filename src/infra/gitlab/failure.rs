@@ -1,18 +1,42 @@
 //! Why a fetch failed. No message holds a token, a response body, or anything that differs from one try to the next.
 
-use crate::api::{Outcome, Reason};
+use crate::api::Reason;
 use crate::model::spec::project::Project;
 use reqwest::{StatusCode, header::HeaderMap};
-use std::time::Duration;
+use std::{error::Error, time::Duration};
 
-pub const LINK_LOCAL: &str = "its name resolves to a link-local address, which is never allowed";
+/// The remedies that read the same for a store and on the command line.
+pub const REPLACE_THE_TOKEN: &str = "replace it with one that has not expired or been revoked";
+pub const GRANT_ACCESS: &str = "give it the Developer role and the read_api scope, and turn on the project's Repository and Feature flags features";
 
+/// Whoever shows it adds the remedy, in the words of their own settings.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{message}")]
+#[error("{cause}")]
 pub struct Failure {
-    pub reason: Reason,
-    pub message: String,
+    pub kind: FailureKind,
+    pub cause: String,
     pub scope: Scope,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum FailureKind {
+    TokenNotFound,
+    Unauthorized,
+    Forbidden,
+    ProjectNotFound,
+    RateLimited,
+    UntrustedCertificate,
+    Unavailable,
+    InvalidResponse,
+}
+
+/// Why GitLab's name gave no address to dial.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum ResolveError {
+    #[error("its name resolves to a link-local address, which is never allowed")]
+    LinkLocal,
+    #[error("its name does not resolve")]
+    Unknown,
 }
 
 /// Who has to wait before the next try.
@@ -28,62 +52,86 @@ pub enum Scope {
 
 impl Failure {
     pub fn unavailable(cause: &str) -> Self {
-        let message = format!(
-            "GitLab is unavailable: {cause}. It is retried; if this lasts, check the store's url and the network"
-        );
-        Self { reason: Reason::GitLabUnavailable, message, scope: Scope::Outage }
+        Self { kind: FailureKind::Unavailable, cause: format!("GitLab is unavailable: {cause}"), scope: Scope::Outage }
     }
 
     pub fn invalid(cause: &str) -> Self {
-        let message =
-            format!("GitLab's answer is not a flag list: {cause}. Check the store's url, and any proxy in between");
-        Self { reason: Reason::InvalidResponse, message, scope: Scope::Project }
+        Self {
+            kind: FailureKind::InvalidResponse,
+            cause: format!("GitLab's answer is not a flag list: {cause}"),
+            scope: Scope::Project,
+        }
     }
 
-    pub fn outcome(&self) -> Outcome {
-        Outcome::failed(self.reason, &self.message)
+    pub fn reason(&self) -> Reason {
+        match self.kind {
+            FailureKind::TokenNotFound => Reason::TokenNotFound,
+            FailureKind::Unauthorized => Reason::Unauthorized,
+            FailureKind::Forbidden => Reason::Forbidden,
+            FailureKind::ProjectNotFound => Reason::ProjectNotFound,
+            FailureKind::RateLimited => Reason::RateLimited,
+            FailureKind::UntrustedCertificate | FailureKind::Unavailable => Reason::GitLabUnavailable,
+            FailureKind::InvalidResponse => Reason::InvalidResponse,
+        }
     }
 
     pub(super) fn of_status(status: StatusCode, headers: &HeaderMap, project: &Project) -> Self {
-        let (reason, scope, message) = match status.as_u16() {
-            401 => (Reason::Unauthorized, Scope::Token, "GitLab rejects the token; replace it with one that has not expired or been revoked".into()),
-            403 => (
-                Reason::Forbidden,
-                Scope::Project,
-                format!("the token may not read the flags of project {project}; give it the Developer role and the read_api scope, and turn on the project's Repository and Feature flags features"),
+        match status.as_u16() {
+            401 => {
+                Self { kind: FailureKind::Unauthorized, cause: "GitLab rejects the token".into(), scope: Scope::Token }
+            }
+            403 => Self {
+                kind: FailureKind::Forbidden,
+                cause: format!("the token may not read the flags of project {project}"),
+                scope: Scope::Project,
+            },
+            404 => Self {
+                kind: FailureKind::ProjectNotFound,
+                cause: format!("GitLab has no project {project} that the token can see"),
+                scope: Scope::Project,
+            },
+            429 => Self {
+                kind: FailureKind::RateLimited,
+                cause: "GitLab's rate limit is used up".into(),
+                scope: Scope::RateLimit(rate_limit_wait(headers, jiff::Timestamp::now())),
+            },
+            code @ (408 | 500..) => Self::unavailable(&format!("it answers {code}")),
+            300..=399 => Self::invalid(
+                "it redirects to another origin, or in a loop. A project that has moved is best given by its number",
             ),
-            404 => (
-                Reason::ProjectNotFound,
-                Scope::Project,
-                format!("GitLab has no project {project} that the token can see; check the project, the token's access and the store's url"),
-            ),
-            429 => (
-                Reason::RateLimited,
-                Scope::RateLimit(rate_limit_wait(headers, jiff::Timestamp::now())),
-                "GitLab's rate limit is used up, so the store waits for it to reset; if this recurs, raise refreshInterval".into(),
-            ),
-            code @ (408 | 500..) => return Self::unavailable(&format!("it answers {code}")),
-            300..=399 => return Self::invalid("it redirects to another origin, or in a loop. A project that has moved is best given by its number"),
-            code => return Self::invalid(&format!("its status is {code}")),
-        };
-        Self { reason, message, scope }
+            code => Self::invalid(&format!("its status is {code}")),
+        }
     }
 
     /// reqwest's own text holds the URL, and changes with the address that was tried.
     pub(super) fn of_transport(error: reqwest::Error) -> Self {
-        let (is_timeout, is_connect, is_dns) =
-            (error.is_timeout(), error.is_connect(), format!("{error:?}").contains("dns error"));
-        let cause = anyhow::Error::from(error).root_cause().to_string();
-        Self::unavailable(match () {
-            () if is_timeout => "it did not answer in time",
-            () if cause == LINK_LOCAL => LINK_LOCAL,
-            () if is_dns => "its name does not resolve",
-            () if cause.contains("certificate") => {
-                "its certificate is not trusted, or is for another name; set caBundle for a private CA"
+        if error.is_timeout() {
+            Self::unavailable("it did not answer in time")
+        } else if let Some(unresolved) = find_cause::<ResolveError>(&error) {
+            Self::unavailable(&unresolved.to_string())
+        } else if let Some(rustls::Error::InvalidCertificate(_)) = find_cause(&error) {
+            Self {
+                kind: FailureKind::UntrustedCertificate,
+                ..Self::unavailable("its certificate is not trusted, or is for another name")
             }
-            () if is_connect => "no connection could be made",
-            () => "the connection broke",
-        })
+        } else if error.is_connect() {
+            Self::unavailable("no connection could be made")
+        } else {
+            Self::unavailable("the connection broke")
+        }
+    }
+}
+
+fn find_cause<'a, T: Error + 'static>(mut error: &'a (dyn Error + 'static)) -> Option<&'a T> {
+    loop {
+        if let Some(found) = error.downcast_ref() {
+            return Some(found);
+        }
+        // An I/O error's `source` skips the error that it wraps.
+        error = match error.downcast_ref().and_then(std::io::Error::get_ref) {
+            Some(wrapped) => wrapped,
+            None => error.source()?,
+        };
     }
 }
 

@@ -1,6 +1,6 @@
 //! One request to GitLab, and the guards around it.
 
-use super::failure::{Failure, LINK_LOCAL};
+use super::failure::{Failure, ResolveError};
 use super::page::{self, Page};
 use crate::model::spec::address;
 use crate::model::spec::project::Project;
@@ -61,7 +61,9 @@ impl Client {
         let header = |name: &str| {
             response.headers().get(name).and_then(|value| value.to_str().ok()).map(|value| value.trim().to_owned())
         };
-        let (next, total, etag) = (header("x-next-page"), header("x-total"), header(ETAG.as_str()).map(Box::from));
+        let next = header("x-next-page");
+        let total = header("x-total");
+        let etag = header(ETAG.as_str()).map(Box::from);
         let redirected = response.url().path() != url.path();
         let (flags, size, etag) = match (response.status(), cached) {
             (StatusCode::NOT_MODIFIED, Some(cached)) => (cached.flags.clone(), cached.size, cached.etag.clone()),
@@ -122,13 +124,14 @@ struct GuardedResolver;
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
-            let addresses = permitted(tokio::net::lookup_host((name.as_str(), 0)).await?.collect())?;
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await;
+            let addresses = permitted(found.map_err(|_| ResolveError::Unknown)?.collect())?;
             Ok(Box::new(addresses.into_iter()) as Addrs)
         })
     }
 }
 
-pub(super) fn permitted(addresses: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, &'static str> {
+pub(super) fn permitted(addresses: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, ResolveError> {
     let permitted: Vec<_> = addresses.into_iter().filter(|address| !address::is_link_local(address.ip())).collect();
-    if permitted.is_empty() { Err(LINK_LOCAL) } else { Ok(permitted) }
+    if permitted.is_empty() { Err(ResolveError::LinkLocal) } else { Ok(permitted) }
 }

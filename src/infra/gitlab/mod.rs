@@ -6,7 +6,7 @@ mod page;
 #[cfg(test)]
 mod tests;
 
-pub use failure::{Failure, Scope};
+pub use failure::{Failure, FailureKind, GRANT_ACCESS, REPLACE_THE_TOKEN, Scope};
 pub use http::Client;
 
 use crate::model::flags::Flag;
@@ -90,10 +90,13 @@ impl Client {
     }
 
     async fn walk(&self, project: &Project, cached: Option<&FlagList>) -> Result<FlagList, Failure> {
-        let (mut list, mut flags, mut bytes) = (FlagList::default(), 0, 0);
+        let mut list = FlagList::default();
+        let mut flags = 0;
+        let mut bytes = 0;
         for number in 1..=MAX_PAGES {
             let page = self.page(project, number, cached.and_then(|cached| cached.pages.get(number - 1))).await?;
-            (flags, bytes) = (flags + page.flags.len(), bytes + page.size);
+            flags += page.flags.len();
+            bytes += page.size;
             if flags > MAX_FLAGS || bytes > MAX_BYTES {
                 break;
             }

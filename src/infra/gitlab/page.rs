@@ -129,7 +129,7 @@ mod tests {
             ("null", "whole JSON list"),
             (&deep, "whole JSON list"),
         ] {
-            let message = parse(body.as_bytes()).unwrap_err().message;
+            let message = parse(body.as_bytes()).unwrap_err().cause;
             assert!(message.contains(cause) && !message.contains("private"), "{message}");
         }
     }

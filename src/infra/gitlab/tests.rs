@@ -69,29 +69,30 @@ fn each_fault_has_its_reason_and_no_body() {
     ] {
         gitlab.fail(fault.clone());
         let failure = fetch(&gitlab, None).unwrap_err();
-        assert!(failure.reason == reason && !failure.message.contains(BODY_MARK), "{fault:?}: {failure:?}");
+        assert!(failure.reason() == reason && !failure.cause.contains(BODY_MARK), "{fault:?}: {failure:?}");
     }
 }
 
 #[test]
 fn a_moved_project_is_followed_within_the_origin_only() {
-    let (gitlab, elsewhere) = (with_flags(1), with_flags(1));
+    let gitlab = with_flags(1);
+    let elsewhere = with_flags(1);
     gitlab.project(PROJECT, |project| project.old_paths.push("old/path".into()));
     assert!(fetch_as(&gitlab, TOKEN, "Old/Path", None).unwrap().redirected);
     assert!(!fetch_as(&gitlab, TOKEN, "team/app-1217", None).unwrap().redirected);
     gitlab.fail(Fault::Redirect(elsewhere.url.clone()));
-    assert_eq!((fetch(&gitlab, None).unwrap_err().reason, elsewhere.requests()), (Reason::InvalidResponse, 0));
+    assert_eq!((fetch(&gitlab, None).unwrap_err().reason(), elsewhere.requests()), (Reason::InvalidResponse, 0));
 }
 
 #[test]
 fn an_unknown_ca_is_named_as_the_cause() {
-    assert!(fetch(&GitLab::start_private(), None).unwrap_err().message.contains("set caBundle"));
+    assert_eq!(fetch(&GitLab::start_private(), None).unwrap_err().kind, super::FailureKind::UntrustedCertificate);
 }
 
 #[test]
 fn a_name_never_resolves_to_a_link_local_address() {
     let permitted =
         |addresses: &[&str]| http::permitted(addresses.iter().map(|address| address.parse().unwrap()).collect());
-    assert_eq!(permitted(&["169.254.0.1:0", "[fe80::1]:0"]), Err(super::failure::LINK_LOCAL));
+    assert_eq!(permitted(&["169.254.0.1:0", "[fe80::1]:0"]), Err(super::failure::ResolveError::LinkLocal));
     assert_eq!(permitted(&["169.254.0.1:0", "127.0.0.1:0"]), permitted(&["127.0.0.1:0"]));
 }

@@ -75,8 +75,8 @@ impl Authority {
         let mut params = params("glff", names.into(), now, LEAF_LIFE)?;
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = true;
-        let (issuer, key) =
-            (Issuer::from_ca_cert_pem(&self.certificate, KeyPair::from_pem(&self.key)?)?, KeyPair::generate()?);
+        let issuer = Issuer::from_ca_cert_pem(&self.certificate, KeyPair::from_pem(&self.key)?)?;
+        let key = KeyPair::generate()?;
         Ok((params.signed_by(&key, &issuer)?.into(), key.into()))
     }
 }

@@ -86,7 +86,9 @@ impl OwnCa {
                 sleep(Duration::from_millis(100)).await;
             }
         };
-        async move { _ = tokio::join!(watching, keeping) }
+        async move {
+            tokio::join!(watching, keeping);
+        }
     }
 
     async fn read(&self, path: &str) -> anyhow::Result<Option<Value>> {

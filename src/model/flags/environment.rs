@@ -51,7 +51,7 @@ fn segments_from_right(name: &str) -> impl Iterator<Item = &str> {
     name.rsplit(['-', '_', '.'])
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 pub enum Source {
     Spec,
     EnvironmentLabel,
@@ -112,7 +112,8 @@ mod tests {
     }
 
     fn none(namespace_labels: &Labels) -> Clues<'_> {
-        let (namespace, resource) = ("docs", "portal");
+        let namespace = "docs";
+        let resource = "portal";
         Clues {
             spec: None,
             namespace,
@@ -127,7 +128,8 @@ mod tests {
     #[test]
     fn the_first_step_with_an_answer_decides() {
         let both = labels(&[(names::ENVIRONMENT_LABEL, "Prod"), (names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test")]);
-        let (second, empty) = (labels(&[(names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test")]), labels(&[]));
+        let second = labels(&[(names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test")]);
+        let empty = labels(&[]);
         let mut clues = Clues {
             spec: Some("Production"),
             namespace: "tbd-test-frontend-stg",
@@ -143,7 +145,8 @@ mod tests {
         expect(clues, "Production", Source::Spec);
         clues.spec = Some("*");
         expect(clues, "Prod", Source::EnvironmentLabel);
-        (clues.spec, clues.namespace_labels) = (Some(""), &second);
+        clues.spec = Some("");
+        clues.namespace_labels = &second;
         expect(clues, "tst", Source::DeploymentEnvironmentLabel);
         clues.namespace_labels = &empty;
         expect(clues, "dft", Source::TrackingId);
@@ -181,7 +184,8 @@ mod tests {
 
     #[test]
     fn a_stores_keywords_lie_over_the_table() {
-        let (keywords, empty) = (Keywords(labels(&[("Production", "production"), ("qa", "qa")])), labels(&[]));
+        let keywords = Keywords(labels(&[("Production", "production"), ("qa", "qa")]));
+        let empty = labels(&[]);
         for (namespace, scope) in [("a-production", "production"), ("a_qa", "qa"), ("a.prod", "prd")] {
             assert_eq!(resolve(Clues { namespace, ..none(&empty) }, &keywords).scope, scope);
         }

@@ -38,7 +38,9 @@ pub fn evaluate<'a>(
     for (key, mut flags) in by_key {
         flags.sort_by_key(|flag| &flag.name);
         evaluation.warn_of_collision(&key, &flags);
-        flags.iter().for_each(|flag| evaluation.warn_of_stray_variant(flag, environment, keywords));
+        for flag in flags.iter() {
+            evaluation.warn_of_stray_variant(flag, environment, keywords);
+        }
         evaluation.decide(key, &flags, environment, partial);
     }
     evaluation
@@ -53,7 +55,8 @@ impl Evaluation {
     fn decide(&mut self, key: String, flags: &[&Flag], environment: &str, partial: PartialRollouts) {
         let rank = |flag: &&&Flag| (flag.audience(environment), flag.widest_rule(environment).is_some());
         let Some(flag) = flags.iter().rev().max_by_key(rank) else { return };
-        let (name, audience) = (&flag.name, flag.audience(environment));
+        let name = &flag.name;
+        let audience = flag.audience(environment);
         let value =
             audience == Audience::Everyone || (audience == Audience::Some && partial == PartialRollouts::Enabled);
         if let Some(unread) = flags.iter().find(|flag| flag.active.is_none() && !value) {

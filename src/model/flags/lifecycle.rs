@@ -103,7 +103,9 @@ impl Lifecycle {
 
     /// `range` is a range's lower bound, or `None` for the newest.
     pub fn resolve(&self, range: Option<Version>, mut decisions: Decisions) -> Resolved {
-        let (mut warnings, mut gate_keys, mut gate_list) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let mut warnings = Vec::new();
+        let mut gate_keys = Vec::new();
+        let mut gate_list = BTreeMap::new();
         for flag in &self.flags {
             let reached = flag.steps.partition_point(|step| range.is_none() || step.since <= range);
             let (past, later) = flag.steps.split_at(reached);
@@ -135,7 +137,8 @@ impl Lifecycle {
         gitlab: Option<&Decision>,
         warnings: &mut Vec<Warning>,
     ) -> Decision {
-        let (name, stage) = (&flag.name, maturity.stage);
+        let name = &flag.name;
+        let stage = maturity.stage;
         let (value, decider) = maturity.decide(Inputs {
             feature_set: self.feature_set,
             finished_later: later.iter().any(|step| matches!(step.maturity.stage, Stage::Beta | Stage::Ga)),

@@ -35,7 +35,8 @@ impl Values {
 
     /// The keys that were added, removed or changed.
     pub fn changed_keys<'a>(&'a self, other: &'a Self) -> Vec<&'a str> {
-        let (ours, theirs) = (self.to_map(), other.to_map());
+        let ours = self.to_map();
+        let theirs = other.to_map();
         let keys = ours.keys().chain(theirs.keys().filter(|key| !ours.contains_key(*key)));
         keys.filter(|key| ours.get(*key) != theirs.get(*key)).copied().collect()
     }

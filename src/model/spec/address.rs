@@ -30,35 +30,53 @@ pub fn is_loopback(url: &Url) -> bool {
 
 /// An entry is a host, a host with a port, or `*.` and a domain.
 fn is_listed(url: &Url, entry: &str) -> bool {
-    let (host, entry) = (url.host_str().unwrap_or_default(), entry.to_ascii_lowercase());
+    let host = url.host_str().unwrap_or_default();
+    let entry = entry.to_ascii_lowercase();
     let port = format!(":{}", url.port_or_known_default().unwrap_or_default());
     let name = entry.strip_suffix(&port).unwrap_or(&entry);
     name == host || (name.starts_with("*.") && host.ends_with(&name[1..]))
 }
 
-/// The errors never repeat the text, which may hold a password.
-pub fn gitlab_url(text: &str, allow_http: bool, allowed_hosts: &[String]) -> Result<Url, String> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or("must be a URL such as https://gitlab.example.com")?;
+/// None of these repeats the URL, which may hold a password.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum UrlError {
+    #[error("must be a URL such as https://gitlab.example.com")]
+    NotAUrl,
+    #[error("must hold no credentials")]
+    Credentials,
+    #[error("must hold no query or fragment")]
+    Query,
+    #[error("{0} is a link-local address, which is never allowed")]
+    LinkLocal(String),
+    #[error("plain http would send the token to {0} unencrypted")]
+    PlainHttp(String),
+    #[error("{host} is outside --allowed-gitlab-hosts ({allowed})")]
+    NotListed { host: String, allowed: String },
+}
+
+pub fn gitlab_url(text: &str, allow_http: bool, allowed_hosts: &[String]) -> Result<Url, Vec<UrlError>> {
+    let url = match Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => url,
+        _ => return Err(vec![UrlError::NotAUrl]),
+    };
     let host = crate::text::quoted(url.host_str().unwrap_or_default());
-    let rules = [
-        (!url.username().is_empty() || url.password().is_some(), "must hold no credentials; use auth.secretRef".into()),
-        (url.query().is_some() || url.fragment().is_some(), "must hold no query or fragment".into()),
-        (
-            address_of(&url).is_some_and(is_link_local),
-            format!("{host} is a link-local address, which is never allowed"),
-        ),
-        (
-            url.scheme() == "http" && !allow_http && !is_loopback(&url),
-            format!("plain http would send the token to {host} unencrypted; use https, or set allowHttp"),
-        ),
-        (
-            !allowed_hosts.is_empty() && !allowed_hosts.iter().any(|entry| is_listed(&url, entry)),
-            format!("{host} is outside --allowed-gitlab-hosts ({})", allowed_hosts.join(", ")),
-        ),
-    ];
-    let broken: Vec<String> = rules.into_iter().filter(|(broken, _)| *broken).map(|(_, message)| message).collect();
-    if broken.is_empty() { Ok(url) } else { Err(broken.join(", and ")) }
+    let mut errors = Vec::new();
+    if !url.username().is_empty() || url.password().is_some() {
+        errors.push(UrlError::Credentials);
+    }
+    if url.query().is_some() || url.fragment().is_some() {
+        errors.push(UrlError::Query);
+    }
+    if address_of(&url).is_some_and(is_link_local) {
+        errors.push(UrlError::LinkLocal(host.clone()));
+    }
+    if url.scheme() == "http" && !allow_http && !is_loopback(&url) {
+        errors.push(UrlError::PlainHttp(host.clone()));
+    }
+    if !allowed_hosts.is_empty() && !allowed_hosts.iter().any(|entry| is_listed(&url, entry)) {
+        errors.push(UrlError::NotListed { host, allowed: allowed_hosts.join(", ") });
+    }
+    if errors.is_empty() { Ok(url) } else { Err(errors) }
 }
 
 #[cfg(test)]
@@ -89,7 +107,7 @@ mod tests {
             ("https://[::ffff:169.254.0.1]", "link-local"),
             ("https://[64:ff9b::a9fe:1]", "link-local"),
         ] {
-            let error = gitlab_url(url, false, &[]).unwrap_err();
+            let error = crate::text::some_of(gitlab_url(url, false, &[]).unwrap_err(), 9);
             assert!(error.contains(fault) && !error.contains("hunter2"), "{url}: {error}");
         }
     }

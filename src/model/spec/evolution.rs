@@ -35,7 +35,8 @@ pub fn check(
 }
 
 fn early_removal(flag: &Declared, clocks: &[StageClock], newest: Option<Version>, now: Timestamp) -> Option<String> {
-    let (name, step) = (&flag.name, flag.newest()?);
+    let name = &flag.name;
+    let step = flag.newest()?;
     let stage = step.maturity.stage;
     let (months, releases, rule) = match stage {
         Stage::Alpha => return None,
@@ -86,13 +87,17 @@ mod tests {
     #[test]
     fn a_stage_that_moves_backwards_draws_a_warning() {
         let spec = |stage: &str| json!({"flags": [{"name": "ab", "stage": stage}]});
-        assert_eq!(update(spec("GA"), spec("Beta"), &[], None, 0).warnings[0].1, "ab moves backwards, from GA to Beta");
+        assert_eq!(
+            update(spec("GA"), spec("Beta"), &[], None, 0).warnings[0].message,
+            "ab moves backwards, from GA to Beta"
+        );
         assert_eq!(update(spec("Beta"), spec("GA"), &[], None, 0), Findings::default());
     }
 
     #[test]
     fn the_tech_preview_cannot_be_taken_back() {
-        let (preview, default) = (json!({"featureSet": "TechPreviewNoUpgrade"}), json!({"featureSet": "Default"}));
+        let preview = json!({"featureSet": "TechPreviewNoUpgrade"});
+        let default = json!({"featureSet": "Default"});
         for (old, new, errors) in [(&preview, &default, 1), (&preview, &json!({}), 1), (&default, &preview, 0)] {
             assert_eq!(update(old.clone(), new.clone(), &[], None, 0).errors.len(), errors, "{old} {new}");
         }

@@ -18,22 +18,29 @@ const MAX_SUGGESTIONS: usize = 20;
 
 pub fn check(spec: &FlagsSpec, operator: &OperatorConfig, findings: &mut Findings) -> Lifecycle {
     let mut lifecycle = Lifecycle { feature_set: spec.feature_set, flags: Vec::new() };
-    let (flags, pins) = (spec.flags.as_deref().unwrap_or_default(), spec.gates.as_deref().unwrap_or_default());
+    let flags = spec.flags.as_deref().unwrap_or_default();
+    let pins = spec.gates.as_deref().unwrap_or_default();
     for (field, count) in [("spec.flags", flags.len()), ("spec.gates", pins.len())] {
         if count > MAX_FLAGS {
             findings.deny(field, format!("Too many: {count}: must have at most {MAX_FLAGS} entries"));
         }
     }
-    let (mut keys, mut gates) = (HashMap::new(), HashMap::new());
+    let mut keys = HashMap::new();
+    let mut gates = HashMap::new();
     for (at, flag) in flags.iter().take(MAX_FLAGS).enumerate() {
         let field = format!("spec.flags[{at}]");
         let declared = declare(flag, &field, operator, findings);
-        if let Some(other) = keys.insert(declared.key.clone(), &flag.name).filter(|_| !declared.key.is_empty()) {
+        let same_key = keys.insert(declared.key.clone(), &flag.name);
+        if let Some(other) = same_key
+            && !declared.key.is_empty()
+        {
             let message =
                 format!("Duplicate value: {}: {} gives {} too", quoted(&flag.name), quoted(other), declared.key);
             findings.deny(format!("{field}.name"), message);
         }
-        if let Some((gate, other)) = flag.gate.as_ref().and_then(|gate| Some((gate, gates.insert(gate, &flag.name)?))) {
+        if let Some(gate) = &flag.gate
+            && let Some(other) = gates.insert(gate, &flag.name)
+        {
             let message = format!("Duplicate value: {}: {} has this gate too", quoted(gate), quoted(other));
             findings.deny(format!("{field}.gate"), message);
         }
@@ -137,7 +144,8 @@ pub fn moved_back(name: &str, from: Stage, to: Stage) -> String {
 
 fn maturity(stage: Stage, default: Option<bool>, lock: Option<bool>, field: &str, findings: &mut Findings) -> Maturity {
     let usual = Maturity::of(stage);
-    let (default, locked) = (default.unwrap_or(usual.default), lock.unwrap_or(usual.locked));
+    let default = default.unwrap_or(usual.default);
+    let locked = lock.unwrap_or(usual.locked);
     if stage == Stage::Alpha && default {
         findings.deny(format!("{field}.default"), "Invalid value: true: an Alpha flag is off by default");
     }
@@ -153,7 +161,8 @@ fn maturity(stage: Stage, default: Option<bool>, lock: Option<bool>, field: &str
 }
 
 fn attach(pin: &PinSpec, field: &str, lifecycle: &mut Lifecycle, findings: &mut Findings) {
-    let (name, name_field) = (&pin.name, format!("{field}.name"));
+    let name = &pin.name;
+    let name_field = format!("{field}.name");
     let Some(flag) = lifecycle.flags.iter_mut().find(|flag| flag.name == *name) else {
         let declared = lifecycle.flags.iter().map(|flag| flag.name.as_str());
         let suggestion = (findings.errors.len() < MAX_SUGGESTIONS).then(|| nearest(name, declared)).flatten();
@@ -240,7 +249,7 @@ mod tests {
             let findings = resource("a", spec).findings.clone();
             match expected.split_once(": ") {
                 Some(("denied", text)) => assert!(findings.describe_errors().contains(text), "{findings:?}"),
-                Some((_, text)) => assert!(findings.errors.is_empty() && findings.warnings[0].1.contains(text)),
+                Some((_, text)) => assert!(findings.errors.is_empty() && findings.warnings[0].message.contains(text)),
                 None => assert_eq!(findings, Default::default()),
             }
         }

@@ -30,11 +30,16 @@ impl fmt::Display for FieldError {
     }
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct FieldWarning {
+    pub field: String,
+    pub message: String,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Findings {
     pub errors: Vec<FieldError>,
-    /// Each with the field that it is about.
-    pub warnings: Vec<(String, String)>,
+    pub warnings: Vec<FieldWarning>,
 }
 
 impl Findings {
@@ -43,7 +48,7 @@ impl Findings {
     }
 
     pub fn warn(&mut self, field: impl Into<String>, message: impl Into<String>) {
-        self.warnings.push((field.into(), message.into()));
+        self.warnings.push(FieldWarning { field: field.into(), message: message.into() });
     }
 
     fn mend(&mut self, field: impl Into<String>, message: String) {
@@ -55,7 +60,13 @@ impl Findings {
     }
 
     fn parse<T>(&mut self, field: &str, value: &str, parser: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        parser(value).map_err(|allowed| self.invalid(field, value, allowed)).ok()
+        match parser(value) {
+            Ok(parsed) => Some(parsed),
+            Err(allowed) => {
+                self.invalid(field, value, allowed);
+                None
+            }
+        }
     }
 
     /// Whether a field that needs `gate` takes effect.

@@ -102,7 +102,8 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         Ok(spec) => spec,
         Err(error) => {
             let target = target(object.spec().ok().map(|spec: TargetOnly| spec.target_secret_name));
-            let (claim, findings) = (Claim { target: target.into(), ranges: [].into() }, Findings::unreadable(&error));
+            let claim = Claim { target: target.into(), ranges: [].into() };
+            let findings = Findings::unreadable(&error);
             return Checked { claim, source: None, lifecycle: Lifecycle::default(), config: None, findings };
         }
     };
@@ -164,10 +165,12 @@ fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) 
     for (at, name) in containers.iter().enumerate() {
         findings.parse(&format!("spec.inject.containers[{at}]"), name, syntax::short_name);
     }
-    let allowed =
-        |mode: &Mode| *mode != Mode::Pod || findings.gate_allows("spec.inject.mode", Gate::PodInjection, operator);
+    let mut mode = spec.mode.unwrap_or_default();
+    if mode == Mode::Pod && !findings.gate_allows("spec.inject.mode", Gate::PodInjection, operator) {
+        mode = Mode::default();
+    }
     Inject {
-        mode: spec.mode.filter(allowed).unwrap_or_default(),
+        mode,
         selector: spec.pod_selector.map(|selector| Selector::check(&selector, "spec.inject.podSelector", findings)),
         containers: containers.into(),
         priority: spec.priority.unwrap_or(0),
@@ -186,11 +189,12 @@ fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings)
     if let Some(count) = spec.max_concurrent.filter(|count| *count < 1) {
         findings.deny("spec.reload.maxConcurrent", format!("Invalid value: {count}: must be at least 1"));
     }
-    let allowed = |strategy: &Strategy| {
-        *strategy != Strategy::Native || findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator)
-    };
+    let mut strategy = spec.strategy.unwrap_or_default();
+    if strategy == Strategy::Native && !findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator) {
+        strategy = Strategy::default();
+    }
     let max_concurrent = spec.max_concurrent.and_then(|count| count.try_into().ok()).unwrap_or(default.max_concurrent);
-    Reload { strategy: spec.strategy.filter(allowed).unwrap_or_default(), grace, min_interval, max_concurrent }
+    Reload { strategy, grace, min_interval, max_concurrent }
 }
 
 #[cfg(test)]
@@ -205,10 +209,16 @@ mod tests {
         let resource = resource("portal", json!({}));
         let config = resource.config.as_ref().unwrap();
         assert_eq!((&*resource.claim.target, config.interval.as_secs()), ("portal-secrets", 300));
+        assert_eq!(resource.source.clone().unwrap().0.kind(), crate::api::StoreKind::ClusterGitLabStore);
+        let Reload { strategy, grace, min_interval, max_concurrent } = config.reload;
         assert_eq!(
-            (resource.source.clone().unwrap().0.namespace, config.reload, &config.inject),
-            (None, Reload::default(), &Inject::default())
+            (strategy, grace.as_secs(), min_interval.as_secs(), max_concurrent),
+            (Strategy::Reloader, 30, 30, 5)
         );
+        let inject =
+            Inject { selector: None, containers: [].into(), mode: Mode::Workload, priority: 0, optional: false };
+        assert_eq!(config.inject, inject);
+        assert_eq!((config.suspend, config.partial_rollouts), (false, PartialRollouts::Enabled));
     }
 
     #[test]

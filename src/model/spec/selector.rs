@@ -26,7 +26,8 @@ impl Selector {
         }
         for (at, expression) in selector.match_expressions.iter().flatten().enumerate() {
             let field = |name: &str| format!("{field}.matchExpressions[{at}].{name}");
-            let (operator, values) = (expression.operator.as_str(), expression.values.as_deref().unwrap_or_default());
+            let operator = expression.operator.as_str();
+            let values = expression.values.as_deref().unwrap_or_default();
             findings.parse(&field("key"), &expression.key, syntax::label_key);
             match (operator, values.is_empty()) {
                 ("In" | "NotIn", false) | ("Exists" | "DoesNotExist", true) => {}

@@ -1,5 +1,6 @@
 //! A store's spec, checked.
 
+use super::address::UrlError;
 use super::project::{Pattern, Project};
 use super::selector::Selector;
 use super::{Findings, address, syntax};
@@ -74,7 +75,10 @@ pub fn check(key: &StoreKey, object: &Stored, operator: &OperatorConfig) -> (Opt
     };
     let mut findings = Findings::default();
     let url = address::gitlab_url(&spec.url, spec.allow_http.unwrap_or(false), &operator.allowed_hosts);
-    let url = url.map_err(|allowed| findings.deny("spec.url", format!("Invalid value: {allowed}"))).ok();
+    if let Err(errors) = &url {
+        let errors: Vec<_> = errors.iter().map(with_remedy).collect();
+        findings.deny("spec.url", format!("Invalid value: {}", errors.join(", and ")));
+    }
     let mut secret = |field: &str, reference| secret_key(field, reference, key, operator, &mut findings);
     let token = secret(TOKEN_FIELD, spec.auth.secret_ref);
     let hook_token = spec.webhook_secret_ref.map(|reference| secret(HOOK_FIELD, reference));
@@ -85,8 +89,16 @@ pub fn check(key: &StoreKey, object: &Stored, operator: &OperatorConfig) -> (Opt
     }
     let allow =
         spec.allow.map(|rules| rules.iter().enumerate().map(|(at, rule)| grant(at, rule, &mut findings)).collect());
-    let config = url.map(|url| StoreConfig { url, ca_bundle, token, hook_token, keywords, allow });
+    let config = url.ok().map(|url| StoreConfig { url, ca_bundle, token, hook_token, keywords, allow });
     (config.filter(|_| findings.is_usable()), findings)
+}
+
+fn with_remedy(error: &UrlError) -> String {
+    match error {
+        UrlError::Credentials => format!("{error}; use auth.secretRef"),
+        UrlError::PlainHttp(_) => format!("{error}; use https, or set allowHttp"),
+        _ => error.to_string(),
+    }
 }
 
 /// Each with its field, whatever else is wrong with the spec.
@@ -111,12 +123,15 @@ fn secret_key(
     if let Some(key) = &key {
         findings.parse(&format!("{field}.key"), key, syntax::secret_key);
     }
-    let (field, named) = (format!("{field}.namespace"), reference.namespace.filter(|name| !name.is_empty()));
+    let field = format!("{field}.namespace");
+    let named = reference.namespace.filter(|name| !name.is_empty());
     match &named {
         Some(_) if store.namespace.is_some() => {
             findings.deny(field, "Forbidden: a GitLabStore reads its own namespace")
         }
-        Some(namespace) => _ = findings.parse(&field, namespace, syntax::short_name),
+        Some(namespace) => {
+            findings.parse(&field, namespace, syntax::short_name);
+        }
         None => {}
     }
     let namespace = store.namespace.as_deref().or(named.as_deref()).unwrap_or(&operator.namespace);

@@ -10,7 +10,6 @@ use crate::model::spec::project::Project;
 use crate::model::spec::resource;
 use crate::model::spec::resource::{Checked, Claim, Config};
 use jiff::Timestamp;
-use serde::{Deserialize, de::value};
 
 #[derive(Debug, PartialEq)]
 pub struct Resource {
@@ -70,11 +69,11 @@ impl Resource {
 impl StatusMemo {
     fn new(status: FlagsStatus) -> Self {
         let FlagsStatus { summary, contents, workloads } = status;
-        let reason = |text| Reason::deserialize(value::StrDeserializer::<value::Error>::new(text)).ok();
+
         let clocks = contents.on_everywhere.iter().flatten();
         Self {
             transition: summary.readiness.transition(),
-            reason: summary.readiness.ready().and_then(|ready| reason(&ready.reason)),
+            reason: summary.readiness.reason(),
             summary: digest(&summary),
             contents: digest(&contents),
             workloads: digest(&workloads),

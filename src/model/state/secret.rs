@@ -66,14 +66,20 @@ impl History {
     }
 }
 
+/// The `GitLabFeatureFlags` that owns a Secret.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Owner {
+    pub name: Box<str>,
+    pub uid: Box<str>,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Secret {
     pub resource_version: u64,
     pub created: Timestamp,
     /// Set once it is deleted. We remember it for a while, to be able to put it back.
     pub deleted_at: Option<Timestamp>,
-    /// The name and UID of the `GitLabFeatureFlags` that owns it.
-    pub owner: Option<(Box<str>, Box<str>)>,
+    pub owner: Option<Owner>,
     pub other_owners: Box<[Value]>,
     pub labelled: bool,
     pub opaque: bool,
@@ -112,8 +118,7 @@ impl Secret {
         let history = stored.unwrap_or_else(|| History::starting(&live, created));
         let (owners, other_owners): (Vec<_>, Vec<_>) =
             metadata.owner_references.iter().cloned().partition(|owner| owner["kind"] == names::FLAGS_KIND);
-        let owner =
-            owners.first().and_then(|owner| Some((owner["name"].as_str()?.into(), owner["uid"].as_str()?.into())));
+        let owner = owners.first().and_then(|owner| Owner::deserialize(owner).ok());
         Ok(Self {
             resource_version: metadata.version(),
             created,
@@ -146,11 +151,11 @@ impl Secret {
     }
 
     pub fn owner_name(&self) -> Option<&str> {
-        self.owner.as_ref().map(|(name, _)| &**name)
+        self.owner.as_ref().map(|owner| &*owner.name)
     }
 
     pub fn is_owned_by(&self, uid: &str) -> bool {
-        self.owner.as_ref().is_some_and(|(_, owner)| **owner == *uid)
+        self.owner.as_ref().is_some_and(|owner| *owner.uid == *uid)
     }
 
     /// For a Secret with our label: it has no owner, or one of this name, whatever its UID.

@@ -33,7 +33,8 @@ fn api_version(kind: &str) -> &'static str {
 impl Api {
     /// An empty namespace stands for the cluster, and an empty name for the collection.
     pub fn path(kind: &str, namespace: &str, name: &str) -> String {
-        let (version, lower) = (api_version(kind), kind.to_lowercase());
+        let version = api_version(kind);
+        let lower = kind.to_lowercase();
         let plural = lower
             .strip_suffix('y')
             .map_or_else(|| format!("{}s", lower.trim_end_matches('s')), |stem| format!("{stem}ies"));
@@ -56,7 +57,8 @@ impl Api {
             .header("content-type", format!("application/{kind}"))
             .body(body.map(Value::to_string).unwrap_or_default());
         let response = request.send().map_err(|error| Refusal { code: 0, message: format!("{error:?}") })?;
-        let (status, answer) = (response.status(), response.json::<Value>().unwrap_or_default());
+        let status = response.status();
+        let answer = response.json::<Value>().unwrap_or_default();
         let message = answer["message"].as_str().unwrap_or_default().into();
         if status.is_success() { Ok(answer) } else { Err(Refusal { code: status.as_u16(), message }) }
     }
@@ -86,7 +88,8 @@ impl Api {
 
     /// The object needs a kind and a name. Its apiVersion is filled in.
     pub fn apply(&self, namespace: &str, object: &Value) -> Result<Value, Refusal> {
-        let (kind, mut object) = (object["kind"].as_str().unwrap(), object.clone());
+        let kind = object["kind"].as_str().unwrap();
+        let mut object = object.clone();
         object["apiVersion"] = api_version(kind).into();
         let path = Self::path(kind, namespace, object["metadata"]["name"].as_str().unwrap());
         self.call(Method::PATCH, &format!("{path}?fieldManager=testbed&force=true"), "apply-patch+yaml", Some(&object))

@@ -60,7 +60,8 @@ impl Cluster {
     }
 
     pub fn empty() -> Self {
-        let (files, [client_port, peer_port, port]) = (Scratch::default(), [(); 3].map(|()| free_port()));
+        let files = Scratch::default();
+        let [client_port, peer_port, port] = [(); 3].map(|()| free_port());
         let token = rcgen::KeyPair::generate().map(|key| tools::short_hash(&key.serialize_der())).unwrap();
         files.write("tokens", format!("{token},admin,1,\"system:masters\"\n"));
         let serving = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
@@ -206,8 +207,8 @@ impl Cluster {
         let log = std::fs::read_to_string(self.files.path("audit.log")).unwrap_or_default();
         let entry = |line: Value| {
             let field = |name: &str| line["objectRef"][name].as_str().unwrap_or_default().to_owned();
-            let (verb, code) =
-                (line["verb"].as_str().unwrap().into(), line["responseStatus"]["code"].as_u64().unwrap_or(0));
+            let verb = line["verb"].as_str().unwrap().into();
+            let code = line["responseStatus"]["code"].as_u64().unwrap_or(0);
             AuditEntry { verb, resource: field("resource"), namespace: field("namespace"), name: field("name"), code }
         };
         log.lines()

@@ -185,7 +185,8 @@ async fn list_flags(
 ) -> Response {
     let number = |name: &str| request.uri().query()?.split('&').find_map(|pair| pair.strip_prefix(name)?.parse().ok());
     let header = |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap().to_owned());
-    let (page, per_page) = (number("page=").unwrap_or(1), number("per_page=").unwrap_or(20).min(100));
+    let page = number("page=").unwrap_or(1);
+    let per_page = number("per_page=").unwrap_or(20).min(100);
     let mut seen = Seen { project, page, token: header("private-token"), status: 0 };
     let mut data = data.lock().unwrap();
     let response = data.fault.as_ref().and_then(|fault| misbehave(fault, &seen, request.uri()));
@@ -231,7 +232,8 @@ impl Data {
         // Without a token the caller is anonymous, and sees no private project.
         let Some(token) = &seen.token else { return error(404) };
         let Some(visible) = self.tokens.get(token) else { return error(401) };
-        let (wanted, page) = (seen.project.to_lowercase(), seen.page);
+        let wanted = seen.project.to_lowercase();
+        let page = seen.page;
         let mut projects =
             self.projects.iter_mut().filter(|(id, _)| visible.as_ref().is_none_or(|visible| visible.contains(id)));
         let is_wanted = |id: u64, project: &Project| {
@@ -242,13 +244,16 @@ impl Data {
             let location = format!("{}/api/v4/projects/{id}/feature_flags?per_page={per_page}&page={page}", self.base);
             return respond(301, &[("location", location)], "This resource has been moved permanently");
         }
-        self.between_pages.take_if(|_| page == 2).into_iter().for_each(|edit| edit(project));
+        if let Some(edit) = self.between_pages.take_if(|_| page == 2) {
+            edit(project);
+        }
 
         let body = serde_json::to_string(
             &project.flags.values().skip((page - 1) * per_page).take(per_page).collect::<Vec<_>>(),
         )
         .unwrap();
-        let (total, etag) = (project.flags.len(), format!("W/\"{}\"", short_hash(body.as_bytes())));
+        let total = project.flags.len();
+        let etag = format!("W/\"{}\"", short_hash(body.as_bytes()));
         let headers = [
             ("etag", etag.clone()),
             ("x-page", page.to_string()),

@@ -41,7 +41,8 @@ impl Operator {
         }
         command.env("KUBECONFIG", cluster.kubeconfig_of(OPERATOR, OPERATOR)).current_dir(cluster.files.path(""));
         let log = cluster.files.path(&format!("glff-{port}.log"));
-        let (process, _probe) = (Process::logging_to(&log, command), cluster.service.probe(port, admin_port));
+        let process = Process::logging_to(&log, command);
+        let _probe = cluster.service.probe(port, admin_port);
         let mut operator = Self { process, port, admin_port, hook_port, log, _probe };
         wait_for("the operator to be ready", 120, || {
             assert!(!operator.process.has_ended(), "the operator ended");

@@ -15,8 +15,10 @@ pub struct Service {
 
 impl Service {
     pub fn start() -> Self {
-        let (port, ready) = (free_port(), Arc::<Mutex<VecDeque<u16>>>::default());
-        let (listener, endpoints) = (RUNTIME.block_on(TcpListener::bind(("127.0.0.1", port))).unwrap(), ready.clone());
+        let port = free_port();
+        let ready = Arc::<Mutex<VecDeque<u16>>>::default();
+        let listener = RUNTIME.block_on(TcpListener::bind(("127.0.0.1", port))).unwrap();
+        let endpoints = ready.clone();
         let task = RUNTIME.spawn(async move {
             while let Ok((mut client, _)) = listener.accept().await {
                 let mut endpoints = endpoints.lock().unwrap();

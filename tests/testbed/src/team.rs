@@ -190,7 +190,8 @@ impl<'a> Team<'a> {
                 );
             }
             let deployment = self.get("Deployment", name);
-            let (status, wanted) = (&deployment["status"], &deployment["spec"]["replicas"]);
+            let status = &deployment["status"];
+            let wanted = &deployment["spec"]["replicas"];
             status["observedGeneration"] == deployment["metadata"]["generation"]
                 && ["replicas", "updatedReplicas", "availableReplicas"].iter().all(|count| status[count] == *wanted)
         });
@@ -198,8 +199,8 @@ impl<'a> Team<'a> {
 
     /// Plays Reloader for one Deployment, as if the Secret held `data`.
     pub fn reload(&self, deployment: &str, secret: &str, data: &str) {
-        let (path, patch) =
-            (self.path("Deployment", deployment) + "?fieldManager=Reloader", manifests::reloader_patch(secret, data));
+        let path = self.path("Deployment", deployment) + "?fieldManager=Reloader";
+        let patch = manifests::reloader_patch(secret, data);
         self.cluster.api.call(reqwest::Method::PATCH, &path, "strategic-merge-patch+json", Some(&patch)).unwrap();
     }
 

@@ -76,6 +76,13 @@ pub struct Answer {
     pub failure: Option<Failure>,
 }
 
+/// How the store as a whole is doing.
+pub enum Health<'a> {
+    Unasked,
+    Answering,
+    Failing(&'a Failure),
+}
+
 pub struct Fetch {
     pub project: Project,
     pub previous: Option<Arc<FlagList>>,
@@ -86,6 +93,10 @@ impl Entry {
         let earliest = self.started.map_or(now, |started| now.max(started + gap));
         self.due = Some(self.due.map_or(earliest, |due| due.min(earliest)));
         self.demand = self.demand.min(demand);
+    }
+
+    fn outage(&self) -> Option<&Failure> {
+        self.failure.as_ref().filter(|failure| failure.scope == Scope::Outage)
     }
 
     fn interval(&self) -> Duration {
@@ -124,16 +135,17 @@ impl Schedule {
     }
 
     pub fn leave(&mut self, project: &Project, key: &ResourceKey) {
-        let entry = self.projects.get_mut(project);
-        if entry
-            .is_some_and(|entry| entry.readers.remove(key).is_some() && entry.readers.is_empty() && !entry.is_running)
-        {
+        let Some(entry) = self.projects.get_mut(project) else { return };
+        entry.readers.remove(key);
+        if entry.readers.is_empty() && !entry.is_running {
             self.projects.remove(project);
         }
     }
 
     pub fn hasten(&mut self, project: &Project, now: Instant) {
-        self.projects.get_mut(project).into_iter().for_each(|entry| entry.want(Demand::Forced, BURST_GAP, now));
+        if let Some(entry) = self.projects.get_mut(project) {
+            entry.want(Demand::Forced, BURST_GAP, now);
+        }
     }
 
     /// No answer outlives the token that got it. The caller has ended the running fetches.
@@ -171,7 +183,10 @@ impl Schedule {
         let ready = self.projects.iter().filter(|(_, entry)| self.start_of(entry).is_some_and(|start| start <= now));
         let project = ready.min_by_key(|(_, entry)| (entry.demand, entry.failures, entry.due))?.0.clone();
         let entry = self.projects.get_mut(&project)?;
-        (entry.is_running, entry.started, entry.due, entry.demand) = (true, Some(now), None, Demand::Routine);
+        entry.is_running = true;
+        entry.started = Some(now);
+        entry.due = None;
+        entry.demand = Demand::Routine;
         self.running += 1;
         Some(Fetch { project, previous: entry.list.as_ref().map(|(list, _)| list.clone()) })
     }
@@ -179,7 +194,9 @@ impl Schedule {
     /// Returns the readers whose answer has changed.
     pub fn finish(&mut self, project: &Project, result: Result<FlagList, Failure>, now: Instant) -> Vec<ResourceKey> {
         let Some(entry) = self.projects.get_mut(project) else { return Vec::new() };
-        let (started, interval, was_healthy) = (entry.started.unwrap_or(now), entry.interval(), entry.failures == 0);
+        let started = entry.started.unwrap_or(now);
+        let interval = entry.interval();
+        let was_healthy = entry.failures == 0;
         let failure = result.as_ref().err().cloned();
         let (changed, wait) = entry.take(result, started);
         entry.is_running = false;
@@ -188,11 +205,12 @@ impl Schedule {
         if entry.readers.is_empty() {
             self.projects.remove(project);
         }
-        (self.running, self.has_answer) = (self.running.saturating_sub(1), true);
+        self.running = self.running.saturating_sub(1);
+        self.has_answer = true;
 
-        let held_for = self.hold.as_ref().map(|hold| hold.failure.message.clone());
+        let held_for = self.hold.as_ref().map(|hold| hold.failure.cause.clone());
         self.update_hold(project, failure, Attempt { started, interval, was_healthy }, now);
-        if self.hold.as_ref().map(|hold| &hold.failure.message) == held_for.as_ref() { readers } else { self.readers() }
+        if self.hold.as_ref().map(|hold| &hold.failure.cause) == held_for.as_ref() { readers } else { self.readers() }
     }
 
     fn update_hold(&mut self, project: &Project, failure: Option<Failure>, attempt: Attempt, now: Instant) {
@@ -219,9 +237,9 @@ impl Schedule {
                 if let Scope::RateLimit(wait) = scope { wait } else { back_off(attempt.interval, failures, scope) };
             self.hold = Some(Hold { failure, since: now, until: now + wait, failures });
         } else if before.is_some() {
-            let was_hit =
-                |entry: &&mut Entry| entry.failure.as_ref().is_some_and(|failure| failure.scope == Scope::Outage);
-            self.projects.values_mut().filter(was_hit).for_each(|entry| entry.want(Demand::Routine, BURST_GAP, now));
+            for entry in self.projects.values_mut().filter(|entry| entry.outage().is_some()) {
+                entry.want(Demand::Routine, BURST_GAP, now);
+            }
         }
     }
 
@@ -231,17 +249,24 @@ impl Schedule {
 
     pub fn each_sync_time(&self, mut each: impl FnMut(&ResourceKey, Timestamp)) {
         for (entry, time) in self.projects.values().filter_map(|entry| Some((entry, entry.synced_at?))) {
-            entry.readers.keys().for_each(|key| each(key, time));
+            for key in entry.readers.keys() {
+                each(key, time);
+            }
         }
     }
 
-    /// How the store as a whole is doing. `None` until GitLab has been asked.
-    pub fn verdict(&self) -> Option<Result<(), &Failure>> {
-        let outages =
-            self.projects.values().map(|entry| entry.failure.as_ref().filter(|failure| failure.scope == Scope::Outage));
-        let everywhere =
-            outages.collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().min_by_key(|failure| &failure.message));
-        self.has_answer.then(|| self.hold.as_ref().map(|hold| &hold.failure).or(everywhere).map_or(Ok(()), Err))
+    pub fn health(&self) -> Health<'_> {
+        if !self.has_answer {
+            return Health::Unasked;
+        }
+        if let Some(hold) = &self.hold {
+            return Health::Failing(&hold.failure);
+        }
+        let outages: Option<Vec<_>> = self.projects.values().map(Entry::outage).collect();
+        match outages.and_then(|all| all.into_iter().min_by_key(|failure| &failure.cause)) {
+            Some(everywhere) => Health::Failing(everywhere),
+            None => Health::Answering,
+        }
     }
 }
 
@@ -259,9 +284,11 @@ impl Entry {
                 let is_known = |(known, fetched): &(Arc<FlagList>, Instant)| {
                     known.agrees_with(&list) && self.readers.values().all(|reader| Some(*fetched) >= reader.not_before)
                 };
-                let changed = !self.list.as_ref().is_some_and(is_known) | self.failure.take().is_some();
-                (self.list, self.synced_at, self.failures) =
-                    (Some((Arc::new(list), started)), Some(Timestamp::now()), 0);
+                let changed = !self.list.as_ref().is_some_and(is_known) || self.failure.is_some();
+                self.failure = None;
+                self.list = Some((Arc::new(list), started));
+                self.synced_at = Some(Timestamp::now());
+                self.failures = 0;
                 (changed, jittered(self.interval()))
             }
             // These are the store's, and the project is due as soon as the store is free.
@@ -269,7 +296,9 @@ impl Entry {
             Err(failure) => {
                 self.failures += 1;
                 let wait = back_off(self.interval(), self.failures, failure.scope);
-                (self.failure.replace(failure) != self.failure, wait)
+                let changed = self.failure.as_ref() != Some(&failure);
+                self.failure = Some(failure);
+                (changed, wait)
             }
         }
     }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::api::Reason;
+use crate::infra::gitlab::FailureKind;
 
 struct Play {
     schedule: Schedule,
@@ -11,14 +11,16 @@ fn subscription(seconds: u64) -> Subscription {
 }
 
 fn failing(scope: Scope) -> Result<FlagList, Failure> {
-    Err(Failure { reason: Reason::GitLabUnavailable, message: format!("{scope:?}"), scope })
+    Err(Failure { kind: FailureKind::Unavailable, cause: format!("{scope:?}"), scope })
 }
 
 impl Play {
     /// Each project has one reader, at 60 s, and has been fetched once.
     fn with(projects: u64) -> Self {
         let mut play = Self { schedule: Schedule::default(), now: Instant::now() };
-        (1..=projects).for_each(|project| _ = play.read(project, "reader", subscription(60)));
+        for project in 1..=projects {
+            play.read(project, "reader", subscription(60));
+        }
         play.run_for(10, |_| Ok(FlagList::default()));
         play
     }
@@ -29,7 +31,8 @@ impl Play {
 
     /// Returns the projects that were fetched.
     fn run_for(&mut self, seconds: u64, gitlab: impl Fn(u64) -> Result<FlagList, Failure>) -> Vec<u64> {
-        let (end, mut fetched) = (self.now + Duration::from_secs(seconds), Vec::new());
+        let end = self.now + Duration::from_secs(seconds);
+        let mut fetched = Vec::new();
         while let Some(start) = self.schedule.next_start().filter(|start| *start <= end) {
             self.now = self.now.max(start);
             let Project::Id(id) = self.schedule.start(self.now).unwrap().project else { unreachable!() };
@@ -44,7 +47,9 @@ impl Play {
 #[test]
 fn a_project_is_fetched_once_at_its_shortest_interval() {
     let mut play = Play::with(1);
-    (0..40).for_each(|n| _ = play.read(1, &n.to_string(), subscription(10 + n)));
+    for n in 0..40 {
+        play.read(1, &n.to_string(), subscription(10 + n));
+    }
     let fetches = play.run_for(1000, |_| Ok(FlagList::default())).len();
     assert!((91..=112).contains(&fetches), "{fetches}");
 }
@@ -99,7 +104,9 @@ fn a_burst_of_pushes_is_merged_and_the_last_is_not_lost() {
     let mut play = Play::with(1);
     play.schedule.hasten(&Project::Id(1), play.now);
     play.schedule.start(play.now).unwrap();
-    (0..100).for_each(|_| play.schedule.hasten(&Project::Id(1), play.now));
+    for _ in 0..100 {
+        play.schedule.hasten(&Project::Id(1), play.now);
+    }
     play.schedule.finish(&Project::Id(1), Ok(FlagList::default()), play.now);
     assert_eq!(play.run_for(30, |_| Ok(FlagList::default())), [1]);
 }

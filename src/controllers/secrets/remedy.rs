@@ -1,0 +1,19 @@
+//! What to do about a failed fetch, in the words of a store's fields.
+
+use crate::api::Outcome;
+use crate::infra::gitlab::{self, Failure, FailureKind};
+
+pub fn outcome_of(failure: &Failure) -> Outcome {
+    let remedy = match failure.kind {
+        // Its cause names the Secret and what that lacks.
+        FailureKind::TokenNotFound => return Outcome::failed(failure.reason(), &failure.cause),
+        FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
+        FailureKind::Forbidden => gitlab::GRANT_ACCESS,
+        FailureKind::ProjectNotFound => "check the project, the token's access and the store's url",
+        FailureKind::RateLimited => "the store waits for it to reset; if this recurs, raise refreshInterval",
+        FailureKind::UntrustedCertificate => "set caBundle for a private CA",
+        FailureKind::Unavailable => "it is retried; if this lasts, check the store's url and the network",
+        FailureKind::InvalidResponse => "check the store's url, and any proxy in between",
+    };
+    Outcome::failed(failure.reason(), format!("{failure}; {remedy}"))
+}
