@@ -18,17 +18,31 @@ pub fn quoted(value: &str) -> String {
 
 /// Control characters, and changes of writing direction.
 pub fn steers_terminal(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{200e}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    c.is_control()
+        || matches!(c, '\u{200e}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if steers_terminal(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| {
+            if steers_terminal(c) {
+                c.escape_default().to_string()
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
 /// "a, b, c and 2 more".
 pub fn some_of<T: Display>(items: impl IntoIterator<Item = T>, limit: usize) -> String {
     let mut items = items.into_iter();
-    let shown = items.by_ref().take(limit).map(|item| item.to_string()).collect::<Vec<_>>().join(", ");
+    let shown = items
+        .by_ref()
+        .take(limit)
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(", ");
     match items.count() {
         0 => shown,
         more => format!("{shown} and {more} more"),
@@ -41,7 +55,9 @@ pub fn nearest<'a>(typo: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     if typo.len() > 80 {
         return None;
     }
-    let candidates = candidates.into_iter().filter(|candidate| candidate.len() <= 80);
+    let candidates = candidates
+        .into_iter()
+        .filter(|candidate| candidate.len() <= 80);
     candidates.min_by_key(|candidate| strsim::levenshtein(typo, candidate))
 }
 
@@ -57,6 +73,9 @@ mod tests {
 
     #[test]
     fn terminal_escapes_are_spelled_out() {
-        assert_eq!(printable("a\u{1b}[2J\n\u{202e}é"), "a\\u{1b}[2J\\n\\u{202e}é");
+        assert_eq!(
+            printable("a\u{1b}[2J\n\u{202e}é"),
+            "a\\u{1b}[2J\\n\\u{202e}é"
+        );
     }
 }

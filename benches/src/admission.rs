@@ -29,14 +29,25 @@ pub fn measure(options: &Options, report: &mut Report) {
     // Straight to glff, as to the peers, and not through the stand-in for its Service.
     cluster.edit_webhooks(|webhook| {
         webhook["clientConfig"]["service"]["port"] = glff.port.into();
-        let others = items(&webhook["namespaceSelector"]["matchExpressions"]).iter().cloned();
-        webhook["namespaceSelector"]["matchExpressions"] =
-            others.chain([json!({"key": peers::LABEL, "operator": "DoesNotExist"})]).collect();
+        let others = items(&webhook["namespaceSelector"]["matchExpressions"])
+            .iter()
+            .cloned();
+        webhook["namespaceSelector"]["matchExpressions"] = others
+            .chain([json!({"key": peers::LABEL, "operator": "DoesNotExist"})])
+            .collect();
     });
     let _gitlab = fixtures::add_store(cluster, 1);
     fixtures::add_namespace(cluster, NAMESPACE, json!({}));
-    for app in (1..RESOURCES).map(|n| format!("app-{n}")).chain(["portal".into()]) {
-        testbed::wait_until("the webhook", || cluster.api.apply(NAMESPACE, &fixtures::resource(&app, 1)).is_ok());
+    for app in (1..RESOURCES)
+        .map(|n| format!("app-{n}"))
+        .chain(["portal".into()])
+    {
+        testbed::wait_until("the webhook", || {
+            cluster
+                .api
+                .apply(NAMESPACE, &fixtures::resource(&app, 1))
+                .is_ok()
+        });
     }
     eventually(|| fixtures::synced(&operator), RESOURCES);
 
@@ -51,7 +62,11 @@ pub fn measure(options: &Options, report: &mut Report) {
             .arg(repository("benches/kopf/webhook.py")),
     ]
     .map(|command| Peer::start(command, &edit));
-    for (name, peer) in [(SERVERS[0], &floor), (SERVERS[2], &go), (SERVERS[3], &python)] {
+    for (name, peer) in [
+        (SERVERS[0], &floor),
+        (SERVERS[2], &go),
+        (SERVERS[3], &python),
+    ] {
         for review in ["create", "update"].map(review) {
             testbed::wait_until(name, || peer.endpoint.ask(&review).is_some());
             assert_eq!(
@@ -64,7 +79,10 @@ pub fn measure(options: &Options, report: &mut Report) {
     }
     peers::register_policy(cluster, "policy", &edit);
 
-    let scan = Endpoint { route: "/scan", ..floor.endpoint.clone() };
+    let scan = Endpoint {
+        route: "/scan",
+        ..floor.endpoint.clone()
+    };
     let servers = [
         (&scan, floor.process.id()),
         (&glff, operator.process.id()),
@@ -72,8 +90,16 @@ pub fn measure(options: &Options, report: &mut Report) {
         (&python.endpoint, python.process.id()),
     ];
     let idle = servers.map(|(_, process)| resident(process));
-    report.compare("Resident memory, idle (MiB)", &idle.map(|one| Samples(vec![one])));
-    report.target("Resident memory, idle", Samples(vec![idle[1]]), 16.0, " MiB");
+    report.compare(
+        "Resident memory, idle (MiB)",
+        &idle.map(|one| Samples(vec![one])),
+    );
+    report.target(
+        "Resident memory, idle",
+        Samples(vec![idle[1]]),
+        16.0,
+        " MiB",
+    );
     cpu(options, &servers, report);
     added_time(options, cluster, &edit, report);
     foreign_secrets(cluster, &operator, report);
@@ -84,10 +110,16 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) 
     let large = fixtures::ten_times(&review("create"));
     let mut costs = <[[Samples; 4]; 2]>::default();
     let mut large_cost = Samples::default();
-    let loads = reviews.iter().flat_map(|review| servers.map(|server| (server, review))).chain([(servers[1], &large)]);
+    let loads = reviews
+        .iter()
+        .flat_map(|review| servers.map(|server| (server, review)))
+        .chain([(servers[1], &large)]);
     for round in 1..=options.rounds {
         eprintln!("CPU, round {round}");
-        let mut totals: Vec<_> = loads.clone().map(|load| (load, Duration::ZERO, 0)).collect();
+        let mut totals: Vec<_> = loads
+            .clone()
+            .map(|load| (load, Duration::ZERO, 0))
+            .collect();
         machine::on_the_other_core(|| {
             for _ in 0..TURNS_A_ROUND {
                 for (((endpoint, process), review), time, answers) in &mut totals {
@@ -97,31 +129,73 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) 
                 }
             }
         });
-        for (samples, (_, time, answers)) in costs.iter_mut().flatten().chain([&mut large_cost]).zip(totals) {
-            samples.0.push(time.as_secs_f64() * 1e6 / f64::from(answers));
+        for (samples, (_, time, answers)) in costs
+            .iter_mut()
+            .flatten()
+            .chain([&mut large_cost])
+            .zip(totals)
+        {
+            samples
+                .0
+                .push(time.as_secs_f64() * 1e6 / f64::from(answers));
         }
     }
     for (name, costs) in ["create", "update"].iter().zip(&costs) {
         report.compare(&format!("CPU for a Deployment {name} (µs)"), costs);
-        report.target(&format!("CPU for a Deployment {name}, against the floor"), costs[1].over(&costs[0]), 1.5, " ×");
+        report.target(
+            &format!("CPU for a Deployment {name}, against the floor"),
+            costs[1].over(&costs[0]),
+            1.5,
+            " ×",
+        );
     }
-    report.target("CPU for a review ten times the size", large_cost.over(&costs[0][1]), 10.0, " ×");
-    let ratios: Vec<_> =
-        SERVERS.into_iter().zip(&costs[0]).map(|(name, cost)| (name, cost.over(&costs[0][0]).median())).collect();
-    std::fs::write(options.chart.clone().unwrap_or_else(|| sibling("performance.svg")), report::chart(&ratios))
-        .unwrap();
+    report.target(
+        "CPU for a review ten times the size",
+        large_cost.over(&costs[0][1]),
+        10.0,
+        " ×",
+    );
+    let ratios: Vec<_> = SERVERS
+        .into_iter()
+        .zip(&costs[0])
+        .map(|(name, cost)| (name, cost.over(&costs[0][0]).median()))
+        .collect();
+    std::fs::write(
+        options
+            .chart
+            .clone()
+            .unwrap_or_else(|| sibling("performance.svg")),
+        report::chart(&ratios),
+    )
+    .unwrap();
 }
 
 fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Report) {
     peers::selector(cluster, "none");
-    let deployment = merged(fixtures::object_in(&review("create")), json!({"metadata": {"namespace": null}}));
-    let create =
-        |namespace: &str| cluster.api.post(&(Api::path("Deployment", namespace, "") + "?dryRun=All"), &deployment);
+    let deployment = merged(
+        fixtures::object_in(&review("create")),
+        json!({"metadata": {"namespace": null}}),
+    );
+    let create = |namespace: &str| {
+        cluster.api.post(
+            &(Api::path("Deployment", namespace, "") + "?dryRun=All"),
+            &deployment,
+        )
+    };
     let namespaces = [SERVERS[0], NAMESPACE, SERVERS[2], SERVERS[3], "policy"];
-    let effect = |object: &Value| (template(object).clone(), object["metadata"]["annotations"].clone());
+    let effect = |object: &Value| {
+        (
+            template(object).clone(),
+            object["metadata"]["annotations"].clone(),
+        )
+    };
     for namespace in namespaces {
         eventually(
-            || create(namespace).map(|created| effect(&created)).map_err(|refusal| refusal.message),
+            || {
+                create(namespace)
+                    .map(|created| effect(&created))
+                    .map_err(|refusal| refusal.message)
+            },
             Ok(effect(&edit.result)),
         );
     }
@@ -129,8 +203,11 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
     let mut added = <[Samples; 5]>::default();
     for round in 1..=options.rounds {
         eprintln!("Added time, round {round}");
-        let mut times: Vec<_> =
-            namespaces.into_iter().chain(["none"]).map(|namespace| (namespace, Samples::default())).collect();
+        let mut times: Vec<_> = namespaces
+            .into_iter()
+            .chain(["none"])
+            .map(|namespace| (namespace, Samples::default()))
+            .collect();
         for _ in 0..CREATES_A_ROUND {
             // Whoever follows a slow server finds the caches cold, so no one always does.
             let mut order: Vec<_> = times.iter_mut().collect();
@@ -146,7 +223,12 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
         }
     }
     report.compare("Time added to a dry-run create (ms)", &added);
-    report.target("Time added to a dry-run create, against the floor's", added[1].over(&added[0]), 1.15, " ×");
+    report.target(
+        "Time added to a dry-run create, against the floor's",
+        added[1].over(&added[0]),
+        1.15,
+        " ×",
+    );
 }
 
 fn foreign_secrets(cluster: &Cluster, operator: &Operator, report: &mut Report) {
@@ -154,7 +236,13 @@ fn foreign_secrets(cluster: &Cluster, operator: &Operator, report: &mut Report) 
     let before = resident(operator.process.id());
     fixtures::in_parallel(FOREIGN_SECRETS, |n| {
         let secret = json!({"metadata": {"name": format!("foreign-{n}")}, "stringData": {"key": "x".repeat(2048)}});
-        cluster.api.post(&Api::path("Secret", [NAMESPACE, OPERATOR][n % 2], ""), &secret).unwrap();
+        cluster
+            .api
+            .post(
+                &Api::path("Secret", [NAMESPACE, OPERATOR][n % 2], ""),
+                &secret,
+            )
+            .unwrap();
     });
     // Each Secret would have to cost less than 27 bytes to hide below this limit.
     report.target(

@@ -23,8 +23,13 @@ pub fn object_in(review: &str) -> Value {
 pub fn ten_times(review: &str) -> String {
     let mut large: Value = serde_json::from_str(review).unwrap();
     while large.to_string().len() < 10 * review.len() {
-        let containers = large["request"]["object"]["spec"]["template"]["spec"]["containers"].as_array_mut().unwrap();
-        containers.push(merged(containers[0].clone(), json!({"name": format!("web-{}", containers.len())})));
+        let containers = large["request"]["object"]["spec"]["template"]["spec"]["containers"]
+            .as_array_mut()
+            .unwrap();
+        containers.push(merged(
+            containers[0].clone(),
+            json!({"name": format!("web-{}", containers.len())}),
+        ));
     }
     large.to_string()
 }
@@ -37,7 +42,13 @@ pub fn resource(app: &str, project: usize) -> Value {
 }
 
 pub fn add_namespace(cluster: &Cluster, name: &str, labels: Value) {
-    cluster.api.post(&Api::path("Namespace", "", ""), &json!({"metadata": {"name": name, "labels": labels}})).unwrap();
+    cluster
+        .api
+        .post(
+            &Api::path("Namespace", "", ""),
+            &json!({"metadata": {"name": name, "labels": labels}}),
+        )
+        .unwrap();
 }
 
 /// The store `icvr`, with projects numbered from 1.
@@ -53,23 +64,40 @@ pub fn add_store(cluster: &Cluster, projects: usize) -> GitLab {
     let tokens = json!({"token": testbed::gitlab::TOKEN, "hook": HOOK_TOKEN});
     cluster
         .api
-        .apply(OPERATOR, &json!({"kind": "Secret", "metadata": {"name": "gitlab"}, "stringData": tokens}))
+        .apply(
+            OPERATOR,
+            &json!({"kind": "Secret", "metadata": {"name": "gitlab"}, "stringData": tokens}),
+        )
         .unwrap();
     let spec = json!({"url": gitlab.url, "caBundle": gitlab.ca, "auth": {"secretRef": {"name": "gitlab"}}, "webhookSecretRef": {"name": "gitlab", "key": "hook"}});
-    cluster.api.apply("", &json!({"kind": "ClusterGitLabStore", "metadata": {"name": "icvr"}, "spec": spec})).unwrap();
+    cluster
+        .api
+        .apply(
+            "",
+            &json!({"kind": "ClusterGitLabStore", "metadata": {"name": "icvr"}, "spec": spec}),
+        )
+        .unwrap();
     gitlab
 }
 
 /// Runs `glff serve` with its defaults.
 pub fn serve(cluster: &Cluster, mut glff: Command) -> (Operator, Endpoint) {
     let operator = Operator::launch(cluster, glff.arg("serve"));
-    let endpoint = Endpoint { port: operator.port, trusted: cluster.ca_bundle(), route: "/mutate" };
+    let endpoint = Endpoint {
+        port: operator.port,
+        trusted: cluster.ca_bundle(),
+        route: "/mutate",
+    };
     (operator, endpoint)
 }
 
 /// How many resources are in sync, by a scrape.
 pub fn synced(operator: &Operator) -> usize {
-    operator.admin("/metrics").1.matches("reason=\"Synced\"").count()
+    operator
+        .admin("/metrics")
+        .1
+        .matches("reason=\"Synced\"")
+        .count()
 }
 
 /// Calls `work` for each number below `count`, a few at a time.

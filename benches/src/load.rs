@@ -28,37 +28,58 @@ struct Connection {
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> T {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap()
+        .block_on(work)
 }
 
 impl Endpoint {
     async fn connect(&self, review: &str) -> std::io::Result<Connection> {
         let mut roots = rustls::RootCertStore::empty();
-        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(self.trusted.as_bytes()).flatten());
-        let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-        let config =
-            config.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots).with_no_client_auth();
+        roots.add_parsable_certificates(
+            CertificateDer::pem_slice_iter(self.trusted.as_bytes()).flatten(),
+        );
+        let config = rustls::ClientConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        );
+        let config = config
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         let stream = TcpStream::connect(("127.0.0.1", self.port)).await?;
         stream.set_nodelay(true)?;
-        let stream = TlsConnector::from(Arc::new(config)).connect(server_name().try_into().unwrap(), stream).await?;
+        let stream = TlsConnector::from(Arc::new(config))
+            .connect(server_name().try_into().unwrap(), stream)
+            .await?;
         let route = self.route;
         let host = server_name();
         let length = review.len();
         let request = format!(
             "POST {route}?timeout=5s HTTP/1.1\r\nhost: {host}\r\ncontent-type: application/json\r\ncontent-length: {length}\r\n\r\n{review}"
         );
-        Ok(Connection { stream, request: request.into(), received: Vec::with_capacity(4096) })
+        Ok(Connection {
+            stream,
+            request: request.into(),
+            received: Vec::with_capacity(4096),
+        })
     }
 
     /// `None` until the server answers with 200.
     pub fn ask(&self, review: &str) -> Option<serde_json::Value> {
-        block_on(async { serde_json::from_slice(self.connect(review).await.ok()?.call().await?).ok() })
+        block_on(async {
+            serde_json::from_slice(self.connect(review).await.ok()?.call().await?).ok()
+        })
     }
 
     /// Keeps every connection busy for `span`. Returns the CPU time that the server's `process` took, and its answers.
     pub fn saturate(&self, process: u32, review: &str, span: Duration) -> (Duration, u32) {
         block_on(async {
-            let mut connections = try_join_all((0..CONNECTIONS).map(|_| self.connect(review))).await.unwrap();
+            let mut connections = try_join_all((0..CONNECTIONS).map(|_| self.connect(review)))
+                .await
+                .unwrap();
             // The first answer on a connection pays for the end of the handshake, and for its buffers.
             join_all(connections.iter_mut().map(Connection::call)).await;
             let meter = CpuMeter::start(process);
@@ -71,7 +92,10 @@ impl Endpoint {
                 }
                 answers
             };
-            let answers = join_all(connections.iter_mut().map(worker)).await.into_iter().sum();
+            let answers = join_all(connections.iter_mut().map(worker))
+                .await
+                .into_iter()
+                .sum();
             (meter.used(), answers)
         })
     }
@@ -80,12 +104,23 @@ impl Endpoint {
 /// Sends each endpoint a review every `period` until `done`, and returns each one's latencies in milliseconds.
 ///
 /// They take turns on one thread, so that both meet the same load and the same delays in the client.
-pub fn at_a_fixed_rate(endpoints: [&Endpoint; 2], review: &str, period: Duration, done: &AtomicBool) -> [Vec<f64>; 2] {
+pub fn at_a_fixed_rate(
+    endpoints: [&Endpoint; 2],
+    review: &str,
+    period: Duration,
+    done: &AtomicBool,
+) -> [Vec<f64>; 2] {
     block_on(async {
-        let mut connections = try_join_all(endpoints.map(|endpoint| endpoint.connect(review))).await.unwrap();
+        let mut connections = try_join_all(endpoints.map(|endpoint| endpoint.connect(review)))
+            .await
+            .unwrap();
         let mut ticks = tokio::time::interval(period / 2);
         let mut latencies = [Vec::new(), Vec::new()];
-        for turn in [0, 1].into_iter().cycle().take_while(|_| !done.load(Relaxed)) {
+        for turn in [0, 1]
+            .into_iter()
+            .cycle()
+            .take_while(|_| !done.load(Relaxed))
+        {
             ticks.tick().await;
             let start = Instant::now();
             connections[turn].call().await.expect("a review failed");
@@ -101,13 +136,25 @@ impl Connection {
         self.stream.write_all(&self.request).await.ok()?;
         self.stream.flush().await.ok()?;
         loop {
-            self.stream.read_buf(&mut self.received).await.ok().filter(|count| *count > 0)?;
+            self.stream
+                .read_buf(&mut self.received)
+                .await
+                .ok()
+                .filter(|count| *count > 0)?;
             let mut headers = [httparse::EMPTY_HEADER; 8];
             let mut response = httparse::Response::new(&mut headers);
-            let httparse::Status::Complete(head) = response.parse(&self.received).ok()? else { continue };
-            let length = response.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
+            let httparse::Status::Complete(head) = response.parse(&self.received).ok()? else {
+                continue;
+            };
+            let length = response
+                .headers
+                .iter()
+                .find(|header| header.name.eq_ignore_ascii_case("content-length"));
             let length: usize =
-                std::str::from_utf8(length.filter(|_| response.code == Some(200))?.value).ok()?.parse().ok()?;
+                std::str::from_utf8(length.filter(|_| response.code == Some(200))?.value)
+                    .ok()?
+                    .parse()
+                    .ok()?;
             if self.received.len() >= head + length {
                 return self.received.get(head..);
             }

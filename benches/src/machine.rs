@@ -8,12 +8,19 @@ use testbed::{read, run};
 
 fn field(file: &str, name: &str) -> String {
     let text = read(file);
-    let line = text.lines().find(|line| line.starts_with(name)).and_then(|line| line.split_once(':'));
+    let line = text
+        .lines()
+        .find(|line| line.starts_with(name))
+        .and_then(|line| line.split_once(':'));
     line.map_or("unknown", |(_, value)| value.trim()).into()
 }
 
 fn mebibytes(file: &str, name: &str) -> f64 {
-    field(file, name).trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
+    field(file, name)
+        .trim_end_matches(" kB")
+        .parse::<f64>()
+        .unwrap()
+        / 1024.0
 }
 
 pub fn resident(process: u32) -> f64 {
@@ -32,11 +39,17 @@ pub struct CpuMeter {
 
 impl CpuMeter {
     pub fn start(process: u32) -> Self {
-        Self { process, before: nanoseconds_by_thread(process).collect() }
+        Self {
+            process,
+            before: nanoseconds_by_thread(process).collect(),
+        }
     }
 
     pub fn since_its_start(process: u32) -> Self {
-        Self { process, before: BTreeMap::new() }
+        Self {
+            process,
+            before: BTreeMap::new(),
+        }
     }
 
     pub fn used(&self) -> Duration {
@@ -46,11 +59,18 @@ impl CpuMeter {
 }
 
 fn nanoseconds_by_thread(process: u32) -> impl Iterator<Item = (PathBuf, u64)> {
-    std::fs::read_dir(format!("/proc/{process}/task")).unwrap().filter_map(|entry| {
-        let thread = entry.ok()?.path();
-        let nanoseconds = std::fs::read_to_string(thread.join("schedstat")).ok()?.split(' ').next()?.parse().ok()?;
-        Some((thread, nanoseconds))
-    })
+    std::fs::read_dir(format!("/proc/{process}/task"))
+        .unwrap()
+        .filter_map(|entry| {
+            let thread = entry.ok()?.path();
+            let nanoseconds = std::fs::read_to_string(thread.join("schedstat"))
+                .ok()?
+                .split(' ')
+                .next()?
+                .parse()
+                .ok()?;
+            Some((thread, nanoseconds))
+        })
 }
 
 /// The cores that this process may use.
@@ -59,7 +79,10 @@ pub fn cores() -> Vec<usize> {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         first.parse::<usize>().unwrap()..=last.parse().unwrap()
     };
-    field("/proc/self/status", "Cpus_allowed_list").split(',').flat_map(range).collect()
+    field("/proc/self/status", "Cpus_allowed_list")
+        .split(',')
+        .flat_map(range)
+        .collect()
 }
 
 /// A server on the first core.
@@ -88,5 +111,9 @@ pub fn on_the_other_core<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 pub fn describe() -> String {
     let model = field("/proc/cpuinfo", "model name");
     let memory = mebibytes("/proc/meminfo", "MemTotal") / 1024.0;
-    format!("{model}, {} cores, {memory:.0} GiB, Linux {}", cores().len(), read("/proc/sys/kernel/osrelease").trim())
+    format!(
+        "{model}, {} cores, {memory:.0} GiB, Linux {}",
+        cores().len(),
+        read("/proc/sys/kernel/osrelease").trim()
+    )
 }

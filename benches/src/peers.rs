@@ -8,7 +8,10 @@ use std::path::PathBuf;
 use std::process::Command;
 use testbed::manifests::{merged, template};
 use testbed::tools::{build_step, cached};
-use testbed::{Api, Cluster, OPERATOR, Process, Scratch, free_port, items, read, repository, server_name, wait_for};
+use testbed::{
+    Api, Cluster, OPERATOR, Process, Scratch, free_port, items, read, repository, server_name,
+    wait_for,
+};
 
 /// A namespace with this label is served by the peer that it names, and not by glff.
 pub const LABEL: &str = "peer";
@@ -22,10 +25,17 @@ pub struct Edit {
 impl Edit {
     pub fn by(endpoint: &Endpoint, review: &str) -> Self {
         let answer = wait_for("an answer", 60, || endpoint.ask(review));
-        let patch = answer["response"]["patch"].as_str().unwrap_or_else(|| panic!("no patch in {answer}"));
-        let patch = serde_json::from_slice::<Value>(&BASE64_STANDARD.decode(patch).unwrap()).unwrap();
+        let patch = answer["response"]["patch"]
+            .as_str()
+            .unwrap_or_else(|| panic!("no patch in {answer}"));
+        let patch =
+            serde_json::from_slice::<Value>(&BASE64_STANDARD.decode(patch).unwrap()).unwrap();
         let mut result = object_in(review);
-        json_patch::patch(&mut result, &serde_json::from_value::<json_patch::Patch>(patch.clone()).unwrap()).unwrap();
+        json_patch::patch(
+            &mut result,
+            &serde_json::from_value::<json_patch::Patch>(patch.clone()).unwrap(),
+        )
+        .unwrap();
         Self { patch, result }
     }
 }
@@ -40,7 +50,11 @@ pub fn kopf() -> PathBuf {
     let requirements = repository("benches/kopf/requirements.txt");
     let install = |into: &std::path::Path| {
         build_step(Command::new("python3").args(["-m", "venv"]).arg(into));
-        build_step(Command::new(into.join("bin/pip")).args(["install", "--quiet", "-r"]).arg(&requirements));
+        build_step(
+            Command::new(into.join("bin/pip"))
+                .args(["install", "--quiet", "-r"])
+                .arg(&requirements),
+        );
     };
     cached("kopf", &read(&requirements), install).join("bin/kopf")
 }
@@ -53,19 +67,36 @@ impl Peer {
         files.write("tls.crt", identity.cert.pem());
         files.write("tls.key", identity.signing_key.serialize_pem());
         let checksum = &template(&edit.result)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/checksum"];
-        command.current_dir(files.path("")).env("PORT", port.to_string()).env("CHECKSUM", checksum.as_str().unwrap());
+        command
+            .current_dir(files.path(""))
+            .env("PORT", port.to_string())
+            .env("CHECKSUM", checksum.as_str().unwrap());
         let process = Process::logging_to(
             &files.path("log"),
             command.env("PATCH", BASE64_STANDARD.encode(edit.patch.to_string())),
         );
-        Self { endpoint: Endpoint { port, trusted: identity.cert.pem(), route: "/mutate" }, process, _files: files }
+        Self {
+            endpoint: Endpoint {
+                port,
+                trusted: identity.cert.pem(),
+                route: "/mutate",
+            },
+            process,
+            _files: files,
+        }
     }
 
     /// Registers it as glff is registered, for a namespace of this name.
     pub fn register(&self, cluster: &Cluster, name: &str) {
-        let ours = cluster.api.get(&Api::path("MutatingWebhookConfiguration", "", OPERATOR))["webhooks"][0].take();
+        let ours = cluster
+            .api
+            .get(&Api::path("MutatingWebhookConfiguration", "", OPERATOR))["webhooks"][0]
+            .take();
         let client = json!({"caBundle": BASE64_STANDARD.encode(&self.endpoint.trusted), "service": {"port": self.endpoint.port}});
-        let mut webhook = merged(ours, json!({"clientConfig": client, "failurePolicy": "Fail"}));
+        let mut webhook = merged(
+            ours,
+            json!({"clientConfig": client, "failurePolicy": "Fail"}),
+        );
         webhook["namespaceSelector"] = selector(cluster, name);
         cluster
             .api
@@ -84,18 +115,38 @@ pub fn selector(cluster: &Cluster, name: &str) -> Value {
 
 /// A MutatingAdmissionPolicy with glff's patch as a constant.
 pub fn register_policy(cluster: &Cluster, name: &str, edit: &Edit) {
-    let step =
-        |step: &Value| format!("JSONPatch{{op: {}, path: {}, value: {}}}", step["op"], step["path"], step["value"]);
-    let expression = format!("[{}]", items(&edit.patch).iter().map(step).collect::<Vec<_>>().join(", "));
-    let rule =
-        json!({"apiGroups": ["apps"], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["deployments"]});
+    let step = |step: &Value| {
+        format!(
+            "JSONPatch{{op: {}, path: {}, value: {}}}",
+            step["op"], step["path"], step["value"]
+        )
+    };
+    let expression = format!(
+        "[{}]",
+        items(&edit.patch)
+            .iter()
+            .map(step)
+            .collect::<Vec<_>>()
+            .join(", ")
+    );
+    let rule = json!({"apiGroups": ["apps"], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["deployments"]});
     let policy = json!({
         "matchConstraints": {"resourceRules": [rule], "namespaceSelector": selector(cluster, name)}, "reinvocationPolicy": "Never",
         "mutations": [{"patchType": "JSONPatch", "jsonPatch": {"expression": expression}}],
     });
-    for (kind, spec) in
-        [("MutatingAdmissionPolicy", policy), ("MutatingAdmissionPolicyBinding", json!({"policyName": name}))]
-    {
-        cluster.api.apply("", &json!({"kind": kind, "metadata": {"name": name}, "spec": spec})).unwrap();
+    for (kind, spec) in [
+        ("MutatingAdmissionPolicy", policy),
+        (
+            "MutatingAdmissionPolicyBinding",
+            json!({"policyName": name}),
+        ),
+    ] {
+        cluster
+            .api
+            .apply(
+                "",
+                &json!({"kind": kind, "metadata": {"name": name}, "spec": spec}),
+            )
+            .unwrap();
     }
 }

@@ -18,12 +18,21 @@ impl Samples {
 
     /// Round by round, so that the machine's drift cancels out.
     pub fn over(&self, base: &Self) -> Self {
-        Self(self.0.iter().zip(&base.0).map(|(one, base)| one / base).collect())
+        Self(
+            self.0
+                .iter()
+                .zip(&base.0)
+                .map(|(one, base)| one / base)
+                .collect(),
+        )
     }
 }
 
 fn figure(value: f64) -> String {
-    let decimals = [10.0, 100.0].iter().filter(|limit| value < **limit && value != 0.0).count();
+    let decimals = [10.0, 100.0]
+        .iter()
+        .filter(|limit| value < **limit && value != 0.0)
+        .count();
     format!("{value:.decimals$}")
 }
 
@@ -31,7 +40,11 @@ fn figure(value: f64) -> String {
 impl Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let [low, median, high] = [0.0, 0.5, 1.0].map(|share| figure(self.quantile(share)));
-        if self.0.len() == 1 { f.write_str(&median) } else { write!(f, "{median} ({low}–{high})") }
+        if self.0.len() == 1 {
+            f.write_str(&median)
+        } else {
+            write!(f, "{median} ({low}–{high})")
+        }
     }
 }
 
@@ -44,14 +57,23 @@ pub struct Report {
 
 impl Report {
     pub fn target(&mut self, measure: &str, samples: Samples, limit: f64, unit: &str) {
-        let verdict = if samples.median() <= limit { "met" } else { "**missed**" };
+        let verdict = if samples.median() <= limit {
+            "met"
+        } else {
+            "**missed**"
+        };
         self.targets += &format!("| {measure} | {samples}{unit} | {limit}{unit} | {verdict} |\n");
     }
 
     /// In the order of the table's columns.
     pub fn compare(&mut self, measure: &str, samples: &[Samples]) {
-        let cells: String =
-            (0..5).map(|column| samples.get(column).map_or(" |".into(), |samples| format!(" {samples} |"))).collect();
+        let cells: String = (0..5)
+            .map(|column| {
+                samples
+                    .get(column)
+                    .map_or(" |".into(), |samples| format!(" {samples} |"))
+            })
+            .collect();
         self.comparisons += &format!("| {measure} |{cells}\n");
     }
 
@@ -62,7 +84,11 @@ impl Report {
 
 impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(f, "| Measure | glff | At most | |\n|---|---|---|---|\n{}", self.targets)?;
+        writeln!(
+            f,
+            "| Measure | glff | At most | |\n|---|---|---|---|\n{}",
+            self.targets
+        )?;
         writeln!(
             f,
             "| | The floor | glff | controller-runtime | Kopf | Built-in policy |\n|---|---|---|---|---|---|\n{}",
@@ -80,7 +106,11 @@ pub fn chart(ratios: &[(&str, f64)]) -> String {
         let width = 420.0 * ratio / longest;
         let baseline = top + 16;
         let end = 158.0 + width;
-        let colour = if *name == "glff" { "#1f6feb" } else { "#8b949e" };
+        let colour = if *name == "glff" {
+            "#1f6feb"
+        } else {
+            "#8b949e"
+        };
         format!(
             r#"<text x="140" y="{baseline}" text-anchor="end">{name}</text><rect x="150" y="{top}" width="{width:.1}" height="22" fill="{colour}"/><text x="{end:.1}" y="{baseline}">{ratio:.1} ×</text>"#
         ) + "\n"

@@ -62,7 +62,12 @@ pub fn measure(options: &Options, report: &mut Report) {
         64.0,
         " MiB",
     );
-    report.target("Resident memory at the peak of a restart", restarts.peak, 96.0, " MiB");
+    report.target(
+        "Resident memory at the peak of a restart",
+        restarts.peak,
+        96.0,
+        " MiB",
+    );
     report.note(&format!(
         "From a restart to caught up: {} s with {resources} resources, and {} s with a tenth.",
         restarts.seconds, small_restarts.seconds
@@ -116,15 +121,26 @@ impl Estate {
         let projects = resources / RESOURCES_TOGETHER;
         // ReplicaSets and Pods would only slow the API server down: glff watches neither.
         cluster.stop_controllers();
-        cluster.api.delete(&Api::path("ValidatingWebhookConfiguration", "", OPERATOR));
+        cluster
+            .api
+            .delete(&Api::path("ValidatingWebhookConfiguration", "", OPERATOR));
         let gitlab = fixtures::add_store(&cluster, projects);
-        in_parallel(projects, |n| fixtures::add_namespace(&cluster, &namespace_of(n * RESOURCES_TOGETHER), json!({})));
+        in_parallel(projects, |n| {
+            fixtures::add_namespace(&cluster, &namespace_of(n * RESOURCES_TOGETHER), json!({}))
+        });
         in_parallel(resources, |n| {
             let path = Api::path("GitLabFeatureFlags", &namespace_of(n), "");
             let resource = fixtures::resource(&app_of(n), 1 + n % projects);
-            wait_until("the API server", || cluster.api.post(&path, &resource).is_ok());
+            wait_until("the API server", || {
+                cluster.api.post(&path, &resource).is_ok()
+            });
         });
-        Self { cluster, gitlab, resources, projects }
+        Self {
+            cluster,
+            gitlab,
+            resources,
+            projects,
+        }
     }
 
     /// The recorded create, as if for resource `n`.
@@ -142,10 +158,14 @@ impl Estate {
         let (operator, glff) = fixtures::serve(&self.cluster, self.cluster.client(sibling("glff")));
         let review = Self::review_for(0);
         let done = AtomicBool::new(false);
-        let floor = Peer::start(&mut self.cluster.client(sibling("floor")), &Edit::by(&glff, &review));
+        let floor = Peer::start(
+            &mut self.cluster.client(sibling("floor")),
+            &Edit::by(&glff, &review),
+        );
         Edit::by(&floor.endpoint, &review);
         let latencies = std::thread::scope(|scope| {
-            let load = scope.spawn(|| at_a_fixed_rate([&floor.endpoint, &glff], &review, REVIEW_PERIOD, &done));
+            let load = scope
+                .spawn(|| at_a_fixed_rate([&floor.endpoint, &glff], &review, REVIEW_PERIOD, &done));
             let deadline = Instant::now() + Duration::from_secs(1200);
             while synced(&operator) < self.resources && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_secs(5));
@@ -160,10 +180,19 @@ impl Estate {
     fn add_deployments(&self) {
         eprintln!("Storing {} Deployments", self.resources);
         in_parallel(self.resources, |n| {
-            let deployment =
-                merged(fixtures::object_in(&Self::review_for(n)), json!({"metadata": {"namespace": null}}));
-            let created = self.cluster.api.post(&Api::path("Deployment", &namespace_of(n), ""), &deployment).unwrap();
-            assert_eq!(env_from(&created), format!("web-config,{}-secrets", app_of(n)));
+            let deployment = merged(
+                fixtures::object_in(&Self::review_for(n)),
+                json!({"metadata": {"namespace": null}}),
+            );
+            let created = self
+                .cluster
+                .api
+                .post(&Api::path("Deployment", &namespace_of(n), ""), &deployment)
+                .unwrap();
+            assert_eq!(
+                env_from(&created),
+                format!("web-config,{}-secrets", app_of(n))
+            );
         });
     }
 
@@ -203,10 +232,21 @@ impl Estate {
             wait_for("every project to be fetched", 300, || {
                 (self.gitlab.requests() >= requests + self.projects).then_some(())
             });
-            restarts.seconds.0.push((Self::settled(&operator) - start).as_secs_f64());
-            restarts.cpu.0.push(CpuMeter::since_its_start(operator.process.id()).used().as_secs_f64());
+            restarts
+                .seconds
+                .0
+                .push((Self::settled(&operator) - start).as_secs_f64());
+            restarts.cpu.0.push(
+                CpuMeter::since_its_start(operator.process.id())
+                    .used()
+                    .as_secs_f64(),
+            );
             assert_eq!(
-                operator.admin("/metrics").1.matches("glff_last_sync_timestamp_seconds{").count(),
+                operator
+                    .admin("/metrics")
+                    .1
+                    .matches("glff_last_sync_timestamp_seconds{")
+                    .count(),
                 self.resources
             );
             restarts.peak.0.push(peak_resident(operator.process.id()));
@@ -222,11 +262,17 @@ impl Estate {
         let mut secrets = self.cluster.api.watch(&Api::path("Secret", "", ""));
         let push = |first: usize| {
             let project = 1 + first as u64;
-            self.gitlab.project(project, |project| project.set("feature_flag_0", true));
+            self.gitlab
+                .project(project, |project| project.set("feature_flag_0", true));
             let start = Instant::now();
-            assert_eq!(operator.hook(HOOK_TOKEN, testbed::gitlab::event(project)), 202);
+            assert_eq!(
+                operator.hook(HOOK_TOKEN, testbed::gitlab::event(project)),
+                202
+            );
             let readers = (first..self.resources).step_by(self.projects).count();
-            let arrived = secrets.by_ref().filter(|secret| data(secret).contains("FF_FEATURE_FLAG_0=true"));
+            let arrived = secrets
+                .by_ref()
+                .filter(|secret| data(secret).contains("FF_FEATURE_FLAG_0=true"));
             assert_eq!(arrived.take(readers).count(), readers);
             let taken = start.elapsed();
             std::thread::sleep(period.saturating_sub(taken));

@@ -8,7 +8,11 @@ use schemars::{JsonSchema, generate::SchemaSettings};
 use serde_json::{Value, json};
 
 pub fn all() -> [Value; 3] {
-    [flags(), store(StoreKind::ClusterGitLabStore), store(StoreKind::GitLabStore)]
+    [
+        flags(),
+        store(StoreKind::ClusterGitLabStore),
+        store(StoreKind::GitLabStore),
+    ]
 }
 
 /// The schema of a whole object of `crd`.
@@ -37,19 +41,30 @@ fn flags() -> Value {
 fn store(kind: StoreKind) -> Value {
     let mut spec = schema::<StoreSpec>();
     let (short, scope, description) = match kind {
-        StoreKind::ClusterGitLabStore => ("cgls", "Cluster", "A GitLab and its token, for many namespaces."),
+        StoreKind::ClusterGitLabStore => (
+            "cgls",
+            "Cluster",
+            "A GitLab and its token, for many namespaces.",
+        ),
         StoreKind::GitLabStore => {
             // A namespaced kind has no field that reaches beyond its namespace.
             for (parent, field) in [
                 ("/properties", "allow"),
-                ("/properties/auth/properties/secretRef/properties", "namespace"),
+                (
+                    "/properties/auth/properties/secretRef/properties",
+                    "namespace",
+                ),
                 ("/properties/webhookSecretRef/properties", "namespace"),
             ] {
                 if let Some(Value::Object(fields)) = spec.pointer_mut(parent) {
                     fields.remove(field);
                 }
             }
-            ("gls", "Namespaced", "A GitLab and its token, for one namespace.")
+            (
+                "gls",
+                "Namespaced",
+                "A GitLab and its token, for one namespace.",
+            )
         }
     };
     definition(Definition {
@@ -77,8 +92,16 @@ struct Definition {
 
 fn definition(of: Definition) -> Value {
     let common = [
-        ("Ready", "string", r#".status.conditions[?(@.type=="Ready")].status"#),
-        ("Reason", "string", r#".status.conditions[?(@.type=="Ready")].reason"#),
+        (
+            "Ready",
+            "string",
+            r#".status.conditions[?(@.type=="Ready")].status"#,
+        ),
+        (
+            "Reason",
+            "string",
+            r#".status.conditions[?(@.type=="Ready")].reason"#,
+        ),
         ("Age", "date", ".metadata.creationTimestamp"),
     ];
     let column = |(name, kind, path): &(&str, &str, &str)| json!({"name": name, "type": kind, "jsonPath": path});
@@ -109,7 +132,12 @@ fn definition(of: Definition) -> Value {
 
 fn schema<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
-    structural(settings.into_generator().into_root_schema_for::<T>().as_value())
+    structural(
+        settings
+            .into_generator()
+            .into_root_schema_for::<T>()
+            .as_value(),
+    )
 }
 
 /// Keeps what a CRD may say. Nulls go: the API server drops a null field that is not nullable, as we would.
@@ -118,12 +146,19 @@ fn structural(schema: &Value) -> Value {
     for (key, value) in schema.as_object().into_iter().flatten() {
         kept[key] = match (key.as_str(), value) {
             ("type", Value::Array(types)) => types.first().cloned().unwrap_or_default(),
-            ("enum", Value::Array(values)) => values.iter().filter(|value| !value.is_null()).cloned().collect(),
-            ("properties", Value::Object(fields)) => {
-                fields.iter().map(|(name, field)| (name.clone(), structural(field))).collect()
-            }
+            ("enum", Value::Array(values)) => values
+                .iter()
+                .filter(|value| !value.is_null())
+                .cloned()
+                .collect(),
+            ("properties", Value::Object(fields)) => fields
+                .iter()
+                .map(|(name, field)| (name.clone(), structural(field)))
+                .collect(),
             ("items" | "additionalProperties", _) => structural(value),
-            ("type" | "description" | "required" | "x-kubernetes-int-or-string", _) => value.clone(),
+            ("type" | "description" | "required" | "x-kubernetes-int-or-string", _) => {
+                value.clone()
+            }
             _ => continue,
         };
     }
@@ -135,11 +170,16 @@ mod tests {
     use super::*;
 
     fn undescribed(path: &str, schema: &Value) -> Vec<String> {
-        let fields = schema.get("items").unwrap_or(schema)["properties"].as_object().into_iter().flatten();
+        let fields = schema.get("items").unwrap_or(schema)["properties"]
+            .as_object()
+            .into_iter()
+            .flatten();
         fields
             .flat_map(|(name, field)| {
                 let path = format!("{path}.{name}");
-                undescribed(&path, field).into_iter().chain(field.get("description").is_none().then_some(path))
+                undescribed(&path, field)
+                    .into_iter()
+                    .chain(field.get("description").is_none().then_some(path))
             })
             .collect()
     }
@@ -155,7 +195,10 @@ mod tests {
     fn a_namespaced_store_cannot_name_another_namespace() {
         let [_, cluster, namespaced] = all().map(|crd| schema_in(&crd).to_string());
         for field in ["\"namespace\":", "\"allow\":"] {
-            assert!(cluster.contains(field) && !namespaced.contains(field), "{field}");
+            assert!(
+                cluster.contains(field) && !namespaced.contains(field),
+                "{field}"
+            );
         }
     }
 }

@@ -162,7 +162,9 @@ pub struct VersionSpec {
     pub lock_to_default: Option<bool>,
 }
 
-#[derive(Deserialize, Serialize, JsonSchema, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Deserialize, Serialize, JsonSchema, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash,
+)]
 pub enum Stage {
     Alpha,
     Beta,

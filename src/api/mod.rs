@@ -37,7 +37,9 @@ impl<'a> Stored<'a> {
 
     /// A status that cannot be read counts as none: it is ours, and gets written again.
     pub fn status<T: Deserialize<'a> + Default>(&self) -> T {
-        self.status.and_then(|status| serde_json::from_str(status.get()).ok()).unwrap_or_default()
+        self.status
+            .and_then(|status| serde_json::from_str(status.get()).ok())
+            .unwrap_or_default()
     }
 
     pub fn has_spec_of(&self, other: &Stored) -> bool {

@@ -29,7 +29,9 @@ pub struct Readiness {
 
 impl Readiness {
     pub fn ready(&self) -> Option<&Condition> {
-        self.conditions.iter().find(|condition| condition.r#type == "Ready")
+        self.conditions
+            .iter()
+            .find(|condition| condition.r#type == "Ready")
     }
 
     pub fn reason(&self) -> Option<Reason> {
@@ -37,8 +39,15 @@ impl Readiness {
     }
 
     /// Keeps the transition time of `before` unless the status flips, so that an unchanged outcome is no write.
-    pub fn new(outcome: &Outcome, generation: i64, before: Option<(bool, Timestamp)>, now: Timestamp) -> Self {
-        let since = before.filter(|(was_ready, _)| *was_ready == outcome.ready).map_or(now, |(_, since)| since);
+    pub fn new(
+        outcome: &Outcome,
+        generation: i64,
+        before: Option<(bool, Timestamp)>,
+        now: Timestamp,
+    ) -> Self {
+        let since = before
+            .filter(|(was_ready, _)| *was_ready == outcome.ready)
+            .map_or(now, |(_, since)| since);
         let condition = Condition {
             r#type: "Ready".into(),
             status: if outcome.ready { "True" } else { "False" }.into(),
@@ -47,11 +56,15 @@ impl Readiness {
             observed_generation: Some(generation),
             last_transition_time: Some(whole_seconds(since)),
         };
-        Self { observed_generation: Some(generation), conditions: vec![condition] }
+        Self {
+            observed_generation: Some(generation),
+            conditions: vec![condition],
+        }
     }
 
     pub fn transition(&self) -> Option<(bool, Timestamp)> {
-        self.ready().and_then(|ready| Some((ready.status == "True", ready.last_transition_time?)))
+        self.ready()
+            .and_then(|ready| Some((ready.status == "True", ready.last_transition_time?)))
     }
 }
 
@@ -153,7 +166,10 @@ pub struct Warning {
 
 impl Warning {
     pub fn new(reason: &str, message: impl Into<String>) -> Self {
-        Self { reason: reason.into(), message: message.into() }
+        Self {
+            reason: reason.into(),
+            message: message.into(),
+        }
     }
 }
 
@@ -232,10 +248,18 @@ pub struct Outcome {
 
 impl Outcome {
     pub fn ready(reason: Reason, message: impl Into<String>) -> Self {
-        Self { ready: true, reason, message: message.into() }
+        Self {
+            ready: true,
+            reason,
+            message: message.into(),
+        }
     }
 
     pub fn failed(reason: Reason, message: impl Into<String>) -> Self {
-        Self { ready: false, reason, message: crate::text::cut(message.into(), 4000) }
+        Self {
+            ready: false,
+            reason,
+            message: crate::text::cut(message.into(), 4000),
+        }
     }
 }

@@ -62,16 +62,26 @@ pub struct StoreKey {
 
 impl StoreKey {
     pub fn new(kind: StoreKind, namespace: &str, name: &str) -> Self {
-        Self { namespace: (kind == StoreKind::GitLabStore).then(|| namespace.into()), name: name.into() }
+        Self {
+            namespace: (kind == StoreKind::GitLabStore).then(|| namespace.into()),
+            name: name.into(),
+        }
     }
 
     pub fn kind(&self) -> StoreKind {
-        if self.namespace.is_some() { StoreKind::GitLabStore } else { StoreKind::ClusterGitLabStore }
+        if self.namespace.is_some() {
+            StoreKind::GitLabStore
+        } else {
+            StoreKind::ClusterGitLabStore
+        }
     }
 
     /// The value of the `store` label in metrics.
     pub fn label(&self) -> String {
-        self.namespace.as_ref().map_or_else(|| self.name.to_string(), |namespace| format!("{namespace}/{}", self.name))
+        self.namespace.as_ref().map_or_else(
+            || self.name.to_string(),
+            |namespace| format!("{namespace}/{}", self.name),
+        )
     }
 }
 

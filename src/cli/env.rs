@@ -16,10 +16,23 @@ pub struct Args {
     #[arg(long, short, env = "GLFF_ENVIRONMENT", value_parser = options::environment)]
     environment: String,
     /// Whether a flag that is on for only some users counts as on
-    #[arg(long, value_enum, ignore_case = true, default_value = "enabled", value_name = "CHOICE")]
+    #[arg(
+        long,
+        value_enum,
+        ignore_case = true,
+        default_value = "enabled",
+        value_name = "CHOICE"
+    )]
     partial_rollouts: PartialRollouts,
     /// The output's format
-    #[arg(long, short, value_enum, default_value = "text", value_name = "FORMAT", conflicts_with = "command")]
+    #[arg(
+        long,
+        short,
+        value_enum,
+        default_value = "text",
+        value_name = "FORMAT",
+        conflicts_with = "command"
+    )]
     output: Format,
     /// A command to run with the variables set
     #[arg(last = true)]
@@ -28,20 +41,31 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let list = args.remote.fetch().await?;
-    let evaluation = evaluate(list.flags(), &args.environment, args.partial_rollouts, &Keywords::default());
+    let evaluation = evaluate(
+        list.flags(),
+        &args.environment,
+        args.partial_rollouts,
+        &Keywords::default(),
+    );
     for warning in &evaluation.warnings {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
     // A key is letters, digits and underscores whatever the flag is called, so the lines are safe to source.
-    let variables = evaluation.decisions.iter().map(|(key, decision)| (key, decision.value.to_string()));
+    let variables = evaluation
+        .decisions
+        .iter()
+        .map(|(key, decision)| (key, decision.value.to_string()));
     match (args.command.split_first(), args.output) {
-        (Some((program, arguments)), _) => {
-            Err(std::process::Command::new(program).args(arguments).envs(variables).exec())
-                .context(format!("cannot run {program:?}"))
-        }
+        (Some((program, arguments)), _) => Err(std::process::Command::new(program)
+            .args(arguments)
+            .envs(variables)
+            .exec())
+        .context(format!("cannot run {program:?}")),
         (None, Format::Json) => output::json(&variables.collect()),
-        (None, Format::Text) => {
-            output::print(&variables.map(|(key, value)| format!("{key}={value}\n")).collect::<String>())
-        }
+        (None, Format::Text) => output::print(
+            &variables
+                .map(|(key, value)| format!("{key}={value}\n"))
+                .collect::<String>(),
+        ),
     }
 }

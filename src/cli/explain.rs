@@ -44,37 +44,65 @@ struct Consumer {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let choice = KubeConfigOptions { context: args.context.clone(), ..KubeConfigOptions::default() };
-    let config = match (&args.kubeconfig, &args.context) {
-        (Some(file), _) => kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?,
-        (None, Some(_)) => kube::Config::from_kubeconfig(&choice).await?,
-        (None, None) => {
-            kube::Config::infer().await.ok().context("no cluster was found; set KUBECONFIG or --kubeconfig")?
-        }
+    let choice = KubeConfigOptions {
+        context: args.context.clone(),
+        ..KubeConfigOptions::default()
     };
-    let namespace = args.namespace.unwrap_or_else(|| config.default_namespace.clone());
+    let config = match (&args.kubeconfig, &args.context) {
+        (Some(file), _) => {
+            kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?
+        }
+        (None, Some(_)) => kube::Config::from_kubeconfig(&choice).await?,
+        (None, None) => kube::Config::infer()
+            .await
+            .ok()
+            .context("no cluster was found; set KUBECONFIG or --kubeconfig")?,
+    };
+    let namespace = args
+        .namespace
+        .unwrap_or_else(|| config.default_namespace.clone());
     let name = args.name;
     let api = Api::new(config)?;
     let json = api.get(&path::resource(&namespace, &name)).await?;
     let json = json.with_context(|| {
-        format!("namespace {namespace} has no {} {name}; `kubectl get glff -A` lists them", names::FLAGS_KIND)
+        format!(
+            "namespace {namespace} has no {} {name}; `kubectl get glff -A` lists them",
+            names::FLAGS_KIND
+        )
     })?;
     let object: Stored = serde_json::from_str(&json)?;
-    let (resource, status): (_, FlagsStatus) =
-        (Resource::new(&object, &namespace, &OperatorConfig::default()), object.status());
+    let (resource, status): (_, FlagsStatus) = (
+        Resource::new(&object, &namespace, &OperatorConfig::default()),
+        object.status(),
+    );
     let workloads = consumers(&api, &namespace, &resource, &status).await?;
 
     let is_current = status.summary.readiness.observed_generation == Some(resource.generation);
     if !is_current {
-        output::message("warning: the operator has not caught up with the newest spec; check that it is running");
+        output::message(
+            "warning: the operator has not caught up with the newest spec; check that it is running",
+        );
     }
     if args.output == Format::Json {
         return output::json(
             &json!({"namespace": namespace, "name": name, "current": is_current, "status": status, "workloads": workloads}),
         );
     }
-    let sections = [overview(&status), keys(&status), ranges(&status), consumer_rows(&workloads), warnings(&status)];
-    output::print(&sections.iter().filter(|rows| rows.len() > 1).map(|rows| table(rows)).collect::<Vec<_>>().join("\n"))
+    let sections = [
+        overview(&status),
+        keys(&status),
+        ranges(&status),
+        consumer_rows(&workloads),
+        warnings(&status),
+    ];
+    output::print(
+        &sections
+            .iter()
+            .filter(|rows| rows.len() > 1)
+            .map(|rows| table(rows))
+            .collect::<Vec<_>>()
+            .join("\n"),
+    )
 }
 
 async fn consumers(
@@ -83,32 +111,62 @@ async fn consumers(
     resource: &Resource,
     status: &FlagsStatus,
 ) -> anyhow::Result<Vec<Consumer>> {
-    let behind = status.workloads.as_ref().map_or(&[][..], |workloads| &workloads.behind);
-    let is_cut = status.workloads.as_ref().is_some_and(|workloads| workloads.behind_count > behind.len());
-    let is_tracked =
-        resource.config.as_ref().is_some_and(|config| config.reload.strategy != crate::api::Strategy::None);
+    let behind = status
+        .workloads
+        .as_ref()
+        .map_or(&[][..], |workloads| &workloads.behind);
+    let is_cut = status
+        .workloads
+        .as_ref()
+        .is_some_and(|workloads| workloads.behind_count > behind.len());
+    let is_tracked = resource
+        .config
+        .as_ref()
+        .is_some_and(|config| config.reload.strategy != crate::api::Strategy::None);
     let mut consumers = Vec::new();
     for kind in KINDS.iter().filter(|kind| kind.mutable) {
         let mut consider = |json: &str| {
             let name = serde_json::from_str::<Stored>(json).ok()?.metadata.name;
             let object = serde_json::from_str(json).ok()?;
             let subject = Subject::new(kind, &object)?;
-            let secret = subject.pod.secrets().find(|secret| resource.claim.is_family(secret)).map(String::from);
+            let secret = subject
+                .pod
+                .secrets()
+                .find(|secret| resource.claim.is_family(secret))
+                .map(String::from);
             let is_served = selects(resource, subject.pod) && !subject.pod.opts_out();
-            let lag = behind.iter().find(|behind| behind.kind == kind.name && behind.name == name);
+            let lag = behind
+                .iter()
+                .find(|behind| behind.kind == kind.name && behind.name == name);
             let state = match (lag, is_served, &secret) {
                 (Some(lag), _, _) => &format!("behind: {}", lag.reason),
                 (None, false, None) => return None,
-                (None, false, Some(_)) => "uses the Secret by an entry of its own; we do not restart it",
+                (None, false, Some(_)) => {
+                    "uses the Secret by an entry of its own; we do not restart it"
+                }
                 (None, true, None) if subject.may_be_patched() => "selected, and not injected",
-                (None, true, _) if !status.summary.readiness.transition().is_some_and(|(ready, _)| ready) => {
+                (None, true, _)
+                    if !status
+                        .summary
+                        .readiness
+                        .transition()
+                        .is_some_and(|(ready, _)| ready) =>
+                {
                     "has the last values, if there are any"
                 }
-                (None, true, _) if !is_tracked || !kind.restarts => "gets the current values when its Pods start",
+                (None, true, _) if !is_tracked || !kind.restarts => {
+                    "gets the current values when its Pods start"
+                }
                 (None, true, _) if is_cut => "unknown: status lists only some of those behind",
                 (None, true, _) => "current",
             };
-            consumers.push(Consumer { kind: kind.name, name, secret, behind: lag.is_some(), state: state.into() });
+            consumers.push(Consumer {
+                kind: kind.name,
+                name,
+                secret,
+                behind: lag.is_some(),
+                state: state.into(),
+            });
             Some(())
         };
         api.list(&path::workloads(kind, namespace), "", |json| {
@@ -125,24 +183,47 @@ fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let ready = summary.readiness.ready().map_or(plain(unknown()), |ready| {
         cell(
             format!("{} ({}): {}", ready.status, ready.reason, ready.message),
-            if ready.status == "True" { Colour::Green } else { Colour::Red },
+            if ready.status == "True" {
+                Colour::Green
+            } else {
+                Colour::Red
+            },
         )
     });
-    let environment = summary.environment_scope.as_ref().zip(summary.environment_source.as_deref());
-    let environment = environment.map(|(scope, source)| format!("{scope} ({source}: {})", describe_source(source)));
+    let environment = summary
+        .environment_scope
+        .as_ref()
+        .zip(summary.environment_source.as_deref());
+    let environment = environment
+        .map(|(scope, source)| format!("{scope} ({source}: {})", describe_source(source)));
     let rows = [
         ("Ready", ready),
         ("Environment", plain(environment.unwrap_or_else(unknown))),
-        ("Secret", plain(summary.secret_name.clone().unwrap_or_else(unknown))),
-        ("Last change", plain(status.contents.last_change_time.map_or_else(unknown, |time| time.to_string()))),
+        (
+            "Secret",
+            plain(summary.secret_name.clone().unwrap_or_else(unknown)),
+        ),
+        (
+            "Last change",
+            plain(
+                status
+                    .contents
+                    .last_change_time
+                    .map_or_else(unknown, |time| time.to_string()),
+            ),
+        ),
     ];
-    rows.into_iter().map(|(title, value)| vec![cell(title, Colour::Bold), value]).collect()
+    rows.into_iter()
+        .map(|(title, value)| vec![cell(title, Colour::Bold), value])
+        .collect()
 }
 
 fn describe_source(source: &str) -> &str {
     match crate::api::variant_named(source) {
         Some(Source::Spec) => "spec.environmentScope says so",
-        Some(Source::EnvironmentLabel | Source::DeploymentEnvironmentLabel) => "a label of the namespace says so",
+        Some(Source::EnvironmentLabel | Source::DeploymentEnvironmentLabel) => {
+            "a label of the namespace says so"
+        }
         Some(Source::TrackingId) => "from the name of the namespace's Argo CD application",
         Some(Source::NamespaceName) => "from the namespace's name",
         Some(Source::InstanceLabel) => "from the resource's app.kubernetes.io/instance label",
@@ -154,7 +235,10 @@ fn describe_source(source: &str) -> &str {
 }
 
 fn titled(titles: &[&str], rows: impl Iterator<Item = Vec<Cell>>) -> Vec<Vec<Cell>> {
-    [header(titles.iter().copied())].into_iter().chain(rows).collect()
+    [header(titles.iter().copied())]
+        .into_iter()
+        .chain(rows)
+        .collect()
 }
 
 fn keys(status: &FlagsStatus) -> Vec<Vec<Cell>> {
@@ -171,17 +255,32 @@ fn keys(status: &FlagsStatus) -> Vec<Vec<Cell>> {
 }
 
 fn ranges(status: &FlagsStatus) -> Vec<Vec<Cell>> {
-    let names = |flags: &[crate::api::Named]| plain(crate::text::some_of(flags.iter().map(|flag| &flag.name), 8));
+    let names = |flags: &[crate::api::Named]| {
+        plain(crate::text::some_of(flags.iter().map(|flag| &flag.name), 8))
+    };
     let ranges = status.contents.feature_gates.iter().flatten();
     titled(
         &["FROM VERSION", "ON", "OFF"],
-        ranges.map(|range| vec![plain(&range.version), names(&range.enabled), names(&range.disabled)]),
+        ranges.map(|range| {
+            vec![
+                plain(&range.version),
+                names(&range.enabled),
+                names(&range.disabled),
+            ]
+        }),
     )
 }
 
 fn consumer_rows(consumers: &[Consumer]) -> Vec<Vec<Cell>> {
     let row = |consumer: &Consumer| {
-        let state = cell(&consumer.state, if consumer.behind { Colour::Yellow } else { Colour::Plain });
+        let state = cell(
+            &consumer.state,
+            if consumer.behind {
+                Colour::Yellow
+            } else {
+                Colour::Plain
+            },
+        );
         vec![
             plain(format!("{}/{}", consumer.kind, consumer.name)),
             plain(consumer.secret.as_deref().unwrap_or("-")),
@@ -195,6 +294,11 @@ fn warnings(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let warnings = status.contents.warnings.iter().flatten();
     titled(
         &["WARNING", "MESSAGE"],
-        warnings.map(|warning| vec![cell(&warning.reason, Colour::Yellow), plain(&warning.message)]),
+        warnings.map(|warning| {
+            vec![
+                cell(&warning.reason, Colour::Yellow),
+                plain(&warning.message),
+            ]
+        }),
     )
 }

@@ -28,13 +28,20 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let keywords = Keywords::default();
     let mut environments: Vec<&str> = args.environment.iter().map(String::as_str).collect();
     if environments.is_empty() {
-        let named: BTreeSet<_> = list.flags().flat_map(|flag| &flag.rules).map(|rule| &*rule.scope).collect();
-        let others = named.into_iter().filter(|scope| *scope != "*" && !keywords.scopes().any(|known| known == *scope));
+        let named: BTreeSet<_> = list
+            .flags()
+            .flat_map(|flag| &flag.rules)
+            .map(|rule| &*rule.scope)
+            .collect();
+        let others = named
+            .into_iter()
+            .filter(|scope| *scope != "*" && !keywords.scopes().any(|known| known == *scope));
         environments.extend(keywords.scopes().chain(others));
     }
     let cutoff = jiff::Timestamp::now().checked_sub(args.stale_after).ok();
-    let is_stale =
-        |flag: &Flag| flag.is_on_everywhere(&keywords) && flag.updated_at.is_some_and(|at| Some(at) <= cutoff);
+    let is_stale = |flag: &Flag| {
+        flag.is_on_everywhere(&keywords) && flag.updated_at.is_some_and(|at| Some(at) <= cutoff)
+    };
     let state = |flag: &Flag, environment| match flag.active.map(|_| flag.audience(environment)) {
         None => ("unknown", Colour::Red),
         Some(Audience::Nobody) => ("off", Colour::Dim),
@@ -48,15 +55,31 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
                 environments.iter().map(|name| (name.to_string(), state(flag, name).0.into())).collect();
             json!({"name": flag.name, "key": key_of(&flag.name), "environments": states, "stale": is_stale(flag)})
         });
-        return output::json(&json!({"environments": environments, "flags": flags.collect::<Vec<_>>()}));
+        return output::json(
+            &json!({"environments": environments, "flags": flags.collect::<Vec<_>>()}),
+        );
     }
-    let mut rows =
-        vec![output::header(["FLAG", "KEY"].into_iter().chain(environments.iter().copied()).chain(["NOTE"]))];
+    let mut rows = vec![output::header(
+        ["FLAG", "KEY"]
+            .into_iter()
+            .chain(environments.iter().copied())
+            .chain(["NOTE"]),
+    )];
     for flag in list.flags() {
-        let names = [plain(&flag.name), plain(key_of(&flag.name).unwrap_or_else(|| "-".into()))];
-        let states = environments.iter().map(|name| state(flag, name)).map(|(text, colour)| cell(text, colour));
+        let names = [
+            plain(&flag.name),
+            plain(key_of(&flag.name).unwrap_or_else(|| "-".into())),
+        ];
+        let states = environments
+            .iter()
+            .map(|name| state(flag, name))
+            .map(|(text, colour)| cell(text, colour));
         rows.push(
-            names.into_iter().chain(states).chain(is_stale(flag).then(|| cell("stale", Colour::Yellow))).collect(),
+            names
+                .into_iter()
+                .chain(states)
+                .chain(is_stale(flag).then(|| cell("stale", Colour::Yellow)))
+                .collect(),
         );
     }
     output::print(&output::table(&rows))

@@ -15,7 +15,11 @@ use std::process::ExitCode;
 
 /// GitLab feature flags as Kubernetes Secrets, injected into workloads.
 #[derive(Parser)]
-#[command(name = "glff", version, after_help = "Example:\n  glff check -f manifests/")]
+#[command(
+    name = "glff",
+    version,
+    after_help = "Example:\n  glff check -f manifests/"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -29,7 +33,9 @@ enum Command {
     )]
     Serve(Box<serve::Args>),
     /// Print the CustomResourceDefinitions
-    #[command(after_help = "Example:\n  glff crds | kubectl apply --server-side --force-conflicts -f -")]
+    #[command(
+        after_help = "Example:\n  glff crds | kubectl apply --server-side --force-conflicts -f -"
+    )]
     Crds,
     /// Give the webhook's verdict on manifests, without a cluster. Exits with 1 on a denial
     #[command(after_help = "Example:\n  helm template ./chart | glff check -n docs-dev -f -")]
@@ -43,7 +49,9 @@ enum Command {
     #[command(after_help = "Example:\n  glff explain portal -n docs-dev")]
     Explain(explain::Args),
     /// Show a project's flags by environment. The token comes from GITLAB_TOKEN
-    #[command(after_help = "Example:\n  glff matrix --url https://gitlab.example.com --project docs/portal")]
+    #[command(
+        after_help = "Example:\n  glff matrix --url https://gitlab.example.com --project docs/portal"
+    )]
     Matrix(matrix::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(glff completions bash)")]
@@ -59,10 +67,20 @@ const TROUBLE: u8 = 2;
 pub fn run() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(error) if matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation) => {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::InvalidValue | ErrorKind::ValueValidation
+            ) =>
+        {
             let text = error.to_string();
             output::message(
-                &text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect::<Vec<_>>().join(" "),
+                &text
+                    .lines()
+                    .take_while(|line| !line.is_empty())
+                    .map(str::trim)
+                    .collect::<Vec<_>>()
+                    .join(" "),
             );
             return TROUBLE.into();
         }
@@ -71,7 +89,9 @@ pub fn run() -> ExitCode {
     let done = |result: anyhow::Result<()>| result.map(|()| ExitCode::SUCCESS);
     let result = match cli.command {
         Command::Serve(args) => done(block_on(serve::run(*args))),
-        Command::Crds => done(output::yaml(&crate::api::crds::all()).and_then(|crds| output::print(&crds))),
+        Command::Crds => {
+            done(output::yaml(&crate::api::crds::all()).and_then(|crds| output::print(&crds)))
+        }
         Command::Check(args) => check::run(&args),
         Command::Env(args) => done(block_on(env::run(args))),
         Command::Explain(args) => done(block_on(explain::run(args))),
@@ -90,7 +110,9 @@ pub fn run() -> ExitCode {
 }
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(work);
     // A name lookup that hangs must not hold the exit up.
     runtime.shutdown_background();

@@ -24,13 +24,21 @@ pub fn namespace(text: &str) -> Result<String, String> {
 }
 
 pub fn environment(text: &str) -> Result<String, String> {
-    if text == crate::model::flags::ANY_ENVIRONMENT { Ok(()) } else { syntax::environment(text) }.map(|()| text.into())
+    if text == crate::model::flags::ANY_ENVIRONMENT {
+        Ok(())
+    } else {
+        syntax::environment(text)
+    }
+    .map(|()| text.into())
 }
 
 fn least_interval(text: &str) -> Result<Duration, String> {
     let interval = duration::parse(text)?;
-    syntax::require((Duration::from_millis(100)..=DAY).contains(&interval), "must be from 100ms to 24h")
-        .map(|()| interval)
+    syntax::require(
+        (Duration::from_millis(100)..=DAY).contains(&interval),
+        "must be from 100ms to 24h",
+    )
+    .map(|()| interval)
 }
 
 fn host(text: &str) -> Result<String, String> {
@@ -54,15 +62,28 @@ pub struct Rules {
 
 impl Rules {
     pub fn operator_config(&self) -> anyhow::Result<OperatorConfig> {
-        let variables =
-            std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
-        let default = std::env::var(DEFAULT_ENVIRONMENT).ok().filter(|scope| !scope.trim().is_empty());
+        let variables = std::env::vars_os().map(|(name, value)| {
+            (
+                name.to_string_lossy().into(),
+                value.to_string_lossy().into(),
+            )
+        });
+        let default = std::env::var(DEFAULT_ENVIRONMENT)
+            .ok()
+            .filter(|scope| !scope.trim().is_empty());
         let default = default.map(|scope| environment(scope.trim())).transpose();
         Ok(OperatorConfig {
             min_refresh_interval: self.min_refresh_interval,
-            allowed_hosts: self.allowed_gitlab_hosts.iter().filter(|host| !host.is_empty()).cloned().collect(),
-            default_environment: default.map_err(|allowed| anyhow!("{DEFAULT_ENVIRONMENT} {allowed}"))?,
-            gates: Gates::parse(&self.feature_gates.join(","), variables).map_err(anyhow::Error::msg)?,
+            allowed_hosts: self
+                .allowed_gitlab_hosts
+                .iter()
+                .filter(|host| !host.is_empty())
+                .cloned()
+                .collect(),
+            default_environment: default
+                .map_err(|allowed| anyhow!("{DEFAULT_ENVIRONMENT} {allowed}"))?,
+            gates: Gates::parse(&self.feature_gates.join(","), variables)
+                .map_err(anyhow::Error::msg)?,
             ..OperatorConfig::default()
         })
     }
@@ -92,16 +113,24 @@ impl Remote {
             anyhow!("--url: {}", errors.join(", and "))
         })?;
         let remedy = "set it to an access token with the read_api scope";
-        let token = std::env::var("GITLAB_TOKEN").map_err(|_| anyhow!("GITLAB_TOKEN is not set; {remedy}"))?;
-        let token = gitlab::token(&token).map_err(|fault| anyhow!("GITLAB_TOKEN {fault}; {remedy}"))?;
+        let token = std::env::var("GITLAB_TOKEN")
+            .map_err(|_| anyhow!("GITLAB_TOKEN is not set; {remedy}"))?;
+        let token =
+            gitlab::token(&token).map_err(|fault| anyhow!("GITLAB_TOKEN {fault}; {remedy}"))?;
         let mut roots = Vec::new();
         if let Some(file) = &self.ca_file {
             let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect);
             roots = read.with_context(|| format!("--ca-file: cannot read {file:?}"))?;
-            anyhow::ensure!(!roots.is_empty(), "--ca-file: {file:?} holds no PEM certificate");
+            anyhow::ensure!(
+                !roots.is_empty(),
+                "--ca-file: {file:?} holds no PEM certificate"
+            );
         }
         let client = Client::new(&url, &roots, &token).map_err(explain_failure)?;
-        client.fetch(&self.project, None).await.map_err(explain_failure)
+        client
+            .fetch(&self.project, None)
+            .await
+            .map_err(explain_failure)
     }
 }
 

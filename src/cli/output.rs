@@ -12,7 +12,10 @@ pub enum Format {
 
 pub fn print(text: &str) -> anyhow::Result<()> {
     let mut stdout = std::io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+    match stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| stdout.flush())
+    {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
@@ -25,13 +28,25 @@ pub fn message(line: &str) {
 pub fn json(value: &Value) -> anyhow::Result<()> {
     // serde_json escapes only the first 32 characters, and terminals obey others too.
     let escape = |c: char| {
-        if c != '\n' && crate::text::steers_terminal(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }
+        if c != '\n' && crate::text::steers_terminal(c) {
+            format!("\\u{:04x}", u32::from(c))
+        } else {
+            c.into()
+        }
     };
-    print(&format!("{value:#}\n").chars().map(escape).collect::<String>())
+    print(
+        &format!("{value:#}\n")
+            .chars()
+            .map(escape)
+            .collect::<String>(),
+    )
 }
 
 pub fn yaml(documents: &[Value]) -> anyhow::Result<String> {
-    documents.iter().map(|document| Ok(format!("---\n{}", serde_saphyr::to_string(document)?))).collect()
+    documents
+        .iter()
+        .map(|document| Ok(format!("---\n{}", serde_saphyr::to_string(document)?)))
+        .collect()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,15 +70,25 @@ pub fn plain(text: impl AsRef<str>) -> Cell {
 }
 
 pub fn header<'a>(titles: impl IntoIterator<Item = &'a str>) -> Vec<Cell> {
-    titles.into_iter().map(|title| cell(title, Colour::Bold)).collect()
+    titles
+        .into_iter()
+        .map(|title| cell(title, Colour::Bold))
+        .collect()
 }
 
 pub fn table(rows: &[Vec<Cell>]) -> String {
-    let coloured = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let coloured = std::io::stdout().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.0.chars().count()).max().unwrap_or(0)
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.0.chars().count())
+            .max()
+            .unwrap_or(0)
     };
-    let widths: Vec<_> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
+    let widths: Vec<_> = (0..rows.iter().map(Vec::len).max().unwrap_or(0))
+        .map(width)
+        .collect();
     let mut text = String::new();
     for row in rows {
         let cells = row.iter().zip(&widths).map(|(Cell(text, colour), width)| {

@@ -13,61 +13,106 @@ fn expect(path: &str, contents: &str) {
     if std::env::var_os("GLFF_GENERATE").is_some() {
         std::fs::write(repository(path), contents).unwrap();
     }
-    assert!(read(repository(path)) == contents, "{path} has drifted from its source; run `make generate`");
+    assert!(
+        read(repository(path)) == contents,
+        "{path} has drifted from its source; run `make generate`"
+    );
 }
 
 #[test]
 fn the_crds_and_install_yaml_follow_their_source() {
     expect(
         &format!("{CHART}/crds/crds.yaml"),
-        &format!("# Generated from src/api by `make generate`.\n{}", output::yaml(&crds::all()).unwrap()),
+        &format!(
+            "# Generated from src/api by `make generate`.\n{}",
+            output::yaml(&crds::all()).unwrap()
+        ),
     );
     let mut helm = Command::new(testbed::tools::helm());
-    helm.args(["template", "glff", "--include-crds", "--kube-version=1.30.0", "--namespace", names::OPERATOR])
-        .arg(repository(CHART));
+    helm.args([
+        "template",
+        "glff",
+        "--include-crds",
+        "--kube-version=1.30.0",
+        "--namespace",
+        names::OPERATOR,
+    ])
+    .arg(repository(CHART));
     let head = format!(
         "# Generated from {CHART} by `make generate`.\napiVersion: v1\nkind: Namespace\nmetadata:\n  name: {}\n  labels:\n    pod-security.kubernetes.io/enforce: restricted\n",
         names::OPERATOR
     );
     let rendered = testbed::run(&mut helm, "").ok();
-    let lines = rendered
-        .lines()
-        .filter(|line| !line.starts_with("# Source:") && !line.starts_with("# Generated") && !line.is_empty());
+    let lines = rendered.lines().filter(|line| {
+        !line.starts_with("# Source:") && !line.starts_with("# Generated") && !line.is_empty()
+    });
     expect(
         "deploy/install.yaml",
-        &(head + &lines.map(|line| format!("{line}\n")).collect::<String>().replace("---\n---\n", "---\n")),
+        &(head
+            + &lines
+                .map(|line| format!("{line}\n"))
+                .collect::<String>()
+                .replace("---\n---\n", "---\n")),
     );
 }
 
 fn table_text(text: &str) -> String {
     let in_code = |(at, part): (usize, &str)| {
-        if at % 2 == 1 { part.to_owned() } else { part.replace('<', "&lt;").replace('*', "\\*") }
+        if at % 2 == 1 {
+            part.to_owned()
+        } else {
+            part.replace('<', "&lt;").replace('*', "\\*")
+        }
     };
-    text.replace('\n', " ").replace('|', "\\|").split('`').enumerate().map(in_code).collect::<Vec<_>>().join("`")
+    text.replace('\n', " ")
+        .replace('|', "\\|")
+        .split('`')
+        .enumerate()
+        .map(in_code)
+        .collect::<Vec<_>>()
+        .join("`")
 }
 
 fn field_rows(path: &str, schema: &Value) -> String {
-    let (path, schema) = schema.get("items").map_or((path.to_owned(), schema), |items| (format!("{path}[]"), items));
+    let (path, schema) = schema
+        .get("items")
+        .map_or((path.to_owned(), schema), |items| {
+            (format!("{path}[]"), items)
+        });
     let row = |(name, field): (&String, &Value)| {
         let is_selector = name.ends_with("Selector");
         let kind = match (items(&field["enum"]), field["type"].as_str()) {
             _ if is_selector => "label selector".into(),
             ([], kind) => kind.unwrap_or("integer or string").to_owned(),
-            (values, _) => values.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(", "),
+            (values, _) => values
+                .iter()
+                .filter_map(Value::as_str)
+                .collect::<Vec<_>>()
+                .join(", "),
         };
-        let required = if items(&schema["required"]).contains(&name[..].into()) && path.starts_with("spec") {
-            ", required"
-        } else {
-            ""
-        };
+        let required =
+            if items(&schema["required"]).contains(&name[..].into()) && path.starts_with("spec") {
+                ", required"
+            } else {
+                ""
+            };
         let path = format!("{path}.{name}");
         let description = table_text(field["description"].as_str().unwrap());
         format!(
             "| `{path}` | {kind}{required} | {description} |\n{}",
-            if is_selector { String::new() } else { field_rows(&path, field) }
+            if is_selector {
+                String::new()
+            } else {
+                field_rows(&path, field)
+            }
         )
     };
-    schema["properties"].as_object().into_iter().flatten().map(row).collect()
+    schema["properties"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(row)
+        .collect()
 }
 
 #[test]
@@ -77,9 +122,15 @@ fn the_field_reference_follows_the_types() {
     for crd in crds::all() {
         let names = &crd["spec"]["names"];
         let schema = crds::schema_in(&crd);
-        let [kind, short, description] =
-            [&names["kind"], &names["shortNames"][0], &schema["description"]].map(|text| text.as_str().unwrap());
-        let rows = ["spec", "status"].map(|part| field_rows(part, &schema["properties"][part])).concat();
+        let [kind, short, description] = [
+            &names["kind"],
+            &names["shortNames"][0],
+            &schema["description"],
+        ]
+        .map(|text| text.as_str().unwrap());
+        let rows = ["spec", "status"]
+            .map(|part| field_rows(part, &schema["properties"][part]))
+            .concat();
         page += &format!(
             "\n## {kind}\n\n{description} Short name: `{short}`.\n\n| Field | Type | Meaning |\n|---|---|---|\n{rows}"
         );
@@ -95,23 +146,43 @@ fn the_command_reference_follows_the_options() {
     let mut cli = Cli::command().disable_help_subcommand(true);
     cli.build();
     for command in cli.get_subcommands() {
-        let example =
-            command.get_after_help().expect("each command has an example").to_string().replace("Example:\n  ", "");
+        let example = command
+            .get_after_help()
+            .expect("each command has an example")
+            .to_string()
+            .replace("Example:\n  ", "");
         page += &format!(
             "\n## glff {}\n\n{}.\n\n```sh\n{example}\n```\n",
             command.get_name(),
             command.get_about().unwrap()
         );
         let row = |argument: &clap::Arg| {
-            let flags = argument.get_short().map(|short| format!("`-{short}`, ")).unwrap_or_default();
-            let name = argument
-                .get_long()
-                .map_or_else(|| argument.get_id().as_str().to_uppercase(), |long| format!("--{long}"));
-            let code =
-                |text: Option<&std::ffi::OsStr>| text.map(|text| format!("`{}`", text.display())).unwrap_or_default();
+            let flags = argument
+                .get_short()
+                .map(|short| format!("`-{short}`, "))
+                .unwrap_or_default();
+            let name = argument.get_long().map_or_else(
+                || argument.get_id().as_str().to_uppercase(),
+                |long| format!("--{long}"),
+            );
+            let code = |text: Option<&std::ffi::OsStr>| {
+                text.map(|text| format!("`{}`", text.display()))
+                    .unwrap_or_default()
+            };
             let variable = code(argument.get_env());
-            let default = code(argument.get_default_values().first().map(|value| value.as_ref()));
-            let choices = crate::text::some_of(argument.get_possible_values().iter().map(|value| value.get_name()), 9);
+            let default = code(
+                argument
+                    .get_default_values()
+                    .first()
+                    .map(|value| value.as_ref()),
+            );
+            let choices = crate::text::some_of(
+                argument
+                    .get_possible_values()
+                    .iter()
+                    .map(|value| value.get_name()),
+                9,
+            );
             let choices = if choices.is_empty() || !argument.get_action().takes_values() {
                 String::new()
             } else {
@@ -122,9 +193,14 @@ fn the_command_reference_follows_the_options() {
                 table_text(&argument.get_help().unwrap().to_string())
             )
         };
-        let rows: String = command.get_arguments().filter(|argument| argument.get_id() != "help").map(row).collect();
+        let rows: String = command
+            .get_arguments()
+            .filter(|argument| argument.get_id() != "help")
+            .map(row)
+            .collect();
         if !rows.is_empty() {
-            page += &format!("\n| Option | Variable | Default | Meaning |\n|---|---|---|---|\n{rows}");
+            page +=
+                &format!("\n| Option | Variable | Default | Meaning |\n|---|---|---|---|\n{rows}");
         }
     }
     expect("docs/commands.md", &page);

@@ -39,10 +39,20 @@ const MAX_LISTENER_THREADS: usize = 2;
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to serve /mutate and /validate, over TLS
-    #[arg(long, env = "GLFF_LISTEN", default_value = "0.0.0.0:8443", value_name = "ADDRESS")]
+    #[arg(
+        long,
+        env = "GLFF_LISTEN",
+        default_value = "0.0.0.0:8443",
+        value_name = "ADDRESS"
+    )]
     listen: SocketAddr,
     /// Where to serve /healthz, /readyz and /metrics
-    #[arg(long, env = "GLFF_ADMIN_LISTEN", default_value = "0.0.0.0:8080", value_name = "ADDRESS")]
+    #[arg(
+        long,
+        env = "GLFF_ADMIN_LISTEN",
+        default_value = "0.0.0.0:8080",
+        value_name = "ADDRESS"
+    )]
     admin_listen: SocketAddr,
     /// Where to serve /hooks/gitlab, over plain HTTP. Default: off
     #[arg(long, env = "GLFF_HOOK_LISTEN", value_name = "ADDRESS")]
@@ -51,10 +61,20 @@ pub struct Args {
     #[arg(long, env = "GLFF_NAMESPACE", value_parser = options::namespace)]
     namespace: Option<String>,
     /// Serve this certificate, and reload it when it changes, in place of our own CA
-    #[arg(long, env = "GLFF_TLS_CERT_FILE", value_name = "FILE", requires = "tls_key_file")]
+    #[arg(
+        long,
+        env = "GLFF_TLS_CERT_FILE",
+        value_name = "FILE",
+        requires = "tls_key_file"
+    )]
     tls_cert_file: Option<PathBuf>,
     /// The key of --tls-cert-file
-    #[arg(long, env = "GLFF_TLS_KEY_FILE", value_name = "FILE", requires = "tls_cert_file")]
+    #[arg(
+        long,
+        env = "GLFF_TLS_KEY_FILE",
+        value_name = "FILE",
+        requires = "tls_cert_file"
+    )]
     tls_key_file: Option<PathBuf>,
     /// The webhook configurations, mutating and validating, whose caBundle we fill
     #[arg(long, env = "GLFF_WEBHOOK_CONFIG", default_value = names::OPERATOR, value_delimiter = ',', value_name = "NAMES", value_parser = options::object_name)]
@@ -74,10 +94,21 @@ pub struct Args {
     #[arg(long, env = "GLFF_SHUTDOWN_DELAY", default_value = "5s", value_name = "DURATION", value_parser = duration::parse)]
     shutdown_delay: Duration,
     /// The logs' format
-    #[arg(long, env = "GLFF_LOG_FORMAT", value_enum, default_value = "text", value_name = "FORMAT")]
+    #[arg(
+        long,
+        env = "GLFF_LOG_FORMAT",
+        value_enum,
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
     log_format: LogFormat,
     /// One of error, warn, info, debug, trace and off
-    #[arg(long, env = "GLFF_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    #[arg(
+        long,
+        env = "GLFF_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
     log_level: LevelFilter,
 }
 
@@ -91,7 +122,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let cluster = connect(&args).await?;
     let certificate = Certificate::new(cluster.metrics.clone());
     let files = args.tls_cert_file.clone().zip(args.tls_key_file.clone());
-    let files = files.map(|(chain, key)| Files::load(chain, key, certificate.clone())).transpose()?;
+    let files = files
+        .map(|(chain, key)| Files::load(chain, key, certificate.clone()))
+        .transpose()?;
     let watches = Arc::<Watches>::default();
     let leadership = Arc::<Leadership>::default();
     let shutdown = Shutdown::default();
@@ -119,8 +152,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
                 args.tls_san.clone()
             };
             tasks.spawn(
-                OwnCa::new(cluster.api.clone(), namespace, &args.webhook_config, names, certificate.clone())
-                    .run(&watches),
+                OwnCa::new(
+                    cluster.api.clone(),
+                    namespace,
+                    &args.webhook_config,
+                    names,
+                    certificate.clone(),
+                )
+                .run(&watches),
             )
         }
     };
@@ -141,14 +180,26 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         shutdown: shutdown.clone(),
     };
     let listeners = [
-        ("--listen", Some(args.listen), Some(tls), server::router(cluster.clone(), is_warm(watches.clone()))),
-        ("--admin-listen", Some(args.admin_listen), None, admin.router()),
+        (
+            "--listen",
+            Some(args.listen),
+            Some(tls),
+            server::router(cluster.clone(), is_warm(watches.clone())),
+        ),
+        (
+            "--admin-listen",
+            Some(args.admin_listen),
+            None,
+            admin.router(),
+        ),
         ("--hook-listen", args.hook_listen, None, hooks.router()),
     ];
     let _listening = Listening::start(listeners, &shutdown)?;
 
     telemetry::start_logging(args.log_format, args.log_level);
-    let gates = Gate::ALL.map(|gate| format!("{}={}", gate.name(), cluster.operator.gates.on(gate))).join(",");
+    let gates = Gate::ALL
+        .map(|gate| format!("{}={}", gate.name(), cluster.operator.gates.on(gate)))
+        .join(",");
     tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace = cluster.operator.namespace, listen = %args.listen, gates, "started");
     let stopped = CancellationToken::new();
     let stopping = async {
@@ -161,10 +212,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn connect(args: &Args) -> anyhow::Result<Cluster> {
     let operator = args.rules.operator_config()?;
-    let config = kube::Config::infer()
-        .await
-        .map_err(|error| anyhow::anyhow!("no cluster was found; set KUBECONFIG, or run in a Pod: {error}"))?;
-    let namespace = args.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
+    let config = kube::Config::infer().await.map_err(|error| {
+        anyhow::anyhow!("no cluster was found; set KUBECONFIG, or run in a Pod: {error}")
+    })?;
+    let namespace = args
+        .namespace
+        .clone()
+        .unwrap_or_else(|| config.default_namespace.clone());
     let operator = Arc::new(OperatorConfig {
         namespace,
         removal_delay: args.removal_delay,
@@ -173,7 +227,12 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
     });
     let index = Index::new(operator.clone()).into();
     let metrics = Metrics::new(operator.gates)?.into();
-    Ok(Cluster { api: Api::new(config)?, index, operator, metrics })
+    Ok(Cluster {
+        api: Api::new(config)?,
+        index,
+        operator,
+        metrics,
+    })
 }
 
 /// Once true it stays so, and costs a review one load.
@@ -194,10 +253,15 @@ async fn sweep(index: Arc<Index>) {
     }
 }
 
-async fn stop_gracefully(tasks: &mut JoinSet<()>, shutdown: &Shutdown, delay: Duration) -> anyhow::Result<()> {
+async fn stop_gracefully(
+    tasks: &mut JoinSet<()>,
+    shutdown: &Shutdown,
+    delay: Duration,
+) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut signalled = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut signalled =
+        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     tokio::select! {
         () = signalled() => tracing::info!("stopping"),
         ended = tasks.join_next() => anyhow::bail!("a task that should run for good has ended: {ended:?}"),
@@ -214,23 +278,40 @@ async fn stop_gracefully(tasks: &mut JoinSet<()>, shutdown: &Shutdown, delay: Du
 /// The listeners' threads.
 struct Listening(Option<tokio::runtime::Runtime>);
 
-type Listener = (&'static str, Option<SocketAddr>, Option<TlsAcceptor>, axum::Router);
+type Listener = (
+    &'static str,
+    Option<SocketAddr>,
+    Option<TlsAcceptor>,
+    axum::Router,
+);
 
 impl Listening {
     fn start(listeners: [Listener; 3], shutdown: &Shutdown) -> anyhow::Result<Self> {
-        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_LISTENER_THREADS);
+        let threads = std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(MAX_LISTENER_THREADS);
         let mut builder = tokio::runtime::Builder::new_multi_thread();
-        let runtime =
-            builder.worker_threads(threads).max_blocking_threads(2).thread_name("listener").enable_all().build()?;
+        let runtime = builder
+            .worker_threads(threads)
+            .max_blocking_threads(2)
+            .thread_name("listener")
+            .enable_all()
+            .build()?;
         let handle = runtime.handle().clone();
         let listening = Self(Some(runtime));
         let _inside = handle.enter();
         for (flag, address, tls, router) in listeners {
             let Some(address) = address else { continue };
-            let listener = std::net::TcpListener::bind(address)
-                .with_context(|| format!("cannot listen on {address}; free it, or change {flag}"))?;
+            let listener = std::net::TcpListener::bind(address).with_context(|| {
+                format!("cannot listen on {address}; free it, or change {flag}")
+            })?;
             listener.set_nonblocking(true)?;
-            handle.spawn(http::serve(listener.try_into()?, tls, router, shutdown.clone()));
+            handle.spawn(http::serve(
+                listener.try_into()?,
+                tls,
+                router,
+                shutdown.clone(),
+            ));
         }
         Ok(listening)
     }

@@ -33,8 +33,13 @@ impl Leadership {
         };
         stop.run_until_cancelled(terms).await;
         self.step_down(cluster);
-        if !matches!(tokio::time::timeout(Duration::from_secs(3), elector.release()).await, Ok(Ok(()))) {
-            tracing::warn!("the Lease was not released, so the next leader has to wait for it to expire");
+        if !matches!(
+            tokio::time::timeout(Duration::from_secs(3), elector.release()).await,
+            Ok(Ok(()))
+        ) {
+            tracing::warn!(
+                "the Lease was not released, so the next leader has to wait for it to expire"
+            );
         }
     }
 
@@ -42,10 +47,18 @@ impl Leadership {
     async fn lead_once(&self, cluster: &Cluster, watches: &Arc<Watches>, elector: &mut Elector) {
         let fence = elector.acquire().await;
         tracing::info!("leading");
-        let cluster = Cluster { api: cluster.api.behind(fence.clone()), ..cluster.clone() };
+        let cluster = Cluster {
+            api: cluster.api.behind(fence.clone()),
+            ..cluster.clone()
+        };
         let (events, sending_events) = Events::start(cluster.api.clone());
         let secrets = Arc::new(SecretController::new(cluster.clone(), events.clone()));
-        let workloads = Arc::new(WorkloadController::new(cluster.clone(), events, watches.clone(), secrets.clone()));
+        let workloads = Arc::new(WorkloadController::new(
+            cluster.clone(),
+            events,
+            watches.clone(),
+            secrets.clone(),
+        ));
         let listeners = (secrets.clone(), workloads.clone());
         cluster.index.listen(Some(Arc::new(move |change| {
             listeners.0.notice(&change);

@@ -37,7 +37,11 @@ pub struct Relay {
 
 impl Relay {
     pub fn new(leadership: Arc<Leadership>) -> Self {
-        Self { leadership, pending: Mutex::default(), changed: Notify::new() }
+        Self {
+            leadership,
+            pending: Mutex::default(),
+            changed: Notify::new(),
+        }
     }
 
     pub fn hint(&self, store: &StoreKey, project: &Project) {
@@ -64,27 +68,49 @@ impl Relay {
         }
     }
 
-    pub fn receive(&self, cluster: &Cluster, watches: &Watches) -> impl Future<Output = ()> + use<> {
+    pub fn receive(
+        &self,
+        cluster: &Cluster,
+        watches: &Watches,
+    ) -> impl Future<Output = ()> + use<> {
         let leadership = self.leadership.clone();
         let query = format!("fieldSelector=metadata.name%3D{LEASE}");
-        watches.follow(cluster.api.clone(), path::leases(&cluster.operator.namespace), query, move |event| {
-            let (Event::Applied(json), Some(controller)) = (event, leadership.secret_controller()) else { return };
-            let annotation = serde_json::from_str(json)
-                .ok()
-                .and_then(|mut lease: Stored| lease.metadata.annotations.remove(names::PUSHED));
-            let message = annotation.and_then(|annotation| serde_json::from_str::<Message>(&annotation).ok());
-            for (store, project) in message.iter().flat_map(|message| &message.hints) {
-                controller.hasten(store, project);
-            }
-        })
+        watches.follow(
+            cluster.api.clone(),
+            path::leases(&cluster.operator.namespace),
+            query,
+            move |event| {
+                let (Event::Applied(json), Some(controller)) =
+                    (event, leadership.secret_controller())
+                else {
+                    return;
+                };
+                let annotation = serde_json::from_str(json)
+                    .ok()
+                    .and_then(|mut lease: Stored| lease.metadata.annotations.remove(names::PUSHED));
+                let message = annotation
+                    .and_then(|annotation| serde_json::from_str::<Message>(&annotation).ok());
+                for (store, project) in message.iter().flat_map(|message| &message.hints) {
+                    controller.hasten(store, project);
+                }
+            },
+        )
     }
 }
 
 async fn write(api: &Api, namespace: &str, hints: Hints) -> Result<String, ApiError> {
-    let message = serde_json::to_string(&Message { nonce: fastrand::u32(..), hints })?;
+    let message = serde_json::to_string(&Message {
+        nonce: fastrand::u32(..),
+        hints,
+    })?;
     let lease = json!({"metadata": {"name": LEASE, "annotations": {names::PUSHED: message}}});
-    match api.patch(&format!("{}/{LEASE}", path::leases(namespace)), &lease).await {
-        Err(error) if error.code() == Some(404) => api.create(&path::leases(namespace), &lease).await,
+    match api
+        .patch(&format!("{}/{LEASE}", path::leases(namespace)), &lease)
+        .await
+    {
+        Err(error) if error.code() == Some(404) => {
+            api.create(&path::leases(namespace), &lease).await
+        }
         answer => answer,
     }
 }

@@ -23,11 +23,28 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
     check_secrets(new, old, around, &mut findings);
     if let Some(old) = old {
         findings.forgive(&old.findings);
-        let pods = around.snapshot.namespace.workloads.iter().filter_map(|(key, workload)| {
-            key.kind.pod(&workload.object()).filter(|pod| crate::decide::inject::selects(old, *pod))?.version()
-        });
-        let declared = old.claim.ranges.iter().chain(&new.claim.ranges).map(|(since, _)| *since);
-        let newest = if old.claim.ranges.is_empty() { None } else { declared.chain(pods).max() };
+        let pods = around
+            .snapshot
+            .namespace
+            .workloads
+            .iter()
+            .filter_map(|(key, workload)| {
+                key.kind
+                    .pod(&workload.object())
+                    .filter(|pod| crate::decide::inject::selects(old, *pod))?
+                    .version()
+            });
+        let declared = old
+            .claim
+            .ranges
+            .iter()
+            .chain(&new.claim.ranges)
+            .map(|(since, _)| *since);
+        let newest = if old.claim.ranges.is_empty() {
+            None
+        } else {
+            declared.chain(pods).max()
+        };
         evolution::check(
             &old.lifecycle,
             &new.lifecycle,
@@ -40,42 +57,84 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
     findings
 }
 
-fn check_store(new: &Resource, old: Option<&Resource>, around: &Surroundings, findings: &mut Findings) {
+fn check_store(
+    new: &Resource,
+    old: Option<&Resource>,
+    around: &Surroundings,
+    findings: &mut Findings,
+) {
     let store = around.store.and_then(|store| store.config.as_ref().ok());
     if let Some((key, project)) = &new.source {
         let is_stored = old.is_some_and(|old| old.source == new.source);
         match store.map(|store| access::refusal(key, store, around.namespace, project)) {
             Some(Some((field, message))) if is_stored => findings.warn(field, message),
             Some(Some((field, message))) => findings.deny(field, format!("Forbidden: {message}")),
-            None if around.store.is_none() => findings.warn("spec.storeRef", format!("{key} does not exist yet")),
+            None if around.store.is_none() => {
+                findings.warn("spec.storeRef", format!("{key} does not exist yet"))
+            }
             _ => {}
         }
     }
-    let keywords = store.map(|store| store.keywords.clone()).unwrap_or_default();
+    let keywords = store
+        .map(|store| store.keywords.clone())
+        .unwrap_or_default();
     if new.config.is_some()
-        && around.namespace.environment_of(new, &keywords, around.snapshot.operator).source == Source::Wildcard
+        && around
+            .namespace
+            .environment_of(new, &keywords, around.snapshot.operator)
+            .source
+            == Source::Wildcard
     {
         findings.warn("spec.environmentScope", WILDCARD_WARNING);
     }
 }
 
-fn check_secrets(new: &Resource, old: Option<&Resource>, around: &Surroundings, findings: &mut Findings) {
+fn check_secrets(
+    new: &Resource,
+    old: Option<&Resource>,
+    around: &Surroundings,
+    findings: &mut Findings,
+) {
     const FIELD: &str = "spec.targetSecretName";
     let namespace = around.snapshot.namespace;
-    for (_, name) in new.claim.secrets().filter(|(_, name)| old.is_none_or(|old| !old.claim.includes(name))) {
-        let other = around.other_secrets.iter().find(|(other, _)| other == name).map(|(_, secret)| secret);
-        let rival = namespace.claimant(name).filter(|rival| rival.name != new.name);
-        let conflict = namespace.secret(name).or(other).and_then(|secret| Conflict::with(name, secret, new));
+    for (_, name) in new
+        .claim
+        .secrets()
+        .filter(|(_, name)| old.is_none_or(|old| !old.claim.includes(name)))
+    {
+        let other = around
+            .other_secrets
+            .iter()
+            .find(|(other, _)| other == name)
+            .map(|(_, secret)| secret);
+        let rival = namespace
+            .claimant(name)
+            .filter(|rival| rival.name != new.name);
+        let conflict = namespace
+            .secret(name)
+            .or(other)
+            .and_then(|secret| Conflict::with(name, secret, new));
         match conflict.or_else(|| rival.map(|rival| Conflict::rival(name, &rival.name))) {
-            Some(Conflict::Foreign(message)) => findings.deny(FIELD, format!("Forbidden: {message}")),
+            Some(Conflict::Foreign(message)) => {
+                findings.deny(FIELD, format!("Forbidden: {message}"))
+            }
             Some(Conflict::Rival(message)) => findings.warn(FIELD, message),
             None => {}
         }
     }
-    if new.config.as_ref().is_some_and(|config| config.inject.selector.is_some())
+    if new
+        .config
+        .as_ref()
+        .is_some_and(|config| config.inject.selector.is_some())
         && around.snapshot.operator.excludes(&around.namespace.name)
     {
-        findings.warn("spec.inject", format!("workloads in namespace {} are never injected", around.namespace.name));
+        findings.warn(
+            "spec.inject",
+            format!(
+                "workloads in namespace {} are never injected",
+                around.namespace.name
+            ),
+        );
     }
 }
 
@@ -84,10 +143,14 @@ pub fn deletion(resource: &Resource, snapshot: Snapshot) -> Option<String> {
     let namespace = snapshot.namespace;
     let users = namespace.workloads.iter().filter(|(key, workload)| {
         let object = workload.object();
-        key.kind.pod(&object).is_some_and(|pod| pod.secrets().any(|secret| namespace.belongs(secret, resource)))
+        key.kind.pod(&object).is_some_and(|pod| {
+            pod.secrets()
+                .any(|secret| namespace.belongs(secret, resource))
+        })
     });
     let users = some_of(users.map(|(key, _)| key), 3);
     let delay = crate::model::spec::duration::display(snapshot.operator.removal_delay);
-    (!users.is_empty() && namespace.active().is_some())
-        .then(|| format!("its flags are still used by {users}; what we injected is taken out after {delay}"))
+    (!users.is_empty() && namespace.active().is_some()).then(|| {
+        format!("its flags are still used by {users}; what we injected is taken out after {delay}")
+    })
 }

@@ -40,11 +40,17 @@ pub struct Shutdown {
     pub connections: TaskTracker,
 }
 
-pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: axum::Router, shutdown: Shutdown) {
+pub async fn serve(
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    router: axum::Router,
+    shutdown: Shutdown,
+) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = || async { (slots.clone().acquire_owned().await, listener.accept().await) };
     while let Some((slot, accepted)) = shutdown.draining.run_until_cancelled(accept()).await {
-        let Ok((stream, _)) = accepted.inspect_err(|error| tracing::warn!(%error, "a connection cannot be accepted"))
+        let Ok((stream, _)) =
+            accepted.inspect_err(|error| tracing::warn!(%error, "a connection cannot be accepted"))
         else {
             sleep(Duration::from_millis(100)).await;
             continue;
@@ -66,7 +72,11 @@ pub async fn serve(listener: TcpListener, tls: Option<TlsAcceptor>, router: axum
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send, router: axum::Router, shutdown: Shutdown) {
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send,
+    router: axum::Router,
+    shutdown: Shutdown,
+) {
     let router = TowerToHyperService::new(router);
     let has_spoken = &AtomicBool::new(false);
     let announced = &*shutdown.announced;
@@ -76,13 +86,18 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send, router: ax
         async move {
             let mut response = answer.await?;
             if announced.load(Relaxed) {
-                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, std::convert::Infallible>(response)
         }
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(SMALL_BODY);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE)
+        .max_buf_size(SMALL_BODY);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     let stop = async {
         let _ = timeout(STALL, shutdown.draining.cancelled()).await;
@@ -110,13 +125,28 @@ pub type Rejection = (StatusCode, String);
 
 impl Received {
     pub async fn read(body: Body, limit: usize) -> Result<Self, Rejection> {
-        let stalled = |_| (StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into());
-        timeout(STALL, Self::collect(body, limit)).await.map_err(stalled)?
+        let stalled = |_| {
+            (
+                StatusCode::REQUEST_TIMEOUT,
+                "the body did not arrive in time".into(),
+            )
+        };
+        timeout(STALL, Self::collect(body, limit))
+            .await
+            .map_err(stalled)?
     }
 
     async fn collect(mut body: Body, limit: usize) -> Result<Self, Rejection> {
-        let too_large = || (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {} MiB", limit >> 20));
-        let announced = body.size_hint().exact().map(|size| usize::try_from(size).unwrap_or(usize::MAX));
+        let too_large = || {
+            (
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("the body is larger than {} MiB", limit >> 20),
+            )
+        };
+        let announced = body
+            .size_hint()
+            .exact()
+            .map(|size| usize::try_from(size).unwrap_or(usize::MAX));
         let expected = announced.unwrap_or(limit);
         let share = match u32::try_from(expected) {
             _ if expected <= SMALL_BODY => None,
@@ -128,10 +158,16 @@ impl Received {
         };
         let mut bytes = Vec::new();
         while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body broke off".into()))?;
-            let Ok(chunk) = frame.into_data() else { continue };
+            let frame =
+                frame.map_err(|_| (StatusCode::BAD_REQUEST, "the body broke off".into()))?;
+            let Ok(chunk) = frame.into_data() else {
+                continue;
+            };
             if Some(chunk.len()) == announced {
-                return Ok(Self { bytes: chunk, _share: share });
+                return Ok(Self {
+                    bytes: chunk,
+                    _share: share,
+                });
             }
             if bytes.len() + chunk.len() > limit {
                 return Err(too_large());
@@ -139,11 +175,15 @@ impl Received {
             bytes.reserve(announced.unwrap_or(0).saturating_sub(bytes.len()));
             bytes.extend_from_slice(&chunk);
         }
-        Ok(Self { bytes: bytes.into(), _share: share })
+        Ok(Self {
+            bytes: bytes.into(),
+            _share: share,
+        })
     }
 
     pub fn text(&self) -> Result<&str, Rejection> {
-        std::str::from_utf8(&self.bytes).map_err(|_| (StatusCode::BAD_REQUEST, "the body is not UTF-8".into()))
+        std::str::from_utf8(&self.bytes)
+            .map_err(|_| (StatusCode::BAD_REQUEST, "the body is not UTF-8".into()))
     }
 }
 
@@ -176,15 +216,27 @@ mod tests {
         let start = tokio::time::Instant::now();
         let mut answer = String::new();
         client.read_to_string(&mut answer).await.unwrap();
-        (answer.chars().skip(9).take(3).collect(), start.elapsed().as_secs())
+        (
+            answer.chars().skip(9).take(3).collect(),
+            start.elapsed().as_secs(),
+        )
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_client_that_stalls_is_cut_off() {
         assert_eq!(hang_up_after("").await, ("".into(), 10));
         assert_eq!(hang_up_after("POST / HT").await, ("".into(), 10));
-        assert_eq!(hang_up_after("POST / HTTP/1.1\r\ncontent-length: 9\r\n\r\nhalf").await, ("408".into(), 10));
-        assert_eq!(hang_up_after("POST / HTTP/1.1\r\ncontent-length: 9999999\r\n\r\n").await, ("413".into(), 0));
-        assert_eq!(hang_up_after("POST / HTTP/1.1\r\ncontent-length: 4\r\n\r\nidle").await, ("200".into(), 120));
+        assert_eq!(
+            hang_up_after("POST / HTTP/1.1\r\ncontent-length: 9\r\n\r\nhalf").await,
+            ("408".into(), 10)
+        );
+        assert_eq!(
+            hang_up_after("POST / HTTP/1.1\r\ncontent-length: 9999999\r\n\r\n").await,
+            ("413".into(), 0)
+        );
+        assert_eq!(
+            hang_up_after("POST / HTTP/1.1\r\ncontent-length: 4\r\n\r\nidle").await,
+            ("200".into(), 120)
+        );
     }
 }

@@ -36,7 +36,10 @@ impl<K> Default for Queue<K> {
             timers: BTreeSet::new(),
             timer_of: BTreeMap::new(),
         };
-        Self { state: Mutex::new(state), changed: Notify::new() }
+        Self {
+            state: Mutex::new(state),
+            changed: Notify::new(),
+        }
     }
 }
 
@@ -52,15 +55,27 @@ impl<K: Ord + Clone> Queue<K> {
     }
 
     /// `work` returns how long until its key is due again, if it ever is by itself. Dropping this future stops all work.
-    pub async fn run<F: Future<Output = Option<Duration>>>(&self, concurrency: usize, work: impl Fn(K) -> F) {
+    pub async fn run<F: Future<Output = Option<Duration>>>(
+        &self,
+        concurrency: usize,
+        work: impl Fn(K) -> F,
+    ) {
         let mut running = FuturesUnordered::new();
         loop {
             while running.len() < concurrency {
-                let Some(key) = self.state.lock().take() else { break };
+                let Some(key) = self.state.lock().take() else {
+                    break;
+                };
                 let working = work(key.clone());
                 running.push(async move { (key, working.await) });
             }
-            let timer = self.state.lock().timers.first().map(|(at, _)| *at).filter(|_| running.len() < concurrency);
+            let timer = self
+                .state
+                .lock()
+                .timers
+                .first()
+                .map(|(at, _)| *at)
+                .filter(|_| running.len() < concurrency);
             tokio::select! {
                 Some((key, again)) = running.next() => self.state.lock().finish(key, again),
                 () = self.changed.notified() => {}
@@ -74,7 +89,11 @@ impl<K: Ord + Clone> Queue<K> {
 
 impl<K: Ord + Clone> State<K> {
     fn enqueue(&mut self, key: K, line: Priority) {
-        if self.waiting.get(&key).is_none_or(|waits_in| line < *waits_in) {
+        if self
+            .waiting
+            .get(&key)
+            .is_none_or(|waits_in| line < *waits_in)
+        {
             self.waiting.insert(key.clone(), line);
             if !self.running.contains(&key) {
                 self.lines[line as usize].push_back(key);
@@ -83,7 +102,11 @@ impl<K: Ord + Clone> State<K> {
     }
 
     fn take(&mut self) -> Option<K> {
-        while self.timers.first().is_some_and(|(at, _)| *at <= Instant::now()) {
+        while self
+            .timers
+            .first()
+            .is_some_and(|(at, _)| *at <= Instant::now())
+        {
             let (_, key) = self.timers.pop_first()?;
             self.timer_of.remove(&key);
             self.enqueue(key, Priority::Routine);

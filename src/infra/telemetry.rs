@@ -3,7 +3,8 @@
 use crate::model::config::{Gate, Gates};
 use prometheus::core::Collector;
 use prometheus::{
-    HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
 };
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
@@ -17,8 +18,10 @@ pub enum LogFormat {
 pub fn start_logging(format: LogFormat, level: LevelFilter) {
     // Libraries log each failed call, which we report once, and at their lowest levels headers and bodies.
     let registry = tracing_subscriber::registry().with(Targets::new().with_target("glff", level));
-    let layer =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
     match format {
         LogFormat::Text => registry.with(layer).init(),
         LogFormat::Json => registry.with(layer.json().flatten_event(true)).init(),
@@ -41,7 +44,9 @@ impl Metrics {
             collector: prometheus::Result<C>,
         ) -> prometheus::Result<C> {
             let collector = collector?;
-            registry.register(Box::new(collector.clone())).map(|()| collector)
+            registry
+                .register(Box::new(collector.clone()))
+                .map(|()| collector)
         }
         let registry = Registry::new();
         let features = IntGaugeVec::new(
@@ -50,22 +55,45 @@ impl Metrics {
         );
         let features = registered(&registry, features)?;
         for gate in Gate::ALL {
-            features.with_label_values(&[gate.name(), gate.stage().to_string()]).set(gates.on(gate).into());
+            features
+                .with_label_values(&[gate.name(), gate.stage().to_string()])
+                .set(gates.on(gate).into());
         }
-        let admissions =
-            HistogramOpts::new("glff_admission_duration_seconds", "Time from a whole review to its answer.")
-                .buckets(vec![0.000_025, 0.000_1, 0.000_5, 0.002_5, 0.01, 0.05, 0.25, 1.0, 5.0]);
-        let requests = Opts::new("glff_gitlab_requests_total", "Requests to GitLab, by status code or error.");
-        let expiry =
-            IntGauge::new("glff_certificate_expiry_timestamp_seconds", "When the certificate being served expires.");
+        let admissions = HistogramOpts::new(
+            "glff_admission_duration_seconds",
+            "Time from a whole review to its answer.",
+        )
+        .buckets(vec![
+            0.000_025, 0.000_1, 0.000_5, 0.002_5, 0.01, 0.05, 0.25, 1.0, 5.0,
+        ]);
+        let requests = Opts::new(
+            "glff_gitlab_requests_total",
+            "Requests to GitLab, by status code or error.",
+        );
+        let expiry = IntGauge::new(
+            "glff_certificate_expiry_timestamp_seconds",
+            "When the certificate being served expires.",
+        );
         Ok(Self {
-            admissions: registered(&registry, HistogramVec::new(admissions, &["webhook", "kind", "outcome"]))?,
-            gitlab_requests: registered(&registry, IntCounterVec::new(requests, &["store", "code"]))?,
+            admissions: registered(
+                &registry,
+                HistogramVec::new(admissions, &["webhook", "kind", "outcome"]),
+            )?,
+            gitlab_requests: registered(
+                &registry,
+                IntCounterVec::new(requests, &["store", "code"]),
+            )?,
             restarts: registered(
                 &registry,
-                IntCounter::new("glff_restarts_total", "Workloads that we restarted for a change of flags."),
+                IntCounter::new(
+                    "glff_restarts_total",
+                    "Workloads that we restarted for a change of flags.",
+                ),
             )?,
-            leader: registered(&registry, IntGauge::new("glff_leader", "Whether this replica holds the Lease."))?,
+            leader: registered(
+                &registry,
+                IntGauge::new("glff_leader", "Whether this replica holds the Lease."),
+            )?,
             certificate_expiry: registered(&registry, expiry)?,
             registry,
         })
@@ -77,15 +105,22 @@ impl Metrics {
 
     pub fn forget_store(&self, store: &str) {
         for family in self.gitlab_requests.collect() {
-            for code in
-                family.get_metric().iter().flat_map(|metric| metric.get_label()).filter(|label| label.name() == "code")
+            for code in family
+                .get_metric()
+                .iter()
+                .flat_map(|metric| metric.get_label())
+                .filter(|label| label.name() == "code")
             {
-                let _ = self.gitlab_requests.remove_label_values(&[store, code.value()]);
+                let _ = self
+                    .gitlab_requests
+                    .remove_label_values(&[store, code.value()]);
             }
         }
     }
 
     pub fn render(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+        TextEncoder::new()
+            .encode_to_string(&self.registry.gather())
+            .unwrap_or_default()
     }
 }

@@ -48,8 +48,13 @@ pub enum Gate {
 }
 
 impl Gate {
-    pub const ALL: [Self; 5] =
-        [Self::PodInjection, Self::Backfill, Self::NativeRollout, Self::VersionedFlags, Self::Preflight];
+    pub const ALL: [Self; 5] = [
+        Self::PodInjection,
+        Self::Backfill,
+        Self::NativeRollout,
+        Self::VersionedFlags,
+        Self::Preflight,
+    ];
 
     pub fn name(self) -> String {
         format!("{self:?}")
@@ -57,7 +62,9 @@ impl Gate {
 
     pub fn stage(self) -> Stage {
         match self {
-            Self::PodInjection | Self::Backfill | Self::NativeRollout | Self::VersionedFlags => Stage::Beta,
+            Self::PodInjection | Self::Backfill | Self::NativeRollout | Self::VersionedFlags => {
+                Stage::Beta
+            }
             Self::Preflight => Stage::Alpha,
         }
     }
@@ -69,11 +76,17 @@ pub struct Gates([Option<bool>; Gate::ALL.len()]);
 
 impl Gates {
     /// `flag` is `A=true,B=false`, and wins over the `GLFF_FEATURE_<Name>` entries of `variables`.
-    pub fn parse(flag: &str, variables: impl IntoIterator<Item = (String, String)>) -> Result<Self, String> {
+    pub fn parse(
+        flag: &str,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, String> {
         let mut gates = Self::default();
         for (variable, value) in variables {
             // GLFF_FEATURE_GATES is the flag's own variable.
-            if let Some(name) = variable.strip_prefix("GLFF_FEATURE_").filter(|name| *name != "GATES") {
+            if let Some(name) = variable
+                .strip_prefix("GLFF_FEATURE_")
+                .filter(|name| *name != "GATES")
+            {
                 gates.pin(name, &value)?;
             }
         }
@@ -85,16 +98,29 @@ impl Gates {
     }
 
     fn pin(&mut self, name: &str, value: &str) -> Result<(), String> {
-        let gate = Gate::ALL.into_iter().find(|gate| gate.name() == name).ok_or_else(|| {
-            format!("unknown feature gate {name:?}; the known ones are {}", Gate::ALL.map(Gate::name).join(", "))
-        })?;
-        let value = value.parse().map_err(|_| format!("feature gate {name} must be true or false, not {value:?}"))?;
+        let gate = Gate::ALL
+            .into_iter()
+            .find(|gate| gate.name() == name)
+            .ok_or_else(|| {
+                format!(
+                    "unknown feature gate {name:?}; the known ones are {}",
+                    Gate::ALL.map(Gate::name).join(", ")
+                )
+            })?;
+        let value = value
+            .parse()
+            .map_err(|_| format!("feature gate {name} must be true or false, not {value:?}"))?;
         self.0[gate as usize] = Some(value);
         Ok(())
     }
 
     pub fn on(self, gate: Gate) -> bool {
-        Maturity::of(gate.stage()).decide(Inputs { pin: self.0[gate as usize], ..Inputs::default() }).0
+        Maturity::of(gate.stage())
+            .decide(Inputs {
+                pin: self.0[gate as usize],
+                ..Inputs::default()
+            })
+            .0
     }
 }
 
@@ -104,15 +130,36 @@ mod tests {
 
     #[test]
     fn the_flag_beats_the_variable_which_beats_the_default() {
-        let variables = [("GLFF_FEATURE_Backfill", "false"), ("GLFF_FEATURE_Preflight", "true"), ("HOME", "/")];
-        let gates = Gates::parse("Preflight=false", variables.map(|(name, value)| (name.into(), value.into())));
-        assert_eq!(Gate::ALL.map(|gate| gates.clone().unwrap().on(gate)), [true, false, true, true, false]);
-        assert_eq!(Gate::ALL.map(|gate| Gates::default().on(gate)), [true, true, true, true, false]);
+        let variables = [
+            ("GLFF_FEATURE_Backfill", "false"),
+            ("GLFF_FEATURE_Preflight", "true"),
+            ("HOME", "/"),
+        ];
+        let gates = Gates::parse(
+            "Preflight=false",
+            variables.map(|(name, value)| (name.into(), value.into())),
+        );
+        assert_eq!(
+            Gate::ALL.map(|gate| gates.clone().unwrap().on(gate)),
+            [true, false, true, true, false]
+        );
+        assert_eq!(
+            Gate::ALL.map(|gate| Gates::default().on(gate)),
+            [true, true, true, true, false]
+        );
     }
 
     #[test]
     fn an_unknown_gate_lists_the_known_ones() {
-        assert!(Gates::parse("Nope=true", []).unwrap_err().contains("PodInjection, Backfill"));
-        assert!(Gates::parse("Backfill", []).unwrap_err().contains("true or false"));
+        assert!(
+            Gates::parse("Nope=true", [])
+                .unwrap_err()
+                .contains("PodInjection, Backfill")
+        );
+        assert!(
+            Gates::parse("Backfill", [])
+                .unwrap_err()
+                .contains("true or false")
+        );
     }
 }

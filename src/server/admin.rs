@@ -21,14 +21,20 @@ pub struct Admin {
 
 impl Admin {
     pub fn router(self) -> Router {
-        let routes = Router::new().route("/healthz", get(healthz)).route("/readyz", get(readyz));
-        routes.route("/metrics", get(metrics)).with_state(Arc::new(self))
+        let routes = Router::new()
+            .route("/healthz", get(healthz))
+            .route("/readyz", get(readyz));
+        routes
+            .route("/metrics", get(metrics))
+            .with_state(Arc::new(self))
     }
 }
 
 fn first_failure(checks: &[(bool, &'static str)]) -> (StatusCode, &'static str) {
     let failure = checks.iter().find(|(passes, _)| !passes);
-    failure.map_or((StatusCode::OK, "ok\n"), |(_, why)| (StatusCode::SERVICE_UNAVAILABLE, why))
+    failure.map_or((StatusCode::OK, "ok\n"), |(_, why)| {
+        (StatusCode::SERVICE_UNAVAILABLE, why)
+    })
 }
 
 async fn healthz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
@@ -38,8 +44,14 @@ async fn healthz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     first_failure(&[
         (!admin.shutdown.announced.load(Relaxed), "stopping\n"),
-        (admin.watches.are_ready(), "the caches are not full, or one is out of date\n"),
-        (admin.certificate.is_loaded(), "there is no certificate yet\n"),
+        (
+            admin.watches.are_ready(),
+            "the caches are not full, or one is out of date\n",
+        ),
+        (
+            admin.certificate.is_loaded(),
+            "there is no certificate yet\n",
+        ),
     ])
 }
 
@@ -51,8 +63,8 @@ async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
         .into_iter()
         .flat_map(|controller| SecretController::GAUGES.map(|gauge| (controller.clone(), gauge)));
     // With thousands of resources each takes milliseconds, which admissions on this thread should not wait for.
-    let of_resources =
-        stream::iter(gauges).then(|(controller, gauge)| tokio::task::spawn_blocking(move || gauge(&controller)));
+    let of_resources = stream::iter(gauges)
+        .then(|(controller, gauge)| tokio::task::spawn_blocking(move || gauge(&controller)));
     let body = Body::from_stream(stream::iter([Ok(admin.metrics.render())]).chain(of_resources));
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], body)
 }

@@ -20,7 +20,12 @@ pub struct Answer<'a> {
 
 impl<'a> Answer<'a> {
     pub fn allow(uid: &'a str, warnings: &'a [String]) -> Self {
-        Self { uid, warnings, patch: None, denial: None }
+        Self {
+            uid,
+            warnings,
+            patch: None,
+            denial: None,
+        }
     }
 
     pub fn with_patch(self, patch: Option<&'a [u8]>) -> Self {
@@ -41,8 +46,11 @@ impl<'a> Answer<'a> {
     }
 
     pub fn into_response(self) -> Response {
-        let mut json = String::with_capacity(256 + self.patch.map_or(0, |patch| patch.len() * 4 / 3));
-        json.push_str(r#"{"apiVersion":"admission.k8s.io/v1","kind":"AdmissionReview","response":{"uid":"#);
+        let mut json =
+            String::with_capacity(256 + self.patch.map_or(0, |patch| patch.len() * 4 / 3));
+        json.push_str(
+            r#"{"apiVersion":"admission.k8s.io/v1","kind":"AdmissionReview","response":{"uid":"#,
+        );
         json.push_str(&serde_json::to_string(self.uid).unwrap_or_default());
         match self.denial {
             Some(status) => json.push_str(&format!(r#","allowed":false,"status":{status}"#)),
@@ -54,13 +62,20 @@ impl<'a> Answer<'a> {
             json.push('"');
         }
         if !self.warnings.is_empty() {
-            let warnings: Value =
-                self.warnings.iter().take(MAX_WARNINGS).map(|warning| cut(printable(warning), 256)).collect();
+            let warnings: Value = self
+                .warnings
+                .iter()
+                .take(MAX_WARNINGS)
+                .map(|warning| cut(printable(warning), 256))
+                .collect();
             json.push_str(&format!(r#","warnings":{warnings}"#));
         }
         json.push_str("}}");
         let mut response = Response::new(json.into());
-        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        response.headers_mut().insert(
+            header::CONTENT_TYPE,
+            HeaderValue::from_static("application/json"),
+        );
         response
     }
 }

@@ -27,7 +27,9 @@ struct Admission {
 }
 
 pub fn router(cluster: Cluster, is_warm: IsWarm) -> Router {
-    let routes = Router::new().route("/mutate", post(mutate)).route("/validate", post(validate));
+    let routes = Router::new()
+        .route("/mutate", post(mutate))
+        .route("/validate", post(validate));
     routes.with_state(Arc::new(Admission { cluster, is_warm }))
 }
 
@@ -37,49 +39,99 @@ impl Admission {
         if (self.is_warm)() {
             Ok(body)
         } else {
-            Err((StatusCode::SERVICE_UNAVAILABLE, "the caches are still filling".into()))
+            Err((
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the caches are still filling".into(),
+            ))
         }
     }
 
     fn observe(&self, labels: [&str; 3], start: Instant) {
-        self.cluster.metrics.admissions.with_label_values(&labels).observe(start.elapsed().as_secs_f64());
+        self.cluster
+            .metrics
+            .admissions
+            .with_label_values(&labels)
+            .observe(start.elapsed().as_secs_f64());
     }
 
     fn malformed(&self, webhook: &str, start: Instant, error: &serde_json::Error) -> Rejection {
         self.observe([webhook, "unknown", "malformed"], start);
-        (StatusCode::BAD_REQUEST, crate::text::cut(format!("the body is not an AdmissionReview: {error}"), 300))
+        (
+            StatusCode::BAD_REQUEST,
+            crate::text::cut(format!("the body is not an AdmissionReview: {error}"), 300),
+        )
     }
 }
 
 /// Awaits nothing but the body, and never denies.
-async fn mutate(State(admission): State<Arc<Admission>>, body: Body) -> Result<Response, Rejection> {
+async fn mutate(
+    State(admission): State<Arc<Admission>>,
+    body: Body,
+) -> Result<Response, Rejection> {
     let body = admission.receive(body).await?;
     let start = Instant::now();
     let text = body.text()?;
-    let request = Request::<Object>::parse(text).map_err(|error| admission.malformed("mutate", start, &error))?;
+    let request = Request::<Object>::parse(text)
+        .map_err(|error| admission.malformed("mutate", start, &error))?;
     let namespace = admission.cluster.index.namespace(request.namespace());
     let mutation = inject::mutate(&request, text, admission.cluster.snapshot(&namespace));
-    let response = Answer::allow(&request.uid, &mutation.warnings).with_patch(mutation.patch.json()).into_response();
+    let response = Answer::allow(&request.uid, &mutation.warnings)
+        .with_patch(mutation.patch.json())
+        .into_response();
 
-    let kind = Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
-    let outcome = if mutation.patch.json().is_some() { "patched" } else { "unchanged" };
-    tracing::debug!(uid = &*request.uid, namespace = request.namespace(), kind, outcome, "mutate");
+    let kind =
+        Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
+    let outcome = if mutation.patch.json().is_some() {
+        "patched"
+    } else {
+        "unchanged"
+    };
+    tracing::debug!(
+        uid = &*request.uid,
+        namespace = request.namespace(),
+        kind,
+        outcome,
+        "mutate"
+    );
     admission.observe(["mutate", kind, outcome], start);
     Ok(response)
 }
 
-async fn validate(State(admission): State<Arc<Admission>>, body: Body) -> Result<Response, Rejection> {
+async fn validate(
+    State(admission): State<Arc<Admission>>,
+    body: Body,
+) -> Result<Response, Rejection> {
     let body = admission.receive(body).await?;
     let start = Instant::now();
     let text = body.text()?;
-    let request = Request::parse(text).map_err(|error| admission.malformed("validate", start, &error))?;
+    let request =
+        Request::parse(text).map_err(|error| admission.malformed("validate", start, &error))?;
     let (kind, findings) = validate::verdict(&admission.cluster, &request, text).await;
-    let name = request.object.as_ref().map_or("", |object| &object.metadata.name);
-    let warnings: Vec<_> = findings.warnings.iter().map(|warning| warning.message.clone()).collect();
-    let response = Answer::allow(&request.uid, &warnings).unless_invalid(kind, name, &findings).into_response();
+    let name = request
+        .object
+        .as_ref()
+        .map_or("", |object| &object.metadata.name);
+    let warnings: Vec<_> = findings
+        .warnings
+        .iter()
+        .map(|warning| warning.message.clone())
+        .collect();
+    let response = Answer::allow(&request.uid, &warnings)
+        .unless_invalid(kind, name, &findings)
+        .into_response();
 
-    let outcome = if findings.errors.is_empty() { "allowed" } else { "denied" };
-    tracing::debug!(uid = &*request.uid, namespace = request.namespace(), kind, outcome, "validate");
+    let outcome = if findings.errors.is_empty() {
+        "allowed"
+    } else {
+        "denied"
+    };
+    tracing::debug!(
+        uid = &*request.uid,
+        namespace = request.namespace(),
+        kind,
+        outcome,
+        "validate"
+    );
     admission.observe(["validate", kind, outcome], start);
     Ok(response)
 }

@@ -22,28 +22,46 @@ const LOOKUP: Duration = Duration::from_millis(1500);
 const PREFLIGHT: Duration = Duration::from_secs(1);
 
 /// Returns the kind's name too, as a value fit for a metric's label.
-pub async fn verdict(cluster: &Cluster, request: &Request<'_, Stored<'_>>, body: &str) -> (&'static str, Findings) {
+pub async fn verdict(
+    cluster: &Cluster,
+    request: &Request<'_, Stored<'_>>,
+    body: &str,
+) -> (&'static str, Findings) {
     let kind = &*request.kind.kind;
     let namespace = request.namespace();
-    let new = request.object.as_ref().filter(|_| request.operation != Operation::Delete);
+    let new = request
+        .object
+        .as_ref()
+        .filter(|_| request.operation != Operation::Delete);
     let old = request.old_object.as_ref();
     // An object on its way out is not used, and nothing may hold up the removal of its finalizers.
     let new = new.filter(|_| old.is_none_or(|old| old.metadata.deletion_timestamp.is_none()));
     let mut findings = Findings::default();
     if !namespace.is_empty() && syntax::short_name(namespace).is_err() {
-        findings.deny("metadata.namespace", "Invalid value: must be the name of a namespace");
+        findings.deny(
+            "metadata.namespace",
+            "Invalid value: must be the name of a namespace",
+        );
         return ("unknown", findings);
     }
     if let Some(store_kind) = StoreKind::named(kind) {
         if let Some(new) = new {
-            findings = store(cluster, &StoreKey::new(store_kind, namespace, &new.metadata.name), new, old, body).await;
+            findings = store(
+                cluster,
+                &StoreKey::new(store_kind, namespace, &new.metadata.name),
+                new,
+                old,
+                body,
+            )
+            .await;
         }
         return (store_kind.name(), findings);
     }
     if kind != names::FLAGS_KIND {
         return ("unknown", findings);
     }
-    let [new, old] = [new, old].map(|object| object.map(|object| Resource::new(object, namespace, &cluster.operator)));
+    let [new, old] = [new, old]
+        .map(|object| object.map(|object| Resource::new(object, namespace, &cluster.operator)));
     match (new, old) {
         (Some(new), old) => findings = resource(cluster, namespace, &new, old.as_ref()).await,
         (None, Some(old)) if request.operation == Operation::Delete => {
@@ -58,11 +76,20 @@ pub async fn verdict(cluster: &Cluster, request: &Request<'_, Stored<'_>>, body:
 }
 
 /// `None` if the object does not exist or the API server does not say. The sync loop checks all of this again.
-async fn look_up<T>(cluster: &Cluster, path: String, read: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+async fn look_up<T>(
+    cluster: &Cluster,
+    path: String,
+    read: impl FnOnce(&str) -> Option<T>,
+) -> Option<T> {
     read(&timeout(LOOKUP, cluster.api.get(&path)).await.ok()?.ok()??)
 }
 
-async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Option<&Resource>) -> Findings {
+async fn resource(
+    cluster: &Cluster,
+    namespace: &str,
+    new: &Resource,
+    old: Option<&Resource>,
+) -> Findings {
     let state = cluster.index.namespace(namespace);
     let is_unknown = |name: &&str| {
         state.secret(name).is_none()
@@ -71,19 +98,32 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
     };
     let unknown = new.claim.secrets().map(|(_, name)| name).filter(is_unknown);
     let lookups = unknown.map(|name| {
-        look_up(cluster, path::secret(namespace, name), move |json| Some((name.to_owned(), Secret::parse(json).ok()?)))
+        look_up(cluster, path::secret(namespace, name), move |json| {
+            Some((name.to_owned(), Secret::parse(json).ok()?))
+        })
     });
-    let other_secrets: Vec<_> = join_all(lookups.collect::<Vec<_>>()).await.into_iter().flatten().collect();
+    let other_secrets: Vec<_> = join_all(lookups.collect::<Vec<_>>())
+        .await
+        .into_iter()
+        .flatten()
+        .collect();
 
     let store_key = new.source.as_ref().map(|(key, _)| key);
     let mut store = store_key.and_then(|key| cluster.index.store(key));
-    let mut meta =
-        state.meta.clone().unwrap_or_else(|| NamespaceMeta { name: namespace.into(), ..NamespaceMeta::default() });
+    let mut meta = state.meta.clone().unwrap_or_else(|| NamespaceMeta {
+        name: namespace.into(),
+        ..NamespaceMeta::default()
+    });
     let judge = |namespace: &NamespaceMeta, store: Option<&Store>| {
         admission::write(
             new,
             old,
-            &Surroundings { snapshot: cluster.snapshot(&state), namespace, store, other_secrets: &other_secrets },
+            &Surroundings {
+                snapshot: cluster.snapshot(&state),
+                namespace,
+                store,
+                other_secrets: &other_secrets,
+            },
         )
     };
     let mut findings = judge(&meta, store.as_deref());
@@ -91,9 +131,11 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
     // One apply often brings the namespace, the store and the resource, faster than the watches do.
     if let Some(key) = store_key.filter(|_| findings != new.findings) {
         let (live_meta, live_store) = tokio::join!(
-            look_up(cluster, format!("/api/v1/namespaces/{namespace}"), |json| Some(NamespaceMeta::new(
-                serde_json::from_str::<Stored>(json).ok()?.metadata
-            ))),
+            look_up(cluster, format!("/api/v1/namespaces/{namespace}"), |json| {
+                Some(NamespaceMeta::new(
+                    serde_json::from_str::<Stored>(json).ok()?.metadata,
+                ))
+            }),
             look_up(cluster, path::store(key), |json| {
                 let object = serde_json::from_str::<Stored>(json)
                     .ok()
@@ -108,12 +150,17 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
 
     let is_new_source = old.is_none_or(|old| old.source != new.source);
     if cluster.operator.gates.on(Gate::Preflight) && is_new_source && findings.errors.is_empty() {
-        let failure = timeout(PREFLIGHT, preflight(cluster, new, store.as_deref())).await.ok().flatten();
+        let failure = timeout(PREFLIGHT, preflight(cluster, new, store.as_deref()))
+            .await
+            .ok()
+            .flatten();
         if let Some(outcome) = failure.as_ref().map(outcome_of) {
             let message = format!("{}: {}", outcome.reason, outcome.message);
             match outcome.reason {
                 Reason::Unauthorized => findings.deny("spec.storeRef", message),
-                Reason::Forbidden | Reason::ProjectNotFound => findings.deny("spec.gitlabProjectId", message),
+                Reason::Forbidden | Reason::ProjectNotFound => {
+                    findings.deny("spec.gitlabProjectId", message)
+                }
                 // Anything else may pass by itself.
                 _ => {}
             }
@@ -122,17 +169,31 @@ async fn resource(cluster: &Cluster, namespace: &str, new: &Resource, old: Optio
     findings
 }
 
-async fn preflight(cluster: &Cluster, resource: &Resource, store: Option<&Store>) -> Option<Failure> {
+async fn preflight(
+    cluster: &Cluster,
+    resource: &Resource,
+    store: Option<&Store>,
+) -> Option<Failure> {
     let (key, project) = resource.source.as_ref()?;
     let store = store?.config.as_ref().ok()?;
     let token = token::read(&cluster.api, &store.token).await.ok()?.ok()?;
     let metrics = cluster.metrics.clone();
     let label = key.label();
     let client = Client::new(&store.url, &store.ca_bundle, &token).ok()?;
-    client.observed(move |code| metrics.count_gitlab_request(&label, code)).probe(project).await.err()
+    client
+        .observed(move |code| metrics.count_gitlab_request(&label, code))
+        .probe(project)
+        .await
+        .err()
 }
 
-async fn store(cluster: &Cluster, key: &StoreKey, new: &Stored<'_>, old: Option<&Stored<'_>>, body: &str) -> Findings {
+async fn store(
+    cluster: &Cluster,
+    key: &StoreKey,
+    new: &Stored<'_>,
+    old: Option<&Stored<'_>>,
+    body: &str,
+) -> Findings {
     let (_, mut findings) = spec::store::check(key, new, &cluster.operator);
     if let Some(old) = old {
         findings.forgive(&spec::store::check(key, old, &cluster.operator).1);
@@ -151,18 +212,31 @@ async fn store(cluster: &Cluster, key: &StoreKey, new: &Stored<'_>, old: Option<
 
 /// Whoever sets a store's URL decides where its token goes, so they must be able to read that token already.
 async fn may_read(cluster: &Cluster, user: &Value, secret: &SecretKey) -> Result<(), String> {
-    let SecretKey { namespace, name, .. } = secret;
+    let SecretKey {
+        namespace, name, ..
+    } = secret;
     let review = json!({"spec": {
         "user": user["username"], "uid": user["uid"], "groups": user["groups"], "extra": user["extra"],
         "resourceAttributes": {"verb": "get", "version": "v1", "resource": "secrets", "namespace": namespace, "name": name},
     }});
-    let answer =
-        timeout(LOOKUP, cluster.api.create("/apis/authorization.k8s.io/v1/subjectaccessreviews", &review)).await;
-    match answer.ok().and_then(|answer| serde_json::from_str::<Value>(&answer.ok()?).ok()) {
+    let answer = timeout(
+        LOOKUP,
+        cluster.api.create(
+            "/apis/authorization.k8s.io/v1/subjectaccessreviews",
+            &review,
+        ),
+    )
+    .await;
+    match answer
+        .ok()
+        .and_then(|answer| serde_json::from_str::<Value>(&answer.ok()?).ok())
+    {
         Some(answer) if answer["status"]["allowed"] == true => Ok(()),
-        Some(_) => {
-            Err(format!("you may not read Secret {name}, so you may not use it in a store; ask someone who may"))
-        }
-        None => Err(format!("your access to Secret {name} could not be checked; try again")),
+        Some(_) => Err(format!(
+            "you may not read Secret {name}, so you may not use it in a store; ask someone who may"
+        )),
+        None => Err(format!(
+            "your access to Secret {name} could not be checked; try again"
+        )),
     }
 }

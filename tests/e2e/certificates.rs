@@ -11,7 +11,11 @@ fn a_swap_of_symlinks_is_followed_and_a_bad_file_is_not() {
     with_own_cluster(Cluster::installed, |cluster| {
         let volume = Scratch::default();
         for version in ["first", "second"].iter() {
-            run(Command::new(repository("certs/generate.sh")).arg(volume.path(version)), "").ok();
+            run(
+                Command::new(repository("certs/generate.sh")).arg(volume.path(version)),
+                "",
+            )
+            .ok();
         }
         volume.write("broken/tls.crt", read(volume.path("first/tls.crt")));
         volume.write("broken/tls.key", read(volume.path("second/tls.key")));
@@ -21,7 +25,8 @@ fn a_swap_of_symlinks_is_followed_and_a_bad_file_is_not() {
         };
         let trust = |version: &str| {
             let bundle = BASE64_STANDARD.encode(read(volume.path(version).join("ca.crt")));
-            cluster.edit_webhooks(|webhook| webhook["clientConfig"]["caBundle"] = bundle[..].into());
+            cluster
+                .edit_webhooks(|webhook| webhook["clientConfig"]["caBundle"] = bundle[..].into());
         };
         mount("first");
         trust("first");
@@ -34,7 +39,9 @@ fn a_swap_of_symlinks_is_followed_and_a_bad_file_is_not() {
         let is_trusted = || operator.review(cluster, "/mutate", "").is_ok();
 
         mount("broken");
-        wait_until("the complaint", || operator.log().contains("the old one stays"));
+        wait_until("the complaint", || {
+            operator.log().contains("the old one stays")
+        });
         assert!(is_trusted());
         trust("second");
         assert!(!is_trusted());

@@ -11,14 +11,23 @@ const APPLICATION_CHART: &str = "deploy/charts/gitlab-feature-flags";
 
 pub fn render(chart: &str, values: &Value) -> Output {
     let mut helm = Command::new(testbed::tools::helm());
-    run(helm.args(["template", "docs", "--kube-version=1.30.0", "-f", "-"]).arg(repository(chart)), values.to_string())
+    run(
+        helm.args(["template", "docs", "--kube-version=1.30.0", "-f", "-"])
+            .arg(repository(chart)),
+        values.to_string(),
+    )
 }
 
 #[test]
 fn both_charts_pass_helms_linter() {
     let mut helm = Command::new(testbed::tools::helm());
     let charts = [OPERATOR_CHART, APPLICATION_CHART].map(repository);
-    let report = run(helm.args(["lint", "--strict", "--kube-version=1.30.0"]).args(charts), "").ok();
+    let report = run(
+        helm.args(["lint", "--strict", "--kube-version=1.30.0"])
+            .args(charts),
+        "",
+    )
+    .ok();
     assert_has(&report, &["2 chart(s) linted, 0 chart(s) failed"]);
 }
 
@@ -26,32 +35,52 @@ fn both_charts_pass_helms_linter() {
 fn install_upgrade_and_uninstall_each_work_in_one_go() {
     with_own_cluster(Cluster::empty, |cluster| {
         let gitlab = testbed::GitLab::start();
-        let store = json!({"name": "icvr", "url": gitlab.url, "auth": {"existingSecret": "gitlab-token"}});
+        let store =
+            json!({"name": "icvr", "url": gitlab.url, "auth": {"existingSecret": "gitlab-token"}});
         let mut values = json!({"clusterStores": [store], "service": {"port": cluster.service_port()}, "imagePullSecrets": [{"name": "pull"}]});
-        let helm =
-            |line: String, values: &Value| cluster.helm(&line.split(' ').collect::<Vec<_>>(), &values.to_string()).ok();
-        helm(format!("install glff {OPERATOR_CHART} -n {OPERATOR} --create-namespace -f -"), &values);
+        let helm = |line: String, values: &Value| {
+            cluster
+                .helm(&line.split(' ').collect::<Vec<_>>(), &values.to_string())
+                .ok()
+        };
+        helm(
+            format!("install glff {OPERATOR_CHART} -n {OPERATOR} --create-namespace -f -"),
+            &values,
+        );
         cluster.finish_install();
         cluster.api.apply(OPERATOR, &json!({"kind": "Secret", "metadata": {"name": "gitlab-token"}, "stringData": {"token": testbed::gitlab::TOKEN}})).unwrap();
         let running = operator(cluster, &[]);
         let team = Team::with(cluster, gitlab, json!({}));
 
-        helm(format!("install docs {APPLICATION_CHART} -n {} -f -", team.name), &json!({"gitlabProjectId": 1217}));
+        helm(
+            format!("install docs {APPLICATION_CHART} -n {} -f -", team.name),
+            &json!({"gitlabProjectId": 1217}),
+        );
         eventually(|| team.data("docs-common-ff-secrets"), "FF_NEW_UI=false");
-        let member =
-            workload("Deployment", "web", json!({"metadata": {"labels": {"app.kubernetes.io/instance": "docs"}}}));
+        let member = workload(
+            "Deployment",
+            "web",
+            json!({"metadata": {"labels": {"app.kubernetes.io/instance": "docs"}}}),
+        );
         assert_eq!(team.admitted(&member), "own,docs-common-ff-secrets");
 
         let configuration = Api::path("MutatingWebhookConfiguration", "", OPERATOR);
         let webhooks = cluster.api.get(&configuration)["webhooks"].take();
         cluster
-            .kubectl(&["apply", "--server-side", "--force-conflicts", "-f", "-"], &run(&mut glff("crds"), "").ok())
+            .kubectl(
+                &["apply", "--server-side", "--force-conflicts", "-f", "-"],
+                &run(&mut glff("crds"), "").ok(),
+            )
             .ok();
         values["image"] = json!({"tag": "0.2.0"});
         values["networkPolicy"] = json!({"enabled": true, "egress": [{}]});
-        values["hook"] = json!({"enabled": true, "ingress": {"enabled": true, "host": "glff.example.com"}});
+        values["hook"] =
+            json!({"enabled": true, "ingress": {"enabled": true, "host": "glff.example.com"}});
         values["monitoring"] = json!({"dashboard": {"enabled": true}});
-        helm(format!("upgrade glff {OPERATOR_CHART} -n {OPERATOR} -f -"), &values);
+        helm(
+            format!("upgrade glff {OPERATOR_CHART} -n {OPERATOR} -f -"),
+            &values,
+        );
         assert_eq!(cluster.api.get(&configuration)["webhooks"], webhooks);
         assert_eq!(team.rollouts("Deployment", "web"), 0);
 
@@ -80,14 +109,23 @@ fn the_operators_chart_renders_its_options_and_refuses_a_misspelt_value() {
         "\"pool\"",
     ];
     assert_has(&rendered, &parts);
-    assert!(!rendered.contains("mutatingwebhookconfigurations") && !rendered.contains(r#""kind":"Namespace""#));
-    assert_has(&render(OPERATOR_CHART, &json!({"replicaCont": 3})).failed(), &["replicaCont"]);
+    assert!(
+        !rendered.contains("mutatingwebhookconfigurations")
+            && !rendered.contains(r#""kind":"Namespace""#)
+    );
+    assert_has(
+        &render(OPERATOR_CHART, &json!({"replicaCont": 3})).failed(),
+        &["replicaCont"],
+    );
 }
 
 fn specs(values: &Value) -> Vec<Value> {
     let rendered = render(APPLICATION_CHART, values).ok();
     run(&mut glff("check -f -"), &rendered).ok();
-    documents(&rendered).into_iter().map(|mut resource| resource["spec"].take()).collect()
+    documents(&rendered)
+        .into_iter()
+        .map(|mut resource| resource["spec"].take())
+        .collect()
 }
 
 #[test]
@@ -100,11 +138,17 @@ fn each_scope_wins_over_those_below_it() {
     let steps: [(&[&str], _); 5] = [
         (&[], json!(["common", "app"])),
         (
-            &["/gitlabProjectId/environmentScope", "/applications/0/gitlabProjectId/environmentScope"],
+            &[
+                "/gitlabProjectId/environmentScope",
+                "/applications/0/gitlabProjectId/environmentScope",
+            ],
             json!(["tst", "stg"]),
         ),
         (
-            &["/gitlabProjectId/deploymentEnvironment", "/applications/0/deploymentEnvironment"],
+            &[
+                "/gitlabProjectId/deploymentEnvironment",
+                "/applications/0/deploymentEnvironment",
+            ],
             json!(["shared", "shared"]),
         ),
         (&["/featureFlagsEnvironmentScope"], json!(["prd", "prd"])),
@@ -114,7 +158,13 @@ fn each_scope_wins_over_those_below_it() {
         for pointer in emptied.iter() {
             *values.pointer_mut(pointer).unwrap() = "".into();
         }
-        assert_eq!(specs(&values).iter().map(|spec| spec["environmentScope"].clone()).collect::<Value>(), expected);
+        assert_eq!(
+            specs(&values)
+                .iter()
+                .map(|spec| spec["environmentScope"].clone())
+                .collect::<Value>(),
+            expected
+        );
     }
     for (word, scope) in [
         ("pathBase", None),
@@ -156,14 +206,27 @@ fn an_application_chart_calls_the_named_templates_with_its_own_values() {
         "Chart.yaml",
         "{apiVersion: v2, name: app, version: 1.0.0, dependencies: [{name: gitlab-feature-flags, version: '*'}]}",
     );
-    parent.write("templates/flags.yaml", r#"{{ include "gitlab-feature-flags.resources" . }}"#);
-    let annotations = r#"{{ include "gitlab-feature-flags.podAnnotations" (dict "root" $ "app" "web") }}"#;
+    parent.write(
+        "templates/flags.yaml",
+        r#"{{ include "gitlab-feature-flags.resources" . }}"#,
+    );
+    let annotations =
+        r#"{{ include "gitlab-feature-flags.podAnnotations" (dict "root" $ "app" "web") }}"#;
     parent.write(
         "templates/pod.yaml",
-        format!("apiVersion: v1\nkind: Pod\nmetadata:\n  name: web\n  annotations:\n    {annotations}\n"),
+        format!(
+            "apiVersion: v1\nkind: Pod\nmetadata:\n  name: web\n  annotations:\n    {annotations}\n"
+        ),
     );
     std::fs::create_dir(parent.path("charts")).unwrap();
-    run(Command::new("cp").arg("-R").arg(repository(APPLICATION_CHART)).arg(parent.path("charts")), "").ok();
+    run(
+        Command::new("cp")
+            .arg("-R")
+            .arg(repository(APPLICATION_CHART))
+            .arg(parent.path("charts")),
+        "",
+    )
+    .ok();
     let values = json!({"gitlabProjectId": 1, "applications": [{"name": "web", "gitlabProjectId": 2}, {"name": "api", "gitlabProjectId": 3}]});
     let rendered = documents(&render(parent.path("").to_str().unwrap(), &values).ok());
     assert_eq!(rendered.len(), 4);

@@ -17,13 +17,16 @@ fn gitlab() -> GitLab {
         flag("x$(id)\u{1b}[2J", true, "dev", "default", json!({})),
     ];
     gitlab.project(PROJECT, |project| {
-        project.flags = flags.map(|flag| (flag["name"].as_str().unwrap().into(), flag)).into()
+        project.flags = flags
+            .map(|flag| (flag["name"].as_str().unwrap().into(), flag))
+            .into()
     });
     gitlab
 }
 
 fn against(gitlab: &GitLab, line: &str) -> Command {
-    let mut command = glff(&line.replacen(' ', &format!(" --url {} --project 1217 ", gitlab.url), 1));
+    let mut command =
+        glff(&line.replacen(' ', &format!(" --url {} --project 1217 ", gitlab.url), 1));
     command.env("GITLAB_TOKEN", TOKEN);
     command
 }
@@ -31,15 +34,32 @@ fn against(gitlab: &GitLab, line: &str) -> Command {
 #[test]
 fn env_prints_a_dotenv_or_json_or_runs_a_command() {
     let gitlab = gitlab();
-    let env = |rest: &str| run(&mut against(&gitlab, &format!("env --environment {rest}")), "");
-    assert_eq!(env("dev").ok(), "FF_DONE=true\nFF_HALF=false\nFF_NEW_UI=true\nFF_X__ID___2J=true\n");
+    let env = |rest: &str| {
+        run(
+            &mut against(&gitlab, &format!("env --environment {rest}")),
+            "",
+        )
+    };
+    assert_eq!(
+        env("dev").ok(),
+        "FF_DONE=true\nFF_HALF=false\nFF_NEW_UI=true\nFF_X__ID___2J=true\n"
+    );
     let partial = env("prd -o json");
     assert_has(&partial.stderr, &["PartialRollout", "half"]);
-    assert_eq!(serde_json::from_str::<Value>(&partial.ok()).unwrap()["FF_HALF"], "true");
-    let child = run(against(&gitlab, "env -e dev --").args(["/bin/sh", "-c", "echo $FF_NEW_UI; exit 7"]), "");
+    assert_eq!(
+        serde_json::from_str::<Value>(&partial.ok()).unwrap()["FF_HALF"],
+        "true"
+    );
+    let child = run(
+        against(&gitlab, "env -e dev --").args(["/bin/sh", "-c", "echo $FF_NEW_UI; exit 7"]),
+        "",
+    );
     assert_eq!((child.code, &*child.stdout), (Some(7), "true\n"));
 
-    let refused = run(against(&gitlab, "env -e dev").env("GITLAB_TOKEN", "glpat-wrong"), "");
+    let refused = run(
+        against(&gitlab, "env -e dev").env("GITLAB_TOKEN", "glpat-wrong"),
+        "",
+    );
     assert_eq!((refused.code, &*refused.stdout), (Some(2), ""));
     assert!(refused.stderr.contains("Unauthorized") && !refused.stderr.contains("glpat"));
 }
@@ -54,10 +74,17 @@ half             FF_HALF        off  partial
 new_ui           FF_NEW_UI      on   off
 x$(id)\\u{1b}[2J  FF_X__ID___2J  on   off
 ";
-    assert_eq!(run(&mut against(&gitlab, "matrix -e dev,prd"), "").ok(), expected);
-    let json: Value = serde_json::from_str(&run(&mut against(&gitlab, "matrix -o json"), "").ok()).unwrap();
     assert_eq!(
-        (&json["flags"][0]["stale"], &json["flags"][1]["environments"]["prd"]),
+        run(&mut against(&gitlab, "matrix -e dev,prd"), "").ok(),
+        expected
+    );
+    let json: Value =
+        serde_json::from_str(&run(&mut against(&gitlab, "matrix -o json"), "").ok()).unwrap();
+    assert_eq!(
+        (
+            &json["flags"][0]["stale"],
+            &json["flags"][1]["environments"]["prd"]
+        ),
         (&json!(true), &json!("partial"))
     );
 }
@@ -65,21 +92,35 @@ x$(id)\\u{1b}[2J  FF_X__ID___2J  on   off
 #[test]
 fn explain_needs_only_the_view_role() {
     let team = team();
-    team.flags("ff", json!({"reload": {"strategy": "Reloader", "grace": "1h"}}), "Synced");
+    team.flags(
+        "ff",
+        json!({"reload": {"strategy": "Reloader", "grace": "1h"}}),
+        "Synced",
+    );
     team.apply(&deployment("late"));
     team.toggle(true, SECRET);
     team.apply(&deployment("web"));
     team.wait_until_behind("ff", "late", "Reloader");
     let kubeconfig = team.cluster.kubeconfig_of(&team.name, "viewer");
     team.kubectl(
-        &format!("create rolebinding viewer --clusterrole=view --serviceaccount={}:viewer", team.name),
+        &format!(
+            "create rolebinding viewer --clusterrole=view --serviceaccount={}:viewer",
+            team.name
+        ),
         &Value::Null,
     )
     .ok();
-    let explain =
-        |rest: &str| run(glff(&format!("explain {rest} --context testbed --kubeconfig")).arg(&kubeconfig), "");
+    let explain = |rest: &str| {
+        run(
+            glff(&format!("explain {rest} --context testbed --kubeconfig")).arg(&kubeconfig),
+            "",
+        )
+    };
 
-    let text = wait_for("the role", 60, || Some(explain("ff")).filter(|output| output.code == Some(0))).stdout;
+    let text = wait_for("the role", 60, || {
+        Some(explain("ff")).filter(|output| output.code == Some(0))
+    })
+    .stdout;
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let lines = [
         "dev (NamespaceName",
@@ -88,8 +129,14 @@ fn explain_needs_only_the_view_role() {
         "web ff-secrets current",
     ];
     assert_has(&text, &lines);
-    assert_eq!(serde_json::from_str::<Value>(&explain("ff -o json").ok()).unwrap()["workloads"][0]["behind"], true);
-    assert_has(&explain("absent").failed(), &["has no GitLabFeatureFlags absent"]);
+    assert_eq!(
+        serde_json::from_str::<Value>(&explain("ff -o json").ok()).unwrap()["workloads"][0]["behind"],
+        true
+    );
+    assert_has(
+        &explain("absent").failed(),
+        &["has no GitLabFeatureFlags absent"],
+    );
 }
 
 #[test]
@@ -102,17 +149,30 @@ fn a_wrong_value_stops_the_start_with_one_line() {
         ("serve", "set KUBECONFIG"),
     ] {
         let message = run(glff(line).env("KUBECONFIG", "/nonexistent"), "").failed();
-        assert!(message.contains(cause) && message.lines().count() == 1, "{line}: {message}");
+        assert!(
+            message.contains(cause) && message.lines().count() == 1,
+            "{line}: {message}"
+        );
     }
 }
 
 #[test]
 fn a_closed_pipe_is_no_panic() {
-    for line in ["crds", "completions bash", "completions zsh", "--help", "check --render -f examples"] {
+    for line in [
+        "crds",
+        "completions bash",
+        "completions zsh",
+        "--help",
+        "check --render -f examples",
+    ] {
         assert!(run(&mut glff(line), "").ok().contains("glff") || line.contains("render"));
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let output = glff(line).stdout(writer).stderr(Stdio::piped()).output().unwrap();
+        let output = glff(line)
+            .stdout(writer)
+            .stderr(Stdio::piped())
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{line}: {output:?}");
     }
 }

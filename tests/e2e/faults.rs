@@ -14,12 +14,21 @@ fn no_fault_changes_the_secret_or_reaches_another_store() {
     let faults = [
         (Fault::Reset, "GitLabUnavailable"),
         (Fault::Status(503), "GitLabUnavailable"),
-        (Fault::OnPage(2, Fault::Status(500).into()), "GitLabUnavailable"),
+        (
+            Fault::OnPage(2, Fault::Status(500).into()),
+            "GitLabUnavailable",
+        ),
         (Fault::Status(403), "Forbidden"),
         (Fault::Status(404), "ProjectNotFound"),
         (Fault::RateLimit(2), "RateLimited"),
-        (Fault::Body(format!("<html>{BODY_MARK}</html>")), "InvalidResponse"),
-        (Fault::Body(json!({"message": BODY_MARK}).to_string()), "InvalidResponse"),
+        (
+            Fault::Body(format!("<html>{BODY_MARK}</html>")),
+            "InvalidResponse",
+        ),
+        (
+            Fault::Body(json!({"message": BODY_MARK}).to_string()),
+            "InvalidResponse",
+        ),
         (Fault::Oversized, "InvalidResponse"),
         (Fault::EndlessPages, "InvalidResponse"),
         (Fault::Redirect(elsewhere.url.clone()), "InvalidResponse"),
@@ -55,7 +64,12 @@ fn no_fault_changes_the_secret_or_reaches_another_store() {
 }
 
 fn assert_keeps_secrets(team: &Team) {
-    let told = format!("{}{}{}", team.status("ff"), team.events("ff"), SHARED.1.log());
+    let told = format!(
+        "{}{}{}",
+        team.status("ff"),
+        team.events("ff"),
+        SHARED.1.log()
+    );
     assert!(!told.contains(BODY_MARK) && !told.contains(TOKEN));
 }
 
@@ -67,7 +81,11 @@ fn a_change_between_two_pages_drops_no_key_that_still_exists() {
     }
     team.flags("ff", json!({}), "Synced");
     // A deletion, a rename across the pages, and an addition.
-    for (gone, new) in [(Some("flag_100"), None), (Some("flag_101"), Some("renamed")), (None, Some("added"))] {
+    for (gone, new) in [
+        (Some("flag_100"), None),
+        (Some("flag_101"), Some("renamed")),
+        (None, Some("added")),
+    ] {
         team.gitlab.data().between_pages = Some(Box::new(move |project| {
             gone.map(|name| project.flags.remove(name));
             if let Some(name) = new {
@@ -76,8 +94,14 @@ fn a_change_between_two_pages_drops_no_key_that_still_exists() {
         }));
         team.gitlab.wait_for_requests(8);
     }
-    eventually(|| team.data(SECRET).split(' ').count(), team.gitlab.project(PROJECT, |project| project.flags.len()));
-    let changes = team.wait_for_events("ff", &["FF_FLAG_100", "FF_FLAG_101", "FF_RENAMED", "FF_ADDED"]);
+    eventually(
+        || team.data(SECRET).split(' ').count(),
+        team.gitlab.project(PROJECT, |project| project.flags.len()),
+    );
+    let changes = team.wait_for_events(
+        "ff",
+        &["FF_FLAG_100", "FF_FLAG_101", "FF_RENAMED", "FF_ADDED"],
+    );
     assert_eq!(changes.matches("FF_").count(), 4, "{changes}");
 }
 
@@ -92,7 +116,14 @@ fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
     team.gitlab.data().tokens = [("glpat-replacement".into(), None)].into();
     team.gitlab.set("new_ui", true);
     team.wait_for_reason("ff", "Unauthorized");
-    let refused = || team.gitlab.data().seen.iter().filter(|seen| seen.status == 401).count();
+    let refused = || {
+        team.gitlab
+            .data()
+            .seen
+            .iter()
+            .filter(|seen| seen.status == 401)
+            .count()
+    };
     let start = std::time::Instant::now();
     let before = refused();
     team.gitlab.wait_for_requests(3);
@@ -101,7 +132,9 @@ fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
     assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
 
     team.set_token("glpat-replacement");
-    testbed::wait_for("the new token", 30, || (team.status("ff")["conditions"][0]["reason"] == "Synced").then_some(()));
+    testbed::wait_for("the new token", 30, || {
+        (team.status("ff")["conditions"][0]["reason"] == "Synced").then_some(())
+    });
     assert_eq!(team.data(SECRET), "FF_NEW_UI=true");
     assert_keeps_secrets(&team);
 }
@@ -110,13 +143,23 @@ fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
 fn a_quota_that_refuses_the_secret_is_reported() {
     let team = team();
     team.apply(&json!({"kind": "ResourceQuota", "metadata": {"name": "none"}, "spec": {"hard": {"secrets": "0"}}}));
-    team.patch("ResourceQuota", "none/status", json!({"status": {"hard": {"secrets": "0"}, "used": {"secrets": "0"}}}));
+    team.patch(
+        "ResourceQuota",
+        "none/status",
+        json!({"status": {"hard": {"secrets": "0"}, "used": {"secrets": "0"}}}),
+    );
     let probe = json!({"metadata": {"name": "probe"}});
     testbed::wait_until("the quota", || {
-        team.cluster.api.post(&(team.path("Secret", "") + "?dryRun=All"), &probe).is_err()
+        team.cluster
+            .api
+            .post(&(team.path("Secret", "") + "?dryRun=All"), &probe)
+            .is_err()
     });
     team.apply(&team.resource("ff", json!({})));
-    assert_has(&team.wait_for_reason("ff", "SecretWriteFailed"), &["exceeded quota"]);
+    assert_has(
+        &team.wait_for_reason("ff", "SecretWriteFailed"),
+        &["exceeded quota"],
+    );
     team.delete("ResourceQuota", "none");
     team.wait_for_reason("ff", "Synced");
 }

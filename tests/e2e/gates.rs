@@ -17,8 +17,15 @@ fn each_gate_switches_its_feature() {
         team.apply(&deployment("early"));
         team.flags("stored", gated.clone(), "Synced");
         team.flags("ff", reloaded.clone(), "Synced");
-        team.flags("mistyped", json!({"gitlabProjectId": 7, "inject": null}), "ProjectNotFound");
-        assert_eq!(team.admitted(&workload("Pod", "first", json!({}))), "own,ff-secrets");
+        team.flags(
+            "mistyped",
+            json!({"gitlabProjectId": 7, "inject": null}),
+            "ProjectNotFound",
+        );
+        assert_eq!(
+            team.admitted(&workload("Pod", "first", json!({}))),
+            "own,ff-secrets"
+        );
         eventually(|| team.rollouts("Deployment", "early"), 1);
         team.toggle(true, SECRET);
         eventually(|| team.rollouts("Deployment", "early"), 2);
@@ -27,26 +34,59 @@ fn each_gate_switches_its_feature() {
 
         team.apply(&deployment("missed"));
         let flipped = "PodInjection=false,Backfill=false,NativeRollout=false,VersionedFlags=false,Preflight=true";
-        let operator = operator(cluster, &["--feature-gates", flipped, "--allowed-gitlab-hosts=127.0.0.1"]);
+        let operator = operator(
+            cluster,
+            &[
+                "--feature-gates",
+                flipped,
+                "--allowed-gitlab-hosts=127.0.0.1",
+            ],
+        );
         assert_has(&operator.log(), &[flipped]);
-        assert_eq!(operator.metric(r#"glff_feature_enabled{name="Preflight",stage="Alpha"}"#), Some(1.0));
+        assert_eq!(
+            operator.metric(r#"glff_feature_enabled{name="Preflight",stage="Alpha"}"#),
+            Some(1.0)
+        );
         assert_eq!(team.admitted(&workload("Pod", "second", json!({}))), "own");
         team.wait_until_behind("ff", "missed", "Backfill gate is off");
         team.toggle(false, SECRET);
         team.wait_until_behind("ff", "early", "NativeRollout gate is off");
-        assert_eq!(["early", "missed"].map(|name| team.rollouts("Deployment", name)), [2, 0]);
+        assert_eq!(
+            ["early", "missed"].map(|name| team.rollouts("Deployment", name)),
+            [2, 0]
+        );
         eventually(|| team.status("stored")["featureGates"].take(), json!(null));
 
-        team.patch("GitLabFeatureFlags", "stored", json!({"spec": {"refreshInterval": "1s"}}));
-        let denial = |spec| team.try_apply(&team.resource("new", spec)).unwrap_err().message;
-        assert_has(&denial(gated), &["spec.inject.mode", "spec.reload.strategy", "spec.flags[0].versions"]);
+        team.patch(
+            "GitLabFeatureFlags",
+            "stored",
+            json!({"spec": {"refreshInterval": "1s"}}),
+        );
+        let denial = |spec| {
+            team.try_apply(&team.resource("new", spec))
+                .unwrap_err()
+                .message
+        };
+        assert_has(
+            &denial(gated),
+            &[
+                "spec.inject.mode",
+                "spec.reload.strategy",
+                "spec.flags[0].versions",
+            ],
+        );
         let mistyped = json!({"gitlabProjectId": 7, "reload": null});
-        assert_has(&denial(mistyped.clone()), &["spec.gitlabProjectId: ProjectNotFound"]);
+        assert_has(
+            &denial(mistyped.clone()),
+            &["spec.gitlabProjectId: ProjectNotFound"],
+        );
         team.gitlab.fail(Fault::Hang);
         team.apply(&team.resource("new", mistyped));
 
-        let spec = json!({"url": "https://gitlab.example.com", "auth": {"secretRef": {"name": "none"}}});
-        let store = team.try_apply(&json!({"kind": "GitLabStore", "metadata": {"name": "own"}, "spec": spec}));
+        let spec =
+            json!({"url": "https://gitlab.example.com", "auth": {"secretRef": {"name": "none"}}});
+        let store = team
+            .try_apply(&json!({"kind": "GitLabStore", "metadata": {"name": "own"}, "spec": spec}));
         assert_has(&store.unwrap_err().message, &["spec.url"]);
     });
 }

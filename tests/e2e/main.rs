@@ -43,14 +43,21 @@ fn team() -> Team<'static> {
 }
 
 fn operator(cluster: &Cluster, flags: &[&str]) -> Operator {
-    let short_waits = ["--min-refresh-interval=200ms", "--removal-delay=8s", "--shutdown-delay=1s"];
+    let short_waits = [
+        "--min-refresh-interval=200ms",
+        "--removal-delay=8s",
+        "--shutdown-delay=1s",
+    ];
     Operator::start(cluster, GLFF, &[&short_waits, flags].concat())
 }
 
 /// A command line that sees nothing of the user's environment. `line` is split at spaces.
 fn glff(line: &str) -> Command {
     let mut command = Command::new(GLFF);
-    command.env_clear().args(line.split_whitespace()).current_dir(testbed::repository(""));
+    command
+        .env_clear()
+        .args(line.split_whitespace())
+        .current_dir(testbed::repository(""));
     command
 }
 
@@ -63,7 +70,12 @@ fn with_own_cluster(start: fn() -> Cluster, test: impl FnOnce(&Cluster)) {
             RUNNING.1.notify_one();
         }
     }
-    *RUNNING.1.wait_while(RUNNING.0.lock().unwrap(), |count| *count >= MAX_OWN_CLUSTERS).unwrap() += 1;
+    *RUNNING
+        .1
+        .wait_while(RUNNING.0.lock().unwrap(), |count| {
+            *count >= MAX_OWN_CLUSTERS
+        })
+        .unwrap() += 1;
     let _slot = Slot;
     test(&start());
 }

@@ -15,13 +15,18 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
         .map(|file| read(repository(&format!("{OPERATOR_CHART}/files/{file}"))))
         .concat();
     let text = files + &read(repository("docs/operations.md"));
-    let named: Vec<_> =
-        text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("glff_")).collect();
+    let named: Vec<_> = text
+        .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("glff_"))
+        .collect();
     assert!(named.len() > 15);
     let metrics = || SHARED.1.admin("/metrics").1;
     let exported = metrics();
     for name in named {
-        assert!(exported.lines().any(|line| line.starts_with(name)), "{name} is not exported");
+        assert!(
+            exported.lines().any(|line| line.starts_with(name)),
+            "{name} is not exported"
+        );
     }
     let series = format!("namespace=\"{}\"", team.name);
     assert_eq!(exported.matches(&series).count(), 4);
@@ -33,7 +38,10 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
 fn each_alert_links_to_its_remedy() {
     let alerts = read(repository(&format!("{OPERATOR_CHART}/files/alerts.yaml")));
     let manual = read(repository("docs/operations.md"));
-    let names: Vec<_> = alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
+    let names: Vec<_> = alerts
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("- alert: "))
+        .collect();
     assert_eq!(names.len(), 5);
     for name in names {
         assert!(
@@ -48,13 +56,21 @@ fn each_alert_links_to_its_remedy() {
 fn argo_cds_health_follows_ready_and_the_generation() {
     let health = |object: &Value| {
         let mut probe = Command::new(testbed::tools::probe());
-        run(probe.arg("health").arg(repository("deploy/argocd/health.lua")), object.to_string())
-            .ok()
-            .trim()
-            .replace('"', "")
+        run(
+            probe
+                .arg("health")
+                .arg(repository("deploy/argocd/health.lua")),
+            object.to_string(),
+        )
+        .ok()
+        .trim()
+        .replace('"', "")
     };
     let team = team();
-    assert_eq!(health(&team.apply(&team.resource("ff", json!({})))), "Progressing");
+    assert_eq!(
+        health(&team.apply(&team.resource("ff", json!({})))),
+        "Progressing"
+    );
     let states = [
         (json!({}), "Synced", "Healthy"),
         (json!({"suspend": true}), "Suspended", "Suspended"),
@@ -64,7 +80,18 @@ fn argo_cds_health_follows_ready_and_the_generation() {
         team.flags("ff", spec, reason);
         let resource = team.get("GitLabFeatureFlags", "ff");
         assert_eq!(health(&resource), expected);
-        assert_eq!(health(&merged(resource, json!({"metadata": {"generation": 99}}))), "Progressing");
+        assert_eq!(
+            health(&merged(resource, json!({"metadata": {"generation": 99}}))),
+            "Progressing"
+        );
     }
-    assert_eq!(health(&team.cluster.api.get(&testbed::Api::path("ClusterGitLabStore", "", &team.name))), "Healthy");
+    assert_eq!(
+        health(
+            &team
+                .cluster
+                .api
+                .get(&testbed::Api::path("ClusterGitLabStore", "", &team.name))
+        ),
+        "Healthy"
+    );
 }

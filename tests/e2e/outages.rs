@@ -11,11 +11,19 @@ fn a_restart_rolls_nothing_and_what_changed_meanwhile_rolls_once() {
         let first = operator(cluster, &[]);
         let teams = ["Reloader", "Native", "None"].map(|strategy| {
             let team = Team::new(cluster);
-            team.flags("ff", json!({"reload": {"strategy": strategy, "grace": "1s"}}), "Synced");
+            team.flags(
+                "ff",
+                json!({"reload": {"strategy": strategy, "grace": "1s"}}),
+                "Synced",
+            );
             team.apply(&deployment("web"));
             team
         });
-        let rollouts = |name| teams.each_ref().map(|team| team.rollouts("Deployment", name));
+        let rollouts = |name| {
+            teams
+                .each_ref()
+                .map(|team| team.rollouts("Deployment", name))
+        };
         let writes = || cluster.writes("");
         teams.iter().for_each(Team::idle);
         first.stop();
@@ -54,7 +62,13 @@ fn with_the_operator_down_only_what_opted_in_is_blocked_and_namespaces_can_go() 
         ));
         running.stop();
 
-        assert_has(&team.try_apply(&team.resource("new", json!({}))).unwrap_err().message, &["failed calling webhook"]);
+        assert_has(
+            &team
+                .try_apply(&team.resource("new", json!({})))
+                .unwrap_err()
+                .message,
+            &["failed calling webhook"],
+        );
         team.set_store(json!({"environments": {"qa": "qa"}}));
         assert_eq!(team.admitted(&deployment("open")), "own");
         let path = Api::path("Namespace", "", &team.name);
@@ -62,13 +76,19 @@ fn with_the_operator_down_only_what_opted_in_is_blocked_and_namespaces_can_go() 
             .api
             .patch(&path, &json!({"metadata": {"labels": {"gitlab-feature-flags.icvr.xyz/require-injection": "true"}}}))
             .unwrap();
-        wait_until("mutation to fail closed", || team.try_apply(&deployment("open")).is_err());
+        wait_until("mutation to fail closed", || {
+            team.try_apply(&deployment("open")).is_err()
+        });
 
         cluster.api.delete(&path);
         wait_until("the deletion", || {
             team.get("GitLabFeatureFlags", "held")["metadata"]["deletionTimestamp"].is_string()
         });
-        team.patch("GitLabFeatureFlags", "held", json!({"metadata": {"finalizers": null}}));
+        team.patch(
+            "GitLabFeatureFlags",
+            "held",
+            json!({"metadata": {"finalizers": null}}),
+        );
         eventually(|| cluster.api.get(&path), Value::Null);
     });
 }
@@ -79,13 +99,17 @@ fn a_bypassed_webhook_grants_nothing_and_an_unreachable_one_is_reported() {
         let _operator = operator(cluster, &[]);
         let team = Team::new(cluster);
         team.set_store(json!({"allow": [{"projects": [1217]}]}));
-        team.gitlab.project(7, |project| project.set("private", true));
+        team.gitlab
+            .project(7, |project| project.set("private", true));
         let dead_port = testbed::free_port();
         cluster.edit_webhooks(|webhook| {
             webhook["clientConfig"]["service"]["port"] = dead_port.into();
             webhook["failurePolicy"] = "Ignore".into();
         });
-        wait_until("the bypass", || team.try_apply(&team.resource("bad", json!({"refreshInterval": "soon"}))).is_ok());
+        wait_until("the bypass", || {
+            team.try_apply(&team.resource("bad", json!({"refreshInterval": "soon"})))
+                .is_ok()
+        });
         team.wait_for_reason("bad", "InvalidSpec");
         team.flags("greedy", json!({"gitlabProjectId": 7}), "NotAllowed");
         team.flags("ff", json!({"refreshInterval": "1ms"}), "Synced");
@@ -94,13 +118,25 @@ fn a_bypassed_webhook_grants_nothing_and_an_unreachable_one_is_reported() {
         assert_eq!(team.admitted(&deployment("web")), "own");
         team.wait_until_behind("ff", "web", "our webhook did not edit it");
 
-        cluster.edit_webhooks(|webhook| webhook["clientConfig"]["service"]["port"] = cluster.service_port().into());
+        cluster.edit_webhooks(|webhook| {
+            webhook["clientConfig"]["service"]["port"] = cluster.service_port().into()
+        });
         eventually(|| team.env_from("Deployment", "web"), "own,ff-secrets");
         // An update is denied only for a fault that it brings in.
-        team.patch("GitLabFeatureFlags", "bad", json!({"spec": {"suspend": true}}));
-        let worse = team.try_apply(&team.resource("bad", json!({"refreshInterval": "soon", "targetSecretName": "A"})));
+        team.patch(
+            "GitLabFeatureFlags",
+            "bad",
+            json!({"spec": {"suspend": true}}),
+        );
+        let worse = team.try_apply(&team.resource(
+            "bad",
+            json!({"refreshInterval": "soon", "targetSecretName": "A"}),
+        ));
         let message = worse.unwrap_err().message;
-        assert!(message.contains("spec.targetSecretName") && !message.contains("spec.refreshInterval"), "{message}");
+        assert!(
+            message.contains("spec.targetSecretName") && !message.contains("spec.refreshInterval"),
+            "{message}"
+        );
     });
 }
 
@@ -114,7 +150,10 @@ fn we_outlast_a_restart_of_the_api_server() {
         cluster.stop_api_server();
         team.gitlab.set("new_ui", true);
         wait_until("the Lease to lapse", || !operator.is_leader());
-        assert_eq!(["/healthz", "/readyz"].map(|probe| operator.admin(probe).0), [200; 2]);
+        assert_eq!(
+            ["/healthz", "/readyz"].map(|probe| operator.admin(probe).0),
+            [200; 2]
+        );
         cluster.start_api_server();
         eventually(|| team.data(SECRET), "FF_NEW_UI=true");
         eventually(|| team.rollouts("Deployment", "web"), 1);
@@ -132,13 +171,22 @@ fn applying_install_yaml_again_changes_nothing() {
         let versions = || {
             cluster
                 .kubectl(
-                    &["get", "-f", file.to_str().unwrap(), "-o", "jsonpath={.items[*].metadata.resourceVersion}"],
+                    &[
+                        "get",
+                        "-f",
+                        file.to_str().unwrap(),
+                        "-o",
+                        "jsonpath={.items[*].metadata.resourceVersion}",
+                    ],
                     "",
                 )
                 .ok()
         };
-        cluster.kubectl(&["wait", "--for=condition=Established", "crd", "--all"], "").ok();
-        let _operator = testbed::Operator::launch(cluster, cluster.client(crate::GLFF).arg("serve"));
+        cluster
+            .kubectl(&["wait", "--for=condition=Established", "crd", "--all"], "")
+            .ok();
+        let _operator =
+            testbed::Operator::launch(cluster, cluster.client(crate::GLFF).arg("serve"));
         let before = versions();
         apply().ok();
         assert_eq!(versions(), before);

@@ -14,7 +14,11 @@ fn a_deleted_resource_leaves_its_secret_until_nothing_needs_it() {
     team.flags("ff", json!({"reload": {"strategy": "Reloader"}}), "Synced");
     eventually(|| team.rollouts("Deployment", "web"), 1);
     team.finish_rollout("web");
-    team.apply(&workload("Job", "job", json!({"metadata": {"labels": {"workload": "job"}}})));
+    team.apply(&workload(
+        "Job",
+        "job",
+        json!({"metadata": {"labels": {"workload": "job"}}}),
+    ));
 
     team.delete("GitLabFeatureFlags", "ff");
     wait_until("the orphan", || team.is_orphan(SECRET));
@@ -27,7 +31,11 @@ fn a_deleted_resource_leaves_its_secret_until_nothing_needs_it() {
     let given_back = team.get("Deployment", "web");
     assert_eq!(given_back["spec"], own["spec"]);
     assert_eq!(
-        given_back["metadata"]["annotations"].as_object().unwrap().keys().collect::<Vec<_>>(),
+        given_back["metadata"]["annotations"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .collect::<Vec<_>>(),
         ["deployment.kubernetes.io/revision"]
     );
     team.finish_rollout("web");
@@ -46,19 +54,35 @@ fn a_new_selector_a_new_secret_name_or_an_opt_out_costs_one_rollout() {
         team.finish_rollout(name);
     }
     let out = team.apply(&workload("Deployment", "out", naming("false")));
-    assert_eq!(template(&out)["metadata"]["annotations"], naming("false")["metadata"]["annotations"]);
+    assert_eq!(
+        template(&out)["metadata"]["annotations"],
+        naming("false")["metadata"]["annotations"]
+    );
     team.finish_rollout("out");
 
     team.flags("ff", json!({"targetSecretName": "renamed"}), "Synced");
     eventually(|| team.env_from("Deployment", "web"), "own,renamed");
     team.idle();
-    assert_eq!(team.data(SECRET), "FF_NEW_UI=false", "the old Pod still needs it");
+    assert_eq!(
+        team.data(SECRET),
+        "FF_NEW_UI=false",
+        "the old Pod still needs it"
+    );
     team.finish_rollout("web");
-    wait_until("the old Secret to go", || team.get("Secret", SECRET).is_null());
+    wait_until("the old Secret to go", || {
+        team.get("Secret", SECRET).is_null()
+    });
 
-    team.flags("ff", json!({"targetSecretName": "renamed", "inject": null}), "Synced");
+    team.flags(
+        "ff",
+        json!({"targetSecretName": "renamed", "inject": null}),
+        "Synced",
+    );
     eventually(|| team.env_from("Deployment", "web"), "own");
-    assert_eq!(["web", "out"].map(|name| team.rollouts("Deployment", name)), [2, 1]);
+    assert_eq!(
+        ["web", "out"].map(|name| team.rollouts("Deployment", name)),
+        [2, 1]
+    );
 }
 
 #[test]

@@ -15,7 +15,9 @@ fn pair(cluster: &Cluster) -> [Operator; 2] {
 }
 
 fn takes_over(follower: &Operator) {
-    wait_for("the other replica to lead", 20, || follower.is_leader().then_some(()));
+    wait_for("the other replica to lead", 20, || {
+        follower.is_leader().then_some(())
+    });
 }
 
 #[test]
@@ -26,7 +28,9 @@ fn a_push_reaches_the_leader_and_a_killed_leader_is_replaced() {
         team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
         for (on, replica) in [(true, &follower), (false, &leader), (true, &follower)] {
             team.gitlab.set("new_ui", on);
-            wait_until("the hook's token", || replica.hook(&team.name, event(PROJECT)) == 202);
+            wait_until("the hook's token", || {
+                replica.hook(&team.name, event(PROJECT)) == 202
+            });
             eventually(|| team.data(SECRET), format!("FF_NEW_UI={on}"));
         }
         assert!(!follower.is_leader());
@@ -80,17 +84,24 @@ fn no_admission_fails_while_the_ca_rotates_or_a_replica_stops() {
                 }
             });
             let steps = scope.spawn(|| {
-                let served = |replica: &Operator| replica.metric("glff_certificate_expiry_timestamp_seconds");
+                let served = |replica: &Operator| {
+                    replica.metric("glff_certificate_expiry_timestamp_seconds")
+                };
                 let old_ca = cluster.api.get(&ca_path)["data"].take();
                 let old_certificates = [&leader, &follower].map(served);
                 cluster.api.delete(&ca_path);
                 wait_until("new certificates", || {
                     served(&leader) > old_certificates[0] && served(&follower) > old_certificates[1]
                 });
-                assert_ne!(cluster.api.get(&ca_path)["data"]["ca.crt"], old_ca["ca.crt"]);
+                assert_ne!(
+                    cluster.api.get(&ca_path)["data"]["ca.crt"],
+                    old_ca["ca.crt"]
+                );
                 leader.stop();
                 // Sooner than the Lease would run out.
-                wait_for("the Lease to be handed over", 10, || follower.is_leader().then_some(()));
+                wait_for("the Lease to be handed over", 10, || {
+                    follower.is_leader().then_some(())
+                });
             });
             let steps = steps.join();
             done.store(true, Relaxed);
@@ -105,9 +116,16 @@ fn a_wiped_ca_bundle_is_filled_again() {
         let replicas = pair(cluster);
         let team = Team::new(cluster);
         let before = cluster.ca_bundle();
-        cluster.edit_webhooks(|webhook| _ = webhook["clientConfig"].as_object_mut().unwrap().remove("caBundle"));
+        cluster.edit_webhooks(|webhook| {
+            _ = webhook["clientConfig"]
+                .as_object_mut()
+                .unwrap()
+                .remove("caBundle")
+        });
         eventually(|| cluster.ca_bundle(), before);
-        wait_until("admission", || team.try_apply(&team.resource("ff", json!({}))).is_ok());
+        wait_until("admission", || {
+            team.try_apply(&team.resource("ff", json!({}))).is_ok()
+        });
         for replica in replicas.iter() {
             wait_until("trust", || replica.review(cluster, "/mutate", "").is_ok());
         }

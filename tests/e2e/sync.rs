@@ -10,18 +10,32 @@ use testbed::{Api, GitLab, Team, eventually, wait_until};
 fn the_secret_follows_gitlab_and_a_quiet_poll_writes_nothing() {
     let team = team();
     team.gitlab.set("old-cart", true);
-    team.flags("ff", json!({"flags": [{"name": "declared", "stage": "Beta"}]}), "Synced");
-    assert_eq!(team.data(SECRET), "FF_DECLARED=true FF_NEW_UI=false FF_OLD_CART=true");
+    team.flags(
+        "ff",
+        json!({"flags": [{"name": "declared", "stage": "Beta"}]}),
+        "Synced",
+    );
+    assert_eq!(
+        team.data(SECRET),
+        "FF_DECLARED=true FF_NEW_UI=false FF_OLD_CART=true"
+    );
     let secret = team.get("Secret", SECRET);
     assert_eq!(secret["type"], "Opaque");
-    assert_eq!(secret["metadata"]["labels"], json!({"reconcile.gitlab-feature-flags.icvr.xyz/managed": "true"}));
-    assert_eq!(secret["metadata"]["annotations"]["argocd.argoproj.io/compare-options"], "IgnoreExtraneous");
+    assert_eq!(
+        secret["metadata"]["labels"],
+        json!({"reconcile.gitlab-feature-flags.icvr.xyz/managed": "true"})
+    );
+    assert_eq!(
+        secret["metadata"]["annotations"]["argocd.argoproj.io/compare-options"],
+        "IgnoreExtraneous"
+    );
     assert_eq!(
         secret["metadata"]["ownerReferences"][0]["uid"],
         team.get("GitLabFeatureFlags", "ff")["metadata"]["uid"]
     );
 
-    team.gitlab.project(PROJECT, |project| project.flags.remove("old-cart"));
+    team.gitlab
+        .project(PROJECT, |project| project.flags.remove("old-cart"));
     team.toggle(true, SECRET);
     assert_eq!(team.data(SECRET), "FF_DECLARED=true FF_NEW_UI=true");
     team.wait_for_events("ff", &["FlagsChanged: FF_NEW_UI"]);
@@ -46,7 +60,10 @@ fn pages_a_path_a_sub_path_and_a_private_ca_work_together() {
     }
     team.flags("ff", json!({"gitlabProjectId": "team/app-1217"}), "Synced");
     let status = team.status("ff");
-    assert_eq!((&status["flagCount"], &status["enabledCount"]), (&json!(251), &json!(7)));
+    assert_eq!(
+        (&status["flagCount"], &status["enabledCount"]),
+        (&json!(251), &json!(7))
+    );
     assert_eq!(team.data(SECRET).split(' ').count(), 251);
 }
 
@@ -55,13 +72,22 @@ fn an_edited_or_deleted_secret_is_repaired_without_a_poll_or_a_rollout() {
     let team = team();
     team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
     team.apply(&deployment("web"));
-    team.patch("Secret", SECRET, json!({"stringData": {"FF_NEW_UI": "true", "FF_MADE_UP": "true", "OTHER": "stays"}}));
+    team.patch(
+        "Secret",
+        SECRET,
+        json!({"stringData": {"FF_NEW_UI": "true", "FF_MADE_UP": "true", "OTHER": "stays"}}),
+    );
     eventually(|| team.data(SECRET), "FF_NEW_UI=false OTHER=stays");
     team.patch("Secret", SECRET, json!({"metadata": {"labels": null}}));
-    wait_until("the label", || team.get("Secret", SECRET)["metadata"]["labels"].is_object());
+    wait_until("the label", || {
+        team.get("Secret", SECRET)["metadata"]["labels"].is_object()
+    });
     team.delete("Secret", SECRET);
     eventually(|| team.data(SECRET), "FF_NEW_UI=false");
-    assert_eq!((team.gitlab.requests(), team.rollouts("Deployment", "web")), (1, 0));
+    assert_eq!(
+        (team.gitlab.requests(), team.rollouts("Deployment", "web")),
+        (1, 0)
+    );
 }
 
 #[test]
@@ -71,7 +97,10 @@ fn a_change_to_the_namespace_takes_effect_at_once() {
     team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
     assert_eq!(team.status("ff")["environmentSource"], "NamespaceName");
     let label = json!({"metadata": {"labels": {"icvr.xyz/deployment-environment": "Production"}}});
-    team.cluster.api.patch(&Api::path("Namespace", "", &team.name), &label).unwrap();
+    team.cluster
+        .api
+        .patch(&Api::path("Namespace", "", &team.name), &label)
+        .unwrap();
     eventually(|| team.status("ff")["environmentScope"].take(), "prd");
     assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
 }
@@ -81,7 +110,11 @@ fn force_sync_fetches_and_suspend_holds() {
     let team = team();
     team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
     team.flags("held", json!({"refreshInterval": "1h"}), "Synced");
-    team.flags("held", json!({"refreshInterval": "1h", "suspend": true}), "Suspended");
+    team.flags(
+        "held",
+        json!({"refreshInterval": "1h", "suspend": true}),
+        "Suspended",
+    );
     team.gitlab.set("new_ui", true);
     team.force_sync("ff");
     eventually(|| team.data(SECRET), "FF_NEW_UI=true");
@@ -95,9 +128,14 @@ fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
     let team = team();
     let operator = &SHARED.1;
     team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
-    wait_until("the hook's token", || operator.hook(&team.name, r#"{"object_kind": "push"}"#.into()) == 200);
+    wait_until("the hook's token", || {
+        operator.hook(&team.name, r#"{"object_kind": "push"}"#.into()) == 200
+    });
     team.gitlab.set("new_ui", true);
-    assert_eq!(["wrong", ""].map(|token| operator.hook(token, event(PROJECT))), [401; 2]);
+    assert_eq!(
+        ["wrong", ""].map(|token| operator.hook(token, event(PROJECT))),
+        [401; 2]
+    );
     assert_eq!(operator.hook(&team.name, " ".repeat(2 << 20)), 413);
     assert_eq!(team.gitlab.requests(), 1);
 
@@ -117,12 +155,24 @@ fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
 fn two_hundred_resources_on_five_projects_cost_five_requests_an_interval() {
     let team = team();
     for id in 1..=5 {
-        team.gitlab.project(id, |project| project.set("new_ui", true));
+        team.gitlab
+            .project(id, |project| project.set("new_ui", true));
     }
     for n in 0..200 {
-        team.apply(&team.resource(&format!("ff{n}"), json!({"gitlabProjectId": 1 + n % 5, "refreshInterval": "2s"})));
+        team.apply(&team.resource(
+            &format!("ff{n}"),
+            json!({"gitlabProjectId": 1 + n % 5, "refreshInterval": "2s"}),
+        ));
     }
-    eventually(|| team.list("GitLabFeatureFlags").iter().filter(|one| one["status"]["enabledCount"] == 1).count(), 200);
+    eventually(
+        || {
+            team.list("GitLabFeatureFlags")
+                .iter()
+                .filter(|one| one["status"]["enabledCount"] == 1)
+                .count()
+        },
+        200,
+    );
     eventually(|| team.list("Event").len(), 200);
     team.gitlab.wait_for_requests(5);
 
@@ -133,7 +183,10 @@ fn two_hundred_resources_on_five_projects_cost_five_requests_an_interval() {
     // Jitter shortens an interval by a tenth at most, and the count starts in the middle of one.
     let made = team.gitlab.requests() - requests;
     let intervals = 1.0 + start.elapsed().as_secs_f64() / 1.8;
-    assert!(made as f64 <= 5.0 * intervals.floor(), "{made} requests in {intervals} intervals");
+    assert!(
+        made as f64 <= 5.0 * intervals.floor(),
+        "{made} requests in {intervals} intervals"
+    );
     assert_eq!(team.writes(), writes);
 }
 
@@ -142,10 +195,17 @@ fn a_missing_store_or_token_is_reported_until_it_is_there() {
     let team = team();
     let store = json!({"storeRef": {"name": "own", "kind": "GitLabStore"}});
     team.flags("ff", store, "StoreNotFound");
-    let spec = json!({"url": format!("{}/", team.gitlab.url), "auth": {"secretRef": {"name": "token"}}});
+    let spec =
+        json!({"url": format!("{}/", team.gitlab.url), "auth": {"secretRef": {"name": "token"}}});
     team.apply(&json!({"kind": "GitLabStore", "metadata": {"name": "own"}, "spec": spec}));
-    assert_has(&team.wait_for_reason("ff", "TokenNotFound"), &["/token does not exist; create it"]);
-    eventually(|| team.get("GitLabStore", "own")["status"]["conditions"][0]["reason"].take(), "TokenNotFound");
+    assert_has(
+        &team.wait_for_reason("ff", "TokenNotFound"),
+        &["/token does not exist; create it"],
+    );
+    eventually(
+        || team.get("GitLabStore", "own")["status"]["conditions"][0]["reason"].take(),
+        "TokenNotFound",
+    );
     team.apply(
         &json!({"kind": "Secret", "metadata": {"name": "token"}, "stringData": {"any": testbed::gitlab::TOKEN}}),
     );

@@ -2,7 +2,9 @@
 //!
 //! `/scan` answers with no patch, and `/mutate` with the fixed one in `PATCH`.
 
-use axum::{Router, body::Bytes, http::header::CONTENT_TYPE, response::IntoResponse, routing::post};
+use axum::{
+    Router, body::Bytes, http::header::CONTENT_TYPE, response::IntoResponse, routing::post,
+};
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use serde::Deserialize;
@@ -21,17 +23,30 @@ struct Request<'a> {
 fn answer(body: &[u8], patch: &str) -> impl IntoResponse + use<> {
     let uid = serde_json::from_slice::<Review>(body).map_or("", |review| review.request.uid);
     let head = r#"{"apiVersion":"admission.k8s.io/v1","kind":"AdmissionReview","response":{"allowed":true,"uid":""#;
-    ([(CONTENT_TYPE, "application/json")], [head, uid, "\"", patch, "}}"].concat())
+    (
+        [(CONTENT_TYPE, "application/json")],
+        [head, uid, "\"", patch, "}}"].concat(),
+    )
 }
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let patch: &str = format!(r#","patchType":"JSONPatch","patch":"{}""#, std::env::var("PATCH")?).leak();
+    let patch: &str = format!(
+        r#","patchType":"JSONPatch","patch":"{}""#,
+        std::env::var("PATCH")?
+    )
+    .leak();
     let app = Router::new()
         .route("/scan", post(async |body: Bytes| answer(&body, "")))
-        .route("/mutate", post(async move |body: Bytes| answer(&body, patch)));
-    let acceptor =
-        RustlsAcceptor::new(RustlsConfig::from_pem_file("tls.crt", "tls.key").await?).acceptor(NoDelayAcceptor::new());
+        .route(
+            "/mutate",
+            post(async move |body: Bytes| answer(&body, patch)),
+        );
+    let acceptor = RustlsAcceptor::new(RustlsConfig::from_pem_file("tls.crt", "tls.key").await?)
+        .acceptor(NoDelayAcceptor::new());
     let address = std::net::SocketAddr::from(([127, 0, 0, 1], std::env::var("PORT")?.parse()?));
-    Ok(axum_server::bind(address).acceptor(acceptor).serve(app.into_make_service()).await?)
+    Ok(axum_server::bind(address)
+        .acceptor(acceptor)
+        .serve(app.into_make_service())
+        .await?)
 }

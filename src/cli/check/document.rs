@@ -73,8 +73,14 @@ fn separate_json_objects(text: &str) -> String {
     let mut start = 0;
     while let Some(Ok(_)) = stream.next().filter(|_| text.trim_start().starts_with('{')) {
         let piece = &text[start..stream.byte_offset()];
-        let newlines = piece[..piece.len() - piece.trim_start().len()].matches('\n').count();
-        separated.extend([&"\n".repeat(newlines.max(usize::from(start > 0))), "--- ", piece.trim_start()]);
+        let newlines = piece[..piece.len() - piece.trim_start().len()]
+            .matches('\n')
+            .count();
+        separated.extend([
+            &"\n".repeat(newlines.max(usize::from(start > 0))),
+            "--- ",
+            piece.trim_start(),
+        ]);
         start = stream.byte_offset();
     }
     separated + &text[start..]
@@ -82,12 +88,21 @@ fn separate_json_objects(text: &str) -> String {
 
 impl Node {
     pub fn get(&self, key: &str) -> Option<&Node> {
-        let Content::Map(fields) = &self.content else { return None };
-        fields.iter().find(|(name, _)| name == key).map(|(_, node)| node)
+        let Content::Map(fields) = &self.content else {
+            return None;
+        };
+        fields
+            .iter()
+            .find(|(name, _)| name == key)
+            .map(|(_, node)| node)
     }
 
     pub fn text(&self, key: &str) -> Option<&str> {
-        if let Content::Scalar(value) = &self.get(key)?.content { value.as_str() } else { None }
+        if let Content::Scalar(value) = &self.get(key)?.content {
+            value.as_str()
+        } else {
+            None
+        }
     }
 
     pub fn is_null(&self) -> bool {
@@ -99,7 +114,9 @@ impl Node {
         let mut node = self;
         for step in field.split(['.', '[']) {
             let child = match (&node.content, step.strip_suffix(']')) {
-                (Content::List(items), Some(index)) => index.parse().ok().and_then(|index: usize| items.get(index)),
+                (Content::List(items), Some(index)) => {
+                    index.parse().ok().and_then(|index: usize| items.get(index))
+                }
                 _ => node.get(step),
             };
             let Some(child) = child else { break };
@@ -113,16 +130,21 @@ impl Node {
         match &self.content {
             Content::Scalar(value) => value.clone(),
             Content::List(items) => items.iter().map(Self::to_json).collect(),
-            Content::Map(fields) => {
-                fields.iter().filter(|(_, node)| !node.is_null()).map(|(key, node)| (key, node.to_json())).collect()
-            }
+            Content::Map(fields) => fields
+                .iter()
+                .filter(|(_, node)| !node.is_null())
+                .map(|(key, node)| (key, node.to_json()))
+                .collect(),
         }
     }
 }
 
 impl<'de> Deserialize<'de> for Node {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Spanned::deserialize(deserializer).map(|spanned| Self { line: spanned.defined.line(), content: spanned.value })
+        Spanned::deserialize(deserializer).map(|spanned| Self {
+            line: spanned.defined.line(),
+            content: spanned.value,
+        })
     }
 }
 
@@ -171,13 +193,21 @@ impl<'de> Visitor<'de> for ContentVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Content, A::Error> {
-        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Content::List)
+        std::iter::from_fn(|| items.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Content::List)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Content, A::Error> {
         let mut fields = Vec::new();
         while let Some((key, content)) = entries.next_entry::<Spanned<String>, Content>()? {
-            fields.push((key.value, Node { line: key.defined.line(), content }));
+            fields.push((
+                key.value,
+                Node {
+                    line: key.defined.line(),
+                    content,
+                },
+            ));
         }
         Ok(Content::Map(fields))
     }

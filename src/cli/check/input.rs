@@ -13,13 +13,19 @@ pub fn expand(path: &Path, files: &mut Vec<PathBuf>) -> anyhow::Result<()> {
         return Ok(());
     }
     let entries = std::fs::read_dir(path).and_then(Iterator::collect);
-    let mut entries: Vec<std::fs::DirEntry> = entries.with_context(|| format!("cannot read {}", path.display()))?;
+    let mut entries: Vec<std::fs::DirEntry> =
+        entries.with_context(|| format!("cannot read {}", path.display()))?;
     entries.sort_by_key(std::fs::DirEntry::file_name);
-    for entry in entries.iter().filter(|entry| !entry.file_name().to_string_lossy().starts_with('.')) {
+    for entry in entries
+        .iter()
+        .filter(|entry| !entry.file_name().to_string_lossy().starts_with('.'))
+    {
         let path = entry.path();
-        let is_manifest = path
-            .extension()
-            .is_some_and(|found| ["yaml", "yml", "json"].iter().any(|known| found.eq_ignore_ascii_case(known)));
+        let is_manifest = path.extension().is_some_and(|found| {
+            ["yaml", "yml", "json"]
+                .iter()
+                .any(|known| found.eq_ignore_ascii_case(known))
+        });
         if entry.file_type()?.is_dir() || (is_manifest && path.is_file()) {
             expand(&path, files)?;
         }
@@ -35,7 +41,10 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
         Box::new(std::fs::File::open(path).with_context(failed)?)
     };
     let mut bytes = Vec::new();
-    source.take(MAX_BYTES + 1).read_to_end(&mut bytes).with_context(failed)?;
+    source
+        .take(MAX_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .with_context(failed)?;
     Ok(bytes)
 }
 
@@ -51,19 +60,33 @@ pub fn decode(bytes: &[u8]) -> Result<String, (u64, String)> {
         [0xff, 0xfe, ..] | [1..=127, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.into()).map_err(|error| {
-            let line =
-                bytes.iter().take(error.utf8_error().valid_up_to()).filter(|byte| **byte == b'\n').count() as u64 + 1;
-            (line, "this line is not UTF-8 or UTF-16; save the file as UTF-8".into())
+            let line = bytes
+                .iter()
+                .take(error.utf8_error().valid_up_to())
+                .filter(|byte| **byte == b'\n')
+                .count() as u64
+                + 1;
+            (
+                line,
+                "this line is not UTF-8 or UTF-16; save the file as UTF-8".into(),
+            )
         })?,
     };
     // Files that were joined have a byte-order mark in the middle.
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n"))
+    Ok(text
+        .trim_start_matches('\u{feff}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace("\n\u{feff}", "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, (u64, String)> {
     let (pairs, rest) = bytes.as_chunks();
     let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
-    text.ok()
-        .filter(|_| rest.is_empty())
-        .ok_or_else(|| (1, "the file looks like UTF-16, but is broken; save it as UTF-8".into()))
+    text.ok().filter(|_| rest.is_empty()).ok_or_else(|| {
+        (
+            1,
+            "the file looks like UTF-16, but is broken; save it as UTF-8".into(),
+        )
+    })
 }

@@ -47,7 +47,10 @@ impl<'a> Manifest<'a> {
     }
 
     fn metadata(&self, field: &str) -> Option<&'a str> {
-        self.node.get("metadata")?.text(field).filter(|value| !value.is_empty())
+        self.node
+            .get("metadata")?
+            .text(field)
+            .filter(|value| !value.is_empty())
     }
 }
 
@@ -67,7 +70,11 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(manifests: &[Manifest], default_namespace: &'a str, operator: &'a OperatorConfig) -> Self {
+    pub fn new(
+        manifests: &[Manifest],
+        default_namespace: &'a str,
+        operator: &'a OperatorConfig,
+    ) -> Self {
         let mut judge = Self {
             operator,
             default_namespace,
@@ -83,7 +90,9 @@ impl<'a> Judge<'a> {
     }
 
     fn namespace_of<'m>(&'m self, manifest: &Manifest<'m>) -> &'m str {
-        manifest.metadata("namespace").unwrap_or(self.default_namespace)
+        manifest
+            .metadata("namespace")
+            .unwrap_or(self.default_namespace)
     }
 
     fn learn(&mut self, manifest: &Manifest) -> Option<()> {
@@ -92,27 +101,42 @@ impl<'a> Judge<'a> {
         let text = || manifest.node.to_json().to_string();
         match (manifest.api_version(), manifest.kind()) {
             ("v1", "Namespace") => {
-                let meta = NamespaceMeta::new(serde_json::from_str::<Stored>(&text()).ok()?.metadata);
+                let meta =
+                    NamespaceMeta::new(serde_json::from_str::<Stored>(&text()).ok()?.metadata);
                 let labels = meta
                     .labels
                     .clone()
                     .into_iter()
                     .chain([("kubernetes.io/metadata.name".into(), name.into())])
                     .collect();
-                self.namespaces.entry(name.into()).or_default().meta = Some(NamespaceMeta { labels, ..meta });
+                self.namespaces.entry(name.into()).or_default().meta =
+                    Some(NamespaceMeta { labels, ..meta });
             }
             ("v1", "Secret") => {
-                let head =
-                    json!({"metadata": manifest.node.get("metadata")?.to_json(), "type": manifest.node.text("type")});
-                self.secrets.entry(namespace).or_default().push((name.into(), Secret::parse(&head.to_string()).ok()?));
+                let head = json!({"metadata": manifest.node.get("metadata")?.to_json(), "type": manifest.node.text("type")});
+                self.secrets
+                    .entry(namespace)
+                    .or_default()
+                    .push((name.into(), Secret::parse(&head.to_string()).ok()?));
             }
             (names::API_VERSION, names::FLAGS_KIND) => {
-                let resource = Resource::new(&serde_json::from_str(&text()).ok()?, &namespace, self.operator);
-                self.namespaces.entry(namespace).or_default().resources.insert(name.into(), Arc::new(resource));
+                let resource = Resource::new(
+                    &serde_json::from_str(&text()).ok()?,
+                    &namespace,
+                    self.operator,
+                );
+                self.namespaces
+                    .entry(namespace)
+                    .or_default()
+                    .resources
+                    .insert(name.into(), Arc::new(resource));
             }
             (names::API_VERSION, kind) => {
                 let key = StoreKey::new(StoreKind::named(kind)?, &namespace, name);
-                self.stores.insert(key.clone(), Store::new(&key, &serde_json::from_str(&text()).ok()?, self.operator));
+                self.stores.insert(
+                    key.clone(),
+                    Store::new(&key, &serde_json::from_str(&text()).ok()?, self.operator),
+                );
             }
             _ => {}
         }
@@ -125,39 +149,76 @@ impl<'a> Judge<'a> {
         let kind = manifest.kind();
         let group = api_version.split_once('/').map_or("", |(group, _)| group);
         let empty = Namespace::default();
-        let namespace = self.namespaces.get(self.namespace_of(manifest)).unwrap_or(&empty);
-        let snapshot = Snapshot { namespace, operator: self.operator, now: jiff::Timestamp::now() };
+        let namespace = self
+            .namespaces
+            .get(self.namespace_of(manifest))
+            .unwrap_or(&empty);
+        let snapshot = Snapshot {
+            namespace,
+            operator: self.operator,
+            now: jiff::Timestamp::now(),
+        };
         if let Some(kind) = Kind::named(group, kind) {
             return Some(workload(kind, manifest, snapshot));
         }
         let mut findings = Findings::default();
-        let distance =
-            |ours: &str| strsim::levenshtein(&ours.to_lowercase(), &crate::text::cut(kind.to_lowercase(), 40));
+        let distance = |ours: &str| {
+            strsim::levenshtein(
+                &ours.to_lowercase(),
+                &crate::text::cut(kind.to_lowercase(), 40),
+            )
+        };
         let (nearest, schema) = self.schemas.iter().min_by_key(|(ours, _)| distance(ours))?;
         if kind != nearest {
             // Other software may share the group, so only a near miss is a typo.
             let is_typo = group == names::GROUP && (kind.is_empty() || distance(nearest) <= 3);
-            findings.deny("kind", format!("Unsupported value: {}; did you mean {nearest}?", crate::text::quoted(kind)));
-            return is_typo.then_some(Verdict { findings, injected: None });
+            findings.deny(
+                "kind",
+                format!(
+                    "Unsupported value: {}; did you mean {nearest}?",
+                    crate::text::quoted(kind)
+                ),
+            );
+            return is_typo.then_some(Verdict {
+                findings,
+                injected: None,
+            });
         }
         if api_version != names::API_VERSION {
             findings.deny(
                 "apiVersion",
-                format!("Unsupported value: {}: must be {}", crate::text::quoted(api_version), names::API_VERSION),
+                format!(
+                    "Unsupported value: {}: must be {}",
+                    crate::text::quoted(api_version),
+                    names::API_VERSION
+                ),
             );
         }
-        findings.errors.extend(schema::check(manifest.node, schema).errors);
+        findings
+            .errors
+            .extend(schema::check(manifest.node, schema).errors);
         let mut ours = self.admit(manifest, snapshot).unwrap_or_default();
         // The schema has said it already, and more exactly.
-        ours.errors.retain(|error| !findings.errors.iter().any(|known| known.field.starts_with(&error.field)));
+        ours.errors.retain(|error| {
+            !findings
+                .errors
+                .iter()
+                .any(|known| known.field.starts_with(&error.field))
+        });
         findings.errors.extend(ours.errors);
         findings.warnings = ours.warnings;
-        Some(Verdict { findings, injected: None })
+        Some(Verdict {
+            findings,
+            injected: None,
+        })
     }
 
     fn admit(&self, manifest: &Manifest, snapshot: Snapshot) -> Option<Findings> {
         let mut json = manifest.node.to_json();
-        if let Some(prefix) = manifest.metadata("generateName").filter(|_| manifest.metadata("name").is_none()) {
+        if let Some(prefix) = manifest
+            .metadata("generateName")
+            .filter(|_| manifest.metadata("name").is_none())
+        {
             json["metadata"]["name"] = format!("{prefix}xxxxx").into();
         }
         let text = json.to_string();
@@ -165,12 +226,23 @@ impl<'a> Judge<'a> {
         let object: Stored = serde_json::from_str(&text).ok()?;
         if let Some(kind) = StoreKind::named(manifest.kind()) {
             return Some(
-                spec::store::check(&StoreKey::new(kind, namespace, &object.metadata.name), &object, self.operator).1,
+                spec::store::check(
+                    &StoreKey::new(kind, namespace, &object.metadata.name),
+                    &object,
+                    self.operator,
+                )
+                .1,
             );
         }
         let resource = Resource::new(&object, namespace, self.operator);
-        let unseen = NamespaceMeta { name: namespace.into(), ..NamespaceMeta::default() };
-        let store = resource.source.as_ref().and_then(|(key, _)| self.stores.get(key));
+        let unseen = NamespaceMeta {
+            name: namespace.into(),
+            ..NamespaceMeta::default()
+        };
+        let store = resource
+            .source
+            .as_ref()
+            .and_then(|(key, _)| self.stores.get(key));
         let other_secrets = self.secrets.get(namespace).map_or(&[][..], Vec::as_slice);
         let around = Surroundings {
             snapshot,
@@ -180,12 +252,17 @@ impl<'a> Judge<'a> {
         };
         let mut findings = admission::write(&resource, None, &around);
         // What is not among the files may well be in the cluster.
-        findings.warnings.retain(|warning| warning.field != "spec.storeRef");
+        findings
+            .warnings
+            .retain(|warning| warning.field != "spec.storeRef");
         let config = store.and_then(|store| store.config.as_ref().ok());
-        let may_be_allowed =
-            config.zip(resource.source.as_ref()).is_some_and(|(store, (_, project))| store.allows_somewhere(project));
+        let may_be_allowed = config
+            .zip(resource.source.as_ref())
+            .is_some_and(|(store, (_, project))| store.allows_somewhere(project));
         if snapshot.namespace.meta.is_none() && may_be_allowed {
-            findings.errors.retain(|error| !["spec.storeRef", "spec.gitlabProjectId"].contains(&&*error.field));
+            findings.errors.retain(|error| {
+                !["spec.storeRef", "spec.gitlabProjectId"].contains(&&*error.field)
+            });
         }
         Some(findings)
     }
@@ -212,5 +289,8 @@ fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
         Err(_) => findings
             .warn(field, "cannot be injected: a label, annotation or variable has the wrong type; quote its value"),
     }
-    Verdict { findings, injected: Some(object) }
+    Verdict {
+        findings,
+        injected: Some(object),
+    }
 }

@@ -54,11 +54,21 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     for path in &args.files {
         input::expand(path, &mut paths)?;
     }
-    anyhow::ensure!(!paths.is_empty(), "no .yaml, .yml or .json file was found; check the path");
+    anyhow::ensure!(
+        !paths.is_empty(),
+        "no .yaml, .yml or .json file was found; check the path"
+    );
     let mut files = Vec::new();
     for path in paths {
-        let name = if path == *"-" { "<stdin>".into() } else { path.display().to_string() };
-        files.push((name, input::decode(&input::read(&path)?).and_then(|text| document::parse(&text))));
+        let name = if path == *"-" {
+            "<stdin>".into()
+        } else {
+            path.display().to_string()
+        };
+        files.push((
+            name,
+            input::decode(&input::read(&path)?).and_then(|text| document::parse(&text)),
+        ));
     }
 
     let mut manifests = Vec::new();
@@ -83,7 +93,9 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     }
     let judge = Judge::new(&manifests, &args.namespace, &operator);
     for manifest in &manifests {
-        let Some(verdict) = judge.verdict(manifest) else { continue };
+        let Some(verdict) = judge.verdict(manifest) else {
+            continue;
+        };
         let finding = |field: String, message, denied| Finding {
             file: manifest.file,
             line: manifest.node.line_of(&field),
@@ -106,25 +118,44 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 
     let faults = findings.iter().filter(|finding| finding.denied).count();
     if args.output == Format::Json {
-        let mut report =
-            json!({"allowed": faults == 0, "checked": checked, "findings": findings, "needsCluster": NEEDS_A_CLUSTER});
+        let mut report = json!({"allowed": faults == 0, "checked": checked, "findings": findings, "needsCluster": NEEDS_A_CLUSTER});
         if args.render {
             report["workloads"] = workloads.into();
         }
         output::json(&report)?;
     } else {
         output::print(&output::yaml(&workloads)?)?;
-        for Finding { file, line, field, message, denied } in &findings {
-            let text =
-                printable(&format!("{file}:{line}: {field}: {}{message}", if *denied { "" } else { "warning: " }));
-            if args.render { output::message(&text) } else { output::print(&format!("{text}\n"))? }
+        for Finding {
+            file,
+            line,
+            field,
+            message,
+            denied,
+        } in &findings
+        {
+            let text = printable(&format!(
+                "{file}:{line}: {field}: {}{message}",
+                if *denied { "" } else { "warning: " }
+            ));
+            if args.render {
+                output::message(&text)
+            } else {
+                output::print(&format!("{text}\n"))?
+            }
         }
         let warnings = findings.len() - faults;
         let others = manifests.len() - checked;
         output::message(&format!(
             "checked: {checked}, of other kinds: {others}, faults: {faults}, warnings: {warnings}"
         ));
-        output::message(&format!("not checked without a cluster: {}", NEEDS_A_CLUSTER.join("; ")));
+        output::message(&format!(
+            "not checked without a cluster: {}",
+            NEEDS_A_CLUSTER.join("; ")
+        ));
     }
-    Ok(if faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if faults == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }

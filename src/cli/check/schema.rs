@@ -10,8 +10,7 @@ use serde_json::{Value, json};
 pub fn all() -> Vec<(String, Value)> {
     let text = json!({"type": "string"});
     let strings = json!({"type": "object", "additionalProperties": {"type": "string"}});
-    let mut metadata =
-        json!({"name": text, "generateName": text, "namespace": text, "labels": strings, "annotations": strings});
+    let mut metadata = json!({"name": text, "generateName": text, "namespace": text, "labels": strings, "annotations": strings});
     let set_by_servers = "uid resourceVersion generation creationTimestamp deletionTimestamp deletionGracePeriodSeconds \
         ownerReferences finalizers managedFields selfLink";
     for field in set_by_servers.split(' ') {
@@ -20,8 +19,14 @@ pub fn all() -> Vec<(String, Value)> {
     let whole = |crd: Value| {
         let spec = &crds::schema_in(&crd)["properties"]["spec"];
         let fields = json!({"apiVersion": text, "kind": text, "metadata": {"type": "object", "properties": metadata}, "spec": spec, "status": {}});
-        let kind = crd["spec"]["names"]["kind"].as_str().unwrap_or_default().into();
-        (kind, json!({"type": "object", "required": ["spec"], "properties": fields}))
+        let kind = crd["spec"]["names"]["kind"]
+            .as_str()
+            .unwrap_or_default()
+            .into();
+        (
+            kind,
+            json!({"type": "object", "required": ["spec"], "properties": fields}),
+        )
     };
     crds::all().map(whole).into()
 }
@@ -29,19 +34,40 @@ pub fn all() -> Vec<(String, Value)> {
 pub fn check(document: &Node, schema: &Value) -> Findings {
     let mut findings = Findings::default();
     conform(document, schema, "", &mut findings);
-    let metadata = document.get("metadata").map(Node::to_json).unwrap_or_default();
+    let metadata = document
+        .get("metadata")
+        .map(Node::to_json)
+        .unwrap_or_default();
     let mut rule = |field: &str, value: Option<&str>, parser: fn(&str) -> Result<(), String>| {
         if let Some((value, Err(allowed))) = value.map(|value| (value, parser(value))) {
-            findings.deny(field, format!("Invalid value: {}: {allowed}", quoted(value)));
+            findings.deny(
+                field,
+                format!("Invalid value: {}: {allowed}", quoted(value)),
+            );
         }
     };
-    rule("metadata.name", metadata["name"].as_str(), syntax::object_name);
-    rule("metadata.namespace", metadata["namespace"].as_str().filter(|name| !name.is_empty()), syntax::short_name);
+    rule(
+        "metadata.name",
+        metadata["name"].as_str(),
+        syntax::object_name,
+    );
+    rule(
+        "metadata.namespace",
+        metadata["namespace"]
+            .as_str()
+            .filter(|name| !name.is_empty()),
+        syntax::short_name,
+    );
     for (key, value) in metadata["labels"].as_object().into_iter().flatten() {
         rule("metadata.labels", Some(key), syntax::label_key);
         rule("metadata.labels", value.as_str(), syntax::label_value);
     }
-    for key in metadata["annotations"].as_object().into_iter().flatten().map(|(key, _)| key.to_lowercase()) {
+    for key in metadata["annotations"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(key, _)| key.to_lowercase())
+    {
         rule("metadata.annotations", Some(&key), syntax::label_key);
     }
     if metadata["name"].is_null() && metadata["generateName"].is_null() {
@@ -64,19 +90,41 @@ fn type_of(content: &Content) -> &'static str {
 
 fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
     let found = type_of(&node.content);
-    let wanted = schema["type"].as_str().or(schema.get("x-kubernetes-int-or-string").map(|_| "integer or string"));
-    if let Some(wanted) = wanted.filter(|wanted| !wanted.split(" or ").any(|wanted| wanted == found)) {
-        let hint =
-            if wanted == "string" && matches!(node.content, Content::Scalar(_)) { "; put it in quotes" } else { "" };
-        return findings.deny(path, format!("Invalid value: must be of type {wanted}, not {found}{hint}"));
+    let wanted = schema["type"].as_str().or(schema
+        .get("x-kubernetes-int-or-string")
+        .map(|_| "integer or string"));
+    if let Some(wanted) =
+        wanted.filter(|wanted| !wanted.split(" or ").any(|wanted| wanted == found))
+    {
+        let hint = if wanted == "string" && matches!(node.content, Content::Scalar(_)) {
+            "; put it in quotes"
+        } else {
+            ""
+        };
+        return findings.deny(
+            path,
+            format!("Invalid value: must be of type {wanted}, not {found}{hint}"),
+        );
     }
-    let below = |name: &str| if path.is_empty() { name.to_owned() } else { format!("{path}.{name}") };
+    let below = |name: &str| {
+        if path.is_empty() {
+            name.to_owned()
+        } else {
+            format!("{path}.{name}")
+        }
+    };
     match &node.content {
         Content::Scalar(value) => {
-            if let Some(allowed) = schema["enum"].as_array().filter(|allowed| !allowed.contains(value)) {
+            if let Some(allowed) = schema["enum"]
+                .as_array()
+                .filter(|allowed| !allowed.contains(value))
+            {
                 let value = quoted(value.as_str().unwrap_or_default());
                 let allowed = crate::text::some_of(allowed, 9);
-                findings.deny(path, format!("Unsupported value: {value}: must be one of {allowed}"));
+                findings.deny(
+                    path,
+                    format!("Unsupported value: {value}: must be one of {allowed}"),
+                );
             }
         }
         Content::List(items) => {
@@ -85,7 +133,12 @@ fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
             }
         }
         Content::Map(fields) => {
-            for name in schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+            for name in schema["required"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_str)
+            {
                 if node.get(name).is_none_or(Node::is_null) {
                     findings.deny(below(name), "Required value");
                 }
@@ -95,11 +148,19 @@ fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
                     Some(known) if !known.contains_key(name) => {
                         let hint = nearest(name, known.keys().map(String::as_str))
                             .map(|near| format!("; did you mean {near}?"));
-                        findings.deny(below(name), format!("unknown field{}", hint.unwrap_or_default()));
+                        findings.deny(
+                            below(name),
+                            format!("unknown field{}", hint.unwrap_or_default()),
+                        );
                     }
                     _ if field.is_null() => {}
                     Some(known) => conform(field, &known[name], &below(name), findings),
-                    None => conform(field, &schema["additionalProperties"], &below(name), findings),
+                    None => conform(
+                        field,
+                        &schema["additionalProperties"],
+                        &below(name),
+                        findings,
+                    ),
                 }
             }
         }

@@ -43,7 +43,13 @@ struct Reading {
 
 impl SecretController {
     pub fn new(cluster: Cluster, events: Events) -> Self {
-        let unheard = Mutex::new(cluster.index.keys(WatchedKind::Resources).into_iter().collect());
+        let unheard = Mutex::new(
+            cluster
+                .index
+                .keys(WatchedKind::Resources)
+                .into_iter()
+                .collect(),
+        );
         Self {
             cluster,
             events,
@@ -66,7 +72,9 @@ impl SecretController {
         }
         self.requeue(|_| true);
         tokio::join!(
-            self.queues.resources.run(CONCURRENT_RESOURCES, |key| Box::pin(self.reconcile(key))),
+            self.queues
+                .resources
+                .run(CONCURRENT_RESOURCES, |key| Box::pin(self.reconcile(key))),
             self.queues.stores.run(2, |key| self.reconcile_store(key)),
         );
     }
@@ -75,23 +83,39 @@ impl SecretController {
         match change {
             Change::Namespace(namespace) => self.requeue_in(namespace, |_| true),
             Change::Resource(namespace, name) => {
-                self.queues.resources.push_urgent((namespace.clone(), name.clone()));
+                self.queues
+                    .resources
+                    .push_urgent((namespace.clone(), name.clone()));
                 // It may have let go of a Secret that another is waiting for.
                 let waits = |other: &Resource| {
-                    other.name != *name && other.status.reason == Some(crate::api::Reason::SecretConflict)
+                    other.name != *name
+                        && other.status.reason == Some(crate::api::Reason::SecretConflict)
                 };
                 self.requeue_in(namespace, waits);
             }
-            Change::Secret(namespace, name) => self.requeue_in(namespace, |resource| resource.claim.includes(name)),
+            Change::Secret(namespace, name) => {
+                self.requeue_in(namespace, |resource| resource.claim.includes(name))
+            }
             Change::Store(key) => self.queues.stores.push(key.clone()),
             Change::Workload(_) | Change::Reloaded { .. } => {}
         }
     }
 
-    fn requeue_in(&self, namespace: &crate::model::state::Name, is_affected: impl Fn(&Resource) -> bool) {
-        for resource in self.cluster.index.namespace(namespace).all_resources().filter(|resource| is_affected(resource))
+    fn requeue_in(
+        &self,
+        namespace: &crate::model::state::Name,
+        is_affected: impl Fn(&Resource) -> bool,
+    ) {
+        for resource in self
+            .cluster
+            .index
+            .namespace(namespace)
+            .all_resources()
+            .filter(|resource| is_affected(resource))
         {
-            self.queues.resources.push((namespace.clone(), resource.name.clone()));
+            self.queues
+                .resources
+                .push((namespace.clone(), resource.name.clone()));
         }
     }
 
@@ -106,7 +130,12 @@ impl SecretController {
         if let Some(poller) = pollers.get(key).filter(|poller| poller.config == *config) {
             return poller.clone();
         }
-        let poller = Arc::new(Poller::start(self.cluster.clone(), key.clone(), config.clone(), self.queues.clone()));
+        let poller = Arc::new(Poller::start(
+            self.cluster.clone(),
+            key.clone(),
+            config.clone(),
+            self.queues.clone(),
+        ));
         pollers.insert(key.clone(), poller.clone());
         poller
     }
@@ -117,13 +146,22 @@ impl SecretController {
         if readings.get(key).map(|reading| &reading.source) == source {
             return;
         }
-        if let Some(Reading { source: (store, project), .. }) = readings.remove(key)
+        if let Some(Reading {
+            source: (store, project),
+            ..
+        }) = readings.remove(key)
             && let Some(poller) = self.pollers.lock().get(&store)
         {
             poller.schedule().leave(&project, key);
         }
         if let Some(source) = source {
-            readings.insert(key.clone(), Reading { source: source.clone(), stale_flags: 0 });
+            readings.insert(
+                key.clone(),
+                Reading {
+                    source: source.clone(),
+                    stale_flags: 0,
+                },
+            );
         }
     }
 

@@ -53,7 +53,12 @@ enum TokenState {
 }
 
 impl Poller {
-    pub fn start(cluster: Cluster, key: StoreKey, config: Arc<StoreConfig>, queues: Arc<Queues>) -> Self {
+    pub fn start(
+        cluster: Cluster,
+        key: StoreKey,
+        config: Arc<StoreConfig>,
+        queues: Arc<Queues>,
+    ) -> Self {
         let shared = Arc::<Shared>::default();
         let token = None;
         let client = None;
@@ -69,11 +74,19 @@ impl Poller {
             fetches,
             token_read: Instant::now(),
         };
-        Self { config, shared, _task: AbortOnDropHandle::new(tokio::spawn(task.run())) }
+        Self {
+            config,
+            shared,
+            _task: AbortOnDropHandle::new(tokio::spawn(task.run())),
+        }
     }
 
     pub fn read(&self, project: &Project, key: &ResourceKey, subscription: Subscription) -> Answer {
-        let mut answer = self.shared.schedule.lock().read(project, key, subscription, Instant::now());
+        let mut answer =
+            self.shared
+                .schedule
+                .lock()
+                .read(project, key, subscription, Instant::now());
         if let TokenState::Missing(failure) = &*self.shared.token.lock() {
             answer.failure = Some(failure.clone());
         }
@@ -92,16 +105,18 @@ impl Poller {
 
     /// The store's Ready condition, or `None` to leave it. `stored` is its reason, if it describes the current spec.
     pub fn outcome(&self, stored: Option<Reason>) -> Option<Outcome> {
-        let has_verdict = stored.is_some_and(|reason| !matches!(reason, Reason::TokenNotFound | Reason::InvalidSpec));
+        let has_verdict = stored
+            .is_some_and(|reason| !matches!(reason, Reason::TokenNotFound | Reason::InvalidSpec));
         match (self.shared.token.lock().clone(), self.schedule().health()) {
             (TokenState::Missing(failure), _) => Some(outcome_of(&failure)),
             (_, Health::Failing(failure)) => Some(outcome_of(failure)),
             (_, Health::Answering) => Some(Outcome::ready(Reason::Synced, "GitLab answers")),
             (TokenState::Unread, Health::Unasked) => None,
             (TokenState::Found, Health::Unasked) if has_verdict => None,
-            (_, Health::Unasked) => {
-                Some(Outcome::ready(Reason::TokenFound, "the token has been read, and no resource has used it yet"))
-            }
+            (_, Health::Unasked) => Some(Outcome::ready(
+                Reason::TokenFound,
+                "the token has been read, and no resource has used it yet",
+            )),
         }
     }
 }
@@ -124,8 +139,12 @@ impl Task {
         self.read_token().await;
         loop {
             let (next_start, is_refused) = self.start_fetches();
-            let token_due =
-                self.token_read + if is_refused || self.client.is_none() { BAD_TOKEN_CHECK } else { TOKEN_CHECK };
+            let token_due = self.token_read
+                + if is_refused || self.client.is_none() {
+                    BAD_TOKEN_CHECK
+                } else {
+                    TOKEN_CHECK
+                };
             tokio::select! {
                 Some(Ok((project, result))) = self.fetches.join_next() => self.finish(project, result).await,
                 () = self.shared.changed.notified() => {}
@@ -140,7 +159,9 @@ impl Task {
 
     /// Returns when the next may start, and whether GitLab refuses the token.
     fn start_fetches(&mut self) -> (Option<Instant>, bool) {
-        let Some(client) = &self.client else { return (None, false) };
+        let Some(client) = &self.client else {
+            return (None, false);
+        };
         let mut schedule = self.shared.schedule.lock();
         while let Some(Fetch { project, previous }) = schedule.start(Instant::now()) {
             let client = client.clone();
@@ -149,15 +170,32 @@ impl Task {
                 (project, result)
             });
         }
-        (schedule.next_start(), matches!(schedule.health(), Health::Failing(Failure { scope: Scope::Token, .. })))
+        (
+            schedule.next_start(),
+            matches!(
+                schedule.health(),
+                Health::Failing(Failure {
+                    scope: Scope::Token,
+                    ..
+                })
+            ),
+        )
     }
 
     async fn finish(&mut self, project: Project, result: Result<FlagList, Failure>) {
         // The token may have been rotated a moment ago, which is no failure to report.
-        if result.as_ref().is_err_and(|failure| failure.scope == Scope::Token) && self.read_token().await {
+        if result
+            .as_ref()
+            .is_err_and(|failure| failure.scope == Scope::Token)
+            && self.read_token().await
+        {
             return;
         }
-        let readers = self.shared.schedule.lock().finish(&project, result, Instant::now());
+        let readers = self
+            .shared
+            .schedule
+            .lock()
+            .finish(&project, result, Instant::now());
         self.tell(readers);
     }
 
@@ -175,9 +213,11 @@ impl Task {
         let read = token::read(&self.cluster.api, &self.config.token).await;
         self.token_read = Instant::now();
         let token = match read {
-            Ok(token) => {
-                token.map_err(|cause| Failure { kind: FailureKind::TokenNotFound, cause, scope: Scope::Token })
-            }
+            Ok(token) => token.map_err(|cause| Failure {
+                kind: FailureKind::TokenNotFound,
+                cause,
+                scope: Scope::Token,
+            }),
             Err(error) => {
                 tracing::warn!(store = self.key.label(), %error, "the token cannot be read; the last one stays in use");
                 return false;
@@ -203,7 +243,9 @@ impl Task {
         }
         let metrics = self.cluster.metrics.clone();
         let label = self.key.label();
-        self.client = client.ok().map(|client| client.observed(move |code| metrics.count_gitlab_request(&label, code)));
+        self.client = client
+            .ok()
+            .map(|client| client.observed(move |code| metrics.count_gitlab_request(&label, code)));
         self.token = token.ok();
         self.fetches = JoinSet::new();
         *self.shared.token.lock() = state;

@@ -10,9 +10,13 @@ pub fn outcome_of(failure: &Failure) -> Outcome {
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
         FailureKind::Forbidden => gitlab::GRANT_ACCESS,
         FailureKind::ProjectNotFound => "check the project, the token's access and the store's url",
-        FailureKind::RateLimited => "the store waits for it to reset; if this recurs, raise refreshInterval",
+        FailureKind::RateLimited => {
+            "the store waits for it to reset; if this recurs, raise refreshInterval"
+        }
         FailureKind::UntrustedCertificate => "set caBundle for a private CA",
-        FailureKind::Unavailable => "it is retried; if this lasts, check the store's url and the network",
+        FailureKind::Unavailable => {
+            "it is retried; if this lasts, check the store's url and the network"
+        }
         FailureKind::InvalidResponse => "check the store's url, and any proxy in between",
     };
     Outcome::failed(failure.reason(), format!("{failure}; {remedy}"))

@@ -61,7 +61,10 @@ impl SecretController {
     pub(super) async fn reconcile(&self, key: ResourceKey) -> Option<Duration> {
         let found = {
             let namespace = self.cluster.index.namespace(&key.0);
-            namespace.active().cloned().zip(namespace.resources.get(&key.1).cloned())
+            namespace
+                .active()
+                .cloned()
+                .zip(namespace.resources.get(&key.1).cloned())
         };
         let Some((meta, resource)) = found else {
             self.set_source(&key, None);
@@ -69,7 +72,10 @@ impl SecretController {
             return None;
         };
         let store = self.store_of(&resource);
-        let keywords = store.as_ref().map(|store| store.keywords.clone()).unwrap_or_default();
+        let keywords = store
+            .as_ref()
+            .map(|store| store.keywords.clone())
+            .unwrap_or_default();
         let mut reconcile = Reconcile {
             controller: self,
             key: &key,
@@ -90,29 +96,52 @@ impl SecretController {
         }
         let report = match result {
             Ok(report) => report,
-            Err(Stop::With(outcome)) => Report { outcome, contents: None },
+            Err(Stop::With(outcome)) => Report {
+                outcome,
+                contents: None,
+            },
             Err(Stop::Waiting) => return None,
             Err(Stop::Failed(error)) => return retry(&key, &error),
         };
-        let must_poll = matches!(report.outcome.reason, Reason::SecretConflict | Reason::SecretWriteFailed);
-        let environment = meta.environment_of(&resource, &reconcile.keywords, &self.cluster.operator);
+        let must_poll = matches!(
+            report.outcome.reason,
+            Reason::SecretConflict | Reason::SecretWriteFailed
+        );
+        let environment =
+            meta.environment_of(&resource, &reconcile.keywords, &self.cluster.operator);
         match self.report(&key.0, &resource, environment, report).await {
             Err(error) => retry(&key, &error),
             Ok(()) if must_poll => Some(CONFLICT_CHECK),
-            Ok(()) => reconcile.wake.map(|wake| wake.duration_since(Timestamp::now()).try_into().unwrap_or_default()),
+            Ok(()) => reconcile.wake.map(|wake| {
+                wake.duration_since(Timestamp::now())
+                    .try_into()
+                    .unwrap_or_default()
+            }),
         }
     }
 
     fn store_of(&self, resource: &Resource) -> Result<Arc<StoreConfig>, Outcome> {
         let invalid = || {
-            Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {}", resource.findings.describe_errors()))
+            Outcome::failed(
+                Reason::InvalidSpec,
+                format!("correct the spec: {}", resource.findings.describe_errors()),
+            )
         };
-        let (key, _) = resource.source.as_ref().filter(|_| resource.config.is_some()).ok_or_else(invalid)?;
+        let (key, _) = resource
+            .source
+            .as_ref()
+            .filter(|_| resource.config.is_some())
+            .ok_or_else(invalid)?;
         let missing = || {
-            Outcome::failed(Reason::StoreNotFound, format!("{key} does not exist; create it, or correct spec.storeRef"))
+            Outcome::failed(
+                Reason::StoreNotFound,
+                format!("{key} does not exist; create it, or correct spec.storeRef"),
+            )
         };
         let store = self.cluster.index.store(key).ok_or_else(missing)?;
-        store.config.clone().map_err(|errors| Outcome::failed(Reason::InvalidSpec, format!("correct {key}: {errors}")))
+        store.config.clone().map_err(|errors| {
+            Outcome::failed(Reason::InvalidSpec, format!("correct {key}: {errors}"))
+        })
     }
 }
 
@@ -127,19 +156,32 @@ fn retry((namespace, name): &ResourceKey, error: &ApiError) -> Option<Duration> 
 impl<'a> Reconcile<'a> {
     async fn run(&mut self) -> Result<Report, Stop> {
         let resource = self.resource;
-        let (Some(config), Some((store_key, project))) = (&resource.config, &resource.source) else {
+        let (Some(config), Some((store_key, project))) = (&resource.config, &resource.source)
+        else {
             return Err(self.store.clone().err().map_or(Stop::Waiting, Stop::With));
         };
-        if let Some((_, message)) =
-            self.store.iter().find_map(|store| access::refusal(store_key, store, self.meta, project))
+        if let Some((_, message)) = self
+            .store
+            .iter()
+            .find_map(|store| access::refusal(store_key, store, self.meta, project))
         {
             return Err(Stop::With(Outcome::failed(Reason::NotAllowed, message)));
         }
         self.check_claim().await?;
         if config.suspend {
-            let ready = self.controller.cluster.index.namespace(&self.key.0).secret(&resource.claim.target).is_some();
+            let ready = self
+                .controller
+                .cluster
+                .index
+                .namespace(&self.key.0)
+                .secret(&resource.claim.target)
+                .is_some();
             let message = "spec.suspend is true, so the Secret stays as it is".into();
-            return Err(Stop::With(Outcome { ready, reason: Reason::Suspended, message }));
+            return Err(Stop::With(Outcome {
+                ready,
+                reason: Reason::Suspended,
+                message,
+            }));
         }
 
         let Answer { list, failure } = self.ask(config)?;
@@ -156,15 +198,26 @@ impl<'a> Reconcile<'a> {
         let supply = match &list {
             Some(list) => Supply::GitLab(list.flags().collect()),
             // A store that is missing is usually a moment from being applied, and defaults would cost a rollout.
-            None => Supply::LastKnown { from_status: self.values_from_status().await?, cold_start: self.store.is_ok() },
+            None => Supply::LastKnown {
+                from_status: self.values_from_status().await?,
+                cold_start: self.store.is_ok(),
+            },
         };
         let contents = self.publish(config, supply).await?;
-        if is_waiting { Err(Stop::Waiting) } else { Ok(Report { outcome, contents }) }
+        if is_waiting {
+            Err(Stop::Waiting)
+        } else {
+            Ok(Report { outcome, contents })
+        }
     }
 
     fn needs_repair(&self) -> bool {
         let namespace = self.controller.cluster.index.namespace(&self.key.0);
-        let mut secrets = self.resource.claim.secrets().filter_map(|(_, name)| namespace.secrets.get(name));
+        let mut secrets = self
+            .resource
+            .claim
+            .secrets()
+            .filter_map(|(_, name)| namespace.secrets.get(name));
         secrets.any(|secret| {
             let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
             secrets::last_values_of(secret, self.resource).is_some_and(is_damaged)
@@ -177,10 +230,15 @@ impl<'a> Reconcile<'a> {
         for (_, name) in resource.claim.secrets() {
             let cached = {
                 let namespace = cluster.index.namespace(&self.key.0);
-                if let Some(rival) = namespace.claimant(name).filter(|rival| rival.name != resource.name) {
+                if let Some(rival) = namespace
+                    .claimant(name)
+                    .filter(|rival| rival.name != resource.name)
+                {
                     return Err(Conflict::rival(name, &rival.name).into());
                 }
-                namespace.secret(name).map(|secret| Conflict::with(name, secret, resource))
+                namespace
+                    .secret(name)
+                    .map(|secret| Conflict::with(name, secret, resource))
             };
             let conflict = match cached {
                 Some(conflict) => conflict,
@@ -196,7 +254,9 @@ impl<'a> Reconcile<'a> {
     /// A Secret that is not in the index may exist all the same.
     async fn look_for(&mut self, name: &'a str) -> Result<Option<Conflict>, ApiError> {
         let cluster = &self.controller.cluster;
-        let Some(json) = cluster.api.get(&path::secret(&self.key.0, name)).await? else { return Ok(None) };
+        let Some(json) = cluster.api.get(&path::secret(&self.key.0, name)).await? else {
+            return Ok(None);
+        };
         let secret = Secret::parse(&json)?;
         let conflict = Conflict::with(name, &secret, self.resource);
         if secret.labelled {
@@ -210,7 +270,8 @@ impl<'a> Reconcile<'a> {
     fn ask(&mut self, config: &Config) -> Result<Answer, Stop> {
         let controller = self.controller;
         let resource = self.resource;
-        let (Ok(store), Some(source @ (store_key, project))) = (&self.store, &resource.source) else {
+        let (Ok(store), Some(source @ (store_key, project))) = (&self.store, &resource.source)
+        else {
             return Ok(Answer::default());
         };
         controller.set_source(self.key, Some(source));
@@ -221,9 +282,13 @@ impl<'a> Reconcile<'a> {
             spec: digest(&(&resource.uid, resource.generation)),
             force_sync: digest(&resource.force_sync),
         };
-        let answer = controller.poller(store_key, store).read(project, self.key, subscription);
+        let answer = controller
+            .poller(store_key, store)
+            .read(project, self.key, subscription);
         // A project that has moved may have left the group that was allowed.
-        if answer.list.as_ref().is_some_and(|list| list.redirected) && !store.allows_any_project(&self.meta.labels) {
+        if answer.list.as_ref().is_some_and(|list| list.redirected)
+            && !store.allows_any_project(&self.meta.labels)
+        {
             let message = format!(
                 "project {project} has moved, and {store_key} allows only some projects; give its new path or its number"
             );
@@ -236,41 +301,79 @@ impl<'a> Reconcile<'a> {
     async fn values_from_status(&self) -> Result<Option<Values>, ApiError> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
-        let target = cluster.index.namespace(&self.key.0).secrets.get(&*resource.claim.target).cloned();
+        let target = cluster
+            .index
+            .namespace(&self.key.0)
+            .secrets
+            .get(&*resource.claim.target)
+            .cloned();
         if !resource.status.has_flags
             || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
         {
             return Ok(None);
         }
-        let Some(json) = cluster.api.get(&path::resource(&self.key.0, &resource.name)).await? else { return Ok(None) };
-        Ok(secrets::values_in(&serde_json::from_str::<Stored>(&json)?.status()))
+        let Some(json) = cluster
+            .api
+            .get(&path::resource(&self.key.0, &resource.name))
+            .await?
+        else {
+            return Ok(None);
+        };
+        Ok(secrets::values_in(
+            &serde_json::from_str::<Stored>(&json)?.status(),
+        ))
     }
 
     /// Writes the Secrets, and returns what status should say of them.
-    async fn publish(&mut self, config: &Config, supply: Supply<'_>) -> Result<Option<crate::api::Contents>, Stop> {
+    async fn publish(
+        &mut self,
+        config: &Config,
+        supply: Supply<'_>,
+    ) -> Result<Option<crate::api::Contents>, Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
         let (publication, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
             let snapshot = cluster.snapshot(&namespace);
-            let environment = &self.meta.environment_of(resource, &self.keywords, &cluster.operator);
-            let inputs = Inputs { snapshot, resource, config, environment, keywords: &self.keywords, supply };
-            let Some(mut publication) = secrets::publish(&inputs) else { return Ok(None) };
+            let environment =
+                &self
+                    .meta
+                    .environment_of(resource, &self.keywords, &cluster.operator);
+            let inputs = Inputs {
+                snapshot,
+                resource,
+                config,
+                environment,
+                keywords: &self.keywords,
+                supply,
+            };
+            let Some(mut publication) = secrets::publish(&inputs) else {
+                return Ok(None);
+            };
             let mut writes = Vec::new();
             for ((_, name), values) in resource.claim.secrets().zip(&publication.secrets) {
-                let unlabelled = self.unlabelled.iter().find(|(other, _)| *other == name).map(|(_, secret)| secret);
+                let unlabelled = self
+                    .unlabelled
+                    .iter()
+                    .find(|(other, _)| *other == name)
+                    .map(|(_, secret)| secret);
                 let known = unlabelled.or(namespace.secrets.get(name).map(|secret| &**secret));
                 let history = secret::history(known, values, publication.provisional, snapshot.now);
                 let changed_at = &mut publication.contents.last_change_time;
                 *changed_at = Some(history.changed_at).max(*changed_at);
                 let note = status::change_note(name, known, values);
-                writes.extend(secret::write(name, known, resource, values, &history).map(|write| (name, write, note)));
+                writes.extend(
+                    secret::write(name, known, resource, values, &history)
+                        .map(|write| (name, write, note)),
+                );
             }
             (publication, writes)
         };
         for (name, write, (reason, note)) in writes {
             self.write(name, write).await?;
-            self.controller.events.normal(&status::subject(&self.key.0, resource), reason, &note);
+            self.controller
+                .events
+                .normal(&status::subject(&self.key.0, resource), reason, &note);
         }
         if let Some(reading) = self.controller.readings.lock().get_mut(self.key) {
             reading.stale_flags = publication.stale_flags;
@@ -284,15 +387,26 @@ impl<'a> Reconcile<'a> {
         let namespace = &self.key.0;
         let written = match write {
             Write::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
-            Write::Patch(patch) => cluster.api.patch(&path::secret(namespace, name), &patch).await,
+            Write::Patch(patch) => {
+                cluster
+                    .api
+                    .patch(&path::secret(namespace, name), &patch)
+                    .await
+            }
         };
         match written {
             Ok(json) => cluster.index.learn(WatchedKind::Secrets, &json),
-            Err(ApiError::Refused { code: 400 | 403 | 413 | 422, message }) => {
+            Err(ApiError::Refused {
+                code: 400 | 403 | 413 | 422,
+                message,
+            }) => {
                 let message = format!(
                     "Secret {name} cannot be written: {message}; lift the quota or policy, or delete the Secret if it is immutable"
                 );
-                return Err(Stop::With(Outcome::failed(Reason::SecretWriteFailed, message)));
+                return Err(Stop::With(Outcome::failed(
+                    Reason::SecretWriteFailed,
+                    message,
+                )));
             }
             Err(error) => return Err(error.into()),
         }

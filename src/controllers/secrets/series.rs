@@ -7,12 +7,22 @@ use std::fmt::{Display, Write};
 
 impl SecretController {
     /// Each gives one gauge in Prometheus's text format. A scrape sends them in turn, so that it never holds them all.
-    pub const GAUGES: [fn(&Self) -> String; 4] = [Self::ready, Self::behind, Self::sync_times, Self::stale_flags];
+    pub const GAUGES: [fn(&Self) -> String; 4] = [
+        Self::ready,
+        Self::behind,
+        Self::sync_times,
+        Self::stale_flags,
+    ];
 
     fn ready(&self) -> String {
-        let mut gauge = Gauge::new("glff_resource_ready", "Whether a resource is Ready, and why.");
+        let mut gauge = Gauge::new(
+            "glff_resource_ready",
+            "Whether a resource is Ready, and why.",
+        );
         self.each_resource(|key, resource| {
-            if let Some((reason, (ready, _))) = resource.status.reason.zip(resource.status.transition) {
+            if let Some((reason, (ready, _))) =
+                resource.status.reason.zip(resource.status.transition)
+            {
                 gauge.series(key, format_args!(",reason=\"{reason}\""), u8::from(ready));
             }
         });
@@ -20,22 +30,33 @@ impl SecretController {
     }
 
     fn behind(&self) -> String {
-        let mut gauge = Gauge::new("glff_workloads_behind", "Workloads that lack a resource's current flags.");
+        let mut gauge = Gauge::new(
+            "glff_workloads_behind",
+            "Workloads that lack a resource's current flags.",
+        );
         self.each_resource(|key, resource| gauge.series(key, "", resource.status.behind));
         gauge.text
     }
 
     fn sync_times(&self) -> String {
-        let mut gauge = Gauge::new("glff_last_sync_timestamp_seconds", "When GitLab last gave a whole list.");
+        let mut gauge = Gauge::new(
+            "glff_last_sync_timestamp_seconds",
+            "When GitLab last gave a whole list.",
+        );
         let pollers: Vec<_> = self.pollers.lock().values().cloned().collect();
         for poller in pollers {
-            poller.schedule().each_sync_time(|key, time| gauge.series(key, "", time.as_second()));
+            poller
+                .schedule()
+                .each_sync_time(|key, time| gauge.series(key, "", time.as_second()));
         }
         gauge.text
     }
 
     fn stale_flags(&self) -> String {
-        let mut gauge = Gauge::new("glff_stale_flags", "Flags that have been on everywhere for --stale-after.");
+        let mut gauge = Gauge::new(
+            "glff_stale_flags",
+            "Flags that have been on everywhere for --stale-after.",
+        );
         for (key, reading) in self.readings.lock().iter() {
             gauge.series(key, "", reading.stale_flags);
         }
@@ -58,12 +79,23 @@ struct Gauge {
 
 impl Gauge {
     fn new(metric: &'static str, help: &str) -> Self {
-        Self { metric, text: format!("# HELP {metric} {help}\n# TYPE {metric} gauge\n") }
+        Self {
+            metric,
+            text: format!("# HELP {metric} {help}\n# TYPE {metric} gauge\n"),
+        }
     }
 
     /// Kubernetes allows nothing in these names that would need escaping.
-    fn series(&mut self, (namespace, name): &ResourceKey, more_labels: impl Display, value: impl Display) {
+    fn series(
+        &mut self,
+        (namespace, name): &ResourceKey,
+        more_labels: impl Display,
+        value: impl Display,
+    ) {
         let Self { metric, text } = self;
-        let _ = writeln!(text, "{metric}{{name=\"{name}\",namespace=\"{namespace}\"{more_labels}}} {value}");
+        let _ = writeln!(
+            text,
+            "{metric}{{name=\"{name}\",namespace=\"{namespace}\"{more_labels}}} {value}"
+        );
     }
 }

@@ -31,15 +31,21 @@ pub fn subject<'a>(namespace: &'a str, resource: &'a Resource) -> Subject<'a> {
 pub fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
     match known.filter(|secret| secret.deleted_at.is_none()) {
         None => ("SecretCreated", format!("Secret {name} was created")),
-        Some(secret) if secret.live == *values => {
-            ("SecretUpdated", format!("Secret {name} has a new owner or settings; its values stay"))
-        }
-        Some(secret) if secret.good.as_ref() == Some(values) => {
-            ("SecretRepaired", format!("an edit of Secret {name} was undone"))
-        }
-        Some(secret) => {
-            ("FlagsChanged", format!("{} changed in Secret {name}", some_of(secret.live.changed_keys(values), 12)))
-        }
+        Some(secret) if secret.live == *values => (
+            "SecretUpdated",
+            format!("Secret {name} has a new owner or settings; its values stay"),
+        ),
+        Some(secret) if secret.good.as_ref() == Some(values) => (
+            "SecretRepaired",
+            format!("an edit of Secret {name} was undone"),
+        ),
+        Some(secret) => (
+            "FlagsChanged",
+            format!(
+                "{} changed in Secret {name}",
+                some_of(secret.live.changed_keys(values), 12)
+            ),
+        ),
     }
 }
 
@@ -63,7 +69,12 @@ impl SecretController {
         let stored = &resource.status;
         let is_valid = resource.config.is_some();
         let summary = &Summary {
-            readiness: Readiness::new(&outcome, resource.generation, stored.transition, jiff::Timestamp::now()),
+            readiness: Readiness::new(
+                &outcome,
+                resource.generation,
+                stored.transition,
+                jiff::Timestamp::now(),
+            ),
             environment_source: is_valid.then(|| format!("{:?}", environment.source)),
             environment_scope: is_valid.then_some(environment.scope),
             secret_name: Some(crate::text::cut(resource.claim.target.to_string(), 253)),
@@ -72,9 +83,16 @@ impl SecretController {
         if contents.is_none() && digest(summary) == stored.summary {
             return Ok(());
         }
-        let patch = json!({"metadata": {"uid": resource.uid}, "status": Status { summary, contents }});
-        let json =
-            self.cluster.api.patch(&format!("{}/status", path::resource(namespace, &resource.name)), &patch).await?;
+        let patch =
+            json!({"metadata": {"uid": resource.uid}, "status": Status { summary, contents }});
+        let json = self
+            .cluster
+            .api
+            .patch(
+                &format!("{}/status", path::resource(namespace, &resource.name)),
+                &patch,
+            )
+            .await?;
         self.cluster.index.learn(WatchedKind::Resources, &json);
 
         let about = subject(namespace, resource);

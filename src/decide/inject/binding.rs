@@ -35,8 +35,14 @@ impl<'a> Binding<'a> {
 
     /// Later entries of `envFrom` win, so Secrets go in ascending rank.
     pub fn rank(&self) -> (i64, &str) {
-        let name = self.resource.map_or_else(|| self.secret.strip_suffix("-secrets"), |resource| Some(&resource.name));
-        (self.config().map_or(0, |config| config.inject.priority), name.unwrap_or(&self.secret))
+        let name = self.resource.map_or_else(
+            || self.secret.strip_suffix("-secrets"),
+            |resource| Some(&resource.name),
+        );
+        (
+            self.config().map_or(0, |config| config.inject.priority),
+            name.unwrap_or(&self.secret),
+        )
     }
 }
 
@@ -52,8 +58,14 @@ pub struct AllowedChanges {
 }
 
 pub fn selects(resource: &Resource, pod: Pod) -> bool {
-    let Some(config) = &resource.config else { return false };
-    config.inject.selector.as_ref().is_some_and(|selector| selector.matches(|key| pod.label(key)))
+    let Some(config) = &resource.config else {
+        return false;
+    };
+    config
+        .inject
+        .selector
+        .as_ref()
+        .is_some_and(|selector| selector.matches(|key| pod.label(key)))
         || pod.named_resources().any(|name| *name == *resource.name)
 }
 
@@ -70,7 +82,10 @@ pub fn bindings<'a>(
         return Vec::new();
     }
     let namespace = snapshot.namespace;
-    let sources = || pod.containers().flat_map(|container| container.env_from.iter());
+    let sources = || {
+        pod.containers()
+            .flat_map(|container| container.env_from.iter())
+    };
     let own_entries = || {
         sources()
             .filter_map(|source| source.plain_secret())
@@ -78,49 +93,79 @@ pub fn bindings<'a>(
     };
     let mut bindings = Vec::<Binding>::new();
 
-    for resource in namespace.all_resources().filter(|resource| selects(resource, pod)) {
+    for resource in namespace
+        .all_resources()
+        .filter(|resource| selects(resource, pod))
+    {
         let own = own_entries().find(|secret| namespace.belongs(secret, resource));
         let binding = match own {
-            Some(own) => namespace.may_inject(resource, own).then(|| (own.into(), Via::OwnEntry)),
+            Some(own) => namespace
+                .may_inject(resource, own)
+                .then(|| (own.into(), Via::OwnEntry)),
             None => ours(namespace, resource, pod, before, allowed),
         };
-        let Some((secret, via)) = binding else { continue };
+        let Some((secret, via)) = binding else {
+            continue;
+        };
         // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
         bindings.retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
         if !bindings.iter().any(|other| other.secret == secret) {
-            bindings.push(Binding { secret, resource: Some(resource), via });
+            bindings.push(Binding {
+                secret,
+                resource: Some(resource),
+                via,
+            });
         }
     }
 
     let has = |bindings: &[Binding], secret: &str| {
-        bindings.iter().any(|binding| binding.secret == secret) || own_entries().any(|own| own == secret)
+        bindings.iter().any(|binding| binding.secret == secret)
+            || own_entries().any(|own| own == secret)
     };
     for secret in before.secrets() {
         if has(&bindings, secret) {
             continue;
         }
         let resource = namespace.holder(secret);
-        let stands_in = |pod: Pod| pod.named_resources().any(|name| namespace.stands_in_for(secret, name));
+        let stands_in = |pod: Pod| {
+            pod.named_resources()
+                .any(|name| namespace.stands_in_for(secret, name))
+        };
         let replaced = resource.is_some_and(|resource| {
-            bindings.iter().any(|binding| binding.resource.is_some_and(|other| other.name == resource.name))
+            bindings.iter().any(|binding| {
+                binding
+                    .resource
+                    .is_some_and(|other| other.name == resource.name)
+            })
         });
         let unwanted = match resource {
             Some(resource) => resource.config.is_some(),
             None => {
-                snapshot.removal_time(secret).is_some_and(|due| due <= snapshot.now)
+                snapshot
+                    .removal_time(secret)
+                    .is_some_and(|due| due <= snapshot.now)
                     || (stands_in(old_pod) && !stands_in(pod))
             }
         };
         if !(replaced || allowed.remove && unwanted) {
-            bindings.push(Binding { secret: secret.clone(), resource, via: via_before(before, secret) });
+            bindings.push(Binding {
+                secret: secret.clone(),
+                resource,
+                via: via_before(before, secret),
+            });
         }
     }
 
     if allowed.wait {
         for secret in awaited(namespace, pod).map(names::default_secret) {
-            let is_free = namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
+            let is_free =
+                namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
             if is_free && !has(&bindings, &secret) {
-                bindings.push(Binding { secret: secret.into(), resource: None, via: Via::EnvFrom });
+                bindings.push(Binding {
+                    secret: secret.into(),
+                    resource: None,
+                    via: Via::EnvFrom,
+                });
             }
         }
     }
@@ -130,11 +175,16 @@ pub fn bindings<'a>(
 
 /// The resources that `pod` names and that do not exist.
 pub fn awaited<'a>(namespace: &Namespace, pod: Pod<'a>) -> impl Iterator<Item = &'a str> {
-    pod.named_resources().filter(|name| !namespace.resources.contains_key(*name))
+    pod.named_resources()
+        .filter(|name| !namespace.resources.contains_key(*name))
 }
 
 fn via_before(before: &PodMarks, secret: &str) -> Via {
-    if before.injected.iter().any(|ours| ours == secret) { Via::EnvFrom } else { Via::PodAnnotation }
+    if before.injected.iter().any(|ours| ours == secret) {
+        Via::EnvFrom
+    } else {
+        Via::PodAnnotation
+    }
 }
 
 /// The Secret that we give to `pod` for a resource that selects it.
@@ -145,19 +195,36 @@ fn ours<'a>(
     before: &PodMarks<'a>,
     allowed: AllowedChanges,
 ) -> Option<(SecretName<'a>, Via)> {
-    let wanted = resource.claim.secret_for(if resource.claim.ranges.is_empty() { None } else { pod.version() });
-    let held = before.secrets().find(|secret| namespace.belongs(secret, resource));
+    let wanted = resource
+        .claim
+        .secret_for(if resource.claim.ranges.is_empty() {
+            None
+        } else {
+            pod.version()
+        });
+    let held = before
+        .secrets()
+        .find(|secret| namespace.belongs(secret, resource));
     let may_switch = match held {
         Some(held) if held == wanted => true,
         // Across a change of version, waiting for the right Secret is better than running with the wrong one.
         Some(held) => {
-            allowed.remove && (namespace.is_filled(wanted) || allowed.relabelled && resource.claim.is_family(held))
+            allowed.remove
+                && (namespace.is_filled(wanted)
+                    || allowed.relabelled && resource.claim.is_family(held))
         }
         None => allowed.add && (allowed.wait || namespace.is_filled(wanted)),
     };
     if may_switch && namespace.may_inject(resource, wanted) {
         let in_pods = resource.config.as_ref()?.inject.mode == Mode::Pod;
-        return Some((wanted.into(), if in_pods { Via::PodAnnotation } else { Via::EnvFrom }));
+        return Some((
+            wanted.into(),
+            if in_pods {
+                Via::PodAnnotation
+            } else {
+                Via::EnvFrom
+            },
+        ));
     }
     held.map(|held| (held.clone(), via_before(before, held)))
 }

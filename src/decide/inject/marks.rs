@@ -27,13 +27,19 @@ impl<'a> ObservedChecksums<'a> {
     fn parse(text: Option<&'a str>) -> Self {
         let observed = |entry: &'a str| match entry.split_once('=')? {
             (secret, "pending") => Some((secret.into(), ObservedChecksum::Pending)),
-            (secret, hex) => Some((secret.into(), ObservedChecksum::Known(Checksum::parse(hex)?))),
+            (secret, hex) => Some((
+                secret.into(),
+                ObservedChecksum::Known(Checksum::parse(hex)?),
+            )),
         };
         Self(comma_separated(text).filter_map(observed).collect())
     }
 
     pub fn get(&self, secret: &str) -> Option<ObservedChecksum> {
-        self.0.iter().find(|(name, _)| name == secret).map(|(_, observed)| *observed)
+        self.0
+            .iter()
+            .find(|(name, _)| name == secret)
+            .map(|(_, observed)| *observed)
     }
 
     pub fn text(&self) -> Option<String> {
@@ -77,14 +83,31 @@ impl<'a> PodMarks<'a> {
     pub fn read(kind: &Kind, pod: Pod<'a>) -> Self {
         let names = |list| comma_separated(list).map(Cow::from).collect::<Vec<_>>();
         // A Pod keeps a record of its own: what its template got must not spread to containers added since.
-        let injected = names(pod.annotation(|a| if kind.is_pod() { &a.injected_in_pod } else { &a.injected }));
+        let injected = names(pod.annotation(|a| {
+            if kind.is_pod() {
+                &a.injected_in_pod
+            } else {
+                &a.injected
+            }
+        }));
         let mut entries = Vec::new();
         for container in pod.containers() {
             for (position, source) in container.env_from.iter().enumerate() {
-                if let Some(secret) = source.plain_secret().filter(|secret| injected.iter().any(|ours| ours == secret))
+                if let Some(secret) = source
+                    .plain_secret()
+                    .filter(|secret| injected.iter().any(|ours| ours == secret))
                 {
-                    let optional = source.secret_ref.as_ref().and_then(|secret| secret.optional).unwrap_or(false);
-                    entries.push(Entry { container: &container.name, position, secret: secret.into(), optional });
+                    let optional = source
+                        .secret_ref
+                        .as_ref()
+                        .and_then(|secret| secret.optional)
+                        .unwrap_or(false);
+                    entries.push(Entry {
+                        container: &container.name,
+                        position,
+                        secret: secret.into(),
+                        optional,
+                    });
                 }
             }
         }
@@ -109,12 +132,19 @@ impl<'a> PodMarks<'a> {
     pub fn delivers_as(&self, other: &Self) -> bool {
         let delivery = |entry: &Entry<'a>| (entry.container, entry.secret.clone());
         self.pod_secrets == other.pod_secrets
-            && self.entries.iter().map(delivery).eq(other.entries.iter().map(delivery))
+            && self
+                .entries
+                .iter()
+                .map(delivery)
+                .eq(other.entries.iter().map(delivery))
     }
 
     /// Lets the loop and the webhook see whether they want the same.
     pub fn fingerprint(&self) -> Checksum {
-        let entries = self.entries.iter().map(|entry| format!("{}:{}", entry.container, entry.secret));
+        let entries = self
+            .entries
+            .iter()
+            .map(|entry| format!("{}:{}", entry.container, entry.secret));
         let parts = [
             entries.collect::<Vec<_>>().join(","),
             self.pod_secrets.join(","),
@@ -139,7 +169,9 @@ impl<'a> WorkloadMarks<'a> {
         Self {
             reload: Added::read(Some(meta)),
             baseline: ObservedChecksums::parse(meta.annotation(|a| &a.baseline)),
-            rolled_at: meta.annotation(|a| &a.rolled_at).and_then(|time| time.parse().ok()),
+            rolled_at: meta
+                .annotation(|a| &a.rolled_at)
+                .and_then(|time| time.parse().ok()),
         }
     }
 }

@@ -32,11 +32,19 @@ pub struct Mutation {
 }
 
 /// `request` was read from `body`.
-pub fn mutate<'a>(request: &'a Request<'a, Object<'a>>, body: &str, snapshot: Snapshot<'a>) -> Mutation {
+pub fn mutate<'a>(
+    request: &'a Request<'a, Object<'a>>,
+    body: &str,
+    snapshot: Snapshot<'a>,
+) -> Mutation {
     decide(request, body, snapshot).unwrap_or_default()
 }
 
-fn decide<'a>(request: &'a Request<'a, Object<'a>>, body: &str, snapshot: Snapshot<'a>) -> Option<Mutation> {
+fn decide<'a>(
+    request: &'a Request<'a, Object<'a>>,
+    body: &str,
+    snapshot: Snapshot<'a>,
+) -> Option<Mutation> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind)?;
     let subject = Subject::new(kind, request.object.as_ref()?).filter(Subject::may_be_patched)?;
     if kind.is_pod() && !snapshot.operator.gates.on(Gate::PodInjection) {
@@ -46,17 +54,35 @@ fn decide<'a>(request: &'a Request<'a, Object<'a>>, body: &str, snapshot: Snapsh
         Operation::Create => subject.plan_creation(snapshot),
         Operation::Update if kind.mutable => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
-            update(&subject, &old, Cause::of(request.field_manager()), body, snapshot)
+            update(
+                &subject,
+                &old,
+                Cause::of(request.field_manager()),
+                body,
+                snapshot,
+            )
         }
         _ => return None,
     };
     // Only a controller would read warnings about what a controller made.
-    let warnings =
-        if subject.object.metadata.controller().is_none() { warnings(&subject, &plan, snapshot) } else { Vec::new() };
-    Some(Mutation { patch: Patch::between(&subject, &plan), warnings })
+    let warnings = if subject.object.metadata.controller().is_none() {
+        warnings(&subject, &plan, snapshot)
+    } else {
+        Vec::new()
+    };
+    Some(Mutation {
+        patch: Patch::between(&subject, &plan),
+        warnings,
+    })
 }
 
-fn update<'a>(subject: &Subject<'a>, old: &Subject<'a>, cause: Cause, body: &str, snapshot: Snapshot<'a>) -> Plan<'a> {
+fn update<'a>(
+    subject: &Subject<'a>,
+    old: &Subject<'a>,
+    cause: Cause,
+    body: &str,
+    snapshot: Snapshot<'a>,
+) -> Plan<'a> {
     let hold = || subject.plan_hold(snapshot, old);
     match cause {
         Cause::SyncAnnotations => hold(),
@@ -70,7 +96,11 @@ fn update<'a>(subject: &Subject<'a>, old: &Subject<'a>, cause: Cause, body: &str
                 return plan;
             }
             let hold = hold();
-            if restores_template(subject, &hold, body) == Some(false) { plan } else { hold }
+            if restores_template(subject, &hold, body) == Some(false) {
+                plan
+            } else {
+                hold
+            }
         }
     }
 }
@@ -107,24 +137,47 @@ fn restores_template(subject: &Subject, hold: &Plan, body: &str) -> Option<bool>
 fn warnings(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let mut warnings = Vec::new();
     if !subject.kind.is_pod() && subject.object.metadata.annotation(|a| &a.inject).is_some() {
-        warnings.push(format!("{} has no effect here; move it to the Pod template", names::INJECT));
+        warnings.push(format!(
+            "{} has no effect here; move it to the Pod template",
+            names::INJECT
+        ));
     }
     for name in binding::awaited(snapshot.namespace, subject.pod) {
         let secret = names::default_secret(name);
-        let waits =
-            if plan.on_pod.has(&secret) { format!("; Pods will wait for Secret {secret}") } else { String::new() };
-        warnings.push(format!("{} {} does not exist yet{waits}", names::FLAGS_KIND, quoted(name)));
+        let waits = if plan.on_pod.has(&secret) {
+            format!("; Pods will wait for Secret {secret}")
+        } else {
+            String::new()
+        };
+        warnings.push(format!(
+            "{} {} does not exist yet{waits}",
+            names::FLAGS_KIND,
+            quoted(name)
+        ));
     }
     for container in subject.pod.containers() {
-        for variable in container.env.iter().filter(|variable| values::is_our_key(&variable.name)) {
+        for variable in container
+            .env
+            .iter()
+            .filter(|variable| values::is_our_key(&variable.name))
+        {
             let reaches = |binding: &Binding| {
-                let here = |entry: &marks::Entry| entry.secret == binding.secret && *entry.container == *container.name;
+                let here = |entry: &marks::Entry| {
+                    entry.secret == binding.secret && *entry.container == *container.name
+                };
                 binding.via != Via::EnvFrom || plan.on_pod.entries.iter().any(here)
             };
             let holds = |binding: &Binding| {
-                snapshot.namespace.secret(&binding.secret).is_none_or(|secret| secret.live.contains(&variable.name))
+                snapshot
+                    .namespace
+                    .secret(&binding.secret)
+                    .is_none_or(|secret| secret.live.contains(&variable.name))
             };
-            if plan.bindings.iter().any(|binding| reaches(binding) && holds(binding)) {
+            if plan
+                .bindings
+                .iter()
+                .any(|binding| reaches(binding) && holds(binding))
+            {
                 warnings.push(format!(
                     "env {} of container {} hides the flag of that name",
                     &*variable.name, &*container.name

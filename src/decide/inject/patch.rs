@@ -41,7 +41,12 @@ impl Patch {
 
     fn push(&mut self, op: &str, path: &[&str], value: Option<impl Serialize>) {
         self.0.reserve(if self.0.is_empty() { 1000 } else { 0 });
-        let head = [if self.0.is_empty() { "[" } else { "," }, r#"{"op":""#, op, r#"","path":""#];
+        let head = [
+            if self.0.is_empty() { "[" } else { "," },
+            r#"{"op":""#,
+            op,
+            r#"","path":""#,
+        ];
         for part in head.iter().chain(path) {
             self.0.extend_from_slice(part.as_bytes());
         }
@@ -64,10 +69,16 @@ impl Patch {
 
     fn entries(&mut self, subject: &Subject, plan: &Plan) {
         let dropped = |entry: &Entry| !plan.on_pod.injected.contains(&entry.secret);
-        let declared = if subject.on_pod.entries.iter().any(dropped) { declared_by_user(subject) } else { Vec::new() };
+        let declared = if subject.on_pod.entries.iter().any(dropped) {
+            declared_by_user(subject)
+        } else {
+            Vec::new()
+        };
         let is_ours = |entry: &&Entry| {
             !(dropped(entry)
-                && declared.iter().any(|(container, secret)| container == entry.container && *secret == entry.secret))
+                && declared.iter().any(|(container, secret)| {
+                    container == entry.container && *secret == entry.secret
+                }))
         };
         for (list, containers) in subject.pod.lists {
             for (at, container) in containers.iter().enumerate() {
@@ -75,7 +86,15 @@ impl Patch {
                 let found = subject.on_pod.entries.iter().filter(here).filter(is_ours);
                 let wanted = plan.on_pod.entries.iter().filter(here);
                 if !found.clone().eq(wanted.clone()) {
-                    let path = [subject.kind.pointer(), "/spec/", list, "/", &at.to_string(), "/envFrom"].concat();
+                    let path = [
+                        subject.kind.pointer(),
+                        "/spec/",
+                        list,
+                        "/",
+                        &at.to_string(),
+                        "/envFrom",
+                    ]
+                    .concat();
                     self.env_from(&path, container, found, wanted);
                 }
             }
@@ -92,14 +111,21 @@ impl Patch {
         let others = container.env_from.len() - found.clone().count();
         if others == 0 {
             let sources: Vec<_> = wanted.map(Source::of).collect();
-            return if sources.is_empty() { self.remove(&[path]) } else { self.add(&[path], sources) };
+            return if sources.is_empty() {
+                self.remove(&[path])
+            } else {
+                self.add(&[path], sources)
+            };
         }
         for entry in found.rev() {
             self.remove(&[path, "/", &entry.position.to_string()]);
         }
         for (placed, entry) in wanted.enumerate() {
-            let index =
-                if entry.position < others + placed { entry.position.to_string().into() } else { Cow::from("-") };
+            let index = if entry.position < others + placed {
+                entry.position.to_string().into()
+            } else {
+                Cow::from("-")
+            };
             self.add(&[path, "/", &index], Source::of(entry));
         }
     }
@@ -107,12 +133,27 @@ impl Patch {
     fn pod_annotations(&mut self, subject: &Subject, plan: &Plan) {
         let found = &subject.on_pod;
         let wanted = &plan.on_pod;
-        let record = if subject.kind.is_pod() { names::INJECTED_IN_POD } else { names::INJECTED };
+        let record = if subject.kind.is_pod() {
+            names::INJECTED_IN_POD
+        } else {
+            names::INJECTED
+        };
         let mut edits = Edits::default();
-        edits.compare(record, &found.injected, &wanted.injected, |secrets| joined(secrets));
-        edits.compare(names::POD_SECRETS, &found.pod_secrets, &wanted.pod_secrets, |secrets| joined(secrets));
-        edits
-            .compare(names::CHECKSUM, &found.checksums, &wanted.checksums, |checksums| checksums.text().map(Cow::from));
+        edits.compare(record, &found.injected, &wanted.injected, |secrets| {
+            joined(secrets)
+        });
+        edits.compare(
+            names::POD_SECRETS,
+            &found.pod_secrets,
+            &wanted.pod_secrets,
+            |secrets| joined(secrets),
+        );
+        edits.compare(
+            names::CHECKSUM,
+            &found.checksums,
+            &wanted.checksums,
+            |checksums| checksums.text().map(Cow::from),
+        );
         edits.reload(subject.pod.meta, &found.reload, &wanted.reload);
         self.annotations(subject.kind.pointer(), subject.pod.meta, edits);
     }
@@ -123,10 +164,18 @@ impl Patch {
         let meta = Some(&subject.object.metadata);
         let mut edits = Edits::default();
         edits.reload(meta, &found.reload, &wanted.reload);
-        edits.compare(names::BASELINE, &found.baseline, &wanted.baseline, |checksums| checksums.text().map(Cow::from));
-        edits.compare(names::ROLLED_AT, &found.rolled_at, &wanted.rolled_at, |time| {
-            time.map(|time| time.to_string().into())
-        });
+        edits.compare(
+            names::BASELINE,
+            &found.baseline,
+            &wanted.baseline,
+            |checksums| checksums.text().map(Cow::from),
+        );
+        edits.compare(
+            names::ROLLED_AT,
+            &found.rolled_at,
+            &wanted.rolled_at,
+            |time| time.map(|time| time.to_string().into()),
+        );
         self.annotations("", meta, edits);
     }
 
@@ -190,7 +239,11 @@ impl<'a> Edits<'a> {
 
 impl Serialize for Edits<'_> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.0.iter().filter_map(|(key, value)| Some((key, value.as_ref()?))))
+        serializer.collect_map(
+            self.0
+                .iter()
+                .filter_map(|(key, value)| Some((key, value.as_ref()?))),
+        )
     }
 }
 
@@ -209,25 +262,42 @@ struct SecretRef<'a> {
 
 impl<'a> Source<'a> {
     fn of(entry: &'a Entry) -> Self {
-        Self { secret_ref: SecretRef { name: &entry.secret, optional: entry.optional } }
+        Self {
+            secret_ref: SecretRef {
+                name: &entry.secret,
+                optional: entry.optional,
+            },
+        }
     }
 }
 
 /// The containers and Secrets that the user's manifest names. They may have written an entry after we added the same one.
 fn declared_by_user(subject: &Subject) -> Vec<(String, String)> {
-    let applied = subject.object.metadata.annotations.as_ref().and_then(|annotations| annotations.last_applied);
-    let manifest: String = applied.and_then(|escaped| serde_json::from_str(escaped.get()).ok()).unwrap_or_default();
+    let applied = subject
+        .object
+        .metadata
+        .annotations
+        .as_ref()
+        .and_then(|annotations| annotations.last_applied);
+    let manifest: String = applied
+        .and_then(|escaped| serde_json::from_str(escaped.get()).ok())
+        .unwrap_or_default();
     let object: Object = serde_json::from_str(&manifest).unwrap_or_default();
     // A manifest that was exported from a cluster has our record in it, and the entries are still ours.
-    let Some(manifest) = Subject::new(subject.kind, &object).filter(|manifest| manifest.on_pod.injected.is_empty())
+    let Some(manifest) =
+        Subject::new(subject.kind, &object).filter(|manifest| manifest.on_pod.injected.is_empty())
     else {
         return Vec::new();
     };
-    let entries = manifest
-        .pod
-        .containers()
-        .flat_map(|container| container.env_from.iter().map(move |source| (container, source)));
+    let entries = manifest.pod.containers().flat_map(|container| {
+        container
+            .env_from
+            .iter()
+            .map(move |source| (container, source))
+    });
     entries
-        .filter_map(|(container, source)| Some((container.name.to_string(), source.plain_secret()?.into())))
+        .filter_map(|(container, source)| {
+            Some((container.name.to_string(), source.plain_secret()?.into()))
+        })
         .collect()
 }

@@ -26,7 +26,10 @@ impl Cause {
     pub fn of(field_manager: &str) -> Self {
         match field_manager.strip_prefix(names::FIELD_MANAGER) {
             Some("") => Self::SyncAnnotations,
-            Some(rest) => rest.strip_prefix("-").and_then(Checksum::parse).map_or(Self::Apply, Self::Roll),
+            Some(rest) => rest
+                .strip_prefix("-")
+                .and_then(Checksum::parse)
+                .map_or(Self::Apply, Self::Roll),
             None => Self::Apply,
         }
     }
@@ -57,8 +60,18 @@ pub struct Plan<'a> {
 impl<'a> Subject<'a> {
     pub fn new(kind: &'static Kind, object: &'a Object<'a>) -> Option<Self> {
         let pod = kind.pod(object)?;
-        let on_workload = if kind.restarts { WorkloadMarks::read(&object.metadata) } else { WorkloadMarks::default() };
-        Some(Self { kind, object, pod, on_pod: PodMarks::read(kind, pod), on_workload })
+        let on_workload = if kind.restarts {
+            WorkloadMarks::read(&object.metadata)
+        } else {
+            WorkloadMarks::default()
+        };
+        Some(Self {
+            kind,
+            object,
+            pod,
+            on_pod: PodMarks::read(kind, pod),
+            on_workload,
+        })
     }
 
     /// A controller would revert our edit, so what it owns is served through its Pods. A CronJob never looks back at
@@ -66,10 +79,12 @@ impl<'a> Subject<'a> {
     pub fn may_be_patched(&self) -> bool {
         let metadata = &self.object.metadata;
         metadata.deletion_timestamp.is_none()
-            && metadata.controller().is_none_or(|owner| match self.kind.name {
-                "Pod" => owner != "Node",
-                kind => kind == "Job" && owner == "CronJob",
-            })
+            && metadata
+                .controller()
+                .is_none_or(|owner| match self.kind.name {
+                    "Pod" => owner != "Node",
+                    kind => kind == "Job" && owner == "CronJob",
+                })
     }
 
     pub fn levels(&self) -> Levels<'a> {
@@ -80,14 +95,32 @@ impl<'a> Subject<'a> {
         let wait = self.object.metadata.controller().is_none();
         // A Pod or Job that a controller makes has what its template was given, and keeps it.
         let is_own_source = wait && !self.kind.is_pod();
-        self.plan(snapshot, None, AllowedChanges { add: true, wait, remove: is_own_source, relabelled: is_own_source })
+        self.plan(
+            snapshot,
+            None,
+            AllowedChanges {
+                add: true,
+                wait,
+                remove: is_own_source,
+                relabelled: is_own_source,
+            },
+        )
     }
 
     /// For a template that changes anyway.
     pub fn plan_update(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
         let inject = |subject: &Subject<'a>| subject.pod.annotation(|a| &a.inject);
         let relabelled = self.pod.labels() != old.pod.labels() || inject(self) != inject(old);
-        self.plan(snapshot, Some(old), AllowedChanges { add: true, wait: false, remove: relabelled, relabelled })
+        self.plan(
+            snapshot,
+            Some(old),
+            AllowedChanges {
+                add: true,
+                wait: false,
+                remove: relabelled,
+                relabelled,
+            },
+        )
     }
 
     pub fn plan_roll(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
@@ -111,85 +144,167 @@ impl<'a> Subject<'a> {
         plan
     }
 
-    fn plan(&self, snapshot: Snapshot<'a>, old: Option<&Subject<'a>>, allowed: AllowedChanges) -> Plan<'a> {
+    fn plan(
+        &self,
+        snapshot: Snapshot<'a>,
+        old: Option<&Subject<'a>>,
+        allowed: AllowedChanges,
+    ) -> Plan<'a> {
         let before = old.unwrap_or(self);
-        let mut bindings = binding::bindings(snapshot, self.pod, before.pod, &self.on_pod, &before.on_pod, allowed);
+        let mut bindings = binding::bindings(
+            snapshot,
+            self.pod,
+            before.pod,
+            &self.on_pod,
+            &before.on_pod,
+            allowed,
+        );
         if self.kind.is_pod() {
-            for binding in bindings.iter_mut().filter(|binding| binding.via == Via::PodAnnotation) {
+            for binding in bindings
+                .iter_mut()
+                .filter(|binding| binding.via == Via::PodAnnotation)
+            {
                 binding.via = Via::EnvFrom;
             }
         }
         let entries = self.entries(snapshot, &bindings, before);
-        let is_placed = |binding: &Binding| entries.iter().any(|entry| entry.secret == binding.secret);
+        let is_placed =
+            |binding: &Binding| entries.iter().any(|entry| entry.secret == binding.secret);
         bindings.retain(|binding| binding.via != Via::EnvFrom || is_placed(binding));
-        let secrets =
-            |via| bindings.iter().filter(|binding| binding.via == via).map(|binding| binding.secret.clone()).collect();
+        let secrets = |via| {
+            bindings
+                .iter()
+                .filter(|binding| binding.via == via)
+                .map(|binding| binding.secret.clone())
+                .collect()
+        };
         let injected = secrets(Via::EnvFrom);
         let pod_secrets = secrets(Via::PodAnnotation);
         let mut plan = Plan {
-            on_pod: PodMarks { injected, entries, pod_secrets, ..PodMarks::default() },
+            on_pod: PodMarks {
+                injected,
+                entries,
+                pod_secrets,
+                ..PodMarks::default()
+            },
             on_workload: WorkloadMarks::default(),
             bindings,
         };
         if self.kind.is_pod() {
             // These came from the template, and are not a Pod's to change.
-            let PodMarks { injected, entries, .. } = plan.on_pod;
-            plan.on_pod = PodMarks { injected, entries, ..self.on_pod.clone() };
+            let PodMarks {
+                injected, entries, ..
+            } = plan.on_pod;
+            plan.on_pod = PodMarks {
+                injected,
+                entries,
+                ..self.on_pod.clone()
+            };
         } else if self.kind.restarts && !plan.bindings.is_empty() {
             self.plan_restarts(snapshot, old, &mut plan);
         }
         plan
     }
 
-    fn entries(&self, snapshot: Snapshot<'a>, bindings: &[Binding<'a>], before: &Subject<'a>) -> Vec<Entry<'a>> {
+    fn entries(
+        &self,
+        snapshot: Snapshot<'a>,
+        bindings: &[Binding<'a>],
+        before: &Subject<'a>,
+    ) -> Vec<Entry<'a>> {
         let mut entries = Vec::new();
         for container in self.pod.containers() {
-            let wanted = bindings.iter().filter(|binding| binding.via == Via::EnvFrom);
-            let wanted = wanted.filter_map(|binding| Some((binding, optional_in(container, binding, before)?)));
+            let wanted = bindings
+                .iter()
+                .filter(|binding| binding.via == Via::EnvFrom);
+            let wanted = wanted
+                .filter_map(|binding| Some((binding, optional_in(container, binding, before)?)));
             for (placed, (binding, optional)) in wanted.enumerate() {
                 let position = self.entries_ahead_of(snapshot, binding, container) + placed;
-                entries.push(Entry { container: &container.name, position, secret: binding.secret.clone(), optional });
+                entries.push(Entry {
+                    container: &container.name,
+                    position,
+                    secret: binding.secret.clone(),
+                    optional,
+                });
             }
         }
         entries
     }
 
     /// All that are not ours; but in a Pod, what its template got from a higher rank stays behind.
-    fn entries_ahead_of(&self, snapshot: Snapshot<'a>, binding: &Binding, container: &Container) -> usize {
+    fn entries_ahead_of(
+        &self,
+        snapshot: Snapshot<'a>,
+        binding: &Binding,
+        container: &Container,
+    ) -> usize {
         let outranks = |secret: &str| {
             self.kind.is_pod()
-                && comma_separated(self.pod.annotation(|a| &a.injected)).any(|inherited| inherited == secret)
-                && Binding { secret: secret.into(), resource: snapshot.namespace.holder(secret), via: Via::EnvFrom }
-                    .rank()
+                && comma_separated(self.pod.annotation(|a| &a.injected))
+                    .any(|inherited| inherited == secret)
+                && Binding {
+                    secret: secret.into(),
+                    resource: snapshot.namespace.holder(secret),
+                    via: Via::EnvFrom,
+                }
+                .rank()
                     > binding.rank()
         };
-        let secrets = container.env_from.iter().map(|source| source.plain_secret());
-        let others = secrets.filter(|secret| !self.on_pod.injected.iter().any(|ours| Some(&**ours) == *secret));
-        others.take_while(|secret| !secret.is_some_and(outranks)).count()
+        let secrets = container
+            .env_from
+            .iter()
+            .map(|source| source.plain_secret());
+        let others = secrets.filter(|secret| {
+            !self
+                .on_pod
+                .injected
+                .iter()
+                .any(|ours| Some(&**ours) == *secret)
+        });
+        others
+            .take_while(|secret| !secret.is_some_and(outranks))
+            .count()
     }
 
-    fn plan_restarts(&self, snapshot: Snapshot<'a>, old: Option<&Subject<'a>>, plan: &mut Plan<'a>) {
+    fn plan_restarts(
+        &self,
+        snapshot: Snapshot<'a>,
+        old: Option<&Subject<'a>>,
+        plan: &mut Plan<'a>,
+    ) {
         let before = old.unwrap_or(self);
         // With no resource to ask, a Secret keeps the treatment that it had, and a new one gets the default.
         let is_new = |binding: &Binding| !before.on_pod.has(&binding.secret);
-        let checksummed = plan.bindings.iter().filter(|binding| match binding.strategy() {
-            Some(strategy) => strategy != Strategy::None,
-            None => is_new(binding) || before.on_pod.checksums.get(&binding.secret).is_some(),
+        let checksummed = plan
+            .bindings
+            .iter()
+            .filter(|binding| match binding.strategy() {
+                Some(strategy) => strategy != Strategy::None,
+                None => is_new(binding) || before.on_pod.checksums.get(&binding.secret).is_some(),
+            });
+        let checksums = checksummed.map(|binding| {
+            (
+                binding.secret.clone(),
+                self.observed(snapshot, old, &binding.secret),
+            )
         });
-        let checksums =
-            checksummed.map(|binding| (binding.secret.clone(), self.observed(snapshot, old, &binding.secret)));
         plan.on_pod.checksums = ObservedChecksums(checksums.collect());
 
-        let reloaded = plan.bindings.iter().filter(|binding| match binding.strategy() {
-            Some(strategy) => strategy == Strategy::Reloader,
-            None => {
-                is_new(binding)
-                    || [&before.on_workload.reload, &before.on_pod.reload]
-                        .iter()
-                        .any(|added| added.covers(&binding.secret))
-            }
-        });
-        let reloaded = reloaded.map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
+        let reloaded = plan
+            .bindings
+            .iter()
+            .filter(|binding| match binding.strategy() {
+                Some(strategy) => strategy == Strategy::Reloader,
+                None => {
+                    is_new(binding)
+                        || [&before.on_workload.reload, &before.on_pod.reload]
+                            .iter()
+                            .any(|added| added.covers(&binding.secret))
+                }
+            });
+        let reloaded =
+            reloaded.map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
         [plan.on_workload.reload, plan.on_pod.reload] = self.levels().additions(reloaded);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
         plan.on_workload.baseline = self.baseline(before, plan);
@@ -199,28 +314,55 @@ impl<'a> Subject<'a> {
         let secret = snapshot.namespace.secret(name);
         // Reloader's patch can arrive here before the new Secret does, so its hash is the better witness.
         // `rollout undo` changes that hash too, but not without changing our checksums.
-        let reloaded = old.filter(|old| old.on_pod.checksums == self.on_pod.checksums).and_then(|old| {
-            reload::reloaded_hash(self.pod, name).filter(|hash| Some(*hash) != reload::reloaded_hash(old.pod, name))
-        });
+        let reloaded = old
+            .filter(|old| old.on_pod.checksums == self.on_pod.checksums)
+            .and_then(|old| {
+                reload::reloaded_hash(self.pod, name)
+                    .filter(|hash| Some(*hash) != reload::reloaded_hash(old.pod, name))
+            });
         let is_news = |hash: &Checksum| {
-            secret.is_none_or(|secret| secret.whole != *hash || secret.good.as_ref() != Some(&secret.live))
+            secret.is_none_or(|secret| {
+                secret.whole != *hash || secret.good.as_ref() != Some(&secret.live)
+            })
         };
-        match reloaded.filter(is_news).or(secret.map(|secret| secret.history.checksum)) {
+        match reloaded
+            .filter(is_news)
+            .or(secret.map(|secret| secret.history.checksum))
+        {
             Some(checksum) => ObservedChecksum::Known(checksum),
-            None => old.and_then(|old| old.on_pod.checksums.get(name)).unwrap_or(ObservedChecksum::Pending),
+            None => old
+                .and_then(|old| old.on_pod.checksums.get(name))
+                .unwrap_or(ObservedChecksum::Pending),
         }
     }
 
     /// A baseline lasts until the template has a checksum of its own.
     fn baseline(&self, before: &Subject<'a>, plan: &Plan<'a>) -> ObservedChecksums<'a> {
-        let newest = if self.on_workload.baseline.0.is_empty() { before } else { self };
-        let needed = |secret: &str| {
-            let has_checksum =
-                |binding: &Binding| binding.secret == secret && binding.strategy() != Some(Strategy::None);
-            plan.bindings.iter().any(has_checksum)
-                && !matches!(plan.on_pod.checksums.get(secret), Some(ObservedChecksum::Known(_)))
+        let newest = if self.on_workload.baseline.0.is_empty() {
+            before
+        } else {
+            self
         };
-        ObservedChecksums(newest.on_workload.baseline.0.iter().filter(|(secret, _)| needed(secret)).cloned().collect())
+        let needed = |secret: &str| {
+            let has_checksum = |binding: &Binding| {
+                binding.secret == secret && binding.strategy() != Some(Strategy::None)
+            };
+            plan.bindings.iter().any(has_checksum)
+                && !matches!(
+                    plan.on_pod.checksums.get(secret),
+                    Some(ObservedChecksum::Known(_))
+                )
+        };
+        ObservedChecksums(
+            newest
+                .on_workload
+                .baseline
+                .0
+                .iter()
+                .filter(|(secret, _)| needed(secret))
+                .cloned()
+                .collect(),
+        )
     }
 }
 
@@ -232,7 +374,14 @@ fn optional_in(container: &Container, binding: &Binding, before: &Subject) -> Op
             .then_some(config.inject.optional);
     }
     // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
-    let had = || before.on_pod.entries.iter().filter(|entry| entry.secret == binding.secret);
+    let had = || {
+        before
+            .on_pod
+            .entries
+            .iter()
+            .filter(|entry| entry.secret == binding.secret)
+    };
     let everywhere = had().count() == 0 || had().count() == before.pod.containers().count();
-    (everywhere || had().any(|entry| *entry.container == *container.name)).then(|| had().any(|entry| entry.optional))
+    (everywhere || had().any(|entry| *entry.container == *container.name))
+        .then(|| had().any(|entry| entry.optional))
 }

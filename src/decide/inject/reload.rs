@@ -23,7 +23,10 @@ impl<'a> Added<'a> {
         let record = || comma_separated(meta.and_then(|meta| meta.annotation(|a| &a.reload_added)));
         Self {
             auto: record().any(|item| item == AUTO),
-            listed: record().filter(|item| *item != AUTO).map(Cow::from).collect(),
+            listed: record()
+                .filter(|item| *item != AUTO)
+                .map(Cow::from)
+                .collect(),
         }
     }
 
@@ -35,8 +38,12 @@ impl<'a> Added<'a> {
         if self.listed.is_empty() {
             return self.auto.then_some(AUTO.into());
         }
-        let items: Vec<_> =
-            self.auto.then_some(AUTO).into_iter().chain(self.listed.iter().map(|secret| &**secret)).collect();
+        let items: Vec<_> = self
+            .auto
+            .then_some(AUTO)
+            .into_iter()
+            .chain(self.listed.iter().map(|secret| &**secret))
+            .collect();
         Some(items.join(",").into())
     }
 }
@@ -67,14 +74,28 @@ fn truth(value: Option<&str>) -> Option<bool> {
 
 impl<'a> UserKeys<'a> {
     pub fn read(meta: Option<&'a Meta<'a>>) -> Self {
-        let Some(meta) = meta else { return Self::default() };
+        let Some(meta) = meta else {
+            return Self::default();
+        };
         let added = Added::read(Some(meta));
-        let list = meta.annotation(|a| &a.reload_list).into_iter().flat_map(|list| list.split(','));
+        let list = meta
+            .annotation(|a| &a.reload_list)
+            .into_iter()
+            .flat_map(|list| list.split(','));
         Self {
-            auto: meta.annotation(|a| &a.auto).filter(|value| !(added.auto && *value == "true")),
+            auto: meta
+                .annotation(|a| &a.auto)
+                .filter(|value| !(added.auto && *value == "true")),
             secret_auto: meta.annotation(|a| &a.secret_auto),
             search: meta.annotation(|a| &a.search),
-            list: list.filter(|entry| !added.listed.iter().any(|ours| pattern(ours) == entry.trim())).collect(),
+            list: list
+                .filter(|entry| {
+                    !added
+                        .listed
+                        .iter()
+                        .any(|ours| pattern(ours) == entry.trim())
+                })
+                .collect(),
         }
     }
 
@@ -83,15 +104,23 @@ impl<'a> UserKeys<'a> {
     }
 
     fn lists(&self, secret: &str) -> bool {
-        self.list.iter().any(|entry| entry.trim() == secret || entry.trim() == pattern(secret))
+        self.list
+            .iter()
+            .any(|entry| entry.trim() == secret || entry.trim() == pattern(secret))
     }
 
     /// The values of `auto` and of the list, once `added` is in.
     pub fn with(&self, added: &Added) -> (Option<&'a str>, Option<String>) {
-        let entries =
-            self.list.iter().map(|entry| entry.to_string()).chain(added.listed.iter().map(|secret| pattern(secret)));
+        let entries = self
+            .list
+            .iter()
+            .map(|entry| entry.to_string())
+            .chain(added.listed.iter().map(|secret| pattern(secret)));
         let entries: Vec<_> = entries.collect();
-        (self.auto.or(added.auto.then_some("true")), (!entries.is_empty()).then(|| entries.join(",")))
+        (
+            self.auto.or(added.auto.then_some("true")),
+            (!entries.is_empty()).then(|| entries.join(",")),
+        )
     }
 }
 
@@ -105,11 +134,17 @@ impl<'a> Levels<'a> {
 
     /// `auto: "false"`. Reloader would still honour a list, so keeping this promise falls to us.
     pub fn forbid_restarts(&self) -> bool {
-        self.0.iter().find_map(|keys| truth(keys.auto).or(truth(keys.secret_auto))) == Some(false)
+        self.0
+            .iter()
+            .find_map(|keys| truth(keys.auto).or(truth(keys.secret_auto)))
+            == Some(false)
     }
 
     /// What to add to the workload and to the template. Each Secret comes with whether the template refers to it.
-    pub fn additions(&self, secrets: impl Iterator<Item = (SecretName<'a>, bool)>) -> [Added<'a>; 2] {
+    pub fn additions(
+        &self,
+        secrets: impl Iterator<Item = (SecretName<'a>, bool)>,
+    ) -> [Added<'a>; 2] {
         let mut additions = [Added::default(), Added::default()];
         if self.forbid_restarts() {
             return additions;
@@ -131,13 +166,22 @@ impl<'a> Levels<'a> {
 
 /// The hash that Reloader last restarted this template for.
 pub fn reloaded_hash(pod: Pod, secret: &str) -> Option<Checksum> {
-    let words = secret.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    let words = secret
+        .split(|c: char| !c.is_ascii_alphanumeric())
+        .filter(|word| !word.is_empty());
     pod.reloader_marks().find_map(|(name, value)| {
         if name.is_empty() {
             let source: serde_json::Value = serde_json::from_str(value).ok()?;
-            Checksum::parse(source["hash"].as_str().filter(|_| source["name"] == secret)?)
+            Checksum::parse(
+                source["hash"]
+                    .as_str()
+                    .filter(|_| source["name"] == secret)?,
+            )
         } else {
-            Checksum::parse(value).filter(|_| name.split('_').eq(words.clone().map(str::to_ascii_uppercase)))
+            Checksum::parse(value).filter(|_| {
+                name.split('_')
+                    .eq(words.clone().map(str::to_ascii_uppercase))
+            })
         }
     })
 }

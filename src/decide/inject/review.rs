@@ -10,7 +10,10 @@ pub struct Review<'a, T> {
 }
 
 #[derive(Deserialize)]
-#[serde(rename_all = "camelCase", bound(deserialize = "'de: 'a, T: Deserialize<'de>"))]
+#[serde(
+    rename_all = "camelCase",
+    bound(deserialize = "'de: 'a, T: Deserialize<'de>")
+)]
 pub struct Request<'a, T> {
     pub uid: Text<'a>,
     pub kind: GroupKind<'a>,
@@ -57,6 +60,9 @@ impl<T> Request<'_, T> {
     }
 
     pub fn field_manager(&self) -> &str {
-        self.options.as_ref().and_then(|options| options.field_manager.as_deref()).unwrap_or_default()
+        self.options
+            .as_ref()
+            .and_then(|options| options.field_manager.as_deref())
+            .unwrap_or_default()
     }
 }

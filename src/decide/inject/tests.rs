@@ -3,7 +3,9 @@ use crate::api::names;
 use crate::testing::{Scene, merged, mutated, seeded};
 use proptest::prelude::*;
 use serde_json::{Value, json};
-use testbed::manifests::{deployment, env_from, reloader_patch, template, template_pointer, workload};
+use testbed::manifests::{
+    deployment, env_from, reloader_patch, template, template_pointer, workload,
+};
 
 /// With the resource `a`, synced.
 fn scene(spec: Value) -> Scene {
@@ -23,12 +25,23 @@ fn annotated(annotations: Value) -> Value {
 
 fn pod_of(workload: &Value) -> Value {
     let owner = json!([{"kind": "ReplicaSet", "controller": true}]);
-    merged(template(workload).clone(), json!({"kind": "Pod", "metadata": {"ownerReferences": owner}}))
+    merged(
+        template(workload).clone(),
+        json!({"kind": "Pod", "metadata": {"ownerReferences": owner}}),
+    )
 }
 
 fn with_sidecar(mut object: Value) -> Value {
-    let pointer = format!("{}/spec/containers", template_pointer(object["kind"].as_str().unwrap()));
-    object.pointer_mut(&pointer).unwrap().as_array_mut().unwrap().push(json!({"name": "sidecar"}));
+    let pointer = format!(
+        "{}/spec/containers",
+        template_pointer(object["kind"].as_str().unwrap())
+    );
+    object
+        .pointer_mut(&pointer)
+        .unwrap()
+        .as_array_mut()
+        .unwrap()
+        .push(json!({"name": "sidecar"}));
     object
 }
 
@@ -41,10 +54,12 @@ fn the_stored_marks_keep_their_form() {
         "gitlab-feature-flags.icvr.xyz/checksum": "a-secrets=44b92a756363852d",
     });
     assert_eq!(template(&injected)["metadata"]["annotations"], on_template);
-    let on_workload =
-        json!({"reloader.stakater.com/auto": "true", "gitlab-feature-flags.icvr.xyz/reload-added": "AUTO"});
+    let on_workload = json!({"reloader.stakater.com/auto": "true", "gitlab-feature-flags.icvr.xyz/reload-added": "AUTO"});
     assert_eq!(injected["metadata"]["annotations"], on_workload);
-    assert_eq!(template(&injected)["spec"]["containers"][0]["envFrom"][1], json!({"secretRef": {"name": "a-secrets"}}));
+    assert_eq!(
+        template(&injected)["spec"]["containers"][0]["envFrom"][1],
+        json!({"secretRef": {"name": "a-secrets"}})
+    );
 }
 
 #[test]
@@ -56,21 +71,41 @@ fn each_kind_gets_what_the_table_says() {
         let updated = scene.update(&plain, &plain);
         let restarts = ["Deployment", "StatefulSet", "DaemonSet"].contains(&kind.name);
         assert_eq!(env_from(&created), "own,a-secrets", "{}", kind.name);
-        assert_eq!([names::RELOADER_AUTO, names::CHECKSUM].map(|key| created.to_string().contains(key)), [restarts; 2]);
-        assert_eq!(updated == plain, ["Job", "Pod"].contains(&kind.name), "{}", kind.name);
+        assert_eq!(
+            [names::RELOADER_AUTO, names::CHECKSUM].map(|key| created.to_string().contains(key)),
+            [restarts; 2]
+        );
+        assert_eq!(
+            updated == plain,
+            ["Job", "Pod"].contains(&kind.name),
+            "{}",
+            kind.name
+        );
     }
 }
 
 #[test]
 fn secrets_go_in_by_priority_then_name_and_only_where_asked() {
     let mut scene = scene(json!({"inject": {"priority": 5}}));
-    scene.declare("c", json!({"inject": {"optional": true, "containers": ["init"]}}));
+    scene.declare(
+        "c",
+        json!({"inject": {"optional": true, "containers": ["init"]}}),
+    );
     scene.declare("b", json!({}));
     scene.declare("unselective", json!({"inject": null}));
-    let injected =
-        scene.create(&workload("Deployment", "web", json!({"spec": {"initContainers": [{"name": "init"}]}})));
-    assert_eq!(env_from(&injected), "own,b-secrets,a-secrets | b-secrets,c-secrets,a-secrets");
-    assert_eq!(template(&injected)["spec"]["initContainers"][0]["envFrom"][1]["secretRef"]["optional"], true);
+    let injected = scene.create(&workload(
+        "Deployment",
+        "web",
+        json!({"spec": {"initContainers": [{"name": "init"}]}}),
+    ));
+    assert_eq!(
+        env_from(&injected),
+        "own,b-secrets,a-secrets | b-secrets,c-secrets,a-secrets"
+    );
+    assert_eq!(
+        template(&injected)["spec"]["initContainers"][0]["envFrom"][1]["secretRef"]["optional"],
+        true
+    );
 }
 
 #[test]
@@ -84,21 +119,39 @@ fn only_what_is_new_and_uncontrolled_waits_for_a_secret() {
         scene.update(&plain, &plain),
         scene.create(&pod_of(&plain)),
     ];
-    assert_eq!(found.each_ref().map(env_from), ["own,a-secrets", "own,a-secrets", "own", "own"]);
+    assert_eq!(
+        found.each_ref().map(env_from),
+        ["own,a-secrets", "own,a-secrets", "own", "own"]
+    );
 }
 
 #[test]
 fn the_annotation_names_resources_or_opts_out() {
     let scene = scene(json!({"inject": null}));
-    let ask =
-        |value: &str| scene.review(&workload("Deployment", "web", annotated(json!({names::INJECT: value}))), None, "");
+    let ask = |value: &str| {
+        scene.review(
+            &workload(
+                "Deployment",
+                "web",
+                annotated(json!({names::INJECT: value})),
+            ),
+            None,
+            "",
+        )
+    };
     assert_eq!(env_from(&ask("a").0), "own,a-secrets");
     let (injected, warnings) = ask("later, a, Not/A/Name");
-    assert_eq!((env_from(&injected).as_str(), warnings.len()), ("own,a-secrets,later-secrets", 2));
+    assert_eq!(
+        (env_from(&injected).as_str(), warnings.len()),
+        ("own,a-secrets,later-secrets", 2)
+    );
     assert!(warnings[0].contains("wait for Secret later-secrets"));
 
-    let (misplaced, warnings) =
-        scene.review(&merged(deployment("web"), annotated(json!({names::INJECT: "a"}))), None, "");
+    let (misplaced, warnings) = scene.review(
+        &merged(deployment("web"), annotated(json!({names::INJECT: "a"}))),
+        None,
+        "",
+    );
     assert!(env_from(&misplaced) == "own" && warnings[0].contains("move it to the Pod template"));
 
     let scene = self::scene(json!({}));
@@ -116,8 +169,14 @@ fn a_resource_in_conflict_or_not_allowed_injects_nothing_new() {
         let mut scene = scene(json!({}));
         let injected = scene.create(&deployment("web"));
         let object = crate::testing::resource_json("a", json!({"inject": {"podSelector": {}}}));
-        let object = merged(object, json!({"status": {"conditions": [{"type": "Ready", "reason": reason}]}}));
-        scene.namespace.resources.insert("a".into(), crate::testing::resource_from(&scene.operator, &object));
+        let object = merged(
+            object,
+            json!({"status": {"conditions": [{"type": "Ready", "reason": reason}]}}),
+        );
+        scene.namespace.resources.insert(
+            "a".into(),
+            crate::testing::resource_from(&scene.operator, &object),
+        );
         assert_eq!(scene.create(&deployment("web")), deployment("web"));
         assert_eq!(scene.update(&deployment("web"), &injected), injected);
     }
@@ -136,22 +195,38 @@ fn the_users_own_entry_is_neither_doubled_nor_removed() {
     let manifest = own(json!({"secretRef": {"name": "a-secrets"}}));
     assert_eq!(env_from(&scene.create(&manifest)), "a-secrets | ");
     assert_eq!(
-        env_from(&scene.create(&own(json!({"prefix": "X_", "secretRef": {"name": "a-secrets"}})))),
+        env_from(&scene.create(&own(
+            json!({"prefix": "X_", "secretRef": {"name": "a-secrets"}})
+        ))),
         "a-secrets,a-secrets | a-secrets"
     );
 
     let relabel = |object: &Value| {
-        env_from(&scene.update(&with_template(object, json!({"metadata": {"labels": {"app": "other"}}})), object))
+        env_from(&scene.update(
+            &with_template(object, json!({"metadata": {"labels": {"app": "other"}}})),
+            object,
+        ))
     };
     assert_eq!(relabel(&scene.create(&manifest)), "a-secrets | ");
-    let written_later = annotated(json!({"kubectl.kubernetes.io/last-applied-configuration": manifest.to_string()}));
-    assert_eq!(relabel(&merged(scene.create(&with_sidecar(deployment("web"))), written_later)), "own,a-secrets | ");
+    let written_later = annotated(
+        json!({"kubectl.kubernetes.io/last-applied-configuration": manifest.to_string()}),
+    );
+    assert_eq!(
+        relabel(&merged(
+            scene.create(&with_sidecar(deployment("web"))),
+            written_later
+        )),
+        "own,a-secrets | "
+    );
 }
 
 #[test]
 fn a_sidecar_gets_the_secret_only_where_the_pod_itself_was_injected() {
     let scene = scene(json!({}));
-    assert_eq!(env_from(&scene.create(&with_sidecar(pod_of(&scene.create(&deployment("web")))))), "own,a-secrets | ");
+    assert_eq!(
+        env_from(&scene.create(&with_sidecar(pod_of(&scene.create(&deployment("web")))))),
+        "own,a-secrets | "
+    );
     assert_eq!(
         env_from(&scene.create(&with_sidecar(scene.create(&pod_of(&deployment("web")))))),
         "own,a-secrets | a-secrets"
@@ -163,12 +238,21 @@ fn pod_mode_leaves_env_from_to_the_pods_and_keeps_the_priorities() {
     let mut scene = scene(json!({"inject": {"mode": "Pod"}}));
     let injected = scene.create(&deployment("web"));
     assert_eq!(
-        (env_from(&injected).as_str(), &injected["metadata"]["annotations"][names::RELOADER_LIST]),
+        (
+            env_from(&injected).as_str(),
+            &injected["metadata"]["annotations"][names::RELOADER_LIST]
+        ),
         ("own", &json!("a-secrets"))
     );
-    assert_eq!(env_from(&Scene::default().create(&pod_of(&injected))), "own,a-secrets");
+    assert_eq!(
+        env_from(&Scene::default().create(&pod_of(&injected))),
+        "own,a-secrets"
+    );
     scene.declare("higher", json!({"inject": {"priority": 1}}));
-    assert_eq!(env_from(&scene.create(&pod_of(&scene.create(&deployment("web"))))), "own,a-secrets,higher-secrets");
+    assert_eq!(
+        env_from(&scene.create(&pod_of(&scene.create(&deployment("web"))))),
+        "own,a-secrets,higher-secrets"
+    );
 }
 
 #[test]
@@ -185,15 +269,31 @@ fn reloaders_keys_are_added_at_the_users_level_and_only_if_needed() {
         (json!({search: "true"}), Some(r"a\.b")),
     ] {
         let on_workload = scene.create(&merged(deployment("web"), annotated(keys.clone())));
-        assert_eq!(on_workload["metadata"]["annotations"][list].as_str(), expected, "{keys}");
+        assert_eq!(
+            on_workload["metadata"]["annotations"][list].as_str(),
+            expected,
+            "{keys}"
+        );
         assert_eq!(on_workload["metadata"]["annotations"][auto], keys[auto]);
         let on_template = scene.create(&workload("Deployment", "web", annotated(keys.clone())));
-        assert_eq!(template(&on_template)["metadata"]["annotations"][list].as_str(), expected, "{keys}");
+        assert_eq!(
+            template(&on_template)["metadata"]["annotations"][list].as_str(),
+            expected,
+            "{keys}"
+        );
         assert!(on_template["metadata"]["annotations"].is_null());
     }
     for (strategy, checksum) in [("Native", true), ("None", false)] {
-        let injected = self::scene(json!({"reload": {"strategy": strategy}})).create(&deployment("web")).to_string();
-        assert_eq!((injected.contains("reloader"), injected.contains(names::CHECKSUM)), (false, checksum));
+        let injected = self::scene(json!({"reload": {"strategy": strategy}}))
+            .create(&deployment("web"))
+            .to_string();
+        assert_eq!(
+            (
+                injected.contains("reloader"),
+                injected.contains(names::CHECKSUM)
+            ),
+            (false, checksum)
+        );
     }
 }
 
@@ -203,7 +303,11 @@ fn the_checksum_moves_only_with_a_template_that_changes_anyway() {
     let injected = scene.create(&deployment("web"));
     scene.fill("a", "FF_A=true");
     assert_eq!(scene.update(&injected, &injected), injected);
-    assert_eq!(scene.update(&deployment("web"), &injected), injected, "a replace");
+    assert_eq!(
+        scene.update(&deployment("web"), &injected),
+        injected,
+        "a replace"
+    );
     let change = json!({"spec": {"hostname": "other"}});
     assert_eq!(
         scene.update(&with_template(&injected, change.clone()), &injected),
@@ -217,15 +321,22 @@ fn reloaders_hash_is_believed_over_a_cache_that_is_behind() {
     let mut current = scene(json!({}));
     current.fill("a", "FF_A=true");
     let injected = behind.create(&deployment("web"));
-    let variables = &reloader_patch("a-secrets", "FF_A=true")["spec"]["template"]["spec"]["containers"][0]["env"];
+    let variables = &reloader_patch("a-secrets", "FF_A=true")["spec"]["template"]["spec"]["containers"]
+        [0]["env"];
     let mut by_variable = injected.clone();
     by_variable["spec"]["template"]["spec"]["containers"][0]["env"] = variables.clone();
     let source = json!({"name": "a-secrets", "hash": variables[0]["value"]}).to_string();
-    let by_annotation =
-        with_template(&injected, annotated(json!({"reloader.stakater.com/last-reloaded-from": source})));
-    let observed = |object: &Value| template(object)["metadata"]["annotations"][names::CHECKSUM].clone();
+    let by_annotation = with_template(
+        &injected,
+        annotated(json!({"reloader.stakater.com/last-reloaded-from": source})),
+    );
+    let observed =
+        |object: &Value| template(object)["metadata"]["annotations"][names::CHECKSUM].clone();
     for reloaded in [by_variable, by_annotation] {
-        assert_eq!(observed(&behind.update(&reloaded, &injected)), observed(&current.create(&deployment("web"))));
+        assert_eq!(
+            observed(&behind.update(&reloaded, &injected)),
+            observed(&current.create(&deployment("web")))
+        );
     }
 }
 
@@ -234,35 +345,65 @@ fn a_replica_with_an_empty_cache_keeps_what_was_added() {
     let injected = scene(json!({})).create(&deployment("web"));
     let change = json!({"spec": {"hostname": "other"}});
     assert_eq!(
-        Scene::default().update(&with_template(&deployment("web"), change.clone()), &injected),
+        Scene::default().update(
+            &with_template(&deployment("web"), change.clone()),
+            &injected
+        ),
         with_template(&injected, change)
     );
-    assert_eq!(Scene::default().review(&injected, Some(&injected), "glff-0123456789abcdef").0, injected);
+    assert_eq!(
+        Scene::default()
+            .review(&injected, Some(&injected), "glff-0123456789abcdef")
+            .0,
+        injected
+    );
 }
 
 #[test]
 fn the_version_label_picks_the_secret() {
     let versions = json!([{"since": "1.4", "stage": "Alpha"}, {"since": "2", "stage": "GA"}]);
-    let scene = scene(json!({"targetSecretName": "ff", "flags": [{"name": "ab", "versions": versions}]}));
+    let scene =
+        scene(json!({"targetSecretName": "ff", "flags": [{"name": "ab", "versions": versions}]}));
     let newest = scene.create(&deployment("web"));
-    for (label, secret) in
-        [("1.3.9", "ff-v0-0-0"), ("v1.4", "ff-v1-4-0"), ("2.1.0-alpine", "ff-v2-0-0"), ("latest", "ff")]
-    {
-        let relabelled = with_template(&newest, json!({"metadata": {"labels": {names::VERSION_LABEL: label}}}));
-        assert_eq!(env_from(&scene.update(&relabelled, &newest)), format!("own,{secret}"));
+    for (label, secret) in [
+        ("1.3.9", "ff-v0-0-0"),
+        ("v1.4", "ff-v1-4-0"),
+        ("2.1.0-alpine", "ff-v2-0-0"),
+        ("latest", "ff"),
+    ] {
+        let relabelled = with_template(
+            &newest,
+            json!({"metadata": {"labels": {names::VERSION_LABEL: label}}}),
+        );
+        assert_eq!(
+            env_from(&scene.update(&relabelled, &newest)),
+            format!("own,{secret}")
+        );
     }
 }
 
 #[test]
 fn an_env_that_hides_a_flag_draws_a_warning() {
-    let env = json!([{"name": "FF_A", "value": "true"}, {"name": "FF_NOT_A_FLAG", "value": "true"}]);
-    let object = workload("Deployment", "web", json!({"spec": {"containers": [{"name": "web", "env": env}]}}));
-    assert_eq!(scene(json!({})).review(&object, None, "").1, ["env FF_A of container web hides the flag of that name"]);
+    let env =
+        json!([{"name": "FF_A", "value": "true"}, {"name": "FF_NOT_A_FLAG", "value": "true"}]);
+    let object = workload(
+        "Deployment",
+        "web",
+        json!({"spec": {"containers": [{"name": "web", "env": env}]}}),
+    );
+    assert_eq!(
+        scene(json!({})).review(&object, None, "").1,
+        ["env FF_A of container web hides the flag of that name"]
+    );
 }
 
 #[test]
 fn what_another_controller_owns_and_mirror_pods_are_left_alone() {
-    for (kind, owner) in [("Deployment", "Database"), ("Job", "Backup"), ("Pod", "Node")] {
+    for (kind, owner) in [
+        ("Deployment", "Database"),
+        ("Job", "Backup"),
+        ("Pod", "Node"),
+    ] {
         let owned = merged(
             workload(kind, "web", json!({})),
             json!({"metadata": {"ownerReferences": [{"kind": owner, "controller": true}]}}),
@@ -285,8 +426,12 @@ fn any_workload() -> impl Strategy<Value = Value> {
                 json!({"envFrom": sources}),
             )
         };
-        prop::collection::vec(sources.clone(), least..3)
-            .prop_map(move |all| all.into_iter().enumerate().map(container).collect::<Value>())
+        prop::collection::vec(sources.clone(), least..3).prop_map(move |all| {
+            all.into_iter()
+                .enumerate()
+                .map(container)
+                .collect::<Value>()
+        })
     };
     let annotations = || {
         one_of(vec![
@@ -296,7 +441,12 @@ fn any_workload() -> impl Strategy<Value = Value> {
             json!({names::RELOADER_AUTO: "true"}),
         ])
     };
-    let kind = prop::sample::select(crate::model::workload::KINDS.each_ref().map(|kind| kind.name).to_vec());
+    let kind = prop::sample::select(
+        crate::model::workload::KINDS
+            .each_ref()
+            .map(|kind| kind.name)
+            .to_vec(),
+    );
     (kind, containers("c", 1), containers("i", 0), annotations(), annotations()).prop_map(
         |(kind, containers, init, inner, outer)| {
             let spec = json!({"containers": containers, "initContainers": init, "future": {"field": [null, 1.5]}});
@@ -315,11 +465,16 @@ fn any_workload() -> impl Strategy<Value = Value> {
 /// Whether `outer` has all of `inner`: every field, every item in its place, and at most more at the end of a string.
 fn contains(outer: &Value, inner: &Value) -> bool {
     match inner {
-        Value::Object(fields) => fields.iter().all(|(key, value)| contains(&outer[key], value)),
-        Value::Array(items) => items.iter().enumerate().all(|(at, item)| contains(&outer[at], item)),
-        Value::String(text) => {
-            outer.as_str().is_some_and(|outer| outer == text || outer.starts_with(&format!("{text},")))
-        }
+        Value::Object(fields) => fields
+            .iter()
+            .all(|(key, value)| contains(&outer[key], value)),
+        Value::Array(items) => items
+            .iter()
+            .enumerate()
+            .all(|(at, item)| contains(&outer[at], item)),
+        Value::String(text) => outer
+            .as_str()
+            .is_some_and(|outer| outer == text || outer.starts_with(&format!("{text},"))),
         scalar => outer == scalar,
     }
 }

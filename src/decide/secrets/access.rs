@@ -15,9 +15,10 @@ pub fn refusal(
     let name = &namespace.name;
     let remedy = "ask its administrator to extend spec.allow";
     Some(match store.allows(&namespace.labels, project).err()? {
-        Refusal::Namespace => {
-            ("spec.storeRef", format!("{key} does not allow namespace {name} to read project {project}; {remedy}"))
-        }
+        Refusal::Namespace => (
+            "spec.storeRef",
+            format!("{key} does not allow namespace {name} to read project {project}; {remedy}"),
+        ),
         Refusal::Project => (
             "spec.gitlabProjectId",
             format!(
@@ -43,15 +44,22 @@ impl Conflict {
 
     /// `secret` exists. One that this very resource owns is ours even if someone took our label off.
     pub fn with(name: &str, secret: &Secret, resource: &Resource) -> Option<Self> {
-        if (secret.labelled || secret.is_owned_by(&resource.uid)) && secret.may_be_adopted_by(&resource.name) {
+        if (secret.labelled || secret.is_owned_by(&resource.uid))
+            && secret.may_be_adopted_by(&resource.name)
+        {
             return None;
         }
-        Some(match secret.owner_name().filter(|_| secret.labelled && secret.opaque) {
-            Some(owner) => Self::rival(name, owner),
-            None => Self::Foreign(format!(
-                "Secret {name} exists and is not ours; delete it, or set another spec.targetSecretName"
-            )),
-        })
+        Some(
+            match secret
+                .owner_name()
+                .filter(|_| secret.labelled && secret.opaque)
+            {
+                Some(owner) => Self::rival(name, owner),
+                None => Self::Foreign(format!(
+                    "Secret {name} exists and is not ours; delete it, or set another spec.targetSecretName"
+                )),
+            },
+        )
     }
 
     pub fn message(self) -> String {

@@ -1,7 +1,9 @@
 //! The part of a status that describes the Secrets. It holds no time but those of changes, so a quiet poll leaves it equal.
 
 use super::{Inputs, Supply};
-use crate::api::{Contents, FlagClock, FlagStatus, Named, RangeStatus, Stage, StageClock, Warning, whole_seconds};
+use crate::api::{
+    Contents, FlagClock, FlagStatus, Named, RangeStatus, Stage, StageClock, Warning, whole_seconds,
+};
 use crate::model::flags::environment::{Source, WILDCARD_WARNING};
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::version::Version;
@@ -20,19 +22,33 @@ pub struct Report {
 
 type Range = (Option<Version>, Resolved);
 
-pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, provisional: bool) -> Report {
+pub fn report(
+    inputs: &Inputs,
+    ranges: &[Range],
+    from_gitlab: Vec<Warning>,
+    provisional: bool,
+) -> Report {
     let Inputs { snapshot, .. } = inputs;
     let mut warnings = spec_warnings(inputs);
     if provisional {
-        warnings
-            .push(Warning::new(COLD_START, "GitLab has not answered yet, so the Secret holds the declared defaults"));
+        warnings.push(Warning::new(
+            COLD_START,
+            "GitLab has not answered yet, so the Secret holds the declared defaults",
+        ));
     }
 
     let clocks = on_everywhere(inputs);
-    let turns_stale =
-        |clock: &FlagClock| clock.since.checked_add(snapshot.operator.stale_after).unwrap_or(Timestamp::MAX);
-    let stale: Vec<_> =
-        clocks.iter().filter(|clock| turns_stale(clock) <= snapshot.now).map(|clock| &clock.name).collect();
+    let turns_stale = |clock: &FlagClock| {
+        clock
+            .since
+            .checked_add(snapshot.operator.stale_after)
+            .unwrap_or(Timestamp::MAX)
+    };
+    let stale: Vec<_> = clocks
+        .iter()
+        .filter(|clock| turns_stale(clock) <= snapshot.now)
+        .map(|clock| &clock.name)
+        .collect();
     if !stale.is_empty() {
         let names = some_of(&stale, 20);
         let age = duration::display(snapshot.operator.stale_after);
@@ -42,7 +58,11 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
         ));
     }
     let stale_flags = stale.len();
-    let wake = clocks.iter().map(turns_stale).filter(|time| *time > snapshot.now).min();
+    let wake = clocks
+        .iter()
+        .map(turns_stale)
+        .filter(|time| *time > snapshot.now)
+        .min();
 
     warnings.extend(from_gitlab);
     for warning in ranges.iter().flat_map(|(_, resolved)| &resolved.warnings) {
@@ -50,7 +70,12 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
             warnings.push(warning.clone());
         }
     }
-    let decisions = || ranges.last().into_iter().flat_map(|(_, target)| &target.decisions);
+    let decisions = || {
+        ranges
+            .last()
+            .into_iter()
+            .flat_map(|(_, target)| &target.decisions)
+    };
     let flags = decisions().map(|(key, decision)| FlagStatus {
         key: key.clone(),
         value: decision.value,
@@ -66,7 +91,9 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
         feature_gates: within(
             40_000,
             "featureGates",
-            ranges.iter().filter_map(|range| range_status(inputs, range)),
+            ranges
+                .iter()
+                .filter_map(|range| range_status(inputs, range)),
             &mut shortened,
         ),
         on_everywhere: within(30_000, "onEverywhere", clocks, &mut shortened),
@@ -76,19 +103,35 @@ pub fn report(inputs: &Inputs, ranges: &[Range], from_gitlab: Vec<Warning>, prov
         last_change_time: None,
     };
     if !shortened.is_empty() {
-        let message =
-            format!("these lists are cut to keep status small: {}; the Secret is whole", shortened.join(", "));
-        contents.warnings.get_or_insert_default().push(Warning::new("StatusTruncated", message));
+        let message = format!(
+            "these lists are cut to keep status small: {}; the Secret is whole",
+            shortened.join(", ")
+        );
+        contents
+            .warnings
+            .get_or_insert_default()
+            .push(Warning::new("StatusTruncated", message));
     }
-    Report { contents, stale_flags, wake }
+    Report {
+        contents,
+        stale_flags,
+        wake,
+    }
 }
 
 fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
     let mended = inputs.resource.findings.errors.iter();
-    let mended = mended
-        .map(|error| Warning::new("SpecAdjusted", cut(format!("{error}; the nearest allowed setting is in use"), 400)));
-    let wildcard =
-        (inputs.environment.source == Source::Wildcard).then(|| Warning::new("WildcardEnvironment", WILDCARD_WARNING));
+    let mended = mended.map(|error| {
+        Warning::new(
+            "SpecAdjusted",
+            cut(
+                format!("{error}; the nearest allowed setting is in use"),
+                400,
+            ),
+        )
+    });
+    let wildcard = (inputs.environment.source == Source::Wildcard)
+        .then(|| Warning::new("WildcardEnvironment", WILDCARD_WARNING));
     mended.chain(wildcard).collect()
 }
 
@@ -103,7 +146,9 @@ fn within<T: Serialize>(
     let mut json = Vec::new();
     for item in items {
         json.clear();
-        let Some(left) = serde_json::to_writer(&mut json, &item).ok().and_then(|()| budget.checked_sub(json.len() + 1))
+        let Some(left) = serde_json::to_writer(&mut json, &item)
+            .ok()
+            .and_then(|()| budget.checked_sub(json.len() + 1))
         else {
             shortened.push(field);
             break;
@@ -118,38 +163,66 @@ fn range_status(inputs: &Inputs, (since, resolved): &Range) -> Option<RangeStatu
     let version = (*since)?.to_string();
     let named = |value: bool| {
         let flags = inputs.resource.lifecycle.flags.iter();
-        let flags =
-            flags.filter(|flag| resolved.decisions.get(&flag.key).is_some_and(|decision| decision.value == value));
-        flags.map(|flag| Named { name: flag.name.clone() }).collect()
+        let flags = flags.filter(|flag| {
+            resolved
+                .decisions
+                .get(&flag.key)
+                .is_some_and(|decision| decision.value == value)
+        });
+        flags
+            .map(|flag| Named {
+                name: flag.name.clone(),
+            })
+            .collect()
     };
-    Some(RangeStatus { version, enabled: named(true), disabled: named(false) })
+    Some(RangeStatus {
+        version,
+        enabled: named(true),
+        disabled: named(false),
+    })
 }
 
 fn on_everywhere(inputs: &Inputs) -> Vec<FlagClock> {
     let stored = inputs.resource.status.on_everywhere.to_map();
     let mut names: Vec<&str> = match &inputs.supply {
-        Supply::GitLab(flags) => {
-            flags.iter().filter(|flag| flag.is_on_everywhere(inputs.keywords)).map(|flag| &*flag.name).collect()
-        }
+        Supply::GitLab(flags) => flags
+            .iter()
+            .filter(|flag| flag.is_on_everywhere(inputs.keywords))
+            .map(|flag| &*flag.name)
+            .collect(),
         Supply::LastKnown { .. } => stored.keys().copied().collect(),
     };
     names.sort_unstable();
     let since = |name| Timestamp::from_second(stored.get(name)?.parse().ok()?).ok();
-    let clock =
-        |name| FlagClock { name: String::from(name), since: since(name).unwrap_or(whole_seconds(inputs.snapshot.now)) };
+    let clock = |name| FlagClock {
+        name: String::from(name),
+        since: since(name).unwrap_or(whole_seconds(inputs.snapshot.now)),
+    };
     names.into_iter().map(clock).collect()
 }
 
 fn stage_clocks(inputs: &Inputs) -> Vec<StageClock> {
-    let stages =
-        inputs.resource.lifecycle.flags.iter().filter_map(|flag| Some((&flag.name, flag.newest()?.maturity.stage)));
+    let stages = inputs
+        .resource
+        .lifecycle
+        .flags
+        .iter()
+        .filter_map(|flag| Some((&flag.name, flag.newest()?.maturity.stage)));
     let clock = |(name, stage): (&String, Stage)| {
-        let stored = inputs.resource.status.stages.iter().find(|clock| clock.name == *name && clock.stage == stage);
+        let stored = inputs
+            .resource
+            .status
+            .stages
+            .iter()
+            .find(|clock| clock.name == *name && clock.stage == stage);
         stored.cloned().unwrap_or_else(|| StageClock {
             name: name.clone(),
             stage,
             since: whole_seconds(inputs.snapshot.now),
         })
     };
-    stages.filter(|(_, stage)| *stage >= Stage::Ga).map(clock).collect()
+    stages
+        .filter(|(_, stage)| *stage >= Stage::Ga)
+        .map(clock)
+        .collect()
 }

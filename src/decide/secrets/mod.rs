@@ -50,27 +50,51 @@ pub struct Publication {
 
 /// `None` if there is nothing to write: never wrong, only late.
 pub fn publish(inputs: &Inputs) -> Option<Publication> {
-    let Inputs { resource, config, .. } = inputs;
+    let Inputs {
+        resource, config, ..
+    } = inputs;
     let (evaluation, provisional) = match &inputs.supply {
         Supply::GitLab(flags) => {
             let scope = &inputs.environment.scope;
-            (Some(evaluate(flags.iter().copied(), scope, config.partial_rollouts, inputs.keywords)), false)
+            (
+                Some(evaluate(
+                    flags.iter().copied(),
+                    scope,
+                    config.partial_rollouts,
+                    inputs.keywords,
+                )),
+                false,
+            )
         }
         Supply::LastKnown { .. } if inputs.last_values(None).is_some() => (None, false),
         Supply::LastKnown { cold_start, .. } => {
             // An edited Secret may still hold values from GitLab, and defaults never replace those.
-            let is_blank = resource.claim.secrets().all(|(_, name)| !inputs.snapshot.namespace.is_filled(name));
-            (*cold_start && is_blank && !resource.lifecycle.flags.is_empty()).then_some((None, true))?
+            let is_blank = resource
+                .claim
+                .secrets()
+                .all(|(_, name)| !inputs.snapshot.namespace.is_filled(name));
+            (*cold_start && is_blank && !resource.lifecycle.flags.is_empty())
+                .then_some((None, true))?
         }
     };
     let resolved = resource.claim.secrets().map(|(range, _)| {
-        (range, resource.lifecycle.resolve(range, inputs.gitlab_decisions(range, evaluation.as_ref())))
+        (
+            range,
+            resource
+                .lifecycle
+                .resolve(range, inputs.gitlab_decisions(range, evaluation.as_ref())),
+        )
     });
     let resolved: Vec<_> = resolved.collect();
-    let warnings = evaluation.map(|evaluation| evaluation.warnings).unwrap_or_default();
+    let warnings = evaluation
+        .map(|evaluation| evaluation.warnings)
+        .unwrap_or_default();
     let report = contents::report(inputs, &resolved, warnings, provisional);
     Some(Publication {
-        secrets: resolved.into_iter().map(|(_, resolved)| resolved.values).collect(),
+        secrets: resolved
+            .into_iter()
+            .map(|(_, resolved)| resolved.values)
+            .collect(),
         provisional,
         contents: report.contents,
         stale_flags: report.stale_flags,
@@ -79,17 +103,32 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
 }
 
 impl Inputs<'_> {
-    fn gitlab_decisions(&self, range: Option<Version>, evaluation: Option<&Evaluation>) -> Decisions {
-        let mut decisions = evaluation.map(|evaluation| evaluation.decisions.clone()).unwrap_or_default();
+    fn gitlab_decisions(
+        &self,
+        range: Option<Version>,
+        evaluation: Option<&Evaluation>,
+    ) -> Decisions {
+        let mut decisions = evaluation
+            .map(|evaluation| evaluation.decisions.clone())
+            .unwrap_or_default();
         if evaluation.is_some_and(|evaluation| evaluation.unknown.is_empty()) {
             return decisions;
         }
         let last = self.last_values(range).unwrap_or_default();
-        let is_unknown =
-            |key: &str| evaluation.map_or(key.starts_with(FLAG_PREFIX), |evaluation| evaluation.unknown.contains(key));
+        let is_unknown = |key: &str| {
+            evaluation.map_or(key.starts_with(FLAG_PREFIX), |evaluation| {
+                evaluation.unknown.contains(key)
+            })
+        };
         for (key, value) in last.iter().filter(|(key, _)| is_unknown(key)) {
             let reason = "this is the last known value; GitLab has given no newer one".into();
-            decisions.insert(key.into(), Decision { value: value == "true", reason });
+            decisions.insert(
+                key.into(),
+                Decision {
+                    value: value == "true",
+                    reason,
+                },
+            );
         }
         decisions
     }
@@ -99,12 +138,17 @@ impl Inputs<'_> {
         let secrets = &self.snapshot.namespace.secrets;
         let claim = &self.resource.claim;
         let lower = range.into_iter().flat_map(|range| {
-            let bounds =
-                secrets.iter().filter_map(|(name, secret)| Some((Version::of_secret(name, &claim.target)?, secret)));
-            bounds.filter(move |(bound, _)| *bound <= range).max_by_key(|(bound, _)| *bound).map(|(_, secret)| secret)
+            let bounds = secrets.iter().filter_map(|(name, secret)| {
+                Some((Version::of_secret(name, &claim.target)?, secret))
+            });
+            bounds
+                .filter(move |(bound, _)| *bound <= range)
+                .max_by_key(|(bound, _)| *bound)
+                .map(|(_, secret)| secret)
         });
-        let from_secret =
-            lower.chain(secrets.get(&*claim.target)).find_map(|secret| last_values_of(secret, self.resource));
+        let from_secret = lower
+            .chain(secrets.get(&*claim.target))
+            .find_map(|secret| last_values_of(secret, self.resource));
         from_secret.or_else(|| match &self.supply {
             Supply::LastKnown { from_status, .. } => from_status.clone(),
             Supply::GitLab(_) => None,
@@ -115,12 +159,29 @@ impl Inputs<'_> {
 /// A deleted Secret speaks only for the resource that owned it: another of the same name may read another project.
 pub fn last_values_of(secret: &Secret, resource: &Resource) -> Option<Values> {
     let counts = secret.deleted_at.is_none() || secret.is_owned_by(&resource.uid);
-    secret.good.clone().filter(|_| counts && !secret.history.provisional)
+    secret
+        .good
+        .clone()
+        .filter(|_| counts && !secret.history.provisional)
 }
 
 /// The values that a stored status lists, if it lists them all and they came from GitLab.
 pub fn values_in(status: &crate::api::FlagsStatus) -> Option<Values> {
-    let flags = status.contents.flags.as_ref().filter(|flags| Some(flags.len()) == status.contents.flag_count)?;
-    let is_cold_start = status.contents.warnings.iter().flatten().any(|warning| warning.reason == contents::COLD_START);
-    (!is_cold_start).then(|| flags.iter().map(|flag| (&flag.key, flag.value.to_string())).collect())
+    let flags = status
+        .contents
+        .flags
+        .as_ref()
+        .filter(|flags| Some(flags.len()) == status.contents.flag_count)?;
+    let is_cold_start = status
+        .contents
+        .warnings
+        .iter()
+        .flatten()
+        .any(|warning| warning.reason == contents::COLD_START);
+    (!is_cold_start).then(|| {
+        flags
+            .iter()
+            .map(|flag| (&flag.key, flag.value.to_string()))
+            .collect()
+    })
 }

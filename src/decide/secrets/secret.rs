@@ -14,9 +14,18 @@ pub enum Write {
 }
 
 /// `known` is the Secret as it is, or as it was before it was deleted.
-pub fn history(known: Option<&Secret>, wanted: &Values, provisional: bool, now: Timestamp) -> History {
+pub fn history(
+    known: Option<&Secret>,
+    wanted: &Values,
+    provisional: bool,
+    now: Timestamp,
+) -> History {
     let mut history = match known {
-        Some(known) => known.history.advanced(known.good.as_ref().unwrap_or(&known.live), wanted, now),
+        Some(known) => {
+            known
+                .history
+                .advanced(known.good.as_ref().unwrap_or(&known.live), wanted, now)
+        }
         None => History::starting(wanted, now),
     };
     history.provisional = provisional;
@@ -30,7 +39,10 @@ pub fn write(
     wanted: &Values,
     history: &History,
 ) -> Option<Write> {
-    let hide = resource.config.as_ref().is_some_and(|config| config.reload.strategy != Strategy::Reloader);
+    let hide = resource
+        .config
+        .as_ref()
+        .is_some_and(|config| config.reload.strategy != Strategy::Reloader);
     let owner = json!({
         "apiVersion": names::API_VERSION, "kind": names::FLAGS_KIND, "name": resource.name, "uid": resource.uid, "controller": true,
     });
@@ -59,9 +71,14 @@ pub fn write(
     metadata["annotations"][names::RELOADER_IGNORE] = hide.then_some("true").into();
     metadata["annotations"][names::ORPHANED_AT] = Value::Null;
     let values = wanted.to_map();
-    let changed =
-        secret.live.changed_keys(wanted).into_iter().map(|key| (key.into(), values.get(key).map(encoded).into()));
-    Some(Write::Patch(json!({"metadata": metadata, "data": changed.collect::<Map<_, _>>()})))
+    let changed = secret
+        .live
+        .changed_keys(wanted)
+        .into_iter()
+        .map(|key| (key.into(), values.get(key).map(encoded).into()));
+    Some(Write::Patch(
+        json!({"metadata": metadata, "data": changed.collect::<Map<_, _>>()}),
+    ))
 }
 
 /// A Secret with no owner.
@@ -74,7 +91,10 @@ pub fn orphan(name: &str, values: &Values, history: &History, orphaned_at: Times
 fn new(name: &str, values: &Values, history: &History) -> Value {
     let mut metadata = marks(history);
     metadata["name"] = name.into();
-    let data: Map<_, _> = values.iter().map(|(key, value)| (key.into(), encoded(value).into())).collect();
+    let data: Map<_, _> = values
+        .iter()
+        .map(|(key, value)| (key.into(), encoded(value).into()))
+        .collect();
     json!({"apiVersion": "v1", "kind": "Secret", "type": "Opaque", "metadata": metadata, "data": data})
 }
 

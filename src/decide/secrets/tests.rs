@@ -4,12 +4,19 @@ use crate::model::flags::{Audience, Flag, flag};
 use crate::testing::{Scene, merged, resource_from, resource_json, values};
 use serde_json::{Value, json};
 
-const DOWN: Supply = Supply::LastKnown { from_status: None, cold_start: true };
+const DOWN: Supply = Supply::LastKnown {
+    from_status: None,
+    cold_start: true,
+};
 
 fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
     let resource = &scene.namespace.resources["a"];
     let keywords = &Keywords::default();
-    let environment = &scene.namespace.active()?.environment_of(resource, keywords, &scene.operator);
+    let environment =
+        &scene
+            .namespace
+            .active()?
+            .environment_of(resource, keywords, &scene.operator);
     publish(&Inputs {
         snapshot: scene.snapshot(),
         resource,
@@ -22,22 +29,32 @@ fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
 
 fn declaring(spec: Value) -> Scene {
     let mut scene = Scene::default();
-    scene.declare("a", merged(json!({"flags": [{"name": "beta", "stage": "Beta"}]}), spec));
+    scene.declare(
+        "a",
+        merged(json!({"flags": [{"name": "beta", "stage": "Beta"}]}), spec),
+    );
     scene
 }
 
 #[test]
 fn only_declared_flags_allow_a_cold_start() {
     let cold = run(&declaring(json!({})), DOWN).unwrap();
-    assert_eq!((cold.secrets, cold.provisional), (vec![values("FF_BETA=true")], true));
+    assert_eq!(
+        (cold.secrets, cold.provisional),
+        (vec![values("FF_BETA=true")], true)
+    );
     assert!(run(&declaring(json!({"flags": null})), DOWN).is_none());
 }
 
 #[test]
 fn without_gitlab_a_pin_applies_and_a_default_replaces_nothing() {
-    for (pins, expected) in
-        [(json!([]), "FF_BETA=false FF_X=true"), (json!([{"name": "beta", "value": true}]), "FF_BETA=true FF_X=true")]
-    {
+    for (pins, expected) in [
+        (json!([]), "FF_BETA=false FF_X=true"),
+        (
+            json!([{"name": "beta", "value": true}]),
+            "FF_BETA=true FF_X=true",
+        ),
+    ] {
         let mut scene = declaring(json!({"gates": pins}));
         scene.fill("a", "FF_BETA=false FF_X=true");
         assert_eq!(run(&scene, DOWN).unwrap().secrets, [values(expected)]);
@@ -50,8 +67,14 @@ fn without_gitlab_a_pin_applies_and_a_default_replaces_nothing() {
 fn an_unreadable_flag_keeps_its_last_value() {
     let mut scene = declaring(json!({"flags": null}));
     scene.fill("a", "FF_ODD=true FF_GONE=true");
-    let odd = Flag { active: None, ..flag("odd", true, &[]) };
-    assert_eq!(run(&scene, Supply::GitLab(vec![&odd])).unwrap().secrets, [values("FF_ODD=true")]);
+    let odd = Flag {
+        active: None,
+        ..flag("odd", true, &[])
+    };
+    assert_eq!(
+        run(&scene, Supply::GitLab(vec![&odd])).unwrap().secrets,
+        [values("FF_ODD=true")]
+    );
 }
 
 #[test]
@@ -65,26 +88,62 @@ fn a_flag_turns_stale_by_the_clock_in_status() {
     ];
     let mut scene = declaring(json!({"flags": null}));
     let first = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
-    let stored = merged(resource_json("a", json!({})), json!({"status": first.contents}));
-    scene.namespace.resources.insert("a".into(), resource_from(&scene.operator, &stored));
+    let stored = merged(
+        resource_json("a", json!({})),
+        json!({"status": first.contents}),
+    );
+    scene
+        .namespace
+        .resources
+        .insert("a".into(), resource_from(&scene.operator, &stored));
     scene.wait(27 * 86_400);
-    assert_eq!(json!(run(&scene, Supply::GitLab(flags.iter().collect())).unwrap().contents), json!(first.contents));
+    assert_eq!(
+        json!(
+            run(&scene, Supply::GitLab(flags.iter().collect()))
+                .unwrap()
+                .contents
+        ),
+        json!(first.contents)
+    );
     scene.now = first.wake.unwrap();
     let stale = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
-    assert_eq!((first.stale_flags, stale.stale_flags, scene.now.as_second()), (0, 2, 1000 + 28 * 86_400));
-    assert!(stale.contents.warnings.unwrap()[0].message.contains("each, star"));
+    assert_eq!(
+        (first.stale_flags, stale.stale_flags, scene.now.as_second()),
+        (0, 2, 1000 + 28 * 86_400)
+    );
+    assert!(
+        stale.contents.warnings.unwrap()[0]
+            .message
+            .contains("each, star")
+    );
 }
 
 #[test]
 fn the_largest_project_gives_a_whole_secret_and_a_small_status() {
     let name = |n| format!("{}{n:05}", "a".repeat(58));
-    let audience = |n| if n % 2 == 0 { Audience::Some } else { Audience::Everyone };
-    let flags: Vec<_> = (0..10_000).map(|n| flag(&name(n), true, &[("*", audience(n))])).collect();
+    let audience = |n| {
+        if n % 2 == 0 {
+            Audience::Some
+        } else {
+            Audience::Everyone
+        }
+    };
+    let flags: Vec<_> = (0..10_000)
+        .map(|n| flag(&name(n), true, &[("*", audience(n))]))
+        .collect();
     let declared: Value = (0..1000)
         .map(|n| json!({"name": name(n), "versions": [{"since": format!("1.{}", n % 3), "stage": "GA"}]}))
         .collect();
-    let publication = run(&declaring(json!({"flags": declared})), Supply::GitLab(flags.iter().collect())).unwrap();
+    let publication = run(
+        &declaring(json!({"flags": declared})),
+        Supply::GitLab(flags.iter().collect()),
+    )
+    .unwrap();
     let status = json!(publication.contents).to_string();
-    assert!(status.len() < 225_000 && status.contains("StatusTruncated"), "{}", status.len());
+    assert!(
+        status.len() < 225_000 && status.contains("StatusTruncated"),
+        "{}",
+        status.len()
+    );
     assert_eq!(publication.secrets[0].iter().count(), 10_000);
 }

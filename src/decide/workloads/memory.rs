@@ -26,13 +26,35 @@ pub struct Memory {
 /// Something that a pass found. It is forgotten by the first pass that does not find it again.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Fact {
-    SecretMissing { secret: Name },
-    MayBeUnused { secret: Name },
-    WaitsForReloader { workload: WorkloadKey, secret: Name, has: Checksum },
-    MayHaveStartedEarly { workload: WorkloadKey, secret: Name },
-    MayBeOutdated { workload: WorkloadKey, secret: Name, checksum: Checksum },
-    UpToDate { workload: WorkloadKey, secret: Name, checksum: Checksum },
-    Behind { workload: WorkloadKey, resource: Name },
+    SecretMissing {
+        secret: Name,
+    },
+    MayBeUnused {
+        secret: Name,
+    },
+    WaitsForReloader {
+        workload: WorkloadKey,
+        secret: Name,
+        has: Checksum,
+    },
+    MayHaveStartedEarly {
+        workload: WorkloadKey,
+        secret: Name,
+    },
+    MayBeOutdated {
+        workload: WorkloadKey,
+        secret: Name,
+        checksum: Checksum,
+    },
+    UpToDate {
+        workload: WorkloadKey,
+        secret: Name,
+        checksum: Checksum,
+    },
+    Behind {
+        workload: WorkloadKey,
+        resource: Name,
+    },
 }
 
 struct Noted {
@@ -56,7 +78,10 @@ pub enum PatchResult {
 impl Memory {
     /// Returns since when it has been so.
     pub(super) fn note(&mut self, fact: Fact, now: Timestamp) -> Timestamp {
-        let noted = self.facts.entry(fact).or_insert(Noted { since: now, seen_in_this_pass: true });
+        let noted = self.facts.entry(fact).or_insert(Noted {
+            since: now,
+            seen_in_this_pass: true,
+        });
         noted.seen_in_this_pass = true;
         noted.since
     }
@@ -77,23 +102,39 @@ impl Memory {
         let attempts = before.as_ref().map_or(0, |failure| failure.attempts) + 1;
         let reason = match result {
             PatchResult::Done => {
-                self.rolled.extend(budgets.map(|budgets| (workload.clone(), (now, budgets))));
+                self.rolled
+                    .extend(budgets.map(|budgets| (workload.clone(), (now, budgets))));
                 return None;
             }
             PatchResult::Ignored if attempts <= SILENT_ATTEMPTS => None,
-            PatchResult::Ignored => {
-                Some("our webhook did not edit it; check that the API server can reach the operator".into())
-            }
+            PatchResult::Ignored => Some(
+                "our webhook did not edit it; check that the API server can reach the operator"
+                    .into(),
+            ),
             PatchResult::Refused(message) => Some(format!("it refused our patch: {message}")),
         };
-        let retry_at = later(now, FIRST_RETRY.saturating_mul(1 << (attempts - 1).min(16)).min(LONGEST_RETRY));
-        self.failures.insert(workload.clone(), Failure { attempts, retry_at, reason: reason.clone() });
+        let retry_at = later(
+            now,
+            FIRST_RETRY
+                .saturating_mul(1 << (attempts - 1).min(16))
+                .min(LONGEST_RETRY),
+        );
+        self.failures.insert(
+            workload.clone(),
+            Failure {
+                attempts,
+                retry_at,
+                reason: reason.clone(),
+            },
+        );
         reason.filter(|_| before.is_none_or(|before| before.reason.is_none()))
     }
 
     pub(super) fn end_pass(&mut self, snapshot: Snapshot) {
-        self.facts.retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
-        self.failures.retain(|key, _| snapshot.namespace.workloads.contains_key(key));
+        self.facts
+            .retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
+        self.failures
+            .retain(|key, _| snapshot.namespace.workloads.contains_key(key));
         self.rolled.retain(|key, (at, _)| {
             snapshot.namespace.workloads.contains_key(key) && later(*at, SLOT_TIME) > snapshot.now
         });

@@ -76,12 +76,22 @@ pub struct Decision {
 
 pub fn decide(snapshot: Snapshot, memory: &mut Memory) -> Decision {
     let workloads = snapshot.namespace.workloads.iter();
-    let objects: Vec<_> = workloads.map(|(key, workload)| (key, workload, workload.object())).collect();
-    let members = objects
-        .iter()
-        .filter_map(|(key, workload, object)| Some(Member { key, workload, subject: Subject::new(key.kind, object)? }));
+    let objects: Vec<_> = workloads
+        .map(|(key, workload)| (key, workload, workload.object()))
+        .collect();
+    let members = objects.iter().filter_map(|(key, workload, object)| {
+        Some(Member {
+            key,
+            workload,
+            subject: Subject::new(key.kind, object)?,
+        })
+    });
     let members: Vec<_> = members.collect();
-    let mut pass = Pass { snapshot, memory, decision: Decision::default() };
+    let mut pass = Pass {
+        snapshot,
+        memory,
+        decision: Decision::default(),
+    };
     if let Some(namespace) = snapshot.namespace.active() {
         pass.tend_orphans(&members);
         if !snapshot.operator.excludes(&namespace.name) {
@@ -125,13 +135,26 @@ impl Pass<'_, '_> {
     }
 
     fn report(&mut self, resource: &Name, workload: &WorkloadKey, reason: &str) {
-        let empty = || Workloads { behind_count: 0, behind: Vec::new() };
-        let workloads = self.decision.behind.entry(resource.clone()).or_insert_with(empty);
+        let empty = || Workloads {
+            behind_count: 0,
+            behind: Vec::new(),
+        };
+        let workloads = self
+            .decision
+            .behind
+            .entry(resource.clone())
+            .or_insert_with(empty);
         let kind = workload.kind.name.into();
         let name = workload.name.to_string();
         workloads.behind_count += 1;
-        workloads.behind.push(Behind { kind, name, reason: crate::text::cut(reason.into(), 200) });
-        workloads.behind.sort_by(|a, b| (&a.kind, &a.name).cmp(&(&b.kind, &b.name)));
+        workloads.behind.push(Behind {
+            kind,
+            name,
+            reason: crate::text::cut(reason.into(), 200),
+        });
+        workloads
+            .behind
+            .sort_by(|a, b| (&a.kind, &a.name).cmp(&(&b.kind, &b.name)));
         workloads.behind.truncate(LISTED_IN_STATUS);
     }
 }

@@ -15,7 +15,10 @@ const CACHE_LAG: Duration = Duration::from_secs(2);
 impl Pass<'_, '_> {
     pub(super) fn tend_orphans(&mut self, members: &[Member]) {
         let namespace = self.snapshot.namespace;
-        let used: BTreeSet<_> = members.iter().flat_map(|member| member.subject.pod.secrets()).collect();
+        let used: BTreeSet<_> = members
+            .iter()
+            .flat_map(|member| member.subject.pod.secrets())
+            .collect();
         for (name, secret) in &namespace.secrets {
             let claimant = namespace.claimant(name);
             let was_ours = secret.owner.is_some() || secret.orphaned_at.is_some();
@@ -25,7 +28,11 @@ impl Pass<'_, '_> {
                 // The sync loop repairs its own. A new claimant may not be able to fill it yet.
                 (Some(_), Some(claimant)) if secret.is_owned_by(&claimant.uid) => None,
                 (Some(_), _) if !was_ours => Some(Action::Forget(name.clone())),
-                (Some(_), _) => match used.contains(&**name).then_some(true).or_else(|| self.used_by_pods(name)) {
+                (Some(_), _) => match used
+                    .contains(&**name)
+                    .then_some(true)
+                    .or_else(|| self.used_by_pods(name))
+                {
                     Some(true) => Some(self.put_back(name, Some(secret))),
                     Some(false) => Some(Action::Forget(name.clone())),
                     None => None,
@@ -36,29 +43,64 @@ impl Pass<'_, '_> {
 
         let mut missing = BTreeSet::new();
         for subject in members.iter().map(|member| &member.subject) {
-            let checksummed =
-                subject.on_pod.checksums.0.iter().chain(&subject.on_workload.baseline.0).map(|(secret, _)| secret);
-            let known_as_ours = subject.on_pod.secrets().chain(checksummed).filter(|secret| used.contains(&***secret));
-            missing.extend(known_as_ours.filter(|secret| !namespace.secrets.contains_key(&***secret)).filter(
-                |secret| {
-                    let is_awaited = subject.pod.named_resources().any(|name| namespace.stands_in_for(secret, name));
-                    !is_awaited || matches!(observed_checksum(subject, secret), Some(ObservedChecksum::Known(_)))
-                },
-            ));
+            let checksummed = subject
+                .on_pod
+                .checksums
+                .0
+                .iter()
+                .chain(&subject.on_workload.baseline.0)
+                .map(|(secret, _)| secret);
+            let known_as_ours = subject
+                .on_pod
+                .secrets()
+                .chain(checksummed)
+                .filter(|secret| used.contains(&***secret));
+            missing.extend(
+                known_as_ours
+                    .filter(|secret| !namespace.secrets.contains_key(&***secret))
+                    .filter(|secret| {
+                        let is_awaited = subject
+                            .pod
+                            .named_resources()
+                            .any(|name| namespace.stands_in_for(secret, name));
+                        !is_awaited
+                            || matches!(
+                                observed_checksum(subject, secret),
+                                Some(ObservedChecksum::Known(_))
+                            )
+                    }),
+            );
         }
-        for name in missing.into_iter().filter(|name| namespace.claimant(name).is_none()) {
-            if self.lasted(Fact::SecretMissing { secret: Name::from(&**name) }, CACHE_LAG) {
+        for name in missing
+            .into_iter()
+            .filter(|name| namespace.claimant(name).is_none())
+        {
+            if self.lasted(
+                Fact::SecretMissing {
+                    secret: Name::from(&**name),
+                },
+                CACHE_LAG,
+            ) {
                 let action = self.put_back(&Name::from(&**name), None);
                 self.decision.actions.push(action);
             }
         }
     }
 
-    fn retire(&mut self, name: &Name, secret: &Secret, used_by_workloads: bool, members: &[Member]) -> Option<Action> {
+    fn retire(
+        &mut self,
+        name: &Name,
+        secret: &Secret,
+        used_by_workloads: bool,
+        members: &[Member],
+    ) -> Option<Action> {
         let namespace = self.snapshot.namespace;
-        let was_renamed = namespace.all_resources().any(|resource| secret.is_owned_by(&resource.uid));
+        let was_renamed = namespace
+            .all_resources()
+            .any(|resource| secret.is_owned_by(&resource.uid));
         if was_renamed || secret.orphaned_at.is_some() {
-            return (!used_by_workloads && !self.used_by_pods(name)?).then(|| Action::Delete(name.clone()));
+            return (!used_by_workloads && !self.used_by_pods(name)?)
+                .then(|| Action::Delete(name.clone()));
         }
         // One with a dead owner is the garbage collector's. One that nobody owns may be waiting to be adopted, and
         // is an orphan only if we injected it.
@@ -69,7 +111,13 @@ impl Pass<'_, '_> {
 
     /// An unfinished rollout shows as Pods of the old template.
     fn used_by_pods(&mut self, name: &str) -> Option<bool> {
-        Some(self.pods(Fact::MayBeUnused { secret: name.into() })?.iter().any(|pod| pod.uses(name)))
+        Some(
+            self.pods(Fact::MayBeUnused {
+                secret: name.into(),
+            })?
+            .iter()
+            .any(|pod| pod.uses(name)),
+        )
     }
 
     fn put_back(&self, name: &Name, deleted: Option<&Secret>) -> Action {
@@ -81,6 +129,11 @@ impl Pass<'_, '_> {
             (Values::default(), history)
         });
         let orphaned_at = deleted.and_then(|secret| secret.orphaned_at).unwrap_or(now);
-        Action::PutBack { secret: name.clone(), values, history, orphaned_at }
+        Action::PutBack {
+            secret: name.clone(),
+            values,
+            history,
+            orphaned_at,
+        }
     }
 }

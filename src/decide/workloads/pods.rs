@@ -41,19 +41,29 @@ impl Consumer {
         struct Placement {
             node_name: Option<String>,
         }
-        let Wire { metadata, spec, status } = serde_json::from_str(json)?;
+        let Wire {
+            metadata,
+            spec,
+            status,
+        } = serde_json::from_str(json)?;
         let object = serde_json::from_str::<view::Object>(json)?;
         let items = |field: &str| status[field].as_array().into_iter().flatten();
         let ended = |condition: &Value| {
-            matches!(condition["type"].as_str(), Some("Complete" | "Failed")) && condition["status"] == "True"
+            matches!(condition["type"].as_str(), Some("Complete" | "Failed"))
+                && condition["status"] == "True"
         };
-        let finished =
-            matches!(status["phase"].as_str(), Some("Succeeded" | "Failed")) || items("conditions").any(ended);
-        let starts =
-            items("containerStatuses").filter_map(|container| container["state"]["running"]["startedAt"].as_str());
+        let finished = matches!(status["phase"].as_str(), Some("Succeeded" | "Failed"))
+            || items("conditions").any(ended);
+        let starts = items("containerStatuses")
+            .filter_map(|container| container["state"]["running"]["startedAt"].as_str());
         Ok((!finished).then(|| Self {
             is_pod: kind.is_pod(),
-            secrets: kind.pod(&object).into_iter().flat_map(view::Pod::secrets).map(String::from).collect(),
+            secrets: kind
+                .pod(&object)
+                .into_iter()
+                .flat_map(view::Pod::secrets)
+                .map(String::from)
+                .collect(),
             created: metadata.creation_timestamp.unwrap_or_default(),
             placed: spec.node_name.is_some() || status["phase"] == "Running",
             started: starts.filter_map(|time| time.parse().ok()).min(),
@@ -67,10 +77,11 @@ impl Consumer {
 
     pub fn is_pod_of(&self, template: view::Pod) -> bool {
         self.is_pod
-            && template
-                .labels()
-                .iter()
-                .all(|(key, value)| self.labels.get(&**key).is_some_and(|found| *found == **value))
+            && template.labels().iter().all(|(key, value)| {
+                self.labels
+                    .get(&**key)
+                    .is_some_and(|found| *found == **value)
+            })
     }
 }
 
@@ -79,11 +90,18 @@ impl Pass<'_, '_> {
     pub(super) fn pods(&mut self, question: super::memory::Fact) -> Option<Arc<[Consumer]>> {
         let asked = self.memory.note(question, self.snapshot.now);
         self.memory.pods_in_use = true;
-        let listing = self.memory.pods.as_ref().filter(|listing| listing.listed_at >= asked);
+        let listing = self
+            .memory
+            .pods
+            .as_ref()
+            .filter(|listing| listing.listed_at >= asked);
         let answer = listing.map(|listing| (listing.listed_at, listing.unfinished.clone()));
         let is_due = answer.as_ref().is_none_or(|(listed_at, _)| {
             let open_for = listed_at.duration_since(asked).unsigned_abs();
-            self.reached(later(*listed_at, (open_for / 4).clamp(Duration::from_secs(2), Duration::from_secs(300))))
+            self.reached(later(
+                *listed_at,
+                (open_for / 4).clamp(Duration::from_secs(2), Duration::from_secs(300)),
+            ))
         });
         self.decision.wants_pods |= is_due;
         answer.map(|(_, unfinished)| unfinished)

@@ -45,7 +45,8 @@ impl Simulation {
     /// Past the webhook.
     pub fn store(&mut self, object: Value) {
         self.scene.store_workload(&object);
-        self.objects.insert(object["metadata"]["name"].as_str().unwrap().into(), object);
+        self.objects
+            .insert(object["metadata"]["name"].as_str().unwrap().into(), object);
     }
 
     pub fn finish(&mut self, name: &str) {
@@ -60,13 +61,19 @@ impl Simulation {
                 return decision;
             }
             if decision.wants_pods {
-                self.memory.pods = Some(Listing { listed_at: self.scene.now, unfinished: self.pods.clone() });
+                self.memory.pods = Some(Listing {
+                    listed_at: self.scene.now,
+                    unfinished: self.pods.clone(),
+                });
             }
             for action in decision.actions.drain(..) {
                 self.carry_out(action);
             }
         }
-        panic!("the loop does not settle: {:?}", decide(self.scene.snapshot(), &mut self.memory));
+        panic!(
+            "the loop does not settle: {:?}",
+            decide(self.scene.snapshot(), &mut self.memory)
+        );
     }
 
     /// Lets time pass, running the loop only when it has asked to be woken.
@@ -83,19 +90,31 @@ impl Simulation {
 
     fn carry_out(&mut self, action: Action) {
         let (key, cause, budgets, baseline) = match action {
-            Action::Roll(roll) => (roll.workload, Cause::Roll(roll.fingerprint), Some(roll.budgets), None),
+            Action::Roll(roll) => (
+                roll.workload,
+                Cause::Roll(roll.fingerprint),
+                Some(roll.budgets),
+                None,
+            ),
             Action::SyncAnnotations(key, baseline) => (key, Cause::SyncAnnotations, None, baseline),
-            Action::PutBack { secret, values, history, orphaned_at } => {
-                return self.scene.store_secret(crate::decide::secrets::secret::orphan(
-                    &secret,
-                    &values,
-                    &history,
-                    orphaned_at,
-                ));
+            Action::PutBack {
+                secret,
+                values,
+                history,
+                orphaned_at,
+            } => {
+                return self
+                    .scene
+                    .store_secret(crate::decide::secrets::secret::orphan(
+                        &secret,
+                        &values,
+                        &history,
+                        orphaned_at,
+                    ));
             }
             Action::MarkOrphaned(name) => {
-                return Arc::make_mut(self.scene.namespace.secrets.get_mut(&name).unwrap()).orphaned_at =
-                    Some(self.scene.now);
+                return Arc::make_mut(self.scene.namespace.secrets.get_mut(&name).unwrap())
+                    .orphaned_at = Some(self.scene.now);
             }
             Action::Delete(name) => return self.scene.delete_secret(&name),
             Action::Forget(name) => return drop(self.scene.namespace.secrets.remove(&name)),
@@ -104,9 +123,14 @@ impl Simulation {
         let result = if self.refusing == Some(&key.name) {
             PatchResult::Refused("a policy".into())
         } else {
-            let patch = baseline
-                .map_or(json!({}), |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}));
-            self.write(merged(self.objects[&*key.name].clone(), patch), &cause.field_manager());
+            let patch = baseline.map_or(
+                json!({}),
+                |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}),
+            );
+            self.write(
+                merged(self.objects[&*key.name].clone(), patch),
+                &cause.field_manager(),
+            );
             PatchResult::Done
         };
         self.memory.record(&key, budgets, result, self.scene.now);
@@ -155,7 +179,11 @@ fn manifest(number: usize, selected: bool, image: u8) -> Value {
         "metadata": {"labels": {"app": if selected { "portal" } else { "other" }}, "annotations": annotations[number]},
         "spec": {"containers": [{"name": "web", "image": image.to_string(), "envFrom": [{"configMapRef": {"name": "own"}}]}, {"name": "bare"}]},
     });
-    workload(["Deployment", "StatefulSet", "CronJob"][number], &format!("w{number}"), patch)
+    workload(
+        ["Deployment", "StatefulSet", "CronJob"][number],
+        &format!("w{number}"),
+        patch,
+    )
 }
 
 /// What the user has asked for, and how many times that could have given each workload a reason to roll.
@@ -174,7 +202,11 @@ impl Story {
             Step::Apply(n, selected, image) => {
                 let new = manifest(n, selected, image);
                 simulation.apply(&new);
-                self.causes[n] += usize::from(self.manifests.insert(n, new.clone()).is_some_and(|old| old != new));
+                self.causes[n] += usize::from(
+                    self.manifests
+                        .insert(n, new.clone())
+                        .is_some_and(|old| old != new),
+                );
             }
             Step::Reapply(n) => {
                 if let Some(manifest) = self.manifests.get(&n) {
@@ -182,7 +214,9 @@ impl Story {
                 }
             }
             Step::Declare(n, choice) => {
-                simulation.scene.declare(&format!("r{n}"), spec(&format!("r{n}"), choice));
+                simulation
+                    .scene
+                    .declare(&format!("r{n}"), spec(&format!("r{n}"), choice));
                 affects_all = self.resources.insert(n, choice) != Some(choice);
                 // The Secret of an earlier name is due for removal on a clock of its own.
                 for causes in self.causes.iter_mut() {
@@ -191,7 +225,10 @@ impl Story {
             }
             Step::Toggle(n) => {
                 self.flags[n] ^= true;
-                affects_all = self.resources.get(&n).is_some_and(|choice| ![2, 5].contains(choice));
+                affects_all = self
+                    .resources
+                    .get(&n)
+                    .is_some_and(|choice| ![2, 5].contains(choice));
             }
             Step::Delete(n) => {
                 simulation.scene.delete(&format!("r{n}"));
@@ -199,7 +236,11 @@ impl Story {
             }
             Step::RestartOperator => {
                 simulation.memory = Memory::default();
-                simulation.scene.namespace.secrets.retain(|_, secret| secret.deleted_at.is_none());
+                simulation
+                    .scene
+                    .namespace
+                    .secrets
+                    .retain(|_, secret| secret.deleted_at.is_none());
             }
             Step::Wait(seconds) => _ = simulation.run_for(seconds),
         }
@@ -207,14 +248,23 @@ impl Story {
             self.causes[*n] += usize::from(affects_all);
         }
         for n in self.resources.keys() {
-            simulation.scene.fill(&format!("r{n}"), &format!("FF_A={}", self.flags[*n]));
+            simulation
+                .scene
+                .fill(&format!("r{n}"), &format!("FF_A={}", self.flags[*n]));
         }
     }
 
     /// The Secrets that a selected workload's `envFrom` should end with.
     fn expected_secrets(&self) -> String {
-        let injected = self.resources.iter().filter(|(_, choice)| ![3, 5].contains(*choice));
-        injected.map(|(n, choice)| format!(",r{n}-{}", if *choice == 4 { "renamed" } else { "secrets" })).collect()
+        let injected = self
+            .resources
+            .iter()
+            .filter(|(_, choice)| ![3, 5].contains(*choice));
+        injected
+            .map(|(n, choice)| {
+                format!(",r{n}-{}", if *choice == 4 { "renamed" } else { "secrets" })
+            })
+            .collect()
     }
 }
 

@@ -9,7 +9,10 @@ use testbed::manifests::{deployment, env_from, workload};
 /// The resource `a`, synced, and these Deployments, injected.
 fn running(reload: Value, names: &[&str]) -> Simulation {
     let mut simulation = Simulation::default();
-    simulation.scene.declare("a", json!({"reload": merged(json!({"strategy": "Native"}), reload)}));
+    simulation.scene.declare(
+        "a",
+        json!({"reload": merged(json!({"strategy": "Native"}), reload)}),
+    );
     simulation.scene.fill("a", "FF_A=false");
     for name in names.iter() {
         simulation.apply(&deployment(name));
@@ -31,7 +34,11 @@ fn behind(decision: &Decision) -> Vec<String> {
 }
 
 fn pod(name: &str, secrets: &[&str], placed: bool) -> Consumer {
-    let labels = [("app".into(), "portal".into()), ("workload".into(), name.into())].into();
+    let labels = [
+        ("app".into(), "portal".into()),
+        ("workload".into(), name.into()),
+    ]
+    .into();
     Consumer {
         is_pod: true,
         labels,
@@ -48,7 +55,10 @@ fn a_slot_is_freed_by_a_finished_rollout_or_after_ten_minutes() {
     simulation.is_slow = true;
     simulation.scene.fill("a", "FF_A=true");
     let waiting = simulation.run_for(10);
-    assert_eq!((rollouts(&simulation), behind(&waiting).len()), (vec![1, 0, 0], 2));
+    assert_eq!(
+        (rollouts(&simulation), behind(&waiting).len()),
+        (vec![1, 0, 0], 2)
+    );
     simulation.finish("x");
     simulation.settle();
     simulation.memory = Memory::default();
@@ -64,8 +74,17 @@ fn a_paused_workload_holds_no_slot_and_is_reported() {
     simulation.apply(&merged(deployment("x"), json!({"spec": {"paused": true}})));
     simulation.is_slow = true;
     simulation.scene.fill("a", "FF_A=true");
-    assert_eq!(behind(&simulation.run_for(5)), ["x: it is paused or OnDelete, and keeps its old Pods"]);
-    assert_eq!((rollouts(&simulation), &simulation.objects["x"]["spec"]["paused"]), (vec![1, 1], &json!(true)));
+    assert_eq!(
+        behind(&simulation.run_for(5)),
+        ["x: it is paused or OnDelete, and keeps its old Pods"]
+    );
+    assert_eq!(
+        (
+            rollouts(&simulation),
+            &simulation.objects["x"]["spec"]["paused"]
+        ),
+        (vec![1, 1], &json!(true))
+    );
 }
 
 #[test]
@@ -84,11 +103,17 @@ fn a_flapping_flag_rolls_once_per_min_interval_across_restarts_and_its_last_valu
 #[test]
 fn reloader_gets_its_grace_and_auto_false_stops_us_too() {
     let mut simulation = running(json!({"strategy": "Reloader"}), &["x"]);
-    simulation.apply(&merged(deployment("y"), json!({"metadata": {"annotations": {names::RELOADER_AUTO: "false"}}})));
+    simulation.apply(&merged(
+        deployment("y"),
+        json!({"metadata": {"annotations": {names::RELOADER_AUTO: "false"}}}),
+    ));
     simulation.scene.fill("a", "FF_A=true");
     simulation.run_for(29);
     assert_eq!(rollouts(&simulation), [0, 0]);
-    assert_eq!(behind(&simulation.run_for(3600)), ["y: its reloader.stakater.com/auto annotation forbids restarts"]);
+    assert_eq!(
+        behind(&simulation.run_for(3600)),
+        ["y: its reloader.stakater.com/auto annotation forbids restarts"]
+    );
     assert_eq!(rollouts(&simulation), [1, 0]);
 }
 
@@ -97,8 +122,15 @@ fn a_refusal_backs_off_and_holds_up_no_other() {
     let mut simulation = running(json!({"maxConcurrent": 1}), &["x", "y"]);
     simulation.refusing = Some("x");
     simulation.scene.fill("a", "FF_A=true");
-    assert_eq!(behind(&simulation.run_for(600)), ["x: it refused our patch: a policy"]);
-    assert!(rollouts(&simulation) == [0, 1] && simulation.patches < 16, "{}", simulation.patches);
+    assert_eq!(
+        behind(&simulation.run_for(600)),
+        ["x: it refused our patch: a policy"]
+    );
+    assert!(
+        rollouts(&simulation) == [0, 1] && simulation.patches < 16,
+        "{}",
+        simulation.patches
+    );
     simulation.refusing = None;
     simulation.run_for(120);
     assert_eq!(rollouts(&simulation), [1, 1]);
@@ -121,12 +153,21 @@ fn a_missing_checksum_restarts_nothing_until_a_flag_changes() {
 #[test]
 fn the_first_secret_rolls_only_optional_pods_that_may_have_started() {
     for (optional, placed, expected) in [(false, true, 0), (true, false, 0), (true, true, 1)] {
-        let mut simulation = Simulation { pods: [pod("x", &["a-secrets"], placed)].into(), ..Simulation::default() };
-        simulation.scene.declare("a", json!({"inject": {"optional": optional}}));
+        let mut simulation = Simulation {
+            pods: [pod("x", &["a-secrets"], placed)].into(),
+            ..Simulation::default()
+        };
+        simulation
+            .scene
+            .declare("a", json!({"inject": {"optional": optional}}));
         simulation.apply(&deployment("x"));
         simulation.scene.fill("a", "FF_A=false");
         simulation.run_for(3600);
-        assert_eq!(rollouts(&simulation), [expected], "optional={optional} placed={placed}");
+        assert_eq!(
+            rollouts(&simulation),
+            [expected],
+            "optional={optional} placed={placed}"
+        );
         simulation.scene.fill("a", "FF_A=true");
         simulation.run_for(3600);
         assert_eq!(rollouts(&simulation), [expected + 1]);
@@ -139,9 +180,17 @@ fn defaults_restart_nothing_and_reach_no_running_workload() {
     simulation.store(deployment("y"));
     simulation.scene.namespace.secrets.clear();
     let resource = simulation.scene.namespace.resources["a"].clone();
-    simulation.scene.write(&resource, "a-secrets", &values("FF_A=true"), true);
+    simulation
+        .scene
+        .write(&resource, "a-secrets", &values("FF_A=true"), true);
     simulation.run_for(60);
-    assert_eq!((rollouts(&simulation), env_from(&simulation.objects["y"]).as_str()), (vec![0], "own"));
+    assert_eq!(
+        (
+            rollouts(&simulation),
+            env_from(&simulation.objects["y"]).as_str()
+        ),
+        (vec![0], "own")
+    );
 }
 
 #[test]
@@ -153,7 +202,10 @@ fn an_orphan_stays_while_a_pod_or_job_needs_it() {
     assert_eq!(rollouts(&simulation), [0]);
     simulation.run_for(3600);
     assert_eq!(simulation.objects["x"], deployment("x"));
-    assert_eq!(simulation.scene.namespace.secret("a-secrets").unwrap().live, values("FF_A=false"));
+    assert_eq!(
+        simulation.scene.namespace.secret("a-secrets").unwrap().live,
+        values("FF_A=false")
+    );
     simulation.pods = [].into();
     simulation.run_for(300);
     assert!(simulation.scene.namespace.secrets.is_empty());
@@ -163,7 +215,11 @@ fn an_orphan_stays_while_a_pod_or_job_needs_it() {
 fn a_secret_that_was_only_awaited_is_not_made_up() {
     for has_existed in [false, true] {
         let mut simulation = Simulation::default();
-        simulation.apply(&workload("Deployment", "x", json!({"metadata": {"annotations": {names::INJECT: "a"}}})));
+        simulation.apply(&workload(
+            "Deployment",
+            "x",
+            json!({"metadata": {"annotations": {names::INJECT: "a"}}}),
+        ));
         if has_existed {
             simulation.scene.declare("a", json!({}));
             simulation.scene.fill("a", "FF_A=true");
@@ -173,7 +229,10 @@ fn a_secret_that_was_only_awaited_is_not_made_up() {
         }
         simulation.run_for(60);
         assert_eq!(
-            (simulation.scene.namespace.secret("a-secrets").is_some(), rollouts(&simulation)),
+            (
+                simulation.scene.namespace.secret("a-secrets").is_some(),
+                rollouts(&simulation)
+            ),
             (has_existed, vec![0])
         );
     }

@@ -28,7 +28,11 @@ pub enum ApiError {
 
 impl ApiError {
     pub fn code(&self) -> Option<u16> {
-        if let Self::Refused { code, .. } = self { Some(*code) } else { None }
+        if let Self::Refused { code, .. } = self {
+            Some(*code)
+        } else {
+            None
+        }
     }
 
     /// The object was changed, made or deleted since we looked. The watch will tell.
@@ -40,7 +44,10 @@ impl ApiError {
 impl From<kube::Error> for ApiError {
     fn from(error: kube::Error) -> Self {
         match error {
-            kube::Error::Api(status) => Self::Refused { code: status.code, message: status.message },
+            kube::Error::Api(status) => Self::Refused {
+                code: status.code,
+                message: status.message,
+            },
             other => Self::Unreachable(anyhow::Error::from(other).root_cause().to_string()),
         }
     }
@@ -73,38 +80,70 @@ impl Api {
     pub fn new(mut config: kube::Config) -> kube::Result<Self> {
         // Every caller has a back-off of its own, and kube's would outlast our deadlines.
         config.default_retry = false;
-        config.headers.push((header::USER_AGENT, header::HeaderValue::from_static(crate::api::names::USER_AGENT)));
-        Ok(Self { client: config.try_into()?, fence: None })
+        config.headers.push((
+            header::USER_AGENT,
+            header::HeaderValue::from_static(crate::api::names::USER_AGENT),
+        ));
+        Ok(Self {
+            client: config.try_into()?,
+            fence: None,
+        })
     }
 
     #[cfg(test)]
     pub fn answered_by(router: axum::Router) -> Self {
-        Self { client: kube::Client::new(router, "default"), fence: None }
+        Self {
+            client: kube::Client::new(router, "default"),
+            fence: None,
+        }
     }
 
     /// A client whose calls fail once `fence` has run out.
     pub fn behind(&self, fence: Arc<Fence>) -> Self {
-        Self { client: self.client.clone(), fence: Some(fence) }
+        Self {
+            client: self.client.clone(),
+            fence: Some(fence),
+        }
     }
 
-    fn request(&self, method: Method, path: &str, body: Option<(&str, &Value)>) -> Result<Request<Vec<u8>>, ApiError> {
-        if self.fence.as_ref().is_some_and(|fence| fence.deadline() <= Instant::now()) {
+    fn request(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<(&str, &Value)>,
+    ) -> Result<Request<Vec<u8>>, ApiError> {
+        if self
+            .fence
+            .as_ref()
+            .is_some_and(|fence| fence.deadline() <= Instant::now())
+        {
             return Err(ApiError::Deposed);
         }
         let request = Request::builder().method(method).uri(path);
         let request = match body {
-            Some((kind, body)) => request.header(header::CONTENT_TYPE, kind).body(serde_json::to_vec(body)?),
+            Some((kind, body)) => request
+                .header(header::CONTENT_TYPE, kind)
+                .body(serde_json::to_vec(body)?),
             None => request.body(Vec::new()),
         };
         request.map_err(|error| ApiError::Unreachable(error.to_string()))
     }
 
-    async fn call(&self, method: Method, path: &str, body: Option<(&str, &Value)>) -> Result<String, ApiError> {
+    async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<(&str, &Value)>,
+    ) -> Result<String, ApiError> {
         in_time(self.client.request_text(self.request(method, path, body)?)).await
     }
 
     pub async fn stream(&self, path: &str) -> Result<impl AsyncBufRead + use<>, ApiError> {
-        in_time(self.client.request_stream(self.request(Method::GET, path, None)?)).await
+        in_time(
+            self.client
+                .request_stream(self.request(Method::GET, path, None)?),
+        )
+        .await
     }
 
     pub async fn get(&self, path: &str) -> Result<Option<String>, ApiError> {
@@ -128,18 +167,39 @@ impl Api {
     }
 
     /// An array is sent as a JSON patch, and an object as a merge patch.
-    pub async fn patch_as(&self, field_manager: &str, path: &str, patch: &Value) -> Result<String, ApiError> {
-        let kind = if patch.is_array() { "application/json-patch+json" } else { "application/merge-patch+json" };
-        self.call(Method::PATCH, &format!("{path}?fieldManager={field_manager}"), Some((kind, patch))).await
+    pub async fn patch_as(
+        &self,
+        field_manager: &str,
+        path: &str,
+        patch: &Value,
+    ) -> Result<String, ApiError> {
+        let kind = if patch.is_array() {
+            "application/json-patch+json"
+        } else {
+            "application/merge-patch+json"
+        };
+        self.call(
+            Method::PATCH,
+            &format!("{path}?fieldManager={field_manager}"),
+            Some((kind, patch)),
+        )
+        .await
     }
 
     pub async fn delete(&self, path: &str, resource_version: u64) -> Result<String, ApiError> {
-        let options = serde_json::json!({"preconditions": {"resourceVersion": resource_version.to_string()}});
-        self.call(Method::DELETE, path, Some(("application/json", &options))).await
+        let options =
+            serde_json::json!({"preconditions": {"resourceVersion": resource_version.to_string()}});
+        self.call(Method::DELETE, path, Some(("application/json", &options)))
+            .await
     }
 
     /// Hands each item to `each`, a page at a time, and returns the list's version. `query` is encoded already.
-    pub async fn list(&self, collection: &str, query: &str, mut each: impl FnMut(&str)) -> Result<String, ApiError> {
+    pub async fn list(
+        &self,
+        collection: &str,
+        query: &str,
+        mut each: impl FnMut(&str),
+    ) -> Result<String, ApiError> {
         #[derive(Deserialize)]
         struct Page<'a> {
             metadata: Position,
@@ -155,7 +215,11 @@ impl Api {
         let mut token = String::new();
         loop {
             let text = self
-                .call(Method::GET, &format!("{collection}?limit={PAGE_SIZE}&continue={token}&{query}"), None)
+                .call(
+                    Method::GET,
+                    &format!("{collection}?limit={PAGE_SIZE}&continue={token}&{query}"),
+                    None,
+                )
                 .await?;
             let page: Page = serde_json::from_str(&text)?;
             for item in page.items.iter() {
@@ -164,11 +228,14 @@ impl Api {
             if page.metadata.r#continue.is_empty() {
                 return Ok(page.metadata.resource_version);
             }
-            token = url::form_urlencoded::byte_serialize(page.metadata.r#continue.as_bytes()).collect();
+            token =
+                url::form_urlencoded::byte_serialize(page.metadata.r#continue.as_bytes()).collect();
         }
     }
 }
 
 async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, ApiError> {
-    Ok(timeout(DEADLINE, call).await.map_err(|_| ApiError::Unreachable("the call timed out".into()))??)
+    Ok(timeout(DEADLINE, call)
+        .await
+        .map_err(|_| ApiError::Unreachable("the call timed out".into()))??)
 }

@@ -26,8 +26,12 @@ impl Events {
         let (sender, mut receiver) = mpsc::channel::<(String, String)>(QUEUE);
         let sending = async move {
             while let Some((collection, event)) = receiver.recv().await {
-                if let Err(error) =
-                    api.create(&collection, &serde_json::from_str::<Value>(&event).unwrap_or_default()).await
+                if let Err(error) = api
+                    .create(
+                        &collection,
+                        &serde_json::from_str::<Value>(&event).unwrap_or_default(),
+                    )
+                    .await
                 {
                     tracing::debug!(%error, "an Event was not stored");
                 }
@@ -37,13 +41,23 @@ impl Events {
     }
 
     pub fn normal(&self, about: &Subject, reason: &str, note: &str) {
-        let Subject { kind, namespace, name, .. } = about;
+        let Subject {
+            kind,
+            namespace,
+            name,
+            ..
+        } = about;
         tracing::info!(kind, namespace, name, reason, "{}", printable(note));
         self.send("Normal", about, reason, note);
     }
 
     pub fn warning(&self, about: &Subject, reason: &str, note: &str) {
-        let Subject { kind, namespace, name, .. } = about;
+        let Subject {
+            kind,
+            namespace,
+            name,
+            ..
+        } = about;
         tracing::warn!(kind, namespace, name, reason, "{}", printable(note));
         self.send("Warning", about, reason, note);
     }
@@ -63,7 +77,11 @@ impl Events {
             "reportingController": names::FIELD_MANAGER,
             "reportingInstance": names::OPERATOR,
         });
-        let collection = path::collection("events.k8s.io/v1", "events", about.namespace.or(Some("default")));
+        let collection = path::collection(
+            "events.k8s.io/v1",
+            "events",
+            about.namespace.or(Some("default")),
+        );
         // Queued as text, which is a tenth of the size.
         if self.0.try_send((collection, event.to_string())).is_err() {
             tracing::debug!("the queue of Events is full");

@@ -5,7 +5,9 @@
 use super::{path, watch::Event};
 use crate::api::{StoreKey, StoreKind, Stored, names};
 use crate::model::config::OperatorConfig;
-use crate::model::state::{Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey, digest};
+use crate::model::state::{
+    Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey, digest,
+};
 use crate::model::workload::{KINDS, Kind};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::RwLock;
@@ -27,7 +29,10 @@ pub enum WatchedKind {
 
 impl WatchedKind {
     pub fn all() -> impl Iterator<Item = Self> {
-        let workloads = KINDS.iter().filter(|kind| kind.mutable).map(Self::Workloads);
+        let workloads = KINDS
+            .iter()
+            .filter(|kind| kind.mutable)
+            .map(Self::Workloads);
         [Self::Namespaces, Self::Resources, Self::Secrets]
             .into_iter()
             .chain(StoreKind::ALL.map(Self::Stores))
@@ -93,7 +98,9 @@ impl Identity {
         struct Head {
             metadata: Identity,
         }
-        serde_json::from_str(json).map(|head: Head| head.metadata).unwrap_or_default()
+        serde_json::from_str(json)
+            .map(|head: Head| head.metadata)
+            .unwrap_or_default()
     }
 
     fn version(&self) -> u64 {
@@ -140,11 +147,19 @@ impl Index {
     }
 
     pub fn namespace(&self, name: &str) -> Arc<Namespace> {
-        self.namespaces.read().get(name).unwrap_or(&self.empty).clone()
+        self.namespaces
+            .read()
+            .get(name)
+            .unwrap_or(&self.empty)
+            .clone()
     }
 
     pub fn namespaces(&self) -> Vec<(Name, Arc<Namespace>)> {
-        self.namespaces.read().iter().map(|(name, namespace)| (name.clone(), namespace.clone())).collect()
+        self.namespaces
+            .read()
+            .iter()
+            .map(|(name, namespace)| (name.clone(), namespace.clone()))
+            .collect()
     }
 
     pub fn store(&self, key: &StoreKey) -> Option<Arc<Store>> {
@@ -152,7 +167,11 @@ impl Index {
     }
 
     pub fn stores(&self) -> Vec<(StoreKey, Arc<Store>)> {
-        self.stores.read().iter().map(|(key, store)| (key.clone(), store.clone())).collect()
+        self.stores
+            .read()
+            .iter()
+            .map(|(key, store)| (key.clone(), store.clone()))
+            .collect()
     }
 
     pub fn listen(&self, listener: Option<Listener>) {
@@ -170,8 +189,19 @@ impl Index {
             }
             Event::ListEnds => {
                 let listed = std::mem::take(&mut listed);
-                for (namespace, name) in self.keys(watched).into_iter().filter(|key| !listed.contains(&digest(key))) {
-                    self.remove(watched, &Identity { name, namespace, ..Identity::default() });
+                for (namespace, name) in self
+                    .keys(watched)
+                    .into_iter()
+                    .filter(|key| !listed.contains(&digest(key)))
+                {
+                    self.remove(
+                        watched,
+                        &Identity {
+                            name,
+                            namespace,
+                            ..Identity::default()
+                        },
+                    );
                 }
             }
             Event::Applied(json) => {
@@ -188,16 +218,26 @@ impl Index {
 
     pub fn forget_deleted_secret(&self, namespace: &Name, name: &str) {
         self.edit(namespace, |state| {
-            state.secrets.retain(|known, secret| **known != *name || secret.deleted_at.is_none())
+            state
+                .secrets
+                .retain(|known, secret| **known != *name || secret.deleted_at.is_none())
         });
     }
 
     pub fn forget_long_deleted_secrets(&self, now: Timestamp) {
-        let is_old = |secret: &Secret| secret.deleted_at.is_some_and(|at| now.duration_since(at) > DELETED_SECRET_TIME);
-        for (name, _) in
-            self.namespaces().iter().filter(|(_, state)| state.secrets.values().any(|secret| is_old(secret)))
+        let is_old = |secret: &Secret| {
+            secret
+                .deleted_at
+                .is_some_and(|at| now.duration_since(at) > DELETED_SECRET_TIME)
+        };
+        for (name, _) in self
+            .namespaces()
+            .iter()
+            .filter(|(_, state)| state.secrets.values().any(|secret| is_old(secret)))
         {
-            self.edit(name, |state| state.secrets.retain(|_, secret| !is_old(secret)));
+            self.edit(name, |state| {
+                state.secrets.retain(|_, secret| !is_old(secret))
+            });
         }
     }
 
@@ -220,7 +260,11 @@ impl Index {
 
     fn apply(&self, watched: WatchedKind, json: &str, origin: Origin) -> Identity {
         let identity = Identity::of(json);
-        let update = Update { identity: &identity, json, origin };
+        let update = Update {
+            identity: &identity,
+            json,
+            origin,
+        };
         let result = match watched {
             WatchedKind::Namespaces => self.apply_namespace(&update),
             WatchedKind::Resources => self.apply_resource(&update),
@@ -243,8 +287,12 @@ impl Index {
 
     fn apply_namespace(&self, update: &Update) -> serde_json::Result<()> {
         let name = &update.identity.name;
-        let meta = Some(NamespaceMeta::new(serde_json::from_str::<Stored>(update.json)?.metadata));
-        let before = self.edit(name, |state| std::mem::replace(&mut state.meta, meta.clone()));
+        let meta = Some(NamespaceMeta::new(
+            serde_json::from_str::<Stored>(update.json)?.metadata,
+        ));
+        let before = self.edit(name, |state| {
+            std::mem::replace(&mut state.meta, meta.clone())
+        });
         if before != meta {
             self.tell(Change::Namespace(name.clone()));
         }
@@ -265,7 +313,9 @@ impl Index {
     }
 
     fn apply_resource(&self, update: &Update) -> serde_json::Result<()> {
-        let Identity { namespace, name, .. } = update.identity;
+        let Identity {
+            namespace, name, ..
+        } = update.identity;
         let object: Stored = serde_json::from_str(update.json)?;
         if object.metadata.deletion_timestamp.is_some() {
             self.remove(WatchedKind::Resources, update.identity);
@@ -273,7 +323,12 @@ impl Index {
         }
         let resource = Arc::new(Resource::new(&object, namespace, &self.operator));
         let is_news = self.edit(namespace, |state| {
-            let is_news = update.is_newer_than(state.resources.get(name).map(|known| known.resource_version));
+            let is_news = update.is_newer_than(
+                state
+                    .resources
+                    .get(name)
+                    .map(|known| known.resource_version),
+            );
             if is_news {
                 state.resources.insert(resource.name.clone(), resource);
             }
@@ -286,7 +341,9 @@ impl Index {
     }
 
     fn apply_secret(&self, update: &Update) -> serde_json::Result<()> {
-        let Identity { namespace, name, .. } = update.identity;
+        let Identity {
+            namespace, name, ..
+        } = update.identity;
         let mut secret = Secret::parse(update.json)?;
         let is_news = self.edit(namespace, |state| {
             let known = state.secrets.get(name);
@@ -307,18 +364,33 @@ impl Index {
     }
 
     fn apply_workload(&self, kind: &'static Kind, update: &Update) -> serde_json::Result<()> {
-        let Identity { namespace, name, .. } = update.identity;
-        let key = WorkloadKey { kind, name: name.clone() };
+        let Identity {
+            namespace, name, ..
+        } = update.identity;
+        let key = WorkloadKey {
+            kind,
+            name: name.clone(),
+        };
         let new = Arc::new(Workload::parse(kind, update.json)?);
         let change = self.edit(namespace, |state| {
-            if !update.is_newer_than(state.workloads.get(&key).map(|known| known.resource_version)) {
+            if !update.is_newer_than(
+                state
+                    .workloads
+                    .get(&key)
+                    .map(|known| known.resource_version),
+            ) {
                 return None;
             }
             let namespace = namespace.clone();
             match state.workloads.insert(key.clone(), new.clone()) {
                 Some(old) if old.decides_as(&new) => None,
                 Some(old) if old.uid == new.uid && old.reloader_marks != new.reloader_marks => {
-                    Some(Change::Reloaded { namespace, key, old, new })
+                    Some(Change::Reloaded {
+                        namespace,
+                        key,
+                        old,
+                        new,
+                    })
                 }
                 _ => Some(Change::Workload(namespace)),
             }
@@ -339,7 +411,10 @@ impl Index {
                 }
             }
             WatchedKind::Resources => {
-                if self.edit(&namespace, |state| state.resources.remove(&name)).is_some() {
+                if self
+                    .edit(&namespace, |state| state.resources.remove(&name))
+                    .is_some()
+                {
                     self.tell(Change::Resource(namespace, name));
                 }
             }
@@ -353,7 +428,9 @@ impl Index {
             WatchedKind::Secrets => {
                 let was_known = self.edit(&namespace, |state| match state.secrets.get_mut(&name) {
                     Some(secret) if secret.resource_version <= identity.version() => {
-                        Arc::make_mut(secret).deleted_at.get_or_insert_with(Timestamp::now);
+                        Arc::make_mut(secret)
+                            .deleted_at
+                            .get_or_insert_with(Timestamp::now);
                         true
                     }
                     _ => false,
@@ -364,7 +441,10 @@ impl Index {
             }
             WatchedKind::Workloads(kind) => {
                 let key = WorkloadKey { kind, name };
-                if self.edit(&namespace, |state| state.workloads.remove(&key)).is_some() {
+                if self
+                    .edit(&namespace, |state| state.workloads.remove(&key))
+                    .is_some()
+                {
                     self.tell(Change::Workload(namespace));
                 }
             }
@@ -374,8 +454,14 @@ impl Index {
     /// The namespace, empty for a cluster's object, and the name of everything from `watched`.
     pub fn keys(&self, watched: WatchedKind) -> Vec<(Name, Name)> {
         if let WatchedKind::Stores(kind) = watched {
-            let keys = self.stores().into_iter().map(|(key, _)| key).filter(|key| key.kind() == kind);
-            return keys.map(|key| (key.namespace.unwrap_or_default(), key.name)).collect();
+            let keys = self
+                .stores()
+                .into_iter()
+                .map(|(key, _)| key)
+                .filter(|key| key.kind() == kind);
+            return keys
+                .map(|key| (key.namespace.unwrap_or_default(), key.name))
+                .collect();
         }
         let mut keys = Vec::new();
         for (namespace, state) in self.namespaces() {
@@ -383,10 +469,16 @@ impl Index {
             match watched {
                 WatchedKind::Resources => keys.extend(state.resources.keys().map(within)),
                 WatchedKind::Secrets => keys.extend(state.secrets.keys().map(within)),
-                WatchedKind::Workloads(kind) => {
-                    keys.extend(state.workloads.keys().filter(|key| key.kind == kind).map(|key| within(&key.name)))
+                WatchedKind::Workloads(kind) => keys.extend(
+                    state
+                        .workloads
+                        .keys()
+                        .filter(|key| key.kind == kind)
+                        .map(|key| within(&key.name)),
+                ),
+                WatchedKind::Namespaces | WatchedKind::Stores(_) => {
+                    keys.push((Name::default(), namespace))
                 }
-                WatchedKind::Namespaces | WatchedKind::Stores(_) => keys.push((Name::default(), namespace)),
             }
         }
         keys
@@ -406,11 +498,18 @@ mod tests {
     fn the_newest_version_wins_and_a_list_drops_what_it_lacks() {
         let index = Arc::new(Index::new(crate::testing::operator_config().into()));
         let mut sink = index.clone().sink(WatchedKind::Resources);
-        let generations =
-            || index.namespace("a").all_resources().map(|resource| resource.generation).collect::<Vec<_>>();
+        let generations = || {
+            index
+                .namespace("a")
+                .all_resources()
+                .map(|resource| resource.generation)
+                .collect::<Vec<_>>()
+        };
         sink(Event::Applied(&resource("x", 5, 1)));
         sink(Event::Applied(&resource("y", 6, 1)));
-        sink(Event::Applied(r#"{"metadata": {"namespace": "a", "name": "z", "generation": "unreadable"}}"#));
+        sink(Event::Applied(
+            r#"{"metadata": {"namespace": "a", "name": "z", "generation": "unreadable"}}"#,
+        ));
         index.learn(WatchedKind::Resources, &resource("x", 8, 3));
         index.learn(WatchedKind::Resources, &resource("deleted", 9, 1));
         sink(Event::Applied(&resource("x", 7, 2)));

@@ -24,7 +24,12 @@ pub struct Elector {
 impl Elector {
     pub fn new(api: Api, namespace: &str) -> Self {
         let host = std::env::var("HOSTNAME").unwrap_or_else(|_| "glff".into());
-        Self { api, namespace: namespace.into(), identity: format!("{host}_{:016x}", fastrand::u64(..)), seen: None }
+        Self {
+            api,
+            namespace: namespace.into(),
+            identity: format!("{host}_{:016x}", fastrand::u64(..)),
+            seen: None,
+        }
     }
 
     pub async fn acquire(&mut self) -> Arc<Fence> {
@@ -36,8 +41,11 @@ impl Elector {
                 Err(error) if error.is_race() => {}
                 Err(error) => tracing::warn!(%error, "the Lease cannot be read or taken"),
             }
-            let expiry =
-                self.seen.as_ref().map(|(_, since)| *since + LEASE_TIME).filter(|expiry| *expiry > Instant::now());
+            let expiry = self
+                .seen
+                .as_ref()
+                .map(|(_, since)| *since + LEASE_TIME)
+                .filter(|expiry| *expiry > Instant::now());
             sleep_until(expiry.into_iter().fold(asked + RETRY, Instant::min)).await;
         }
     }
@@ -61,7 +69,11 @@ impl Elector {
 
     /// Call it after all work has stopped.
     pub async fn release(&mut self) -> Result<(), ApiError> {
-        if let Some(lease) = self.read().await?.filter(|lease| lease["spec"]["holderIdentity"] == *self.identity) {
+        if let Some(lease) = self
+            .read()
+            .await?
+            .filter(|lease| lease["spec"]["holderIdentity"] == *self.identity)
+        {
             self.write(&lease, json!({"holderIdentity": null})).await?;
         }
         Ok(())
@@ -72,20 +84,37 @@ impl Elector {
     }
 
     async fn read(&self) -> Result<Option<Value>, ApiError> {
-        Ok(self.api.get(&self.path()).await?.map(|json| serde_json::from_str(&json)).transpose()?)
+        Ok(self
+            .api
+            .get(&self.path())
+            .await?
+            .map(|json| serde_json::from_str(&json))
+            .transpose()?)
     }
 
     async fn write(&self, lease: &Value, spec: Value) -> Result<String, ApiError> {
         let version = &lease["metadata"]["resourceVersion"];
-        self.api.patch(&self.path(), &json!({"metadata": {"resourceVersion": version}, "spec": spec})).await
+        self.api
+            .patch(
+                &self.path(),
+                &json!({"metadata": {"resourceVersion": version}, "spec": spec}),
+            )
+            .await
     }
 
     async fn claim(&mut self) -> Result<bool, ApiError> {
         let lease = self.read().await?;
-        let holder = |lease: &Value| lease["spec"]["holderIdentity"].as_str().unwrap_or_default().to_owned();
-        if let Some(lease) =
-            lease.as_ref().filter(|lease| self.seen.as_ref().is_none_or(|(seen, _)| seen["spec"] != lease["spec"]))
-        {
+        let holder = |lease: &Value| {
+            lease["spec"]["holderIdentity"]
+                .as_str()
+                .unwrap_or_default()
+                .to_owned()
+        };
+        if let Some(lease) = lease.as_ref().filter(|lease| {
+            self.seen
+                .as_ref()
+                .is_none_or(|(seen, _)| seen["spec"] != lease["spec"])
+        }) {
             self.seen = Some((lease.clone(), Instant::now()));
         }
         // A deleted Lease is as last seen: its holder goes on writing until its fence runs out.
@@ -96,9 +125,11 @@ impl Elector {
             return Ok(false);
         }
         let now = format!("{:.6}", jiff::Timestamp::now());
-        let mut spec =
-            json!({"holderIdentity": self.identity, "leaseDurationSeconds": LEASE_TIME.as_secs(), "renewTime": now});
-        if lease.as_ref().is_none_or(|lease| holder(lease) != self.identity) {
+        let mut spec = json!({"holderIdentity": self.identity, "leaseDurationSeconds": LEASE_TIME.as_secs(), "renewTime": now});
+        if lease
+            .as_ref()
+            .is_none_or(|lease| holder(lease) != self.identity)
+        {
             spec["acquireTime"] = now.into();
         }
         match lease {

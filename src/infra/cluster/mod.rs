@@ -28,6 +28,10 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn snapshot<'a>(&'a self, namespace: &'a Namespace) -> Snapshot<'a> {
-        Snapshot { namespace, operator: &self.operator, now: jiff::Timestamp::now() }
+        Snapshot {
+            namespace,
+            operator: &self.operator,
+            now: jiff::Timestamp::now(),
+        }
     }
 }

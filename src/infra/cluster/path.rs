@@ -4,7 +4,11 @@ use crate::api::{StoreKey, names};
 use crate::model::workload::Kind;
 
 pub fn collection(api_version: &str, plural: &str, namespace: Option<&str>) -> String {
-    let root = if api_version.contains('/') { "apis" } else { "api" };
+    let root = if api_version.contains('/') {
+        "apis"
+    } else {
+        "api"
+    };
     match namespace {
         Some(namespace) => format!("/{root}/{api_version}/namespaces/{namespace}/{plural}"),
         None => format!("/{root}/{api_version}/{plural}"),
@@ -24,11 +28,22 @@ pub fn leases(namespace: &str) -> String {
 }
 
 pub fn resource(namespace: &str, name: &str) -> String {
-    format!("{}/{name}", collection(names::API_VERSION, names::FLAGS_PLURAL, Some(namespace)))
+    format!(
+        "{}/{name}",
+        collection(names::API_VERSION, names::FLAGS_PLURAL, Some(namespace))
+    )
 }
 
 pub fn store(key: &StoreKey) -> String {
-    format!("{}/{}", collection(names::API_VERSION, key.kind().plural(), key.namespace.as_deref()), key.name)
+    format!(
+        "{}/{}",
+        collection(
+            names::API_VERSION,
+            key.kind().plural(),
+            key.namespace.as_deref()
+        ),
+        key.name
+    )
 }
 
 pub fn workloads(kind: &Kind, namespace: &str) -> String {

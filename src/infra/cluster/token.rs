@@ -17,7 +17,10 @@ pub async fn read(api: &Api, at: &SecretKey) -> Result<Result<SecretString, Stri
         data: Data,
     }
     let token = match api.get(&path::secret(&at.namespace, &at.name)).await? {
-        Some(json) => pick(&serde_json::from_str::<Secret>(&json)?.data, at.key.as_deref()),
+        Some(json) => pick(
+            &serde_json::from_str::<Secret>(&json)?.data,
+            at.key.as_deref(),
+        ),
         None => Err("does not exist; create it".into()),
     };
     Ok(token.map_err(|fault| format!("Secret {}/{} {fault}", at.namespace, at.name)))
@@ -26,7 +29,9 @@ pub async fn read(api: &Api, at: &SecretKey) -> Result<Result<SecretString, Stri
 fn pick(data: &Data, key: Option<&str>) -> Result<SecretString, String> {
     let only = data.values().next().filter(|_| data.len() == 1);
     let value = match key {
-        Some(key) => data.get(key).ok_or(format!("has no key {key}; add it, or correct the reference"))?,
+        Some(key) => data.get(key).ok_or(format!(
+            "has no key {key}; add it, or correct the reference"
+        ))?,
         None => data
             .get("token")
             .or(data.get("PRIVATE-TOKEN"))
@@ -34,7 +39,8 @@ fn pick(data: &Data, key: Option<&str>) -> Result<SecretString, String> {
             .ok_or("has no key token; add it, or name another key")?,
     };
     let text = String::from_utf8_lossy(value.as_ref().map_or(&[], |value| &value.0));
-    crate::infra::gitlab::token(&text).map_err(|fault| format!("{fault}; put an access token in it"))
+    crate::infra::gitlab::token(&text)
+        .map_err(|fault| format!("{fault}; put an access token in it"))
 }
 
 #[cfg(test)]
@@ -45,7 +51,11 @@ mod tests {
     #[test]
     fn the_key_is_the_named_one_or_a_usual_one_or_the_only_one() {
         let table: [(&[(&str, &str)], _, _); 7] = [
-            (&[("token", " a\n"), ("PRIVATE-TOKEN", "b")], None, Some("a")),
+            (
+                &[("token", " a\n"), ("PRIVATE-TOKEN", "b")],
+                None,
+                Some("a"),
+            ),
             (&[("x", "a"), ("PRIVATE-TOKEN", "b")], None, Some("b")),
             (&[("x", "a")], None, Some("a")),
             (&[("x", "a"), ("y", "b")], None, None),
@@ -58,7 +68,14 @@ mod tests {
                 .iter()
                 .map(|(key, value)| (key.to_string(), Some(ByteString(value.as_bytes().into()))))
                 .collect();
-            assert_eq!(pick(&data, key).as_ref().ok().map(ExposeSecret::expose_secret), expected, "{entries:?}");
+            assert_eq!(
+                pick(&data, key)
+                    .as_ref()
+                    .ok()
+                    .map(ExposeSecret::expose_secret),
+                expected,
+                "{entries:?}"
+            );
         }
     }
 }

@@ -39,18 +39,27 @@ struct Progress {
 
 impl Watches {
     fn all(&self) -> Vec<Progress> {
-        self.0.lock().iter().map(|progress| *progress.lock()).collect()
+        self.0
+            .lock()
+            .iter()
+            .map(|progress| *progress.lock())
+            .collect()
     }
 
     /// Failing is living: a restart does not bring the API server back.
     pub fn are_alive(&self) -> bool {
-        self.all().iter().all(|watch| watch.tried.elapsed() < SILENCE)
+        self.all()
+            .iter()
+            .all(|watch| watch.tried.elapsed() < SILENCE)
     }
 
     /// When all watches fail, the API server is down, and it needs us ready when it returns. When one does, it is us.
     pub fn are_ready(&self) -> bool {
         let all = self.all();
-        let failing = all.iter().filter(|watch| watch.succeeded.elapsed() >= SILENCE).count();
+        let failing = all
+            .iter()
+            .filter(|watch| watch.succeeded.elapsed() >= SILENCE)
+            .count();
         all.iter().all(|watch| watch.has_listed) && (failing == 0 || failing == all.len())
     }
 
@@ -66,11 +75,23 @@ impl Watches {
         query: String,
         sink: S,
     ) -> impl Future<Output = ()> + use<S> {
-        let progress =
-            Progress { has_listed: false, is_current: false, tried: Instant::now(), succeeded: Instant::now() };
+        let progress = Progress {
+            has_listed: false,
+            is_current: false,
+            tried: Instant::now(),
+            succeeded: Instant::now(),
+        };
         let progress = Arc::new(Mutex::new(progress));
         self.0.lock().push(progress.clone());
-        Watch { api, collection, query, sink, progress, version: None }.run()
+        Watch {
+            api,
+            collection,
+            query,
+            sink,
+            progress,
+            version: None,
+        }
+        .run()
     }
 }
 
@@ -94,7 +115,14 @@ impl<S: FnMut(Event)> Watch<S> {
             if let Err(error) = result {
                 self.progress.lock().is_current = false;
                 // 410: our version is too old. 504: it is too new, as after a restore of etcd.
-                if matches!(error, ApiError::Unreadable(_) | ApiError::Refused { code: 410 | 504, .. }) {
+                if matches!(
+                    error,
+                    ApiError::Unreadable(_)
+                        | ApiError::Refused {
+                            code: 410 | 504,
+                            ..
+                        }
+                ) {
                     self.version = None;
                 }
                 if u32::is_power_of_two(failures) && error.code() != Some(410) {
@@ -109,7 +137,12 @@ impl<S: FnMut(Event)> Watch<S> {
     fn succeed(progress: &Mutex<Progress>, is_current: bool) {
         let mut progress = progress.lock();
         let has_listed = progress.has_listed || is_current;
-        *progress = Progress { has_listed, is_current, tried: Instant::now(), succeeded: Instant::now() };
+        *progress = Progress {
+            has_listed,
+            is_current,
+            tried: Instant::now(),
+            succeeded: Instant::now(),
+        };
     }
 
     async fn step(&mut self) -> Result<(), ApiError> {
@@ -117,7 +150,9 @@ impl<S: FnMut(Event)> Watch<S> {
             Some(version) => version,
             None => self.list().await?,
         };
-        let Self { collection, query, .. } = &self;
+        let Self {
+            collection, query, ..
+        } = &self;
         let seconds = WATCH_TIME.as_secs();
         let path = format!(
             "{collection}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
@@ -134,7 +169,14 @@ impl<S: FnMut(Event)> Watch<S> {
     }
 
     async fn list(&mut self) -> Result<String, ApiError> {
-        let Self { api, collection, query, sink, progress, version } = self;
+        let Self {
+            api,
+            collection,
+            query,
+            sink,
+            progress,
+            version,
+        } = self;
         sink(Event::ListStarts);
         let each = |item: &str| {
             sink(Event::Listed(item));
@@ -166,7 +208,11 @@ impl<S: FnMut(Event)> Watch<S> {
             resource_version: String,
         }
         let Notice { r#type, object } = serde_json::from_str(line)?;
-        let Head { metadata, code, message } = serde_json::from_str(object.get())?;
+        let Head {
+            metadata,
+            code,
+            message,
+        } = serde_json::from_str(object.get())?;
         match r#type {
             "ERROR" => return Err(ApiError::Refused { code, message }),
             "ADDED" | "MODIFIED" => (self.sink)(Event::Applied(object.get())),
@@ -190,14 +236,31 @@ mod tests {
         let now = Instant::now();
         let probes = |watches: [(Instant, Instant); 2]| {
             let progress = |(tried, succeeded)| {
-                Arc::new(Mutex::new(Progress { has_listed: true, is_current: false, tried, succeeded }))
+                Arc::new(Mutex::new(Progress {
+                    has_listed: true,
+                    is_current: false,
+                    tried,
+                    succeeded,
+                }))
             };
             let watches = Watches(Mutex::new(watches.map(progress).into()));
             (watches.are_alive(), watches.are_ready())
         };
-        assert_eq!(probes([(now, start), (now, start)]), (true, true), "an outage");
-        assert_eq!(probes([(now, start), (now, now)]), (true, false), "one watch fails");
-        assert_eq!(probes([(start, start), (now, now)]), (false, false), "one watch hangs");
+        assert_eq!(
+            probes([(now, start), (now, start)]),
+            (true, true),
+            "an outage"
+        );
+        assert_eq!(
+            probes([(now, start), (now, now)]),
+            (true, false),
+            "one watch fails"
+        );
+        assert_eq!(
+            probes([(start, start), (now, now)]),
+            (false, false),
+            "one watch hangs"
+        );
     }
 
     /// Follows an API server that answers each watch with `answer` for ten minutes, and counts lists and watches.
@@ -207,23 +270,44 @@ mod tests {
         let serve = move |uri: Uri| {
             let is_watch = uri.to_string().contains("watch=true");
             counted.lock()[usize::from(is_watch)] += 1;
-            let list = || (StatusCode::OK, r#"{"metadata": {"resourceVersion": "1"}, "items": null}"#.into());
+            let list = || {
+                (
+                    StatusCode::OK,
+                    r#"{"metadata": {"resourceVersion": "1"}, "items": null}"#.into(),
+                )
+            };
             std::future::ready(if is_watch { answer() } else { list() })
         };
         let api = Api::answered_by(axum::Router::new().fallback(serve));
-        let following = Watches::default().follow(api, "/things".into(), String::new(), |_: Event| ());
-        tokio::time::timeout(Duration::from_secs(600), following).await.unwrap_err();
+        let following =
+            Watches::default().follow(api, "/things".into(), String::new(), |_: Event| ());
+        tokio::time::timeout(Duration::from_secs(600), following)
+            .await
+            .unwrap_err();
         *calls.lock()
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_silent_watch_is_resumed_and_an_expired_one_is_listed_again() {
-        let silent = || (StatusCode::OK, Body::from_stream(futures::stream::pending::<std::io::Result<String>>()));
+        let silent = || {
+            (
+                StatusCode::OK,
+                Body::from_stream(futures::stream::pending::<std::io::Result<String>>()),
+            )
+        };
         let [lists, watches] = follow(silent).await;
         assert!(lists == 1 && watches >= 9, "{lists} {watches}");
 
-        let expired = || (StatusCode::OK, "{\"type\": \"ERROR\", \"object\": {\"code\": 410}}\n".into());
+        let expired = || {
+            (
+                StatusCode::OK,
+                "{\"type\": \"ERROR\", \"object\": {\"code\": 410}}\n".into(),
+            )
+        };
         let [lists, watches] = follow(expired).await;
-        assert!(lists == watches && (100..400).contains(&lists), "{lists} {watches}");
+        assert!(
+            lists == watches && (100..400).contains(&lists),
+            "{lists} {watches}"
+        );
     }
 }

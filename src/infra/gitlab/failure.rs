@@ -52,7 +52,11 @@ pub enum Scope {
 
 impl Failure {
     pub fn unavailable(cause: &str) -> Self {
-        Self { kind: FailureKind::Unavailable, cause: format!("GitLab is unavailable: {cause}"), scope: Scope::Outage }
+        Self {
+            kind: FailureKind::Unavailable,
+            cause: format!("GitLab is unavailable: {cause}"),
+            scope: Scope::Outage,
+        }
     }
 
     pub fn invalid(cause: &str) -> Self {
@@ -70,16 +74,20 @@ impl Failure {
             FailureKind::Forbidden => Reason::Forbidden,
             FailureKind::ProjectNotFound => Reason::ProjectNotFound,
             FailureKind::RateLimited => Reason::RateLimited,
-            FailureKind::UntrustedCertificate | FailureKind::Unavailable => Reason::GitLabUnavailable,
+            FailureKind::UntrustedCertificate | FailureKind::Unavailable => {
+                Reason::GitLabUnavailable
+            }
             FailureKind::InvalidResponse => Reason::InvalidResponse,
         }
     }
 
     pub(super) fn of_status(status: StatusCode, headers: &HeaderMap, project: &Project) -> Self {
         match status.as_u16() {
-            401 => {
-                Self { kind: FailureKind::Unauthorized, cause: "GitLab rejects the token".into(), scope: Scope::Token }
-            }
+            401 => Self {
+                kind: FailureKind::Unauthorized,
+                cause: "GitLab rejects the token".into(),
+                scope: Scope::Token,
+            },
             403 => Self {
                 kind: FailureKind::Forbidden,
                 cause: format!("the token may not read the flags of project {project}"),
@@ -138,10 +146,19 @@ fn find_cause<'a, T: Error + 'static>(mut error: &'a (dyn Error + 'static)) -> O
 fn rate_limit_wait(headers: &HeaderMap, now: jiff::Timestamp) -> Duration {
     let text = |name: &str| headers.get(name)?.to_str().ok().map(str::trim);
     let until = |time: i64| time.saturating_sub(now.as_second());
-    let date = |text| jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
-    let retry_after =
-        text("retry-after").and_then(|text| text.parse().ok().or_else(|| Some(until(date(text)?.as_second()))));
-    let seconds = retry_after.or_else(|| text("ratelimit-reset")?.parse().ok().map(until)).unwrap_or(60);
+    let date = |text| {
+        jiff::fmt::rfc2822::DateTimeParser::new()
+            .parse_timestamp(text)
+            .ok()
+    };
+    let retry_after = text("retry-after").and_then(|text| {
+        text.parse()
+            .ok()
+            .or_else(|| Some(until(date(text)?.as_second())))
+    });
+    let seconds = retry_after
+        .or_else(|| text("ratelimit-reset")?.parse().ok().map(until))
+        .unwrap_or(60);
     Duration::from_secs(seconds.clamp(1, 3600).unsigned_abs())
 }
 
@@ -160,8 +177,15 @@ mod tests {
             (&[], 60),
         ];
         for (headers, seconds) in table {
-            let map = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-            assert_eq!(rate_limit_wait(&map, crate::testing::at(1000)).as_secs(), seconds, "{headers:?}");
+            let map = headers
+                .iter()
+                .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+                .collect();
+            assert_eq!(
+                rate_limit_wait(&map, crate::testing::at(1000)).as_secs(),
+                seconds,
+                "{headers:?}"
+            );
         }
     }
 }

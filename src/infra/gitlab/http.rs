@@ -28,20 +28,39 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(base: &Url, ca_bundle: &[CertificateDer], token: &SecretString) -> Result<Self, Failure> {
-        let unusable = |cause: String| Failure::unavailable(&format!("no client can be set up ({cause})"));
-        let mut token = HeaderValue::from_str(token.expose_secret()).map_err(|error| unusable(error.to_string()))?;
+    pub fn new(
+        base: &Url,
+        ca_bundle: &[CertificateDer],
+        token: &SecretString,
+    ) -> Result<Self, Failure> {
+        let unusable =
+            |cause: String| Failure::unavailable(&format!("no client can be set up ({cause})"));
+        let mut token = HeaderValue::from_str(token.expose_secret())
+            .map_err(|error| unusable(error.to_string()))?;
         token.set_sensitive(true);
         let http = transport(base, ca_bundle)
             .map_err(|error| unusable(anyhow::Error::from(error).root_cause().to_string()))?;
-        Ok(Self { http, base: base.clone(), token, observer: Arc::new(|_| ()) })
+        Ok(Self {
+            http,
+            base: base.clone(),
+            token,
+            observer: Arc::new(|_| ()),
+        })
     }
 
     pub fn observed(self, observer: impl Fn(&str) + Send + Sync + 'static) -> Self {
-        Self { observer: Arc::new(observer), ..self }
+        Self {
+            observer: Arc::new(observer),
+            ..self
+        }
     }
 
-    pub(super) async fn page(&self, project: &Project, number: usize, cached: Option<&Page>) -> Result<Page, Failure> {
+    pub(super) async fn page(
+        &self,
+        project: &Project,
+        number: usize,
+        cached: Option<&Page>,
+    ) -> Result<Page, Failure> {
         // Built from our own base: GitLab's Link header can name a host that we cannot reach.
         let mut url = self.base.clone();
         url.set_path(&format!(
@@ -50,23 +69,38 @@ impl Client {
             project.encoded()
         ));
         url.set_query(Some(&format!("per_page={PER_PAGE}&page={number}")));
-        let mut request = self.http.get(url.clone()).header("PRIVATE-TOKEN", &self.token);
+        let mut request = self
+            .http
+            .get(url.clone())
+            .header("PRIVATE-TOKEN", &self.token);
         if let Some(etag) = cached.and_then(|page| page.etag.as_deref()) {
             request = request.header(IF_NONE_MATCH, etag);
         }
         let response = request.send().await;
-        (self.observer)(response.as_ref().map(Response::status).as_ref().map_or("error", StatusCode::as_str));
+        (self.observer)(
+            response
+                .as_ref()
+                .map(Response::status)
+                .as_ref()
+                .map_or("error", StatusCode::as_str),
+        );
         let response = response.map_err(Failure::of_transport)?;
 
         let header = |name: &str| {
-            response.headers().get(name).and_then(|value| value.to_str().ok()).map(|value| value.trim().to_owned())
+            response
+                .headers()
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+                .map(|value| value.trim().to_owned())
         };
         let next = header("x-next-page");
         let total = header("x-total");
         let etag = header(ETAG.as_str()).map(Box::from);
         let redirected = response.url().path() != url.path();
         let (flags, size, etag) = match (response.status(), cached) {
-            (StatusCode::NOT_MODIFIED, Some(cached)) => (cached.flags.clone(), cached.size, cached.etag.clone()),
+            (StatusCode::NOT_MODIFIED, Some(cached)) => {
+                (cached.flags.clone(), cached.size, cached.etag.clone())
+            }
             (StatusCode::OK, _) => {
                 let body = read_body(response).await?;
                 (page::parse(&body)?.into(), body.len(), etag)
@@ -75,12 +109,22 @@ impl Client {
         };
         let has_next = match next.as_deref() {
             // A 304 or a proxy can leave the header out, and the page's own tag says nothing of the next.
-            None => flags.len() >= PER_PAGE || cached.is_some_and(|cached| cached.has_next && !flags.is_empty()),
+            None => {
+                flags.len() >= PER_PAGE
+                    || cached.is_some_and(|cached| cached.has_next && !flags.is_empty())
+            }
             Some("") => false,
             Some(next) if next.parse() == Ok(number + 1) && !flags.is_empty() => true,
             Some(_) => return Err(Failure::invalid("its pages do not follow one another")),
         };
-        Ok(Page { flags, size, etag, has_next, total: total.and_then(|total| total.parse().ok()), redirected })
+        Ok(Page {
+            flags,
+            size,
+            etag,
+            has_next,
+            total: total.and_then(|total| total.parse().ok()),
+            redirected,
+        })
     }
 }
 
@@ -104,14 +148,26 @@ fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> reqwest::Result<reqwes
     }
     // reqwest would carry PRIVATE-TOKEN to any host.
     let same_origin = redirect::Policy::custom(|attempt| match attempt.previous() {
-        [first, rest @ ..] if rest.len() < 3 && first.origin() == attempt.url().origin() => attempt.follow(),
+        [first, rest @ ..] if rest.len() < 3 && first.origin() == attempt.url().origin() => {
+            attempt.follow()
+        }
         _ => attempt.stop(),
     });
-    let roots = ca_bundle.iter().map(|der| Certificate::from_der(der)).collect::<reqwest::Result<Vec<_>>>()?;
-    let builder =
-        reqwest::Client::builder().user_agent(crate::api::names::USER_AGENT).timeout(TIMEOUT).redirect(same_origin);
+    let roots = ca_bundle
+        .iter()
+        .map(|der| Certificate::from_der(der))
+        .collect::<reqwest::Result<Vec<_>>>()?;
+    let builder = reqwest::Client::builder()
+        .user_agent(crate::api::names::USER_AGENT)
+        .timeout(TIMEOUT)
+        .redirect(same_origin);
     let builder = builder.dns_resolver(GuardedResolver).tls_certs_merge(roots);
-    let client = if address::is_loopback(base) { builder.no_proxy() } else { builder }.build()?;
+    let client = if address::is_loopback(base) {
+        builder.no_proxy()
+    } else {
+        builder
+    }
+    .build()?;
     if is_ordinary {
         *SHARED.lock() = Some(client.clone());
     }
@@ -132,6 +188,13 @@ impl Resolve for GuardedResolver {
 }
 
 pub(super) fn permitted(addresses: Vec<SocketAddr>) -> Result<Vec<SocketAddr>, ResolveError> {
-    let permitted: Vec<_> = addresses.into_iter().filter(|address| !address::is_link_local(address.ip())).collect();
-    if permitted.is_empty() { Err(ResolveError::LinkLocal) } else { Ok(permitted) }
+    let permitted: Vec<_> = addresses
+        .into_iter()
+        .filter(|address| !address::is_link_local(address.ip()))
+        .collect();
+    if permitted.is_empty() {
+        Err(ResolveError::LinkLocal)
+    } else {
+        Ok(permitted)
+    }
 }

@@ -57,15 +57,25 @@ impl FlagList {
     /// Whether nothing shows that the list changed between two of its pages.
     fn is_coherent(&self) -> bool {
         let count = self.flags().count();
-        self.names().len() == count && self.pages.iter().all(|page| page.total.is_none_or(|total| total == count))
+        self.names().len() == count
+            && self
+                .pages
+                .iter()
+                .all(|page| page.total.is_none_or(|total| total == count))
     }
 }
 
 impl Client {
     /// `previous` must have come from the same project, with the same token.
-    pub async fn fetch(&self, project: &Project, previous: Option<&FlagList>) -> Result<FlagList, Failure> {
+    pub async fn fetch(
+        &self,
+        project: &Project,
+        previous: Option<&FlagList>,
+    ) -> Result<FlagList, Failure> {
         let too_slow = |_| Failure::unavailable("the list took too long");
-        tokio::time::timeout(DEADLINE, self.walk_until_sure(project, previous)).await.map_err(too_slow)?
+        tokio::time::timeout(DEADLINE, self.walk_until_sure(project, previous))
+            .await
+            .map_err(too_slow)?
     }
 
     /// Asks only whether the token may read the project.
@@ -75,26 +85,43 @@ impl Client {
 
     /// Pages share no snapshot, and a rename between two of them hides an untouched flag without a trace. So a list of
     /// several pages lacks a flag that was there before only when two walks agree.
-    async fn walk_until_sure(&self, project: &Project, previous: Option<&FlagList>) -> Result<FlagList, Failure> {
+    async fn walk_until_sure(
+        &self,
+        project: &Project,
+        previous: Option<&FlagList>,
+    ) -> Result<FlagList, Failure> {
         let mut last = None::<FlagList>;
         for _ in 0..MAX_WALKS {
             let list = self.walk(project, last.as_ref().or(previous)).await?;
-            let loses_nothing = previous.is_some_and(|previous| previous.names().is_subset(&list.names()));
+            let loses_nothing =
+                previous.is_some_and(|previous| previous.names().is_subset(&list.names()));
             let is_confirmed = last.is_some_and(|last| last.names() == list.names());
             if list.is_coherent() && (list.pages.len() == 1 || loses_nothing || is_confirmed) {
                 return Ok(list);
             }
             last = Some(list);
         }
-        Err(Failure::invalid("its pages do not add up, or keep changing"))
+        Err(Failure::invalid(
+            "its pages do not add up, or keep changing",
+        ))
     }
 
-    async fn walk(&self, project: &Project, cached: Option<&FlagList>) -> Result<FlagList, Failure> {
+    async fn walk(
+        &self,
+        project: &Project,
+        cached: Option<&FlagList>,
+    ) -> Result<FlagList, Failure> {
         let mut list = FlagList::default();
         let mut flags = 0;
         let mut bytes = 0;
         for number in 1..=MAX_PAGES {
-            let page = self.page(project, number, cached.and_then(|cached| cached.pages.get(number - 1))).await?;
+            let page = self
+                .page(
+                    project,
+                    number,
+                    cached.and_then(|cached| cached.pages.get(number - 1)),
+                )
+                .await?;
             flags += page.flags.len();
             bytes += page.size;
             if flags > MAX_FLAGS || bytes > MAX_BYTES {
@@ -107,6 +134,8 @@ impl Client {
                 return Ok(list);
             }
         }
-        Err(Failure::invalid("the list goes on past 10,000 flags, 500 pages or 32 MiB"))
+        Err(Failure::invalid(
+            "the list goes on past 10,000 flags, 500 pages or 32 MiB",
+        ))
     }
 }

@@ -47,7 +47,10 @@ impl Strategy {
             "gradualRolloutUserId" => &self.parameters["percentage"],
             _ => return Audience::Some,
         };
-        match percentage.as_u64().or_else(|| percentage.as_str()?.trim().parse().ok()) {
+        match percentage
+            .as_u64()
+            .or_else(|| percentage.as_str()?.trim().parse().ok())
+        {
             Some(0) => Audience::Nobody,
             Some(100) => Audience::Everyone,
             _ => Audience::Some,
@@ -66,8 +69,11 @@ pub fn parse(body: &[u8]) -> Result<Vec<Flag>, Failure> {
     })?;
     let flags: Option<Vec<_>> = entries.iter().map(|entry| flag(entry.get())).collect();
     // One odd flag must not fail the rest, but a list in which none can be read is a list of something else.
-    let is_of_flags = |flags: &Vec<Flag>| flags.is_empty() || flags.iter().any(|flag| flag.active.is_some());
-    flags.filter(is_of_flags).ok_or_else(|| Failure::invalid("its entries are not flags"))
+    let is_of_flags =
+        |flags: &Vec<Flag>| flags.is_empty() || flags.iter().any(|flag| flag.active.is_some());
+    flags
+        .filter(is_of_flags)
+        .ok_or_else(|| Failure::invalid("its entries are not flags"))
 }
 
 fn flag(json: &str) -> Option<Flag> {
@@ -75,16 +81,31 @@ fn flag(json: &str) -> Option<Flag> {
     struct Named {
         name: Box<str>,
     }
-    let Named { name } = serde_json::from_str(json).ok().filter(|_| json.starts_with('{'))?;
+    let Named { name } = serde_json::from_str(json)
+        .ok()
+        .filter(|_| json.starts_with('{'))?;
     let Ok(entry) = serde_json::from_str::<Entry>(json) else {
-        return Some(Flag { name, active: None, rules: [].into(), updated_at: None });
+        return Some(Flag {
+            name,
+            active: None,
+            rules: [].into(),
+            updated_at: None,
+        });
     };
     let rules = entry.strategies.into_iter().flat_map(|strategy| {
         let audience = strategy.audience();
-        strategy.scopes.into_iter().map(move |scope| Rule { scope: scope.environment_scope, audience })
+        strategy.scopes.into_iter().map(move |scope| Rule {
+            scope: scope.environment_scope,
+            audience,
+        })
     });
     let updated_at = entry.updated_at.and_then(|time| time.parse().ok());
-    Some(Flag { name, active: Some(entry.active), rules: rules.collect(), updated_at })
+    Some(Flag {
+        name,
+        active: Some(entry.active),
+        rules: rules.collect(),
+        updated_at,
+    })
 }
 
 #[cfg(test)]
@@ -98,20 +119,39 @@ mod tests {
     fn only_all_or_nothing_is_certain() {
         for (name, parameters, audience) in [
             ("default", json!({}), Audience::Everyone),
-            ("flexibleRollout", json!({"rollout": "0100", "stickiness": "USERID"}), Audience::Everyone),
+            (
+                "flexibleRollout",
+                json!({"rollout": "0100", "stickiness": "USERID"}),
+                Audience::Everyone,
+            ),
             ("flexibleRollout", json!({"rollout": "0"}), Audience::Nobody),
             ("flexibleRollout", json!({"rollout": "99"}), Audience::Some),
             ("flexibleRollout", json!(null), Audience::Some),
-            ("gradualRolloutUserId", json!({"percentage": "100"}), Audience::Everyone),
-            ("gradualRolloutUserId", json!({"percentage": 0}), Audience::Nobody),
-            ("userWithId", json!({"userIds": "someone@example.com"}), Audience::Some),
+            (
+                "gradualRolloutUserId",
+                json!({"percentage": "100"}),
+                Audience::Everyone,
+            ),
+            (
+                "gradualRolloutUserId",
+                json!({"percentage": 0}),
+                Audience::Nobody,
+            ),
+            (
+                "userWithId",
+                json!({"userIds": "someone@example.com"}),
+                Audience::Some,
+            ),
             ("gitlabUserList", json!({}), Audience::Some),
             ("notInventedYet", json!({"rollout": "100"}), Audience::Some),
         ] {
-            let strategies =
-                json!([{"name": name, "parameters": parameters, "scopes": [{"environment_scope": "dev"}]}]);
-            let flags = parse(json!([{"name": "ab", "active": true, "strategies": strategies}]).to_string().as_bytes())
-                .unwrap();
+            let strategies = json!([{"name": name, "parameters": parameters, "scopes": [{"environment_scope": "dev"}]}]);
+            let flags = parse(
+                json!([{"name": "ab", "active": true, "strategies": strategies}])
+                    .to_string()
+                    .as_bytes(),
+            )
+            .unwrap();
             assert_eq!(flags[0].audience("dev"), audience, "{name} {parameters}");
             assert!(!format!("{flags:?}").contains("someone"));
         }
@@ -130,7 +170,10 @@ mod tests {
             (&deep, "whole JSON list"),
         ] {
             let message = parse(body.as_bytes()).unwrap_err().cause;
-            assert!(message.contains(cause) && !message.contains("private"), "{message}");
+            assert!(
+                message.contains(cause) && !message.contains("private"),
+                "{message}"
+            );
         }
     }
 
@@ -138,7 +181,10 @@ mod tests {
     fn one_odd_flag_leaves_the_rest() {
         let flags =
             parse(br#"[{"name": "ab", "active": "yes"}, {"name": "cd", "active": true, "strategies": null}]"#).unwrap();
-        assert_eq!(flags.iter().map(|flag| flag.active).collect::<Vec<_>>(), [None, Some(true)]);
+        assert_eq!(
+            flags.iter().map(|flag| flag.active).collect::<Vec<_>>(),
+            [None, Some(true)]
+        );
     }
 
     const PAGE: &str = r#"[{"name":"ab","active":true,"updated_at":"2024-05-01T09:30:00.123Z","strategies":[{"name":"flexibleRollout","parameters":{"rollout":"50"},"scopes":[{"environment_scope":"*"}]}]}]"#;

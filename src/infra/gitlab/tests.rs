@@ -4,9 +4,17 @@ use crate::model::spec::project::Project;
 use testbed::GitLab;
 use testbed::gitlab::{BODY_MARK, Fault, PROJECT, TOKEN};
 
-fn fetch_as(gitlab: &GitLab, secret: &str, project: &str, previous: Option<&FlagList>) -> Result<FlagList, Failure> {
+fn fetch_as(
+    gitlab: &GitLab,
+    secret: &str,
+    project: &str,
+    previous: Option<&FlagList>,
+) -> Result<FlagList, Failure> {
     let client = Client::new(&gitlab.url.parse().unwrap(), &[], &token(secret).unwrap()).unwrap();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
     runtime.block_on(client.fetch(&Project::parse(project).unwrap(), previous))
 }
 
@@ -16,7 +24,9 @@ fn fetch(gitlab: &GitLab, previous: Option<&FlagList>) -> Result<FlagList, Failu
 
 fn with_flags(count: usize) -> GitLab {
     let gitlab = GitLab::start();
-    gitlab.project(PROJECT, |project| (0..count).for_each(|n| project.set(&format!("f{n:03}"), true)));
+    gitlab.project(PROJECT, |project| {
+        (0..count).for_each(|n| project.set(&format!("f{n:03}"), true))
+    });
     gitlab
 }
 
@@ -27,7 +37,15 @@ fn unchanged_pages_cost_a_304_each_and_hide_no_new_page() {
     gitlab.data().seen.clear();
     gitlab.set("last", true);
     assert_eq!(fetch(&gitlab, Some(&first)).unwrap().flags().count(), 201);
-    assert_eq!(gitlab.data().seen.iter().map(|seen| seen.status).collect::<Vec<_>>(), [304, 304, 200]);
+    assert_eq!(
+        gitlab
+            .data()
+            .seen
+            .iter()
+            .map(|seen| seen.status)
+            .collect::<Vec<_>>(),
+        [304, 304, 200]
+    );
 }
 
 #[test]
@@ -40,13 +58,20 @@ fn a_change_between_two_pages_drops_no_flag_that_still_exists() {
             project.set("renamed", true);
         },
     ];
-    for (edit, is_first_fetch) in edits.into_iter().flat_map(|edit| [(edit, true), (edit, false)]) {
+    for (edit, is_first_fetch) in edits
+        .into_iter()
+        .flat_map(|edit| [(edit, true), (edit, false)])
+    {
         let gitlab = with_flags(150);
         let previous = (!is_first_fetch).then(|| fetch(&gitlab, None).unwrap());
         gitlab.data().between_pages = Some(Box::new(edit));
         let list = fetch(&gitlab, previous.as_ref()).unwrap();
         assert!(gitlab.project(PROJECT, |project| {
-            project.flags.keys().map(String::as_str).eq(list.flags().map(|flag| &*flag.name))
+            project
+                .flags
+                .keys()
+                .map(String::as_str)
+                .eq(list.flags().map(|flag| &*flag.name))
         }));
     }
 }
@@ -65,11 +90,17 @@ fn each_fault_has_its_reason_and_no_body() {
         (Fault::Oversized, Reason::InvalidResponse),
         (Fault::EndlessPages, Reason::InvalidResponse),
         (Fault::Redirect(gitlab.url.clone()), Reason::InvalidResponse),
-        (Fault::OnPage(2, Fault::Body("[]".into()).into()), Reason::InvalidResponse),
+        (
+            Fault::OnPage(2, Fault::Body("[]".into()).into()),
+            Reason::InvalidResponse,
+        ),
     ] {
         gitlab.fail(fault.clone());
         let failure = fetch(&gitlab, None).unwrap_err();
-        assert!(failure.reason() == reason && !failure.cause.contains(BODY_MARK), "{fault:?}: {failure:?}");
+        assert!(
+            failure.reason() == reason && !failure.cause.contains(BODY_MARK),
+            "{fault:?}: {failure:?}"
+        );
     }
 }
 
@@ -78,21 +109,50 @@ fn a_moved_project_is_followed_within_the_origin_only() {
     let gitlab = with_flags(1);
     let elsewhere = with_flags(1);
     gitlab.project(PROJECT, |project| project.old_paths.push("old/path".into()));
-    assert!(fetch_as(&gitlab, TOKEN, "Old/Path", None).unwrap().redirected);
-    assert!(!fetch_as(&gitlab, TOKEN, "team/app-1217", None).unwrap().redirected);
+    assert!(
+        fetch_as(&gitlab, TOKEN, "Old/Path", None)
+            .unwrap()
+            .redirected
+    );
+    assert!(
+        !fetch_as(&gitlab, TOKEN, "team/app-1217", None)
+            .unwrap()
+            .redirected
+    );
     gitlab.fail(Fault::Redirect(elsewhere.url.clone()));
-    assert_eq!((fetch(&gitlab, None).unwrap_err().reason(), elsewhere.requests()), (Reason::InvalidResponse, 0));
+    assert_eq!(
+        (
+            fetch(&gitlab, None).unwrap_err().reason(),
+            elsewhere.requests()
+        ),
+        (Reason::InvalidResponse, 0)
+    );
 }
 
 #[test]
 fn an_unknown_ca_is_named_as_the_cause() {
-    assert_eq!(fetch(&GitLab::start_private(), None).unwrap_err().kind, super::FailureKind::UntrustedCertificate);
+    assert_eq!(
+        fetch(&GitLab::start_private(), None).unwrap_err().kind,
+        super::FailureKind::UntrustedCertificate
+    );
 }
 
 #[test]
 fn a_name_never_resolves_to_a_link_local_address() {
-    let permitted =
-        |addresses: &[&str]| http::permitted(addresses.iter().map(|address| address.parse().unwrap()).collect());
-    assert_eq!(permitted(&["169.254.0.1:0", "[fe80::1]:0"]), Err(super::failure::ResolveError::LinkLocal));
-    assert_eq!(permitted(&["169.254.0.1:0", "127.0.0.1:0"]), permitted(&["127.0.0.1:0"]));
+    let permitted = |addresses: &[&str]| {
+        http::permitted(
+            addresses
+                .iter()
+                .map(|address| address.parse().unwrap())
+                .collect(),
+        )
+    };
+    assert_eq!(
+        permitted(&["169.254.0.1:0", "[fe80::1]:0"]),
+        Err(super::failure::ResolveError::LinkLocal)
+    );
+    assert_eq!(
+        permitted(&["169.254.0.1:0", "127.0.0.1:0"]),
+        permitted(&["127.0.0.1:0"])
+    );
 }

@@ -3,7 +3,8 @@
 use super::validity;
 use jiff::{SignedDuration, Timestamp};
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
 };
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
@@ -32,7 +33,10 @@ impl Authority {
         Ok(match self.validity() {
             Some((start, end)) if now < end - CA_RENEWAL => {
                 let overlap_is_over = !self.previous.is_empty() && now > start + SKEW + OVERLAP;
-                overlap_is_over.then(|| Self { previous: String::new(), ..self.clone() })
+                overlap_is_over.then(|| Self {
+                    previous: String::new(),
+                    ..self.clone()
+                })
             }
             _ => Some(Self::generate(&[&self.certificate, trusted].concat(), now)?),
         })
@@ -43,24 +47,42 @@ impl Authority {
         let certificate = CertificateDer::from_pem_slice(self.certificate.as_bytes()).ok()?;
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).ok()?;
         let span = validity(&certificate).ok()?;
-        rustls::sign::CertifiedKey::from_der(vec![certificate], key, &rustls::crypto::aws_lc_rs::default_provider())
-            .ok()
-            .map(|_| span)
+        rustls::sign::CertifiedKey::from_der(
+            vec![certificate],
+            key,
+            &rustls::crypto::aws_lc_rs::default_provider(),
+        )
+        .ok()
+        .map(|_| span)
     }
 
     fn generate(trusted: &str, now: Timestamp) -> anyhow::Result<Self> {
-        let mut params = params(&format!("glff CA {:08x}", fastrand::u32(..)), Vec::new(), now, CA_LIFE)?;
+        let mut params = params(
+            &format!("glff CA {:08x}", fastrand::u32(..)),
+            Vec::new(),
+            now,
+            CA_LIFE,
+        )?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::DigitalSignature];
+        params.key_usages = vec![
+            KeyUsagePurpose::KeyCertSign,
+            KeyUsagePurpose::DigitalSignature,
+        ];
         let key = KeyPair::generate()?;
         let mut previous = Vec::new();
         for pem in trusted.split_inclusive(END_OF_CERTIFICATE) {
-            if previous.len() < 3 && !previous.contains(&pem) && CertificateDer::from_pem_slice(pem.as_bytes()).is_ok()
+            if previous.len() < 3
+                && !previous.contains(&pem)
+                && CertificateDer::from_pem_slice(pem.as_bytes()).is_ok()
             {
                 previous.push(pem);
             }
         }
-        Ok(Self { certificate: params.self_signed(&key)?.pem(), key: key.serialize_pem(), previous: previous.concat() })
+        Ok(Self {
+            certificate: params.self_signed(&key)?.pem(),
+            key: key.serialize_pem(),
+            previous: previous.concat(),
+        })
     }
 
     pub fn bundle(&self) -> String {
@@ -88,7 +110,9 @@ fn params(
     life: SignedDuration,
 ) -> anyhow::Result<CertificateParams> {
     let mut params = CertificateParams::new(names)?;
-    params.distinguished_name.push(DnType::CommonName, common_name);
+    params
+        .distinguished_name
+        .push(DnType::CommonName, common_name);
     params.not_before = time::OffsetDateTime::from_unix_timestamp((now - SKEW).as_second())?;
     params.not_after = time::OffsetDateTime::from_unix_timestamp((now + life).as_second())?;
     Ok(params)
@@ -101,11 +125,22 @@ mod tests {
     #[test]
     fn a_ca_is_replaced_well_before_it_expires_and_overlaps_with_the_next() {
         let hour = |hours: i64| crate::testing::at(1_800_000_000 + hours * 3600);
-        let first = Authority::default().successor("", hour(0)).unwrap().unwrap();
-        assert!(first.previous.is_empty() && first.successor("", hour(270 * 24)).unwrap().is_none());
+        let first = Authority::default()
+            .successor("", hour(0))
+            .unwrap()
+            .unwrap();
+        assert!(
+            first.previous.is_empty() && first.successor("", hour(270 * 24)).unwrap().is_none()
+        );
 
-        let second = first.successor(&first.bundle(), hour(280 * 24)).unwrap().unwrap();
-        assert_eq!(second.bundle(), [&*second.certificate, &first.certificate].concat());
+        let second = first
+            .successor(&first.bundle(), hour(280 * 24))
+            .unwrap()
+            .unwrap();
+        assert_eq!(
+            second.bundle(),
+            [&*second.certificate, &first.certificate].concat()
+        );
         assert!(second.successor("", hour(280 * 24)).unwrap().is_none());
 
         let settled = second.successor("", hour(280 * 24 + 2)).unwrap().unwrap();
@@ -116,6 +151,14 @@ mod tests {
     fn a_ca_with_the_wrong_key_is_replaced() {
         let now = Timestamp::now();
         let [one, other] = [(); 2].map(|()| Authority::generate("", now).unwrap());
-        assert!(Authority { key: other.key, ..one }.successor("", now).unwrap().is_some());
+        assert!(
+            Authority {
+                key: other.key,
+                ..one
+            }
+            .successor("", now)
+            .unwrap()
+            .is_some()
+        );
     }
 }

@@ -15,8 +15,16 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn load(certificate_file: PathBuf, key_file: PathBuf, certificate: Arc<Certificate>) -> anyhow::Result<Self> {
-        let mut files = Self { paths: [certificate_file, key_file], certificate, last_read: None };
+    pub fn load(
+        certificate_file: PathBuf,
+        key_file: PathBuf,
+        certificate: Arc<Certificate>,
+    ) -> anyhow::Result<Self> {
+        let mut files = Self {
+            paths: [certificate_file, key_file],
+            certificate,
+            last_read: None,
+        };
         files.reload().map(|()| files)
     }
 
@@ -26,7 +34,10 @@ impl Files {
             tokio::time::sleep(POLL).await;
             let error = self.reload().err().map(|error| format!("{error:#}"));
             if let Some(error) = error.as_ref().filter(|_| error != last_error) {
-                tracing::error!(error, "the new certificate is not usable, so the old one stays");
+                tracing::error!(
+                    error,
+                    "the new certificate is not usable, so the old one stays"
+                );
             }
             last_error = error;
         }
@@ -34,14 +45,20 @@ impl Files {
 
     fn reload(&mut self) -> anyhow::Result<()> {
         let [certificate_file, key_file] = &self.paths;
-        let read = |path: &PathBuf| std::fs::read(path).with_context(|| format!("cannot read {path:?}"));
+        let read =
+            |path: &PathBuf| std::fs::read(path).with_context(|| format!("cannot read {path:?}"));
         let contents = [read(certificate_file)?, read(key_file)?];
         if self.last_read.as_ref() == Some(&contents) {
             return Ok(());
         }
         let [chain, key] = self.last_read.insert(contents);
-        let chain: Vec<_> = CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>().unwrap_or_default();
-        anyhow::ensure!(!chain.is_empty(), "{certificate_file:?} holds no PEM certificate");
+        let chain: Vec<_> = CertificateDer::pem_slice_iter(chain)
+            .collect::<Result<_, _>>()
+            .unwrap_or_default();
+        anyhow::ensure!(
+            !chain.is_empty(),
+            "{certificate_file:?} holds no PEM certificate"
+        );
         let key = PrivateKeyDer::from_pem_slice(key)
             .ok()
             .with_context(|| format!("{key_file:?} holds no PEM private key"))?;

@@ -20,7 +20,10 @@ pub struct Certificate {
 
 impl Certificate {
     pub fn new(metrics: Arc<Metrics>) -> Arc<Self> {
-        Arc::new(Self { current: RwLock::default(), metrics })
+        Arc::new(Self {
+            current: RwLock::default(),
+            metrics,
+        })
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -28,7 +31,11 @@ impl Certificate {
     }
 
     /// On an error, such as a key that is not the certificate's, the old one stays.
-    fn replace(&self, chain: Vec<CertificateDer<'static>>, key: PrivateKeyDer<'static>) -> anyhow::Result<()> {
+    fn replace(
+        &self,
+        chain: Vec<CertificateDer<'static>>,
+        key: PrivateKeyDer<'static>,
+    ) -> anyhow::Result<()> {
         let (_, expiry) = validity(chain.first().context("there is no certificate")?)?;
         let key = CertifiedKey::from_der(chain, key, &aws_lc_rs::default_provider())
             .context("the key does not fit the certificate")?;
@@ -40,7 +47,10 @@ impl Certificate {
 
     pub fn server_config(self: Arc<Self>) -> Result<Arc<ServerConfig>, rustls::Error> {
         let builder = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into());
-        let mut config = builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_cert_resolver(self);
+        let mut config = builder
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_cert_resolver(self);
         config.alpn_protocols = vec![b"http/1.1".into()];
         Ok(Arc::new(config))
     }
@@ -59,7 +69,8 @@ impl std::fmt::Debug for Certificate {
 }
 
 fn validity(der: &[u8]) -> anyhow::Result<(Timestamp, Timestamp)> {
-    let (_, certificate) = x509_parser::parse_x509_certificate(der).context("the certificate cannot be read")?;
+    let (_, certificate) =
+        x509_parser::parse_x509_certificate(der).context("the certificate cannot be read")?;
     let validity = certificate.validity();
     Ok((
         Timestamp::from_second(validity.not_before.timestamp())?,

@@ -43,10 +43,17 @@ impl OwnCa {
         names: Vec<String>,
         certificate: Arc<Certificate>,
     ) -> Self {
-        let collections = ["mutatingwebhookconfigurations", "validatingwebhookconfigurations"];
-        let collections = collections.map(|plural| path::collection("admissionregistration.k8s.io/v1", plural, None));
-        let configurations =
-            webhook_configs.iter().flat_map(|name| collections.clone().map(|collection| (collection, name.clone())));
+        let collections = [
+            "mutatingwebhookconfigurations",
+            "validatingwebhookconfigurations",
+        ];
+        let collections = collections
+            .map(|plural| path::collection("admissionregistration.k8s.io/v1", plural, None));
+        let configurations = webhook_configs.iter().flat_map(|name| {
+            collections
+                .clone()
+                .map(|collection| (collection, name.clone()))
+        });
         Self {
             api,
             namespace: namespace.into(),
@@ -60,7 +67,11 @@ impl OwnCa {
 
     pub fn run(mut self, watches: &Watches) -> impl Future<Output = ()> + use<> {
         let changed = Arc::new(Notify::new());
-        let watched = self.configurations.iter().cloned().chain([(path::secrets(&self.namespace), SECRET.into())]);
+        let watched = self
+            .configurations
+            .iter()
+            .cloned()
+            .chain([(path::secrets(&self.namespace), SECRET.into())]);
         let watching = futures::future::join_all(watched.map(|(collection, name)| {
             let changed = changed.clone();
             watches.follow(
@@ -73,7 +84,10 @@ impl OwnCa {
         let keeping = async move {
             loop {
                 let wait = self.step().await.unwrap_or_else(|error| {
-                    if !error.downcast_ref().is_some_and(crate::infra::cluster::ApiError::is_race) {
+                    if !error
+                        .downcast_ref()
+                        .is_some_and(crate::infra::cluster::ApiError::is_race)
+                    {
                         tracing::warn!(
                             error = format!("{error:#}"),
                             "the CA cannot be brought up to date, and will be retried"
@@ -92,32 +106,60 @@ impl OwnCa {
     }
 
     async fn read(&self, path: &str) -> anyhow::Result<Option<Value>> {
-        Ok(self.api.get(path).await?.map(|json| serde_json::from_str(&json)).transpose()?)
+        Ok(self
+            .api
+            .get(path)
+            .await?
+            .map(|json| serde_json::from_str(&json))
+            .transpose()?)
     }
 
     /// Returns how long until the next step.
     async fn step(&mut self) -> anyhow::Result<Duration> {
         // Read before the CA: if that is replaced meanwhile, whoever publishes it makes our patch fail.
         let mut configurations = Vec::new();
-        for path in self.configurations.iter().map(|(collection, name)| format!("{collection}/{name}")) {
-            configurations.extend(self.read(&path).await?.map(|configuration| (path, configuration)));
+        for path in self
+            .configurations
+            .iter()
+            .map(|(collection, name)| format!("{collection}/{name}"))
+        {
+            configurations.extend(
+                self.read(&path)
+                    .await?
+                    .map(|configuration| (path, configuration)),
+            );
         }
-        let bundles = configurations.iter().flat_map(|(_, configuration)| bundles_in(configuration));
-        let trusted: String = self.serving.iter().map(|(ca, _)| ca.clone()).chain(bundles).collect();
+        let bundles = configurations
+            .iter()
+            .flat_map(|(_, configuration)| bundles_in(configuration));
+        let trusted: String = self
+            .serving
+            .iter()
+            .map(|(ca, _)| ca.clone())
+            .chain(bundles)
+            .collect();
         let authority = self.authority(&trusted).await?;
 
         let mut was_trusted = true;
         for (path, configuration) in &configurations {
-            was_trusted &= bundles_in(configuration).all(|bundle| bundle.contains(&authority.certificate));
-            self.publish(path, configuration, &authority.bundle()).await?;
+            was_trusted &=
+                bundles_in(configuration).all(|bundle| bundle.contains(&authority.certificate));
+            self.publish(path, configuration, &authority.bundle())
+                .await?;
         }
-        let known = self.published.take().filter(|(ca, _)| *ca == authority.certificate);
-        let (_, since) =
-            self.published.insert(known.unwrap_or_else(|| (authority.certificate.clone(), Instant::now())));
+        let known = self
+            .published
+            .take()
+            .filter(|(ca, _)| *ca == authority.certificate);
+        let (_, since) = self
+            .published
+            .insert(known.unwrap_or_else(|| (authority.certificate.clone(), Instant::now())));
 
         let now = Timestamp::now();
         let delay = match &self.serving {
-            Some((ca, issued)) if *ca == authority.certificate && now < *issued + LEAF_RENEWAL => return Ok(CHECK),
+            Some((ca, issued)) if *ca == authority.certificate && now < *issued + LEAF_RENEWAL => {
+                return Ok(CHECK);
+            }
             Some((ca, _)) if authority.previous.contains(ca) => PROPAGATION,
             // An overlap means that the CA may be only moments old, and other replicas can serve meanwhile.
             None if !authority.previous.is_empty() || !was_trusted => FIRST_PROPAGATION,
@@ -135,27 +177,48 @@ impl OwnCa {
     async fn authority(&self, trusted: &str) -> anyhow::Result<Authority> {
         let path = path::secret(&self.namespace, SECRET);
         let secret = self.read(&path).await?;
-        let field = |key: &str| secret.as_ref().map(|secret| decoded(&secret["data"][key])).unwrap_or_default();
-        let stored = Authority { certificate: field("ca.crt"), key: field("ca.key"), previous: field("previous.crt") };
-        let Some(next) = stored.successor(trusted, Timestamp::now())? else { return Ok(stored) };
+        let field = |key: &str| {
+            secret
+                .as_ref()
+                .map(|secret| decoded(&secret["data"][key]))
+                .unwrap_or_default()
+        };
+        let stored = Authority {
+            certificate: field("ca.crt"),
+            key: field("ca.key"),
+            previous: field("previous.crt"),
+        };
+        let Some(next) = stored.successor(trusted, Timestamp::now())? else {
+            return Ok(stored);
+        };
         let mut object = json!({
             "metadata": {"name": SECRET, "labels": {"app.kubernetes.io/name": names::OPERATOR}},
             "stringData": {"ca.crt": next.certificate, "ca.key": next.key, "previous.crt": next.previous},
         });
         match secret {
             Some(secret) => {
-                object["metadata"]["resourceVersion"] = secret["metadata"]["resourceVersion"].clone();
+                object["metadata"]["resourceVersion"] =
+                    secret["metadata"]["resourceVersion"].clone();
                 self.api.patch(&path, &object).await?
             }
-            None => self.api.create(&path::secrets(&self.namespace), &object).await?,
+            None => {
+                self.api
+                    .create(&path::secrets(&self.namespace), &object)
+                    .await?
+            }
         };
-        tracing::info!(is_new = next.certificate != stored.certificate, "stored the CA");
+        tracing::info!(
+            is_new = next.certificate != stored.certificate,
+            "stored the CA"
+        );
         Ok(next)
     }
 
     /// Touches `caBundle` and nothing else, so that Helm and Argo CD have nothing to fight over.
     async fn publish(&self, path: &str, configuration: &Value, bundle: &str) -> anyhow::Result<()> {
-        let outdated = bundles_in(configuration).enumerate().filter(|(_, found)| found != bundle);
+        let outdated = bundles_in(configuration)
+            .enumerate()
+            .filter(|(_, found)| found != bundle);
         let set = |(at, _)| json!({"op": "add", "path": format!("/webhooks/{at}/clientConfig/caBundle"), "value": BASE64_STANDARD.encode(bundle)});
         let mut patch: Vec<_> = outdated.map(set).collect();
         if !patch.is_empty() {
@@ -176,6 +239,10 @@ fn bundles_in(configuration: &Value) -> impl Iterator<Item = String> {
 }
 
 fn decoded(base64: &Value) -> String {
-    String::from_utf8(BASE64_STANDARD.decode(base64.as_str().unwrap_or_default()).unwrap_or_default())
-        .unwrap_or_default()
+    String::from_utf8(
+        BASE64_STANDARD
+            .decode(base64.as_str().unwrap_or_default())
+            .unwrap_or_default(),
+    )
+    .unwrap_or_default()
 }

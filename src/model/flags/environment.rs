@@ -26,20 +26,32 @@ pub struct Keywords(pub Labels);
 
 impl Keywords {
     fn entries(&self) -> impl Iterator<Item = (&str, &str)> {
-        let kept = BUILT_IN.into_iter().filter(|(word, _)| !self.0.keys().any(|own| own.eq_ignore_ascii_case(word)));
-        let own = self.0.iter().map(|(word, scope)| (word.as_str(), scope.as_str()));
-        kept.map(|(word, scope)| -> (&str, &str) { (word, scope) }).chain(own)
+        let kept = BUILT_IN
+            .into_iter()
+            .filter(|(word, _)| !self.0.keys().any(|own| own.eq_ignore_ascii_case(word)));
+        let own = self
+            .0
+            .iter()
+            .map(|(word, scope)| (word.as_str(), scope.as_str()));
+        kept.map(|(word, scope)| -> (&str, &str) { (word, scope) })
+            .chain(own)
     }
 
     pub fn scope_of(&self, word: &str) -> Option<&str> {
-        self.entries().find(|(keyword, _)| keyword.eq_ignore_ascii_case(word)).map(|(_, scope)| scope)
+        self.entries()
+            .find(|(keyword, _)| keyword.eq_ignore_ascii_case(word))
+            .map(|(_, scope)| scope)
     }
 
     /// Each scope once, in the table's order.
     pub fn scopes(&self) -> impl Iterator<Item = &str> {
-        let first =
-            |(at, (_, scope)): &(usize, (&str, &str))| !self.entries().take(*at).any(|(_, seen)| seen == *scope);
-        self.entries().enumerate().filter(first).map(|(_, (_, scope))| scope)
+        let first = |(at, (_, scope)): &(usize, (&str, &str))| {
+            !self.entries().take(*at).any(|(_, seen)| seen == *scope)
+        };
+        self.entries()
+            .enumerate()
+            .filter(first)
+            .map(|(_, (_, scope))| scope)
     }
 
     fn last_in(&self, name: &str) -> Option<&str> {
@@ -84,23 +96,39 @@ pub struct Clues<'a> {
 
 pub fn resolve(clues: Clues, keywords: &Keywords) -> Environment {
     let label = |name: &str| clues.namespace_labels.get(name).map(String::as_str);
-    let deployment = label(names::DEPLOYMENT_ENVIRONMENT_LABEL).map(|word| keywords.scope_of(word).unwrap_or(word));
+    let deployment = label(names::DEPLOYMENT_ENVIRONMENT_LABEL)
+        .map(|word| keywords.scope_of(word).unwrap_or(word));
     let application = clues.tracking_id.and_then(|id| id.split(':').next());
-    let instance_end = clues.instance.and_then(|instance| segments_from_right(instance).next());
+    let instance_end = clues
+        .instance
+        .and_then(|instance| segments_from_right(instance).next());
     let steps = [
         (Source::Spec, clues.spec),
         (Source::EnvironmentLabel, label(names::ENVIRONMENT_LABEL)),
         (Source::DeploymentEnvironmentLabel, deployment),
-        (Source::TrackingId, application.and_then(|name| keywords.last_in(name))),
+        (
+            Source::TrackingId,
+            application.and_then(|name| keywords.last_in(name)),
+        ),
         (Source::NamespaceName, keywords.last_in(clues.namespace)),
-        (Source::InstanceLabel, instance_end.and_then(|word| keywords.scope_of(word))),
+        (
+            Source::InstanceLabel,
+            instance_end.and_then(|word| keywords.scope_of(word)),
+        ),
         (Source::ResourceName, keywords.last_in(clues.resource)),
         (Source::OperatorDefault, clues.operator_default),
     ];
-    let answer =
-        |(source, scope)| Option::filter(scope, |scope| !matches!(*scope, "" | ANY_ENVIRONMENT)).zip(Some(source));
-    let (scope, source) = steps.into_iter().find_map(answer).unwrap_or((ANY_ENVIRONMENT, Source::Wildcard));
-    Environment { scope: scope.into(), source }
+    let answer = |(source, scope)| {
+        Option::filter(scope, |scope| !matches!(*scope, "" | ANY_ENVIRONMENT)).zip(Some(source))
+    };
+    let (scope, source) = steps
+        .into_iter()
+        .find_map(answer)
+        .unwrap_or((ANY_ENVIRONMENT, Source::Wildcard));
+    Environment {
+        scope: scope.into(),
+        source,
+    }
 }
 
 #[cfg(test)]
@@ -108,7 +136,10 @@ mod tests {
     use super::*;
 
     fn labels(pairs: &[(&str, &str)]) -> Labels {
-        pairs.iter().map(|&(key, value)| (key.into(), value.into())).collect()
+        pairs
+            .iter()
+            .map(|&(key, value)| (key.into(), value.into()))
+            .collect()
     }
 
     fn none(namespace_labels: &Labels) -> Clues<'_> {
@@ -127,7 +158,10 @@ mod tests {
 
     #[test]
     fn the_first_step_with_an_answer_decides() {
-        let both = labels(&[(names::ENVIRONMENT_LABEL, "Prod"), (names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test")]);
+        let both = labels(&[
+            (names::ENVIRONMENT_LABEL, "Prod"),
+            (names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test"),
+        ]);
         let second = labels(&[(names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test")]);
         let empty = labels(&[]);
         let mut clues = Clues {
@@ -140,7 +174,13 @@ mod tests {
             operator_default: Some("lab"),
         };
         let expect = |clues: Clues, scope: &str, source| {
-            assert_eq!(resolve(clues, &Keywords::default()), Environment { scope: scope.into(), source });
+            assert_eq!(
+                resolve(clues, &Keywords::default()),
+                Environment {
+                    scope: scope.into(),
+                    source
+                }
+            );
         };
         expect(clues, "Production", Source::Spec);
         clues.spec = Some("*");
@@ -171,7 +211,12 @@ mod tests {
             ("dft", "draft dft"),
             ("prd", "prod prd PRODUCTION"),
         ] {
-            assert!(words.split(' ').all(|word| Keywords::default().scope_of(word) == Some(scope)), "{words}");
+            assert!(
+                words
+                    .split(' ')
+                    .all(|word| Keywords::default().scope_of(word) == Some(scope)),
+                "{words}"
+            );
         }
         assert_eq!(Keywords::default().scope_of("staging"), None);
     }
@@ -186,9 +231,26 @@ mod tests {
     fn a_stores_keywords_lie_over_the_table() {
         let keywords = Keywords(labels(&[("Production", "production"), ("qa", "qa")]));
         let empty = labels(&[]);
-        for (namespace, scope) in [("a-production", "production"), ("a_qa", "qa"), ("a.prod", "prd")] {
-            assert_eq!(resolve(Clues { namespace, ..none(&empty) }, &keywords).scope, scope);
+        for (namespace, scope) in [
+            ("a-production", "production"),
+            ("a_qa", "qa"),
+            ("a.prod", "prd"),
+        ] {
+            assert_eq!(
+                resolve(
+                    Clues {
+                        namespace,
+                        ..none(&empty)
+                    },
+                    &keywords
+                )
+                .scope,
+                scope
+            );
         }
-        assert_eq!(keywords.scopes().collect::<Vec<_>>(), ["dev", "tst", "stg", "dft", "prd", "production", "qa"]);
+        assert_eq!(
+            keywords.scopes().collect::<Vec<_>>(),
+            ["dev", "tst", "stg", "dft", "prd", "production", "qa"]
+        );
     }
 }

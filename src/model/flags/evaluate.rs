@@ -32,7 +32,10 @@ pub fn evaluate<'a>(
     for flag in flags {
         match key_of(&flag.name) {
             Some(key) => by_key.entry(key).or_default().push(flag),
-            None => evaluation.warn("FlagSkipped", format!("{} gives no key; rename it in GitLab", quoted(&flag.name))),
+            None => evaluation.warn(
+                "FlagSkipped",
+                format!("{} gives no key; rename it in GitLab", quoted(&flag.name)),
+            ),
         }
     }
     for (key, mut flags) in by_key {
@@ -52,15 +55,31 @@ impl Evaluation {
     }
 
     /// Flags that share a key are ORed, so the one that reaches the most users decides.
-    fn decide(&mut self, key: String, flags: &[&Flag], environment: &str, partial: PartialRollouts) {
-        let rank = |flag: &&&Flag| (flag.audience(environment), flag.widest_rule(environment).is_some());
-        let Some(flag) = flags.iter().rev().max_by_key(rank) else { return };
+    fn decide(
+        &mut self,
+        key: String,
+        flags: &[&Flag],
+        environment: &str,
+        partial: PartialRollouts,
+    ) {
+        let rank = |flag: &&&Flag| {
+            (
+                flag.audience(environment),
+                flag.widest_rule(environment).is_some(),
+            )
+        };
+        let Some(flag) = flags.iter().rev().max_by_key(rank) else {
+            return;
+        };
         let name = &flag.name;
         let audience = flag.audience(environment);
-        let value =
-            audience == Audience::Everyone || (audience == Audience::Some && partial == PartialRollouts::Enabled);
+        let value = audience == Audience::Everyone
+            || (audience == Audience::Some && partial == PartialRollouts::Enabled);
         if let Some(unread) = flags.iter().find(|flag| flag.active.is_none() && !value) {
-            let message = format!("GitLab's entry for {} cannot be read, so {key} keeps its last value", unread.name);
+            let message = format!(
+                "GitLab's entry for {} cannot be read, so {key} keeps its last value",
+                unread.name
+            );
             self.warn("FlagUnreadable", message);
             self.unknown.insert(key);
             return;
@@ -71,39 +90,64 @@ impl Evaluation {
             Some(rule) => match rule.audience {
                 Audience::Nobody => format!("{name} is at 0% in scope {}", rule.scope),
                 Audience::Some => {
-                    format!("{name} is on for some users in scope {}, and partialRollouts is {partial:?}", rule.scope)
+                    format!(
+                        "{name} is on for some users in scope {}, and partialRollouts is {partial:?}",
+                        rule.scope
+                    )
                 }
                 Audience::Everyone => format!("{name} is active in scope {}", rule.scope),
             },
         };
         if audience == Audience::Some {
-            let message = format!("{name} is on for only some users; partialRollouts: {partial:?} makes {key} {value}");
+            let message = format!(
+                "{name} is on for only some users; partialRollouts: {partial:?} makes {key} {value}"
+            );
             self.warn("PartialRollout", message);
         }
-        self.decisions.insert(key, Decision { value, reason: cut(reason, 400) });
+        self.decisions.insert(
+            key,
+            Decision {
+                value,
+                reason: cut(reason, 400),
+            },
+        );
     }
 
     fn warn_of_collision(&mut self, key: &str, flags: &[&Flag]) {
         let bases: BTreeSet<_> = flags.iter().map(|flag| split_name(&flag.name).0).collect();
         if bases.len() > 1 {
             let names = crate::text::some_of(bases, 4);
-            self.warn("KeyCollision", format!("{names} share {key}, which is on if any of them is; rename one"));
+            self.warn(
+                "KeyCollision",
+                format!("{names} share {key}, which is on if any of them is; rename one"),
+            );
         }
     }
 
     fn warn_of_stray_variant(&mut self, flag: &Flag, environment: &str, keywords: &Keywords) {
-        let Some(postfix) = split_name(&flag.name).1 else { return };
-        let Some(own) = keywords.scope_of(postfix) else { return };
+        let Some(postfix) = split_name(&flag.name).1 else {
+            return;
+        };
+        let Some(own) = keywords.scope_of(postfix) else {
+            return;
+        };
         let built_in = Keywords::default();
         // With `production` mapped to itself, `prd` is another spelling of it and not another environment.
         let is_own = |scope: &str| {
-            scope == own || built_in.scope_of(scope).is_some_and(|scope| Some(scope) == built_in.scope_of(postfix))
+            scope == own
+                || built_in
+                    .scope_of(scope)
+                    .is_some_and(|scope| Some(scope) == built_in.scope_of(postfix))
         };
         let mut others = [environment].into_iter().chain(keywords.scopes());
-        let stray =
-            |scope: &&str| *scope != ANY_ENVIRONMENT && !is_own(scope) && flag.audience(scope) > Audience::Nobody;
+        let stray = |scope: &&str| {
+            *scope != ANY_ENVIRONMENT && !is_own(scope) && flag.audience(scope) > Audience::Nobody
+        };
         if let Some(other) = others.find(stray) {
-            let message = format!("{} is named for {own}, but is also on in {other}; narrow its scopes", flag.name);
+            let message = format!(
+                "{} is named for {own}, but is also on in {other}; narrow its scopes",
+                flag.name
+            );
             self.warn("VariantScope", message);
         }
     }
@@ -117,8 +161,18 @@ mod tests {
 
     fn run(flags: &[Flag], environment: &str, partial: PartialRollouts) -> (Option<bool>, String) {
         let evaluation = evaluate(flags, environment, partial, &Keywords::default());
-        let warnings: Vec<_> = evaluation.warnings.iter().map(|warning| warning.reason.as_str()).collect();
-        (evaluation.decisions.get("FF_A_B").map(|decision| decision.value), warnings.join(" "))
+        let warnings: Vec<_> = evaluation
+            .warnings
+            .iter()
+            .map(|warning| warning.reason.as_str())
+            .collect();
+        (
+            evaluation
+                .decisions
+                .get("FF_A_B")
+                .map(|decision| decision.value),
+            warnings.join(" "),
+        )
     }
 
     #[test]
@@ -131,14 +185,39 @@ mod tests {
             (true, &[], "dev", Enabled, false, ""),
             (true, &[], "*", Enabled, false, ""),
             (true, &[("dev", Nobody)], "dev", Enabled, false, ""),
-            (true, &[("dev", Some)], "dev", Enabled, true, "PartialRollout"),
-            (true, &[("dev", Some)], "dev", Disabled, false, "PartialRollout"),
-            (true, &[("dev", Some), ("*", Everyone)], "dev", Disabled, true, ""),
+            (
+                true,
+                &[("dev", Some)],
+                "dev",
+                Enabled,
+                true,
+                "PartialRollout",
+            ),
+            (
+                true,
+                &[("dev", Some)],
+                "dev",
+                Disabled,
+                false,
+                "PartialRollout",
+            ),
+            (
+                true,
+                &[("dev", Some), ("*", Everyone)],
+                "dev",
+                Disabled,
+                true,
+                "",
+            ),
             (false, &[("dev", Some)], "dev", Enabled, false, ""),
         ];
         for (active, rules, environment, partial, value, warnings) in table {
             let found = run(&[flag("a_b", active, rules)], environment, partial);
-            assert_eq!(found, (value.into(), warnings.into()), "{active} {rules:?} {environment} {partial:?}");
+            assert_eq!(
+                found,
+                (value.into(), warnings.into()),
+                "{active} {rules:?} {environment} {partial:?}"
+            );
         }
     }
 
@@ -147,25 +226,53 @@ mod tests {
         let on = |name, scope| flag(name, true, &[(scope, Everyone)]);
         for (flags, value, warnings) in [
             ([on("a_b--dev", "dev"), on("a_b--prd", "prd")], true, ""),
-            ([on("a_b--stg", "stg"), on("a_b--production", "production")], false, ""),
-            ([flag("a-b", false, &[]), on("a_b", "dev")], true, "KeyCollision"),
-            ([flag("a_b", false, &[]), on("a_b--dev", "*")], true, "VariantScope"),
+            (
+                [on("a_b--stg", "stg"), on("a_b--production", "production")],
+                false,
+                "",
+            ),
+            (
+                [flag("a-b", false, &[]), on("a_b", "dev")],
+                true,
+                "KeyCollision",
+            ),
+            (
+                [flag("a_b", false, &[]), on("a_b--dev", "*")],
+                true,
+                "VariantScope",
+            ),
             ([on("--dev", "dev"), on("a_b", "dev")], true, "FlagSkipped"),
         ] {
-            assert_eq!(run(&flags, "dev", Enabled), (value.into(), warnings.into()), "{flags:?}");
+            assert_eq!(
+                run(&flags, "dev", Enabled),
+                (value.into(), warnings.into()),
+                "{flags:?}"
+            );
         }
     }
 
     #[test]
     fn an_unreadable_flag_has_no_value() {
-        let unread = Flag { active: None, ..flag("a_b", true, &[]) };
-        assert_eq!(run(&[unread], "dev", Enabled), (None, "FlagUnreadable".into()));
+        let unread = Flag {
+            active: None,
+            ..flag("a_b", true, &[])
+        };
+        assert_eq!(
+            run(&[unread], "dev", Enabled),
+            (None, "FlagUnreadable".into())
+        );
     }
 
     #[test]
     fn the_reason_names_the_flag_that_decided() {
-        let flags = [flag("new_ui--prd", true, &[("prd", Everyone)]), flag("new_ui", true, &[("dev", Everyone)])];
+        let flags = [
+            flag("new_ui--prd", true, &[("prd", Everyone)]),
+            flag("new_ui", true, &[("dev", Everyone)]),
+        ];
         let evaluation = evaluate(&flags, "dev", Enabled, &Keywords::default());
-        assert_eq!(evaluation.decisions["FF_NEW_UI"].reason, "new_ui is active in scope dev");
+        assert_eq!(
+            evaluation.decisions["FF_NEW_UI"].reason,
+            "new_ui is active in scope dev"
+        );
     }
 }

@@ -35,7 +35,11 @@ pub enum Decider {
 
 impl Maturity {
     pub fn of(stage: Stage) -> Self {
-        Self { stage, default: matches!(stage, Stage::Beta | Stage::Ga), locked: stage == Stage::Ga }
+        Self {
+            stage,
+            default: matches!(stage, Stage::Beta | Stage::Ga),
+            locked: stage == Stage::Ga,
+        }
     }
 
     /// The order of precedence.
@@ -43,12 +47,24 @@ impl Maturity {
         let alpha = self.stage == Stage::Alpha;
         match inputs {
             _ if self.locked => (self.default, Decider::Lock),
-            Inputs { feature_set: Some(set), .. } if alpha => {
-                (set == FeatureSet::TechPreviewNoUpgrade, Decider::FeatureSet(set))
-            }
-            Inputs { finished_later: true, .. } if alpha => (false, Decider::FinishedLater),
-            Inputs { pin: Some(value), .. } => (value, Decider::Pin),
-            Inputs { gitlab: Some(value), .. } => (value, Decider::GitLab),
+            Inputs {
+                feature_set: Some(set),
+                ..
+            } if alpha => (
+                set == FeatureSet::TechPreviewNoUpgrade,
+                Decider::FeatureSet(set),
+            ),
+            Inputs {
+                finished_later: true,
+                ..
+            } if alpha => (false, Decider::FinishedLater),
+            Inputs {
+                pin: Some(value), ..
+            } => (value, Decider::Pin),
+            Inputs {
+                gitlab: Some(value),
+                ..
+            } => (value, Decider::GitLab),
             _ => (self.default, Decider::Default),
         }
     }
@@ -92,7 +108,12 @@ pub struct Resolved {
 impl Lifecycle {
     /// The lower bound of each range, ascending from 0.0.0. Empty if no flag has versions.
     pub fn ranges(&self) -> Vec<Version> {
-        let mut bounds: Vec<_> = self.flags.iter().flat_map(|flag| &flag.steps).filter_map(|step| step.since).collect();
+        let mut bounds: Vec<_> = self
+            .flags
+            .iter()
+            .flat_map(|flag| &flag.steps)
+            .filter_map(|step| step.since)
+            .collect();
         if !bounds.is_empty() {
             bounds.push(Version::default());
         }
@@ -107,11 +128,22 @@ impl Lifecycle {
         let mut gate_keys = Vec::new();
         let mut gate_list = BTreeMap::new();
         for flag in &self.flags {
-            let reached = flag.steps.partition_point(|step| range.is_none() || step.since <= range);
+            let reached = flag
+                .steps
+                .partition_point(|step| range.is_none() || step.since <= range);
             let (past, later) = flag.steps.split_at(reached);
             let decision = match past.last() {
-                Some(step) => self.decide(flag, step.maturity, later, decisions.get(&flag.key), &mut warnings),
-                None => Decision { value: false, reason: format!("{} is not in this version yet", flag.name) },
+                Some(step) => self.decide(
+                    flag,
+                    step.maturity,
+                    later,
+                    decisions.get(&flag.key),
+                    &mut warnings,
+                ),
+                None => Decision {
+                    value: false,
+                    reason: format!("{} is not in this version yet", flag.name),
+                },
             };
             if let Some(gate) = &flag.gate {
                 gate_keys.push((format!("{GATE_PREFIX}{gate}"), decision.value.to_string()));
@@ -123,10 +155,19 @@ impl Lifecycle {
             decisions.insert(flag.key.clone(), decision);
         }
         if !gate_keys.is_empty() {
-            gate_keys.push((GATE_LIST.into(), gate_list.into_values().collect::<Vec<_>>().join(",")));
+            gate_keys.push((
+                GATE_LIST.into(),
+                gate_list.into_values().collect::<Vec<_>>().join(","),
+            ));
         }
-        let flag_keys = decisions.iter().map(|(key, decision)| (key.clone(), decision.value.to_string()));
-        Resolved { values: flag_keys.chain(gate_keys).collect(), decisions, warnings }
+        let flag_keys = decisions
+            .iter()
+            .map(|(key, decision)| (key.clone(), decision.value.to_string()));
+        Resolved {
+            values: flag_keys.chain(gate_keys).collect(),
+            decisions,
+            warnings,
+        }
     }
 
     fn decide(
@@ -141,24 +182,40 @@ impl Lifecycle {
         let stage = maturity.stage;
         let (value, decider) = maturity.decide(Inputs {
             feature_set: self.feature_set,
-            finished_later: later.iter().any(|step| matches!(step.maturity.stage, Stage::Beta | Stage::Ga)),
+            finished_later: later
+                .iter()
+                .any(|step| matches!(step.maturity.stage, Stage::Beta | Stage::Ga)),
             pin: flag.pin,
             gitlab: gitlab.map(|decision| decision.value),
         });
         let reason = match decider {
             Decider::Lock => format!("{name} is {stage} and locked to {value}"),
-            Decider::FeatureSet(set) => format!("{name} is Alpha, and feature set {set:?} makes it {value}"),
-            Decider::FinishedLater => format!("{name} is Alpha in this version, and finished only in a later one"),
+            Decider::FeatureSet(set) => {
+                format!("{name} is Alpha, and feature set {set:?} makes it {value}")
+            }
+            Decider::FinishedLater => {
+                format!("{name} is Alpha in this version, and finished only in a later one")
+            }
             Decider::Pin => format!("{name} is pinned to {value}"),
-            Decider::GitLab => gitlab.map(|decision| decision.reason.clone()).unwrap_or_default(),
-            Decider::Default => format!("{name} has no value from GitLab, and its {stage} default is {value}"),
+            Decider::GitLab => gitlab
+                .map(|decision| decision.reason.clone())
+                .unwrap_or_default(),
+            Decider::Default => {
+                format!("{name} has no value from GitLab, and its {stage} default is {value}")
+            }
         };
         let overrules = matches!(decider, Decider::Lock | Decider::FeatureSet(_));
         if overrules && gitlab.is_some_and(|gitlab| gitlab.value != value) {
-            warnings.push(Warning::new("GitLabOverruled", format!("{reason}, although GitLab says {}", !value)));
+            warnings.push(Warning::new(
+                "GitLabOverruled",
+                format!("{reason}, although GitLab says {}", !value),
+            ));
         }
         if stage == Stage::Deprecated && (value || flag.pin.is_some()) {
-            warnings.push(Warning::new("DeprecatedFlag", format!("{name} is deprecated, and still pinned or on")));
+            warnings.push(Warning::new(
+                "DeprecatedFlag",
+                format!("{name} is deprecated, and still pinned or on"),
+            ));
         }
         Decision { value, reason }
     }
@@ -171,12 +228,32 @@ mod tests {
     use Stage::*;
 
     fn declared(steps: &[(Option<Version>, Maturity)], pin: Option<bool>) -> Declared {
-        let steps = steps.iter().map(|&(since, maturity)| Step { since, maturity }).collect();
-        Declared { name: "ab".into(), key: "FF_AB".into(), gate: None, pin, steps }
+        let steps = steps
+            .iter()
+            .map(|&(since, maturity)| Step { since, maturity })
+            .collect();
+        Declared {
+            name: "ab".into(),
+            key: "FF_AB".into(),
+            gate: None,
+            pin,
+            steps,
+        }
     }
 
     fn gitlab_says(value: Option<bool>) -> Decisions {
-        value.map(|value| ("FF_AB".into(), Decision { value, reason: "GitLab".into() })).into_iter().collect()
+        value
+            .map(|value| {
+                (
+                    "FF_AB".into(),
+                    Decision {
+                        value,
+                        reason: "GitLab".into(),
+                    },
+                )
+            })
+            .into_iter()
+            .collect()
     }
 
     /// Each group is one pin (none, off, on), and each digit in it one value from GitLab (none, off, on).
@@ -199,11 +276,27 @@ mod tests {
         for (stage, locked, sets, expected) in table {
             for &feature_set in sets {
                 let digit = |pin, gitlab| {
-                    let flags = vec![declared(&[(None, Maturity { locked, ..Maturity::of(stage) })], pin)];
-                    let resolved = Lifecycle { feature_set, flags }.resolve(None, gitlab_says(gitlab));
-                    if resolved.decisions["FF_AB"].value { "1" } else { "0" }
+                    let flags = vec![declared(
+                        &[(
+                            None,
+                            Maturity {
+                                locked,
+                                ..Maturity::of(stage)
+                            },
+                        )],
+                        pin,
+                    )];
+                    let resolved =
+                        Lifecycle { feature_set, flags }.resolve(None, gitlab_says(gitlab));
+                    if resolved.decisions["FF_AB"].value {
+                        "1"
+                    } else {
+                        "0"
+                    }
                 };
-                let found = choices.map(|pin| choices.map(|gitlab| digit(pin, gitlab)).concat()).join(" ");
+                let found = choices
+                    .map(|pin| choices.map(|gitlab| digit(pin, gitlab)).concat())
+                    .join(" ");
                 assert_eq!(found, expected, "{stage} locked={locked} {feature_set:?}");
             }
         }
@@ -211,15 +304,31 @@ mod tests {
 
     #[test]
     fn an_old_version_never_runs_what_was_finished_later() {
-        let steps = [(Some(Version(1, 4, 0)), Maturity::of(Alpha)), (Some(Version(2, 0, 0)), Maturity::of(Beta))];
-        let flag = Declared { gate: Some("Ab".into()), ..declared(&steps, Some(true)) };
-        let lifecycle = Lifecycle { feature_set: None, flags: vec![flag] };
+        let steps = [
+            (Some(Version(1, 4, 0)), Maturity::of(Alpha)),
+            (Some(Version(2, 0, 0)), Maturity::of(Beta)),
+        ];
+        let flag = Declared {
+            gate: Some("Ab".into()),
+            ..declared(&steps, Some(true))
+        };
+        let lifecycle = Lifecycle {
+            feature_set: None,
+            flags: vec![flag],
+        };
         let ranges = lifecycle.ranges().into_iter().map(Some).chain([None]);
         let found = ranges.map(|range| {
             let values = lifecycle.resolve(range, gitlab_says(Some(true))).values;
-            ["FF_AB", "KUBE_FEATURE_Ab", "FEATURE_GATES"].map(|key| values.to_map()[key]).join(" ")
+            ["FF_AB", "KUBE_FEATURE_Ab", "FEATURE_GATES"]
+                .map(|key| values.to_map()[key])
+                .join(" ")
         });
-        let expected = ["false false ", "false false Ab=false", "true true Ab=true", "true true Ab=true"];
+        let expected = [
+            "false false ",
+            "false false Ab=false",
+            "true true Ab=true",
+            "true true Ab=true",
+        ];
         assert_eq!(found.collect::<Vec<_>>(), expected);
     }
 
@@ -232,9 +341,16 @@ mod tests {
             (Deprecated, None, true, Some("DeprecatedFlag")),
             (Deprecated, None, false, None),
         ] {
-            let lifecycle = Lifecycle { feature_set, flags: vec![declared(&[(None, Maturity::of(stage))], None)] };
+            let lifecycle = Lifecycle {
+                feature_set,
+                flags: vec![declared(&[(None, Maturity::of(stage))], None)],
+            };
             let warnings = lifecycle.resolve(None, gitlab_says(Some(gitlab))).warnings;
-            assert_eq!(warnings.first().map(|warning| warning.reason.as_str()), expected, "{stage} {gitlab}");
+            assert_eq!(
+                warnings.first().map(|warning| warning.reason.as_str()),
+                expected,
+                "{stage} {gitlab}"
+            );
         }
     }
 }

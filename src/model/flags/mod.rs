@@ -38,19 +38,26 @@ pub enum Audience {
 impl Flag {
     /// The rule that reaches the most users in `environment`, whether or not the flag is active.
     pub fn widest_rule(&self, environment: &str) -> Option<&Rule> {
-        let matching = self.rules.iter().filter(|rule| scope_matches(&rule.scope, environment));
+        let matching = self
+            .rules
+            .iter()
+            .filter(|rule| scope_matches(&rule.scope, environment));
         // GitLab's order is arbitrary, so ties go by scope and the reason stays the same from poll to poll.
         matching.max_by_key(|rule| (rule.audience, &rule.scope))
     }
 
     pub fn audience(&self, environment: &str) -> Audience {
-        let rule = self.widest_rule(environment).filter(|_| self.active == Some(true));
+        let rule = self
+            .widest_rule(environment)
+            .filter(|_| self.active == Some(true));
         rule.map_or(Audience::Nobody, |rule| rule.audience)
     }
 
     /// On for everyone, in `*` or in every scope of the keyword table.
     pub fn is_on_everywhere(&self, keywords: &environment::Keywords) -> bool {
-        keywords.scopes().all(|scope| self.audience(scope) == Audience::Everyone)
+        keywords
+            .scopes()
+            .all(|scope| self.audience(scope) == Audience::Everyone)
     }
 }
 
@@ -58,19 +65,30 @@ pub fn is_valid_name(name: &str) -> bool {
     (2..=63).contains(&name.len())
         && name.starts_with(|c: char| c.is_ascii_lowercase())
         && !name.ends_with(['-', '_'])
-        && name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
+        && name
+            .bytes()
+            .all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
 }
 
 /// The name before the first `--`, and the postfix after it.
 pub fn split_name(name: &str) -> (&str, Option<&str>) {
-    name.split_once("--").map_or((name, None), |(base, postfix)| (base, Some(postfix)))
+    name.split_once("--")
+        .map_or((name, None), |(base, postfix)| (base, Some(postfix)))
 }
 
 /// The variable of a flag. `None` if the name is all postfix, or too long for a Secret's key.
 pub fn key_of(name: &str) -> Option<String> {
     let (base, _) = split_name(name);
-    let letters = base.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' });
-    (1..=250).contains(&base.len()).then(|| values::FLAG_PREFIX.chars().chain(letters).collect())
+    let letters = base.chars().map(|c| {
+        if c.is_ascii_alphanumeric() {
+            c.to_ascii_uppercase()
+        } else {
+            '_'
+        }
+    });
+    (1..=250)
+        .contains(&base.len())
+        .then(|| values::FLAG_PREFIX.chars().chain(letters).collect())
 }
 
 /// As in GitLab: case-sensitive, and `*` stands for any run of characters.
@@ -78,16 +96,36 @@ pub fn scope_matches(scope: &str, environment: &str) -> bool {
     if environment == ANY_ENVIRONMENT {
         return true;
     }
-    let Some((head, tail)) = scope.split_once('*') else { return scope == environment };
+    let Some((head, tail)) = scope.split_once('*') else {
+        return scope == environment;
+    };
     let (middle, end) = tail.rsplit_once('*').unwrap_or(("", tail));
-    let between = environment.strip_prefix(head).and_then(|rest| rest.strip_suffix(end));
-    between.is_some_and(|rest| middle.split('*').try_fold(rest, |rest, part| Some(rest.split_once(part)?.1)).is_some())
+    let between = environment
+        .strip_prefix(head)
+        .and_then(|rest| rest.strip_suffix(end));
+    between.is_some_and(|rest| {
+        middle
+            .split('*')
+            .try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))
+            .is_some()
+    })
 }
 
 #[cfg(test)]
 pub fn flag(name: &str, active: bool, rules: &[(&str, Audience)]) -> Flag {
-    let rules = rules.iter().map(|&(scope, audience)| Rule { scope: scope.into(), audience }).collect();
-    Flag { name: name.into(), active: Some(active), rules, updated_at: None }
+    let rules = rules
+        .iter()
+        .map(|&(scope, audience)| Rule {
+            scope: scope.into(),
+            audience,
+        })
+        .collect();
+    Flag {
+        name: name.into(),
+        active: Some(active),
+        rules,
+        updated_at: None,
+    }
 }
 
 #[cfg(test)]
@@ -114,7 +152,17 @@ mod tests {
         for name in ["ab", "a1", "a-b_c", "x--dev", &"a".repeat(63)] {
             assert!(is_valid_name(name), "{name}");
         }
-        for name in ["", "a", "1a", "Ab", "a-", "a_", "a.b", "a b", &"a".repeat(64)] {
+        for name in [
+            "",
+            "a",
+            "1a",
+            "Ab",
+            "a-",
+            "a_",
+            "a.b",
+            "a b",
+            &"a".repeat(64),
+        ] {
             assert!(!is_valid_name(name), "{name}");
         }
     }
@@ -123,8 +171,16 @@ mod tests {
     fn scopes_match_as_in_gitlab() {
         let table: [(&str, &[&str], &[&str]); 9] = [
             ("*", &["dev", "a/b"], &[]),
-            ("review/*", &["review/patch-1", "review/a/b", "review/"], &["review", "x/review/a"]),
-            ("production", &["production", "*"], &["Production", "production-eu"]),
+            (
+                "review/*",
+                &["review/patch-1", "review/a/b", "review/"],
+                &["review", "x/review/a"],
+            ),
+            (
+                "production",
+                &["production", "*"],
+                &["Production", "production-eu"],
+            ),
             ("prod*", &["prod", "production"], &["preprod"]),
             ("*-eu", &["stage-eu"], &["eu"]),
             ("qa_1", &["qa_1"], &["qa-1"]),
@@ -133,16 +189,30 @@ mod tests {
             ("ab*ba", &["abba"], &["aba"]),
         ];
         for (scope, matched, unmatched) in table {
-            assert!(matched.iter().all(|environment| scope_matches(scope, environment)), "{scope}");
-            assert!(!unmatched.iter().any(|environment| scope_matches(scope, environment)), "{scope}");
+            assert!(
+                matched
+                    .iter()
+                    .all(|environment| scope_matches(scope, environment)),
+                "{scope}"
+            );
+            assert!(
+                !unmatched
+                    .iter()
+                    .any(|environment| scope_matches(scope, environment)),
+                "{scope}"
+            );
         }
     }
 
     fn matches_by_backtracking(scope: &[char], environment: &[char]) -> bool {
         match scope.split_first() {
             None => environment.is_empty(),
-            Some(('*', rest)) => (0..=environment.len()).any(|n| matches_by_backtracking(rest, &environment[n..])),
-            Some((c, rest)) => environment.first() == Some(c) && matches_by_backtracking(rest, &environment[1..]),
+            Some(('*', rest)) => {
+                (0..=environment.len()).any(|n| matches_by_backtracking(rest, &environment[n..]))
+            }
+            Some((c, rest)) => {
+                environment.first() == Some(c) && matches_by_backtracking(rest, &environment[1..])
+            }
         }
     }
 

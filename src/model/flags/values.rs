@@ -37,8 +37,12 @@ impl Values {
     pub fn changed_keys<'a>(&'a self, other: &'a Self) -> Vec<&'a str> {
         let ours = self.to_map();
         let theirs = other.to_map();
-        let keys = ours.keys().chain(theirs.keys().filter(|key| !ours.contains_key(*key)));
-        keys.filter(|key| ours.get(*key) != theirs.get(*key)).copied().collect()
+        let keys = ours
+            .keys()
+            .chain(theirs.keys().filter(|key| !ours.contains_key(*key)));
+        keys.filter(|key| ours.get(*key) != theirs.get(*key))
+            .copied()
+            .collect()
     }
 }
 
@@ -49,8 +53,20 @@ impl<K: AsRef<str>, V: AsRef<str>> FromIterator<(K, V)> for Values {
         let mut lines = String::new();
         for (key, value) in &entries {
             // No value of ours holds a separator, so one that was edited to still differs from what we want.
-            let inert = |c| if matches!(c, '\0' | '\n') { char::REPLACEMENT_CHARACTER } else { c };
-            lines.extend(key.as_ref().chars().map(inert).chain(['\0']).chain(value.as_ref().chars().map(inert)));
+            let inert = |c| {
+                if matches!(c, '\0' | '\n') {
+                    char::REPLACEMENT_CHARACTER
+                } else {
+                    c
+                }
+            };
+            lines.extend(
+                key.as_ref()
+                    .chars()
+                    .map(inert)
+                    .chain(['\0'])
+                    .chain(value.as_ref().chars().map(inert)),
+            );
             lines.push('\n');
         }
         Self(lines.into())
@@ -64,10 +80,17 @@ pub struct Checksum(u64);
 
 impl Checksum {
     pub fn of<'a>(entries: impl Iterator<Item = (&'a str, &'a [u8])>) -> Self {
-        let mut pairs: Vec<_> = entries.map(|(key, value)| [key.as_bytes(), b"=", value].concat()).collect();
+        let mut pairs: Vec<_> = entries
+            .map(|(key, value)| [key.as_bytes(), b"=", value].concat())
+            .collect();
         pairs.sort();
         let hash = digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &pairs.join(&b';'));
-        Self(hash.as_ref().first_chunk().copied().map_or(0, u64::from_be_bytes))
+        Self(
+            hash.as_ref()
+                .first_chunk()
+                .copied()
+                .map_or(0, u64::from_be_bytes),
+        )
     }
 
     /// Reads our own form, or Reloader's longer one.
@@ -105,7 +128,10 @@ mod tests {
     fn the_checksum_is_the_start_of_reloaders_hash() {
         let values: Values = [("FF_A", "true"), ("FF_A1", "false")].into_iter().collect();
         // printf 'FF_A1=false;FF_A=true' | sha1sum
-        assert_eq!(Some(values.checksum()), Checksum::parse("f82b390e898bb9adef03b79b86d222cd90129555"));
+        assert_eq!(
+            Some(values.checksum()),
+            Checksum::parse("f82b390e898bb9adef03b79b86d222cd90129555")
+        );
     }
 
     #[test]

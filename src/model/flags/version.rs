@@ -14,7 +14,12 @@ impl Version {
     /// Like `parse`, but what follows the numbers is passed over: `1.4.2-alpine` is 1.4.2.
     pub fn of_label(label: &str) -> Option<Self> {
         let numbers = label.split(['-', '+', '_']).next()?;
-        Self::parse(numbers.match_indices('.').nth(2).map_or(numbers, |(fourth, _)| &numbers[..fourth]))
+        Self::parse(
+            numbers
+                .match_indices('.')
+                .nth(2)
+                .map_or(numbers, |(fourth, _)| &numbers[..fourth]),
+        )
     }
 
     fn separated_by(separator: char, text: &str) -> Option<Self> {
@@ -60,10 +65,25 @@ mod tests {
 
     #[test]
     fn labels_are_read_as_people_write_them() {
-        for label in ["1.4", "v1.4", "1.4.0-alpine", "1.4.0_build.7", "V1.4.0.12", "1.4-rc1"] {
+        for label in [
+            "1.4",
+            "v1.4",
+            "1.4.0-alpine",
+            "1.4.0_build.7",
+            "V1.4.0.12",
+            "1.4-rc1",
+        ] {
             assert_eq!(Version::of_label(label), Some(Version(1, 4, 0)), "{label}");
         }
-        for label in ["", "latest", "1a2b3c4", "v", "1..2", "main-1.4", "99999999999999999999999"] {
+        for label in [
+            "",
+            "latest",
+            "1a2b3c4",
+            "v",
+            "1..2",
+            "main-1.4",
+            "99999999999999999999999",
+        ] {
             assert_eq!(Version::of_label(label), None, "{label}");
         }
     }
@@ -71,7 +91,10 @@ mod tests {
     #[test]
     fn a_range_secret_names_its_lower_bound() {
         assert_eq!(Version(1, 4, 0).secret("ff"), "ff-v1-4-0");
-        assert_eq!(Version::of_secret("ff-v1-4-0", "ff"), Some(Version(1, 4, 0)));
+        assert_eq!(
+            Version::of_secret("ff-v1-4-0", "ff"),
+            Some(Version(1, 4, 0))
+        );
         assert_eq!(Version::of_secret("ff-v2", "ff"), None);
     }
 }

@@ -25,7 +25,8 @@ fn address_of(url: &Url) -> Option<IpAddr> {
 }
 
 pub fn is_loopback(url: &Url) -> bool {
-    url.host_str() == Some("localhost") || address_of(url).is_some_and(|address| address.to_canonical().is_loopback())
+    url.host_str() == Some("localhost")
+        || address_of(url).is_some_and(|address| address.to_canonical().is_loopback())
 }
 
 /// An entry is a host, a host with a port, or `*.` and a domain.
@@ -54,7 +55,11 @@ pub enum UrlError {
     NotListed { host: String, allowed: String },
 }
 
-pub fn gitlab_url(text: &str, allow_http: bool, allowed_hosts: &[String]) -> Result<Url, Vec<UrlError>> {
+pub fn gitlab_url(
+    text: &str,
+    allow_http: bool,
+    allowed_hosts: &[String],
+) -> Result<Url, Vec<UrlError>> {
     let url = match Url::parse(text) {
         Ok(url) if matches!(url.scheme(), "http" | "https") => url,
         _ => return Err(vec![UrlError::NotAUrl]),
@@ -74,9 +79,16 @@ pub fn gitlab_url(text: &str, allow_http: bool, allowed_hosts: &[String]) -> Res
         errors.push(UrlError::PlainHttp(host.clone()));
     }
     if !allowed_hosts.is_empty() && !allowed_hosts.iter().any(|entry| is_listed(&url, entry)) {
-        errors.push(UrlError::NotListed { host, allowed: allowed_hosts.join(", ") });
+        errors.push(UrlError::NotListed {
+            host,
+            allowed: allowed_hosts.join(", "),
+        });
     }
-    if errors.is_empty() { Ok(url) } else { Err(errors) }
+    if errors.is_empty() {
+        Ok(url)
+    } else {
+        Err(errors)
+    }
 }
 
 #[cfg(test)]
@@ -85,9 +97,12 @@ mod tests {
 
     #[test]
     fn good_urls_pass() {
-        for url in
-            ["https://gitlab.example.com/", "https://example.com:8443/gitlab", "http://127.0.0.1:1", "http://[::1]"]
-        {
+        for url in [
+            "https://gitlab.example.com/",
+            "https://example.com:8443/gitlab",
+            "http://127.0.0.1:1",
+            "http://[::1]",
+        ] {
             assert!(gitlab_url(url, false, &[]).is_ok(), "{url}");
         }
         assert!(gitlab_url("http://gitlab.example.com", true, &[]).is_ok());
@@ -108,7 +123,10 @@ mod tests {
             ("https://[64:ff9b::a9fe:1]", "link-local"),
         ] {
             let error = crate::text::some_of(gitlab_url(url, false, &[]).unwrap_err(), 9);
-            assert!(error.contains(fault) && !error.contains("hunter2"), "{url}: {error}");
+            assert!(
+                error.contains(fault) && !error.contains("hunter2"),
+                "{url}: {error}"
+            );
         }
     }
 
@@ -123,7 +141,11 @@ mod tests {
             ("xcorp.example", false),
             ("gitlab.example.com.other.example", false),
         ] {
-            assert_eq!(gitlab_url(&format!("https://{host}"), false, &hosts).is_ok(), allowed, "{host}");
+            assert_eq!(
+                gitlab_url(&format!("https://{host}"), false, &hosts).is_ok(),
+                allowed,
+                "{host}"
+            );
         }
     }
 }

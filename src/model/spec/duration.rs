@@ -15,7 +15,8 @@ const UNITS: [(&str, u64); 9] = [
 ];
 
 pub fn parse(text: &str) -> Result<Duration, String> {
-    sum(text, &UNITS[..UNITS.len() - 1]).ok_or_else(|| "must be a Go duration such as 30s, 5m or 1h30m".into())
+    sum(text, &UNITS[..UNITS.len() - 1])
+        .ok_or_else(|| "must be a Go duration such as 30s, 5m or 1h30m".into())
 }
 
 /// For the command line, where `28d` reads better than `672h`.
@@ -37,7 +38,8 @@ fn sum(text: &str, units: &[(&str, u64)]) -> Option<Duration> {
         nanoseconds += number.parse::<f64>().ok()? * *scale as f64;
         rest = tail;
         if rest.is_empty() {
-            return (nanoseconds <= i64::MAX as f64).then(|| Duration::from_nanos(nanoseconds.round() as u64));
+            return (nanoseconds <= i64::MAX as f64)
+                .then(|| Duration::from_nanos(nanoseconds.round() as u64));
         }
     }
 }
@@ -45,9 +47,14 @@ fn sum(text: &str, units: &[(&str, u64)]) -> Option<Duration> {
 /// In the largest unit that divides it.
 pub fn display(duration: Duration) -> String {
     let nanoseconds = duration.as_nanos();
-    let mut units = UNITS.iter().rev().skip(1).map(|&(name, scale)| (name, u128::from(scale)));
-    let (name, scale) =
-        units.find(|(_, scale)| nanoseconds > 0 && nanoseconds.is_multiple_of(*scale)).unwrap_or(("s", 1));
+    let mut units = UNITS
+        .iter()
+        .rev()
+        .skip(1)
+        .map(|&(name, scale)| (name, u128::from(scale)));
+    let (name, scale) = units
+        .find(|(_, scale)| nanoseconds > 0 && nanoseconds.is_multiple_of(*scale))
+        .unwrap_or(("s", 1));
     format!("{}{name}", nanoseconds / scale)
 }
 
@@ -59,12 +66,31 @@ mod tests {
 
     #[test]
     fn durations_follow_go() {
-        for (text, ms) in
-            [("0", 0), ("90s", 90_000), ("1h30m", 5_400_000), ("1.5h", 5_400_000), (".5s", 500), ("+2ms", 2)]
-        {
+        for (text, ms) in [
+            ("0", 0),
+            ("90s", 90_000),
+            ("1h30m", 5_400_000),
+            ("1.5h", 5_400_000),
+            (".5s", 500),
+            ("+2ms", 2),
+        ] {
             assert_eq!(parse(text), Ok(Duration::from_millis(ms)), "{text}");
         }
-        for text in ["", "-", "5", "-5m", "--5m", "1h0", "5 m", "m", ".s", "1d", "1e3s", "1.2.3s", "9999999999h"] {
+        for text in [
+            "",
+            "-",
+            "5",
+            "-5m",
+            "--5m",
+            "1h0",
+            "5 m",
+            "m",
+            ".s",
+            "1d",
+            "1e3s",
+            "1.2.3s",
+            "9999999999h",
+        ] {
             assert!(parse(text).is_err(), "{text}");
         }
         assert_eq!(parse_with_days("28d"), parse("672h"));

@@ -17,8 +17,13 @@ pub fn check(
     now: Timestamp,
     findings: &mut Findings,
 ) {
-    if old.feature_set == Some(FeatureSet::TechPreviewNoUpgrade) && new.feature_set != old.feature_set {
-        findings.deny("spec.featureSet", "Forbidden: TechPreviewNoUpgrade cannot be taken back; make a new resource");
+    if old.feature_set == Some(FeatureSet::TechPreviewNoUpgrade)
+        && new.feature_set != old.feature_set
+    {
+        findings.deny(
+            "spec.featureSet",
+            "Forbidden: TechPreviewNoUpgrade cannot be taken back; make a new resource",
+        );
     }
     for before in &old.flags {
         let Some(at) = new.flags.iter().position(|flag| flag.name == before.name) else {
@@ -28,28 +33,48 @@ pub fn check(
             continue;
         };
         let stage = |flag: &Declared| flag.newest().map(|step| step.maturity.stage);
-        if let Some((from, to)) = stage(before).zip(stage(&new.flags[at])).filter(|(from, to)| to < from) {
-            findings.warn(format!("spec.flags[{at}]"), moved_back(&before.name, from, to));
+        if let Some((from, to)) = stage(before)
+            .zip(stage(&new.flags[at]))
+            .filter(|(from, to)| to < from)
+        {
+            findings.warn(
+                format!("spec.flags[{at}]"),
+                moved_back(&before.name, from, to),
+            );
         }
     }
 }
 
-fn early_removal(flag: &Declared, clocks: &[StageClock], newest: Option<Version>, now: Timestamp) -> Option<String> {
+fn early_removal(
+    flag: &Declared,
+    clocks: &[StageClock],
+    newest: Option<Version>,
+    now: Timestamp,
+) -> Option<String> {
     let name = &flag.name;
     let step = flag.newest()?;
     let stage = step.maturity.stage;
     let (months, releases, rule) = match stage {
         Stage::Alpha => return None,
-        Stage::Beta => return Some(format!("{name} is removed early: a Beta flag should be deprecated first")),
+        Stage::Beta => {
+            return Some(format!(
+                "{name} is removed early: a Beta flag should be deprecated first"
+            ));
+        }
         Stage::Ga => (6, 2, "6 months and 2 versions"),
         Stage::Deprecated => (3, 1, "3 months and 1 version"),
     };
-    let since =
-        clocks.iter().find(|clock| clock.name == *name && clock.stage == stage).map_or(now, |clock| clock.since);
+    let since = clocks
+        .iter()
+        .find(|clock| clock.name == *name && clock.stage == stage)
+        .map_or(now, |clock| clock.since);
     let too_young = now.as_second() - since.as_second() < months * MONTH_SECONDS;
-    let too_few_releases =
-        step.since.zip(newest).is_some_and(|(since, newest)| since.releases_until(newest) < releases);
-    (too_young || too_few_releases).then(|| format!("{name} is removed early: a {stage} flag should stay for {rule}"))
+    let too_few_releases = step
+        .since
+        .zip(newest)
+        .is_some_and(|(since, newest)| since.releases_until(newest) < releases);
+    (too_young || too_few_releases)
+        .then(|| format!("{name} is removed early: a {stage} flag should stay for {rule}"))
 }
 
 #[cfg(test)]
@@ -58,10 +83,23 @@ mod tests {
     use crate::testing::{at, resource};
     use serde_json::{Value, json};
 
-    fn update(old: Value, new: Value, clocks: &[StageClock], newest: Option<Version>, days: i64) -> Findings {
+    fn update(
+        old: Value,
+        new: Value,
+        clocks: &[StageClock],
+        newest: Option<Version>,
+        days: i64,
+    ) -> Findings {
         let lifecycle = |spec| resource("a", spec).lifecycle.clone();
         let mut findings = Findings::default();
-        check(&lifecycle(old), &lifecycle(new), clocks, newest, at(days * 86_400), &mut findings);
+        check(
+            &lifecycle(old),
+            &lifecycle(new),
+            clocks,
+            newest,
+            at(days * 86_400),
+            &mut findings,
+        );
         findings
     }
 
@@ -77,10 +115,19 @@ mod tests {
             (Stage::Deprecated, 93, Version(1, 4, 7), true),
             (Stage::Deprecated, 93, Version(2, 0, 0), false),
         ] {
-            let old = json!({"flags": [{"name": "ab", "versions": [{"since": "1.4", "stage": stage}]}]});
-            let clocks = [StageClock { name: "ab".into(), stage, since: at(0) }];
+            let old =
+                json!({"flags": [{"name": "ab", "versions": [{"since": "1.4", "stage": stage}]}]});
+            let clocks = [StageClock {
+                name: "ab".into(),
+                stage,
+                since: at(0),
+            }];
             let findings = update(old, json!({}), &clocks, Some(newest), days);
-            assert_eq!(findings.warnings.len(), usize::from(early), "{stage} {days} {newest}");
+            assert_eq!(
+                findings.warnings.len(),
+                usize::from(early),
+                "{stage} {days} {newest}"
+            );
         }
     }
 
@@ -91,15 +138,26 @@ mod tests {
             update(spec("GA"), spec("Beta"), &[], None, 0).warnings[0].message,
             "ab moves backwards, from GA to Beta"
         );
-        assert_eq!(update(spec("Beta"), spec("GA"), &[], None, 0), Findings::default());
+        assert_eq!(
+            update(spec("Beta"), spec("GA"), &[], None, 0),
+            Findings::default()
+        );
     }
 
     #[test]
     fn the_tech_preview_cannot_be_taken_back() {
         let preview = json!({"featureSet": "TechPreviewNoUpgrade"});
         let default = json!({"featureSet": "Default"});
-        for (old, new, errors) in [(&preview, &default, 1), (&preview, &json!({}), 1), (&default, &preview, 0)] {
-            assert_eq!(update(old.clone(), new.clone(), &[], None, 0).errors.len(), errors, "{old} {new}");
+        for (old, new, errors) in [
+            (&preview, &default, 1),
+            (&preview, &json!({}), 1),
+            (&default, &preview, 0),
+        ] {
+            assert_eq!(
+                update(old.clone(), new.clone(), &[], None, 0).errors.len(),
+                errors,
+                "{old} {new}"
+            );
         }
     }
 }

@@ -44,22 +44,41 @@ pub struct Findings {
 
 impl Findings {
     pub fn deny(&mut self, field: impl Into<String>, message: impl Into<String>) {
-        self.errors.push(FieldError { field: field.into(), message: message.into(), mendable: false });
+        self.errors.push(FieldError {
+            field: field.into(),
+            message: message.into(),
+            mendable: false,
+        });
     }
 
     pub fn warn(&mut self, field: impl Into<String>, message: impl Into<String>) {
-        self.warnings.push(FieldWarning { field: field.into(), message: message.into() });
+        self.warnings.push(FieldWarning {
+            field: field.into(),
+            message: message.into(),
+        });
     }
 
     fn mend(&mut self, field: impl Into<String>, message: String) {
-        self.errors.push(FieldError { field: field.into(), message, mendable: true });
+        self.errors.push(FieldError {
+            field: field.into(),
+            message,
+            mendable: true,
+        });
     }
 
     fn invalid(&mut self, field: impl Into<String>, value: &str, allowed: impl fmt::Display) {
-        self.deny(field, format!("Invalid value: {}: {allowed}", quoted(value)));
+        self.deny(
+            field,
+            format!("Invalid value: {}: {allowed}", quoted(value)),
+        );
     }
 
-    fn parse<T>(&mut self, field: &str, value: &str, parser: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+    fn parse<T>(
+        &mut self,
+        field: &str,
+        value: &str,
+        parser: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
         match parser(value) {
             Ok(parsed) => Some(parsed),
             Err(allowed) => {
@@ -72,7 +91,13 @@ impl Findings {
     /// Whether a field that needs `gate` takes effect.
     fn gate_allows(&mut self, field: &str, gate: Gate, operator: &OperatorConfig) -> bool {
         if !operator.gates.on(gate) {
-            self.mend(field, format!("Forbidden: needs the operator's feature gate {}, which is off", gate.name()));
+            self.mend(
+                field,
+                format!(
+                    "Forbidden: needs the operator's feature gate {}, which is off",
+                    gate.name()
+                ),
+            );
         }
         operator.gates.on(gate)
     }
@@ -83,19 +108,31 @@ impl Findings {
 
     /// An update is denied only for a fault that it brings in. A list entry may move and stay the same fault.
     pub fn forgive(&mut self, stored: &Findings) {
-        let identity =
-            |error: &FieldError| (error.field.replace(|c: char| c.is_ascii_digit(), ""), error.message.clone());
+        let identity = |error: &FieldError| {
+            (
+                error.field.replace(|c: char| c.is_ascii_digit(), ""),
+                error.message.clone(),
+            )
+        };
         let stored: HashSet<_> = stored.errors.iter().map(identity).collect();
-        self.errors.retain(|error| !stored.contains(&identity(error)));
+        self.errors
+            .retain(|error| !stored.contains(&identity(error)));
     }
 
     pub fn describe_errors(&self) -> String {
-        self.errors.iter().map(FieldError::to_string).collect::<Vec<_>>().join("; ")
+        self.errors
+            .iter()
+            .map(FieldError::to_string)
+            .collect::<Vec<_>>()
+            .join("; ")
     }
 
     fn unreadable(error: &serde_json::Error) -> Self {
         let mut findings = Self::default();
-        findings.deny("spec", crate::text::cut(format!("cannot be read: {error}; apply it again"), 300));
+        findings.deny(
+            "spec",
+            crate::text::cut(format!("cannot be read: {error}; apply it again"), 300),
+        );
         findings
     }
 }

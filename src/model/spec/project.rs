@@ -30,7 +30,9 @@ impl Project {
             (path.len() <= 1024 && path.contains('/') && path.split('/').all(is_segment))
                 .then(|| Self::Path(path.into()))
         };
-        project.ok_or_else(|| "must be a positive project number, or a full path such as group/app".into())
+        project.ok_or_else(|| {
+            "must be a positive project number, or a full path such as group/app".into()
+        })
     }
 
     /// As one segment of a URL.
@@ -76,11 +78,14 @@ impl Pattern {
         let pattern = match text {
             "*" => Some(Self::Any),
             _ if !text.contains('*') => Project::parse(text).ok().map(Self::Exact),
-            _ => {
-                segments.iter().all(|segment| segment == "*" || is_segment(segment)).then_some(Self::Segments(segments))
-            }
+            _ => segments
+                .iter()
+                .all(|segment| segment == "*" || is_segment(segment))
+                .then_some(Self::Segments(segments)),
         };
-        pattern.ok_or_else(|| "must be a project number, a full path, or whole segments and * such as team-a/*".into())
+        pattern.ok_or_else(|| {
+            "must be a project number, a full path, or whole segments and * such as team-a/*".into()
+        })
     }
 
     pub fn matches(&self, project: &Project) -> bool {
@@ -90,8 +95,10 @@ impl Pattern {
             (Self::Segments(_), Project::Id(_)) => false,
             (Self::Segments(pattern), Project::Path(path)) => {
                 let mut path = path.split('/');
-                pattern.iter().all(|wanted| path.next().is_some_and(|segment| wanted == "*" || wanted == segment))
-                    && (path.next().is_none() || pattern.last().is_some_and(|last| last == "*"))
+                pattern.iter().all(|wanted| {
+                    path.next()
+                        .is_some_and(|segment| wanted == "*" || wanted == segment)
+                }) && (path.next().is_none() || pattern.last().is_some_and(|last| last == "*"))
             }
         }
     }
@@ -106,10 +113,13 @@ mod tests {
     #[test]
     fn a_reference_has_one_spelling() {
         assert_eq!(Project::parse("01217"), Ok(Project::Id(1217)));
-        assert_eq!(Project::parse("Group/Sub/App").unwrap().encoded(), "group%2Fsub%2Fapp");
+        assert_eq!(
+            Project::parse("Group/Sub/App").unwrap().encoded(),
+            "group%2Fsub%2Fapp"
+        );
         for text in [
-            "", "0", "-1", "+1", "app", "/a/b", "a/b/", "a//b", "a/../b", "a/./b", "a%2Fb/c", "a/b?x", "a/b.GIT",
-            "a/b ",
+            "", "0", "-1", "+1", "app", "/a/b", "a/b/", "a//b", "a/../b", "a/./b", "a%2Fb/c",
+            "a/b?x", "a/b.GIT", "a/b ",
         ] {
             assert!(Project::parse(text).is_err(), "{text}");
         }
@@ -131,7 +141,9 @@ mod tests {
             ("1217", "12170", false),
             ("*", "1217", true),
         ] {
-            let found = Pattern::parse(pattern).unwrap().matches(&Project::parse(project).unwrap());
+            let found = Pattern::parse(pattern)
+                .unwrap()
+                .matches(&Project::parse(project).unwrap());
             assert_eq!(found, expected, "{pattern} {project}");
         }
         assert!(Pattern::parse("team-*").is_err());

@@ -3,7 +3,9 @@
 use super::project::Project;
 use super::selector::Selector;
 use super::{Findings, duration, lifecycle, syntax};
-use crate::api::{FlagsSpec, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy, names};
+use crate::api::{
+    FlagsSpec, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy, names,
+};
 use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
 use crate::model::flags::ANY_ENVIRONMENT;
@@ -56,7 +58,12 @@ pub struct Reload {
 impl Default for Reload {
     fn default() -> Self {
         let half_a_minute = Duration::from_secs(30);
-        Self { strategy: Strategy::default(), grace: half_a_minute, min_interval: half_a_minute, max_concurrent: 5 }
+        Self {
+            strategy: Strategy::default(),
+            grace: half_a_minute,
+            min_interval: half_a_minute,
+            max_concurrent: 5,
+        }
     }
 }
 
@@ -71,7 +78,10 @@ pub struct Claim {
 impl Claim {
     /// Each Secret with its range. The target, which has none, comes last.
     pub fn secrets(&self) -> impl Iterator<Item = (Option<Version>, &str)> {
-        self.ranges.iter().map(|(since, name)| (Some(*since), name.as_str())).chain([(None, &*self.target)])
+        self.ranges
+            .iter()
+            .map(|(since, name)| (Some(*since), name.as_str()))
+            .chain([(None, &*self.target)])
     }
 
     pub fn includes(&self, secret: &str) -> bool {
@@ -79,7 +89,11 @@ impl Claim {
     }
 
     pub fn secret_for(&self, version: Option<Version>) -> &str {
-        let range = self.ranges.iter().rev().find(|(since, _)| Some(*since) <= version);
+        let range = self
+            .ranges
+            .iter()
+            .rev()
+            .find(|(since, _)| Some(*since) <= version);
         range.map_or(&self.target, |(_, name)| name)
     }
 
@@ -96,22 +110,55 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         target_secret_name: String,
     }
     let target = |named: Option<String>| {
-        named.filter(|name| !name.is_empty()).unwrap_or_else(|| names::default_secret(&object.metadata.name))
+        named
+            .filter(|name| !name.is_empty())
+            .unwrap_or_else(|| names::default_secret(&object.metadata.name))
     };
     let spec: FlagsSpec = match object.spec() {
         Ok(spec) => spec,
         Err(error) => {
-            let target = target(object.spec().ok().map(|spec: TargetOnly| spec.target_secret_name));
-            let claim = Claim { target: target.into(), ranges: [].into() };
+            let target = target(
+                object
+                    .spec()
+                    .ok()
+                    .map(|spec: TargetOnly| spec.target_secret_name),
+            );
+            let claim = Claim {
+                target: target.into(),
+                ranges: [].into(),
+            };
             let findings = Findings::unreadable(&error);
-            return Checked { claim, source: None, lifecycle: Lifecycle::default(), config: None, findings };
+            return Checked {
+                claim,
+                source: None,
+                lifecycle: Lifecycle::default(),
+                config: None,
+                findings,
+            };
         }
     };
     let mut findings = Findings::default();
-    let store = findings.parse("spec.storeRef.name", &spec.store_ref.name, syntax::object_name);
-    let store = store.map(|()| StoreKey::new(spec.store_ref.kind.unwrap_or_default(), namespace, &spec.store_ref.name));
-    let project = findings.parse("spec.gitlabProjectId", &spec.gitlab_project_id.to_string(), Project::parse);
-    let environment = spec.environment_scope.as_deref().filter(|scope| !matches!(*scope, "" | ANY_ENVIRONMENT));
+    let store = findings.parse(
+        "spec.storeRef.name",
+        &spec.store_ref.name,
+        syntax::object_name,
+    );
+    let store = store.map(|()| {
+        StoreKey::new(
+            spec.store_ref.kind.unwrap_or_default(),
+            namespace,
+            &spec.store_ref.name,
+        )
+    });
+    let project = findings.parse(
+        "spec.gitlabProjectId",
+        &spec.gitlab_project_id.to_string(),
+        Project::parse,
+    );
+    let environment = spec
+        .environment_scope
+        .as_deref()
+        .filter(|scope| !matches!(*scope, "" | ANY_ENVIRONMENT));
     if let Some(scope) = environment {
         findings.parse("spec.environmentScope", scope, syntax::environment);
     }
@@ -128,14 +175,22 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         inject,
         reload,
     });
-    Checked { claim, source: store.zip(project), lifecycle, config, findings }
+    Checked {
+        claim,
+        source: store.zip(project),
+        lifecycle,
+        config,
+        findings,
+    }
 }
 
 fn claim(target: String, lifecycle: &Lifecycle, findings: &mut Findings) -> Claim {
     const FIELD: &str = "spec.targetSecretName";
     let ranges = lifecycle.ranges().into_iter().take(lifecycle::MAX_RANGES);
     let ranges: Box<[_]> = ranges.map(|since| (since, since.secret(&target))).collect();
-    if findings.parse(FIELD, &target, syntax::object_name).is_some()
+    if findings
+        .parse(FIELD, &target, syntax::object_name)
+        .is_some()
         && let Some((since, name)) = ranges.iter().find(|(_, name)| name.len() > 253)
     {
         let length = name.len();
@@ -145,17 +200,34 @@ fn claim(target: String, lifecycle: &Lifecycle, findings: &mut Findings) -> Clai
             format!("the Secret of version {since} would have {length} characters, of at most 253"),
         );
     }
-    Claim { target: target.into(), ranges }
+    Claim {
+        target: target.into(),
+        ranges,
+    }
 }
 
-fn refresh_interval(text: Option<&str>, operator: &OperatorConfig, findings: &mut Findings) -> Duration {
+fn refresh_interval(
+    text: Option<&str>,
+    operator: &OperatorConfig,
+    findings: &mut Findings,
+) -> Duration {
     const FIELD: &str = "spec.refreshInterval";
     let clamp = |interval: Duration| interval.min(DAY).max(operator.min_refresh_interval);
-    let Some(text) = text else { return clamp(DEFAULT_INTERVAL) };
-    let Some(interval) = findings.parse(FIELD, text, duration::parse) else { return DEFAULT_INTERVAL };
+    let Some(text) = text else {
+        return clamp(DEFAULT_INTERVAL);
+    };
+    let Some(interval) = findings.parse(FIELD, text, duration::parse) else {
+        return DEFAULT_INTERVAL;
+    };
     if clamp(interval) != interval {
         let least = duration::display(operator.min_refresh_interval);
-        findings.mend(FIELD, format!("Invalid value: {}: must be from {least} to 24h", quoted(text)));
+        findings.mend(
+            FIELD,
+            format!(
+                "Invalid value: {}: must be from {least} to 24h",
+                quoted(text)
+            ),
+        );
     }
     clamp(interval)
 }
@@ -163,15 +235,22 @@ fn refresh_interval(text: Option<&str>, operator: &OperatorConfig, findings: &mu
 fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) -> Inject {
     let containers = spec.containers.unwrap_or_default();
     for (at, name) in containers.iter().enumerate() {
-        findings.parse(&format!("spec.inject.containers[{at}]"), name, syntax::short_name);
+        findings.parse(
+            &format!("spec.inject.containers[{at}]"),
+            name,
+            syntax::short_name,
+        );
     }
     let mut mode = spec.mode.unwrap_or_default();
-    if mode == Mode::Pod && !findings.gate_allows("spec.inject.mode", Gate::PodInjection, operator) {
+    if mode == Mode::Pod && !findings.gate_allows("spec.inject.mode", Gate::PodInjection, operator)
+    {
         mode = Mode::default();
     }
     Inject {
         mode,
-        selector: spec.pod_selector.map(|selector| Selector::check(&selector, "spec.inject.podSelector", findings)),
+        selector: spec
+            .pod_selector
+            .map(|selector| Selector::check(&selector, "spec.inject.podSelector", findings)),
         containers: containers.into(),
         priority: spec.priority.unwrap_or(0),
         optional: spec.optional.unwrap_or(false),
@@ -181,20 +260,36 @@ fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) 
 fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings) -> Reload {
     let default = Reload::default();
     let up_to_a_day = |text: &str| {
-        duration::parse(text).and_then(|span| syntax::require(span <= DAY, "must be at most 24h").map(|()| span))
+        duration::parse(text)
+            .and_then(|span| syntax::require(span <= DAY, "must be at most 24h").map(|()| span))
     };
-    let mut span = |field, text: &Option<String>| findings.parse(field, text.as_deref()?, up_to_a_day);
+    let mut span =
+        |field, text: &Option<String>| findings.parse(field, text.as_deref()?, up_to_a_day);
     let grace = span("spec.reload.grace", &spec.grace).unwrap_or(default.grace);
-    let min_interval = span("spec.reload.minInterval", &spec.min_interval).unwrap_or(default.min_interval);
+    let min_interval =
+        span("spec.reload.minInterval", &spec.min_interval).unwrap_or(default.min_interval);
     if let Some(count) = spec.max_concurrent.filter(|count| *count < 1) {
-        findings.deny("spec.reload.maxConcurrent", format!("Invalid value: {count}: must be at least 1"));
+        findings.deny(
+            "spec.reload.maxConcurrent",
+            format!("Invalid value: {count}: must be at least 1"),
+        );
     }
     let mut strategy = spec.strategy.unwrap_or_default();
-    if strategy == Strategy::Native && !findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator) {
+    if strategy == Strategy::Native
+        && !findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator)
+    {
         strategy = Strategy::default();
     }
-    let max_concurrent = spec.max_concurrent.and_then(|count| count.try_into().ok()).unwrap_or(default.max_concurrent);
-    Reload { strategy, grace, min_interval, max_concurrent }
+    let max_concurrent = spec
+        .max_concurrent
+        .and_then(|count| count.try_into().ok())
+        .unwrap_or(default.max_concurrent);
+    Reload {
+        strategy,
+        grace,
+        min_interval,
+        max_concurrent,
+    }
 }
 
 #[cfg(test)]
@@ -208,17 +303,41 @@ mod tests {
     fn the_shortest_spec_gets_the_defaults() {
         let resource = resource("portal", json!({}));
         let config = resource.config.as_ref().unwrap();
-        assert_eq!((&*resource.claim.target, config.interval.as_secs()), ("portal-secrets", 300));
-        assert_eq!(resource.source.clone().unwrap().0.kind(), crate::api::StoreKind::ClusterGitLabStore);
-        let Reload { strategy, grace, min_interval, max_concurrent } = config.reload;
         assert_eq!(
-            (strategy, grace.as_secs(), min_interval.as_secs(), max_concurrent),
+            (&*resource.claim.target, config.interval.as_secs()),
+            ("portal-secrets", 300)
+        );
+        assert_eq!(
+            resource.source.clone().unwrap().0.kind(),
+            crate::api::StoreKind::ClusterGitLabStore
+        );
+        let Reload {
+            strategy,
+            grace,
+            min_interval,
+            max_concurrent,
+        } = config.reload;
+        assert_eq!(
+            (
+                strategy,
+                grace.as_secs(),
+                min_interval.as_secs(),
+                max_concurrent
+            ),
             (Strategy::Reloader, 30, 30, 5)
         );
-        let inject =
-            Inject { selector: None, containers: [].into(), mode: Mode::Workload, priority: 0, optional: false };
+        let inject = Inject {
+            selector: None,
+            containers: [].into(),
+            mode: Mode::Workload,
+            priority: 0,
+            optional: false,
+        };
         assert_eq!(config.inject, inject);
-        assert_eq!((config.suspend, config.partial_rollouts), (false, PartialRollouts::Enabled));
+        assert_eq!(
+            (config.suspend, config.partial_rollouts),
+            (false, PartialRollouts::Enabled)
+        );
     }
 
     #[test]
@@ -237,7 +356,10 @@ mod tests {
     fn a_stored_interval_out_of_range_is_clamped() {
         for (text, seconds) in [("1s", 10), ("48h", 86_400)] {
             let resource = resource("a", json!({"refreshInterval": text}));
-            assert_eq!(resource.config.as_ref().unwrap().interval.as_secs(), seconds);
+            assert_eq!(
+                resource.config.as_ref().unwrap().interval.as_secs(),
+                seconds
+            );
             assert!(resource.findings.errors[0].mendable);
         }
     }
@@ -250,15 +372,34 @@ mod tests {
 
     #[test]
     fn the_fields_of_a_gate_that_is_off_are_as_if_absent() {
-        let gates = Gates::parse("PodInjection=false,NativeRollout=false,VersionedFlags=false", []).unwrap();
+        let gates = Gates::parse(
+            "PodInjection=false,NativeRollout=false,VersionedFlags=false",
+            [],
+        )
+        .unwrap();
         let flags = json!([{"name": "ab", "versions": [{"since": "1.0", "stage": "Beta"}]}]);
-        let spec = json!({"inject": {"mode": "Pod"}, "reload": {"strategy": "Native"}, "flags": flags});
-        let resource = resource_under(&OperatorConfig { gates, ..operator_config() }, "a", spec.clone());
+        let spec =
+            json!({"inject": {"mode": "Pod"}, "reload": {"strategy": "Native"}, "flags": flags});
+        let resource = resource_under(
+            &OperatorConfig {
+                gates,
+                ..operator_config()
+            },
+            "a",
+            spec.clone(),
+        );
         let config = resource.config.as_ref().unwrap();
         assert_eq!(
-            (config.inject.mode, config.reload.strategy, resource.claim.ranges.len()),
+            (
+                config.inject.mode,
+                config.reload.strategy,
+                resource.claim.ranges.len()
+            ),
             (Mode::Workload, Strategy::Reloader, 0)
         );
-        assert_eq!((resource.findings.errors.len(), errors_of(spec).as_str()), (3, ""));
+        assert_eq!(
+            (resource.findings.errors.len(), errors_of(spec).as_str()),
+            (3, "")
+        );
     }
 }

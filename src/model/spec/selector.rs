@@ -22,7 +22,11 @@ impl Selector {
             let field = format!("{field}.matchLabels");
             findings.parse(&field, key, syntax::label_key);
             findings.parse(&field, value, syntax::label_value);
-            requirements.push(Requirement { key: key[..].into(), values: [value[..].into()].into(), negated: false });
+            requirements.push(Requirement {
+                key: key[..].into(),
+                values: [value[..].into()].into(),
+                negated: false,
+            });
         }
         for (at, expression) in selector.match_expressions.iter().flatten().enumerate() {
             let field = |name: &str| format!("{field}.matchExpressions[{at}].{name}");
@@ -31,13 +35,21 @@ impl Selector {
             findings.parse(&field("key"), &expression.key, syntax::label_key);
             match (operator, values.is_empty()) {
                 ("In" | "NotIn", false) | ("Exists" | "DoesNotExist", true) => {}
-                ("In" | "NotIn", true) => {
-                    findings.deny(field("values"), format!("Required value: {operator} needs values"))
-                }
+                ("In" | "NotIn", true) => findings.deny(
+                    field("values"),
+                    format!("Required value: {operator} needs values"),
+                ),
                 ("Exists" | "DoesNotExist", false) => {
-                    findings.deny(field("values"), format!("Forbidden: {operator} takes no values"));
+                    findings.deny(
+                        field("values"),
+                        format!("Forbidden: {operator} takes no values"),
+                    );
                 }
-                _ => findings.invalid(field("operator"), operator, "must be In, NotIn, Exists or DoesNotExist"),
+                _ => findings.invalid(
+                    field("operator"),
+                    operator,
+                    "must be In, NotIn, Exists or DoesNotExist",
+                ),
             }
             for value in values {
                 findings.parse(&field("values"), value, syntax::label_value);
@@ -52,10 +64,17 @@ impl Selector {
     }
 
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
-        self.0.iter().all(|Requirement { key, values, negated }| {
-            label(key).is_some_and(|found| values.is_empty() || values.iter().any(|value| **value == *found))
-                != *negated
-        })
+        self.0.iter().all(
+            |Requirement {
+                 key,
+                 values,
+                 negated,
+             }| {
+                label(key).is_some_and(|found| {
+                    values.is_empty() || values.iter().any(|value| **value == *found)
+                }) != *negated
+            },
+        )
     }
 }
 
@@ -73,8 +92,16 @@ mod tests {
             ("DoesNotExist", json!(null), [false, false, true]),
         ] {
             let selector = json!({"matchExpressions": [{"key": "app", "operator": operator, "values": values}]});
-            let selector = Selector::check(&serde_json::from_value(selector).unwrap(), "", &mut Findings::default());
-            assert_eq!([Some("a"), Some("b"), None].map(|label| selector.matches(|_| label)), expected, "{operator}");
+            let selector = Selector::check(
+                &serde_json::from_value(selector).unwrap(),
+                "",
+                &mut Findings::default(),
+            );
+            assert_eq!(
+                [Some("a"), Some("b"), None].map(|label| selector.matches(|_| label)),
+                expected,
+                "{operator}"
+            );
         }
     }
 }

@@ -64,7 +64,9 @@ pub fn label_value(text: &str) -> Result<(), String> {
 pub fn environment(text: &str) -> Result<(), String> {
     let allowed = |c: u8| c.is_ascii_alphanumeric() || b" _-/.${}".contains(&c);
     require(
-        (1..=255).contains(&text.len()) && text.bytes().all(allowed) && text.trim_matches([' ', '/']) == text,
+        (1..=255).contains(&text.len())
+            && text.bytes().all(allowed)
+            && text.trim_matches([' ', '/']) == text,
         "must be one GitLab environment: up to 255 letters, digits, spaces or _-/.${}, with no space or '/' at either end",
     )
 }

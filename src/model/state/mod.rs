@@ -52,9 +52,17 @@ impl NamespaceMeta {
         }
     }
 
-    pub fn environment_of(&self, resource: &Resource, keywords: &Keywords, operator: &OperatorConfig) -> Environment {
+    pub fn environment_of(
+        &self,
+        resource: &Resource,
+        keywords: &Keywords,
+        operator: &OperatorConfig,
+    ) -> Environment {
         let clues = Clues {
-            spec: resource.config.as_ref().and_then(|config| config.environment.as_deref()),
+            spec: resource
+                .config
+                .as_ref()
+                .and_then(|config| config.environment.as_deref()),
             namespace: &self.name,
             namespace_labels: &self.labels,
             tracking_id: self.tracking_id.as_deref(),
@@ -74,12 +82,16 @@ impl Namespace {
 
     /// A Secret that exists.
     pub fn secret(&self, name: &str) -> Option<&Secret> {
-        self.secrets.get(name).map(|secret| &**secret).filter(|secret| secret.deleted_at.is_none())
+        self.secrets
+            .get(name)
+            .map(|secret| &**secret)
+            .filter(|secret| secret.deleted_at.is_none())
     }
 
     /// Whether a Secret holds values that came from GitLab.
     pub fn is_filled(&self, name: &str) -> bool {
-        self.secret(name).is_some_and(|secret| !secret.history.provisional)
+        self.secret(name)
+            .is_some_and(|secret| !secret.history.provisional)
     }
 
     /// Whether `resource` fills this Secret, or did under an earlier spec.
@@ -95,22 +107,37 @@ impl Namespace {
     }
 
     pub fn holder(&self, secret: &str) -> Option<&Resource> {
-        self.claimant(secret).or_else(|| self.all_resources().find(|resource| self.belongs(secret, resource)))
+        self.claimant(secret).or_else(|| {
+            self.all_resources()
+                .find(|resource| self.belongs(secret, resource))
+        })
     }
 
     /// The resource that has the right to fill a Secret: its owner if that still claims it, else the oldest that does.
     pub fn claimant(&self, secret: &str) -> Option<&Resource> {
         let claims = |resource: &&Resource| resource.claim.includes(secret);
-        let owner = self.secrets.get(secret).and_then(|secret| self.resources.get(secret.owner_name()?));
-        let oldest = || self.all_resources().filter(claims).min_by_key(|resource| (resource.created, &resource.name));
+        let owner = self
+            .secrets
+            .get(secret)
+            .and_then(|secret| self.resources.get(secret.owner_name()?));
+        let oldest = || {
+            self.all_resources()
+                .filter(claims)
+                .min_by_key(|resource| (resource.created, &resource.name))
+        };
         owner.map(|owner| &**owner).filter(claims).or_else(oldest)
     }
 
     /// Whether a workload that does not have `secret` from `resource` yet may get it.
     pub fn may_inject(&self, resource: &Resource, secret: &str) -> bool {
         resource.config.is_some()
-            && !matches!(resource.status.reason, Some(Reason::SecretConflict | Reason::NotAllowed))
-            && self.secret(secret).is_none_or(|secret| secret.may_be_adopted_by(&resource.name))
+            && !matches!(
+                resource.status.reason,
+                Some(Reason::SecretConflict | Reason::NotAllowed)
+            )
+            && self
+                .secret(secret)
+                .is_none_or(|secret| secret.may_be_adopted_by(&resource.name))
     }
 
     pub fn all_resources(&self) -> impl Iterator<Item = &Resource> {
@@ -118,7 +145,10 @@ impl Namespace {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.meta.is_none() && self.resources.is_empty() && self.secrets.is_empty() && self.workloads.is_empty()
+        self.meta.is_none()
+            && self.resources.is_empty()
+            && self.secrets.is_empty()
+            && self.workloads.is_empty()
     }
 }
 
@@ -137,7 +167,9 @@ impl Store {
         Self {
             uid: object.metadata.uid.clone(),
             generation: object.metadata.generation,
-            config: config.map(Arc::new).ok_or_else(|| findings.describe_errors()),
+            config: config
+                .map(Arc::new)
+                .ok_or_else(|| findings.describe_errors()),
             status: object.status(),
         }
     }

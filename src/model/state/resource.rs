@@ -47,15 +47,27 @@ pub struct StatusMemo {
 impl Resource {
     pub fn new(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Self {
         let metadata = &object.metadata;
-        let Checked { claim, source, lifecycle, config, findings } = resource::check(object, namespace, operator);
+        let Checked {
+            claim,
+            source,
+            lifecycle,
+            config,
+            findings,
+        } = resource::check(object, namespace, operator);
         Self {
             name: metadata.name[..].into(),
             uid: metadata.uid[..].into(),
             resource_version: metadata.version(),
             generation: metadata.generation,
             created: metadata.creation_timestamp.unwrap_or(Timestamp::MAX),
-            instance: metadata.labels.get(names::INSTANCE_LABEL).map(|value| value[..].into()),
-            force_sync: metadata.annotations.get(names::FORCE_SYNC).map(|value| value[..].into()),
+            instance: metadata
+                .labels
+                .get(names::INSTANCE_LABEL)
+                .map(|value| value[..].into()),
+            force_sync: metadata
+                .annotations
+                .get(names::FORCE_SYNC)
+                .map(|value| value[..].into()),
             claim,
             source,
             lifecycle,
@@ -68,7 +80,11 @@ impl Resource {
 
 impl StatusMemo {
     fn new(status: FlagsStatus) -> Self {
-        let FlagsStatus { summary, contents, workloads } = status;
+        let FlagsStatus {
+            summary,
+            contents,
+            workloads,
+        } = status;
 
         let clocks = contents.on_everywhere.iter().flatten();
         Self {
@@ -79,7 +95,9 @@ impl StatusMemo {
             workloads: digest(&workloads),
             behind: workloads.map_or(0, |workloads| workloads.behind_count),
             has_flags: contents.flag_count.is_some(),
-            on_everywhere: clocks.map(|clock| (&clock.name, clock.since.as_second().to_string())).collect(),
+            on_everywhere: clocks
+                .map(|clock| (&clock.name, clock.since.as_second().to_string()))
+                .collect(),
             stages: contents.stages.unwrap_or_default().into(),
         }
     }

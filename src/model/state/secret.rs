@@ -37,7 +37,13 @@ struct Change {
 impl History {
     pub fn starting(values: &Values, now: Timestamp) -> Self {
         let checksum = values.checksum();
-        Self { checksum, first: checksum, changed_at: whole_seconds(now), provisional: false, changes: Vec::new() }
+        Self {
+            checksum,
+            first: checksum,
+            changed_at: whole_seconds(now),
+            provisional: false,
+            changes: Vec::new(),
+        }
     }
 
     pub fn advanced(&self, old: &Values, new: &Values, now: Timestamp) -> Self {
@@ -47,10 +53,25 @@ impl History {
         }
         let keys = old.changed_keys(new);
         let others = (keys.len() > NAMED_KEYS).then_some("other keys");
-        let keys = keys.into_iter().take(NAMED_KEYS).chain(others).map(Box::from).collect();
-        let changes = [Change { from: self.checksum, keys }].into_iter().chain(self.changes.iter().cloned());
+        let keys = keys
+            .into_iter()
+            .take(NAMED_KEYS)
+            .chain(others)
+            .map(Box::from)
+            .collect();
+        let changes = [Change {
+            from: self.checksum,
+            keys,
+        }]
+        .into_iter()
+        .chain(self.changes.iter().cloned());
         let changes = changes.take(REMEMBERED_CHANGES).collect();
-        Self { checksum, changed_at: whole_seconds(now), changes, ..*self }
+        Self {
+            checksum,
+            changed_at: whole_seconds(now),
+            changes,
+            ..*self
+        }
     }
 
     pub fn remembers(&self, checksum: Checksum) -> bool {
@@ -59,10 +80,20 @@ impl History {
 
     /// The keys that changed since the Secret had `checksum`, in words.
     pub fn changed_since(&self, checksum: Checksum) -> String {
-        let known = self.changes.iter().position(|change| change.from == checksum);
-        let changes = self.changes.iter().take(known.map_or(usize::MAX, |last| last + 1));
+        let known = self
+            .changes
+            .iter()
+            .position(|change| change.from == checksum);
+        let changes = self
+            .changes
+            .iter()
+            .take(known.map_or(usize::MAX, |last| last + 1));
         let keys: BTreeSet<_> = changes.flat_map(|change| &change.keys).collect();
-        if keys.is_empty() { "the flags".into() } else { crate::text::some_of(keys, NAMED_KEYS + 1) }
+        if keys.is_empty() {
+            "the flags".into()
+        } else {
+            crate::text::some_of(keys, NAMED_KEYS + 1)
+        }
     }
 }
 
@@ -106,26 +137,47 @@ impl Secret {
             #[serde(default, deserialize_with = "null_as_default")]
             data: BTreeMap<String, Option<ByteString>>,
         }
-        let Wire { metadata, r#type, data } = serde_json::from_str(json)?;
-        let entries =
-            || data.iter().map(|(key, value)| (key.as_str(), value.as_ref().map_or(&[][..], |value| &value.0)));
+        let Wire {
+            metadata,
+            r#type,
+            data,
+        } = serde_json::from_str(json)?;
+        let entries = || {
+            data.iter().map(|(key, value)| {
+                (
+                    key.as_str(),
+                    value.as_ref().map_or(&[][..], |value| &value.0),
+                )
+            })
+        };
         let ours = entries().filter(|(key, _)| is_our_key(key));
-        let live: Values = ours.map(|(key, value)| (key, String::from_utf8_lossy(value))).collect();
+        let live: Values = ours
+            .map(|(key, value)| (key, String::from_utf8_lossy(value)))
+            .collect();
         let annotation = |name: &str| metadata.annotations.get(name).map(String::as_str);
         let created = metadata.creation_timestamp.unwrap_or_default();
-        let stored = annotation(names::HISTORY).and_then(|history| serde_json::from_str::<History>(history).ok());
+        let stored = annotation(names::HISTORY)
+            .and_then(|history| serde_json::from_str::<History>(history).ok());
         let history_is_stored = stored.is_some();
         let history = stored.unwrap_or_else(|| History::starting(&live, created));
-        let (owners, other_owners): (Vec<_>, Vec<_>) =
-            metadata.owner_references.iter().cloned().partition(|owner| owner["kind"] == names::FLAGS_KIND);
-        let owner = owners.first().and_then(|owner| Owner::deserialize(owner).ok());
+        let (owners, other_owners): (Vec<_>, Vec<_>) = metadata
+            .owner_references
+            .iter()
+            .cloned()
+            .partition(|owner| owner["kind"] == names::FLAGS_KIND);
+        let owner = owners
+            .first()
+            .and_then(|owner| Owner::deserialize(owner).ok());
         Ok(Self {
             resource_version: metadata.version(),
             created,
             deleted_at: None,
             owner,
             other_owners: other_owners.into(),
-            labelled: metadata.labels.get(names::MANAGED_LABEL).is_some_and(|value| value == "true"),
+            labelled: metadata
+                .labels
+                .get(names::MANAGED_LABEL)
+                .is_some_and(|value| value == "true"),
             opaque: r#type.is_none_or(|kind| kind == "Opaque"),
             hidden_from_argo: annotation(names::COMPARE_OPTIONS)
                 .is_some_and(|options| options.contains(names::IGNORE_EXTRANEOUS)),
@@ -141,7 +193,11 @@ impl Secret {
 
     /// Carries what we wrote across someone else's edit.
     pub fn after(mut self, before: &Self) -> Self {
-        if before.good.is_some() && !self.history_is_stored && before.history_is_stored && before.deleted_at.is_none() {
+        if before.good.is_some()
+            && !self.history_is_stored
+            && before.history_is_stored
+            && before.deleted_at.is_none()
+        {
             self.history = before.history.clone();
         }
         if self.history.checksum == before.history.checksum && before.good.is_some() {
@@ -160,7 +216,10 @@ impl Secret {
 
     /// For a Secret with our label: it has no owner, or one of this name, whatever its UID.
     pub fn may_be_adopted_by(&self, resource: &str) -> bool {
-        self.opaque && self.owner_name().map_or(self.other_owners.is_empty(), |owner| owner == resource)
+        self.opaque
+            && self
+                .owner_name()
+                .map_or(self.other_owners.is_empty(), |owner| owner == resource)
     }
 }
 
@@ -180,8 +239,13 @@ mod tests {
     #[test]
     fn the_history_names_the_keys_that_a_workload_has_missed() {
         let [one, two, three] = ["FF_A=true", "FF_A=false", "FF_A=false FF_B=true"].map(values);
-        let history = History::starting(&one, at(0)).advanced(&one, &two, at(1)).advanced(&two, &three, at(2));
-        assert_eq!([&one, &two].map(|seen| history.changed_since(seen.checksum())), ["FF_A, FF_B", "FF_B"]);
+        let history = History::starting(&one, at(0))
+            .advanced(&one, &two, at(1))
+            .advanced(&two, &three, at(2));
+        assert_eq!(
+            [&one, &two].map(|seen| history.changed_since(seen.checksum())),
+            ["FF_A, FF_B", "FF_B"]
+        );
         assert_eq!(history.advanced(&three, &three, at(9)), history);
     }
 }

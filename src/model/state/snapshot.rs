@@ -14,6 +14,10 @@ pub struct Snapshot<'a> {
 impl Snapshot<'_> {
     /// When our entries for a Secret that lost its resource are due to be taken out.
     pub fn removal_time(&self, secret: &str) -> Option<Timestamp> {
-        self.namespace.secret(secret)?.orphaned_at?.checked_add(self.operator.removal_delay).ok()
+        self.namespace
+            .secret(secret)?
+            .orphaned_at?
+            .checked_add(self.operator.removal_delay)
+            .ok()
     }
 }

@@ -76,11 +76,21 @@ struct Counts {
 impl Workload {
     pub fn parse(kind: &Kind, json: &str) -> serde_json::Result<Self> {
         let mut object: Object = serde_json::from_str(json)?;
-        let reloader_marks = digest(&kind.pod(&object).map(|pod| pod.reloader_marks().collect::<Vec<_>>()));
+        let reloader_marks = digest(
+            &kind
+                .pod(&object)
+                .map(|pod| pod.reloader_marks().collect::<Vec<_>>()),
+        );
         object.metadata.labels = Default::default();
-        let Progress { metadata, spec, status } = serde_json::from_str(json)?;
+        let Progress {
+            metadata,
+            spec,
+            status,
+        } = serde_json::from_str(json)?;
         let wanted = spec.replicas.unwrap_or(status.replicas);
-        let kept_back = spec.update_strategy["rollingUpdate"]["partition"].as_i64().unwrap_or(0);
+        let kept_back = spec.update_strategy["rollingUpdate"]["partition"]
+            .as_i64()
+            .unwrap_or(0);
         let settled = status.observed_generation >= metadata.generation
             && status.updated_replicas >= wanted.saturating_sub(kept_back)
             && status.replicas <= wanted
@@ -89,7 +99,9 @@ impl Workload {
             resource_version: metadata.resource_version.parse().unwrap_or(0),
             uid: metadata.uid.into(),
             created: metadata.creation_timestamp.unwrap_or_default(),
-            view: without_blanks(serde_json::to_value(&object)?).to_string().into(),
+            view: without_blanks(serde_json::to_value(&object)?)
+                .to_string()
+                .into(),
             settled: settled || !kind.restarts,
             held: spec.paused || spec.update_strategy["type"] == "OnDelete",
             reloader_marks,
@@ -98,7 +110,8 @@ impl Workload {
 
     /// Most updates are a controller's counting, and change no decision.
     pub fn decides_as(&self, other: &Self) -> bool {
-        (&self.uid, &self.view, self.settled, self.held) == (&other.uid, &other.view, other.settled, other.held)
+        (&self.uid, &self.view, self.settled, self.held)
+            == (&other.uid, &other.view, other.settled, other.held)
     }
 
     pub fn object(&self) -> Object<'_> {
@@ -126,7 +139,8 @@ mod tests {
 
     #[test]
     fn a_rollout_is_settled_once_every_pod_is_new_and_available() {
-        let partitioned = json!({"replicas": 2, "updateStrategy": {"rollingUpdate": {"partition": 1}}});
+        let partitioned =
+            json!({"replicas": 2, "updateStrategy": {"rollingUpdate": {"partition": 1}}});
         let counts = |all, new, up| json!({"observedGeneration": 2, "replicas": all, "updatedReplicas": new, "availableReplicas": up});
         let daemons = |new| json!({"observedGeneration": 2, "desiredNumberScheduled": 2, "updatedNumberScheduled": new, "numberAvailable": 2});
         for (spec, status, settled) in [
@@ -134,14 +148,21 @@ mod tests {
             (json!({"replicas": 2}), counts(3, 2, 2), false),
             (json!({"replicas": 2}), counts(2, 1, 2), false),
             (json!({"replicas": 2}), counts(2, 2, 1), false),
-            (json!({"replicas": 0}), json!({"observedGeneration": 1}), false),
+            (
+                json!({"replicas": 0}),
+                json!({"observedGeneration": 1}),
+                false,
+            ),
             (partitioned, counts(2, 1, 2), true),
             (json!({}), daemons(1), false),
             (json!({}), daemons(2), true),
         ] {
-            let object = json!({"metadata": {"generation": 2}, "spec": spec, "status": status}).to_string();
+            let object =
+                json!({"metadata": {"generation": 2}, "spec": spec, "status": status}).to_string();
             assert_eq!(
-                Workload::parse(&crate::model::workload::KINDS[0], &object).unwrap().settled,
+                Workload::parse(&crate::model::workload::KINDS[0], &object)
+                    .unwrap()
+                    .settled,
                 settled,
                 "{object}"
             );

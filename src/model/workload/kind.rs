@@ -22,8 +22,20 @@ pub enum Place {
     JobTemplate,
 }
 
-const fn kind(name: &'static str, api_version: &'static str, plural: &'static str, place: Place) -> Kind {
-    Kind { name, api_version, plural, place, mutable: true, restarts: true }
+const fn kind(
+    name: &'static str,
+    api_version: &'static str,
+    plural: &'static str,
+    place: Place,
+) -> Kind {
+    Kind {
+        name,
+        api_version,
+        plural,
+        place,
+        mutable: true,
+        restarts: true,
+    }
 }
 
 pub static KINDS: [Kind; 6] = [
@@ -31,18 +43,33 @@ pub static KINDS: [Kind; 6] = [
     kind("StatefulSet", "apps/v1", "statefulsets", Place::Template),
     kind("DaemonSet", "apps/v1", "daemonsets", Place::Template),
     // Reloader would run a CronJob off schedule.
-    Kind { restarts: false, ..kind("CronJob", "batch/v1", "cronjobs", Place::JobTemplate) },
-    Kind { mutable: false, restarts: false, ..kind("Job", "batch/v1", "jobs", Place::Template) },
-    Kind { mutable: false, restarts: false, ..kind("Pod", "v1", "pods", Place::Itself) },
+    Kind {
+        restarts: false,
+        ..kind("CronJob", "batch/v1", "cronjobs", Place::JobTemplate)
+    },
+    Kind {
+        mutable: false,
+        restarts: false,
+        ..kind("Job", "batch/v1", "jobs", Place::Template)
+    },
+    Kind {
+        mutable: false,
+        restarts: false,
+        ..kind("Pod", "v1", "pods", Place::Itself)
+    },
 ];
 
 impl Kind {
     pub fn named(group: &str, name: &str) -> Option<&'static Self> {
-        KINDS.iter().find(|kind| kind.name == name && kind.group() == group)
+        KINDS
+            .iter()
+            .find(|kind| kind.name == name && kind.group() == group)
     }
 
     pub fn group(&self) -> &'static str {
-        self.api_version.split_once('/').map_or("", |(group, _)| group)
+        self.api_version
+            .split_once('/')
+            .map_or("", |(group, _)| group)
     }
 
     pub fn is_pod(&self) -> bool {
@@ -61,9 +88,12 @@ impl Kind {
     pub fn pod<'a>(&self, object: &'a Object<'a>) -> Option<Pod<'a>> {
         let spec = &object.spec;
         match self.place {
-            Place::Itself => {
-                Some(Pod::new(Some(&object.metadata), &spec.containers, &spec.init_containers, &spec.volumes))
-            }
+            Place::Itself => Some(Pod::new(
+                Some(&object.metadata),
+                &spec.containers,
+                &spec.init_containers,
+                &spec.volumes,
+            )),
             Place::Template => Some(spec.template.as_ref()?.pod()),
             Place::JobTemplate => Some(spec.job_template.as_ref()?.spec.template.as_ref()?.pod()),
         }

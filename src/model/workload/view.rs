@@ -55,7 +55,10 @@ pub struct Annotations<'a> {
     #[serde(rename = "reloader.stakater.com/last-reloaded-from")]
     pub last_reloaded: Option<Text<'a>>,
     /// Left escaped: it is large, and read only when an entry is removed.
-    #[serde(rename = "kubectl.kubernetes.io/last-applied-configuration", skip_serializing)]
+    #[serde(
+        rename = "kubectl.kubernetes.io/last-applied-configuration",
+        skip_serializing
+    )]
     pub last_applied: Option<&'a RawValue>,
 }
 
@@ -104,7 +107,12 @@ pub struct Template<'a> {
 
 impl<'a> Template<'a> {
     pub fn pod(&'a self) -> Pod<'a> {
-        Pod::new(self.metadata.as_ref(), &self.spec.containers, &self.spec.init_containers, &self.spec.volumes)
+        Pod::new(
+            self.metadata.as_ref(),
+            &self.spec.containers,
+            &self.spec.init_containers,
+            &self.spec.volumes,
+        )
     }
 }
 
@@ -148,7 +156,9 @@ impl Variable<'_> {
 
 impl Relevant for Variable<'_> {
     fn is_relevant(&self) -> bool {
-        values::is_our_key(&self.name) || self.reloaded_secret().is_some() || self.secret().is_some()
+        values::is_our_key(&self.name)
+            || self.reloaded_secret().is_some()
+            || self.secret().is_some()
     }
 }
 
@@ -171,7 +181,10 @@ impl Source<'_> {
     /// The Secret whose keys this entry turns into variables of the same names.
     pub fn plain_secret(&self) -> Option<&str> {
         let unprefixed = self.prefix.as_deref().is_none_or(str::is_empty);
-        self.secret_ref.as_ref().filter(|_| unprefixed).map(|secret| &*secret.name)
+        self.secret_ref
+            .as_ref()
+            .filter(|_| unprefixed)
+            .map(|secret| &*secret.name)
     }
 }
 
@@ -192,7 +205,11 @@ pub struct Volume<'a> {
 
 impl Relevant for Volume<'_> {
     fn is_relevant(&self) -> bool {
-        self.secret.is_some() || self.projected.as_ref().is_some_and(|projected| !projected.sources.is_empty())
+        self.secret.is_some()
+            || self
+                .projected
+                .as_ref()
+                .is_some_and(|projected| !projected.sources.is_empty())
     }
 }
 
@@ -215,7 +232,10 @@ impl Relevant for Projection<'_> {
 }
 
 impl<'a> Meta<'a> {
-    pub fn annotation(&'a self, field: impl FnOnce(&'a Annotations<'a>) -> &'a Option<Text<'a>>) -> Option<&'a str> {
+    pub fn annotation(
+        &'a self,
+        field: impl FnOnce(&'a Annotations<'a>) -> &'a Option<Text<'a>>,
+    ) -> Option<&'a str> {
         field(self.annotations.as_ref()?).as_deref()
     }
 
@@ -240,7 +260,14 @@ impl<'a> Pod<'a> {
         init_containers: &'a [Container<'a>],
         volumes: &'a [Volume<'a>],
     ) -> Self {
-        Self { meta, lists: [("containers", containers), ("initContainers", init_containers)], volumes }
+        Self {
+            meta,
+            lists: [
+                ("containers", containers),
+                ("initContainers", init_containers),
+            ],
+            volumes,
+        }
     }
 
     pub fn containers(self) -> impl Iterator<Item = &'a Container<'a>> {
@@ -252,19 +279,26 @@ impl<'a> Pod<'a> {
     }
 
     pub fn label(self, key: &str) -> Option<&'a str> {
-        self.labels().iter().find(|(name, _)| **name == *key).map(|(_, value)| &**value)
+        self.labels()
+            .iter()
+            .find(|(name, _)| **name == *key)
+            .map(|(_, value)| &**value)
     }
 
     pub fn version(self) -> Option<Version> {
         Version::of_label(self.label(names::VERSION_LABEL)?)
     }
 
-    pub fn annotation(self, field: impl FnOnce(&'a Annotations<'a>) -> &'a Option<Text<'a>>) -> Option<&'a str> {
+    pub fn annotation(
+        self,
+        field: impl FnOnce(&'a Annotations<'a>) -> &'a Option<Text<'a>>,
+    ) -> Option<&'a str> {
         self.meta?.annotation(field)
     }
 
     pub fn opts_out(self) -> bool {
-        self.annotation(|a| &a.inject).is_some_and(|value| value.trim().eq_ignore_ascii_case("false"))
+        self.annotation(|a| &a.inject)
+            .is_some_and(|value| value.trim().eq_ignore_ascii_case("false"))
     }
 
     /// The resources that the `inject` annotation names.
@@ -274,24 +308,45 @@ impl<'a> Pod<'a> {
 
     /// Every Secret that its Pods need, however they refer to it.
     pub fn secrets(self) -> impl Iterator<Item = &'a str> {
-        let sources =
-            self.containers().flat_map(|container| container.env_from.iter()).map(|source| &source.secret_ref);
-        let projected =
-            self.volumes.iter().flat_map(|volume| &volume.projected).flat_map(|volume| volume.sources.iter());
-        let mounted = self.volumes.iter().map(|volume| &volume.secret).chain(projected.map(|source| &source.secret));
-        let variables = self.containers().flat_map(|container| container.env.iter()).filter_map(Variable::secret);
+        let sources = self
+            .containers()
+            .flat_map(|container| container.env_from.iter())
+            .map(|source| &source.secret_ref);
+        let projected = self
+            .volumes
+            .iter()
+            .flat_map(|volume| &volume.projected)
+            .flat_map(|volume| volume.sources.iter());
+        let mounted = self
+            .volumes
+            .iter()
+            .map(|volume| &volume.secret)
+            .chain(projected.map(|source| &source.secret));
+        let variables = self
+            .containers()
+            .flat_map(|container| container.env.iter())
+            .filter_map(Variable::secret);
         let references = sources.chain(mounted).flatten().map(|secret| &*secret.name);
-        references.chain(variables).chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
+        references
+            .chain(variables)
+            .chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
     }
 
     /// What Reloader has written: a Secret's name in its spelling with the hash, or "" with its annotation.
     pub fn reloader_marks(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         let variables = self.containers().flat_map(|container| container.env.iter());
-        let variables = variables.filter_map(|variable| variable.reloaded_secret().zip(variable.value.as_deref()));
-        variables.chain(self.annotation(|a| &a.last_reloaded).map(|annotation| ("", annotation)))
+        let variables = variables
+            .filter_map(|variable| variable.reloaded_secret().zip(variable.value.as_deref()));
+        variables.chain(
+            self.annotation(|a| &a.last_reloaded)
+                .map(|annotation| ("", annotation)),
+        )
     }
 }
 
 pub fn comma_separated(list: Option<&str>) -> impl Iterator<Item = &str> {
-    list.into_iter().flat_map(|list| list.split(',')).map(str::trim).filter(|item| !item.is_empty())
+    list.into_iter()
+        .flat_map(|list| list.split(','))
+        .map(str::trim)
+        .filter(|item| !item.is_empty())
 }

@@ -20,12 +20,18 @@ pub struct Refusal {
 
 fn api_version(kind: &str) -> &'static str {
     match kind {
-        "Deployment" | "StatefulSet" | "DaemonSet" | "ReplicaSet" | "ControllerRevision" => "apps/v1",
+        "Deployment" | "StatefulSet" | "DaemonSet" | "ReplicaSet" | "ControllerRevision" => {
+            "apps/v1"
+        }
         "Job" | "CronJob" => "batch/v1",
         "Lease" => "coordination.k8s.io/v1",
-        "Role" | "RoleBinding" | "ClusterRole" | "ClusterRoleBinding" => "rbac.authorization.k8s.io/v1",
+        "Role" | "RoleBinding" | "ClusterRole" | "ClusterRoleBinding" => {
+            "rbac.authorization.k8s.io/v1"
+        }
         _ if kind.contains("GitLab") => "icvr.xyz/v1alpha1",
-        _ if kind.contains("Webhook") || kind.contains("AdmissionPolicy") => "admissionregistration.k8s.io/v1",
+        _ if kind.contains("Webhook") || kind.contains("AdmissionPolicy") => {
+            "admissionregistration.k8s.io/v1"
+        }
         _ => "v1",
     }
 }
@@ -35,50 +41,97 @@ impl Api {
     pub fn path(kind: &str, namespace: &str, name: &str) -> String {
         let version = api_version(kind);
         let lower = kind.to_lowercase();
-        let plural = lower
-            .strip_suffix('y')
-            .map_or_else(|| format!("{}s", lower.trim_end_matches('s')), |stem| format!("{stem}ies"));
+        let plural = lower.strip_suffix('y').map_or_else(
+            || format!("{}s", lower.trim_end_matches('s')),
+            |stem| format!("{stem}ies"),
+        );
         let root = if version == "v1" { "api" } else { "apis" };
-        let scope = if namespace.is_empty() { String::new() } else { format!("/namespaces/{namespace}") };
-        format!("/{root}/{version}{scope}/{plural}/{name}").trim_end_matches('/').into()
+        let scope = if namespace.is_empty() {
+            String::new()
+        } else {
+            format!("/namespaces/{namespace}")
+        };
+        format!("/{root}/{version}{scope}/{plural}/{name}")
+            .trim_end_matches('/')
+            .into()
     }
 
     /// Waits while the API server asks for patience, as it does while a cache of its own fills.
-    pub fn call(&self, method: Method, path: &str, kind: &str, body: Option<&Value>) -> Result<Value, Refusal> {
-        let is_final = |answer: &Result<Value, Refusal>| !matches!(answer, Err(Refusal { code: 429, .. }));
+    pub fn call(
+        &self,
+        method: Method,
+        path: &str,
+        kind: &str,
+        body: Option<&Value>,
+    ) -> Result<Value, Refusal> {
+        let is_final =
+            |answer: &Result<Value, Refusal>| !matches!(answer, Err(Refusal { code: 429, .. }));
         crate::wait_for("an answer other than 429", 60, || {
             Some(self.send(method.clone(), path, kind, body)).filter(is_final)
         })
     }
 
-    fn send(&self, method: Method, path: &str, kind: &str, body: Option<&Value>) -> Result<Value, Refusal> {
-        let request = self.client.request(method, format!("{}{path}", self.server)).bearer_auth(&self.token);
+    fn send(
+        &self,
+        method: Method,
+        path: &str,
+        kind: &str,
+        body: Option<&Value>,
+    ) -> Result<Value, Refusal> {
+        let request = self
+            .client
+            .request(method, format!("{}{path}", self.server))
+            .bearer_auth(&self.token);
         let request = request
             .header("content-type", format!("application/{kind}"))
             .body(body.map(Value::to_string).unwrap_or_default());
-        let response = request.send().map_err(|error| Refusal { code: 0, message: format!("{error:?}") })?;
+        let response = request.send().map_err(|error| Refusal {
+            code: 0,
+            message: format!("{error:?}"),
+        })?;
         let status = response.status();
         let answer = response.json::<Value>().unwrap_or_default();
         let message = answer["message"].as_str().unwrap_or_default().into();
-        if status.is_success() { Ok(answer) } else { Err(Refusal { code: status.as_u16(), message }) }
+        if status.is_success() {
+            Ok(answer)
+        } else {
+            Err(Refusal {
+                code: status.as_u16(),
+                message,
+            })
+        }
     }
 
     /// Null if there is no such object.
     pub fn get(&self, path: &str) -> Value {
         self.call(Method::GET, path, "json", None)
-            .or_else(|refusal| if refusal.code == 404 { Ok(Value::Null) } else { Err(refusal) })
+            .or_else(|refusal| {
+                if refusal.code == 404 {
+                    Ok(Value::Null)
+                } else {
+                    Err(refusal)
+                }
+            })
             .unwrap()
     }
 
     /// Each object of a collection that changes from now on, for ten minutes.
     pub fn watch(&self, collection: &str) -> impl Iterator<Item = Value> + use<> {
-        let version = self.get(&format!("{collection}?limit=1"))["metadata"]["resourceVersion"].take();
+        let version =
+            self.get(&format!("{collection}?limit=1"))["metadata"]["resourceVersion"].take();
         let url = format!(
             "{}{collection}?watch=true&timeoutSeconds=600&resourceVersion={}",
             self.server,
             version.as_str().unwrap()
         );
-        let lines = BufReader::new(self.client.get(url).bearer_auth(&self.token).send().unwrap()).lines();
+        let lines = BufReader::new(
+            self.client
+                .get(url)
+                .bearer_auth(&self.token)
+                .send()
+                .unwrap(),
+        )
+        .lines();
         lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap()["object"].take())
     }
 
@@ -91,8 +144,17 @@ impl Api {
         let kind = object["kind"].as_str().unwrap();
         let mut object = object.clone();
         object["apiVersion"] = api_version(kind).into();
-        let path = Self::path(kind, namespace, object["metadata"]["name"].as_str().unwrap());
-        self.call(Method::PATCH, &format!("{path}?fieldManager=testbed&force=true"), "apply-patch+yaml", Some(&object))
+        let path = Self::path(
+            kind,
+            namespace,
+            object["metadata"]["name"].as_str().unwrap(),
+        );
+        self.call(
+            Method::PATCH,
+            &format!("{path}?fieldManager=testbed&force=true"),
+            "apply-patch+yaml",
+            Some(&object),
+        )
     }
 
     /// An array is sent as a JSON patch, and an object as a merge patch.
@@ -100,12 +162,22 @@ impl Api {
         self.call(
             Method::PATCH,
             path,
-            if patch.is_array() { "json-patch+json" } else { "merge-patch+json" },
+            if patch.is_array() {
+                "json-patch+json"
+            } else {
+                "merge-patch+json"
+            },
             Some(patch),
         )
     }
 
     pub fn delete(&self, path: &str) {
-        self.call(Method::DELETE, &format!("{path}?propagationPolicy=Background"), "json", None).unwrap();
+        self.call(
+            Method::DELETE,
+            &format!("{path}?propagationPolicy=Background"),
+            "json",
+            None,
+        )
+        .unwrap();
     }
 }

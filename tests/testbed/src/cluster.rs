@@ -1,7 +1,10 @@
 //! etcd, kube-apiserver and the controller manager. There is no kubelet: Pods are admitted, and never run.
 
 use crate::service::Service;
-use crate::{Api, OPERATOR, Output, Process, Scratch, free_port, items, read, repository, run, tools, wait_for};
+use crate::{
+    Api, OPERATOR, Output, Process, Scratch, free_port, items, read, repository, run, tools,
+    wait_for,
+};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use std::path::PathBuf;
@@ -9,7 +12,10 @@ use std::process::Command;
 use std::sync::Mutex;
 
 const CONTROLLERS: &str = "deployment,replicaset,statefulset,daemonset,job,cronjob,garbagecollector,namespace,serviceaccount,clusterrole-aggregation";
-const WEBHOOK_KINDS: [&str; 2] = ["MutatingWebhookConfiguration", "ValidatingWebhookConfiguration"];
+const WEBHOOK_KINDS: [&str; 2] = [
+    "MutatingWebhookConfiguration",
+    "ValidatingWebhookConfiguration",
+];
 
 pub struct Cluster {
     pub api: Api,
@@ -42,7 +48,10 @@ impl AuditEntry {
 fn component(files: &Scratch, name: &str, arguments: &[String]) -> Process {
     Process::logging_to(
         &files.path(&format!("{name}.log")),
-        Command::new(tools::control_plane()).arg(name).args(arguments).current_dir(files.path("")),
+        Command::new(tools::control_plane())
+            .arg(name)
+            .args(arguments)
+            .current_dir(files.path("")),
     )
 }
 
@@ -54,7 +63,16 @@ impl Cluster {
     /// With `deploy/install.yaml` applied, and no operator running yet.
     pub fn installed() -> Self {
         let cluster = Self::empty();
-        cluster.kubectl(&["apply", "-f", repository("deploy/install.yaml").to_str().unwrap()], "").ok();
+        cluster
+            .kubectl(
+                &[
+                    "apply",
+                    "-f",
+                    repository("deploy/install.yaml").to_str().unwrap(),
+                ],
+                "",
+            )
+            .ok();
         cluster.finish_install();
         cluster
     }
@@ -62,7 +80,9 @@ impl Cluster {
     pub fn empty() -> Self {
         let files = Scratch::default();
         let [client_port, peer_port, port] = [(); 3].map(|()| free_port());
-        let token = rcgen::KeyPair::generate().map(|key| tools::short_hash(&key.serialize_der())).unwrap();
+        let token = rcgen::KeyPair::generate()
+            .map(|key| tools::short_hash(&key.serialize_der()))
+            .unwrap();
         files.write("tokens", format!("{token},admin,1,\"system:masters\"\n"));
         let serving = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
         files.write("serving.crt", serving.cert.pem());
@@ -90,7 +110,11 @@ impl Cluster {
         let trusted = reqwest::Certificate::from_der(serving.cert.der()).unwrap();
         let client = crate::http().tls_certs_only([trusted]).build().unwrap();
         let cluster = Self {
-            api: Api { client, server: format!("https://127.0.0.1:{port}"), token },
+            api: Api {
+                client,
+                server: format!("https://127.0.0.1:{port}"),
+                token,
+            },
             service: Service::start(),
             _etcd: component(&files, "etcd", &words(&arguments)),
             api_server: Mutex::default(),
@@ -110,8 +134,14 @@ impl Cluster {
     pub fn start_api_server(&self) {
         let mut process = component(&self.files, "kube-apiserver", &self.api_server_arguments);
         wait_for("the API server", 180, || {
-            assert!(!process.has_ended(), "the API server ended:\n{}", read(self.files.path("kube-apiserver.log")));
-            self.api.call(reqwest::Method::GET, "/readyz", "json", None).ok()
+            assert!(
+                !process.has_ended(),
+                "the API server ended:\n{}",
+                read(self.files.path("kube-apiserver.log"))
+            );
+            self.api
+                .call(reqwest::Method::GET, "/readyz", "json", None)
+                .ok()
         });
         // Until it has loaded the roles it refuses everyone, which says nothing of ours.
         self.files.write("audit.log", "");
@@ -126,13 +156,26 @@ impl Cluster {
     /// Points the installed Service at loopback, and starts the controllers, which look for new kinds only rarely.
     pub fn finish_install(&self) {
         let external = json!({"spec": {"type": "ExternalName", "externalName": "127.0.0.1", "clusterIP": null, "clusterIPs": null, "ipFamilies": null, "ipFamilyPolicy": null}});
-        self.api.patch(&Api::path("Service", OPERATOR, OPERATOR), &external).unwrap();
-        self.edit_webhooks(|webhook| webhook["clientConfig"]["service"]["port"] = self.service.port.into());
-        crate::wait_until("the CRDs", || !self.api.get(&Api::path("GitLabFeatureFlags", "", "")).is_null());
+        self.api
+            .patch(&Api::path("Service", OPERATOR, OPERATOR), &external)
+            .unwrap();
+        self.edit_webhooks(|webhook| {
+            webhook["clientConfig"]["service"]["port"] = self.service.port.into()
+        });
+        crate::wait_until("the CRDs", || {
+            !self
+                .api
+                .get(&Api::path("GitLabFeatureFlags", "", ""))
+                .is_null()
+        });
         let arguments = format!(
             "--kubeconfig=kubeconfig --secure-port=0 --leader-elect=false --kube-api-qps=200 --controllers={CONTROLLERS}"
         );
-        *self.controllers.lock().unwrap() = Some(component(&self.files, "kube-controller-manager", &words(&arguments)));
+        *self.controllers.lock().unwrap() = Some(component(
+            &self.files,
+            "kube-controller-manager",
+            &words(&arguments),
+        ));
     }
 
     pub fn stop_controllers(&self) {
@@ -143,14 +186,18 @@ impl Cluster {
         for path in WEBHOOK_KINDS.map(|kind| Api::path(kind, "", OPERATOR)) {
             let mut webhooks = items(&self.api.get(&path)["webhooks"]).to_vec();
             webhooks.iter_mut().for_each(&edit);
-            self.api.patch(&path, &json!({"webhooks": webhooks})).unwrap();
+            self.api
+                .patch(&path, &json!({"webhooks": webhooks}))
+                .unwrap();
         }
     }
 
     /// What the API server trusts when it calls the mutating webhook, as PEM.
     pub fn ca_bundle(&self) -> String {
         let configuration = self.api.get(&Api::path(WEBHOOK_KINDS[0], "", OPERATOR));
-        let encoded = configuration["webhooks"][0]["clientConfig"]["caBundle"].as_str().unwrap_or_default();
+        let encoded = configuration["webhooks"][0]["clientConfig"]["caBundle"]
+            .as_str()
+            .unwrap_or_default();
         String::from_utf8(BASE64_STANDARD.decode(encoded).unwrap()).unwrap()
     }
 
@@ -160,10 +207,18 @@ impl Cluster {
 
     /// Creates the ServiceAccount if need be.
     pub fn kubeconfig_of(&self, namespace: &str, account: &str) -> PathBuf {
-        let _ = self.api.post(&Api::path("ServiceAccount", namespace, ""), &json!({"metadata": {"name": account}}));
+        let _ = self.api.post(
+            &Api::path("ServiceAccount", namespace, ""),
+            &json!({"metadata": {"name": account}}),
+        );
         let request = json!({"spec": {"expirationSeconds": 30 * 86_400}});
-        let answer =
-            self.api.post(&format!("{}/token", Api::path("ServiceAccount", namespace, account)), &request).unwrap();
+        let answer = self
+            .api
+            .post(
+                &format!("{}/token", Api::path("ServiceAccount", namespace, account)),
+                &request,
+            )
+            .unwrap();
         self.write_kubeconfig(
             &format!("kubeconfig-{:x}", fastrand::u64(..)),
             answer["status"]["token"].as_str().unwrap(),
@@ -184,8 +239,12 @@ impl Cluster {
     /// A client of this cluster, which reads and leaves nothing in the user's home.
     pub fn client(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.env_clear().env("PATH", std::env::var_os("PATH").unwrap_or_default());
-        command.env("KUBECONFIG", self.kubeconfig()).env("HOME", self.files.path("home"));
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap_or_default());
+        command
+            .env("KUBECONFIG", self.kubeconfig())
+            .env("HOME", self.files.path("home"));
         command
     }
 
@@ -194,22 +253,41 @@ impl Cluster {
     }
 
     pub fn helm(&self, arguments: &[&str], input: &str) -> Output {
-        run(self.client(tools::helm()).args(arguments).current_dir(repository("")), input)
+        run(
+            self.client(tools::helm())
+                .args(arguments)
+                .current_dir(repository("")),
+            input,
+        )
     }
 
     /// How many writes the operator has made whose line holds `text`.
     pub fn writes(&self, text: &str) -> usize {
-        self.audit_of(text).iter().filter(|entry| entry.is_write()).count()
+        self.audit_of(text)
+            .iter()
+            .filter(|entry| entry.is_write())
+            .count()
     }
 
     /// The requests whose line holds `text`.
     pub fn audit_of(&self, text: &str) -> Vec<AuditEntry> {
         let log = std::fs::read_to_string(self.files.path("audit.log")).unwrap_or_default();
         let entry = |line: Value| {
-            let field = |name: &str| line["objectRef"][name].as_str().unwrap_or_default().to_owned();
+            let field = |name: &str| {
+                line["objectRef"][name]
+                    .as_str()
+                    .unwrap_or_default()
+                    .to_owned()
+            };
             let verb = line["verb"].as_str().unwrap().into();
             let code = line["responseStatus"]["code"].as_u64().unwrap_or(0);
-            AuditEntry { verb, resource: field("resource"), namespace: field("namespace"), name: field("name"), code }
+            AuditEntry {
+                verb,
+                resource: field("resource"),
+                namespace: field("namespace"),
+                name: field("name"),
+                code,
+            }
         };
         log.lines()
             .filter(|line| line.contains(text))

@@ -89,14 +89,19 @@ pub fn event(project: u64) -> String {
 impl Project {
     /// For everyone in `dev`.
     pub fn set(&mut self, name: &str, active: bool) {
-        self.flags.insert(name.into(), flag(name, active, "dev", "default", json!({})));
+        self.flags
+            .insert(name.into(), flag(name, active, "dev", "default", json!({})));
     }
 }
 
 impl GitLab {
     pub fn start() -> Self {
         Self::serve("http", "", None, |listener, app| {
-            RUNTIME.spawn(async { axum_server::from_tcp(listener)?.serve(app.into_make_service()).await })
+            RUNTIME.spawn(async {
+                axum_server::from_tcp(listener)?
+                    .serve(app.into_make_service())
+                    .await
+            })
         })
     }
 
@@ -104,16 +109,26 @@ impl GitLab {
     pub fn start_private() -> Self {
         let mut params = rcgen::CertificateParams::default();
         params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
-        params.distinguished_name.push(rcgen::DnType::CommonName, "private CA");
-        let ca = rcgen::CertifiedIssuer::self_signed(params, rcgen::KeyPair::generate().unwrap()).unwrap();
+        params
+            .distinguished_name
+            .push(rcgen::DnType::CommonName, "private CA");
+        let ca = rcgen::CertifiedIssuer::self_signed(params, rcgen::KeyPair::generate().unwrap())
+            .unwrap();
         let key = rcgen::KeyPair::generate().unwrap();
-        let leaf = rcgen::CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &ca).unwrap();
+        let leaf = rcgen::CertificateParams::new(["127.0.0.1".into()])
+            .unwrap()
+            .signed_by(&key, &ca)
+            .unwrap();
         Self::serve("https", "/gitlab", Some(ca.pem()), |listener, app| {
             RUNTIME.spawn(async move {
-                let tls =
-                    axum_server::tls_rustls::RustlsConfig::from_pem(leaf.pem().into(), key.serialize_pem().into())
-                        .await?;
-                axum_server::from_tcp_rustls(listener, tls)?.serve(app.into_make_service()).await
+                let tls = axum_server::tls_rustls::RustlsConfig::from_pem(
+                    leaf.pem().into(),
+                    key.serialize_pem().into(),
+                )
+                .await?;
+                axum_server::from_tcp_rustls(listener, tls)?
+                    .serve(app.into_make_service())
+                    .await
             })
         })
     }
@@ -122,16 +137,29 @@ impl GitLab {
         scheme: &str,
         sub_path: &str,
         ca: Option<String>,
-        run: impl FnOnce(std::net::TcpListener, axum::Router) -> tokio::task::JoinHandle<std::io::Result<()>>,
+        run: impl FnOnce(
+            std::net::TcpListener,
+            axum::Router,
+        ) -> tokio::task::JoinHandle<std::io::Result<()>>,
     ) -> Self {
         let listener = std::net::TcpListener::bind(("127.0.0.1", free_port())).unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("{scheme}://{}{sub_path}", listener.local_addr().unwrap());
-        let data =
-            Arc::new(Mutex::new(Data { tokens: [(TOKEN.into(), None)].into(), base: url.clone(), ..Data::default() }));
+        let data = Arc::new(Mutex::new(Data {
+            tokens: [(TOKEN.into(), None)].into(),
+            base: url.clone(),
+            ..Data::default()
+        }));
         let route = format!("{sub_path}/api/v4/projects/{{id}}/feature_flags");
-        let app = axum::Router::new().route(&route, axum::routing::get(list_flags)).with_state(data.clone());
-        Self { url, ca, data, _server: AbortOnDropHandle::new(run(listener, app)) }
+        let app = axum::Router::new()
+            .route(&route, axum::routing::get(list_flags))
+            .with_state(data.clone());
+        Self {
+            url,
+            ca,
+            data,
+            _server: AbortOnDropHandle::new(run(listener, app)),
+        }
     }
 
     pub fn data(&self) -> MutexGuard<'_, Data> {
@@ -140,12 +168,10 @@ impl GitLab {
 
     /// Creates it if need be, at the path `team/app-<id>`.
     pub fn project<T>(&self, id: u64, edit: impl FnOnce(&mut Project) -> T) -> T {
-        edit(
-            self.data()
-                .projects
-                .entry(id)
-                .or_insert_with(|| Project { path: format!("team/app-{id}"), ..Project::default() }),
-        )
+        edit(self.data().projects.entry(id).or_insert_with(|| Project {
+            path: format!("team/app-{id}"),
+            ..Project::default()
+        }))
     }
 
     pub fn set(&self, name: &str, active: bool) {
@@ -169,13 +195,20 @@ impl GitLab {
 fn respond(status: u16, headers: &[(&str, String)], body: impl Into<Body>) -> Response {
     headers
         .iter()
-        .fold(Response::builder().status(status), |response, (name, value)| response.header(*name, value))
+        .fold(
+            Response::builder().status(status),
+            |response, (name, value)| response.header(*name, value),
+        )
         .body(body.into())
         .unwrap()
 }
 
 fn error(status: u16) -> Response {
-    respond(status, &[], json!({"message": format!("{status} {BODY_MARK}")}).to_string())
+    respond(
+        status,
+        &[],
+        json!({"message": format!("{status} {BODY_MARK}")}).to_string(),
+    )
 }
 
 async fn list_flags(
@@ -183,14 +216,34 @@ async fn list_flags(
     axum::extract::Path(project): axum::extract::Path<String>,
     request: Request,
 ) -> Response {
-    let number = |name: &str| request.uri().query()?.split('&').find_map(|pair| pair.strip_prefix(name)?.parse().ok());
-    let header = |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap().to_owned());
+    let number = |name: &str| {
+        request
+            .uri()
+            .query()?
+            .split('&')
+            .find_map(|pair| pair.strip_prefix(name)?.parse().ok())
+    };
+    let header = |name: &str| {
+        request
+            .headers()
+            .get(name)
+            .map(|value| value.to_str().unwrap().to_owned())
+    };
     let page = number("page=").unwrap_or(1);
     let per_page = number("per_page=").unwrap_or(20).min(100);
-    let mut seen = Seen { project, page, token: header("private-token"), status: 0 };
+    let mut seen = Seen {
+        project,
+        page,
+        token: header("private-token"),
+        status: 0,
+    };
     let mut data = data.lock().unwrap();
-    let response = data.fault.as_ref().and_then(|fault| misbehave(fault, &seen, request.uri()));
-    let response = response.unwrap_or_else(|| data.answer(&seen, per_page, header("if-none-match")));
+    let response = data
+        .fault
+        .as_ref()
+        .and_then(|fault| misbehave(fault, &seen, request.uri()));
+    let response =
+        response.unwrap_or_else(|| data.answer(&seen, per_page, header("if-none-match")));
     seen.status = response.status().as_u16();
     data.seen.push(seen);
     response
@@ -200,11 +253,17 @@ fn misbehave(fault: &Fault, seen: &Seen, uri: &axum::http::Uri) -> Option<Respon
     let chunk = |text| Ok::<_, std::io::Error>(text);
     let start = || futures::stream::iter([chunk("[")]);
     Some(match fault {
-        Fault::Hang => respond(200, &[], Body::from_stream(futures::stream::pending::<std::io::Result<&str>>())),
+        Fault::Hang => respond(
+            200,
+            &[],
+            Body::from_stream(futures::stream::pending::<std::io::Result<&str>>()),
+        ),
         Fault::Reset => respond(
             200,
             &[],
-            Body::from_stream(start().chain(futures::stream::iter([Err(std::io::ErrorKind::ConnectionReset.into())]))),
+            Body::from_stream(start().chain(futures::stream::iter([Err(
+                std::io::ErrorKind::ConnectionReset.into(),
+            )]))),
         ),
         Fault::Trickle => {
             let drip = futures::stream::repeat(()).then(move |()| async move {
@@ -214,42 +273,75 @@ fn misbehave(fault: &Fault, seen: &Seen, uri: &axum::http::Uri) -> Option<Respon
             respond(200, &[], Body::from_stream(start().chain(drip)))
         }
         Fault::Status(status) => error(*status),
-        Fault::RateLimit(seconds) => respond(429, &[("retry-after", seconds.to_string())], BODY_MARK),
+        Fault::RateLimit(seconds) => {
+            respond(429, &[("retry-after", seconds.to_string())], BODY_MARK)
+        }
         Fault::Body(body) => respond(200, &[], body.clone()),
         Fault::Oversized => respond(200, &[], format!("[{}]", " ".repeat(9 << 20))),
         Fault::EndlessPages => {
-            let flags: Value =
-                (0..100).map(|n| json!({"name": format!("endless_{}_{n}", seen.page), "active": true})).collect();
-            respond(200, &[("x-next-page", (seen.page + 1).to_string())], flags.to_string())
+            let flags: Value = (0..100)
+                .map(|n| json!({"name": format!("endless_{}_{n}", seen.page), "active": true}))
+                .collect();
+            respond(
+                200,
+                &[("x-next-page", (seen.page + 1).to_string())],
+                flags.to_string(),
+            )
         }
-        Fault::Redirect(origin) => respond(302, &[("location", format!("{origin}{uri}"))], BODY_MARK),
-        Fault::OnPage(page, fault) => return misbehave(fault, seen, uri).filter(|_| *page == seen.page),
+        Fault::Redirect(origin) => {
+            respond(302, &[("location", format!("{origin}{uri}"))], BODY_MARK)
+        }
+        Fault::OnPage(page, fault) => {
+            return misbehave(fault, seen, uri).filter(|_| *page == seen.page);
+        }
     })
 }
 
 impl Data {
     fn answer(&mut self, seen: &Seen, per_page: usize, if_none_match: Option<String>) -> Response {
         // Without a token the caller is anonymous, and sees no private project.
-        let Some(token) = &seen.token else { return error(404) };
-        let Some(visible) = self.tokens.get(token) else { return error(401) };
+        let Some(token) = &seen.token else {
+            return error(404);
+        };
+        let Some(visible) = self.tokens.get(token) else {
+            return error(401);
+        };
         let wanted = seen.project.to_lowercase();
         let page = seen.page;
-        let mut projects =
-            self.projects.iter_mut().filter(|(id, _)| visible.as_ref().is_none_or(|visible| visible.contains(id)));
+        let mut projects = self
+            .projects
+            .iter_mut()
+            .filter(|(id, _)| visible.as_ref().is_none_or(|visible| visible.contains(id)));
         let is_wanted = |id: u64, project: &Project| {
-            id.to_string() == wanted || project.path == wanted || project.old_paths.contains(&wanted)
+            id.to_string() == wanted
+                || project.path == wanted
+                || project.old_paths.contains(&wanted)
         };
-        let Some((id, project)) = projects.find(|(id, project)| is_wanted(**id, project)) else { return error(404) };
+        let Some((id, project)) = projects.find(|(id, project)| is_wanted(**id, project)) else {
+            return error(404);
+        };
         if project.old_paths.contains(&wanted) {
-            let location = format!("{}/api/v4/projects/{id}/feature_flags?per_page={per_page}&page={page}", self.base);
-            return respond(301, &[("location", location)], "This resource has been moved permanently");
+            let location = format!(
+                "{}/api/v4/projects/{id}/feature_flags?per_page={per_page}&page={page}",
+                self.base
+            );
+            return respond(
+                301,
+                &[("location", location)],
+                "This resource has been moved permanently",
+            );
         }
         if let Some(edit) = self.between_pages.take_if(|_| page == 2) {
             edit(project);
         }
 
         let body = serde_json::to_string(
-            &project.flags.values().skip((page - 1) * per_page).take(per_page).collect::<Vec<_>>(),
+            &project
+                .flags
+                .values()
+                .skip((page - 1) * per_page)
+                .take(per_page)
+                .collect::<Vec<_>>(),
         )
         .unwrap();
         let total = project.flags.len();
@@ -258,10 +350,21 @@ impl Data {
             ("etag", etag.clone()),
             ("x-page", page.to_string()),
             ("x-per-page", per_page.to_string()),
-            ("x-next-page", if page * per_page < total { (page + 1).to_string() } else { String::new() }),
+            (
+                "x-next-page",
+                if page * per_page < total {
+                    (page + 1).to_string()
+                } else {
+                    String::new()
+                },
+            ),
             ("x-total", total.to_string()),
             ("x-total-pages", total.div_ceil(per_page).max(1).to_string()),
         ];
-        if if_none_match == Some(etag) { respond(304, &headers, "") } else { respond(200, &headers, body) }
+        if if_none_match == Some(etag) {
+            respond(304, &headers, "")
+        } else {
+            respond(200, &headers, body)
+        }
     }
 }

@@ -32,16 +32,26 @@ pub fn server_name() -> String {
 }
 
 /// Runs the stand-ins.
-static RUNTIME: LazyLock<tokio::runtime::Runtime> =
-    LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
+static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .unwrap()
+});
 
 /// A path in the checkout.
 pub fn repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap().join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .ancestors()
+        .nth(2)
+        .unwrap()
+        .join(path)
 }
 
 pub fn read(path: impl AsRef<Path>) -> String {
-    std::fs::read_to_string(&path).unwrap_or_else(|error| panic!("cannot read {:?}: {error}", path.as_ref()))
+    std::fs::read_to_string(&path)
+        .unwrap_or_else(|error| panic!("cannot read {:?}: {error}", path.as_ref()))
 }
 
 /// Polls until `probe` has an answer.
@@ -52,8 +62,13 @@ pub fn wait_for<T>(what: &str, seconds: u64, mut probe: impl FnMut() -> Option<T
         if let Some(answer) = probe() {
             return answer;
         }
-        assert!(start.elapsed().as_secs() < seconds, "waited {seconds} s for {what}");
-        std::thread::sleep((start.elapsed() / 8).clamp(Duration::from_millis(20), Duration::from_millis(250)));
+        assert!(
+            start.elapsed().as_secs() < seconds,
+            "waited {seconds} s for {what}"
+        );
+        std::thread::sleep(
+            (start.elapsed() / 8).clamp(Duration::from_millis(20), Duration::from_millis(250)),
+        );
     }
 }
 
@@ -64,7 +79,10 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Like `assert_eq!`, once `probe` has had time.
 #[track_caller]
-pub fn eventually<T: PartialEq<E> + std::fmt::Debug, E: std::fmt::Debug>(mut probe: impl FnMut() -> T, expected: E) {
+pub fn eventually<T: PartialEq<E> + std::fmt::Debug, E: std::fmt::Debug>(
+    mut probe: impl FnMut() -> T,
+    expected: E,
+) {
     let start = Instant::now();
     let found = wait_for("a value", u64::MAX, || {
         Some(probe()).filter(|found| *found == expected || start.elapsed().as_secs() >= 60)
@@ -79,5 +97,7 @@ pub fn items(list: &serde_json::Value) -> &[serde_json::Value] {
 
 /// A client for loopback, whatever proxy the environment names.
 pub fn http() -> reqwest::blocking::ClientBuilder {
-    reqwest::blocking::Client::builder().no_proxy().timeout(Duration::from_secs(60))
+    reqwest::blocking::Client::builder()
+        .no_proxy()
+        .timeout(Duration::from_secs(60))
 }

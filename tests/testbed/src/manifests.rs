@@ -23,25 +23,37 @@ pub fn template_pointer(kind: &str) -> &'static str {
 }
 
 pub fn template(object: &Value) -> &Value {
-    object.pointer(template_pointer(object["kind"].as_str().unwrap_or("Pod"))).unwrap_or(&Value::Null)
+    object
+        .pointer(template_pointer(object["kind"].as_str().unwrap_or("Pod")))
+        .unwrap_or(&Value::Null)
 }
 
 /// A workload with the Pod label `app: portal`, and an `envFrom` of its own. `patch` is merged into its template.
 pub fn workload(kind: &str, name: &str, patch: Value) -> Value {
-    let container =
-        json!({"name": "web", "image": "registry.example.com/web:1", "envFrom": [{"configMapRef": {"name": "own"}}]});
-    let restart = if kind.ends_with("Job") { "Never" } else { "Always" };
+    let container = json!({"name": "web", "image": "registry.example.com/web:1", "envFrom": [{"configMapRef": {"name": "own"}}]});
+    let restart = if kind.ends_with("Job") {
+        "Never"
+    } else {
+        "Always"
+    };
     let template = json!({"metadata": {"labels": {"app": "portal", "workload": name}}, "spec": {"restartPolicy": restart, "containers": [container]}});
     let template = merged(template, patch);
     let (version, body) = match kind {
         "Pod" => ("v1", template),
         "Job" => ("batch/v1", json!({"spec": {"template": template}})),
-        "CronJob" => {
-            ("batch/v1", json!({"spec": {"schedule": "0 0 1 1 *", "jobTemplate": {"spec": {"template": template}}}}))
-        }
-        _ => ("apps/v1", json!({"spec": {"selector": {"matchLabels": {"workload": name}}, "template": template}})),
+        "CronJob" => (
+            "batch/v1",
+            json!({"spec": {"schedule": "0 0 1 1 *", "jobTemplate": {"spec": {"template": template}}}}),
+        ),
+        _ => (
+            "apps/v1",
+            json!({"spec": {"selector": {"matchLabels": {"workload": name}}, "template": template}}),
+        ),
     };
-    merged(body, json!({"apiVersion": version, "kind": kind, "metadata": {"name": name}}))
+    merged(
+        body,
+        json!({"apiVersion": version, "kind": kind, "metadata": {"name": name}}),
+    )
 }
 
 pub fn deployment(name: &str) -> Value {
@@ -52,16 +64,33 @@ pub fn deployment(name: &str) -> Value {
 pub fn env_from(object: &Value) -> String {
     let spec = &template(object)["spec"];
     let name = |source: &Value| {
-        source["secretRef"]["name"].as_str().or(source["configMapRef"]["name"].as_str()).unwrap_or("?").to_owned()
+        source["secretRef"]["name"]
+            .as_str()
+            .or(source["configMapRef"]["name"].as_str())
+            .unwrap_or("?")
+            .to_owned()
     };
-    let names = |container: &Value| items(&container["envFrom"]).iter().map(name).collect::<Vec<_>>().join(",");
-    items(&spec["containers"]).iter().chain(items(&spec["initContainers"])).map(names).collect::<Vec<_>>().join(" | ")
+    let names = |container: &Value| {
+        items(&container["envFrom"])
+            .iter()
+            .map(name)
+            .collect::<Vec<_>>()
+            .join(",")
+    };
+    items(&spec["containers"])
+        .iter()
+        .chain(items(&spec["initContainers"]))
+        .map(names)
+        .collect::<Vec<_>>()
+        .join(" | ")
 }
 
 /// A Secret's data as `KEY=value KEY=value`.
 pub fn data(secret: &Value) -> String {
     use base64::prelude::{BASE64_STANDARD, Engine};
-    let decode = |value: &Value| String::from_utf8(BASE64_STANDARD.decode(value.as_str().unwrap()).unwrap()).unwrap();
+    let decode = |value: &Value| {
+        String::from_utf8(BASE64_STANDARD.decode(value.as_str().unwrap()).unwrap()).unwrap()
+    };
     secret["data"]
         .as_object()
         .into_iter()
@@ -75,8 +104,18 @@ pub fn data(secret: &Value) -> String {
 pub fn reloader_patch(secret: &str, data: &str) -> Value {
     let mut pairs: Vec<_> = data.split(' ').collect();
     pairs.sort_unstable();
-    let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY, pairs.join(";").as_bytes());
-    let value: String = hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-    let name = format!("STAKATER_{}_SECRET", secret.to_uppercase().replace(['-', '.'], "_"));
+    let hash = aws_lc_rs::digest::digest(
+        &aws_lc_rs::digest::SHA1_FOR_LEGACY_USE_ONLY,
+        pairs.join(";").as_bytes(),
+    );
+    let value: String = hash
+        .as_ref()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
+    let name = format!(
+        "STAKATER_{}_SECRET",
+        secret.to_uppercase().replace(['-', '.'], "_")
+    );
     json!({"spec": {"template": {"spec": {"containers": [{"name": "web", "env": [{"name": name, "value": value}]}]}}}})
 }

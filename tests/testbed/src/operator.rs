@@ -22,28 +22,45 @@ pub struct Operator {
 impl Operator {
     /// Returns once the API server can call it.
     pub fn start(cluster: &Cluster, binary: impl AsRef<Path>, flags: &[&str]) -> Self {
-        let operator = Self::launch(cluster, cluster.client(binary.as_ref()).arg("serve").args(flags));
+        let operator = Self::launch(
+            cluster,
+            cluster.client(binary.as_ref()).arg("serve").args(flags),
+        );
         let resource = json!({
             "apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabFeatureFlags", "metadata": {"name": "probe"},
             "spec": {"storeRef": {"name": "probe"}, "gitlabProjectId": 1},
         });
         let path = Api::path("GitLabFeatureFlags", "default", "") + "?dryRun=All";
-        wait_until("the webhook to answer", || cluster.api.post(&path, &resource).is_ok());
+        wait_until("the webhook to answer", || {
+            cluster.api.post(&path, &resource).is_ok()
+        });
         operator
     }
 
     /// Runs a `glff serve` command, and returns once it is ready.
     pub fn launch(cluster: &Cluster, command: &mut Command) -> Self {
         let [port, admin_port, hook_port] = [(); 3].map(|()| free_port());
-        for (name, port) in [("GLFF_LISTEN", port), ("GLFF_ADMIN_LISTEN", admin_port), ("GLFF_HOOK_LISTEN", hook_port)]
-        {
+        for (name, port) in [
+            ("GLFF_LISTEN", port),
+            ("GLFF_ADMIN_LISTEN", admin_port),
+            ("GLFF_HOOK_LISTEN", hook_port),
+        ] {
             command.env(name, format!("127.0.0.1:{port}"));
         }
-        command.env("KUBECONFIG", cluster.kubeconfig_of(OPERATOR, OPERATOR)).current_dir(cluster.files.path(""));
+        command
+            .env("KUBECONFIG", cluster.kubeconfig_of(OPERATOR, OPERATOR))
+            .current_dir(cluster.files.path(""));
         let log = cluster.files.path(&format!("glff-{port}.log"));
         let process = Process::logging_to(&log, command);
         let _probe = cluster.service.probe(port, admin_port);
-        let mut operator = Self { process, port, admin_port, hook_port, log, _probe };
+        let mut operator = Self {
+            process,
+            port,
+            admin_port,
+            hook_port,
+            log,
+            _probe,
+        };
         wait_for("the operator to be ready", 120, || {
             assert!(!operator.process.has_ended(), "the operator ended");
             cluster.service.routes_to(port).then_some(())
@@ -53,7 +70,10 @@ impl Operator {
 
     pub fn stop(mut self) {
         self.process.signal("TERM");
-        assert!(self.process.wait().success(), "the operator did not stop cleanly");
+        assert!(
+            self.process.wait().success(),
+            "the operator did not stop cleanly"
+        );
     }
 
     pub fn log(&self) -> String {
@@ -62,13 +82,23 @@ impl Operator {
 
     /// The status and body of a route of `--admin-listen`.
     pub fn admin(&self, path: &str) -> (u16, String) {
-        let response = CLIENT.get(format!("http://127.0.0.1:{}{path}", self.admin_port)).send().unwrap();
+        let response = CLIENT
+            .get(format!("http://127.0.0.1:{}{path}", self.admin_port))
+            .send()
+            .unwrap();
         (response.status().as_u16(), response.text().unwrap())
     }
 
     /// The value of the first series that starts with `prefix`.
     pub fn metric(&self, prefix: &str) -> Option<f64> {
-        self.admin("/metrics").1.lines().find(|line| line.starts_with(prefix))?.rsplit_once(' ')?.1.parse().ok()
+        self.admin("/metrics")
+            .1
+            .lines()
+            .find(|line| line.starts_with(prefix))?
+            .rsplit_once(' ')?
+            .1
+            .parse()
+            .ok()
     }
 
     pub fn is_leader(&self) -> bool {
@@ -78,18 +108,30 @@ impl Operator {
     /// Sends what GitLab's webhook would, and returns the status.
     pub fn hook(&self, token: &str, body: String) -> u16 {
         let request = CLIENT.post(format!("http://127.0.0.1:{}/hooks/gitlab", self.hook_port));
-        let request = request.header("X-Gitlab-Event", "Feature Flag Hook").header("X-Gitlab-Token", token);
+        let request = request
+            .header("X-Gitlab-Event", "Feature Flag Hook")
+            .header("X-Gitlab-Token", token);
         request.body(body).send().unwrap().status().as_u16()
     }
 
     /// Posts to a route of `--listen` on a new connection, trusting only `caBundle`, as the API server does.
-    pub fn review(&self, cluster: &Cluster, route: &str, body: impl Into<String>) -> reqwest::Result<(u16, String)> {
+    pub fn review(
+        &self,
+        cluster: &Cluster,
+        route: &str,
+        body: impl Into<String>,
+    ) -> reqwest::Result<(u16, String)> {
         let name = crate::server_name();
-        let client =
-            crate::http().tls_certs_only(reqwest::Certificate::from_pem_bundle(cluster.ca_bundle().as_bytes())?);
-        let client = client.resolve(&name, ([127, 0, 0, 1], self.port).into()).build()?;
-        let response =
-            client.post(format!("https://{name}:{}{route}?timeout=5s", self.port)).body(body.into()).send()?;
+        let client = crate::http().tls_certs_only(reqwest::Certificate::from_pem_bundle(
+            cluster.ca_bundle().as_bytes(),
+        )?);
+        let client = client
+            .resolve(&name, ([127, 0, 0, 1], self.port).into())
+            .build()?;
+        let response = client
+            .post(format!("https://{name}:{}{route}?timeout=5s", self.port))
+            .body(body.into())
+            .send()?;
         Ok((response.status().as_u16(), response.text()?))
     }
 }

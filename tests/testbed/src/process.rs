@@ -13,8 +13,18 @@ struct LastWill(Child);
 impl LastWill {
     fn new(script: &str, argument: impl AsRef<std::ffi::OsStr>) -> Self {
         let mut shell = Command::new("sh");
-        shell.args(["-c", &format!("read -r _; {script}"), "sh"]).arg(argument).process_group(0);
-        Self(shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("cannot run sh"))
+        shell
+            .args(["-c", &format!("read -r _; {script}"), "sh"])
+            .arg(argument)
+            .process_group(0);
+        Self(
+            shell
+                .stdin(Stdio::piped())
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .spawn()
+                .expect("cannot run sh"),
+        )
     }
 }
 
@@ -34,13 +44,27 @@ pub struct Process {
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let child = command.process_group(0).stdin(Stdio::null()).spawn();
-        let child =
-            child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}; is it installed?", command.get_program()));
-        Self { will: Some(LastWill::new(r#"kill -s KILL -- "-$1""#, child.id().to_string())), child }
+        let child = child.unwrap_or_else(|error| {
+            panic!(
+                "cannot run {:?}: {error}; is it installed?",
+                command.get_program()
+            )
+        });
+        Self {
+            will: Some(LastWill::new(
+                r#"kill -s KILL -- "-$1""#,
+                child.id().to_string(),
+            )),
+            child,
+        }
     }
 
     pub fn logging_to(log: &Path, command: &mut Command) -> Self {
-        let log = std::fs::File::options().create(true).append(true).open(log).unwrap();
+        let log = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(log)
+            .unwrap();
         Self::spawn(command.stdout(log.try_clone().unwrap()).stderr(log))
     }
 
@@ -51,7 +75,13 @@ impl Process {
     pub fn signal(&self, name: &str) {
         if self.will.is_some() {
             let _ = Command::new("sh")
-                .args(["-c", r#"kill -s "$1" -- "-$2""#, "sh", name, &self.id().to_string()])
+                .args([
+                    "-c",
+                    r#"kill -s "$1" -- "-$2""#,
+                    "sh",
+                    name,
+                    &self.id().to_string(),
+                ])
                 .output();
         }
     }
@@ -85,9 +115,15 @@ pub struct Scratch {
 
 impl Default for Scratch {
     fn default() -> Self {
-        let directory = tempfile::Builder::new().prefix("glff-testbed-").tempdir().unwrap();
+        let directory = tempfile::Builder::new()
+            .prefix("glff-testbed-")
+            .tempdir()
+            .unwrap();
         // The pause lets whatever writes there be killed first.
-        Self { _will: LastWill::new(r#"sleep 1; rm -rf -- "$1""#, directory.path()), directory }
+        Self {
+            _will: LastWill::new(r#"sleep 1; rm -rf -- "$1""#, directory.path()),
+            directory,
+        }
     }
 }
 
@@ -107,14 +143,18 @@ impl Scratch {
 /// From below the kernel's range for outgoing connections, so that none takes it before it is bound.
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| fastrand::u32(..20_000).into());
-    let mut ports = std::iter::repeat_with(|| (10_000 + NEXT.fetch_add(1, Relaxed) % 20_000) as u16).take(20_000);
+    let mut ports =
+        std::iter::repeat_with(|| (10_000 + NEXT.fetch_add(1, Relaxed) % 20_000) as u16)
+            .take(20_000);
     // It does not listen: a child that another thread forks just then would keep the port for a moment.
     let bind = |port: u16| {
         let socket = tokio::net::TcpSocket::new_v4()?;
         socket.set_reuseaddr(true)?;
         socket.bind(([127, 0, 0, 1], port).into())
     };
-    ports.find(|port| bind(*port).is_ok()).expect("no port is free")
+    ports
+        .find(|port| bind(*port).is_ok())
+        .expect("no port is free")
 }
 
 #[derive(Debug)]
@@ -142,9 +182,17 @@ impl Output {
 
 /// For a command that ends by itself.
 pub fn run(command: &mut Command, input: impl AsRef<[u8]>) -> Output {
-    let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-    let mut child =
-        child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}; is it installed?", command.get_program()));
+    let child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn();
+    let mut child = child.unwrap_or_else(|error| {
+        panic!(
+            "cannot run {:?}: {error}; is it installed?",
+            command.get_program()
+        )
+    });
     let mut stdin = child.stdin.take().unwrap();
     let input = input.as_ref();
     let output = std::thread::scope(|scope| {
@@ -152,5 +200,9 @@ pub fn run(command: &mut Command, input: impl AsRef<[u8]>) -> Output {
         child.wait_with_output().unwrap()
     });
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Output { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+    Output {
+        code: output.status.code(),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    }
 }

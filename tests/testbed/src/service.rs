@@ -17,12 +17,16 @@ impl Service {
     pub fn start() -> Self {
         let port = free_port();
         let ready = Arc::<Mutex<VecDeque<u16>>>::default();
-        let listener = RUNTIME.block_on(TcpListener::bind(("127.0.0.1", port))).unwrap();
+        let listener = RUNTIME
+            .block_on(TcpListener::bind(("127.0.0.1", port)))
+            .unwrap();
         let endpoints = ready.clone();
         let task = RUNTIME.spawn(async move {
             while let Ok((mut client, _)) = listener.accept().await {
                 let mut endpoints = endpoints.lock().unwrap();
-                let Some(port) = endpoints.pop_front() else { continue };
+                let Some(port) = endpoints.pop_front() else {
+                    continue;
+                };
                 endpoints.push_back(port);
                 tokio::spawn(async move {
                     let mut replica = TcpStream::connect(("127.0.0.1", port)).await?;
@@ -31,7 +35,11 @@ impl Service {
                 });
             }
         });
-        Self { port, ready, _task: AbortOnDropHandle::new(task) }
+        Self {
+            port,
+            ready,
+            _task: AbortOnDropHandle::new(task),
+        }
     }
 
     pub fn routes_to(&self, port: u16) -> bool {
@@ -56,14 +64,22 @@ impl Service {
                 .unwrap();
             let mut endpoint = None;
             loop {
-                let answer = client.get(format!("http://127.0.0.1:{admin_port}/readyz")).send().await;
+                let answer = client
+                    .get(format!("http://127.0.0.1:{admin_port}/readyz"))
+                    .send()
+                    .await;
                 if !answer.is_ok_and(|answer| answer.status().is_success()) {
                     endpoint = None;
                 } else if endpoint.is_none() {
                     ready.lock().unwrap().push_back(port);
                     endpoint = Some(Withdraw(ready.clone(), port));
                 }
-                tokio::time::sleep(Duration::from_millis(if endpoint.is_some() { 200 } else { 20 })).await;
+                tokio::time::sleep(Duration::from_millis(if endpoint.is_some() {
+                    200
+                } else {
+                    20
+                }))
+                .await;
             }
         }))
     }

@@ -22,9 +22,19 @@ impl<'a> Team<'a> {
     /// `store` is merged into the store's spec.
     pub fn with(cluster: &'a Cluster, gitlab: GitLab, store: Value) -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let team = Self { cluster, name: format!("team{}-dev", COUNT.fetch_add(1, Relaxed)), gitlab };
+        let team = Self {
+            cluster,
+            name: format!("team{}-dev", COUNT.fetch_add(1, Relaxed)),
+            gitlab,
+        };
         team.gitlab.set("new_ui", false);
-        cluster.api.apply("", &json!({"kind": "Namespace", "metadata": {"name": team.name}})).unwrap();
+        cluster
+            .api
+            .apply(
+                "",
+                &json!({"kind": "Namespace", "metadata": {"name": team.name}}),
+            )
+            .unwrap();
         team.set_token(TOKEN);
         team.set_store(store);
         team
@@ -94,13 +104,20 @@ impl<'a> Team<'a> {
 
     #[track_caller]
     pub fn patch(&self, kind: &str, name: &str, patch: Value) -> Value {
-        self.cluster.api.patch(&self.path(kind, name), &patch).unwrap()
+        self.cluster
+            .api
+            .patch(&self.path(kind, name), &patch)
+            .unwrap()
     }
 
     /// Works once for a resource, as only a new value fetches.
     pub fn force_sync(&self, resource: &str) {
         let annotations = json!({"gitlab-feature-flags.icvr.xyz/force-sync": "1"});
-        self.patch("GitLabFeatureFlags", resource, json!({"metadata": {"annotations": annotations}}));
+        self.patch(
+            "GitLabFeatureFlags",
+            resource,
+            json!({"metadata": {"annotations": annotations}}),
+        );
     }
 
     pub fn delete(&self, kind: &str, name: &str) {
@@ -108,8 +125,13 @@ impl<'a> Team<'a> {
     }
 
     pub fn kubectl(&self, line: &str, input: &Value) -> Output {
-        self.cluster
-            .kubectl(&["-n", &self.name].into_iter().chain(line.split(' ')).collect::<Vec<_>>(), &input.to_string())
+        self.cluster.kubectl(
+            &["-n", &self.name]
+                .into_iter()
+                .chain(line.split(' '))
+                .collect::<Vec<_>>(),
+            &input.to_string(),
+        )
     }
 
     pub fn status(&self, resource: &str) -> Value {
@@ -122,9 +144,17 @@ impl<'a> Team<'a> {
         let mut ready = Value::Null;
         let current = || {
             let mut object = self.get("GitLabFeatureFlags", resource);
-            let is_current = object["status"]["observedGeneration"] == object["metadata"]["generation"];
-            ready = object.pointer_mut("/status/conditions/0").map(Value::take).unwrap_or_default();
-            if is_current && ready["reason"] == reason { reason.into() } else { ready.to_string() }
+            let is_current =
+                object["status"]["observedGeneration"] == object["metadata"]["generation"];
+            ready = object
+                .pointer_mut("/status/conditions/0")
+                .map(Value::take)
+                .unwrap_or_default();
+            if is_current && ready["reason"] == reason {
+                reason.into()
+            } else {
+                ready.to_string()
+            }
         };
         eventually(current, reason);
         ready["message"].as_str().unwrap().into()
@@ -132,8 +162,14 @@ impl<'a> Team<'a> {
 
     #[track_caller]
     pub fn wait_until_behind(&self, resource: &str, workload: &str, reason: &str) {
-        let is_it = |behind: &Value| behind["name"] == workload && behind["reason"].as_str().unwrap().contains(reason);
-        crate::wait_until(reason, || items(&self.status(resource)["workloads"]["behind"]).iter().any(is_it));
+        let is_it = |behind: &Value| {
+            behind["name"] == workload && behind["reason"].as_str().unwrap().contains(reason)
+        };
+        crate::wait_until(reason, || {
+            items(&self.status(resource)["workloads"]["behind"])
+                .iter()
+                .any(is_it)
+        });
     }
 
     pub fn is_orphan(&self, secret: &str) -> bool {
@@ -149,10 +185,16 @@ impl<'a> Team<'a> {
     #[track_caller]
     pub fn toggle(&self, on: bool, secret: &str) {
         self.gitlab.set("new_ui", on);
-        crate::wait_until("the toggle to arrive", || self.data(secret).contains(&format!("FF_NEW_UI={on}")));
+        crate::wait_until("the toggle to arrive", || {
+            self.data(secret).contains(&format!("FF_NEW_UI={on}"))
+        });
         let owner = self.get("Secret", secret)["metadata"]["ownerReferences"][0]["name"].take();
         let is_it = |flag: &Value| flag["key"] == "FF_NEW_UI" && flag["value"] == on;
-        crate::wait_until("its status", || items(&self.status(owner.as_str().unwrap())["flags"]).iter().any(is_it));
+        crate::wait_until("its status", || {
+            items(&self.status(owner.as_str().unwrap())["flags"])
+                .iter()
+                .any(is_it)
+        });
     }
 
     pub fn env_from(&self, kind: &str, name: &str) -> String {
@@ -160,32 +202,55 @@ impl<'a> Team<'a> {
     }
 
     pub fn pods(&self, workload: &str) -> Vec<Value> {
-        items(&self.cluster.api.get(&format!("{}?labelSelector=workload%3D{workload}", self.path("Pod", "")))["items"])
-            .to_vec()
+        items(
+            &self.cluster.api.get(&format!(
+                "{}?labelSelector=workload%3D{workload}",
+                self.path("Pod", "")
+            ))["items"],
+        )
+        .to_vec()
     }
 
     /// How often a workload has rolled, by its controller's count.
     pub fn rollouts(&self, kind: &str, name: &str) -> u64 {
         let revision = |object: Value| {
             if kind == "Deployment" {
-                return object["metadata"]["annotations"]["deployment.kubernetes.io/revision"].as_str()?.parse().ok();
+                return object["metadata"]["annotations"]["deployment.kubernetes.io/revision"]
+                    .as_str()?
+                    .parse()
+                    .ok();
             }
             let revisions = self.list("ControllerRevision").into_iter();
-            let own = revisions
-                .filter(|revision| revision["metadata"]["ownerReferences"][0]["uid"] == object["metadata"]["uid"]);
-            own.filter_map(|revision| revision["revision"].as_u64()).max()
+            let own = revisions.filter(|revision| {
+                revision["metadata"]["ownerReferences"][0]["uid"] == object["metadata"]["uid"]
+            });
+            own.filter_map(|revision| revision["revision"].as_u64())
+                .max()
         };
-        let is_seen = |object: &Value| object["status"]["observedGeneration"] == object["metadata"]["generation"];
-        wait_for("the controller", 60, || Some(self.get(kind, name)).filter(is_seen).and_then(revision)) - 1
+        let is_seen = |object: &Value| {
+            object["status"]["observedGeneration"] == object["metadata"]["generation"]
+        };
+        wait_for("the controller", 60, || {
+            Some(self.get(kind, name))
+                .filter(is_seen)
+                .and_then(revision)
+        }) - 1
     }
 
     /// Does the kubelet's part until a Deployment has rolled out.
     pub fn finish_rollout(&self, name: &str) {
         crate::wait_until("the rollout", || {
             let running = json!({"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}});
-            for pod in self.pods(name).iter().filter(|pod| pod["status"]["phase"] == "Pending") {
+            for pod in self
+                .pods(name)
+                .iter()
+                .filter(|pod| pod["status"]["phase"] == "Pending")
+            {
                 let _ = self.cluster.api.patch(
-                    &format!("{}/status", self.path("Pod", pod["metadata"]["name"].as_str().unwrap())),
+                    &format!(
+                        "{}/status",
+                        self.path("Pod", pod["metadata"]["name"].as_str().unwrap())
+                    ),
                     &running,
                 );
             }
@@ -193,7 +258,9 @@ impl<'a> Team<'a> {
             let status = &deployment["status"];
             let wanted = &deployment["spec"]["replicas"];
             status["observedGeneration"] == deployment["metadata"]["generation"]
-                && ["replicas", "updatedReplicas", "availableReplicas"].iter().all(|count| status[count] == *wanted)
+                && ["replicas", "updatedReplicas", "availableReplicas"]
+                    .iter()
+                    .all(|count| status[count] == *wanted)
         });
     }
 
@@ -201,22 +268,43 @@ impl<'a> Team<'a> {
     pub fn reload(&self, deployment: &str, secret: &str, data: &str) {
         let path = self.path("Deployment", deployment) + "?fieldManager=Reloader";
         let patch = manifests::reloader_patch(secret, data);
-        self.cluster.api.call(reqwest::Method::PATCH, &path, "strategic-merge-patch+json", Some(&patch)).unwrap();
+        self.cluster
+            .api
+            .call(
+                reqwest::Method::PATCH,
+                &path,
+                "strategic-merge-patch+json",
+                Some(&patch),
+            )
+            .unwrap();
     }
 
     /// Our Events about an object, as `Reason: note` lines.
     pub fn events(&self, name: &str) -> String {
-        let ours = |event: &Value| event["involvedObject"]["name"] == name && event["reportingComponent"] == "glff";
-        let line =
-            |event: Value| format!("{}: {}\n", event["reason"].as_str().unwrap(), event["message"].as_str().unwrap());
-        self.list("Event").into_iter().filter(ours).map(line).collect()
+        let ours = |event: &Value| {
+            event["involvedObject"]["name"] == name && event["reportingComponent"] == "glff"
+        };
+        let line = |event: Value| {
+            format!(
+                "{}: {}\n",
+                event["reason"].as_str().unwrap(),
+                event["message"].as_str().unwrap()
+            )
+        };
+        self.list("Event")
+            .into_iter()
+            .filter(ours)
+            .map(line)
+            .collect()
     }
 
     /// Events are sent in the background. Returns them once they hold all of `parts`.
     #[track_caller]
     pub fn wait_for_events(&self, name: &str, parts: &[&str]) -> String {
         let has_all = |events: &String| parts.iter().all(|part| events.contains(part));
-        wait_for(&format!("Events with {parts:?}"), 60, || Some(self.events(name)).filter(has_all))
+        wait_for(&format!("Events with {parts:?}"), 60, || {
+            Some(self.events(name)).filter(has_all)
+        })
     }
 
     /// How many writes the operator has made in this namespace.
@@ -233,9 +321,15 @@ impl<'a> Team<'a> {
 impl Drop for Team<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}", self.kubectl("get glff,deployments,events -o wide", &Value::Null).stdout);
+            eprintln!(
+                "{}",
+                self.kubectl("get glff,deployments,events -o wide", &Value::Null)
+                    .stdout
+            );
         } else {
-            let refused = self.cluster.audit_of(r#""authorization.k8s.io/decision":"forbid""#);
+            let refused = self
+                .cluster
+                .audit_of(r#""authorization.k8s.io/decision":"forbid""#);
             assert!(refused.is_empty(), "the shipped RBAC refused {refused:?}");
         }
         // So that the operator stops polling for a test that is over.

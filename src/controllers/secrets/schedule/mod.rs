@@ -96,11 +96,17 @@ impl Entry {
     }
 
     fn outage(&self) -> Option<&Failure> {
-        self.failure.as_ref().filter(|failure| failure.scope == Scope::Outage)
+        self.failure
+            .as_ref()
+            .filter(|failure| failure.scope == Scope::Outage)
     }
 
     fn interval(&self) -> Duration {
-        self.readers.values().map(|reader| reader.subscription.interval).min().unwrap_or(FRESH)
+        self.readers
+            .values()
+            .map(|reader| reader.subscription.interval)
+            .min()
+            .unwrap_or(FRESH)
     }
 }
 
@@ -110,32 +116,73 @@ fn jittered(span: Duration) -> Duration {
 
 fn back_off(first: Duration, failures: u32, scope: Scope) -> Duration {
     let longest = Duration::from_secs(if scope == Scope::Outage { 60 } else { 300 });
-    jittered(first.min(FRESH).saturating_mul(1 << failures.saturating_sub(1).min(16)).min(longest))
+    jittered(
+        first
+            .min(FRESH)
+            .saturating_mul(1 << failures.saturating_sub(1).min(16))
+            .min(longest),
+    )
 }
 
 impl Schedule {
-    pub fn read(&mut self, project: &Project, key: &ResourceKey, subscription: Subscription, now: Instant) -> Answer {
+    pub fn read(
+        &mut self,
+        project: &Project,
+        key: &ResourceKey,
+        subscription: Subscription,
+        now: Instant,
+    ) -> Answer {
         let entry = self.projects.entry(project.clone()).or_default();
-        let before = entry.readers.get(key).map(|reader| (reader.subscription, reader.not_before));
+        let before = entry
+            .readers
+            .get(key)
+            .map(|reader| (reader.subscription, reader.not_before));
         match before {
             None => entry.want(
-                if subscription.is_new { Demand::NewReader } else { Demand::Routine },
+                if subscription.is_new {
+                    Demand::NewReader
+                } else {
+                    Demand::Routine
+                },
                 FRESH.min(subscription.interval),
                 now,
             ),
-            Some((old, _)) if old.force_sync != subscription.force_sync => entry.want(Demand::Forced, BURST_GAP, now),
-            Some((old, _)) if old.spec != subscription.spec => entry.want(Demand::NewReader, BURST_GAP, now),
+            Some((old, _)) if old.force_sync != subscription.force_sync => {
+                entry.want(Demand::Forced, BURST_GAP, now)
+            }
+            Some((old, _)) if old.spec != subscription.spec => {
+                entry.want(Demand::NewReader, BURST_GAP, now)
+            }
             Some(_) => {}
         }
         let not_before = before.map_or(now.checked_sub(FRESH), |(_, not_before)| not_before);
-        entry.readers.insert(key.clone(), Reader { subscription, not_before });
-        let list =
-            entry.list.as_ref().filter(|(_, fetched)| Some(*fetched) >= not_before).map(|(list, _)| list.clone());
-        Answer { list, failure: self.hold.as_ref().map(|hold| &hold.failure).or(entry.failure.as_ref()).cloned() }
+        entry.readers.insert(
+            key.clone(),
+            Reader {
+                subscription,
+                not_before,
+            },
+        );
+        let list = entry
+            .list
+            .as_ref()
+            .filter(|(_, fetched)| Some(*fetched) >= not_before)
+            .map(|(list, _)| list.clone());
+        Answer {
+            list,
+            failure: self
+                .hold
+                .as_ref()
+                .map(|hold| &hold.failure)
+                .or(entry.failure.as_ref())
+                .cloned(),
+        }
     }
 
     pub fn leave(&mut self, project: &Project, key: &ResourceKey) {
-        let Some(entry) = self.projects.get_mut(project) else { return };
+        let Some(entry) = self.projects.get_mut(project) else {
+            return;
+        };
         entry.readers.remove(key);
         if entry.readers.is_empty() && !entry.is_running {
             self.projects.remove(project);
@@ -158,16 +205,24 @@ impl Schedule {
                 ..Entry::default()
             };
         }
-        *self = Self { projects: std::mem::take(&mut self.projects), ..Self::default() };
+        *self = Self {
+            projects: std::mem::take(&mut self.projects),
+            ..Self::default()
+        };
     }
 
     /// When `entry` may start, if it may at all as things stand.
     fn start_of(&self, entry: &Entry) -> Option<Instant> {
-        let due = entry.due.filter(|_| !entry.is_running && self.running < CONCURRENCY)?;
+        let due = entry
+            .due
+            .filter(|_| !entry.is_running && self.running < CONCURRENCY)?;
         match &self.hold {
             None => Some(due),
             Some(_) if self.running > 0 => None,
-            Some(hold) if entry.demand == Demand::Forced && !matches!(hold.failure.scope, Scope::RateLimit(_)) => {
+            Some(hold)
+                if entry.demand == Demand::Forced
+                    && !matches!(hold.failure.scope, Scope::RateLimit(_)) =>
+            {
                 Some(due)
             }
             // Any project serves as the probe, due or not.
@@ -176,24 +231,43 @@ impl Schedule {
     }
 
     pub fn next_start(&self) -> Option<Instant> {
-        self.projects.values().filter_map(|entry| self.start_of(entry)).min()
+        self.projects
+            .values()
+            .filter_map(|entry| self.start_of(entry))
+            .min()
     }
 
     pub fn start(&mut self, now: Instant) -> Option<Fetch> {
-        let ready = self.projects.iter().filter(|(_, entry)| self.start_of(entry).is_some_and(|start| start <= now));
-        let project = ready.min_by_key(|(_, entry)| (entry.demand, entry.failures, entry.due))?.0.clone();
+        let ready = self
+            .projects
+            .iter()
+            .filter(|(_, entry)| self.start_of(entry).is_some_and(|start| start <= now));
+        let project = ready
+            .min_by_key(|(_, entry)| (entry.demand, entry.failures, entry.due))?
+            .0
+            .clone();
         let entry = self.projects.get_mut(&project)?;
         entry.is_running = true;
         entry.started = Some(now);
         entry.due = None;
         entry.demand = Demand::Routine;
         self.running += 1;
-        Some(Fetch { project, previous: entry.list.as_ref().map(|(list, _)| list.clone()) })
+        Some(Fetch {
+            project,
+            previous: entry.list.as_ref().map(|(list, _)| list.clone()),
+        })
     }
 
     /// Returns the readers whose answer has changed.
-    pub fn finish(&mut self, project: &Project, result: Result<FlagList, Failure>, now: Instant) -> Vec<ResourceKey> {
-        let Some(entry) = self.projects.get_mut(project) else { return Vec::new() };
+    pub fn finish(
+        &mut self,
+        project: &Project,
+        result: Result<FlagList, Failure>,
+        now: Instant,
+    ) -> Vec<ResourceKey> {
+        let Some(entry) = self.projects.get_mut(project) else {
+            return Vec::new();
+        };
         let started = entry.started.unwrap_or(now);
         let interval = entry.interval();
         let was_healthy = entry.failures == 0;
@@ -209,46 +283,92 @@ impl Schedule {
         self.has_answer = true;
 
         let held_for = self.hold.as_ref().map(|hold| hold.failure.cause.clone());
-        self.update_hold(project, failure, Attempt { started, interval, was_healthy }, now);
-        if self.hold.as_ref().map(|hold| &hold.failure.cause) == held_for.as_ref() { readers } else { self.readers() }
+        self.update_hold(
+            project,
+            failure,
+            Attempt {
+                started,
+                interval,
+                was_healthy,
+            },
+            now,
+        );
+        if self.hold.as_ref().map(|hold| &hold.failure.cause) == held_for.as_ref() {
+            readers
+        } else {
+            self.readers()
+        }
     }
 
-    fn update_hold(&mut self, project: &Project, failure: Option<Failure>, attempt: Attempt, now: Instant) {
-        let scope = failure.as_ref().map_or(Scope::Project, |failure| failure.scope);
+    fn update_hold(
+        &mut self,
+        project: &Project,
+        failure: Option<Failure>,
+        attempt: Attempt,
+        now: Instant,
+    ) {
+        let scope = failure
+            .as_ref()
+            .map_or(Scope::Project, |failure| failure.scope);
         // A fetch that was under way when the hold began says nothing new, unless it ran into the rate limit.
-        if self.hold.as_ref().is_some_and(|hold| attempt.started < hold.since) && !matches!(scope, Scope::RateLimit(_))
+        if self
+            .hold
+            .as_ref()
+            .is_some_and(|hold| attempt.started < hold.since)
+            && !matches!(scope, Scope::RateLimit(_))
         {
             return;
         }
         // One project that always fails must not stop the others, so it takes two that were well before.
         let is_first_outage = scope == Scope::Outage && attempt.was_healthy;
-        let suspect = std::mem::replace(&mut self.suspect, is_first_outage.then(|| project.clone()));
+        let suspect =
+            std::mem::replace(&mut self.suspect, is_first_outage.then(|| project.clone()));
         let is_store_wide = match scope {
             Scope::Project => false,
             Scope::Outage => {
-                self.hold.is_some() || (is_first_outage && suspect.is_some_and(|suspect| suspect != *project))
+                self.hold.is_some()
+                    || (is_first_outage && suspect.is_some_and(|suspect| suspect != *project))
             }
             Scope::Token | Scope::RateLimit(_) => true,
         };
         let before = self.hold.take();
         if let Some(failure) = failure.filter(|_| is_store_wide) {
             let failures = before.map_or(0, |hold| hold.failures) + 1;
-            let wait =
-                if let Scope::RateLimit(wait) = scope { wait } else { back_off(attempt.interval, failures, scope) };
-            self.hold = Some(Hold { failure, since: now, until: now + wait, failures });
+            let wait = if let Scope::RateLimit(wait) = scope {
+                wait
+            } else {
+                back_off(attempt.interval, failures, scope)
+            };
+            self.hold = Some(Hold {
+                failure,
+                since: now,
+                until: now + wait,
+                failures,
+            });
         } else if before.is_some() {
-            for entry in self.projects.values_mut().filter(|entry| entry.outage().is_some()) {
+            for entry in self
+                .projects
+                .values_mut()
+                .filter(|entry| entry.outage().is_some())
+            {
                 entry.want(Demand::Routine, BURST_GAP, now);
             }
         }
     }
 
     pub fn readers(&self) -> Vec<ResourceKey> {
-        self.projects.values().flat_map(|entry| entry.readers.keys().cloned()).collect()
+        self.projects
+            .values()
+            .flat_map(|entry| entry.readers.keys().cloned())
+            .collect()
     }
 
     pub fn each_sync_time(&self, mut each: impl FnMut(&ResourceKey, Timestamp)) {
-        for (entry, time) in self.projects.values().filter_map(|entry| Some((entry, entry.synced_at?))) {
+        for (entry, time) in self
+            .projects
+            .values()
+            .filter_map(|entry| Some((entry, entry.synced_at?)))
+        {
             for key in entry.readers.keys() {
                 each(key, time);
             }
@@ -282,7 +402,11 @@ impl Entry {
         match result {
             Ok(list) => {
                 let is_known = |(known, fetched): &(Arc<FlagList>, Instant)| {
-                    known.agrees_with(&list) && self.readers.values().all(|reader| Some(*fetched) >= reader.not_before)
+                    known.agrees_with(&list)
+                        && self
+                            .readers
+                            .values()
+                            .all(|reader| Some(*fetched) >= reader.not_before)
                 };
                 let changed = !self.list.as_ref().is_some_and(is_known) || self.failure.is_some();
                 self.failure = None;
@@ -292,7 +416,10 @@ impl Entry {
                 (changed, jittered(self.interval()))
             }
             // These are the store's, and the project is due as soon as the store is free.
-            Err(Failure { scope: Scope::Token | Scope::RateLimit(_), .. }) => (false, BURST_GAP),
+            Err(Failure {
+                scope: Scope::Token | Scope::RateLimit(_),
+                ..
+            }) => (false, BURST_GAP),
             Err(failure) => {
                 self.failures += 1;
                 let wait = back_off(self.interval(), self.failures, failure.scope);

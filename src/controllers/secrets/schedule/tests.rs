@@ -7,17 +7,29 @@ struct Play {
 }
 
 fn subscription(seconds: u64) -> Subscription {
-    Subscription { interval: Duration::from_secs(seconds), is_new: false, spec: 0, force_sync: 0 }
+    Subscription {
+        interval: Duration::from_secs(seconds),
+        is_new: false,
+        spec: 0,
+        force_sync: 0,
+    }
 }
 
 fn failing(scope: Scope) -> Result<FlagList, Failure> {
-    Err(Failure { kind: FailureKind::Unavailable, cause: format!("{scope:?}"), scope })
+    Err(Failure {
+        kind: FailureKind::Unavailable,
+        cause: format!("{scope:?}"),
+        scope,
+    })
 }
 
 impl Play {
     /// Each project has one reader, at 60 s, and has been fetched once.
     fn with(projects: u64) -> Self {
-        let mut play = Self { schedule: Schedule::default(), now: Instant::now() };
+        let mut play = Self {
+            schedule: Schedule::default(),
+            now: Instant::now(),
+        };
         for project in 1..=projects {
             play.read(project, "reader", subscription(60));
         }
@@ -26,16 +38,27 @@ impl Play {
     }
 
     fn read(&mut self, project: u64, reader: &str, subscription: Subscription) -> Answer {
-        self.schedule.read(&Project::Id(project), &(project.to_string().into(), reader.into()), subscription, self.now)
+        self.schedule.read(
+            &Project::Id(project),
+            &(project.to_string().into(), reader.into()),
+            subscription,
+            self.now,
+        )
     }
 
     /// Returns the projects that were fetched.
-    fn run_for(&mut self, seconds: u64, gitlab: impl Fn(u64) -> Result<FlagList, Failure>) -> Vec<u64> {
+    fn run_for(
+        &mut self,
+        seconds: u64,
+        gitlab: impl Fn(u64) -> Result<FlagList, Failure>,
+    ) -> Vec<u64> {
         let end = self.now + Duration::from_secs(seconds);
         let mut fetched = Vec::new();
         while let Some(start) = self.schedule.next_start().filter(|start| *start <= end) {
             self.now = self.now.max(start);
-            let Project::Id(id) = self.schedule.start(self.now).unwrap().project else { unreachable!() };
+            let Project::Id(id) = self.schedule.start(self.now).unwrap().project else {
+                unreachable!()
+            };
             self.schedule.finish(&Project::Id(id), gitlab(id), self.now);
             fetched.push(id);
         }
@@ -58,10 +81,29 @@ fn a_project_is_fetched_once_at_its_shortest_interval() {
 fn a_new_reader_goes_first_and_gets_no_old_list() {
     let mut play = Play::with(10);
     play.now += Duration::from_secs(100);
-    assert!(play.read(7, "new", Subscription { is_new: true, ..subscription(60) }).list.is_none());
+    assert!(
+        play.read(
+            7,
+            "new",
+            Subscription {
+                is_new: true,
+                ..subscription(60)
+            }
+        )
+        .list
+        .is_none()
+    );
     let started: Vec<_> = std::iter::from_fn(|| play.schedule.start(play.now)).collect();
-    assert_eq!((&started[0].project, started.len()), (&Project::Id(7), CONCURRENCY));
-    assert_eq!(play.schedule.finish(&Project::Id(7), Ok(FlagList::default()), play.now).len(), 2);
+    assert_eq!(
+        (&started[0].project, started.len()),
+        (&Project::Id(7), CONCURRENCY)
+    );
+    assert_eq!(
+        play.schedule
+            .finish(&Project::Id(7), Ok(FlagList::default()), play.now)
+            .len(),
+        2
+    );
     assert!(play.read(7, "new", subscription(60)).list.is_some());
 }
 
@@ -69,7 +111,10 @@ fn a_new_reader_goes_first_and_gets_no_old_list() {
 fn a_rate_limit_holds_the_whole_store_even_against_a_push() {
     let mut play = Play::with(3);
     play.schedule.hasten(&Project::Id(1), play.now);
-    assert_eq!(play.run_for(1, |_| failing(Scope::RateLimit(Duration::from_secs(200)))), [1]);
+    assert_eq!(
+        play.run_for(1, |_| failing(Scope::RateLimit(Duration::from_secs(200)))),
+        [1]
+    );
     play.schedule.hasten(&Project::Id(2), play.now);
     assert!(play.read(3, "reader", subscription(60)).failure.is_some());
     assert_eq!(play.run_for(198, |_| unreachable!()), [0; 0]);
@@ -82,9 +127,16 @@ fn an_outage_or_a_bad_token_backs_off_for_the_whole_store() {
     for (scope, most) in [(Scope::Outage, 75), (Scope::Token, 22)] {
         let mut play = Play::with(50);
         let fetches = play.run_for(3600, |_| failing(scope)).len();
-        assert!(fetches <= most && play.read(50, "reader", subscription(60)).failure.is_some(), "{scope:?}: {fetches}");
+        assert!(
+            fetches <= most && play.read(50, "reader", subscription(60)).failure.is_some(),
+            "{scope:?}: {fetches}"
+        );
         play.run_for(340, |_| Ok(FlagList::default()));
-        assert!((1..=50).all(|project| play.read(project, "reader", subscription(60)).failure.is_none()));
+        assert!((1..=50).all(|project| {
+            play.read(project, "reader", subscription(60))
+                .failure
+                .is_none()
+        }));
     }
 }
 
@@ -92,9 +144,23 @@ fn an_outage_or_a_bad_token_backs_off_for_the_whole_store() {
 fn a_project_that_always_fails_backs_off_alone() {
     for scope in [Scope::Project, Scope::Outage] {
         let mut play = Play::with(2);
-        let fetched = play.run_for(3600, |project| if project == 1 { failing(scope) } else { Ok(FlagList::default()) });
-        let count = |project| fetched.iter().filter(|fetched| **fetched == project).count();
-        assert!(count(1) <= if scope == Scope::Project { 22 } else { 75 } && count(2) >= 54, "{fetched:?}");
+        let fetched = play.run_for(3600, |project| {
+            if project == 1 {
+                failing(scope)
+            } else {
+                Ok(FlagList::default())
+            }
+        });
+        let count = |project| {
+            fetched
+                .iter()
+                .filter(|fetched| **fetched == project)
+                .count()
+        };
+        assert!(
+            count(1) <= if scope == Scope::Project { 22 } else { 75 } && count(2) >= 54,
+            "{fetched:?}"
+        );
         assert!(play.read(2, "reader", subscription(60)).failure.is_none());
     }
 }
@@ -107,7 +173,8 @@ fn a_burst_of_pushes_is_merged_and_the_last_is_not_lost() {
     for _ in 0..100 {
         play.schedule.hasten(&Project::Id(1), play.now);
     }
-    play.schedule.finish(&Project::Id(1), Ok(FlagList::default()), play.now);
+    play.schedule
+        .finish(&Project::Id(1), Ok(FlagList::default()), play.now);
     assert_eq!(play.run_for(30, |_| Ok(FlagList::default())), [1]);
 }
 

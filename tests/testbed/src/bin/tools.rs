@@ -3,7 +3,12 @@
 use testbed::tools;
 
 fn main() {
-    for path in [tools::control_plane().into(), tools::kubectl(), tools::helm(), tools::probe()] {
+    for path in [
+        tools::control_plane().into(),
+        tools::kubectl(),
+        tools::helm(),
+        tools::probe(),
+    ] {
         println!("{}", path.display());
     }
 }
