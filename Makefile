@@ -1,28 +1,36 @@
-.PHONY: demo test lint generate bench tools
+.PHONY: demo test test-node lint generate bench
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+# Gets the named programs on first use. CONTRIBUTING.md says from where.
+TOOLS := cargo run --locked --quiet --bin tools --
 
 # DEMO_ARGS=--help lists the options.
-demo: tools
+demo:
 	cargo build --locked --bin glff --example demo
-	$(or $(CARGO_TARGET_DIR),target)/debug/examples/demo $(DEMO_ARGS)
+	$(TARGET)/debug/examples/demo $(DEMO_ARGS)
 
-# The end-to-end tests mostly wait, so more of them run at once than there are cores.
-test: tools
-	cargo test --locked -- --test-threads=8
+# The end-to-end tests mostly wait, so more of them run at once than there are cores. ONLY=name picks tests.
+test:
+	$(TOOLS) kubectl helm probe
+	cargo test --locked -- --test-threads=8 $(ONLY)
+
+# Needs root. The node has no route out, so every program is fetched first.
+test-node:
+	$(TOOLS) kubelet helm
+	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
+	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=4 $(ONLY)
 
 lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --test node -- -D warnings
 
 # Rewrites the CRDs, install.yaml, docs/fields.md and docs/commands.md.
 generate:
 	GLFF_GENERATE=1 cargo test --locked --bin glff cli::reference
 
 # BENCH_ARGS=--help lists the options. Built apart, so that the benchmark turns on no feature of a crate in glff.
-bench: tools
+bench:
 	cargo build --locked --release --package glff
 	cargo build --locked --release --package bench
-	$(or $(CARGO_TARGET_DIR),target)/release/bench $(BENCH_ARGS)
-
-# Builds the control plane and Helm on first use, which takes a quarter of an hour.
-tools:
-	cargo run --locked --quiet --bin tools
+	$(TARGET)/release/bench $(BENCH_ARGS)

@@ -82,6 +82,9 @@ fn install_upgrade_and_uninstall_each_work_in_one_go() {
             &values,
         );
         assert_eq!(cluster.api.get(&configuration)["webhooks"], webhooks);
+        running.stop();
+        let running = operator(cluster, &[]);
+        team.wait_for_both_loops();
         assert_eq!(team.rollouts("Deployment", "web"), 0);
 
         helm(format!("uninstall docs -n {}", team.name), &Value::Null);

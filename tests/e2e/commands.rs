@@ -158,14 +158,14 @@ fn a_wrong_value_stops_the_start_with_one_line() {
 
 #[test]
 fn a_closed_pipe_is_no_panic() {
-    for line in [
-        "crds",
-        "completions bash",
-        "completions zsh",
-        "--help",
-        "check --render -f examples",
+    for (line, printed) in [
+        ("crds", "kind: CustomResourceDefinition"),
+        ("completions bash", "_glff()"),
+        ("completions zsh", "#compdef glff"),
+        ("--help", "Usage: glff"),
+        ("check --render -f examples", "name: portal-secrets"),
     ] {
-        assert!(run(&mut glff(line), "").ok().contains("glff") || line.contains("render"));
+        assert_has(&run(&mut glff(line), "").ok(), &[printed]);
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = glff(line)

@@ -116,19 +116,18 @@ fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
     team.gitlab.data().tokens = [("glpat-replacement".into(), None)].into();
     team.gitlab.set("new_ui", true);
     team.wait_for_reason("ff", "Unauthorized");
-    let refused = || {
-        team.gitlab
-            .data()
-            .seen
-            .iter()
-            .filter(|seen| seen.status == 401)
-            .count()
-    };
-    let start = std::time::Instant::now();
-    let before = refused();
     team.gitlab.wait_for_requests(3);
-    // Eleven projects at their usual pace would make 22 a second.
-    assert!(((refused() - before) as f64) < 4.0 + start.elapsed().as_secs_f64());
+    let times: Vec<_> = team
+        .gitlab
+        .data()
+        .seen
+        .iter()
+        .filter(|seen| seen.status == 401)
+        .map(|seen| seen.at)
+        .collect();
+    // Eleven projects at their usual pace would leave a twentieth of a second, and one alone half a second.
+    let last_gap = times[times.len() - 1] - times[times.len() - 2];
+    assert!(last_gap.as_secs_f64() > 1.5, "no back-off: {last_gap:?}");
     assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
 
     team.set_token("glpat-replacement");

@@ -51,6 +51,7 @@ fn each_gate_switches_its_feature() {
         team.wait_until_behind("ff", "missed", "Backfill gate is off");
         team.toggle(false, SECRET);
         team.wait_until_behind("ff", "early", "NativeRollout gate is off");
+        team.idle();
         assert_eq!(
             ["early", "missed"].map(|name| team.rollouts("Deployment", name)),
             [2, 0]

@@ -20,6 +20,7 @@ mod reviews;
 mod sync;
 mod takeover;
 mod tenancy;
+mod upgrade;
 mod validation;
 
 use std::process::Command;
@@ -48,7 +49,15 @@ fn operator(cluster: &Cluster, flags: &[&str]) -> Operator {
         "--removal-delay=8s",
         "--shutdown-delay=1s",
     ];
-    Operator::start(cluster, GLFF, &[&short_waits, flags].concat())
+    let name = |flag: &&str| flag.split('=').next().map(String::from);
+    let kept = short_waits
+        .into_iter()
+        .filter(|wait| !flags.iter().any(|flag| name(flag) == name(wait)));
+    Operator::start(
+        cluster,
+        GLFF,
+        &kept.chain(flags.iter().copied()).collect::<Vec<_>>(),
+    )
 }
 
 /// A command line that sees nothing of the user's environment. `line` is split at spaces.

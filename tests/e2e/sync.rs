@@ -84,8 +84,12 @@ fn an_edited_or_deleted_secret_is_repaired_without_a_poll_or_a_rollout() {
     });
     team.delete("Secret", SECRET);
     eventually(|| team.data(SECRET), "FF_NEW_UI=false");
+    team.wait_for_both_loops();
     assert_eq!(
-        (team.gitlab.requests(), team.rollouts("Deployment", "web")),
+        (
+            team.gitlab.requests_for(PROJECT),
+            team.rollouts("Deployment", "web")
+        ),
         (1, 0)
     );
 }
@@ -118,6 +122,7 @@ fn force_sync_fetches_and_suspend_holds() {
     team.gitlab.set("new_ui", true);
     team.force_sync("ff");
     eventually(|| team.data(SECRET), "FF_NEW_UI=true");
+    team.wait_for_both_loops();
     assert_eq!(team.data("held-secrets"), "FF_NEW_UI=false");
     team.flags("held", json!({"refreshInterval": "1h"}), "Synced");
     assert_eq!(team.data("held-secrets"), "FF_NEW_UI=true");
@@ -137,14 +142,15 @@ fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
         [401; 2]
     );
     assert_eq!(operator.hook(&team.name, " ".repeat(2 << 20)), 413);
-    assert_eq!(team.gitlab.requests(), 1);
+    team.wait_for_both_loops();
+    assert_eq!(team.gitlab.requests_for(PROJECT), 1);
 
     let start = std::time::Instant::now();
     for _ in 0..200 {
         assert_eq!(operator.hook(&team.name, event(PROJECT)), 202);
     }
     eventually(|| team.data(SECRET), "FF_NEW_UI=true");
-    let fetches = team.gitlab.requests() - 1;
+    let fetches = team.gitlab.requests_for(PROJECT) - 1;
     assert!(
         fetches as f64 <= 1.0 + start.elapsed().as_secs_f64() * 2.0,
         "{fetches} fetches are more than two a second"

@@ -79,6 +79,8 @@ fn a_project_that_moved_out_of_the_allowed_group_is_not_read() {
         json!({"gitlabProjectId": "team/app-1217"}),
         "NotAllowed",
     );
+    assert_has(&team.wait_for_reason("ff", "NotAllowed"), &["has moved"]);
+    assert!(team.get("Secret", SECRET).is_null());
 }
 
 #[test]

@@ -2,6 +2,7 @@ use super::pods::Consumer;
 use super::simulation::Simulation;
 use super::{Decision, Memory};
 use crate::api::names;
+use crate::model::workload::Kind;
 use crate::testing::{at, merged, values};
 use serde_json::{Value, json};
 use testbed::manifests::{deployment, env_from, workload};
@@ -206,7 +207,26 @@ fn an_orphan_stays_while_a_pod_or_job_needs_it() {
         simulation.scene.namespace.secret("a-secrets").unwrap().live,
         values("FF_A=false")
     );
-    simulation.pods = [].into();
+    let job = simulation.scene.create(&workload(
+        "Job",
+        "job",
+        json!({"metadata": {"annotations": {names::INJECT: "a"}}}),
+    ));
+    let parse = |job: &Value| {
+        Consumer::parse(Kind::named("batch", "Job").unwrap(), &job.to_string()).unwrap()
+    };
+    simulation.pods = parse(&job).into_iter().collect();
+    simulation.run_for(3600);
+    assert!(
+        simulation.scene.namespace.secret("a-secrets").is_some(),
+        "a Job may yet make a Pod"
+    );
+
+    let complete = merged(
+        job,
+        json!({"status": {"conditions": [{"type": "Complete", "status": "True"}]}}),
+    );
+    simulation.pods = parse(&complete).into_iter().collect();
     simulation.run_for(300);
     assert!(simulation.scene.namespace.secrets.is_empty());
 }

@@ -115,6 +115,21 @@ impl Api {
             .unwrap()
     }
 
+    /// For what is not JSON, such as a container's log. Empty if it cannot be had yet.
+    pub fn text(&self, path: &str) -> String {
+        let response = self
+            .client
+            .get(format!("{}{path}", self.server))
+            .bearer_auth(&self.token)
+            .send()
+            .unwrap();
+        if response.status().is_success() {
+            response.text().unwrap()
+        } else {
+            String::new()
+        }
+    }
+
     /// Each object of a collection that changes from now on, for ten minutes.
     pub fn watch(&self, collection: &str) -> impl Iterator<Item = Value> + use<> {
         let version =

@@ -1,4 +1,5 @@
-//! etcd, kube-apiserver and the controller manager. There is no kubelet: Pods are admitted, and never run.
+//! etcd, kube-apiserver and the controller manager, with no kubelet: Pods are admitted, and never run.
+//! Under `tests/node/node.sh`, it stands for that script's cluster instead.
 
 use crate::service::Service;
 use crate::{
@@ -22,7 +23,8 @@ pub struct Cluster {
     pub(crate) service: Service,
     controllers: Mutex<Option<Process>>,
     api_server: Mutex<Option<Process>>,
-    _etcd: Process,
+    _etcd: Option<Process>,
+    audit_log: PathBuf,
     api_server_arguments: Vec<String>,
     pub files: Scratch,
 }
@@ -48,8 +50,7 @@ impl AuditEntry {
 fn component(files: &Scratch, name: &str, arguments: &[String]) -> Process {
     Process::logging_to(
         &files.path(&format!("{name}.log")),
-        Command::new(tools::control_plane())
-            .arg(name)
+        Command::new(tools::kubernetes(name))
             .args(arguments)
             .current_dir(files.path("")),
     )
@@ -116,7 +117,8 @@ impl Cluster {
                 token,
             },
             service: Service::start(),
-            _etcd: component(&files, "etcd", &words(&arguments)),
+            _etcd: Some(component(&files, "etcd", &words(&arguments))),
+            audit_log: files.path("audit.log"),
             api_server: Mutex::default(),
             controllers: Mutex::default(),
             api_server_arguments,
@@ -124,6 +126,32 @@ impl Cluster {
         };
         cluster.write_kubeconfig("kubeconfig", &cluster.api.token, "default");
         cluster.start_api_server();
+        cluster
+    }
+
+    /// The cluster that `tests/node/node.sh` has started around this process. Nothing is installed yet.
+    pub fn of_node() -> Self {
+        let directory =
+            PathBuf::from(std::env::var_os("NODE_DIR").expect("run this with `make test-node`"));
+        let authority = read(directory.join("certs/apiserver.crt"));
+        let trusted = reqwest::Certificate::from_pem_bundle(authority.as_bytes()).unwrap();
+        let client = crate::http().tls_certs_only(trusted).build().unwrap();
+        let cluster = Self {
+            api: Api {
+                client,
+                server: "https://10.96.0.1".into(),
+                token: "admin".into(),
+            },
+            service: Service::start(),
+            _etcd: None,
+            audit_log: directory.join("audit.log"),
+            api_server: Mutex::default(),
+            controllers: Mutex::default(),
+            api_server_arguments: Vec::new(),
+            files: Scratch::default(),
+        };
+        cluster.files.write("serving.crt", authority);
+        cluster.write_kubeconfig("kubeconfig", &cluster.api.token, "default");
         cluster
     }
 
@@ -144,7 +172,7 @@ impl Cluster {
                 .ok()
         });
         // Until it has loaded the roles it refuses everyone, which says nothing of ours.
-        self.files.write("audit.log", "");
+        self.clear_audit_log();
         *self.api_server.lock().unwrap() = Some(process);
     }
 
@@ -176,6 +204,22 @@ impl Cluster {
             "kube-controller-manager",
             &words(&arguments),
         ));
+    }
+
+    /// A dry run that fails closed.
+    pub fn ask_webhook(&self) -> Result<Value, crate::Refusal> {
+        let resource = json!({
+            "apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabFeatureFlags", "metadata": {"name": "probe"},
+            "spec": {"storeRef": {"name": "probe"}, "gitlabProjectId": 1},
+        });
+        self.api.post(
+            &(Api::path("GitLabFeatureFlags", "default", "") + "?dryRun=All"),
+            &resource,
+        )
+    }
+
+    pub fn wait_for_webhook(&self) {
+        crate::wait_until("the webhook to answer", || self.ask_webhook().is_ok());
     }
 
     pub fn stop_controllers(&self) {
@@ -261,17 +305,25 @@ impl Cluster {
         )
     }
 
+    /// For a test that has had the operator refused on purpose.
+    pub fn clear_audit_log(&self) {
+        std::fs::write(&self.audit_log, "").unwrap();
+    }
+
     /// How many writes the operator has made whose line holds `text`.
     pub fn writes(&self, text: &str) -> usize {
-        self.audit_of(text)
-            .iter()
-            .filter(|entry| entry.is_write())
-            .count()
+        let entries = self.audit_of(text);
+        // Every operator lists, so a log without that is not its log.
+        assert!(
+            !self.audit_of(r#""verb":"list""#).is_empty(),
+            "the audit log has nothing of the operator's"
+        );
+        entries.iter().filter(|entry| entry.is_write()).count()
     }
 
     /// The requests whose line holds `text`.
     pub fn audit_of(&self, text: &str) -> Vec<AuditEntry> {
-        let log = std::fs::read_to_string(self.files.path("audit.log")).unwrap_or_default();
+        let log = read(&self.audit_log);
         let entry = |line: Value| {
             let field = |name: &str| {
                 line["objectRef"][name]

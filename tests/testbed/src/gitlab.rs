@@ -8,7 +8,7 @@ use futures::StreamExt;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 pub const TOKEN: &str = "glpat-stand-in-0000";
@@ -39,6 +39,7 @@ pub struct Seen {
     pub page: usize,
     pub token: Option<String>,
     pub status: u16,
+    pub at: Instant,
 }
 
 #[derive(Default)]
@@ -96,7 +97,12 @@ impl Project {
 
 impl GitLab {
     pub fn start() -> Self {
-        Self::serve("http", "", None, |listener, app| {
+        Self::start_on("127.0.0.1")
+    }
+
+    /// For the node's cluster, whose Pods have a loopback of their own.
+    pub fn start_on(address: &str) -> Self {
+        Self::serve("http", address, "", None, |listener, app| {
             RUNTIME.spawn(async {
                 axum_server::from_tcp(listener)?
                     .serve(app.into_make_service())
@@ -119,22 +125,29 @@ impl GitLab {
             .unwrap()
             .signed_by(&key, &ca)
             .unwrap();
-        Self::serve("https", "/gitlab", Some(ca.pem()), |listener, app| {
-            RUNTIME.spawn(async move {
-                let tls = axum_server::tls_rustls::RustlsConfig::from_pem(
-                    leaf.pem().into(),
-                    key.serialize_pem().into(),
-                )
-                .await?;
-                axum_server::from_tcp_rustls(listener, tls)?
-                    .serve(app.into_make_service())
-                    .await
-            })
-        })
+        Self::serve(
+            "https",
+            "127.0.0.1",
+            "/gitlab",
+            Some(ca.pem()),
+            |listener, app| {
+                RUNTIME.spawn(async move {
+                    let tls = axum_server::tls_rustls::RustlsConfig::from_pem(
+                        leaf.pem().into(),
+                        key.serialize_pem().into(),
+                    )
+                    .await?;
+                    axum_server::from_tcp_rustls(listener, tls)?
+                        .serve(app.into_make_service())
+                        .await
+                })
+            },
+        )
     }
 
     fn serve(
         scheme: &str,
+        address: &str,
         sub_path: &str,
         ca: Option<String>,
         run: impl FnOnce(
@@ -142,7 +155,7 @@ impl GitLab {
             axum::Router,
         ) -> tokio::task::JoinHandle<std::io::Result<()>>,
     ) -> Self {
-        let listener = std::net::TcpListener::bind(("127.0.0.1", free_port())).unwrap();
+        let listener = std::net::TcpListener::bind((address, free_port())).unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("{scheme}://{}{sub_path}", listener.local_addr().unwrap());
         let data = Arc::new(Mutex::new(Data {
@@ -184,6 +197,14 @@ impl GitLab {
 
     pub fn requests(&self) -> usize {
         self.data().seen.len()
+    }
+
+    pub fn requests_for(&self, project: u64) -> usize {
+        self.data()
+            .seen
+            .iter()
+            .filter(|seen| seen.project == project.to_string())
+            .count()
     }
 
     pub fn wait_for_requests(&self, more: usize) {
@@ -236,6 +257,7 @@ async fn list_flags(
         page,
         token: header("private-token"),
         status: 0,
+        at: Instant::now(),
     };
     let mut data = data.lock().unwrap();
     let response = data

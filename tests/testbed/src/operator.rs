@@ -1,7 +1,7 @@
 //! `glff serve`, under the shipped ServiceAccount and behind the shipped Service.
 
-use crate::{Api, Cluster, OPERATOR, Process, free_port, read, wait_for, wait_until};
-use serde_json::json;
+use crate::{Cluster, OPERATOR, Process, free_port, read, wait_for};
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
@@ -26,14 +26,7 @@ impl Operator {
             cluster,
             cluster.client(binary.as_ref()).arg("serve").args(flags),
         );
-        let resource = json!({
-            "apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabFeatureFlags", "metadata": {"name": "probe"},
-            "spec": {"storeRef": {"name": "probe"}, "gitlabProjectId": 1},
-        });
-        let path = Api::path("GitLabFeatureFlags", "default", "") + "?dryRun=All";
-        wait_until("the webhook to answer", || {
-            cluster.api.post(&path, &resource).is_ok()
-        });
+        cluster.wait_for_webhook();
         operator
     }
 

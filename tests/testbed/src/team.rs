@@ -312,6 +312,33 @@ impl<'a> Team<'a> {
         self.cluster.writes(&format!("/namespaces/{}/", self.name))
     }
 
+    /// Has the operator sync a new resource and backfill a workload here. Both loops have then seen all that came before.
+    pub fn wait_for_both_loops(&self) {
+        const WITNESS_PROJECT: u64 = 9999;
+        let name = format!("witness{:x}", fastrand::u32(..));
+        let labels = json!({"app": name});
+        self.gitlab
+            .project(WITNESS_PROJECT, |project| project.set("seen", true));
+        self.apply(&manifests::workload(
+            "CronJob",
+            &name,
+            json!({"metadata": {"labels": labels}}),
+        ));
+        let spec = json!({"gitlabProjectId": WITNESS_PROJECT, "refreshInterval": "1h", "inject": {"podSelector": {"matchLabels": labels}}});
+        self.flags(&name, spec, "Synced");
+        eventually(
+            || self.env_from("CronJob", &name),
+            format!("own,{name}-secrets"),
+        );
+    }
+
+    /// How often the operator has listed the Pods of this namespace.
+    pub fn pod_lists(&self) -> usize {
+        self.cluster
+            .audit_of(&format!("/namespaces/{}/pods?", self.name))
+            .len()
+    }
+
     /// Lets the operator poll a few times, which is ample for it to do whatever it would.
     pub fn idle(&self) {
         self.gitlab.wait_for_requests(3);

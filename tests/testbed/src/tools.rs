@@ -1,4 +1,6 @@
-//! Go programs, built on first use and kept outside the checkout, so that a fresh clone reuses them.
+//! Kubernetes' programs and Helm: from a directory that the user names, else from conda-forge, else built with Go.
+//!
+//! They are kept outside the checkout, so that a fresh clone reuses them.
 
 use crate::{Process, read, repository};
 use aws_lc_rs::digest::{SHA256, digest};
@@ -6,22 +8,43 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-const KUBERNETES: &str = "-s -w -X k8s.io/component-base/version.gitVersion=v1.37.2 \
-    -X k8s.io/component-base/version.gitMajor=1 -X k8s.io/component-base/version.gitMinor=37";
-const HELM: &str = "helm.sh/helm/v4/cmd/helm@v4.3.2";
+/// A directory that holds every program, each under its usual name.
+const DIRECTORY_VARIABLE: &str = "GLFF_TOOLS_DIR";
+/// Other versions than the pinned ones, such as `kubernetes=1.30.3,helm=3.19.0`.
+const VERSIONS_VARIABLE: &str = "GLFF_TOOL_VERSIONS";
+
+const KUBERNETES: &str = "1.34.3";
+const ETCD: &str = "3.4.16";
+const HELM: &str = "4.2.0";
+/// What `control-plane/go.mod` requires. conda-forge does not have it, so it is always built.
+const KUBERNETES_FROM_GO: &str = "1.37.2";
+const HELM_FROM_GO: &str = "4.3.2";
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+fn chosen_version(tool: &str) -> Option<String> {
+    let choices = variable(VERSIONS_VARIABLE)?;
+    let mut chosen = None;
+    for choice in choices.split(',') {
+        match choice.trim().split_once('=') {
+            Some((name, version)) if name == tool => chosen = Some(version.to_owned()),
+            Some(("kubernetes" | "etcd" | "helm", _)) => {}
+            _ => panic!(
+                "{VERSIONS_VARIABLE} must read like kubernetes=1.30.3,helm=3.19.0, not {choices:?}"
+            ),
+        }
+    }
+    chosen
+}
 
 pub fn cache() -> PathBuf {
-    let variable = |name| {
-        std::env::var_os(name)
-            .filter(|value| !value.is_empty())
-            .map(PathBuf::from)
-    };
-    let base = || {
-        variable("XDG_CACHE_HOME")
-            .or(variable("HOME").map(|home| home.join(".cache")))
-            .expect("HOME is not set")
-    };
-    variable("GLFF_TESTBED_CACHE").unwrap_or_else(|| base().join("glff-testbed"))
+    if let Some(directory) = variable("GLFF_TESTBED_CACHE") {
+        return directory.into();
+    }
+    let home = || variable("HOME").expect("HOME is not set") + "/.cache";
+    PathBuf::from(variable("XDG_CACHE_HOME").unwrap_or_else(home)).join("glff-testbed")
 }
 
 pub fn short_hash(bytes: &[u8]) -> String {
@@ -39,30 +62,55 @@ pub fn cached(name: &str, key: &str, build: impl FnOnce(&Path)) -> PathBuf {
     lock.lock().unwrap();
     if !directory.join("complete").exists() {
         // Past the test harness, which would hold this back.
-        let _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("testbed: building {name} once, in {directory:?}\n").as_bytes(),
-        );
+        let notice = format!("testbed: getting {name} once, into {directory:?}\n");
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), notice.as_bytes());
         build(&directory);
         std::fs::write(directory.join("complete"), "").unwrap();
     }
     directory
 }
 
-/// Runs a build step with its progress shown.
+/// Runs a build step with its progress shown on stderr, as callers may print a path on stdout.
 pub fn build_step(command: &mut Command) {
-    assert!(
-        Process::spawn(command).wait().success(),
-        "{command:?} failed"
-    );
+    let status = Process::spawn(command.stdout(std::io::stderr())).wait();
+    assert!(status.success(), "{command:?} failed");
 }
 
-fn go(arguments: &[&str]) -> Command {
+fn installer() -> Option<PathBuf> {
+    let path = std::env::var_os("PATH")?;
+    let find = |name| {
+        std::env::split_paths(&path)
+            .map(|directory| directory.join(name))
+            .find(|file| file.is_file())
+    };
+    ["micromamba", "mamba", "conda"].into_iter().find_map(find)
+}
+
+/// The directory of these packages' programs.
+fn from_conda_forge(installer: &Path, name: &str, packages: &[String]) -> PathBuf {
+    let install = |into: &Path| {
+        let prefix = into.join("environment");
+        // An installer refuses a prefix that an interrupted run has left.
+        let _ = std::fs::remove_dir_all(&prefix);
+        let mut command = Command::new(installer);
+        command.args([
+            "create",
+            "--yes",
+            "--quiet",
+            "--override-channels",
+            "--channel",
+            "conda-forge",
+            "--prefix",
+        ]);
+        build_step(command.arg(prefix).args(packages));
+    };
+    cached(name, &packages.join(" "), install).join("environment/bin")
+}
+
+fn go(verb: &str) -> Command {
     let mut command = Command::new("go");
     // -trimpath everywhere lets all the programs share Go's build cache.
-    command
-        .args(arguments)
-        .args(["-v", "-trimpath", "-buildvcs=false"]);
+    command.args([verb, "-v", "-trimpath", "-buildvcs=false"]);
     command
 }
 
@@ -76,7 +124,7 @@ pub fn go_program(module: &str, ldflags: &str) -> PathBuf {
         + ldflags;
     let build = |into: &Path| {
         build_step(
-            go(&["build"])
+            go("build")
                 .args(["-ldflags", ldflags, "-o"])
                 .arg(into.join(name))
                 .current_dir(&source),
@@ -85,29 +133,93 @@ pub fn go_program(module: &str, ldflags: &str) -> PathBuf {
     cached(name, &key, build).join(name)
 }
 
-/// etcd, kube-apiserver, kube-controller-manager and kubectl, by its first argument. The first build takes 12 minutes.
-pub fn control_plane() -> &'static Path {
-    static PATH: LazyLock<PathBuf> =
-        LazyLock::new(|| go_program("tests/testbed/control-plane", KUBERNETES));
-    &PATH
+/// One binary that runs the program that it is called by. It has no kubelet and no scheduler.
+fn kubernetes_from_go() -> PathBuf {
+    let package = "k8s.io/component-base/version";
+    let minor = KUBERNETES_FROM_GO.split('.').nth(1).unwrap();
+    let ldflags = format!(
+        "-s -w -X {package}.gitVersion=v{KUBERNETES_FROM_GO} -X {package}.gitMajor=1 -X {package}.gitMinor={minor}"
+    );
+    let binary = go_program("tests/testbed/control-plane", &ldflags);
+    for name in [
+        "etcd",
+        "kube-apiserver",
+        "kube-controller-manager",
+        "kubectl",
+    ] {
+        let _ = std::os::unix::fs::symlink("control-plane", binary.with_file_name(name));
+    }
+    binary.parent().unwrap().into()
 }
 
-pub fn kubectl() -> PathBuf {
-    let link = control_plane().with_file_name("kubectl");
-    let _ = std::os::unix::fs::symlink("control-plane", &link);
-    link
+fn find_kubernetes() -> PathBuf {
+    if let Some(directory) = variable(DIRECTORY_VARIABLE) {
+        return std::path::absolute(directory).unwrap();
+    }
+    let chosen = chosen_version("kubernetes");
+    match (chosen.as_deref(), installer()) {
+        (Some(KUBERNETES_FROM_GO), _) | (None, None) => kubernetes_from_go(),
+        (Some(version), None) => panic!(
+            "Kubernetes {version} needs micromamba, mamba or conda, or {DIRECTORY_VARIABLE}; Go builds only {KUBERNETES_FROM_GO}"
+        ),
+        (version, Some(installer)) => {
+            let version = version.unwrap_or(KUBERNETES);
+            let mut packages = ["server", "node", "client"]
+                .map(|part| format!("kubernetes-{part}=={version}"))
+                .to_vec();
+            packages.push(format!(
+                "etcd=={}",
+                chosen_version("etcd").as_deref().unwrap_or(ETCD)
+            ));
+            from_conda_forge(&installer, "kubernetes", &packages)
+        }
+    }
 }
 
-pub fn helm() -> PathBuf {
-    cached("helm", HELM, |into| {
+fn find_helm() -> PathBuf {
+    if let Some(directory) = variable(DIRECTORY_VARIABLE) {
+        return std::path::absolute(directory).unwrap();
+    }
+    let chosen = chosen_version("helm");
+    if let Some(installer) = installer() {
+        let package = format!("kubernetes-helm=={}", chosen.as_deref().unwrap_or(HELM));
+        return from_conda_forge(&installer, "helm", &[package]);
+    }
+    let version = chosen.as_deref().unwrap_or(HELM_FROM_GO);
+    let major = version.split('.').next().unwrap();
+    let package = format!("helm.sh/helm/v{major}/cmd/helm@v{version}");
+    cached("helm", &package, |into| {
         build_step(
-            go(&["install"])
-                .arg(HELM)
+            go("install")
+                .arg(&package)
                 .env("GOBIN", into)
                 .current_dir(into),
         )
     })
-    .join("helm")
+}
+
+fn program_in(directory: &Path, name: &str) -> PathBuf {
+    let program = directory.join(name);
+    assert!(
+        program.is_file(),
+        "{directory:?} has no {name}; install micromamba, or put it into {DIRECTORY_VARIABLE}"
+    );
+    program
+}
+
+/// etcd, kubectl, or one of Kubernetes' components.
+pub fn kubernetes(name: &str) -> PathBuf {
+    static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(find_kubernetes);
+    program_in(&DIRECTORY, name)
+}
+
+pub fn kubectl() -> PathBuf {
+    kubernetes("kubectl")
+}
+
+pub fn helm() -> PathBuf {
+    static DIRECTORY: LazyLock<PathBuf> = LazyLock::new(find_helm);
+    program_in(&DIRECTORY, "helm")
 }
 
 pub fn probe() -> PathBuf {

@@ -1,14 +1,14 @@
-//! Builds the testbed's programs if need be, and prints their paths.
+//! Gets the named programs ahead of the tests that need them, and prints their paths.
 
 use testbed::tools;
 
 fn main() {
-    for path in [
-        tools::control_plane().into(),
-        tools::kubectl(),
-        tools::helm(),
-        tools::probe(),
-    ] {
+    for name in std::env::args().skip(1) {
+        let path = match name.as_str() {
+            "helm" => tools::helm(),
+            "probe" => tools::probe(),
+            component => tools::kubernetes(component),
+        };
         println!("{}", path.display());
     }
 }

@@ -1,0 +1,168 @@
+//! Imports run one way. `docs/architecture.md` has the tree.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use testbed::{read, repository};
+
+/// Each may import only from those before it.
+const LAYERS: [&str; 8] = [
+    "text",
+    "api",
+    "model",
+    "decide",
+    "infra",
+    "controllers",
+    "server",
+    "cli",
+];
+const PURE_LAYERS: [&str; 4] = ["text", "api", "model", "decide"];
+const IO_AND_CLOCKS: [&str; 8] = [
+    "async ",
+    "tokio::",
+    "reqwest::",
+    "kube::",
+    "std::fs",
+    "std::env",
+    "::now()",
+    "tracing::",
+];
+
+type Module = Vec<String>;
+
+/// Each module's code, without comments and tests.
+fn modules_in(directory: &Path, parent: &[String]) -> Vec<(Module, String)> {
+    let mut modules = Vec::new();
+    for entry in std::fs::read_dir(directory).unwrap() {
+        let path = entry.unwrap().path();
+        let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
+        let module = match name.as_str() {
+            "main" | "testing" | "tests" | "simulation" | "reference" => continue,
+            "mod" => parent.to_vec(),
+            _ => [parent, &[name]].concat(),
+        };
+        if path.is_dir() {
+            modules.extend(modules_in(&path, &module));
+            continue;
+        }
+        let text = read(&path);
+        let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+        let lines: Vec<_> = code
+            .lines()
+            .filter(|line| !line.trim().starts_with("//"))
+            .collect();
+        modules.push((module, lines.join("\n")));
+    }
+    modules
+}
+
+/// The paths that `text` starts with: one, or each of a list in braces.
+fn paths_at(text: &str) -> Vec<String> {
+    let end = text
+        .find(|c: char| !c.is_alphanumeric() && !"_:".contains(c))
+        .unwrap_or(text.len());
+    let (stem, rest) = text.split_at(end);
+    if !stem.ends_with("::") || !rest.starts_with('{') {
+        return vec![stem.to_owned()];
+    }
+    let mut paths = Vec::new();
+    let mut depth = 0;
+    for (at, c) in rest.char_indices() {
+        depth += i32::from(c == '{') - i32::from(c == '}');
+        if depth == 0 {
+            break;
+        }
+        if depth == 1 && (c == ',' || c == '{') {
+            paths.extend(
+                paths_at(rest[at + 1..].trim_start())
+                    .iter()
+                    .map(|path| format!("{stem}{path}")),
+            );
+        }
+    }
+    paths
+}
+
+fn imports(module: &Module, code: &str) -> Vec<Module> {
+    let starts = code
+        .match_indices("crate::")
+        .chain(code.match_indices("super::"));
+    let mut imports = Vec::new();
+    for (at, _) in starts.filter(|(at, _)| !code[..*at].ends_with("::")) {
+        for path in paths_at(&code[at..]) {
+            let mut import = module.clone();
+            for segment in path.split("::") {
+                match segment {
+                    "crate" => import.clear(),
+                    "super" => import.truncate(import.len() - 1),
+                    name => import.push(name.to_owned()),
+                }
+            }
+            imports.push(import);
+        }
+    }
+    imports
+}
+
+#[test]
+fn each_layer_imports_only_from_those_before_it() {
+    let rank = |module: &Module| {
+        LAYERS
+            .iter()
+            .position(|layer| *layer == module[0])
+            .expect("an unknown layer")
+    };
+    let mut count = 0;
+    for (module, code) in modules_in(&repository("src"), &[]) {
+        for import in imports(&module, &code) {
+            assert!(
+                rank(&import) <= rank(&module),
+                "{module:?} imports {import:?}"
+            );
+            count += 1;
+        }
+    }
+    assert!(count > 500, "only {count} imports were found");
+}
+
+#[test]
+fn the_modules_of_a_layer_form_no_cycle() {
+    let modules = modules_in(&repository("src"), &[]);
+    let part = |module: &Module| module.get(..2).map(|names| names.join("::"));
+    let mut graph = BTreeMap::<String, BTreeSet<String>>::new();
+    for (module, code) in &modules {
+        let Some(from) = part(module) else { continue };
+        let others = imports(module, code)
+            .into_iter()
+            .filter_map(|import| part(&import))
+            .filter(|to| *to != from);
+        graph.entry(from.clone()).or_default().extend(others);
+    }
+    assert!(graph["decide::inject"].contains("model::state"));
+    let imports_nothing_left = |graph: &BTreeMap<String, BTreeSet<String>>| {
+        let leaf = graph
+            .iter()
+            .find(|(_, imports)| imports.iter().all(|import| !graph.contains_key(import)));
+        leaf.map(|(name, _)| name.clone())
+    };
+    while let Some(leaf) = imports_nothing_left(&graph) {
+        graph.remove(&leaf);
+    }
+    assert!(
+        graph.is_empty(),
+        "a cycle runs through some of {:?}",
+        graph.keys()
+    );
+}
+
+#[test]
+fn deciding_code_does_no_io_and_reads_no_clock() {
+    for (module, code) in modules_in(&repository("src"), &[]) {
+        if PURE_LAYERS.contains(&module[0].as_str()) {
+            let found: Vec<_> = IO_AND_CLOCKS
+                .iter()
+                .filter(|word| code.contains(**word))
+                .collect();
+            assert!(found.is_empty(), "{module:?} uses {found:?}");
+        }
+    }
+}

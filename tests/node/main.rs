@@ -1,0 +1,21 @@
+//! The image and the chart on a real kubelet: what containers see. `make test-node` runs this under `node.sh`.
+
+mod operator;
+mod variables;
+
+use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use testbed::node::Node;
+
+const GLFF: &str = env!("CARGO_BIN_EXE_glff");
+const SECRET: &str = "ff-secrets";
+
+static NODE: LazyLock<RwLock<Node>> = LazyLock::new(|| Node::installed(GLFF).into());
+
+fn node() -> RwLockReadGuard<'static, Node> {
+    NODE.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For a test that stops or reconfigures the operator.
+fn node_alone() -> RwLockWriteGuard<'static, Node> {
+    NODE.write().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,124 @@
+//! The operator's own Pods.
+
+use crate::node_alone;
+use serde_json::{Value, json};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use testbed::manifests::{deployment, env_from};
+use testbed::{Api, OPERATOR, eventually, items, wait_until};
+
+fn is_ready(pod: &Value) -> bool {
+    pod["status"]["containerStatuses"][0]["ready"] == true
+}
+
+#[test]
+fn the_probes_keep_a_replica_out_until_its_caches_are_full() {
+    let node = node_alone();
+    let api = &node.cluster.api;
+    let role = Api::path("ClusterRole", "", OPERATOR);
+    let rules = api.get(&role)["rules"].take();
+    let without_namespaces: Vec<_> = items(&rules)
+        .iter()
+        .filter(|rule| rule["resources"][0] != "namespaces")
+        .collect();
+    api.patch(&role, &json!({"rules": without_namespaces}))
+        .unwrap();
+    api.delete(&Api::path(
+        "Pod",
+        OPERATOR,
+        node.operator_pods()[0]["metadata"]["name"]
+            .as_str()
+            .unwrap(),
+    ));
+
+    let events = || api.get(&Api::path("Event", OPERATOR, "")).to_string();
+    let is_refused = || {
+        !node
+            .cluster
+            .audit_of(r#""authorization.k8s.io/decision":"forbid""#)
+            .is_empty()
+    };
+    wait_until("a refused list", is_refused);
+    wait_until("the readiness probe to fail", || {
+        events().contains("Readiness probe failed: HTTP probe failed with statuscode: 503")
+    });
+    eventually(|| node.operator_pods().len(), 2);
+    assert_eq!(
+        node.operator_pods()
+            .iter()
+            .filter(|pod| is_ready(pod))
+            .count(),
+        1
+    );
+
+    api.patch(&role, &json!({"rules": rules})).unwrap();
+    node.wait_for_operator();
+    node.cluster.clear_audit_log();
+    for pod in node.operator_pods() {
+        let probe = &pod["spec"]["containers"][0]["livenessProbe"]["httpGet"];
+        let url = format!(
+            "http://{}:8080{}",
+            pod["status"]["podIP"].as_str().unwrap(),
+            probe["path"].as_str().unwrap()
+        );
+        assert_eq!(
+            testbed::http()
+                .build()
+                .unwrap()
+                .get(url)
+                .send()
+                .unwrap()
+                .status(),
+            200
+        );
+        assert!(
+            is_ready(&pod) && pod["status"]["containerStatuses"][0]["restartCount"] == 0,
+            "{pod}"
+        );
+    }
+    assert!(!events().contains("Liveness probe failed"));
+}
+
+#[test]
+fn restarting_the_operators_pods_fails_no_admission() {
+    let node = node_alone();
+    let team = node.team();
+    team.flags("ff", json!({}), "Synced");
+    let names = || {
+        node.operator_pods()
+            .iter()
+            .map(|pod| pod["metadata"]["name"].clone())
+            .collect::<Vec<_>>()
+    };
+    let before = names();
+    let done = AtomicBool::new(false);
+    let admissions = std::thread::scope(|scope| {
+        let stream = scope.spawn(|| {
+            let mut count = 0;
+            while !done.load(Relaxed) {
+                node.cluster.ask_webhook().unwrap();
+                // Mutation fails open, so only the result shows that it was reached.
+                let admitted = node.cluster.api.post(
+                    &(team.path("Deployment", "") + "?dryRun=All"),
+                    &deployment("web"),
+                );
+                assert_eq!(env_from(&admitted.unwrap()), "own,ff-secrets");
+                count += 1;
+                std::thread::sleep(std::time::Duration::from_millis(20));
+            }
+            count
+        });
+        let restart = scope.spawn(|| {
+            node.cluster
+                .kubectl(&["-n", OPERATOR, "rollout", "restart", "deployment"], "")
+                .ok();
+            node.wait_for_operator();
+        });
+        let restart = restart.join();
+        done.store(true, Relaxed);
+        restart.and(stream.join()).unwrap()
+    });
+    assert!(
+        admissions > 10 && names().iter().all(|name| !before.contains(name)),
+        "{admissions} admissions"
+    );
+}

@@ -1,0 +1,134 @@
+//! The image and the chart on the real kubelet that `tests/node/node.sh` starts, and what its containers see.
+
+use crate::manifests::{merged, workload};
+use crate::{Api, Cluster, GitLab, OPERATOR, Team, items, repository, run, wait_for, wait_until};
+use serde_json::{Value, json};
+use std::process::Command;
+
+/// The node's address, at which Pods reach a server of ours.
+pub const NODE_ADDRESS: &str = "10.88.0.1";
+
+/// Prints the flags that it started with, and ends at once when told to.
+pub const PRINT_FLAGS: &str =
+    "trap exit TERM; echo started with $(env | grep ^FF_); sleep 99999 & wait";
+
+pub struct Node {
+    pub cluster: Cluster,
+}
+
+impl Node {
+    /// Builds an image of this binary, and installs the chart under the `restricted` Pod Security level.
+    pub fn installed(binary: &str) -> Self {
+        let node = Self {
+            cluster: Cluster::of_node(),
+        };
+        run(
+            Command::new(repository("tests/node/build-image.sh"))
+                .args([binary, "localhost/glff:test"]),
+            "",
+        )
+        .ok();
+        node.set_pod_security("restricted");
+        node.install(json!({}));
+        node
+    }
+
+    pub fn set_pod_security(&self, level: &str) {
+        let labels = json!({"pod-security.kubernetes.io/enforce": level});
+        self.cluster
+            .api
+            .apply(
+                "",
+                &json!({"kind": "Namespace", "metadata": {"name": OPERATOR, "labels": labels}}),
+            )
+            .unwrap();
+    }
+
+    /// Installs or upgrades the chart, with `values` laid over short waits. Returns Helm's notes.
+    pub fn install(&self, values: Value) -> String {
+        let base = json!({
+            "image": {"registry": "localhost", "repository": "glff", "tag": "test", "pullPolicy": "Never"},
+            "minRefreshInterval": "200ms", "removalDelay": "8s", "hook": {"enabled": true},
+        });
+        let line = format!("upgrade --install glff deploy/charts/{OPERATOR} -n {OPERATOR} -f -");
+        let notes = self
+            .cluster
+            .helm(
+                &line.split(' ').collect::<Vec<_>>(),
+                &merged(base, values).to_string(),
+            )
+            .ok();
+        self.wait_for_operator();
+        notes
+    }
+
+    /// Until only the newest Pods are left, and the API server reaches them.
+    pub fn wait_for_operator(&self) {
+        self.cluster
+            .kubectl(
+                &[
+                    "-n",
+                    OPERATOR,
+                    "rollout",
+                    "status",
+                    "deployment",
+                    "--timeout=120s",
+                ],
+                "",
+            )
+            .ok();
+        wait_until("the old Pods to go", || {
+            self.operator_pods()
+                .iter()
+                .all(|pod| pod["metadata"]["deletionTimestamp"].is_null())
+        });
+        self.cluster.wait_for_webhook();
+    }
+
+    pub fn operator_pods(&self) -> Vec<Value> {
+        items(&self.cluster.api.get(&Api::path("Pod", OPERATOR, ""))["items"]).to_vec()
+    }
+
+    pub fn team(&self) -> Team<'_> {
+        let team = Team::with(
+            &self.cluster,
+            GitLab::start_on(NODE_ADDRESS),
+            json!({"allowHttp": true}),
+        );
+        wait_for("its ServiceAccount", 60, || {
+            team.get("ServiceAccount", "default").as_object().cloned()
+        });
+        team
+    }
+}
+
+/// A workload that runs a shell script. `patch` is merged into its container.
+pub fn running(kind: &str, name: &str, script: &str, patch: Value) -> Value {
+    let container = json!({"name": "web", "image": "localhost/busybox:1", "command": ["/bin/sh", "-c", script]});
+    workload(
+        kind,
+        name,
+        json!({"spec": {"terminationGracePeriodSeconds": 1, "containers": [merged(container, patch)]}}),
+    )
+}
+
+impl Team<'_> {
+    /// The last line that each running container of a workload has printed.
+    pub fn printed(&self, workload: &str) -> Vec<String> {
+        let is_running =
+            |pod: &&Value| pod["status"]["containerStatuses"][0]["state"]["running"].is_object();
+        let last_line = |pod: &Value| {
+            let path = self.path("Pod", pod["metadata"]["name"].as_str().unwrap());
+            self.cluster
+                .api
+                .text(&format!("{path}/log?tailLines=1"))
+                .trim()
+                .to_owned()
+        };
+        self.pods(workload)
+            .iter()
+            .filter(is_running)
+            .map(last_line)
+            .collect()
+    }
+}
