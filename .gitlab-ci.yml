@@ -7,19 +7,22 @@ workflow:
 
 test:
   stage: test
-  image: golang:1.26-bookworm
+  image: {name: "mambaorg/micromamba:2-debian12", entrypoint: [""], docker: {user: root}}
   timeout: 90m
+  # The tests start a kubelet, so the runner must be privileged.
+  tags: [privileged]
   variables:
     XDG_CACHE_HOME: $CI_PROJECT_DIR/.cache
     CARGO_HOME: $CI_PROJECT_DIR/.cache/cargo
     GOMODCACHE: $CI_PROJECT_DIR/.cache/go-modules
   cache:
-    key: {files: [Cargo.lock, tests/testbed/control-plane/go.sum]}
+    key: {files: [Cargo.lock, tests/testbed/src/tools.rs]}
     paths: [.cache, target]
   before_script:
-    - apt-get update && apt-get install -y --no-install-recommends python3-venv
+    - apt-get update && apt-get install -y --no-install-recommends build-essential curl git python3-venv
+    - micromamba create -y -p /opt/go --override-channels -c conda-forge go-nocgo=1.26
     - curl --proto =https -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path --default-toolchain 1.95
-    - export PATH="$CARGO_HOME/bin:$PATH"
+    - export PATH="$CARGO_HOME/bin:/opt/go/bin:$PATH"
   script:
     - .ci/run
 
