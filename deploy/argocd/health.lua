@@ -1,16 +1,19 @@
 -- Argo CD's health check for GitLabFeatureFlags, GitLabStore and ClusterGitLabStore.
 local status = obj.status or {}
-if status.observedGeneration == obj.metadata.generation then
-  for _, condition in ipairs(status.conditions or {}) do
-    if condition.type == "Ready" then
-      local health = "Degraded"
-      if condition.reason == "Suspended" then
-        health = "Suspended"
-      elseif condition.status == "True" then
-        health = "Healthy"
-      end
-      return { status = health, message = condition.message }
-    end
-  end
+local conditions = {}
+for _, condition in ipairs(status.conditions or {}) do
+  conditions[condition.type] = condition
 end
-return { status = "Progressing", message = "Waiting for the operator" }
+local ready, delivered = conditions.Ready, conditions.Delivered
+
+if ready == nil or status.observedGeneration ~= obj.metadata.generation then
+  return { status = "Progressing", message = "Waiting for the operator" }
+end
+-- A delivery under way is not Progressing: the workloads that it waits for may be in a later sync wave.
+if delivered ~= nil and (delivered.reason == "RolloutFailed" or delivered.reason == "Reverted") then
+  return { status = "Degraded", message = delivered.message }
+end
+if ready.reason == "Suspended" then
+  return { status = "Suspended", message = ready.message }
+end
+return { status = ready.status == "True" and "Healthy" or "Degraded", message = ready.message }

@@ -35,6 +35,11 @@ fn flags() -> Value {
             ("Enabled", "integer", ".status.enabledCount"),
             ("Flags", "integer", ".status.flagCount"),
         ],
+        last_columns: &[(
+            "Delivered",
+            "string",
+            r#".status.conditions[?(@.type=="Delivered")].status"#,
+        )],
     })
 }
 
@@ -76,6 +81,7 @@ fn store(kind: StoreKind) -> Value {
         spec,
         status: schema::<Readiness>(),
         columns: &[("URL", "string", ".spec.url")],
+        last_columns: &[],
     })
 }
 
@@ -87,8 +93,13 @@ struct Definition {
     description: &'static str,
     spec: Value,
     status: Value,
-    columns: &'static [(&'static str, &'static str, &'static str)],
+    columns: &'static [Column],
+    /// After those that all kinds have, so that scripts that count columns keep working.
+    last_columns: &'static [Column],
 }
+
+/// A name, a type and a JSON path.
+type Column = (&'static str, &'static str, &'static str);
 
 fn definition(of: Definition) -> Value {
     let common = [
@@ -118,7 +129,7 @@ fn definition(of: Definition) -> Value {
                 "served": true,
                 "storage": true,
                 "subresources": {"status": {}},
-                "additionalPrinterColumns": of.columns.iter().chain(&common).map(column).collect::<Vec<_>>(),
+                "additionalPrinterColumns": of.columns.iter().chain(&common).chain(of.last_columns).map(column).collect::<Vec<_>>(),
                 "schema": {"openAPIV3Schema": {
                     "type": "object",
                     "description": of.description,

@@ -19,7 +19,7 @@ pub struct FlagsSpec {
     pub target_secret_name: Option<String>,
     /// How often to ask GitLab: a Go duration from the operator's `--min-refresh-interval` to 24h. Default: 5m.
     pub refresh_interval: Option<String>,
-    /// If true, the Secret stays as it is.
+    /// If true, the Secret keeps its values, whatever GitLab or this spec says. It is still repaired.
     pub suspend: Option<bool>,
     /// Whether a flag that is on for only some users counts as on. Default: Enabled.
     pub partial_rollouts: Option<PartialRollouts>,
@@ -116,6 +116,8 @@ pub struct ReloadSpec {
     pub min_interval: Option<String>,
     /// How many of this resource's workloads we roll at a time. Default: 5.
     pub max_concurrent: Option<i64>,
+    /// How long a Pod that started with a change may take to become ready before the change has failed, from 1s to 24h. Default: 5m.
+    pub timeout: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

@@ -2,12 +2,14 @@
 //!
 //! Doc comments on the fields become the CRDs' descriptions and the field reference in the manual.
 
+mod condition;
 pub mod crds;
 mod feature_flags;
 pub mod names;
 mod status;
 mod store;
 
+pub use condition::*;
 pub use feature_flags::*;
 pub use status::*;
 pub use store::*;

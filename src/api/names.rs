@@ -29,6 +29,8 @@ pub const COMPARE_OPTIONS: &str = "argocd.argoproj.io/compare-options";
 pub const IGNORE_EXTRANEOUS: &str = "IgnoreExtraneous";
 pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
 pub const HISTORY: &str = ours!("history");
+pub const SOURCE: &str = ours!("source");
+pub const PRIORITY: &str = ours!("priority");
 pub const ORPHANED_AT: &str = ours!("orphaned-at");
 
 // On workloads, their templates and Pods. `workload::view::Annotations` repeats them, as serde takes only literals.
@@ -40,6 +42,7 @@ pub const POD_SECRETS: &str = ours!("pod-secrets");
 pub const CHECKSUM: &str = ours!("checksum");
 pub const BASELINE: &str = ours!("baseline");
 pub const ROLLED_AT: &str = ours!("rolled-at");
+pub const HEALTHY_BEFORE: &str = ours!("healthy-before");
 pub const RELOAD_ADDED: &str = ours!("reload-added");
 pub const RELOADER_AUTO: &str = "reloader.stakater.com/auto";
 pub const RELOADER_LIST: &str = "secret.reloader.stakater.com/reload";

@@ -1,10 +1,9 @@
 //! What the operator reports. The parts of a resource's status are known at different times, and written apart.
 
-use super::Stage;
+use super::{Readiness, Stage};
 use jiff::Timestamp;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize, de::value::StrDeserializer};
-use std::fmt;
+use serde::{Deserialize, Serialize};
 
 /// What the operator last found.
 #[derive(Serialize, Deserialize, JsonSchema, Default)]
@@ -15,62 +14,6 @@ pub struct FlagsStatus {
     pub contents: Contents,
     /// Workloads that do not have the current flags yet. Absent when there are none.
     pub workloads: Option<Workloads>,
-}
-
-/// What the operator last found.
-#[derive(Serialize, Deserialize, JsonSchema, Default, Clone, Debug, PartialEq, Hash)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Readiness {
-    /// The generation of the spec that this status describes.
-    pub observed_generation: Option<i64>,
-    /// The Ready condition.
-    pub conditions: Vec<Condition>,
-}
-
-impl Readiness {
-    pub fn ready(&self) -> Option<&Condition> {
-        self.conditions
-            .iter()
-            .find(|condition| condition.r#type == "Ready")
-    }
-
-    pub fn reason(&self) -> Option<Reason> {
-        variant_named(&self.ready()?.reason)
-    }
-
-    /// Keeps the transition time of `before` unless the status flips, so that an unchanged outcome is no write.
-    pub fn new(
-        outcome: &Outcome,
-        generation: i64,
-        before: Option<(bool, Timestamp)>,
-        now: Timestamp,
-    ) -> Self {
-        let since = before
-            .filter(|(was_ready, _)| *was_ready == outcome.ready)
-            .map_or(now, |(_, since)| since);
-        let condition = Condition {
-            r#type: "Ready".into(),
-            status: if outcome.ready { "True" } else { "False" }.into(),
-            reason: outcome.reason.to_string(),
-            message: outcome.message.clone(),
-            observed_generation: Some(generation),
-            last_transition_time: Some(whole_seconds(since)),
-        };
-        Self {
-            observed_generation: Some(generation),
-            conditions: vec![condition],
-        }
-    }
-
-    pub fn transition(&self) -> Option<(bool, Timestamp)> {
-        self.ready()
-            .and_then(|ready| Some((ready.status == "True", ready.last_transition_time?)))
-    }
-}
-
-/// Status holds reasons as text, so that one from a later release spoils nothing else.
-pub fn variant_named<'a, T: Deserialize<'a>>(name: &'a str) -> Option<T> {
-    T::deserialize(StrDeserializer::<serde::de::value::Error>::new(name)).ok()
 }
 
 pub fn whole_seconds(time: Timestamp) -> Timestamp {
@@ -88,6 +31,8 @@ pub struct Summary {
     pub environment_source: Option<String>,
     /// The target Secret.
     pub secret_name: Option<String>,
+    /// The last value of the force-sync annotation that has been acted on.
+    pub observed_force_sync: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Default, Hash)]
@@ -110,24 +55,6 @@ pub struct Contents {
     pub on_everywhere: Option<Vec<FlagClock>>,
     /// Since when each declared flag has been GA or Deprecated: the clocks behind the early removal warning.
     pub stages: Option<Vec<StageClock>>,
-}
-
-#[derive(Serialize, Deserialize, JsonSchema, Default, Clone, Debug, PartialEq, Hash)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Condition {
-    /// Always Ready.
-    pub r#type: String,
-    /// True or False.
-    pub status: String,
-    /// The cause, in one word.
-    pub reason: String,
-    /// The cause, and what to do about it.
-    pub message: String,
-    /// The generation of the spec that this condition describes.
-    pub observed_generation: Option<i64>,
-    /// When `status` last changed.
-    #[schemars(with = "Option<String>")]
-    pub last_transition_time: Option<Timestamp>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Hash)]
@@ -210,56 +137,4 @@ pub struct Behind {
     pub name: String,
     /// What it is waiting for.
     pub reason: String,
-}
-
-/// The reasons of the Ready condition.
-#[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    Synced,
-    Suspended,
-    TokenFound,
-    InvalidSpec,
-    StoreNotFound,
-    NotAllowed,
-    TokenNotFound,
-    Unauthorized,
-    Forbidden,
-    ProjectNotFound,
-    RateLimited,
-    GitLabUnavailable,
-    InvalidResponse,
-    SecretConflict,
-    SecretWriteFailed,
-}
-
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.serialize(f)
-    }
-}
-
-/// What a Ready condition says.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Outcome {
-    pub ready: bool,
-    pub reason: Reason,
-    pub message: String,
-}
-
-impl Outcome {
-    pub fn ready(reason: Reason, message: impl Into<String>) -> Self {
-        Self {
-            ready: true,
-            reason,
-            message: message.into(),
-        }
-    }
-
-    pub fn failed(reason: Reason, message: impl Into<String>) -> Self {
-        Self {
-            ready: false,
-            reason,
-            message: crate::text::cut(message.into(), 4000),
-        }
-    }
 }

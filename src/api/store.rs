@@ -20,10 +20,19 @@ pub struct StoreSpec {
     pub ca_bundle: Option<String>,
     /// The Secret that holds the secret token of GitLab's webhook. It lets GitLab push changes.
     pub webhook_secret_ref: Option<SecretRef>,
+    /// The scopes that the built-in keywords stand for: Short gives dev, tst, stg and prd, and Full gives development, test, staging and production. Default: Short.
+    pub environment_names: Option<EnvironmentNames>,
     /// Keywords and the scopes that they stand for, laid over the built-in table.
     pub environments: Option<Labels>,
     /// Which namespaces may read which projects. Absent: every namespace, every project. Empty: none.
     pub allow: Option<Vec<AllowSpec>>,
+}
+
+#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]
+pub enum EnvironmentNames {
+    #[default]
+    Short,
+    Full,
 }
 
 #[derive(Deserialize, JsonSchema)]

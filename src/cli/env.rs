@@ -47,6 +47,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         args.partial_rollouts,
         &Keywords::default(),
     );
+    options::warn_of_other_spelling(&args.environment, &list);
     for warning in &evaluation.warnings {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }

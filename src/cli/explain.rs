@@ -2,32 +2,23 @@
 
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
-use crate::api::{FlagsStatus, Stored, names};
+use crate::api::{Condition, DELIVERED, FlagsStatus, READY, Stored};
 use crate::decide::inject::{Subject, selects};
 use crate::infra::cluster::{Api, path};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::Source;
 use crate::model::state::Resource;
 use crate::model::workload::KINDS;
-use anyhow::Context;
-use kube::config::{KubeConfigOptions, Kubeconfig};
+
 use serde_json::json;
-use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The GitLabFeatureFlags resource
     #[arg(value_parser = options::object_name)]
     name: String,
-    /// Its namespace. Default: the context's
-    #[arg(long, short, value_parser = options::namespace)]
-    namespace: Option<String>,
-    /// The kubeconfig's context to use
-    #[arg(long)]
-    context: Option<String>,
-    /// The kubeconfig to use. Default: as kubectl
-    #[arg(long, value_name = "FILE")]
-    kubeconfig: Option<PathBuf>,
+    #[command(flatten)]
+    connection: options::Connection,
     /// The output's format
     #[arg(long, short, value_enum, default_value = "text", value_name = "FORMAT")]
     output: Format,
@@ -35,7 +26,7 @@ pub struct Args {
 
 #[derive(serde::Serialize)]
 struct Consumer {
-    kind: &'static str,
+    kind: String,
     name: String,
     /// The Secret of this resource that its template names, if any.
     secret: Option<String>,
@@ -44,32 +35,9 @@ struct Consumer {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let choice = KubeConfigOptions {
-        context: args.context.clone(),
-        ..KubeConfigOptions::default()
-    };
-    let config = match (&args.kubeconfig, &args.context) {
-        (Some(file), _) => {
-            kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?
-        }
-        (None, Some(_)) => kube::Config::from_kubeconfig(&choice).await?,
-        (None, None) => kube::Config::infer()
-            .await
-            .ok()
-            .context("no cluster was found; set KUBECONFIG or --kubeconfig")?,
-    };
-    let namespace = args
-        .namespace
-        .unwrap_or_else(|| config.default_namespace.clone());
+    let (api, namespace) = args.connection.open().await?;
     let name = args.name;
-    let api = Api::new(config)?;
-    let json = api.get(&path::resource(&namespace, &name)).await?;
-    let json = json.with_context(|| {
-        format!(
-            "namespace {namespace} has no {} {name}; `kubectl get glff -A` lists them",
-            names::FLAGS_KIND
-        )
-    })?;
+    let json = options::get_resource(&api, &namespace, &name).await?;
     let object: Stored = serde_json::from_str(&json)?;
     let (resource, status): (_, FlagsStatus) = (
         Resource::new(&object, &namespace, &OperatorConfig::default()),
@@ -119,10 +87,14 @@ async fn consumers(
         .workloads
         .as_ref()
         .is_some_and(|workloads| workloads.behind_count > behind.len());
-    let is_tracked = resource
-        .config
-        .as_ref()
-        .is_some_and(|config| config.reload.strategy != crate::api::Strategy::None);
+    let is_tracked = resource.is_tracked();
+    // Status names the workloads a moment after the flags change.
+    let is_undecided = status.workloads.is_none()
+        && !status
+            .summary
+            .readiness
+            .condition(DELIVERED)
+            .is_some_and(Condition::is_true);
     let mut consumers = Vec::new();
     for kind in KINDS.iter().filter(|kind| kind.mutable) {
         let mut consider = |json: &str| {
@@ -149,8 +121,8 @@ async fn consumers(
                     if !status
                         .summary
                         .readiness
-                        .transition()
-                        .is_some_and(|(ready, _)| ready) =>
+                        .ready()
+                        .is_some_and(Condition::is_true) =>
                 {
                     "has the last values, if there are any"
                 }
@@ -158,10 +130,11 @@ async fn consumers(
                     "gets the current values when its Pods start"
                 }
                 (None, true, _) if is_cut => "unknown: status lists only some of those behind",
+                (None, true, _) if is_undecided => "unknown: its Pods have not been looked at yet",
                 (None, true, _) => "current",
             };
             consumers.push(Consumer {
-                kind: kind.name,
+                kind: kind.name.into(),
                 name,
                 secret,
                 behind: lag.is_some(),
@@ -174,22 +147,38 @@ async fn consumers(
         })
         .await?;
     }
+    // Controllers that we do not know show only in status.
+    for lag in behind {
+        if !consumers
+            .iter()
+            .any(|consumer| consumer.kind == lag.kind && consumer.name == lag.name)
+        {
+            consumers.push(Consumer {
+                kind: lag.kind.clone(),
+                name: lag.name.clone(),
+                secret: None,
+                behind: true,
+                state: format!("behind: {}", lag.reason),
+            });
+        }
+    }
     Ok(consumers)
 }
 
 fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let summary = &status.summary;
     let unknown = || "unknown".to_owned();
-    let ready = summary.readiness.ready().map_or(plain(unknown()), |ready| {
-        cell(
-            format!("{} ({}): {}", ready.status, ready.reason, ready.message),
-            if ready.status == "True" {
+    let condition = |kind| match summary.readiness.condition(kind) {
+        Some(found) => cell(
+            format!("{} ({}): {}", found.status, found.reason, found.message),
+            if found.is_true() {
                 Colour::Green
             } else {
                 Colour::Red
             },
-        )
-    });
+        ),
+        None => plain(unknown()),
+    };
     let environment = summary
         .environment_scope
         .as_ref()
@@ -197,7 +186,8 @@ fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let environment = environment
         .map(|(scope, source)| format!("{scope} ({source}: {})", describe_source(source)));
     let rows = [
-        ("Ready", ready),
+        (READY, condition(READY)),
+        (DELIVERED, condition(DELIVERED)),
         ("Environment", plain(environment.unwrap_or_else(unknown))),
         (
             "Secret",

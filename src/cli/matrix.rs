@@ -2,7 +2,9 @@
 
 use super::options::{self, Remote};
 use super::output::{self, Colour, Format, cell, plain};
+use crate::api::EnvironmentNames;
 use crate::model::flags::environment::Keywords;
+use crate::model::flags::environment::other_spelling;
 use crate::model::flags::{Audience, Flag, key_of};
 use crate::model::spec::duration;
 use serde_json::{Map, json};
@@ -25,7 +27,17 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let list = args.remote.fetch().await?;
-    let keywords = Keywords::default();
+    // The columns and the test for stale flags go by the names that the project uses.
+    let short = Keywords::default();
+    let uses_full_names = short
+        .scopes()
+        .any(|scope| other_spelling(scope, list.flags()).is_some());
+    let names = if uses_full_names {
+        EnvironmentNames::Full
+    } else {
+        EnvironmentNames::Short
+    };
+    let keywords = Keywords { names, ..short };
     let mut environments: Vec<&str> = args.environment.iter().map(String::as_str).collect();
     if environments.is_empty() {
         let named: BTreeSet<_> = list
@@ -37,6 +49,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             .into_iter()
             .filter(|scope| *scope != "*" && !keywords.scopes().any(|known| known == *scope));
         environments.extend(keywords.scopes().chain(others));
+    }
+    for environment in &environments {
+        options::warn_of_other_spelling(environment, &list);
     }
     let cutoff = jiff::Timestamp::now().checked_sub(args.stale_after).ok();
     let is_stale = |flag: &Flag| {

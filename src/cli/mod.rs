@@ -9,6 +9,7 @@ mod output;
 #[cfg(test)]
 mod reference;
 mod serve;
+mod sync;
 
 use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
 use std::process::ExitCode;
@@ -48,6 +49,9 @@ enum Command {
     /// Show a resource's keys, why each has its value, and which workloads have them
     #[command(after_help = "Example:\n  glff explain portal -n docs-dev")]
     Explain(explain::Args),
+    /// Have the operator fetch a resource's flags now, and optionally wait until its Pods have them
+    #[command(after_help = "Example:\n  glff sync portal -n docs-dev --wait")]
+    Sync(sync::Args),
     /// Show a project's flags by environment. The token comes from GITLAB_TOKEN
     #[command(
         after_help = "Example:\n  glff matrix --url https://gitlab.example.com --project docs/portal"
@@ -95,6 +99,7 @@ pub fn run() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Env(args) => done(block_on(env::run(args))),
         Command::Explain(args) => done(block_on(explain::run(args))),
+        Command::Sync(args) => block_on(sync::run(args)),
         Command::Matrix(args) => done(block_on(matrix::run(args))),
         Command::Completions { shell } => {
             // clap_complete panics when it cannot write.
@@ -109,7 +114,7 @@ pub fn run() -> ExitCode {
     })
 }
 
-fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;

@@ -1,15 +1,19 @@
 //! Options that several commands share.
 
+use crate::api::names;
+use crate::infra::cluster::{Api, path};
 use crate::infra::gitlab;
 use crate::infra::gitlab::{Client, FlagList};
 use crate::infra::gitlab::{Failure, FailureKind};
 use crate::model::config::Gates;
 use crate::model::config::OperatorConfig;
+use crate::model::flags::environment::other_spelling;
 use crate::model::spec::address::UrlError;
 use crate::model::spec::project::Project;
 use crate::model::spec::resource::DAY;
 use crate::model::spec::{address, duration, syntax};
 use anyhow::{Context, anyhow};
+use kube::config::{KubeConfigOptions, Kubeconfig};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::{path::PathBuf, time::Duration};
 
@@ -17,6 +21,21 @@ pub const DEFAULT_ENVIRONMENT: &str = "GITLAB_FF_DEFAULT_ENVIRONMENT_SCOPE";
 
 pub fn object_name(text: &str) -> Result<String, String> {
     syntax::object_name(text).map(|()| text.into())
+}
+
+/// Also as kubectl writes it, such as `glff/portal`.
+pub fn resource_name(text: &str) -> Result<String, String> {
+    let is_our_kind = |kind: &str| {
+        ["glff", names::FLAGS_PLURAL].iter().any(|ours| {
+            kind.split('.')
+                .next()
+                .is_some_and(|kind| kind.eq_ignore_ascii_case(ours))
+        })
+    };
+    match text.split_once('/') {
+        Some((kind, name)) if is_our_kind(kind) => object_name(name),
+        _ => object_name(text),
+    }
 }
 
 pub fn namespace(text: &str) -> Result<String, String> {
@@ -86,6 +105,66 @@ impl Rules {
                 .map_err(anyhow::Error::msg)?,
             ..OperatorConfig::default()
         })
+    }
+}
+
+// A namespace in a cluster.
+#[derive(clap::Args)]
+pub struct Connection {
+    /// Its namespace. Default: the context's
+    #[arg(long, short, value_parser = namespace)]
+    namespace: Option<String>,
+    /// The kubeconfig's context to use
+    #[arg(long)]
+    context: Option<String>,
+    /// The kubeconfig to use. Default: as kubectl
+    #[arg(long, value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+}
+
+impl Connection {
+    /// With the namespace to work in.
+    pub async fn open(&self) -> anyhow::Result<(Api, String)> {
+        let choice = KubeConfigOptions {
+            context: self.context.clone(),
+            ..KubeConfigOptions::default()
+        };
+        let config = match (&self.kubeconfig, &self.context) {
+            (Some(file), _) => {
+                kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?
+            }
+            (None, Some(_)) => kube::Config::from_kubeconfig(&choice).await?,
+            (None, None) => kube::Config::infer()
+                .await
+                .ok()
+                .context("no cluster was found; set KUBECONFIG or --kubeconfig")?,
+        };
+        let namespace = self
+            .namespace
+            .clone()
+            .unwrap_or_else(|| config.default_namespace.clone());
+        Ok((Api::new(config)?, namespace))
+    }
+}
+
+/// The JSON of a resource that the user has named.
+pub async fn get_resource(api: &Api, namespace: &str, name: &str) -> anyhow::Result<String> {
+    let json = api.get(&path::resource(namespace, name)).await?;
+    json.with_context(|| {
+        format!(
+            "namespace {namespace} has no {} {name}; `kubectl get glff -A` lists them",
+            names::FLAGS_KIND
+        )
+    })
+}
+
+/// The warning for an environment that flags spell another way.
+pub fn warn_of_other_spelling(environment: &str, list: &FlagList) {
+    if let Some(other) = other_spelling(environment, list.flags()) {
+        let other = crate::text::quoted(other);
+        super::output::message(&format!(
+            "warning: UnknownEnvironment: no flag names the scope {environment}, but some name {other}; correct --environment"
+        ));
     }
 }
 

@@ -7,7 +7,7 @@ use super::options::{self, Rules};
 use crate::api::names;
 use crate::controllers::leader::Leadership;
 use crate::controllers::push::Relay;
-use crate::infra::cluster::watch::Watches;
+use crate::infra::cluster::watch::{Collection, Watches};
 use crate::infra::cluster::{Api, Cluster, Index, WatchedKind};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
@@ -135,8 +135,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     for watched in WatchedKind::all() {
         tasks.spawn(watches.follow(
             cluster.api.clone(),
-            watched.collection(),
-            watched.query(),
+            Collection {
+                path: watched.collection(),
+                query: watched.query(),
+                is_optional: watched.is_optional(),
+            },
             cluster.index.clone().sink(watched),
         ));
     }
@@ -166,10 +169,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if args.hook_listen.is_some() {
         let cluster = cluster.clone();
         let hooks = hooks.clone();
-        tasks.spawn(async move {
-            tokio::join!(hooks.follow_tokens(&cluster), relay.send(&cluster));
-        });
+        tasks.spawn(async move { hooks.follow_tokens(&cluster).await });
     }
+    tasks.spawn({
+        let relay = relay.clone();
+        let cluster = cluster.clone();
+        async move { relay.send(&cluster).await }
+    });
 
     let tls = TlsAcceptor::from(certificate.clone().server_config()?);
     let admin = Admin {
@@ -184,7 +190,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "--listen",
             Some(args.listen),
             Some(tls),
-            server::router(cluster.clone(), is_warm(watches.clone())),
+            server::router(cluster.clone(), is_warm(watches.clone()), relay),
         ),
         (
             "--admin-listen",

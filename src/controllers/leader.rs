@@ -1,21 +1,25 @@
 //! Runs the loops that write, for as long as this replica holds the Lease.
 
-use crate::controllers::secrets::SecretController;
-use crate::controllers::workloads::WorkloadController;
-use crate::infra::cluster::Cluster;
-use crate::infra::cluster::events::Events;
-use crate::infra::cluster::lease::Elector;
-use crate::infra::cluster::watch::Watches;
+use super::secrets::SecretController;
+use super::workloads::WorkloadController;
+use crate::infra::cluster::{Cluster, events::Events, lease::Elector, watch::Watches};
 use parking_lot::RwLock;
 use std::{sync::Arc, time::Duration};
 use tokio_util::sync::CancellationToken;
 
-/// The current term's sync loop, for pushes and metrics.
+/// The loops of one term.
+#[derive(Clone)]
+pub struct Controllers {
+    pub secrets: Arc<SecretController>,
+    pub workloads: Arc<WorkloadController>,
+}
+
 #[derive(Default)]
-pub struct Leadership(RwLock<Option<Arc<SecretController>>>);
+pub struct Leadership(RwLock<Option<Controllers>>);
 
 impl Leadership {
-    pub fn secret_controller(&self) -> Option<Arc<SecretController>> {
+    /// `None` unless this replica leads.
+    pub fn controllers(&self) -> Option<Controllers> {
         self.0.read().clone()
     }
 
@@ -59,12 +63,15 @@ impl Leadership {
             watches.clone(),
             secrets.clone(),
         ));
-        let listeners = (secrets.clone(), workloads.clone());
+        let controllers = Controllers {
+            secrets: secrets.clone(),
+            workloads: workloads.clone(),
+        };
+        *self.0.write() = Some(controllers.clone());
         cluster.index.listen(Some(Arc::new(move |change| {
-            listeners.0.notice(&change);
-            listeners.1.notice(&change);
+            controllers.secrets.notice(&change);
+            controllers.workloads.notice(&change);
         })));
-        *self.0.write() = Some(secrets.clone());
         cluster.metrics.leader.set(1);
 
         // Tasks of their own, so that a long queue cannot keep the Lease from being renewed.

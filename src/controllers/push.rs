@@ -1,13 +1,14 @@
-//! Carries GitLab's pushes from whichever replica was hit to the leader.
+//! Carries GitLab's pushes, and the webhook's news of Pods, from whichever replica was hit to the leader.
 //!
 //! A follower writes them into an annotation of a Lease that the leader watches. That needs no address of the leader and
 //! no further port. A push that is lost here is only late: the next poll finds the change.
 
+use super::leader::{Controllers, Leadership};
 use crate::api::{StoreKey, Stored, names};
-use crate::controllers::leader::Leadership;
-use crate::infra::cluster::watch::{Event, Watches};
+use crate::infra::cluster::watch::{Collection, Event, Watches};
 use crate::infra::cluster::{Api, ApiError, Cluster, path};
 use crate::model::spec::project::Project;
+use crate::model::state::Name;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -20,18 +21,35 @@ const LEASE: &str = "gitlab-feature-flags-operator-push";
 const MAX_HINTS: usize = 128;
 const GAP: Duration = Duration::from_millis(100);
 
-type Hints = BTreeSet<(StoreKey, Project)>;
-
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, Default)]
 struct Message {
     /// Makes two equal pushes two changes.
     nonce: u32,
-    hints: Hints,
+    /// The projects to fetch.
+    hints: BTreeSet<(StoreKey, Project)>,
+    /// Where a Pod or Job has begun to use a Secret.
+    #[serde(default)]
+    namespaces: BTreeSet<Name>,
+}
+
+impl Message {
+    fn deliver(&self, controllers: &Controllers) {
+        for (store, project) in &self.hints {
+            controllers.secrets.hasten(store, project);
+        }
+        for namespace in &self.namespaces {
+            controllers.workloads.expect_a_user(namespace);
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.hints.len() + self.namespaces.len()
+    }
 }
 
 pub struct Relay {
     leadership: Arc<Leadership>,
-    pending: Mutex<Hints>,
+    pending: Mutex<Message>,
     changed: Notify,
 }
 
@@ -44,13 +62,18 @@ impl Relay {
         }
     }
 
-    pub fn hint(&self, store: &StoreKey, project: &Project) {
-        if let Some(controller) = self.leadership.secret_controller() {
-            return controller.hasten(store, project);
-        }
+    pub fn ask_for_fetch(&self, store: &StoreKey, project: &Project) {
+        self.add(|message| message.hints.insert((store.clone(), project.clone())));
+    }
+
+    pub fn tell_of_user(&self, namespace: &str) {
+        self.add(|message| message.namespaces.insert(namespace.into()));
+    }
+
+    fn add(&self, insert: impl FnOnce(&mut Message) -> bool) {
         let mut pending = self.pending.lock();
         if pending.len() < MAX_HINTS {
-            pending.insert((store.clone(), project.clone()));
+            insert(&mut pending);
             self.changed.notify_one();
         }
     }
@@ -58,13 +81,16 @@ impl Relay {
     pub async fn send(&self, cluster: &Cluster) {
         loop {
             self.changed.notified().await;
-            let hints = std::mem::take(&mut *self.pending.lock());
-            if !hints.is_empty()
-                && let Err(error) = write(&cluster.api, &cluster.operator.namespace, hints).await
-            {
-                tracing::warn!(%error, "a push cannot be passed to the leader");
+            let message = std::mem::take(&mut *self.pending.lock());
+            if let Some(controllers) = self.leadership.controllers() {
+                message.deliver(&controllers);
+            } else if message.len() > 0 {
+                if let Err(error) = write(&cluster.api, &cluster.operator.namespace, message).await
+                {
+                    tracing::warn!(%error, "a push cannot be passed to the leader");
+                }
+                tokio::time::sleep(GAP).await;
             }
-            tokio::time::sleep(GAP).await;
         }
     }
 
@@ -74,34 +100,26 @@ impl Relay {
         watches: &Watches,
     ) -> impl Future<Output = ()> + use<> {
         let leadership = self.leadership.clone();
-        let query = format!("fieldSelector=metadata.name%3D{LEASE}");
-        watches.follow(
-            cluster.api.clone(),
-            path::leases(&cluster.operator.namespace),
-            query,
-            move |event| {
-                let (Event::Applied(json), Some(controller)) =
-                    (event, leadership.secret_controller())
-                else {
-                    return;
-                };
-                let annotation = serde_json::from_str(json)
-                    .ok()
-                    .and_then(|mut lease: Stored| lease.metadata.annotations.remove(names::PUSHED));
-                let message = annotation
-                    .and_then(|annotation| serde_json::from_str::<Message>(&annotation).ok());
-                for (store, project) in message.iter().flat_map(|message| &message.hints) {
-                    controller.hasten(store, project);
-                }
-            },
-        )
+        let lease = Collection::one_of(path::leases(&cluster.operator.namespace), LEASE);
+        watches.follow(cluster.api.clone(), lease, move |event| {
+            if let (Event::Applied(json), Some(controllers)) = (event, leadership.controllers())
+                && let Some(message) = message_in(json)
+            {
+                message.deliver(&controllers);
+            }
+        })
     }
 }
 
-async fn write(api: &Api, namespace: &str, hints: Hints) -> Result<String, ApiError> {
+fn message_in(lease: &str) -> Option<Message> {
+    let lease: Stored = serde_json::from_str(lease).ok()?;
+    serde_json::from_str(lease.metadata.annotations.get(names::PUSHED)?).ok()
+}
+
+async fn write(api: &Api, namespace: &str, message: Message) -> Result<String, ApiError> {
     let message = serde_json::to_string(&Message {
         nonce: fastrand::u32(..),
-        hints,
+        ..message
     })?;
     let lease = json!({"metadata": {"name": LEASE, "annotations": {names::PUSHED: message}}});
     match api

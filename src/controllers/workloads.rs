@@ -1,18 +1,18 @@
-//! Backfill, restarts and removal: carries out what `decide::workloads` says, one namespace at a time.
+//! Backfill, restarts, removal and the Delivered condition: carries out what `decide::workloads` says, a namespace at a time.
 
-use crate::api::names;
-use crate::controllers::secrets::SecretController;
+use super::secrets::{SecretController, status};
+use crate::api::{DeliveredReason, names};
 use crate::decide::inject::{Cause, Patch, Subject};
-use crate::decide::workloads;
-use crate::decide::workloads::pods::{Consumer, Listing};
-use crate::decide::workloads::{Action, Decision, Memory, PatchResult, Roll, RollReason};
-use crate::infra::cluster::events;
-use crate::infra::cluster::events::Events;
+use crate::decide::secrets::status::of_workloads;
+use crate::decide::workloads::{
+    self, Action, Decision, Listing, Memory, PatchResult, Report, Roll, RollReason,
+};
+use crate::infra::cluster::events::{self, Events};
 use crate::infra::cluster::watch::Watches;
 use crate::infra::cluster::{ApiError, Change, Cluster, WatchedKind, path};
 use crate::infra::queue::Queue;
-use crate::model::state::{Name, Namespace, Workload, WorkloadKey, digest};
-use crate::model::workload::KINDS;
+use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
+use crate::model::workload::{Consumer, KINDS};
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -22,7 +22,8 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 const CONCURRENT_NAMESPACES: usize = 8;
 const CONCURRENT_CALLS: usize = 8;
 const RETRY: Duration = Duration::from_secs(5);
-const CATCH_UP_CHECK: Duration = Duration::from_millis(500);
+/// After a write that lost a race, or a rollout that waits for another Secret.
+const SOON: Duration = Duration::from_millis(100);
 
 pub struct WorkloadController {
     cluster: Cluster,
@@ -30,7 +31,15 @@ pub struct WorkloadController {
     watches: Arc<Watches>,
     secrets: Arc<SecretController>,
     queue: Queue<Name>,
-    memories: Mutex<HashMap<Name, Memory>>,
+    memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
+}
+
+/// One decision about one namespace, being carried out.
+struct Pass<'a> {
+    controller: &'a WorkloadController,
+    name: &'a Name,
+    namespace: Arc<Namespace>,
+    memory: &'a Mutex<Memory>,
 }
 
 impl WorkloadController {
@@ -55,54 +64,65 @@ impl WorkloadController {
             self.queue.push(name);
         }
         self.queue
-            .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.pass(name)))
+            .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name)))
             .await;
     }
 
     pub fn notice(&self, change: &Change) {
-        if let Change::Reloaded {
-            namespace,
-            key,
-            old,
-            new,
-        } = change
-        {
-            let state = self.cluster.index.namespace(namespace);
-            let objects = [old.object(), new.object()];
-            let subjects =
-                Subject::new(key.kind, &objects[0]).zip(Subject::new(key.kind, &objects[1]));
-            if let Some(keys) =
-                subjects.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new))
-            {
-                self.events.normal(
-                    &about(namespace, key, new),
-                    "Restarted",
-                    &format!("{keys}; Reloader restarted it"),
-                );
+        match change {
+            Change::Namespace(name)
+            | Change::Resource(name, _)
+            | Change::Secret(name, _)
+            | Change::Workload(name) => self.queue.push(name.clone()),
+            Change::Reloaded {
+                namespace,
+                key,
+                old,
+                new,
+            } => {
+                self.report_reload(namespace, key, old, new);
+                self.queue.push(namespace.clone());
             }
-        }
-        if let Change::Namespace(name)
-        | Change::Resource(name, _)
-        | Change::Secret(name, _)
-        | Change::Workload(name)
-        | Change::Reloaded {
-            namespace: name, ..
-        } = change
-        {
-            self.queue.push(name.clone());
+            Change::Store(_) => {}
         }
     }
 
-    async fn pass(&self, name: Name) -> Option<Duration> {
-        // While one watch is behind the others, a workload can seem to lack what it has.
-        if !self.watches.are_current() {
-            return Some(Duration::from_secs(1));
+    /// A webhook has admitted a Pod or Job whose Secret nothing but its resource keeps alive.
+    pub fn expect_a_user(&self, namespace: &Name) {
+        self.memory_of(namespace)
+            .lock()
+            .expect_a_user(Timestamp::now());
+        self.queue.push(namespace.clone());
+    }
+
+    fn memory_of(&self, namespace: &Name) -> Arc<Mutex<Memory>> {
+        self.memories
+            .lock()
+            .entry(namespace.clone())
+            .or_default()
+            .clone()
+    }
+
+    fn report_reload(&self, namespace: &str, key: &WorkloadKey, old: &Workload, new: &Workload) {
+        let objects = [old.object(), new.object()];
+        let subjects = Subject::new(key.kind, &objects[0]).zip(Subject::new(key.kind, &objects[1]));
+        let state = self.cluster.index.namespace(namespace);
+        if let Some(keys) =
+            subjects.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new))
+        {
+            self.events.normal(
+                &about(namespace, key, new),
+                "Restarted",
+                &format!("{keys}; Reloader restarted it"),
+            );
         }
-        let memory = Mutex::new(self.memories.lock().remove(&name).unwrap_or_default());
-        let result = self.act(&name, &memory).await;
-        let memory = memory.into_inner();
-        if !memory.is_empty() {
-            self.memories.lock().insert(name.clone(), memory);
+    }
+
+    async fn reconcile(&self, name: Name) -> Option<Duration> {
+        let memory = self.memory_of(&name);
+        let result = self.pass_until_sure(&name, &memory).await;
+        if memory.lock().is_empty() {
+            self.memories.lock().remove(&name);
         }
         result.unwrap_or_else(|error| {
             tracing::warn!(namespace = %name, %error, "a namespace's workloads cannot be tended, and will be retried");
@@ -110,223 +130,39 @@ impl WorkloadController {
         })
     }
 
-    /// Returns how long until the next pass.
-    async fn act(&self, name: &Name, memory: &Mutex<Memory>) -> Result<Option<Duration>, ApiError> {
-        let namespace = self.cluster.index.namespace(name);
-        let decision = workloads::decide(self.cluster.snapshot(&namespace), &mut memory.lock());
-        let Decision {
-            mut actions,
-            behind,
-            wake,
-            wants_pods,
-        } = decision;
-        // A rollout now could be followed at once by another, for a change that the first fetch is about to find.
-        let is_catching_up = |resource: &Name| {
-            self.secrets
-                .is_catching_up(&(name.clone(), resource.clone()))
-        };
-        let is_early = |action: &mut Action| matches!(action, Action::Roll(roll) if roll.budgets.iter().any(is_catching_up));
-        let postponed = (actions.extract_if(.., is_early).count() > 0).then_some(CATCH_UP_CHECK);
-        let patches_workloads = actions
-            .iter()
-            .any(|action| matches!(action, Action::Roll(_) | Action::SyncAnnotations(..)));
-        let calls = futures::stream::iter(actions)
-            .map(|action| self.carry_out(name, &namespace, action, memory));
-        let results: Vec<_> = calls.buffer_unordered(CONCURRENT_CALLS).collect().await;
-
-        for resource in namespace
-            .all_resources()
-            .filter(|_| namespace.active().is_some())
-        {
-            let workloads = behind.get(&resource.name);
-            if digest(&workloads) != resource.status.workloads {
-                let patch =
-                    json!({"metadata": {"uid": resource.uid}, "status": {"workloads": workloads}});
-                let answer = self
-                    .cluster
-                    .api
-                    .patch(
-                        &format!("{}/status", path::resource(name, &resource.name)),
-                        &patch,
-                    )
-                    .await;
-                self.learn(WatchedKind::Resources, answer)?;
-            }
-        }
-        if wants_pods {
-            let listing = self.list_pods(name).await?;
-            memory.lock().pods = Some(listing);
-        }
-        results.into_iter().collect::<Result<(), _>>()?;
-        if patches_workloads || wants_pods {
-            return Ok(Some(Duration::ZERO));
-        }
-        Ok(postponed.or(wake.map(|wake| {
-            wake.duration_since(Timestamp::now())
-                .try_into()
-                .unwrap_or_default()
-        })))
-    }
-
-    fn learn(
-        &self,
-        watched: WatchedKind,
-        answer: Result<String, ApiError>,
-    ) -> Result<(), ApiError> {
-        match answer {
-            Err(error) if error.is_race() => Ok(()),
-            answer => answer.map(|json| self.cluster.index.learn(watched, &json)),
-        }
-    }
-
-    async fn carry_out(
+    /// Decides, and once more with the Pods if that asks for them. Returns how long until the next pass.
+    async fn pass_until_sure(
         &self,
         name: &Name,
-        namespace: &Namespace,
-        action: Action,
         memory: &Mutex<Memory>,
-    ) -> Result<(), ApiError> {
-        let api = &self.cluster.api;
-        let version = |secret: &str| {
-            namespace
-                .secret(secret)
-                .map_or(0, |secret| secret.resource_version)
-        };
-        match action {
-            Action::Roll(Roll {
-                workload,
-                fingerprint,
-                reason,
-                note,
-                budgets,
-            }) => {
-                let (patched, result) = self
-                    .patch(name, &workload, Cause::Roll(fingerprint), json!({}))
-                    .await;
-                if let (Some(patched), PatchResult::Done) = (patched, &result) {
-                    if reason == RollReason::Restarted {
-                        self.cluster.metrics.restarts.inc();
-                    }
-                    self.events.normal(
-                        &about(name, &workload, &patched),
-                        &format!("{reason:?}"),
-                        &note,
-                    );
-                }
-                self.record(name, namespace, &workload, Some(budgets), result, memory);
-                Ok(())
+    ) -> Result<Option<Duration>, ApiError> {
+        let mut listing = None;
+        loop {
+            let pass = Pass {
+                controller: self,
+                name,
+                namespace: self.cluster.index.namespace(name),
+                memory,
+            };
+            // While one watch is behind the others, a workload can seem to lack what it has.
+            if !self.watches.are_current() {
+                pass.report_blindness().await?;
+                return Ok(Some(Duration::from_secs(1)));
             }
-            Action::SyncAnnotations(workload, baseline) => {
-                let patch = baseline.map_or(
-                    json!({}),
-                    |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}),
-                );
-                let (_, result) = self
-                    .patch(name, &workload, Cause::SyncAnnotations, patch)
-                    .await;
-                self.record(name, namespace, &workload, None, result, memory);
-                Ok(())
-            }
-            Action::PutBack {
-                secret,
-                values,
-                history,
-                orphaned_at,
-            } => {
-                tracing::info!(namespace = %name, %secret, "putting back a Secret that workloads still need");
-                let object =
-                    crate::decide::secrets::secret::orphan(&secret, &values, &history, orphaned_at);
-                self.learn(
-                    WatchedKind::Secrets,
-                    api.create(&path::secrets(name), &object).await,
-                )
-            }
-            Action::MarkOrphaned(secret) => {
-                let annotations = json!({names::ORPHANED_AT: Timestamp::now()});
-                let patch = json!({"metadata": {"resourceVersion": version(&secret).to_string(), "annotations": annotations}});
-                self.learn(
-                    WatchedKind::Secrets,
-                    api.patch(&path::secret(name, &secret), &patch).await,
-                )
-            }
-            Action::Delete(secret) => {
-                tracing::info!(namespace = %name, %secret, "deleting an orphaned Secret");
-                api.delete(&path::secret(name, &secret), version(&secret))
-                    .await
-                    .map(drop)
-                    .or_else(|error| self.learn(WatchedKind::Secrets, Err(error)))
-            }
-            Action::Forget(secret) => {
-                self.cluster.index.forget_deleted_secret(name, &secret);
-                Ok(())
-            }
-        }
-    }
-
-    /// The webhook makes the edit, so we own no field. It fails open, so the answer has to show that it did.
-    async fn patch(
-        &self,
-        namespace: &str,
-        key: &WorkloadKey,
-        cause: Cause,
-        patch: Value,
-    ) -> (Option<Workload>, PatchResult) {
-        let path = format!("{}/{}", path::workloads(key.kind, namespace), key.name);
-        let json = match self
-            .cluster
-            .api
-            .patch_as(&cause.field_manager(), &path, &patch)
-            .await
-        {
-            Ok(json) => json,
-            Err(error) if error.is_race() => return (None, PatchResult::Ignored),
-            Err(error) => return (None, PatchResult::Refused(error.to_string())),
-        };
-        self.cluster
-            .index
-            .learn(WatchedKind::Workloads(key.kind), &json);
-        let patched = Workload::parse(key.kind, &json).ok();
-        let state = self.cluster.index.namespace(namespace);
-        let is_done = patched
-            .as_ref()
-            .map(Workload::object)
-            .is_some_and(|object| {
-                Subject::new(key.kind, &object).is_some_and(|subject| match cause {
-                    Cause::Roll(fingerprint) => subject.on_pod.fingerprint() == fingerprint,
-                    _ => Patch::between(
-                        &subject,
-                        &subject.plan_hold(self.cluster.snapshot(&state), &subject),
-                    )
-                    .json()
-                    .is_none(),
-                })
-            });
-        (
-            patched,
-            if is_done {
-                PatchResult::Done
-            } else {
-                PatchResult::Ignored
-            },
-        )
-    }
-
-    fn record(
-        &self,
-        name: &str,
-        namespace: &Namespace,
-        key: &WorkloadKey,
-        budgets: Option<Vec<Name>>,
-        result: PatchResult,
-        memory: &Mutex<Memory>,
-    ) {
-        let failure = memory.lock().record(key, budgets, result, Timestamp::now());
-        if let Some((reason, workload)) = failure.zip(namespace.workloads.get(key)) {
-            self.events.warning(
-                &about(name, key, workload),
-                "PatchFailed",
-                &format!("its flags cannot be brought up to date, and we keep trying: {reason}"),
+            let decision = workloads::decide(
+                self.cluster.snapshot(&pass.namespace),
+                &mut memory.lock(),
+                listing.as_ref(),
             );
+            let wants_pods = decision.wants_pods;
+            let next = pass.carry_out(decision).await;
+            if !wants_pods {
+                return next;
+            }
+            if listing.is_some() {
+                return next.map(|_| Some(SOON));
+            }
+            listing = Some(self.list_pods(name).await?);
         }
     }
 
@@ -343,8 +179,253 @@ impl WorkloadController {
         }
         Ok(Listing {
             listed_at,
-            unfinished: unfinished.into(),
+            unfinished,
         })
+    }
+}
+
+/// Whether a write went through. One that lost a race is decided anew.
+#[derive(Clone, Copy, PartialEq)]
+enum Written {
+    Done,
+    Raced,
+}
+
+impl Pass<'_> {
+    async fn carry_out(self, decision: Decision) -> Result<Option<Duration>, ApiError> {
+        let Decision {
+            mut actions,
+            reports,
+            wake,
+            ..
+        } = decision;
+        // A rollout now could be followed at once by another, for a Secret that changes together with this one.
+        let is_about_to_change = |resource: &Name| {
+            self.controller
+                .secrets
+                .is_about_to_write(&(self.name.clone(), resource.clone()))
+        };
+        let planned = actions.len();
+        actions.retain(|action| !matches!(action, Action::Roll(roll) if roll.budgets.iter().any(is_about_to_change)));
+        let is_postponed = actions.len() < planned;
+        let patches_workloads = actions
+            .iter()
+            .any(|action| matches!(action, Action::Roll(_) | Action::SyncAnnotations(..)));
+
+        let calls = futures::stream::iter(actions).map(|action| self.act(action));
+        let mut results: Vec<_> = calls.buffer_unordered(CONCURRENT_CALLS).collect().await;
+        let writes = futures::stream::iter(reports).map(|report| self.write_status(report));
+        results.extend(
+            writes
+                .buffer_unordered(CONCURRENT_CALLS)
+                .collect::<Vec<_>>()
+                .await,
+        );
+        let results: Vec<_> = results.into_iter().collect::<Result<_, _>>()?;
+
+        let until_wake = wake.map(|wake| {
+            wake.duration_since(Timestamp::now())
+                .try_into()
+                .unwrap_or_default()
+        });
+        Ok(if patches_workloads {
+            Some(Duration::ZERO)
+        } else if is_postponed || results.contains(&Written::Raced) {
+            Some(SOON)
+        } else {
+            until_wake
+        })
+    }
+
+    fn learn(
+        &self,
+        watched: WatchedKind,
+        answer: Result<String, ApiError>,
+    ) -> Result<Written, ApiError> {
+        match answer {
+            Ok(json) => self.controller.cluster.index.learn(watched, &json),
+            Err(error) if error.is_race() => return Ok(Written::Raced),
+            Err(error) => return Err(error),
+        }
+        Ok(Written::Done)
+    }
+
+    async fn write_status(&self, report: Report) -> Result<Written, ApiError> {
+        let WorkloadController {
+            cluster, events, ..
+        } = self.controller;
+        let Some(resource) = self.namespace.resources.get(&report.resource) else {
+            return Ok(Written::Done);
+        };
+        let patch = of_workloads(resource, &report.condition, report.workloads.as_ref());
+        let answer = cluster
+            .api
+            .patch(&path::status(self.name, &resource.name), &patch)
+            .await;
+        let written = self.learn(WatchedKind::Resources, answer)?;
+        if written == Written::Done {
+            if let Some(time) = report.delivery_time {
+                cluster.metrics.deliveries.observe(time.as_secs_f64());
+            }
+            if report.reason == DeliveredReason::RolloutFailed
+                && resource.delivered() != Some(report.reason)
+            {
+                events.warning(
+                    &status::subject(self.name, resource),
+                    &report.reason.to_string(),
+                    &report.condition.message,
+                );
+            }
+        }
+        Ok(written)
+    }
+
+    /// A change that cannot be delivered for want of a watch says so, and does not stay in progress.
+    async fn report_blindness(&self) -> Result<(), ApiError> {
+        let Some(failure) = self.controller.watches.lasting_failure() else {
+            return Ok(());
+        };
+        let message =
+            format!("the operator cannot watch {failure}; see its log, and check its RBAC");
+        for resource in self
+            .namespace
+            .all_resources()
+            .filter(|resource| resource.delivered() == Some(DeliveredReason::InProgress))
+        {
+            let reason = DeliveredReason::Behind;
+            let condition = resource.next_delivered(reason, &message, Timestamp::now());
+            self.write_status(Report {
+                resource: resource.name.clone(),
+                reason,
+                condition,
+                workloads: None,
+                delivery_time: None,
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    async fn act(&self, action: Action) -> Result<Written, ApiError> {
+        let cluster = &self.controller.cluster;
+        match action {
+            Action::Roll(roll) => self.roll(roll).await,
+            Action::SyncAnnotations(workload, baseline) => {
+                let patch = baseline.map_or(
+                    json!({}),
+                    |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}),
+                );
+                let (_, result) = self.patch(&workload, Cause::SyncAnnotations, patch).await;
+                self.record(&workload, None, result);
+            }
+            Action::ChangeOwners(change) => {
+                let Some(patch) = change.patch(&self.namespace) else {
+                    return Ok(Written::Done);
+                };
+                let answer = cluster
+                    .api
+                    .patch_strategically(&path::secret(self.name, &change.secret), &patch)
+                    .await;
+                return self.learn(WatchedKind::Secrets, answer);
+            }
+            Action::Delete(secret) => {
+                tracing::info!(namespace = %self.name, %secret, "deleting an orphaned Secret");
+                let version = self
+                    .namespace
+                    .secret(&secret)
+                    .map_or(0, |secret| secret.resource_version);
+                if let Err(error) = cluster
+                    .api
+                    .delete(&path::secret(self.name, &secret), version)
+                    .await
+                {
+                    return self.learn(WatchedKind::Secrets, Err(error));
+                }
+            }
+            Action::Forget(secret) => cluster.index.forget_deleted_secret(self.name, &secret),
+        }
+        Ok(Written::Done)
+    }
+
+    async fn roll(&self, roll: Roll) {
+        let Roll {
+            workload,
+            cause,
+            reason,
+            note,
+            budgets,
+        } = roll;
+        let (patched, result) = self.patch(&workload, cause, json!({})).await;
+        if let (Some(patched), PatchResult::Done) = (patched, &result) {
+            if reason == RollReason::Restarted {
+                self.controller.cluster.metrics.restarts.inc();
+            }
+            self.controller.events.normal(
+                &about(self.name, &workload, &patched),
+                &format!("{reason:?}"),
+                &note,
+            );
+        }
+        self.record(&workload, Some(budgets), result);
+    }
+
+    /// The webhook makes the edit, so we own no field. It fails open, so the answer has to show that it did.
+    async fn patch(
+        &self,
+        key: &WorkloadKey,
+        cause: Cause,
+        patch: Value,
+    ) -> (Option<Workload>, PatchResult) {
+        let cluster = &self.controller.cluster;
+        let path = format!("{}/{}", path::workloads(key.kind, self.name), key.name);
+        let json = match cluster
+            .api
+            .patch_as(&cause.field_manager(), &path, &patch)
+            .await
+        {
+            Ok(json) => json,
+            Err(error) if error.is_race() => return (None, PatchResult::Ignored),
+            Err(error) => return (None, PatchResult::Refused(error.to_string())),
+        };
+        cluster.index.learn(WatchedKind::Workloads(key.kind), &json);
+        let patched = Workload::parse(key.kind, &json).ok();
+        let state = cluster.index.namespace(self.name);
+        let is_done = patched
+            .as_ref()
+            .map(Workload::object)
+            .is_some_and(|object| {
+                Subject::new(key.kind, &object).is_some_and(|subject| match cause {
+                    Cause::Roll(fingerprint, _) => subject.on_pod.fingerprint() == fingerprint,
+                    _ => Patch::between(
+                        &subject,
+                        &subject.plan_hold(cluster.snapshot(&state), &subject),
+                    )
+                    .json()
+                    .is_none(),
+                })
+            });
+        (
+            patched,
+            if is_done {
+                PatchResult::Done
+            } else {
+                PatchResult::Ignored
+            },
+        )
+    }
+
+    fn record(&self, key: &WorkloadKey, budgets: Option<Vec<Name>>, result: PatchResult) {
+        let failure = self
+            .memory
+            .lock()
+            .record(key, budgets, result, Timestamp::now());
+        if let Some((reason, workload)) = failure.zip(self.namespace.workloads.get(key)) {
+            let note =
+                format!("its flags cannot be brought up to date, and we keep trying: {reason}");
+            self.controller
+                .events
+                .warning(&about(self.name, key, workload), "PatchFailed", &note);
+        }
     }
 }
 

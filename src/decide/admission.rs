@@ -2,7 +2,8 @@
 
 use crate::decide::secrets::access;
 use crate::decide::secrets::access::Conflict;
-use crate::model::flags::environment::{Source, WILDCARD_WARNING};
+
+use crate::decide::inject::{Subject, wrong_entry};
 use crate::model::spec::{Findings, evolution};
 use crate::model::state::Snapshot;
 use crate::model::state::{NamespaceMeta, Resource, Secret, Store};
@@ -21,8 +22,16 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
     let mut findings = new.findings.clone();
     check_store(new, old, around, &mut findings);
     check_secrets(new, old, around, &mut findings);
+    check_own_entries(new, around.snapshot, &mut findings);
     if let Some(old) = old {
         findings.forgive(&old.findings);
+        let is_suspended = new.config.as_ref().is_some_and(|config| config.suspend);
+        if is_suspended && new.lifecycle != old.lifecycle {
+            findings.warn(
+                "spec.suspend",
+                "pins and stages take no effect while spec.suspend is true",
+            );
+        }
         let pods = around
             .snapshot
             .namespace
@@ -78,14 +87,13 @@ fn check_store(
     let keywords = store
         .map(|store| store.keywords.clone())
         .unwrap_or_default();
-    if new.config.is_some()
-        && around
-            .namespace
-            .environment_of(new, &keywords, around.snapshot.operator)
-            .source
-            == Source::Wildcard
+    if let Some(doubt) = around
+        .namespace
+        .environment_of(new, &keywords, around.snapshot.operator)
+        .doubt
+        && new.config.is_some()
     {
-        findings.warn("spec.environmentScope", WILDCARD_WARNING);
+        findings.warn("spec.environmentScope", doubt.message);
     }
 }
 
@@ -135,6 +143,33 @@ fn check_secrets(
                 around.namespace.name
             ),
         );
+    }
+}
+
+/// Workloads whose own `envFrom` names another Secret than the one that this spec has for them.
+fn check_own_entries(new: &Resource, snapshot: Snapshot, findings: &mut Findings) {
+    for (key, workload) in &snapshot.namespace.workloads {
+        let object = workload.object();
+        let Some(subject) = Subject::new(key.kind, &object) else {
+            continue;
+        };
+        let sources = subject
+            .pod
+            .containers()
+            .flat_map(|container| container.env_from.iter());
+        let mut own = sources
+            .filter_map(|source| source.plain_secret())
+            .filter(|secret| !subject.on_pod.has(secret));
+        let is_wrong = |secret: &&str| {
+            snapshot.namespace.belongs(secret, new)
+                && !new.claim.serves(secret, subject.pod.version())
+        };
+        if let Some(secret) = own.find(is_wrong) {
+            findings.warn(
+                "spec",
+                format!("{key}: {}", wrong_entry(new, secret, subject.pod)),
+            );
+        }
     }
 }
 

@@ -54,6 +54,12 @@ impl<K: Ord + Clone> Queue<K> {
         self.changed.notify_one();
     }
 
+    /// Whether it runs, or waits to. A timer does not count.
+    pub fn is_busy(&self, key: &K) -> bool {
+        let state = self.state.lock();
+        state.running.contains(key) || state.waiting.contains_key(key)
+    }
+
     /// `work` returns how long until its key is due again, if it ever is by itself. Dropping this future stops all work.
     pub async fn run<F: Future<Output = Option<Duration>>>(
         &self,

@@ -3,8 +3,8 @@
 use crate::model::config::{Gate, Gates};
 use prometheus::core::Collector;
 use prometheus::{
-    HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    TextEncoder,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
@@ -33,6 +33,7 @@ pub struct Metrics {
     pub admissions: HistogramVec,
     gitlab_requests: IntCounterVec,
     pub restarts: IntCounter,
+    pub deliveries: Histogram,
     pub leader: IntGauge,
     pub certificate_expiry: IntGauge,
 }
@@ -74,7 +75,15 @@ impl Metrics {
             "glff_certificate_expiry_timestamp_seconds",
             "When the certificate being served expires.",
         );
+        let deliveries = HistogramOpts::new(
+            "glff_delivery_seconds",
+            "Time from a Secret's change to its last Pod.",
+        )
+        .buckets(vec![
+            1.0, 2.5, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 900.0, 3600.0,
+        ]);
         Ok(Self {
+            deliveries: registered(&registry, Histogram::with_opts(deliveries))?,
             admissions: registered(
                 &registry,
                 HistogramVec::new(admissions, &["webhook", "kind", "outcome"]),

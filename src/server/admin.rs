@@ -59,8 +59,9 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     let gauges = admin
         .leadership
-        .secret_controller()
+        .controllers()
         .into_iter()
+        .map(|controllers| controllers.secrets)
         .flat_map(|controller| SecretController::GAUGES.map(|gauge| (controller.clone(), gauge)));
     // With thousands of resources each takes milliseconds, which admissions on this thread should not wait for.
     let of_resources = stream::iter(gauges)

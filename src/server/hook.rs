@@ -170,7 +170,7 @@ async fn receive(
         .chain(by_path)
     {
         for store in stores.iter() {
-            hooks.relay.hint(store, &project);
+            hooks.relay.ask_for_fetch(store, &project);
         }
     }
     Ok(StatusCode::ACCEPTED)

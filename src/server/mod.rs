@@ -5,6 +5,7 @@ mod answer;
 pub mod hook;
 mod validate;
 
+use crate::controllers::push::Relay;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
 use crate::infra::cluster::Cluster;
@@ -24,13 +25,18 @@ pub type IsWarm = Box<dyn Fn() -> bool + Send + Sync>;
 struct Admission {
     cluster: Cluster,
     is_warm: IsWarm,
+    relay: Arc<Relay>,
 }
 
-pub fn router(cluster: Cluster, is_warm: IsWarm) -> Router {
+pub fn router(cluster: Cluster, is_warm: IsWarm, relay: Arc<Relay>) -> Router {
     let routes = Router::new()
         .route("/mutate", post(mutate))
         .route("/validate", post(validate));
-    routes.with_state(Arc::new(Admission { cluster, is_warm }))
+    routes.with_state(Arc::new(Admission {
+        cluster,
+        is_warm,
+        relay,
+    }))
 }
 
 impl Admission {
@@ -79,6 +85,9 @@ async fn mutate(
         .with_patch(mutation.patch.json())
         .into_response();
 
+    if mutation.has_unwatched_user && request.dry_run != Some(true) {
+        admission.relay.tell_of_user(request.namespace());
+    }
     let kind =
         Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
     let outcome = if mutation.patch.json().is_some() {

@@ -11,6 +11,8 @@ tests:
       - {series: 'glff_resource_ready{namespace="a",name="fine",reason="Synced"}', values: 1x60}
       - {series: 'glff_workloads_behind{namespace="a",name="stuck"}', values: 2x60}
       - {series: 'glff_workloads_behind{namespace="a",name="fine"}', values: 1x20 0x40}
+      - {series: 'glff_resource_delivered{namespace="a",name="stuck",reason="RolloutFailed"}', values: _x20 0x40}
+      - {series: 'glff_resource_delivered{namespace="a",name="fine",reason="InProgress"}', values: 0x60}
       - {series: 'glff_leader{pod="one"}', values: 1x20 0x40}
       - {series: 'glff_leader{pod="two"}', values: 0x60}
       - {series: 'glff_certificate_expiry_timestamp_seconds{pod="one"}', values: 606000x60}
@@ -19,6 +21,7 @@ tests:
       - {eval_time: 30m, alertname: GlffSyncStale}
       - {eval_time: 10m, alertname: GlffResourceNotReady}
       - {eval_time: 25m, alertname: GlffWorkloadsBehind}
+      - {eval_time: 15m, alertname: GlffRolloutFailed}
       - {eval_time: 22m, alertname: GlffNoLeader}
       - {eval_time: 30m, alertname: GlffCertificateExpiring}
       - eval_time: 50m
@@ -56,3 +59,10 @@ tests:
             exp_annotations:
               summary: The certificate of glff's webhook expires within a week
               runbook_url: docs/operations.md#glffcertificateexpiring
+      - eval_time: 50m
+        alertname: GlffRolloutFailed
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: a, name: stuck}
+            exp_annotations:
+              summary: Pods that started with the last flag change of a/stuck are failing
+              runbook_url: docs/operations.md#glffrolloutfailed

@@ -123,6 +123,7 @@ fn explain_needs_only_the_view_role() {
     .stdout;
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let lines = [
+        "Delivered False (InProgress): Deployment/late",
         "dev (NamespaceName",
         "FF_NEW_UI true new_ui is active in scope dev",
         "late ff-secrets behind: it waits",

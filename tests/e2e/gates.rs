@@ -32,6 +32,7 @@ fn each_gate_switches_its_feature() {
         assert_eq!(team.data("stored-secrets-v1-0-0"), "FF_NEW_UI=true");
         usual.stop();
 
+        team.finish_rollout("early");
         team.apply(&deployment("missed"));
         let flipped = "PodInjection=false,Backfill=false,NativeRollout=false,VersionedFlags=false,Preflight=true";
         let operator = operator(

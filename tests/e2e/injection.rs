@@ -188,7 +188,7 @@ fn what_another_controller_owns_is_served_through_its_pods_and_reported() {
     team.flags("ff", json!({}), "Synced");
     let owner = team.apply(&json!({"kind": "ConfigMap", "metadata": {"name": "owner"}}));
     let owner = json!({"apiVersion": "v1", "kind": "ConfigMap", "name": "owner", "uid": owner["metadata"]["uid"], "controller": true});
-    team.apply(&merged(
+    team.run(&merged(
         deployment("web"),
         json!({"metadata": {"ownerReferences": [owner]}}),
     ));

@@ -7,6 +7,8 @@ mod certificates;
 mod charts;
 mod check;
 mod commands;
+mod delivery;
+mod environments;
 mod faults;
 mod gates;
 mod injection;
@@ -25,7 +27,7 @@ mod validation;
 
 use std::process::Command;
 use std::sync::{Condvar, LazyLock, Mutex};
-use testbed::{Cluster, Operator, Team};
+use testbed::{Cluster, Operator, Team, assert_has};
 
 const GLFF: &str = env!("CARGO_BIN_EXE_glff");
 /// The Secret of the resource `ff`, which most tests call theirs.
@@ -87,11 +89,4 @@ fn with_own_cluster(start: fn() -> Cluster, test: impl FnOnce(&Cluster)) {
         .unwrap() += 1;
     let _slot = Slot;
     test(&start());
-}
-
-#[track_caller]
-fn assert_has(text: &str, parts: &[&str]) {
-    for part in parts.iter() {
-        assert!(text.contains(part), "{part:?} is not in:\n{text}");
-    }
 }

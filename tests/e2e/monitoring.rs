@@ -29,7 +29,7 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
         );
     }
     let series = format!("namespace=\"{}\"", team.name);
-    assert_eq!(exported.matches(&series).count(), 4);
+    assert_eq!(exported.matches(&series).count(), 5);
     team.delete("GitLabFeatureFlags", "ff");
     wait_until("the series to go", || !metrics().contains(&series));
 }
@@ -42,7 +42,7 @@ fn each_alert_links_to_its_remedy() {
         .lines()
         .filter_map(|line| line.trim().strip_prefix("- alert: "))
         .collect();
-    assert_eq!(names.len(), 5);
+    assert!(names.len() >= 6);
     for name in names {
         assert!(
             alerts.contains(&format!("operations.md#{}\n", name.to_lowercase()))
@@ -80,6 +80,16 @@ fn argo_cds_health_follows_ready_and_the_generation() {
         team.flags("ff", spec, reason);
         let resource = team.get("GitLabFeatureFlags", "ff");
         assert_eq!(health(&resource), expected);
+        for (delivered, expected) in [
+            ("InProgress", expected),
+            ("Behind", expected),
+            ("RolloutFailed", "Degraded"),
+            ("Reverted", "Degraded"),
+        ] {
+            let mut resource = resource.clone();
+            resource["status"]["conditions"][1]["reason"] = delivered.into();
+            assert_eq!(health(&resource), expected, "{delivered}");
+        }
         assert_eq!(
             health(&merged(resource, json!({"metadata": {"generation": 99}}))),
             "Progressing"

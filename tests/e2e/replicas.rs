@@ -34,6 +34,8 @@ fn a_push_reaches_the_leader_and_a_killed_leader_is_replaced() {
             eventually(|| team.data(SECRET), format!("FF_NEW_UI={on}"));
         }
         assert!(!follower.is_leader());
+        // The follower may not have heard of the last value yet.
+        team.wait_for_delivered("ff", "NoWorkloads");
         assert_eq!(team.admitted(&deployment("web")), "own,ff-secrets");
 
         drop(leader);

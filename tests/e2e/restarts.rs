@@ -77,6 +77,7 @@ fn only_a_flag_change_rolls(strategy: &str) {
     redeploy();
     team.kubectl("scale deployment with --replicas=2", &Value::Null)
         .ok();
+    team.finish_rollout("before");
     // Injecting what is running is the one exception.
     assert_eq!(rollouts(), [1, 0, 0, 0, 0, 0]);
     let ignored = team.get("Secret", SECRET)["metadata"]["annotations"]["reloader.stakater.com/ignore"]
@@ -113,6 +114,17 @@ fn only_a_flag_change_rolls(strategy: &str) {
         (rollouts(), team.is_orphan(SECRET)),
         (expected.into(), false)
     );
+    for name in &all {
+        team.finish_rollout(name);
+    }
+    team.wait_for_delivered(
+        "ff",
+        if strategy == "None" {
+            "NotTracked"
+        } else {
+            "AllCurrent"
+        },
+    );
     assert!(team.status("ff")["workloads"].is_null());
 }
 
@@ -140,13 +152,13 @@ fn without_reloader_we_restart_after_the_grace_unless_the_user_forbids_it() {
         "Synced",
     );
     team.apply(&deployment("web"));
-    team.apply(&merged(
+    team.run(&merged(
         deployment("manual"),
         json!({"metadata": {"annotations": {"reloader.stakater.com/auto": "false"}}}),
     ));
     team.toggle(true, SECRET);
     eventually(|| team.rollouts("Deployment", "web"), 1);
-    team.wait_until_behind("ff", "manual", "forbids restarts");
+    team.wait_until_behind("ff", "manual", "forbid restarts");
     eventually(
         || {
             SHARED.1.metric(&format!(
@@ -188,8 +200,12 @@ fn undo_does_not_undo_flags() {
     assert_eq!(team.rollouts("Deployment", "web"), 0);
     team.toggle(true, SECRET);
     eventually(|| team.rollouts("Deployment", "web"), 1);
-    team.kubectl("rollout undo deployment web", &Value::Null)
-        .ok();
+    assert_has(
+        &team
+            .kubectl("rollout undo deployment web", &Value::Null)
+            .stderr,
+        &["Warning", "--to-revision"],
+    );
     team.idle();
     assert_eq!(
         (team.rollouts("Deployment", "web"), team.data(SECRET)),
@@ -245,8 +261,10 @@ fn a_flapping_flag_rolls_once_per_min_interval_and_its_last_value_arrives() {
     for n in 0..11 {
         team.toggle(n % 2 == 0, SECRET);
     }
-    let checksum =
-        |object: &Value| testbed::manifests::template(object)["metadata"]["annotations"].clone();
+    let checksum = |object: &Value| {
+        let marks = testbed::manifests::template(object)["metadata"]["annotations"].to_string();
+        marks.split('@').next().map(String::from)
+    };
     let current = checksum(&team.apply(&deployment("fresh")));
     eventually(|| checksum(&team.get("Deployment", "web")), current);
     let rollouts = team.rollouts("Deployment", "web");

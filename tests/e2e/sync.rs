@@ -45,6 +45,7 @@ fn the_secret_follows_gitlab_and_a_quiet_poll_writes_nothing() {
     );
 
     team.apply(&deployment("web"));
+    team.wait_for_delivered("ff", "AllCurrent");
     team.idle();
     let writes = team.writes();
     team.gitlab.wait_for_requests(6);
@@ -180,6 +181,15 @@ fn two_hundred_resources_on_five_projects_cost_five_requests_an_interval() {
         200,
     );
     eventually(|| team.list("Event").len(), 200);
+    eventually(
+        || {
+            team.list("GitLabFeatureFlags")
+                .iter()
+                .filter(|one| one["status"]["conditions"][1]["status"] == "True")
+                .count()
+        },
+        200,
+    );
     team.gitlab.wait_for_requests(5);
 
     let start = std::time::Instant::now();

@@ -106,7 +106,7 @@ fn kubectl_shows_and_explains_the_kinds() {
         &table,
         &[
             "PROJECT SCOPE ENABLED",
-            "READY REASON AGE",
+            "READY REASON AGE DELIVERED",
             "ff 1217 dev 1 2 True Synced",
         ],
     );

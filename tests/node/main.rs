@@ -19,3 +19,12 @@ fn node() -> RwLockReadGuard<'static, Node> {
 fn node_alone() -> RwLockWriteGuard<'static, Node> {
     NODE.write().unwrap_or_else(PoisonError::into_inner)
 }
+
+fn sync_and_wait(team: &testbed::Team) -> testbed::Output {
+    testbed::run(
+        team.cluster
+            .client(GLFF)
+            .args(["sync", "ff", "--wait", "--timeout=90s", "-n", &team.name]),
+        "",
+    )
+}

@@ -6,7 +6,7 @@ pub mod remedy;
 mod resource;
 mod schedule;
 mod series;
-mod status;
+pub mod status;
 mod store;
 
 use crate::api::StoreKey;
@@ -61,9 +61,23 @@ impl SecretController {
         }
     }
 
-    /// Whether a resource's Secret may be about to change, for what happened in GitLab while nobody led.
-    pub fn is_catching_up(&self, key: &ResourceKey) -> bool {
-        self.unheard.lock().contains(key)
+    /// Whether a resource's Secret may change in a moment: with another that has just changed, or for what happened in
+    /// GitLab while nobody led.
+    pub fn is_about_to_write(&self, key: &ResourceKey) -> bool {
+        let source = self
+            .readings
+            .lock()
+            .get(key)
+            .map(|reading| reading.source.clone());
+        let is_fetching = source.is_some_and(|(store, project)| {
+            let poller = self.pollers.lock().get(&store).cloned();
+            poller.is_some_and(|poller| {
+                poller
+                    .schedule()
+                    .is_about_to_answer(&project, tokio::time::Instant::now())
+            })
+        });
+        is_fetching || self.queues.resources.is_busy(key) || self.unheard.lock().contains(key)
     }
 
     pub async fn run(&self) {

@@ -89,6 +89,7 @@ impl Poller {
                 .read(project, key, subscription, Instant::now());
         if let TokenState::Missing(failure) = &*self.shared.token.lock() {
             answer.failure = Some(failure.clone());
+            answer.answers_force_sync = true;
         }
         self.shared.changed.notify_one();
         answer

@@ -1,20 +1,24 @@
 //! One reconcile of one resource: may it, what does GitLab say, and what must be written.
 
 use super::schedule::{Answer, Subscription};
-use super::status::{self, Report};
+use super::status;
 use super::{RETRY, SecretController};
 use crate::api::{Outcome, Reason, Stored};
 use crate::decide::secrets;
 use crate::decide::secrets::access;
 use crate::decide::secrets::access::Conflict;
 use crate::decide::secrets::secret;
+use crate::decide::secrets::secret::Wanted;
 use crate::decide::secrets::secret::Write;
+use crate::decide::secrets::status::Report;
 use crate::decide::secrets::{Inputs, Supply};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::model::flags::environment::Keywords;
+use crate::model::flags::environment::Resolution;
 use crate::model::flags::values::Values;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
+use crate::model::state::Source;
 use crate::model::state::{NamespaceMeta, Resource, ResourceKey, Secret, digest};
 use jiff::Timestamp;
 use std::{sync::Arc, time::Duration};
@@ -51,6 +55,7 @@ struct Reconcile<'a> {
     /// Or why there is none to use.
     store: Result<Arc<StoreConfig>, Outcome>,
     keywords: Keywords,
+    resolution: Resolution,
     /// Secrets of this resource that someone took our label off, so that they left the index.
     unlabelled: Vec<(&'a str, Secret)>,
     is_reading: bool,
@@ -76,7 +81,16 @@ impl SecretController {
             .as_ref()
             .map(|store| store.keywords.clone())
             .unwrap_or_default();
+        let mut resolution = meta.environment_of(&resource, &keywords, &self.cluster.operator);
+        // Without its store's keywords, a name could be read as another scope.
+        if let Some(stored) = &resource.status.environment
+            && store.is_err()
+            && resource.status.is_current
+        {
+            resolution.environment = stored.clone();
+        }
         let mut reconcile = Reconcile {
+            resolution,
             controller: self,
             key: &key,
             meta: &meta,
@@ -99,6 +113,7 @@ impl SecretController {
             Err(Stop::With(outcome)) => Report {
                 outcome,
                 contents: None,
+                answers_force_sync: true,
             },
             Err(Stop::Waiting) => return None,
             Err(Stop::Failed(error)) => return retry(&key, &error),
@@ -107,8 +122,7 @@ impl SecretController {
             report.outcome.reason,
             Reason::SecretConflict | Reason::SecretWriteFailed
         );
-        let environment =
-            meta.environment_of(&resource, &reconcile.keywords, &self.cluster.operator);
+        let environment = &reconcile.resolution.environment;
         match self.report(&key.0, &resource, environment, report).await {
             Err(error) => retry(&key, &error),
             Ok(()) if must_poll => Some(CONFLICT_CHECK),
@@ -169,6 +183,11 @@ impl<'a> Reconcile<'a> {
         }
         self.check_claim().await?;
         if config.suspend {
+            let supply = Supply::LastKnown {
+                from_status: self.values_from_status().await?,
+                cold_start: false,
+            };
+            let contents = self.publish(config, supply).await?;
             let ready = self
                 .controller
                 .cluster
@@ -176,15 +195,23 @@ impl<'a> Reconcile<'a> {
                 .namespace(&self.key.0)
                 .secret(&resource.claim.target)
                 .is_some();
-            let message = "spec.suspend is true, so the Secret stays as it is".into();
-            return Err(Stop::With(Outcome {
-                ready,
-                reason: Reason::Suspended,
-                message,
-            }));
+            let message = "spec.suspend is true, so the Secret keeps its values".into();
+            return Ok(Report {
+                outcome: Outcome {
+                    ready,
+                    reason: Reason::Suspended,
+                    message,
+                },
+                contents,
+                answers_force_sync: true,
+            });
         }
 
-        let Answer { list, failure } = self.ask(config)?;
+        let Answer {
+            list,
+            failure,
+            answers_force_sync,
+        } = self.ask(config)?;
         let outcome = match (&self.store, failure) {
             (Err(outcome), _) => outcome.clone(),
             (_, Some(failure)) => super::remedy::outcome_of(&failure),
@@ -207,7 +234,11 @@ impl<'a> Reconcile<'a> {
         if is_waiting {
             Err(Stop::Waiting)
         } else {
-            Ok(Report { outcome, contents })
+            Ok(Report {
+                outcome,
+                contents,
+                answers_force_sync,
+            })
         }
     }
 
@@ -272,7 +303,10 @@ impl<'a> Reconcile<'a> {
         let resource = self.resource;
         let (Ok(store), Some(source @ (store_key, project))) = (&self.store, &resource.source)
         else {
-            return Ok(Answer::default());
+            return Ok(Answer {
+                answers_force_sync: true,
+                ..Answer::default()
+            });
         };
         controller.set_source(self.key, Some(source));
         self.is_reading = true;
@@ -280,7 +314,7 @@ impl<'a> Reconcile<'a> {
             interval: config.interval,
             is_new: !resource.status.has_flags,
             spec: digest(&(&resource.uid, resource.generation)),
-            force_sync: digest(&resource.force_sync),
+            force_sync: resource.unanswered_force_sync().map(|value| digest(&value)),
         };
         let answer = controller
             .poller(store_key, store)
@@ -307,7 +341,14 @@ impl<'a> Reconcile<'a> {
             .secrets
             .get(&*resource.claim.target)
             .cloned();
+        let is_same_spec = resource.status.is_current
+            && resource
+                .status
+                .environment
+                .as_ref()
+                .is_some_and(|stored| stored.scope == self.resolution.environment.scope);
         if !resource.status.has_flags
+            || !is_same_spec
             || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
         {
             return Ok(None);
@@ -335,15 +376,12 @@ impl<'a> Reconcile<'a> {
         let (publication, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
             let snapshot = cluster.snapshot(&namespace);
-            let environment =
-                &self
-                    .meta
-                    .environment_of(resource, &self.keywords, &cluster.operator);
+
             let inputs = Inputs {
                 snapshot,
                 resource,
                 config,
-                environment,
+                resolution: &self.resolution,
                 keywords: &self.keywords,
                 supply,
             };
@@ -351,26 +389,56 @@ impl<'a> Reconcile<'a> {
                 return Ok(None);
             };
             let mut writes = Vec::new();
-            for ((_, name), values) in resource.claim.secrets().zip(&publication.secrets) {
+            // A Secret of format version 1 does not say where its values came from, but status does.
+            let by_status = resource
+                .status
+                .environment
+                .as_ref()
+                .zip(resource.source.as_ref())
+                .filter(|_| resource.status.has_flags);
+            let by_status = by_status.map(|(stored, (_, project))| Source {
+                project: project.clone(),
+                scope: stored.scope.clone(),
+            });
+            let of_target = namespace
+                .secrets
+                .get(&*resource.claim.target)
+                .and_then(|target| target.source.as_ref());
+            let last_source = of_target
+                .or(by_status.as_ref())
+                .filter(|_| !publication.provisional);
+            for (name, values) in &publication.secrets {
                 let unlabelled = self
                     .unlabelled
                     .iter()
-                    .find(|(other, _)| *other == name)
+                    .find(|(other, _)| other == name)
                     .map(|(_, secret)| secret);
-                let known = unlabelled.or(namespace.secrets.get(name).map(|secret| &**secret));
-                let history = secret::history(known, values, publication.provisional, snapshot.now);
+                let known =
+                    unlabelled.or(namespace.secrets.get(name.as_str()).map(|secret| &**secret));
+                let history = secret::history(
+                    known,
+                    resource,
+                    values,
+                    publication.provisional,
+                    snapshot.now,
+                );
                 let changed_at = &mut publication.contents.last_change_time;
                 *changed_at = Some(history.changed_at).max(*changed_at);
                 let note = status::change_note(name, known, values);
-                writes.extend(
-                    secret::write(name, known, resource, values, &history)
-                        .map(|write| (name, write, note)),
-                );
+                let wanted = Wanted {
+                    name,
+                    values,
+                    history,
+                    source: publication.source.as_ref().or(last_source),
+                };
+                if let Some(write) = secret::write(known, resource, &wanted) {
+                    writes.push((name.clone(), write, note));
+                }
             }
             (publication, writes)
         };
         for (name, write, (reason, note)) in writes {
-            self.write(name, write).await?;
+            self.write(&name, write).await?;
             self.controller
                 .events
                 .normal(&status::subject(&self.key.0, resource), reason, &note);
@@ -390,7 +458,7 @@ impl<'a> Reconcile<'a> {
             Write::Patch(patch) => {
                 cluster
                     .api
-                    .patch(&path::secret(namespace, name), &patch)
+                    .patch_strategically(&path::secret(namespace, name), &patch)
                     .await
             }
         };

@@ -2,13 +2,15 @@
 //! their resource.
 
 use super::SecretController;
+use crate::api::ConditionStatus;
 use crate::model::state::{Resource, ResourceKey};
 use std::fmt::{Display, Write};
 
 impl SecretController {
     /// Each gives one gauge in Prometheus's text format. A scrape sends them in turn, so that it never holds them all.
-    pub const GAUGES: [fn(&Self) -> String; 4] = [
+    pub const GAUGES: [fn(&Self) -> String; 5] = [
         Self::ready,
+        Self::delivered,
         Self::behind,
         Self::sync_times,
         Self::stale_flags,
@@ -20,10 +22,29 @@ impl SecretController {
             "Whether a resource is Ready, and why.",
         );
         self.each_resource(|key, resource| {
-            if let Some((reason, (ready, _))) =
-                resource.status.reason.zip(resource.status.transition)
-            {
-                gauge.series(key, format_args!(",reason=\"{reason}\""), u8::from(ready));
+            if let Some((reason, ready)) = resource.status.reason.zip(resource.status.transition) {
+                gauge.series(
+                    key,
+                    format_args!(",reason=\"{reason}\""),
+                    u8::from(ready.status == ConditionStatus::True),
+                );
+            }
+        });
+        gauge.text
+    }
+
+    fn delivered(&self) -> String {
+        let mut gauge = Gauge::new(
+            "glff_resource_delivered",
+            "Whether a resource's running Pods have its flags, and why.",
+        );
+        self.each_resource(|key, resource| {
+            if let Some(reason) = resource.delivered() {
+                gauge.series(
+                    key,
+                    format_args!(",reason=\"{reason}\""),
+                    u8::from(reason.status() == ConditionStatus::True),
+                );
             }
         });
         gauge.text

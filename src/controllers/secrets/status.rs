@@ -1,21 +1,12 @@
 //! A resource's status and Events, written only when they change.
 
 use super::SecretController;
-use crate::api::{Contents, Outcome, Readiness, Summary, names};
-use crate::infra::cluster::events::Subject;
-use crate::infra::cluster::{ApiError, WatchedKind, path};
-use crate::model::flags::environment::Environment;
-use crate::model::flags::values::Values;
-use crate::model::state::{Resource, Secret, digest};
+use crate::api::names;
+use crate::decide::secrets::status::{self, Report};
+use crate::infra::cluster::{ApiError, WatchedKind, events::Subject, path};
+use crate::model::flags::{environment::Environment, values::Values};
+use crate::model::state::{Resource, Secret};
 use crate::text::some_of;
-use serde::Serialize;
-use serde_json::json;
-
-pub struct Report {
-    pub outcome: Outcome,
-    /// `None` leaves what status says of the Secrets as it is.
-    pub contents: Option<Contents>,
-}
 
 pub fn subject<'a>(namespace: &'a str, resource: &'a Resource) -> Subject<'a> {
     Subject {
@@ -54,44 +45,23 @@ impl SecretController {
         &self,
         namespace: &str,
         resource: &Resource,
-        environment: Environment,
+        environment: &Environment,
         report: Report,
     ) -> Result<(), ApiError> {
-        /// A merge patch: a part that is left out stays, and a `None` inside a part is removed.
-        #[derive(Serialize)]
-        struct Status<'a> {
-            #[serde(flatten)]
-            summary: &'a Summary,
-            #[serde(flatten)]
-            contents: Option<Contents>,
-        }
-        let Report { outcome, contents } = report;
+        let outcome = report.outcome.clone();
         let stored = &resource.status;
-        let is_valid = resource.config.is_some();
-        let summary = &Summary {
-            readiness: Readiness::new(
-                &outcome,
-                resource.generation,
-                stored.transition,
-                jiff::Timestamp::now(),
-            ),
-            environment_source: is_valid.then(|| format!("{:?}", environment.source)),
-            environment_scope: is_valid.then_some(environment.scope),
-            secret_name: Some(crate::text::cut(resource.claim.target.to_string(), 253)),
-        };
-        let contents = contents.filter(|contents| digest(contents) != stored.contents);
-        if contents.is_none() && digest(summary) == stored.summary {
-            return Ok(());
-        }
-        let patch =
-            json!({"metadata": {"uid": resource.uid}, "status": Status { summary, contents }});
+        let patch = status::of_secrets(
+            resource,
+            environment,
+            report,
+            self.cluster
+                .snapshot(&self.cluster.index.namespace(namespace)),
+        );
+        let Some(patch) = patch else { return Ok(()) };
         let json = self
             .cluster
             .api
-            .patch(
-                &format!("{}/status", path::resource(namespace, &resource.name)),
-                &patch,
-            )
+            .patch(&path::status(namespace, &resource.name), &patch)
             .await?;
         self.cluster.index.learn(WatchedKind::Resources, &json);
 

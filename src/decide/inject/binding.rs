@@ -14,6 +14,8 @@ pub enum Via {
     PodAnnotation,
     /// An entry that is not ours gives the same variables.
     OwnEntry,
+    /// An entry that is not ours names the resource's Secret for another version, or one that it no longer fills.
+    WrongEntry,
 }
 
 #[derive(Clone)]
@@ -22,9 +24,32 @@ pub struct Binding<'a> {
     /// `None` when it was deleted, does not exist yet, or has not reached this replica's cache.
     pub resource: Option<&'a Resource>,
     pub via: Via,
+    priority: i64,
+    /// Decides between equal priorities.
+    tie_breaker: &'a str,
 }
 
 impl<'a> Binding<'a> {
+    pub fn new(
+        namespace: &Namespace,
+        secret: SecretName<'a>,
+        resource: Option<&'a Resource>,
+        via: Via,
+    ) -> Self {
+        let priority = match resource.and_then(|resource| resource.config.as_ref()) {
+            Some(config) => config.inject.priority,
+            None => namespace
+                .secret(&secret)
+                .map_or(0, |secret| secret.priority),
+        };
+        Self {
+            secret,
+            resource,
+            via,
+            priority,
+            tie_breaker: resource.map_or("", |resource| &resource.name),
+        }
+    }
     pub fn config(&self) -> Option<&'a Config> {
         self.resource?.config.as_ref()
     }
@@ -35,14 +60,7 @@ impl<'a> Binding<'a> {
 
     /// Later entries of `envFrom` win, so Secrets go in ascending rank.
     pub fn rank(&self) -> (i64, &str) {
-        let name = self.resource.map_or_else(
-            || self.secret.strip_suffix("-secrets"),
-            |resource| Some(&resource.name),
-        );
-        (
-            self.config().map_or(0, |config| config.inject.priority),
-            name.unwrap_or(&self.secret),
-        )
+        (self.priority, self.tie_breaker)
     }
 }
 
@@ -55,6 +73,7 @@ pub struct AllowedChanges {
     pub remove: bool,
     /// The Pods' labels or `inject` annotation are new.
     pub relabelled: bool,
+    pub drop_missing: bool,
 }
 
 pub fn selects(resource: &Resource, pod: Pod) -> bool {
@@ -99,9 +118,20 @@ pub fn bindings<'a>(
     {
         let own = own_entries().find(|secret| namespace.belongs(secret, resource));
         let binding = match own {
-            Some(own) => namespace
-                .may_inject(resource, own)
-                .then(|| (own.into(), Via::OwnEntry)),
+            Some(own) => {
+                let is_right = own_entries().all(|other| {
+                    !namespace.belongs(other, resource)
+                        || resource.claim.serves(other, pod.version())
+                });
+                let via = if is_right {
+                    Via::OwnEntry
+                } else {
+                    Via::WrongEntry
+                };
+                namespace
+                    .may_inject(resource, own)
+                    .then(|| (own.into(), via))
+            }
             None => ours(namespace, resource, pod, before, allowed),
         };
         let Some((secret, via)) = binding else {
@@ -110,11 +140,7 @@ pub fn bindings<'a>(
         // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
         bindings.retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
         if !bindings.iter().any(|other| other.secret == secret) {
-            bindings.push(Binding {
-                secret,
-                resource: Some(resource),
-                via,
-            });
+            bindings.push(Binding::new(namespace, secret, Some(resource), via));
         }
     }
 
@@ -122,7 +148,9 @@ pub fn bindings<'a>(
         bindings.iter().any(|binding| binding.secret == secret)
             || own_entries().any(|own| own == secret)
     };
+    let mut previous: Option<&SecretName> = None;
     for secret in before.secrets() {
+        let predecessor = previous.replace(secret);
         if has(&bindings, secret) {
             continue;
         }
@@ -145,32 +173,51 @@ pub fn bindings<'a>(
                     .removal_time(secret)
                     .is_some_and(|due| due <= snapshot.now)
                     || (stands_in(old_pod) && !stands_in(pod))
+                    || (allowed.drop_missing && is_missing(namespace, pod, secret))
             }
         };
         if !(replaced || allowed.remove && unwanted) {
-            bindings.push(Binding {
-                secret: secret.clone(),
+            let mut binding = Binding::new(
+                namespace,
+                secret.clone(),
                 resource,
-                via: via_before(before, secret),
+                via_before(before, secret),
+            );
+            // An orphan loses a tie, but not to a Secret that it was behind already: a new order would be a rollout.
+            let tied = bindings.iter().find(|other| {
+                Some(&other.secret) == predecessor && other.priority == binding.priority
             });
+            if let (None, Some(tied)) = (resource, tied) {
+                binding.tie_breaker = tied.tie_breaker;
+            }
+            bindings.push(binding);
         }
     }
 
     if allowed.wait {
-        for secret in awaited(namespace, pod).map(names::default_secret) {
+        for name in awaited(namespace, pod) {
+            let secret = names::default_secret(name);
             let is_free =
                 namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
             if is_free && !has(&bindings, &secret) {
                 bindings.push(Binding {
-                    secret: secret.into(),
-                    resource: None,
-                    via: Via::EnvFrom,
+                    tie_breaker: name,
+                    ..Binding::new(namespace, secret.into(), None, Via::EnvFrom)
                 });
             }
         }
     }
     bindings.sort_by(|a, b| a.rank().cmp(&b.rank()));
     bindings
+}
+
+/// Whether a Secret and its resource are both gone, and `pod` does not ask for either by name.
+pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
+    let is_named = || {
+        pod.named_resources()
+            .any(|name| names::default_secret(name) == secret)
+    };
+    namespace.secret(secret).is_none() && namespace.holder(secret).is_none() && !is_named()
 }
 
 /// The resources that `pod` names and that do not exist.
@@ -210,10 +257,12 @@ fn ours<'a>(
         // Across a change of version, waiting for the right Secret is better than running with the wrong one.
         Some(held) => {
             allowed.remove
-                && (namespace.is_filled(wanted)
+                && (namespace.is_filled_for(resource, wanted)
                     || allowed.relabelled && resource.claim.is_family(held))
         }
-        None => allowed.add && (allowed.wait || namespace.is_filled(wanted)),
+        // A Pod would not wait for a Secret that exists, so one with another project's or scope's values is kept from it.
+        None if allowed.wait => allowed.add && namespace.other_source(resource, wanted).is_none(),
+        None => allowed.add && namespace.is_filled_for(resource, wanted),
     };
     if may_switch && namespace.may_inject(resource, wanted) {
         let in_pods = resource.config.as_ref()?.inject.mode == Mode::Pod;

@@ -4,6 +4,7 @@
 
 use super::reload::Added;
 use crate::model::flags::values::Checksum;
+use crate::model::state::Revision;
 use crate::model::workload::Kind;
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Meta, Pod, comma_separated};
@@ -16,10 +17,19 @@ use std::fmt::Write;
 pub enum ObservedChecksum {
     /// The Secret did not exist yet.
     Pending,
-    Known(Checksum),
+    Known(Revision),
 }
 
-/// Stored as `secret=checksum,secret=pending`.
+impl ObservedChecksum {
+    pub fn revision(self) -> Option<Revision> {
+        match self {
+            Self::Pending => None,
+            Self::Known(revision) => Some(revision),
+        }
+    }
+}
+
+/// Stored as `secret=revision,secret=pending`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ObservedChecksums<'a>(pub Vec<(SecretName<'a>, ObservedChecksum)>);
 
@@ -29,7 +39,7 @@ impl<'a> ObservedChecksums<'a> {
             (secret, "pending") => Some((secret.into(), ObservedChecksum::Pending)),
             (secret, hex) => Some((
                 secret.into(),
-                ObservedChecksum::Known(Checksum::parse(hex)?),
+                ObservedChecksum::Known(Revision::parse(hex)?),
             )),
         };
         Self(comma_separated(text).filter_map(observed).collect())
@@ -40,6 +50,10 @@ impl<'a> ObservedChecksums<'a> {
             .iter()
             .find(|(name, _)| name == secret)
             .map(|(_, observed)| *observed)
+    }
+
+    pub fn revision(&self, secret: &str) -> Option<Revision> {
+        self.get(secret)?.revision()
     }
 
     pub fn text(&self) -> Option<String> {
@@ -162,6 +176,39 @@ pub struct WorkloadMarks<'a> {
     pub baseline: ObservedChecksums<'a>,
     /// When we last rolled it.
     pub rolled_at: Option<Timestamp>,
+    pub healthy_before: Option<HealthyBefore<'a>>,
+}
+
+/// The workload was healthy when we or Reloader last rolled it. Stored as `checksum time secret,secret`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HealthyBefore<'a> {
+    /// Of the Pod spec in that rollout. A deploy changes it, and what fails after that is not a flag's doing.
+    pub pod_spec: Checksum,
+    pub at: Timestamp,
+    /// Those whose new values it carried.
+    pub secrets: Vec<SecretName<'a>>,
+}
+
+impl<'a> HealthyBefore<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        let mut parts = text.split(' ');
+        Some(Self {
+            pod_spec: Checksum::parse(parts.next()?)?,
+            at: parts.next()?.parse().ok()?,
+            secrets: comma_separated(parts.next()).map(Cow::from).collect(),
+        })
+    }
+
+    pub fn text(&self) -> String {
+        format!(
+            "{} {:.3} {}",
+            self.pod_spec,
+            self.at,
+            self.secrets.join(",")
+        )
+        .trim_end()
+        .into()
+    }
 }
 
 impl<'a> WorkloadMarks<'a> {
@@ -172,6 +219,9 @@ impl<'a> WorkloadMarks<'a> {
             rolled_at: meta
                 .annotation(|a| &a.rolled_at)
                 .and_then(|time| time.parse().ok()),
+            healthy_before: meta
+                .annotation(|a| &a.healthy_before)
+                .and_then(HealthyBefore::parse),
         }
     }
 }

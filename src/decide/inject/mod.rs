@@ -4,6 +4,7 @@
 //! rolls nothing unless it brings a new Secret.
 
 mod binding;
+mod cause;
 pub mod marks;
 mod patch;
 mod plan;
@@ -11,24 +12,26 @@ mod reload;
 pub mod review;
 #[cfg(test)]
 mod tests;
+mod update;
+mod warnings;
 
-pub use binding::{Binding, Via, selects};
+pub use binding::{Binding, Via, is_missing, selects};
+pub use cause::{Cause, RollOptions};
 pub use patch::Patch;
-pub use plan::{Cause, Plan, Subject};
+pub use plan::{Plan, Subject};
+pub use warnings::wrong_entry;
 
-use crate::api::names;
 use crate::model::config::Gate;
-use crate::model::flags::values;
 use crate::model::state::Snapshot;
 use crate::model::workload::{Kind, view::Object};
-use crate::text::quoted;
 use review::{Operation, Request};
-use serde_json::Value;
 
 #[derive(Default)]
 pub struct Mutation {
     pub patch: Patch,
     pub warnings: Vec<String>,
+    /// A Pod or Job that no watch will show has got a Secret, which only its resource keeps alive.
+    pub has_unwatched_user: bool,
 }
 
 /// `request` was read from `body`.
@@ -50,140 +53,43 @@ fn decide<'a>(
     if kind.is_pod() && !snapshot.operator.gates.on(Gate::PodInjection) {
         return None;
     }
+    let mut warnings = Vec::new();
     let plan = match request.operation {
         Operation::Create => subject.plan_creation(snapshot),
         Operation::Update if kind.mutable => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
-            update(
+            let update = update::plan(
                 &subject,
                 &old,
                 Cause::of(request.field_manager()),
                 body,
                 snapshot,
-            )
+            );
+            if update.is_undone {
+                warnings.push(warnings::UNDONE.into());
+            }
+            update.plan
         }
         _ => return None,
     };
     // Only a controller would read warnings about what a controller made.
-    let warnings = if subject.object.metadata.controller().is_none() {
-        warnings(&subject, &plan, snapshot)
-    } else {
-        Vec::new()
+    if subject.object.metadata.controller().is_none() {
+        warnings.extend(warnings::about(&subject, &plan, snapshot));
+    }
+    let is_kept_by_no_user = |name: &str| {
+        snapshot
+            .namespace
+            .secret(name)
+            .is_some_and(|secret| secret.other_owners.is_empty())
     };
     Some(Mutation {
         patch: Patch::between(&subject, &plan),
         warnings,
+        has_unwatched_user: !kind.mutable
+            && subject
+                .pod
+                .secrets()
+                .chain(plan.on_pod.secrets().map(|name| &**name))
+                .any(is_kept_by_no_user),
     })
-}
-
-fn update<'a>(
-    subject: &Subject<'a>,
-    old: &Subject<'a>,
-    cause: Cause,
-    body: &str,
-    snapshot: Snapshot<'a>,
-) -> Plan<'a> {
-    let hold = || subject.plan_hold(snapshot, old);
-    match cause {
-        Cause::SyncAnnotations => hold(),
-        Cause::Roll(expected) => Some(subject.plan_roll(snapshot, old))
-            .filter(|plan| plan.on_pod.fingerprint() == expected)
-            .unwrap_or_else(hold),
-        Cause::Apply => {
-            let plan = subject.plan_update(snapshot, old);
-            let brings_a_secret = plan.on_pod.secrets().any(|secret| !old.on_pod.has(secret));
-            if plan.on_pod == old.on_pod || brings_a_secret || plainly_differs(subject, old) {
-                return plan;
-            }
-            let hold = hold();
-            if restores_template(subject, &hold, body) == Some(false) {
-                plan
-            } else {
-                hold
-            }
-        }
-    }
-}
-
-/// The usual deploy, told apart without a second pass.
-fn plainly_differs(new: &Subject, old: &Subject) -> bool {
-    let new = new.pod;
-    let old = old.pod;
-    new.labels() != old.labels()
-        || !new
-            .containers()
-            .map(|c| (&*c.name, c.image.as_deref()))
-            .eq(old.containers().map(|c| (&*c.name, c.image.as_deref())))
-}
-
-/// Whether putting our stored marks back gives the stored template, in which case the user has not changed it.
-/// `None` if the objects nest too deep to compare.
-fn restores_template(subject: &Subject, hold: &Plan, body: &str) -> Option<bool> {
-    let request = Request::<Value>::parse(body).ok()?;
-    let mut objects = [request.object?, request.old_object?];
-    Patch::between(subject, hold).apply(&mut objects[0]).ok()?;
-    let [new, old] = objects.map(|mut object| {
-        let mut template = object.pointer_mut(subject.kind.pointer())?.take();
-        // The API server leaves empty maps out.
-        let metadata = template.get_mut("metadata").and_then(Value::as_object_mut);
-        if let Some(metadata) = metadata {
-            metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty()));
-        }
-        Some(template)
-    });
-    Some(new == old)
-}
-
-fn warnings(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if !subject.kind.is_pod() && subject.object.metadata.annotation(|a| &a.inject).is_some() {
-        warnings.push(format!(
-            "{} has no effect here; move it to the Pod template",
-            names::INJECT
-        ));
-    }
-    for name in binding::awaited(snapshot.namespace, subject.pod) {
-        let secret = names::default_secret(name);
-        let waits = if plan.on_pod.has(&secret) {
-            format!("; Pods will wait for Secret {secret}")
-        } else {
-            String::new()
-        };
-        warnings.push(format!(
-            "{} {} does not exist yet{waits}",
-            names::FLAGS_KIND,
-            quoted(name)
-        ));
-    }
-    for container in subject.pod.containers() {
-        for variable in container
-            .env
-            .iter()
-            .filter(|variable| values::is_our_key(&variable.name))
-        {
-            let reaches = |binding: &Binding| {
-                let here = |entry: &marks::Entry| {
-                    entry.secret == binding.secret && *entry.container == *container.name
-                };
-                binding.via != Via::EnvFrom || plan.on_pod.entries.iter().any(here)
-            };
-            let holds = |binding: &Binding| {
-                snapshot
-                    .namespace
-                    .secret(&binding.secret)
-                    .is_none_or(|secret| secret.live.contains(&variable.name))
-            };
-            if plan
-                .bindings
-                .iter()
-                .any(|binding| reaches(binding) && holds(binding))
-            {
-                warnings.push(format!(
-                    "env {} of container {} hides the flag of that name",
-                    &*variable.name, &*container.name
-                ));
-            }
-        }
-    }
-    warnings
 }

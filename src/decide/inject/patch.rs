@@ -176,6 +176,12 @@ impl Patch {
             &wanted.rolled_at,
             |time| time.map(|time| time.to_string().into()),
         );
+        edits.compare(
+            names::HEALTHY_BEFORE,
+            &found.healthy_before,
+            &wanted.healthy_before,
+            |mark| mark.as_ref().map(|mark| mark.text().into()),
+        );
         self.annotations("", meta, edits);
     }
 

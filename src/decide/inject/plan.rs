@@ -1,46 +1,16 @@
 //! The marks that a workload should carry.
 
+use super::RollOptions;
 use super::binding;
 use super::binding::{AllowedChanges, Binding, Via};
 use super::marks::{Entry, ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::reload::{self, Levels};
-use crate::api::{Strategy, names};
+use crate::api::Strategy;
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
-use crate::model::state::Snapshot;
+use crate::model::state::{Revision, Snapshot};
 use crate::model::workload::Kind;
 use crate::model::workload::view::{Container, Object, Pod, comma_separated};
-
-/// Who is writing. The loop says what it wants through its field manager's name, which an empty patch leaves no trace of.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
-    /// Anyone but the loop.
-    Apply,
-    /// The loop: leave the template alone, and bring the workload's own annotations up to date.
-    SyncAnnotations,
-    /// The loop: roll, if that leads to the marks with this fingerprint. A replica whose cache is behind does nothing.
-    Roll(Checksum),
-}
-
-impl Cause {
-    pub fn of(field_manager: &str) -> Self {
-        match field_manager.strip_prefix(names::FIELD_MANAGER) {
-            Some("") => Self::SyncAnnotations,
-            Some(rest) => rest
-                .strip_prefix("-")
-                .and_then(Checksum::parse)
-                .map_or(Self::Apply, Self::Roll),
-            None => Self::Apply,
-        }
-    }
-
-    pub fn field_manager(self) -> String {
-        match self {
-            Self::Roll(fingerprint) => format!("{}-{fingerprint}", names::FIELD_MANAGER),
-            Self::Apply | Self::SyncAnnotations => names::FIELD_MANAGER.into(),
-        }
-    }
-}
 
 /// An object, with our marks on it read.
 pub struct Subject<'a> {
@@ -51,6 +21,7 @@ pub struct Subject<'a> {
     pub on_workload: WorkloadMarks<'a>,
 }
 
+#[derive(Default)]
 pub struct Plan<'a> {
     pub bindings: Vec<Binding<'a>>,
     pub on_pod: PodMarks<'a>,
@@ -82,8 +53,8 @@ impl<'a> Subject<'a> {
             && metadata
                 .controller()
                 .is_none_or(|owner| match self.kind.name {
-                    "Pod" => owner != "Node",
-                    kind => kind == "Job" && owner == "CronJob",
+                    "Pod" => &*owner.kind != "Node",
+                    kind => kind == "Job" && &*owner.kind == "CronJob",
                 })
     }
 
@@ -103,6 +74,7 @@ impl<'a> Subject<'a> {
                 wait,
                 remove: is_own_source,
                 relabelled: is_own_source,
+                drop_missing: false,
             },
         )
     }
@@ -119,17 +91,34 @@ impl<'a> Subject<'a> {
                 wait: false,
                 remove: relabelled,
                 relabelled,
+                drop_missing: false,
             },
         )
     }
 
-    pub fn plan_roll(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
+    pub fn plan_roll(
+        &self,
+        snapshot: Snapshot<'a>,
+        old: &Subject<'a>,
+        options: RollOptions,
+    ) -> Plan<'a> {
         let allowed = AllowedChanges {
             add: snapshot.operator.gates.on(Gate::Backfill),
             remove: true,
+            drop_missing: options.drop_missing,
             ..AllowedChanges::default()
         };
         let mut plan = self.plan(snapshot, Some(old), allowed);
+        if options.restart && plan.on_pod == old.on_pod {
+            for (name, observed) in &mut plan.on_pod.checksums.0 {
+                if let Some(secret) = snapshot.namespace.secret(name) {
+                    let next = secret
+                        .history
+                        .next_revision(secret.history.checksum, observed.revision());
+                    *observed = ObservedChecksum::Known(next);
+                }
+            }
+        }
         if self.kind.restarts && !plan.bindings.is_empty() && plan.on_pod != old.on_pod {
             plan.on_workload.rolled_at = Some(snapshot.now);
         }
@@ -200,10 +189,34 @@ impl<'a> Subject<'a> {
                 entries,
                 ..self.on_pod.clone()
             };
+            self.note_revisions_on_pod(snapshot, &mut plan);
         } else if self.kind.restarts && !plan.bindings.is_empty() {
             self.plan_restarts(snapshot, old, &mut plan);
         }
         plan
+    }
+
+    /// A Pod whose template we could not mark says itself what it starts with. Its start time is too coarse for that.
+    fn note_revisions_on_pod(&self, snapshot: Snapshot, plan: &mut Plan<'a>) {
+        if self
+            .object
+            .metadata
+            .controller()
+            .is_none_or(|owner| &*owner.kind == "Job")
+        {
+            return;
+        }
+        for name in &plan.on_pod.injected {
+            if let (None, Some(secret)) = (
+                self.on_pod.checksums.get(name),
+                snapshot.namespace.secret(name),
+            ) {
+                plan.on_pod.checksums.0.push((
+                    name.clone(),
+                    ObservedChecksum::Known(secret.history.revision()),
+                ));
+            }
+        }
     }
 
     fn entries(
@@ -243,11 +256,12 @@ impl<'a> Subject<'a> {
             self.kind.is_pod()
                 && comma_separated(self.pod.annotation(|a| &a.injected))
                     .any(|inherited| inherited == secret)
-                && Binding {
-                    secret: secret.into(),
-                    resource: snapshot.namespace.holder(secret),
-                    via: Via::EnvFrom,
-                }
+                && Binding::new(
+                    snapshot.namespace,
+                    secret.into(),
+                    snapshot.namespace.holder(secret),
+                    Via::EnvFrom,
+                )
                 .rank()
                     > binding.rank()
         };
@@ -276,13 +290,16 @@ impl<'a> Subject<'a> {
         let before = old.unwrap_or(self);
         // With no resource to ask, a Secret keeps the treatment that it had, and a new one gets the default.
         let is_new = |binding: &Binding| !before.on_pod.has(&binding.secret);
-        let checksummed = plan
-            .bindings
-            .iter()
-            .filter(|binding| match binding.strategy() {
-                Some(strategy) => strategy != Strategy::None,
-                None => is_new(binding) || before.on_pod.checksums.get(&binding.secret).is_some(),
-            });
+        // A restart would give a misdirected workload values that were not meant for it.
+        let restarted = || {
+            plan.bindings
+                .iter()
+                .filter(|binding| binding.via != Via::WrongEntry)
+        };
+        let checksummed = restarted().filter(|binding| match binding.strategy() {
+            Some(strategy) => strategy != Strategy::None,
+            None => is_new(binding) || before.on_pod.checksums.get(&binding.secret).is_some(),
+        });
         let checksums = checksummed.map(|binding| {
             (
                 binding.secret.clone(),
@@ -291,22 +308,20 @@ impl<'a> Subject<'a> {
         });
         plan.on_pod.checksums = ObservedChecksums(checksums.collect());
 
-        let reloaded = plan
-            .bindings
-            .iter()
-            .filter(|binding| match binding.strategy() {
-                Some(strategy) => strategy == Strategy::Reloader,
-                None => {
-                    is_new(binding)
-                        || [&before.on_workload.reload, &before.on_pod.reload]
-                            .iter()
-                            .any(|added| added.covers(&binding.secret))
-                }
-            });
+        let reloaded = restarted().filter(|binding| match binding.strategy() {
+            Some(strategy) => strategy == Strategy::Reloader,
+            None => {
+                is_new(binding)
+                    || [&before.on_workload.reload, &before.on_pod.reload]
+                        .iter()
+                        .any(|added| added.covers(&binding.secret))
+            }
+        });
         let reloaded =
             reloaded.map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
         [plan.on_workload.reload, plan.on_pod.reload] = self.levels().additions(reloaded);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
+        plan.on_workload.healthy_before = before.on_workload.healthy_before.clone();
         plan.on_workload.baseline = self.baseline(before, plan);
     }
 
@@ -325,15 +340,22 @@ impl<'a> Subject<'a> {
                 secret.whole != *hash || secret.good.as_ref() != Some(&secret.live)
             })
         };
-        match reloaded
-            .filter(is_news)
-            .or(secret.map(|secret| secret.history.checksum))
-        {
-            Some(checksum) => ObservedChecksum::Known(checksum),
-            None => old
-                .and_then(|old| old.on_pod.checksums.get(name))
-                .unwrap_or(ObservedChecksum::Pending),
-        }
+        let before = old.and_then(|old| old.on_pod.checksums.get(name));
+        let revision = match (reloaded.filter(is_news), secret) {
+            (Some(hash), Some(secret)) => secret.history.next_revision(hash, None),
+            (Some(hash), None) => Revision {
+                checksum: hash,
+                since: None,
+            },
+            (None, Some(secret)) => {
+                let still_valid = before
+                    .and_then(ObservedChecksum::revision)
+                    .filter(|revision| secret.is_proven_by(*revision));
+                still_valid.unwrap_or(secret.history.revision())
+            }
+            (None, None) => return before.unwrap_or(ObservedChecksum::Pending),
+        };
+        ObservedChecksum::Known(revision)
     }
 
     /// A baseline lasts until the template has a checksum of its own.

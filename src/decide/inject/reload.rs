@@ -132,6 +132,11 @@ impl<'a> Levels<'a> {
         Self([UserKeys::read(Some(workload)), UserKeys::read(pod.meta)])
     }
 
+    /// Whether the user has asked anything of Reloader.
+    pub fn exist(&self) -> bool {
+        self.0.iter().any(UserKeys::exist)
+    }
+
     /// `auto: "false"`. Reloader would still honour a list, so keeping this promise falls to us.
     pub fn forbid_restarts(&self) -> bool {
         self.0

@@ -20,6 +20,7 @@ pub struct Request<'a, T> {
     pub operation: Operation,
     /// The object's own may be empty on a create.
     pub namespace: Option<Text<'a>>,
+    pub dry_run: Option<bool>,
     pub object: Option<T>,
     pub old_object: Option<T>,
     options: Option<Options<'a>>,

@@ -330,14 +330,37 @@ fn reloaders_hash_is_believed_over_a_cache_that_is_behind() {
         &injected,
         annotated(json!({"reloader.stakater.com/last-reloaded-from": source})),
     );
-    let observed =
-        |object: &Value| template(object)["metadata"]["annotations"][names::CHECKSUM].clone();
+    let observed = |object: &Value| {
+        template(object)["metadata"]["annotations"][names::CHECKSUM]
+            .as_str()
+            .unwrap()
+            .split('@')
+            .next()
+            .map(String::from)
+    };
     for reloaded in [by_variable, by_annotation] {
         assert_eq!(
             observed(&behind.update(&reloaded, &injected)),
             observed(&current.create(&deployment("web")))
         );
     }
+}
+
+#[test]
+fn an_undo_that_changes_nothing_draws_a_warning() {
+    let mut scene = scene(json!({}));
+    let earlier = scene.create(&deployment("web"));
+    scene.fill("a", "FF_A=true");
+    let stored = scene.create(&deployment("web"));
+    let (admitted, warnings) = scene.review(&earlier, Some(&stored), "kubectl");
+    assert!(
+        admitted == stored && warnings[0].contains("--to-revision"),
+        "{warnings:?}"
+    );
+    assert_eq!(
+        scene.review(&deployment("web"), Some(&stored), "kubectl").1,
+        [""; 0]
+    );
 }
 
 #[test]

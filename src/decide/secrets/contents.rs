@@ -4,7 +4,7 @@ use super::{Inputs, Supply};
 use crate::api::{
     Contents, FlagClock, FlagStatus, Named, RangeStatus, Stage, StageClock, Warning, whole_seconds,
 };
-use crate::model::flags::environment::{Source, WILDCARD_WARNING};
+use crate::model::flags::environment;
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::version::Version;
 use crate::model::spec::duration;
@@ -130,9 +130,22 @@ fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
             ),
         )
     });
-    let wildcard = (inputs.environment.source == Source::Wildcard)
-        .then(|| Warning::new("WildcardEnvironment", WILDCARD_WARNING));
-    mended.chain(wildcard).collect()
+    mended
+        .chain(inputs.resolution.doubt.clone())
+        .chain(unknown_environment(inputs))
+        .collect()
+}
+
+fn unknown_environment(inputs: &Inputs) -> Option<Warning> {
+    let Supply::GitLab(flags) = &inputs.supply else {
+        return None;
+    };
+    let scope = &inputs.resolution.environment.scope;
+    let other = crate::text::quoted(environment::other_spelling(scope, flags.iter().copied())?);
+    let message = format!(
+        "no flag names the scope {scope}, but some name {other}; set spec.environmentScope, or environmentNames on the store"
+    );
+    Some(Warning::new("UnknownEnvironment", message))
 }
 
 /// As many items as fit in `budget` bytes, or `None` if there are none.

@@ -3,17 +3,20 @@
 pub mod access;
 mod contents;
 pub mod secret;
+pub mod status;
 #[cfg(test)]
 mod tests;
 
-use crate::api::Contents;
+use crate::api::{Contents, Warning};
 use crate::model::flags::Flag;
-use crate::model::flags::environment::{Environment, Keywords};
+use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation, evaluate};
+use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::version::Version;
 use crate::model::spec::resource::Config;
 use crate::model::state::Snapshot;
+use crate::model::state::Source;
 use crate::model::state::{Resource, Secret};
 use jiff::Timestamp;
 
@@ -21,7 +24,7 @@ pub struct Inputs<'a> {
     pub snapshot: Snapshot<'a>,
     pub resource: &'a Resource,
     pub config: &'a Config,
-    pub environment: &'a Environment,
+    pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
     pub supply: Supply<'a>,
 }
@@ -39,8 +42,10 @@ pub enum Supply<'a> {
 }
 
 pub struct Publication {
-    /// In the order of the resource's claim. The target comes last, so that once it exists, every range's Secret does.
-    pub secrets: Vec<Values>,
+    /// The target comes last, so that once it exists, every range's Secret does.
+    pub secrets: Vec<(String, Values)>,
+    /// `None` if the values are the last known ones, which keep the source that they had.
+    pub source: Option<Source>,
     pub provisional: bool,
     pub contents: Contents,
     pub stale_flags: usize,
@@ -55,7 +60,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     } = inputs;
     let (evaluation, provisional) = match &inputs.supply {
         Supply::GitLab(flags) => {
-            let scope = &inputs.environment.scope;
+            let scope = &inputs.resolution.environment.scope;
             (
                 Some(evaluate(
                     flags.iter().copied(),
@@ -73,28 +78,41 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
                 .claim
                 .secrets()
                 .all(|(_, name)| !inputs.snapshot.namespace.is_filled(name));
-            (*cold_start && is_blank && !resource.lifecycle.flags.is_empty())
+            (*cold_start && !config.suspend && is_blank && !resource.lifecycle.flags.is_empty())
                 .then_some((None, true))?
         }
     };
-    let resolved = resource.claim.secrets().map(|(range, _)| {
-        (
-            range,
-            resource
-                .lifecycle
-                .resolve(range, inputs.gitlab_decisions(range, evaluation.as_ref())),
-        )
-    });
-    let resolved: Vec<_> = resolved.collect();
-    let warnings = evaluation
+    let mut secrets = Vec::new();
+    let mut ranges = Vec::new();
+    let mut ignores_the_spec = false;
+    for (range, name) in resource.claim.secrets() {
+        let mut resolved = resource
+            .lifecycle
+            .resolve(range, inputs.gitlab_decisions(range, evaluation.as_ref()));
+        if config.suspend {
+            let kept = inputs.kept_while_suspended(range, name, &resolved);
+            ignores_the_spec |= kept.as_ref() != Some(&resolved.values);
+            let Some(kept) = kept else { continue };
+            resolved = Resolved {
+                decisions: decisions_of(&kept, "spec.suspend keeps it at this value"),
+                values: kept,
+                warnings: Vec::new(),
+            };
+        }
+        secrets.push((name.to_owned(), resolved.values.clone()));
+        ranges.push((range, resolved));
+    }
+    let source = evaluation.as_ref().and_then(|_| inputs.source());
+    let mut warnings = evaluation
         .map(|evaluation| evaluation.warnings)
         .unwrap_or_default();
-    let report = contents::report(inputs, &resolved, warnings, provisional);
+    if ignores_the_spec {
+        warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
+    }
+    let report = contents::report(inputs, &ranges, warnings, provisional);
     Some(Publication {
-        secrets: resolved
-            .into_iter()
-            .map(|(_, resolved)| resolved.values)
-            .collect(),
+        secrets,
+        source,
         provisional,
         contents: report.contents,
         stale_flags: report.stale_flags,
@@ -102,35 +120,84 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     })
 }
 
+fn decisions_of(values: &Values, reason: &str) -> Decisions {
+    let flags = values
+        .iter()
+        .filter(|(key, _)| key.starts_with(FLAG_PREFIX));
+    flags
+        .map(|(key, value)| {
+            (
+                key.into(),
+                Decision {
+                    value: value == "true",
+                    reason: reason.into(),
+                },
+            )
+        })
+        .collect()
+}
+
 impl Inputs<'_> {
+    fn source(&self) -> Option<Source> {
+        let (_, project) = self.resource.source.as_ref()?;
+        Some(Source {
+            project: project.clone(),
+            scope: self.resolution.environment.scope.clone(),
+        })
+    }
+
     fn gitlab_decisions(
         &self,
         range: Option<Version>,
         evaluation: Option<&Evaluation>,
     ) -> Decisions {
-        let mut decisions = evaluation
-            .map(|evaluation| evaluation.decisions.clone())
-            .unwrap_or_default();
-        if evaluation.is_some_and(|evaluation| evaluation.unknown.is_empty()) {
-            return decisions;
-        }
-        let last = self.last_values(range).unwrap_or_default();
-        let is_unknown = |key: &str| {
-            evaluation.map_or(key.starts_with(FLAG_PREFIX), |evaluation| {
-                evaluation.unknown.contains(key)
-            })
+        let last_known = || {
+            decisions_of(
+                &self.last_values(range).unwrap_or_default(),
+                "this is the last known value; GitLab has given no newer one",
+            )
         };
-        for (key, value) in last.iter().filter(|(key, _)| is_unknown(key)) {
-            let reason = "this is the last known value; GitLab has given no newer one".into();
-            decisions.insert(
-                key.into(),
-                Decision {
-                    value: value == "true",
-                    reason,
-                },
+        let Some(evaluation) = evaluation else {
+            return last_known();
+        };
+        let mut decisions = evaluation.decisions.clone();
+        let target = self
+            .snapshot
+            .namespace
+            .secrets
+            .get(&*self.resource.claim.target);
+        let is_of_another_source =
+            target.is_some_and(|secret| secret.source.is_some() && secret.source != self.source());
+        if !evaluation.unknown.is_empty() && !is_of_another_source {
+            decisions.extend(
+                last_known()
+                    .into_iter()
+                    .filter(|(key, _)| evaluation.unknown.contains(key)),
             );
         }
         decisions
+    }
+
+    /// `None` for a range's Secret that does not exist and that nobody waits for: making it would move workloads.
+    fn kept_while_suspended(
+        &self,
+        range: Option<Version>,
+        name: &str,
+        resolved: &Resolved,
+    ) -> Option<Values> {
+        let namespace = self.snapshot.namespace;
+        let last = namespace
+            .secrets
+            .get(name)
+            .and_then(|secret| last_values_of(secret, self.resource));
+        let is_awaited = || {
+            namespace.workloads.iter().any(|(key, workload)| {
+                key.kind
+                    .pod(&workload.object())
+                    .is_some_and(|pod| pod.secrets().any(|used| used == name))
+            })
+        };
+        last.or_else(|| (range.is_none() || is_awaited()).then(|| resolved.values.clone()))
     }
 
     /// A range that has no Secret yet starts from the one that its workloads have now.

@@ -1,30 +1,64 @@
 //! The write that brings a Secret to its wanted values, if one is needed.
 
-use crate::api::{Strategy, names};
+use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
-use crate::model::state::{History, Resource, Secret};
+use crate::model::state::{History, Interruption, Resource, Secret, Source};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
 pub enum Write {
     Create(Value),
-    /// A merge patch, conditional on the version that we saw. Other people's keys stay.
+    /// A strategic merge patch, conditional on the version that we saw. Other people's keys and owners stay.
     Patch(Value),
+}
+
+/// A Secret as it should be.
+pub struct Wanted<'a> {
+    pub name: &'a str,
+    pub values: &'a Values,
+    pub history: History,
+    pub source: Option<&'a Source>,
 }
 
 /// `known` is the Secret as it is, or as it was before it was deleted.
 pub fn history(
     known: Option<&Secret>,
+    resource: &Resource,
     wanted: &Values,
     provisional: bool,
     now: Timestamp,
 ) -> History {
+    let is_optional = resource
+        .config
+        .as_ref()
+        .is_some_and(|config| config.inject.optional);
     let mut history = match known {
         Some(known) => {
-            known
-                .history
-                .advanced(known.good.as_ref().unwrap_or(&known.live), wanted, now)
+            let good = known.good.as_ref().unwrap_or(&known.live);
+            let repaired = known.pending_interruption().map(|interruption| {
+                known
+                    .history
+                    .repaired(&interruption, known.good.as_ref().unwrap_or(wanted), now)
+            });
+            repaired
+                .as_ref()
+                .unwrap_or(&known.history)
+                .advanced(good, wanted, now)
+        }
+        // It was lost while nobody watched, and containers that do not wait for it may have started without.
+        None if is_optional && resource.status.has_flags => {
+            let since = resource.created.min(now);
+            let mut history = History::starting(wanted, since).repaired(
+                &Interruption {
+                    since,
+                    values: None,
+                },
+                wanted,
+                now,
+            );
+            history.changed_at = whole_seconds(now);
+            history
         }
         None => History::starting(wanted, now),
     };
@@ -32,77 +66,80 @@ pub fn history(
     history
 }
 
-pub fn write(
-    name: &str,
-    known: Option<&Secret>,
-    resource: &Resource,
-    wanted: &Values,
-    history: &History,
-) -> Option<Write> {
-    let hide = resource
+pub fn owner_reference(name: &str, uid: &str) -> Value {
+    json!({"apiVersion": names::API_VERSION, "kind": names::FLAGS_KIND, "name": name, "uid": uid, "controller": true})
+}
+
+pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Write> {
+    let hide = resource.reload().strategy != Strategy::Reloader;
+    let priority = resource
         .config
         .as_ref()
-        .is_some_and(|config| config.reload.strategy != Strategy::Reloader);
-    let owner = json!({
-        "apiVersion": names::API_VERSION, "kind": names::FLAGS_KIND, "name": resource.name, "uid": resource.uid, "controller": true,
-    });
-    let Some(secret) = known.filter(|secret| secret.deleted_at.is_none()) else {
-        let mut object = new(name, wanted, history);
-        object["metadata"]["ownerReferences"] = json!([owner]);
-        if hide {
-            object["metadata"]["annotations"][names::RELOADER_IGNORE] = "true".into();
-        }
-        return Some(Write::Create(object));
+        .map_or(0, |config| config.inject.priority);
+    let existing = known.filter(|secret| secret.deleted_at.is_none());
+    let is_current = |secret: &Secret| {
+        secret.live == *wanted.values
+            && secret.history_is_stored
+            && secret.history == wanted.history
+            && secret.source.as_ref() == wanted.source
+            && secret.priority == priority
+            && secret.is_owned_by(&resource.uid)
+            && secret.labelled
+            && secret.hidden_from_argo
+            && secret.ignored_by_reloader == hide
+            && secret.orphaned_at.is_none()
     };
-    let is_current = secret.live == *wanted
-        && secret.history_is_stored
-        && secret.history == *history
-        && secret.is_owned_by(&resource.uid)
-        && secret.labelled
-        && secret.hidden_from_argo
-        && secret.ignored_by_reloader == hide
-        && secret.orphaned_at.is_none();
-    if is_current {
+    if existing.is_some_and(is_current) {
         return None;
     }
-    let mut metadata = marks(history);
-    metadata["resourceVersion"] = secret.resource_version.to_string().into();
-    metadata["ownerReferences"] = secret.other_owners.iter().cloned().chain([owner]).collect();
-    metadata["annotations"][names::RELOADER_IGNORE] = hide.then_some("true").into();
-    metadata["annotations"][names::ORPHANED_AT] = Value::Null;
-    let values = wanted.to_map();
-    let changed = secret
-        .live
-        .changed_keys(wanted)
-        .into_iter()
-        .map(|key| (key.into(), values.get(key).map(encoded).into()));
-    Some(Write::Patch(
-        json!({"metadata": metadata, "data": changed.collect::<Map<_, _>>()}),
-    ))
-}
-
-/// A Secret with no owner.
-pub fn orphan(name: &str, values: &Values, history: &History, orphaned_at: Timestamp) -> Value {
-    let mut object = new(name, values, history);
-    object["metadata"]["annotations"][names::ORPHANED_AT] = orphaned_at.to_string().into();
-    object
-}
-
-fn new(name: &str, values: &Values, history: &History) -> Value {
-    let mut metadata = marks(history);
-    metadata["name"] = name.into();
-    let data: Map<_, _> = values
-        .iter()
-        .map(|(key, value)| (key.into(), encoded(value).into()))
+    let mut annotations = Map::from_iter([
+        (
+            names::COMPARE_OPTIONS.into(),
+            names::IGNORE_EXTRANEOUS.into(),
+        ),
+        (
+            names::HISTORY.into(),
+            json!(wanted.history).to_string().into(),
+        ),
+        (
+            names::SOURCE.into(),
+            wanted.source.map(|source| json!(source).to_string()).into(),
+        ),
+        (
+            names::PRIORITY.into(),
+            (priority != 0).then(|| priority.to_string()).into(),
+        ),
+        (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
+        (names::ORPHANED_AT.into(), Value::Null),
+    ]);
+    let mut owners = vec![owner_reference(&resource.name, &resource.uid)];
+    let labels = json!({names::MANAGED_LABEL: "true"});
+    let Some(secret) = existing else {
+        annotations.retain(|_, value| !value.is_null());
+        let metadata = json!({"name": wanted.name, "labels": labels, "annotations": annotations, "ownerReferences": owners});
+        let data: Map<_, _> = wanted
+            .values
+            .iter()
+            .map(|(key, value)| (key.into(), encoded(value).into()))
+            .collect();
+        return Some(Write::Create(
+            json!({"apiVersion": "v1", "kind": "Secret", "type": "Opaque", "metadata": metadata, "data": data}),
+        ));
+    };
+    if let Some(predecessor) = secret
+        .owner
+        .as_ref()
+        .filter(|owner| owner.uid != resource.uid)
+    {
+        owners.push(json!({"uid": predecessor.uid, "$patch": "delete"}));
+    }
+    let metadata = json!({"resourceVersion": secret.resource_version.to_string(), "labels": labels, "annotations": annotations, "ownerReferences": owners});
+    let values = wanted.values.to_map();
+    let changed = secret.live.changed_keys(wanted.values).into_iter();
+    let data: Map<_, _> = changed
+        .map(|key| (key.into(), values.get(key).map(encoded).into()))
         .collect();
-    json!({"apiVersion": "v1", "kind": "Secret", "type": "Opaque", "metadata": metadata, "data": data})
-}
-
-fn marks(history: &History) -> Value {
-    json!({
-        "labels": {names::MANAGED_LABEL: "true"},
-        "annotations": {names::COMPARE_OPTIONS: names::IGNORE_EXTRANEOUS, names::HISTORY: json!(history).to_string()},
-    })
+    Some(Write::Patch(json!({"metadata": metadata, "data": data})))
 }
 
 fn encoded(value: impl AsRef<str>) -> String {

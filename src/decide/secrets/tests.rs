@@ -1,5 +1,4 @@
-use super::{Inputs, Publication, Supply, publish};
-use crate::model::flags::environment::Keywords;
+use super::{Publication, Supply};
 use crate::model::flags::{Audience, Flag, flag};
 use crate::testing::{Scene, merged, resource_from, resource_json, values};
 use serde_json::{Value, json};
@@ -10,21 +9,11 @@ const DOWN: Supply = Supply::LastKnown {
 };
 
 fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
-    let resource = &scene.namespace.resources["a"];
-    let keywords = &Keywords::default();
-    let environment =
-        &scene
-            .namespace
-            .active()?
-            .environment_of(resource, keywords, &scene.operator);
-    publish(&Inputs {
-        snapshot: scene.snapshot(),
-        resource,
-        config: resource.config.as_ref()?,
-        environment,
-        keywords,
-        supply,
-    })
+    scene.publication("a", supply)
+}
+
+fn only(text: &str) -> [(String, crate::model::flags::values::Values); 1] {
+    [("a-secrets".into(), values(text))]
 }
 
 fn declaring(spec: Value) -> Scene {
@@ -41,7 +30,7 @@ fn only_declared_flags_allow_a_cold_start() {
     let cold = run(&declaring(json!({})), DOWN).unwrap();
     assert_eq!(
         (cold.secrets, cold.provisional),
-        (vec![values("FF_BETA=true")], true)
+        (only("FF_BETA=true").into(), true)
     );
     assert!(run(&declaring(json!({"flags": null})), DOWN).is_none());
 }
@@ -57,10 +46,28 @@ fn without_gitlab_a_pin_applies_and_a_default_replaces_nothing() {
     ] {
         let mut scene = declaring(json!({"gates": pins}));
         scene.fill("a", "FF_BETA=false FF_X=true");
-        assert_eq!(run(&scene, DOWN).unwrap().secrets, [values(expected)]);
+        assert_eq!(run(&scene, DOWN).unwrap().secrets, only(expected));
         scene.delete_secret("a-secrets");
-        assert_eq!(run(&scene, DOWN).unwrap().secrets, [values(expected)]);
+        assert_eq!(run(&scene, DOWN).unwrap().secrets, only(expected));
     }
+}
+
+#[test]
+fn a_suspended_resource_puts_its_values_back_and_warns_of_a_pin_that_it_ignores() {
+    let mut scene = declaring(json!({}));
+    scene.fill("a", "FF_BETA=false");
+    let flags = json!([{"name": "beta", "stage": "Beta"}]);
+    scene.declare(
+        "a",
+        json!({"flags": flags, "suspend": true, "gates": [{"name": "beta", "value": true}]}),
+    );
+    scene.delete_secret("a-secrets");
+    let publication = run(&scene, DOWN).unwrap();
+    assert_eq!(publication.secrets, only("FF_BETA=false"));
+    assert_eq!(
+        publication.contents.warnings.unwrap()[0].reason,
+        "SpecIgnored"
+    );
 }
 
 #[test]
@@ -73,7 +80,7 @@ fn an_unreadable_flag_keeps_its_last_value() {
     };
     assert_eq!(
         run(&scene, Supply::GitLab(vec![&odd])).unwrap().secrets,
-        [values("FF_ODD=true")]
+        only("FF_ODD=true")
     );
 }
 
@@ -145,5 +152,5 @@ fn the_largest_project_gives_a_whole_secret_and_a_small_status() {
         "{}",
         status.len()
     );
-    assert_eq!(publication.secrets[0].iter().count(), 10_000);
+    assert_eq!(publication.secrets[0].1.iter().count(), 10_000);
 }

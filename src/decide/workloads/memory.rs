@@ -1,6 +1,6 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
-use super::{later, pace::SLOT_TIME, pods::Listing};
+use super::{inspection::Inspection, later, pace::SLOT_TIME};
 use crate::model::flags::values::Checksum;
 use crate::model::state::Snapshot;
 use crate::model::state::{Name, WorkloadKey};
@@ -19,13 +19,15 @@ pub struct Memory {
     pub(super) failures: HashMap<WorkloadKey, Failure>,
     /// Our recent rollouts. The workload has the time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Vec<Name>)>,
-    pub pods: Option<Listing>,
-    pub(super) pods_in_use: bool,
+    /// By resource.
+    pub(super) inspections: HashMap<Name, Inspection>,
+    /// When to look for a Pod or Job that a webhook has told of.
+    pub(super) look_for_users_at: Option<Timestamp>,
 }
 
 /// Something that a pass found. It is forgotten by the first pass that does not find it again.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) enum Fact {
+pub enum Fact {
     SecretMissing {
         secret: Name,
     },
@@ -35,30 +37,19 @@ pub(super) enum Fact {
     WaitsForReloader {
         workload: WorkloadKey,
         secret: Name,
-        has: Checksum,
+        has: Option<Checksum>,
     },
-    MayHaveStartedEarly {
+    MakesNoProgress {
         workload: WorkloadKey,
-        secret: Name,
-    },
-    MayBeOutdated {
-        workload: WorkloadKey,
-        secret: Name,
-        checksum: Checksum,
-    },
-    UpToDate {
-        workload: WorkloadKey,
-        secret: Name,
-        checksum: Checksum,
-    },
-    Behind {
-        workload: WorkloadKey,
-        resource: Name,
+        counts: [u16; 3],
+        revisions: Option<String>,
     },
 }
 
-struct Noted {
-    since: Timestamp,
+pub(super) struct Noted {
+    pub since: Timestamp,
+    /// For a fact that only the Pods can end.
+    pub next_look: Timestamp,
     seen_in_this_pass: bool,
 }
 
@@ -76,18 +67,20 @@ pub enum PatchResult {
 }
 
 impl Memory {
-    /// Returns since when it has been so.
-    pub(super) fn note(&mut self, fact: Fact, now: Timestamp) -> Timestamp {
+    pub(super) fn note(&mut self, fact: Fact, now: Timestamp) -> &mut Noted {
         let noted = self.facts.entry(fact).or_insert(Noted {
             since: now,
+            next_look: now,
             seen_in_this_pass: true,
         });
         noted.seen_in_this_pass = true;
-        noted.since
+        noted
     }
 
-    pub(super) fn knows(&self, fact: &Fact) -> bool {
-        self.facts.contains_key(fact)
+    /// A webhook has admitted a Pod or Job that uses one of our Secrets. It is stored a moment later.
+    pub fn expect_a_user(&mut self, now: Timestamp) {
+        self.look_for_users_at
+            .get_or_insert(later(now, Duration::from_secs(1)));
     }
 
     /// `budgets` are those of a rollout. Returns a failure's reason when it is new, to be reported.
@@ -138,12 +131,15 @@ impl Memory {
         self.rolled.retain(|key, (at, _)| {
             snapshot.namespace.workloads.contains_key(key) && later(*at, SLOT_TIME) > snapshot.now
         });
-        if !std::mem::take(&mut self.pods_in_use) {
-            self.pods = None;
-        }
+        self.inspections
+            .retain(|name, _| snapshot.namespace.resources.contains_key(name));
     }
 
     pub fn is_empty(&self) -> bool {
-        self.facts.is_empty() && self.failures.is_empty() && self.rolled.is_empty()
+        self.facts.is_empty()
+            && self.failures.is_empty()
+            && self.rolled.is_empty()
+            && self.inspections.is_empty()
+            && self.look_for_users_at.is_none()
     }
 }

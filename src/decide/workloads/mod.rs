@@ -1,45 +1,44 @@
-//! From one namespace's workloads, their checksums and the time to what the loop does next.
+//! From one namespace's workloads, Secrets and Pods, and the time, to what the loop does next.
 //!
-//! Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an operator that
-//! restarts and forgets it neither repeats a rollout nor loses one.
+//! A pass is a row of steps: who uses which Secret, what their Pods have, who has drifted, who may roll now, and what
+//! status says. Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an
+//! operator that restarts and forgets it neither repeats a rollout nor loses one.
 
+mod context;
+mod delivered;
 mod drift;
+mod inspection;
+mod lag;
+mod member;
 mod memory;
 mod orphans;
 mod pace;
-pub mod pods;
+mod pod_values;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod tests;
 
+pub use context::Listing;
+pub use delivered::Report;
 pub use drift::reloaded_keys;
 pub use memory::{Memory, PatchResult};
+pub use orphans::OwnerChange;
 
-use crate::api::{Behind, Workloads};
-use crate::decide::inject::Subject;
-use crate::model::flags::values::{Checksum, Values};
-use crate::model::state::Snapshot;
-use crate::model::state::{History, Name, Workload, WorkloadKey};
+use crate::decide::inject::Cause;
+use crate::model::state::{Name, Snapshot, WorkloadKey};
+use context::Context;
 use jiff::Timestamp;
-use std::collections::BTreeMap;
-
-const LISTED_IN_STATUS: usize = 50;
+use member::Member;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, and set this baseline.
     SyncAnnotations(WorkloadKey, Option<String>),
-    PutBack {
-        secret: Name,
-        values: Values,
-        history: History,
-        orphaned_at: Timestamp,
-    },
-    MarkOrphaned(Name),
+    ChangeOwners(OwnerChange),
     Delete(Name),
-    /// Nothing needs this deleted Secret back.
+    /// No resource is going to put this deleted Secret back.
     Forget(Name),
 }
 
@@ -47,11 +46,11 @@ pub enum Action {
 #[derive(Debug, PartialEq)]
 pub struct Roll {
     pub workload: WorkloadKey,
-    pub fingerprint: Checksum,
+    pub cause: Cause,
     pub reason: RollReason,
     /// For the Event that it leaves.
     pub note: String,
-    /// The resources, or orphaned Secrets, whose slots it takes.
+    /// The resources that serve it, and the orphans that it gives up. It takes a slot of each.
     pub budgets: Vec<Name>,
 }
 
@@ -66,96 +65,46 @@ pub enum RollReason {
 #[derive(Debug, Default)]
 pub struct Decision {
     pub actions: Vec<Action>,
-    /// By resource.
-    pub behind: BTreeMap<Name, Workloads>,
+    /// For the resources whose stored status says something else.
+    pub reports: Vec<Report>,
     /// When to decide again if nothing changes.
     pub wake: Option<Timestamp>,
-    /// Part of the decision waits for a fresh list of Pods and Jobs in `Memory`.
+    /// Decide again at once, with a fresh list of Pods and Jobs.
     pub wants_pods: bool,
 }
 
-pub fn decide(snapshot: Snapshot, memory: &mut Memory) -> Decision {
+pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Decision {
+    if snapshot.namespace.active().is_none() {
+        *memory = Memory::default();
+        return Decision::default();
+    }
+    let mut context = Context::new(snapshot, memory, listing);
     let workloads = snapshot.namespace.workloads.iter();
     let objects: Vec<_> = workloads
         .map(|(key, workload)| (key, workload, workload.object()))
         .collect();
-    let members = objects.iter().filter_map(|(key, workload, object)| {
-        Some(Member {
-            key,
-            workload,
-            subject: Subject::new(key.kind, object)?,
-        })
-    });
-    let members: Vec<_> = members.collect();
-    let mut pass = Pass {
-        snapshot,
-        memory,
-        decision: Decision::default(),
-    };
-    if let Some(namespace) = snapshot.namespace.active() {
-        pass.tend_orphans(&members);
-        if !snapshot.operator.excludes(&namespace.name) {
-            let needs = members.iter().map(|member| pass.needs_of(member)).collect();
-            pass.pace(needs);
-        }
-    }
-    pass.memory.end_pass(snapshot);
-    pass.decision
-}
+    let members: Vec<_> = objects
+        .iter()
+        .filter_map(|(key, workload, object)| Member::new(key, workload, object, &mut context))
+        .collect();
+    let users = member::by_resource(&members);
 
-struct Member<'a> {
-    key: &'a WorkloadKey,
-    workload: &'a Workload,
-    subject: Subject<'a>,
-}
+    let mut actions = orphans::tend(&members, &mut context);
+    inspection::refresh(&members, &users, &mut context);
+    let needs: Vec<_> = members
+        .iter()
+        .map(|member| drift::needs_of(member, &mut context))
+        .collect();
+    let paced = pace::pace(&needs, &mut context);
+    let reports = delivered::reports(&users, &needs, &paced, &mut context);
 
-struct Pass<'a, 'm> {
-    snapshot: Snapshot<'a>,
-    memory: &'m mut Memory,
-    decision: Decision,
-}
-
-impl Pass<'_, '_> {
-    fn requeue_at(&mut self, time: Timestamp) {
-        if time > self.snapshot.now {
-            self.decision.wake = Some(self.decision.wake.map_or(time, |wake| wake.min(time)));
-        }
-    }
-
-    /// Whether `time` has come. If not, the loop is woken for it.
-    fn reached(&mut self, time: Timestamp) -> bool {
-        self.requeue_at(time);
-        time <= self.snapshot.now
-    }
-
-    /// Whether something has been so for `span`, through every pass since it was first seen.
-    fn lasted(&mut self, fact: memory::Fact, span: std::time::Duration) -> bool {
-        let since = self.memory.note(fact, self.snapshot.now);
-        self.reached(later(since, span))
-    }
-
-    fn report(&mut self, resource: &Name, workload: &WorkloadKey, reason: &str) {
-        let empty = || Workloads {
-            behind_count: 0,
-            behind: Vec::new(),
-        };
-        let workloads = self
-            .decision
-            .behind
-            .entry(resource.clone())
-            .or_insert_with(empty);
-        let kind = workload.kind.name.into();
-        let name = workload.name.to_string();
-        workloads.behind_count += 1;
-        workloads.behind.push(Behind {
-            kind,
-            name,
-            reason: crate::text::cut(reason.into(), 200),
-        });
-        workloads
-            .behind
-            .sort_by(|a, b| (&a.kind, &a.name).cmp(&(&b.kind, &b.name)));
-        workloads.behind.truncate(LISTED_IN_STATUS);
+    actions.extend(paced.actions);
+    context.memory.end_pass(snapshot);
+    Decision {
+        actions,
+        reports,
+        wake: context.wake,
+        wants_pods: context.wants_pods,
     }
 }
 

@@ -1,139 +1,241 @@
-//! Secrets that no resource fills any more: put back while Pods need them, and deleted once none does.
+//! Keeps each Secret for as long as something needs it, and no longer.
+//!
+//! A Secret's users own it beside its resource. The garbage collector then spares it until the last is gone, also with
+//! the operator down. One that has lost its resource is an orphan, which we delete once nothing could make a Pod with it.
 
-use super::drift::observed_checksum;
+use super::Action;
+use super::context::{self, Context, LONGEST_WAIT_FOR_A_LOOK, Listing};
+use super::member::Member;
 use super::memory::Fact;
-use super::{Action, Member, Pass};
-use crate::decide::inject::marks::ObservedChecksum;
-use crate::model::flags::values::Values;
-use crate::model::state::{History, Name, Secret};
-use std::collections::BTreeSet;
-use std::time::Duration;
+use crate::api::names;
+use crate::decide::secrets::secret::owner_reference;
+use crate::model::state::{Name, Namespace, Secret};
+use crate::model::workload::OwnerReference;
+use jiff::Timestamp;
+use serde_json::{Value, json};
+use std::collections::{BTreeMap, HashMap};
 
-/// A workload can reach the cache a moment before the resource that it was injected for.
-const CACHE_LAG: Duration = Duration::from_secs(2);
+/// At 150 bytes each. It would take the deletion of all of these to lose the Secret early.
+const MAX_OWNERS: usize = 500;
 
-impl Pass<'_, '_> {
-    pub(super) fn tend_orphans(&mut self, members: &[Member]) {
-        let namespace = self.snapshot.namespace;
-        let used: BTreeSet<_> = members
+#[derive(Debug, Default, PartialEq)]
+pub struct OwnerChange {
+    pub secret: Name,
+    pub add: Vec<OwnerReference>,
+    /// UIDs.
+    pub remove: Vec<Box<str>>,
+    pub orphaned_at: Option<Timestamp>,
+}
+
+impl OwnerChange {
+    /// A strategic merge patch, conditional on the version that we saw.
+    pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
+        let secret = namespace.secret(&self.secret)?;
+        // Naming the resource again keeps it first in the list.
+        let resource = secret
+            .owner
             .iter()
-            .flat_map(|member| member.subject.pod.secrets())
+            .map(|owner| owner_reference(&owner.name, &owner.uid));
+        let removed = self
+            .remove
+            .iter()
+            .map(|uid| json!({"uid": uid, "$patch": "delete"}));
+        let owners: Value = resource
+            .chain(self.add.iter().map(|owner| json!(owner)))
+            .chain(removed)
             .collect();
-        for (name, secret) in &namespace.secrets {
-            let claimant = namespace.claimant(name);
-            let was_ours = secret.owner.is_some() || secret.orphaned_at.is_some();
-            let action = match (secret.deleted_at, claimant) {
-                (None, Some(_)) => None,
-                (None, None) => self.retire(name, secret, used.contains(&**name), members),
-                // The sync loop repairs its own. A new claimant may not be able to fill it yet.
-                (Some(_), Some(claimant)) if secret.is_owned_by(&claimant.uid) => None,
-                (Some(_), _) if !was_ours => Some(Action::Forget(name.clone())),
-                (Some(_), _) => match used
-                    .contains(&**name)
-                    .then_some(true)
-                    .or_else(|| self.used_by_pods(name))
-                {
-                    Some(true) => Some(self.put_back(name, Some(secret))),
-                    Some(false) => Some(Action::Forget(name.clone())),
-                    None => None,
-                },
-            };
-            self.decision.actions.extend(action);
+        let mut metadata = json!({"resourceVersion": secret.resource_version.to_string()});
+        if !self.add.is_empty() || !self.remove.is_empty() {
+            metadata["ownerReferences"] = owners;
         }
+        if let Some(time) = self.orphaned_at {
+            metadata["annotations"] = json!({names::ORPHANED_AT: time});
+        }
+        Some(json!({"metadata": metadata}))
+    }
+}
 
-        let mut missing = BTreeSet::new();
-        for subject in members.iter().map(|member| &member.subject) {
-            let checksummed = subject
-                .on_pod
-                .checksums
-                .0
-                .iter()
-                .chain(&subject.on_workload.baseline.0)
-                .map(|(secret, _)| secret);
-            let known_as_ours = subject
-                .on_pod
-                .secrets()
-                .chain(checksummed)
-                .filter(|secret| used.contains(&***secret));
-            missing.extend(
-                known_as_ours
-                    .filter(|secret| !namespace.secrets.contains_key(&***secret))
-                    .filter(|secret| {
-                        let is_awaited = subject
-                            .pod
-                            .named_resources()
-                            .any(|name| namespace.stands_in_for(secret, name));
-                        !is_awaited
-                            || matches!(
-                                observed_checksum(subject, secret),
-                                Some(ObservedChecksum::Known(_))
-                            )
-                    }),
-            );
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Filled,
+    /// Its resource has gone, and the removal delay has yet to start.
+    Abandoned,
+    /// Its resource has gone, or fills another Secret now.
+    Orphan,
+}
+
+/// `None` for a Secret that is not ours to keep or delete, such as one that waits to be adopted.
+fn standing(
+    name: &str,
+    secret: &Secret,
+    users: &[&Member],
+    namespace: &Namespace,
+) -> Option<Standing> {
+    let owner = secret
+        .owner_name()
+        .and_then(|owner| namespace.resources.get(owner))
+        .filter(|owner| secret.is_owned_by(&owner.uid));
+    match (namespace.claimant(name), owner) {
+        (Some(claimant), _) => secret
+            .is_owned_by(&claimant.uid)
+            .then_some(Standing::Filled),
+        (None, Some(_)) => Some(Standing::Orphan),
+        (None, None) if secret.orphaned_at.is_some() => Some(Standing::Orphan),
+        (None, None) => {
+            let was_ours = secret.owner.is_some()
+                || !secret.other_owners.is_empty()
+                || users.iter().any(|user| user.subject.on_pod.has(name));
+            let is_used = !users.is_empty() || !secret.other_owners.is_empty();
+            (was_ours && is_used && !secret.has_foreign_owner).then_some(Standing::Abandoned)
         }
-        for name in missing
-            .into_iter()
-            .filter(|name| namespace.claimant(name).is_none())
+    }
+}
+
+pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
+    let namespace = context.snapshot.namespace;
+    let by_uid: HashMap<_, _> = members
+        .iter()
+        .map(|member| (&*member.workload.uid, member))
+        .collect();
+    let mut users = BTreeMap::<&str, Vec<&Member>>::new();
+    for member in members {
+        let mut secrets: Vec<_> = member.subject.pod.secrets().collect();
+        secrets.sort_unstable();
+        secrets.dedup();
+        for secret in secrets {
+            users.entry(secret).or_default().push(member);
+        }
+    }
+    if let Some(due) = context.memory.look_for_users_at
+        && context.pods_since(due).is_some()
+    {
+        context.memory.look_for_users_at = None;
+    }
+    let listed = context
+        .listing
+        .map(|listing| listed_users(listing, namespace))
+        .unwrap_or_default();
+
+    let mut actions = Vec::new();
+    for (name, secret) in &namespace.secrets {
+        if secret.deleted_at.is_some() {
+            if namespace.claimant(name).is_none() {
+                actions.push(Action::Forget(name.clone()));
+            }
+            continue;
+        }
+        let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
+        let Some(standing) = standing(name, secret, users, namespace) else {
+            continue;
+        };
+        let former_users = secret
+            .other_owners
+            .iter()
+            .filter_map(|uid| by_uid.get(&**uid));
+        let former_users =
+            former_users.filter(|owner| !owner.subject.pod.secrets().any(|used| used == &**name));
+        // Until its rollout has ended, a workload can still make Pods from an earlier template.
+        let (released, lingering): (Vec<&Member>, Vec<_>) = former_users.partition(|owner| {
+            owner.workload.progress.rolled_out && owner.workload.progress.hold.is_none()
+        });
+        let has_workloads = !users.is_empty() || !lingering.is_empty();
+        let listed = listed.get(&**name);
+        if standing == Standing::Orphan
+            && !has_workloads
+            && is_unused(name, listed.is_some(), context)
         {
-            if self.lasted(
-                Fact::SecretMissing {
-                    secret: Name::from(&**name),
-                },
-                CACHE_LAG,
-            ) {
-                let action = self.put_back(&Name::from(&**name), None);
-                self.decision.actions.push(action);
+            actions.push(Action::Delete(name.clone()));
+            continue;
+        }
+        let unwatched = listed
+            .into_iter()
+            .flatten()
+            .filter(|_| !has_workloads || standing != Standing::Filled)
+            .cloned();
+        let mut add: Vec<_> = users
+            .iter()
+            .filter(|user| !secret.is_kept_by(&user.workload.uid))
+            .map(|user| reference_to(user))
+            .chain(unwatched)
+            .collect();
+        // Without our history it is not ours yet, and other owners would make it look like someone else's.
+        add.retain(|owner| secret.history_is_stored && !secret.is_kept_by(&owner.uid));
+        add.truncate(MAX_OWNERS.saturating_sub(secret.other_owners.len()));
+        let change = OwnerChange {
+            secret: name.clone(),
+            add,
+            remove: released
+                .iter()
+                .map(|owner| owner.workload.uid.clone())
+                .collect(),
+            orphaned_at: (standing == Standing::Abandoned).then_some(context.snapshot.now),
+        };
+        if !change.add.is_empty() || !change.remove.is_empty() || change.orphaned_at.is_some() {
+            actions.push(Action::ChangeOwners(change));
+        }
+    }
+    actions
+}
+
+fn reference_to(member: &Member) -> OwnerReference {
+    let kind = member.key.kind;
+    OwnerReference {
+        api_version: kind.api_version.into(),
+        kind: kind.name.into(),
+        name: member.key.name.to_string(),
+        uid: member.workload.uid.to_string(),
+    }
+}
+
+/// Our Secrets that Pods and Jobs use. Each has those of their controllers, or of themselves, that no watch shows.
+fn listed_users<'a>(
+    listing: &Listing,
+    namespace: &'a Namespace,
+) -> BTreeMap<&'a str, Vec<OwnerReference>> {
+    let mut users = BTreeMap::<&str, Vec<OwnerReference>>::new();
+    for consumer in &listing.unfinished {
+        let object = consumer.object();
+        let Some(pod) = consumer.kind.pod(&object) else {
+            continue;
+        };
+        let is_watched = pod
+            .workload()
+            .is_some_and(|(kind, name)| namespace.workload_named(kind, name).is_some());
+        let owner = consumer
+            .controller
+            .as_ref()
+            .filter(|_| consumer.kind.is_pod())
+            .unwrap_or(&consumer.itself);
+        for (name, _) in pod
+            .secrets()
+            .filter_map(|name| namespace.secrets.get_key_value(name))
+        {
+            let owners = users.entry(name).or_default();
+            if !is_watched
+                && consumer.ends_by.is_none()
+                && owners.len() < MAX_OWNERS
+                && !owners.contains(owner)
+            {
+                owners.push(owner.clone());
             }
         }
     }
+    users
+}
 
-    fn retire(
-        &mut self,
-        name: &Name,
-        secret: &Secret,
-        used_by_workloads: bool,
-        members: &[Member],
-    ) -> Option<Action> {
-        let namespace = self.snapshot.namespace;
-        let was_renamed = namespace
-            .all_resources()
-            .any(|resource| secret.is_owned_by(&resource.uid));
-        if was_renamed || secret.orphaned_at.is_some() {
-            return (!used_by_workloads && !self.used_by_pods(name)?)
-                .then(|| Action::Delete(name.clone()));
-        }
-        // One with a dead owner is the garbage collector's. One that nobody owns may be waiting to be adopted, and
-        // is an orphan only if we injected it.
-        let is_ownerless = secret.owner.is_none() && secret.other_owners.is_empty();
-        (is_ownerless && members.iter().any(|member| member.subject.on_pod.has(name)))
-            .then(|| Action::MarkOrphaned(name.clone()))
-    }
-
-    /// An unfinished rollout shows as Pods of the old template.
-    fn used_by_pods(&mut self, name: &str) -> Option<bool> {
-        Some(
-            self.pods(Fact::MayBeUnused {
-                secret: name.into(),
-            })?
-            .iter()
-            .any(|pod| pod.uses(name)),
-        )
-    }
-
-    fn put_back(&self, name: &Name, deleted: Option<&Secret>) -> Action {
-        let now = self.snapshot.now;
-        let known = deleted.and_then(|secret| Some((secret.good.clone()?, secret.history.clone())));
-        let (values, history) = known.unwrap_or_else(|| {
-            let mut history = History::starting(&Values::default(), now);
-            history.provisional = true;
-            (Values::default(), history)
-        });
-        let orphaned_at = deleted.and_then(|secret| secret.orphaned_at).unwrap_or(now);
-        Action::PutBack {
-            secret: name.clone(),
-            values,
-            history,
-            orphaned_at,
-        }
-    }
+/// Whether a list from after the last workload let go of an orphan shows no Pod or Job with it.
+fn is_unused(name: &Name, is_listed: bool, context: &mut Context) -> bool {
+    let fact = Fact::MayBeUnused {
+        secret: name.clone(),
+    };
+    let now = context.snapshot.now;
+    let due = context.memory.note(fact.clone(), now).next_look;
+    let Some(listing) = context.pods_since(due) else {
+        return false;
+    };
+    let noted = context.memory.note(fact, now);
+    noted.next_look = context::next_look(noted.since, listing.listed_at, LONGEST_WAIT_FOR_A_LOOK);
+    let next_look = noted.next_look;
+    context.list_pods_at(next_look);
+    !is_listed
 }

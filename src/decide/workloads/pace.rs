@@ -1,215 +1,240 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
+use super::context::Context;
 use super::drift::{AnnotationState, Drift, Needs};
-use super::memory::Fact;
-use super::{Action, Pass, Roll, later};
+use super::member::Member;
+use super::{Action, Roll, later};
 use crate::model::state::{Name, WorkloadKey};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// How long a rollout that does not finish holds its slot.
-pub const SLOT_TIME: Duration = Duration::from_secs(600);
-/// Reloader takes milliseconds, and a report that is withdrawn at once is only churn.
-const REPORT_AFTER: Duration = Duration::from_secs(1);
+pub const SLOT_TIME: Duration = Duration::from_mins(10);
 
 #[derive(Default)]
-struct RolloutBudget<'a> {
-    /// The unfinished rollouts, each with the time at which it gives up its slot.
-    rolling: BTreeMap<&'a WorkloadKey, Timestamp>,
-    /// Someone waits for a slot, so those who have one may not use it twice.
-    has_queue: bool,
+pub struct Paced<'a> {
+    pub actions: Vec<Action>,
+    /// The workloads that need a rollout and do not get one now.
+    pub waiting: BTreeMap<&'a WorkloadKey, Wait>,
 }
 
-impl<'a> Pass<'a, '_> {
-    pub(super) fn pace(&mut self, mut all: Vec<Needs<'a>>) {
-        let mut budgets = BTreeMap::<Name, RolloutBudget>::new();
-        for needs in &all {
-            let key = needs.member.key;
-            let workload = needs.member.workload;
-            let expiry = self.rolled_at(needs).map(|at| later(at, SLOT_TIME));
-            if let Some(expiry) = expiry
-                .filter(|expiry| *expiry > self.snapshot.now && !workload.settled && !workload.held)
-            {
-                let remembered = self
-                    .memory
-                    .rolled
-                    .get(key)
-                    .into_iter()
-                    .flat_map(|(_, budgets)| budgets);
-                for budget in needs
-                    .served_by
-                    .iter()
-                    .map(|resource| &resource.name)
-                    .chain(remembered)
-                {
-                    budgets
-                        .entry(budget.clone())
-                        .or_default()
-                        .rolling
-                        .insert(key, expiry);
-                }
-            }
-        }
-        all.sort_by_cached_key(|needs| self.rolled_at(needs));
-        for needs in &all {
-            self.advance(needs, &mut budgets);
-        }
-    }
+#[derive(Clone)]
+pub enum Wait {
+    MinInterval,
+    Slot,
+    /// With the reason, once the patch has failed often enough to say so.
+    Retry(Option<String>),
+}
 
-    fn rolled_at(&self, needs: &Needs) -> Option<Timestamp> {
-        let remembered = self.memory.rolled.get(needs.member.key).map(|(at, _)| *at);
-        // A time far ahead is no time that we wrote, and would hold the workload back for good.
-        let stored = needs
-            .member
-            .subject
-            .on_workload
-            .rolled_at
-            .filter(|at| *at < later(self.snapshot.now, SLOT_TIME));
-        stored.max(remembered)
-    }
+#[derive(Clone, Copy)]
+struct Slot {
+    expires: Timestamp,
+    /// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
+    was_healthy: bool,
+}
 
-    fn advance(&mut self, needs: &Needs<'a>, budgets: &mut BTreeMap<Name, RolloutBudget<'a>>) {
+/// One resource's unfinished rollouts.
+#[derive(Default)]
+struct RolloutBudget<'a> {
+    slots: BTreeMap<&'a WorkloadKey, Slot>,
+    /// Someone waits for a slot, so those who have one may not use it twice. The second is for unhealthy workloads.
+    has_queue: [bool; 2],
+}
+
+type Budgets<'a> = BTreeMap<Name, RolloutBudget<'a>>;
+
+pub fn pace<'a>(all: &[Needs<'a>], context: &mut Context) -> Paced<'a> {
+    let mut budgets = slots_in_use(all, context);
+    let mut in_turn: Vec<_> = all.iter().collect();
+    in_turn.sort_by_cached_key(|needs| {
+        (
+            !counts_as_healthy(needs.member, context),
+            rolled_at(needs.member, context),
+        )
+    });
+    let mut paced = Paced::default();
+    for needs in in_turn {
         let key = needs.member.key;
-        let workload = needs.member.workload;
-        let causes: Vec<_> = needs
-            .drifts
-            .iter()
-            .filter(|drift| drift.blocked_by.is_none())
-            .collect();
-        if causes.is_empty() && needs.annotations == AnnotationState::Current {
-            self.memory.failures.remove(key);
+        if needs.roll.is_none() && needs.annotations == AnnotationState::Current {
+            context.memory.failures.remove(key);
+            continue;
         }
-        let failure = self
+        let failure = context
             .memory
             .failures
             .get(key)
             .map(|failure| (failure.retry_at, failure.reason.clone()));
-        let (retry_at, failure) = failure.unwrap_or((Timestamp::MIN, None));
-        let mut obstacle = "it is being restarted";
-        if self.reached(retry_at) {
-            match needs
-                .fingerprint
-                .filter(|_| !causes.is_empty())
-                .map(|marks| (marks, self.take_slot(needs, &causes, budgets)))
-            {
-                Some((fingerprint, Ok(()))) => {
-                    let message = needs
-                        .drifts
-                        .iter()
-                        .map(|drift| drift.note.as_str())
-                        .filter(|message| !message.is_empty());
-                    let note = message.collect::<Vec<_>>().join("; ");
-                    let budgets = causes.iter().map(|drift| drift.budget()).collect();
-                    self.decision.actions.push(Action::Roll(Roll {
-                        workload: key.clone(),
-                        fingerprint,
-                        reason: causes[0].reason,
-                        note,
-                        budgets,
-                    }));
-                }
-                waiting => {
-                    obstacle = waiting.and_then(|(_, slot)| slot.err()).unwrap_or(obstacle);
-                    match &needs.annotations {
-                        AnnotationState::Current => {}
-                        AnnotationState::Outdated => self
-                            .decision
-                            .actions
-                            .push(Action::SyncAnnotations(key.clone(), None)),
-                        AnnotationState::NeedsBaseline(baseline) => self
-                            .decision
-                            .actions
-                            .push(Action::SyncAnnotations(key.clone(), Some(baseline.clone()))),
-                    }
-                }
+        if let Some((retry_at, reason)) = failure {
+            let is_due = context.has_reached(retry_at);
+            if !is_due || reason.is_some() {
+                paced.waiting.insert(key, Wait::Retry(reason));
+            }
+            if !is_due {
+                continue;
             }
         }
-
-        let mut behind = BTreeMap::new();
-        if workload.held && !workload.settled && self.rolled_at(needs).is_some() {
-            behind.extend(needs.served_by.iter().map(|resource| {
-                (
-                    &resource.name,
-                    "it is paused or OnDelete, and keeps its old Pods",
-                )
-            }));
-        }
-        for (drift, resource) in needs
-            .drifts
-            .iter()
-            .filter_map(|drift| Some((drift, drift.resource?)))
-        {
-            behind.insert(
-                &resource.name,
-                drift.blocked_by.or(failure.as_deref()).unwrap_or(obstacle),
-            );
-        }
-        for (resource, reason) in behind {
-            // After a restart of ours, what status already says must not vanish for a second.
-            let is_reported = self
-                .snapshot
-                .namespace
-                .resources
-                .get(resource)
-                .is_some_and(|resource| resource.status.behind > 0);
-            if self.lasted(
-                Fact::Behind {
-                    workload: key.clone(),
-                    resource: resource.clone(),
-                },
-                REPORT_AFTER,
-            ) || is_reported
-            {
-                self.report(resource, key, reason);
+        match roll(needs, &mut budgets, context) {
+            Some(Ok(roll)) => {
+                paced.actions.push(Action::Roll(roll));
+                continue;
             }
+            Some(Err(wait)) => {
+                paced.waiting.entry(key).or_insert(wait);
+            }
+            None => {}
+        }
+        match &needs.annotations {
+            AnnotationState::Current => {}
+            AnnotationState::Outdated => paced
+                .actions
+                .push(Action::SyncAnnotations(key.clone(), None)),
+            AnnotationState::NeedsBaseline(baseline) => paced
+                .actions
+                .push(Action::SyncAnnotations(key.clone(), Some(baseline.clone()))),
         }
     }
+    paced
+}
 
-    fn take_slot(
-        &mut self,
-        needs: &Needs<'a>,
-        causes: &[&Drift],
-        budgets: &mut BTreeMap<Name, RolloutBudget<'a>>,
-    ) -> Result<(), &'static str> {
-        let key = needs.member.key;
-        let workload = needs.member.workload;
-        let min_interval = causes
-            .iter()
-            .map(|drift| drift.pace().min_interval)
-            .max()
-            .unwrap_or_default();
-        if self
-            .rolled_at(needs)
-            .is_some_and(|at| key.kind.restarts && !self.reached(later(at, min_interval)))
-        {
-            return Err("it waits for minInterval");
+fn slots_in_use<'a>(all: &[Needs<'a>], context: &Context) -> Budgets<'a> {
+    let mut budgets = Budgets::new();
+    for member in all.iter().map(|needs| needs.member) {
+        let progress = member.workload.progress;
+        let Some(expires) = rolled_at(member, context).map(|at| later(at, SLOT_TIME)) else {
+            continue;
+        };
+        if expires <= context.snapshot.now || progress.is_healthy() || progress.is_frozen() {
+            continue;
         }
-        if !key.kind.restarts || workload.held {
-            return Ok(());
-        }
-        for drift in causes {
-            let budget = budgets.entry(drift.budget()).or_default();
-            let others = budget.rolling.keys().filter(|other| **other != key).count();
-            if others >= drift.pace().max_concurrent || budget.has_queue {
-                budget.has_queue = true;
-                if let Some(expiry) = budget.rolling.values().min() {
-                    self.requeue_at(*expiry);
-                }
-                return Err("it waits for a slot under maxConcurrent");
-            }
-        }
-        let served = needs.served_by.iter().map(|resource| resource.name.clone());
-        for budget in served
-            .chain(causes.iter().map(|drift| drift.budget()))
-            .collect::<BTreeSet<_>>()
+        let slot = Slot {
+            expires,
+            was_healthy: counts_as_healthy(member, context),
+        };
+        let remembered = context
+            .memory
+            .rolled
+            .get(member.key)
+            .into_iter()
+            .flat_map(|(_, budgets)| budgets);
+        for name in member
+            .served_by()
+            .map(|resource| &resource.name)
+            .chain(remembered)
         {
             budgets
-                .entry(budget)
+                .entry(name.clone())
                 .or_default()
-                .rolling
-                .insert(key, later(self.snapshot.now, SLOT_TIME));
+                .slots
+                .insert(member.key, slot);
         }
-        Ok(())
     }
+    budgets
+}
+
+/// It is healthy, or was before the rollout that it is in. One that we took everything out of has no mark to say.
+fn counts_as_healthy(member: &Member, context: &Context) -> bool {
+    let marks = &member.subject.on_workload;
+    let is_recent = |at| later(at, SLOT_TIME) > context.snapshot.now;
+    member.workload.progress.is_healthy()
+        || member.plan.bindings.is_empty()
+        || marks
+            .healthy_before
+            .as_ref()
+            .is_some_and(|mark| is_recent(mark.at))
+}
+
+fn rolled_at(member: &Member, context: &Context) -> Option<Timestamp> {
+    let remembered = context.memory.rolled.get(member.key).map(|(at, _)| *at);
+    // A time far ahead is no time that we wrote, and would hold the workload back for good.
+    let stored = member
+        .subject
+        .on_workload
+        .rolled_at
+        .filter(|at| *at < later(context.snapshot.now, SLOT_TIME));
+    stored.max(remembered)
+}
+
+/// `None` if it needs none.
+fn roll<'a>(
+    needs: &Needs<'a>,
+    budgets: &mut Budgets<'a>,
+    context: &mut Context,
+) -> Option<Result<Roll, Wait>> {
+    let member = needs.member;
+    let causes: Vec<_> = needs
+        .drifts
+        .iter()
+        .filter(|drift| drift.blocked_by.is_none())
+        .collect();
+    let notes: Vec<_> = needs
+        .drifts
+        .iter()
+        .map(|drift| drift.note.as_str())
+        .filter(|note| !note.is_empty())
+        .collect();
+    let serving = member.served_by().map(|resource| resource.name.clone());
+    let names: BTreeSet<_> = serving
+        .chain(causes.iter().map(|drift| drift.budget()))
+        .collect();
+    let roll = Roll {
+        workload: member.key.clone(),
+        cause: needs.roll?,
+        reason: causes.first()?.reason,
+        note: notes.join("; "),
+        budgets: names.into_iter().collect(),
+    };
+    if !member.key.kind.restarts {
+        return Some(Ok(roll));
+    }
+    let min_interval = causes
+        .iter()
+        .map(|drift| drift.pace().min_interval)
+        .max()
+        .unwrap_or_default();
+    if rolled_at(member, context).is_some_and(|at| !context.has_reached(later(at, min_interval))) {
+        return Some(Err(Wait::MinInterval));
+    }
+    if !member.workload.progress.is_frozen() {
+        let slot = Slot {
+            expires: later(context.snapshot.now, SLOT_TIME),
+            was_healthy: counts_as_healthy(member, context),
+        };
+        if !has_free_slots(member, slot, &causes, budgets, context) {
+            return Some(Err(Wait::Slot));
+        }
+        for name in &roll.budgets {
+            budgets
+                .entry(name.clone())
+                .or_default()
+                .slots
+                .insert(member.key, slot);
+        }
+    }
+    Some(Ok(roll))
+}
+
+fn has_free_slots(
+    member: &Member,
+    wanted: Slot,
+    causes: &[&Drift],
+    budgets: &mut Budgets,
+    context: &mut Context,
+) -> bool {
+    for drift in causes {
+        let budget = budgets.entry(drift.budget()).or_default();
+        let others = budget
+            .slots
+            .iter()
+            .filter(|(key, slot)| **key != member.key && (slot.was_healthy || !wanted.was_healthy));
+        let has_queue = &mut budget.has_queue[usize::from(!wanted.was_healthy)];
+        if *has_queue || others.clone().count() >= drift.pace().max_concurrent {
+            if let Some(expiry) = others.map(|(_, slot)| slot.expires).min() {
+                context.requeue_at(expiry);
+            }
+            *has_queue = true;
+            return false;
+        }
+    }
+    true
 }

@@ -186,6 +186,17 @@ impl Api {
         .await
     }
 
+    /// For built-in kinds. Lists such as `ownerReferences` are merged by their keys.
+    pub async fn patch_strategically(&self, path: &str, patch: &Value) -> Result<String, ApiError> {
+        let path = format!("{path}?fieldManager={}", names::FIELD_MANAGER);
+        self.call(
+            Method::PATCH,
+            &path,
+            Some(("application/strategic-merge-patch+json", patch)),
+        )
+        .await
+    }
+
     pub async fn delete(&self, path: &str, resource_version: u64) -> Result<String, ApiError> {
         let options =
             serde_json::json!({"preconditions": {"resourceVersion": resource_version.to_string()}});

@@ -18,6 +18,8 @@ use std::sync::Arc;
 /// How long a deleted Secret's values are kept. The leader drops them sooner, when it sees that nothing needs them.
 const DELETED_SECRET_TIME: SignedDuration = SignedDuration::from_hours(1);
 
+const WATCH_DELAY: SignedDuration = SignedDuration::from_millis(500);
+
 #[derive(Clone, Copy, Debug)]
 pub enum WatchedKind {
     Namespaces,
@@ -48,6 +50,11 @@ impl WatchedKind {
             Self::Workloads(kind) => (kind.api_version, kind.plural),
         };
         path::collection(api_version, plural, None)
+    }
+
+    /// Its CRD may be absent, which is the same as having no objects.
+    pub fn is_optional(self) -> bool {
+        matches!(self, Self::Resources | Self::Stores(_))
     }
 
     pub fn query(self) -> String {
@@ -352,7 +359,10 @@ impl Index {
                 return false;
             }
             if let Some(known) = known {
-                secret = secret.after(known);
+                // A watch brings an edit within moments. After a list, nobody knows when it was made.
+                let changed_after =
+                    (update.origin == Origin::Watch).then(|| Timestamp::now() - WATCH_DELAY);
+                secret = secret.after(known, changed_after);
             }
             state.secrets.insert(name.clone(), Arc::new(secret));
             true
@@ -383,7 +393,7 @@ impl Index {
             }
             let namespace = namespace.clone();
             match state.workloads.insert(key.clone(), new.clone()) {
-                Some(old) if old.decides_as(&new) => None,
+                Some(old) if old.digest() == new.digest() => None,
                 Some(old) if old.uid == new.uid && old.reloader_marks != new.reloader_marks => {
                     Some(Change::Reloaded {
                         namespace,
@@ -430,7 +440,7 @@ impl Index {
                     Some(secret) if secret.resource_version <= identity.version() => {
                         Arc::make_mut(secret)
                             .deleted_at
-                            .get_or_insert_with(Timestamp::now);
+                            .get_or_insert(Timestamp::now() - WATCH_DELAY);
                         true
                     }
                     _ => false,

@@ -34,6 +34,10 @@ pub fn resource(namespace: &str, name: &str) -> String {
     )
 }
 
+pub fn status(namespace: &str, name: &str) -> String {
+    format!("{}/status", resource(namespace, name))
+}
+
 pub fn store(key: &StoreKey) -> String {
     format!(
         "{}/{}",

@@ -13,6 +13,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 /// The API server ends each watch after this long.
 const WATCH_TIME: Duration = Duration::from_secs(60);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
+const ABSENT_KIND_CHECK: Duration = Duration::from_secs(30);
+/// A watch that has failed for this long is worth a word in status.
+const LASTING: Duration = Duration::from_secs(10);
 /// Three whole watches.
 const SILENCE: Duration = Duration::from_secs(200);
 
@@ -24,12 +27,33 @@ pub enum Event<'a> {
     Deleted(&'a str),
 }
 
+/// What to follow.
+pub struct Collection {
+    pub path: String,
+    /// Encoded already.
+    pub query: String,
+    /// Its CRD may be absent, come and go. Meanwhile it counts as empty.
+    pub is_optional: bool,
+}
+
+impl Collection {
+    pub fn one_of(path: String, name: &str) -> Self {
+        Self {
+            path,
+            query: format!("fieldSelector=metadata.name%3D{name}"),
+            is_optional: false,
+        }
+    }
+}
+
 /// Starts watches, and tells the probes how they are doing.
 #[derive(Default)]
 pub struct Watches(Mutex<Vec<Arc<Mutex<Progress>>>>);
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Progress {
+    /// Since when it has failed, and its path with the last error.
+    failure: Option<(Instant, String)>,
     has_listed: bool,
     /// It is following changes right now.
     is_current: bool,
@@ -42,7 +66,7 @@ impl Watches {
         self.0
             .lock()
             .iter()
-            .map(|progress| *progress.lock())
+            .map(|progress| progress.lock().clone())
             .collect()
     }
 
@@ -67,15 +91,22 @@ impl Watches {
         self.all().iter().all(|watch| watch.is_current)
     }
 
-    /// Runs until it is dropped. `query` is encoded already.
+    pub fn lasting_failure(&self) -> Option<String> {
+        let mut failures = self.all().into_iter().filter_map(|watch| watch.failure);
+        failures
+            .find(|(since, _)| since.elapsed() >= LASTING)
+            .map(|(_, what)| what)
+    }
+
+    /// Runs until it is dropped.
     pub fn follow<S: FnMut(Event)>(
         &self,
         api: Api,
-        collection: String,
-        query: String,
+        collection: Collection,
         sink: S,
     ) -> impl Future<Output = ()> + use<S> {
         let progress = Progress {
+            failure: None,
             has_listed: false,
             is_current: false,
             tried: Instant::now(),
@@ -86,7 +117,6 @@ impl Watches {
         Watch {
             api,
             collection,
-            query,
             sink,
             progress,
             version: None,
@@ -97,8 +127,7 @@ impl Watches {
 
 struct Watch<S> {
     api: Api,
-    collection: String,
-    query: String,
+    collection: Collection,
     sink: S,
     progress: Arc<Mutex<Progress>>,
     /// Where to resume. `None` calls for a list.
@@ -108,12 +137,28 @@ struct Watch<S> {
 impl<S: FnMut(Event)> Watch<S> {
     async fn run(mut self) {
         let mut failures = 0;
+        let mut absences = 0;
         loop {
             let result = self.step().await;
+            if self.collection.is_optional
+                && result
+                    .as_ref()
+                    .is_err_and(|error| error.code() == Some(404))
+            {
+                self.version = None;
+                (self.sink)(Event::ListStarts);
+                (self.sink)(Event::ListEnds);
+                Self::succeed(&self.progress, true);
+                // A kind that was there a moment ago may be back as soon, as when its CRD is replaced.
+                absences += 1;
+                sleep(Duration::from_secs(absences).min(ABSENT_KIND_CHECK)).await;
+                continue;
+            }
+            absences = 0;
             self.progress.lock().tried = Instant::now();
             failures = if result.is_ok() { 0 } else { failures + 1 };
             if let Err(error) = result {
-                self.progress.lock().is_current = false;
+                self.note_failure(&error);
                 // 410: our version is too old. 504: it is too new, as after a restore of etcd.
                 if matches!(
                     error,
@@ -126,7 +171,7 @@ impl<S: FnMut(Event)> Watch<S> {
                     self.version = None;
                 }
                 if u32::is_power_of_two(failures) && error.code() != Some(410) {
-                    tracing::warn!(collection = self.collection, %error, "a watch failed, and will be retried");
+                    tracing::warn!(collection = self.collection.path, %error, "a watch failed, and will be retried");
                 }
             }
             let pause = Duration::from_millis(100 << failures.min(8)).min(LONGEST_RETRY);
@@ -134,10 +179,21 @@ impl<S: FnMut(Event)> Watch<S> {
         }
     }
 
+    fn note_failure(&self, error: &ApiError) {
+        let mut progress = self.progress.lock();
+        let since = progress
+            .failure
+            .as_ref()
+            .map_or_else(Instant::now, |(since, _)| *since);
+        progress.failure = Some((since, format!("{}: {error}", self.collection.path)));
+        progress.is_current = false;
+    }
+
     fn succeed(progress: &Mutex<Progress>, is_current: bool) {
         let mut progress = progress.lock();
         let has_listed = progress.has_listed || is_current;
         *progress = Progress {
+            failure: None,
             has_listed,
             is_current,
             tried: Instant::now(),
@@ -150,9 +206,11 @@ impl<S: FnMut(Event)> Watch<S> {
             Some(version) => version,
             None => self.list().await?,
         };
-        let Self {
-            collection, query, ..
-        } = &self;
+        let Collection {
+            path: collection,
+            query,
+            ..
+        } = &self.collection;
         let seconds = WATCH_TIME.as_secs();
         let path = format!(
             "{collection}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
@@ -172,7 +230,6 @@ impl<S: FnMut(Event)> Watch<S> {
         let Self {
             api,
             collection,
-            query,
             sink,
             progress,
             version,
@@ -182,7 +239,7 @@ impl<S: FnMut(Event)> Watch<S> {
             sink(Event::Listed(item));
             Self::succeed(progress, false);
         };
-        let listed = api.list(collection, query, each).await?;
+        let listed = api.list(&collection.path, &collection.query, each).await?;
         sink(Event::ListEnds);
         Ok(version.insert(listed).clone())
     }
@@ -237,6 +294,7 @@ mod tests {
         let probes = |watches: [(Instant, Instant); 2]| {
             let progress = |(tried, succeeded)| {
                 Arc::new(Mutex::new(Progress {
+                    failure: None,
                     has_listed: true,
                     is_current: false,
                     tried,
@@ -279,8 +337,11 @@ mod tests {
             std::future::ready(if is_watch { answer() } else { list() })
         };
         let api = Api::answered_by(axum::Router::new().fallback(serve));
-        let following =
-            Watches::default().follow(api, "/things".into(), String::new(), |_: Event| ());
+        let following = Watches::default().follow(
+            api,
+            Collection::one_of("/things".into(), "a"),
+            |_: Event| (),
+        );
         tokio::time::timeout(Duration::from_secs(600), following)
             .await
             .unwrap_err();

@@ -21,6 +21,7 @@ const MAX_FLAGS: usize = 10_000;
 const MAX_PAGES: usize = 500;
 const MAX_BYTES: usize = 32 << 20;
 const MAX_WALKS: usize = 4;
+const EMPTY_LIST_DOUBT: Duration = Duration::from_secs(3);
 const DEADLINE: Duration = Duration::from_secs(120);
 
 pub fn token(text: &str) -> Result<SecretString, &'static str> {
@@ -96,6 +97,12 @@ impl Client {
             let loses_nothing =
                 previous.is_some_and(|previous| previous.names().is_subset(&list.names()));
             let is_confirmed = last.is_some_and(|last| last.names() == list.names());
+            if list.flags().next().is_none() && !loses_nothing && !is_confirmed {
+                // A GitLab in trouble can answer so for a moment, and every key would go.
+                tokio::time::sleep(EMPTY_LIST_DOUBT).await;
+                last = Some(list);
+                continue;
+            }
             if list.is_coherent() && (list.pages.len() == 1 || loses_nothing || is_confirmed) {
                 return Ok(list);
             }

@@ -77,6 +77,26 @@ fn a_change_between_two_pages_drops_no_flag_that_still_exists() {
 }
 
 #[test]
+fn an_empty_list_counts_only_when_it_is_still_empty_seconds_later() {
+    for is_first_fetch in [true, false] {
+        let gitlab = with_flags(2);
+        let previous = (!is_first_fetch).then(|| fetch(&gitlab, None).unwrap());
+        gitlab.fail(Fault::Body("[]".into()));
+        std::thread::scope(|scope| {
+            let before = gitlab.requests();
+            let fetching = scope.spawn(|| fetch(&gitlab, previous.as_ref()).unwrap());
+            testbed::wait_until("the empty answer", || gitlab.requests() > before);
+            gitlab.fail(is_first_fetch.then(|| Fault::Body("[]".into())));
+            assert_eq!(
+                fetching.join().unwrap().flags().count(),
+                if is_first_fetch { 0 } else { 2 }
+            );
+            assert_eq!(gitlab.requests(), before + 2);
+        });
+    }
+}
+
+#[test]
 fn each_fault_has_its_reason_and_no_body() {
     let gitlab = with_flags(150);
     for (fault, reason) in [

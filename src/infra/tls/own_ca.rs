@@ -6,7 +6,7 @@
 use super::Certificate;
 use super::authority::{Authority, LEAF_RENEWAL};
 use crate::api::names;
-use crate::infra::cluster::watch::{Event, Watches};
+use crate::infra::cluster::watch::{Collection, Event, Watches};
 use crate::infra::cluster::{Api, path};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
@@ -76,8 +76,7 @@ impl OwnCa {
             let changed = changed.clone();
             watches.follow(
                 self.api.clone(),
-                collection,
-                format!("fieldSelector=metadata.name%3D{name}"),
+                Collection::one_of(collection, &name),
                 move |_: Event| changed.notify_one(),
             )
         }));

@@ -53,6 +53,7 @@ pub struct Reload {
     pub grace: Duration,
     pub min_interval: Duration,
     pub max_concurrent: usize,
+    pub timeout: Duration,
 }
 
 impl Default for Reload {
@@ -63,6 +64,7 @@ impl Default for Reload {
             grace: half_a_minute,
             min_interval: half_a_minute,
             max_concurrent: 5,
+            timeout: Duration::from_mins(5),
         }
     }
 }
@@ -95,6 +97,14 @@ impl Claim {
             .rev()
             .find(|(since, _)| Some(*since) <= version);
         range.map_or(&self.target, |(_, name)| name)
+    }
+
+    /// Whether `secret` has the values for this version. The target repeats the newest range.
+    pub fn serves(&self, secret: &str, version: Option<Version>) -> bool {
+        let newest = self.ranges.last().map_or(&*self.target, |(_, name)| name);
+        let is_newest = |name: &str| name == newest || name == &*self.target;
+        let wanted = self.secret_for(version);
+        secret == wanted || (is_newest(secret) && is_newest(wanted))
     }
 
     /// Whether `secret` is the target or a range's, now or under earlier ranges.
@@ -268,6 +278,14 @@ fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings)
     let grace = span("spec.reload.grace", &spec.grace).unwrap_or(default.grace);
     let min_interval =
         span("spec.reload.minInterval", &spec.min_interval).unwrap_or(default.min_interval);
+    let timeout = span("spec.reload.timeout", &spec.timeout).unwrap_or(default.timeout);
+    if timeout < Duration::from_secs(1) {
+        findings.invalid(
+            "spec.reload.timeout",
+            &duration::display(timeout),
+            "must be at least 1s",
+        );
+    }
     if let Some(count) = spec.max_concurrent.filter(|count| *count < 1) {
         findings.deny(
             "spec.reload.maxConcurrent",
@@ -289,6 +307,7 @@ fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings)
         grace,
         min_interval,
         max_concurrent,
+        timeout,
     }
 }
 
@@ -316,7 +335,9 @@ mod tests {
             grace,
             min_interval,
             max_concurrent,
+            timeout,
         } = config.reload;
+        assert_eq!(timeout.as_secs(), 300);
         assert_eq!(
             (
                 strategy,

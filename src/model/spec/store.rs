@@ -114,7 +114,10 @@ pub fn check(
         .webhook_secret_ref
         .map(|reference| secret(HOOK_FIELD, reference));
     let ca_bundle = certificates(spec.ca_bundle.as_deref().unwrap_or_default(), &mut findings);
-    let keywords = keywords(spec.environments.unwrap_or_default(), &mut findings);
+    let keywords = Keywords {
+        names: spec.environment_names.unwrap_or_default(),
+        own: own_keywords(spec.environments.unwrap_or_default(), &mut findings),
+    };
     if spec.allow.is_some() && key.namespace.is_some() {
         findings.deny(
             "spec.allow",
@@ -223,7 +226,7 @@ fn certificates(pem: &str, findings: &mut Findings) -> Vec<CertificateDer<'stati
     parsed
 }
 
-fn keywords(table: Labels, findings: &mut Findings) -> Keywords {
+fn own_keywords(table: Labels, findings: &mut Findings) -> Labels {
     if table.len() > 64 {
         findings.deny(
             "spec.environments",
@@ -240,7 +243,7 @@ fn keywords(table: Labels, findings: &mut Findings) -> Keywords {
         }
         findings.parse("spec.environments", scope, syntax::environment);
     }
-    Keywords(table)
+    table
 }
 
 fn grant(at: usize, rule: &AllowSpec, findings: &mut Findings) -> Grant {

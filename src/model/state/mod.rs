@@ -1,19 +1,21 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
+mod history;
 mod resource;
 mod secret;
 mod snapshot;
 mod workload;
 
-pub use resource::Resource;
-pub use secret::{History, Secret};
+pub use history::{History, Interruption, Revision};
+pub use resource::{Resource, StatusMemo};
+pub use secret::{Secret, Source};
 pub use snapshot::Snapshot;
 pub use workload::{Workload, WorkloadKey};
 
 use crate::api::{Labels, Metadata, Readiness, Reason, StoreKey, Stored, names};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment;
-use crate::model::flags::environment::{Clues, Environment, Keywords};
+use crate::model::flags::environment::{Clues, Keywords, Resolution};
 use crate::model::spec;
 use crate::model::spec::store::StoreConfig;
 use std::collections::BTreeMap;
@@ -57,7 +59,7 @@ impl NamespaceMeta {
         resource: &Resource,
         keywords: &Keywords,
         operator: &OperatorConfig,
-    ) -> Environment {
+    ) -> Resolution {
         let clues = Clues {
             spec: resource
                 .config
@@ -69,6 +71,11 @@ impl NamespaceMeta {
             instance: resource.instance.as_deref(),
             resource: &resource.name,
             operator_default: operator.default_environment.as_deref(),
+            previous: resource
+                .status
+                .environment
+                .as_ref()
+                .filter(|_| resource.status.is_current),
         };
         environment::resolve(clues, keywords)
     }
@@ -92,6 +99,29 @@ impl Namespace {
     pub fn is_filled(&self, name: &str) -> bool {
         self.secret(name)
             .is_some_and(|secret| !secret.history.provisional)
+    }
+
+    /// Whether a Secret holds GitLab's values for the project and scope that `resource` has now.
+    pub fn is_filled_for(&self, resource: &Resource, name: &str) -> bool {
+        let is_known = resource.scope().is_some()
+            || self
+                .secret(name)
+                .is_some_and(|secret| secret.source.is_none());
+        self.is_filled(name) && is_known && self.other_source(resource, name).is_none()
+    }
+
+    /// Where a Secret's values came from, if that is known not to be what `resource` reads now.
+    pub fn other_source(&self, resource: &Resource, name: &str) -> Option<&Source> {
+        let source = self.secret(name)?.source.as_ref()?;
+        let is_other_project = resource
+            .source
+            .as_ref()
+            .is_some_and(|(_, project)| *project != source.project);
+        (is_other_project
+            || resource
+                .scope()
+                .is_some_and(|scope| *scope != *source.scope))
+        .then_some(source)
     }
 
     /// Whether `resource` fills this Secret, or did under an earlier spec.
@@ -138,6 +168,28 @@ impl Namespace {
             && self
                 .secret(secret)
                 .is_none_or(|secret| secret.may_be_adopted_by(&resource.name))
+    }
+
+    /// The resources that fill these Secrets, or did under an earlier spec.
+    pub fn fillers_of<'a, 's>(
+        &'a self,
+        secrets: impl Iterator<Item = &'s str>,
+    ) -> impl Iterator<Item = &'a Resource> {
+        secrets
+            .filter(|name| self.secret(name).is_some())
+            .filter_map(|name| self.holder(name))
+    }
+
+    pub fn workload_named(&self, kind: &str, name: &str) -> Option<&Workload> {
+        let kind = crate::model::workload::KINDS
+            .iter()
+            .find(|known| known.name == kind)?;
+        self.workloads
+            .get(&WorkloadKey {
+                kind,
+                name: name.into(),
+            })
+            .map(|workload| &**workload)
     }
 
     pub fn all_resources(&self) -> impl Iterator<Item = &Resource> {

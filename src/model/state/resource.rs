@@ -1,14 +1,14 @@
 //! A `GitLabFeatureFlags`, summarised.
 
 use super::{Name, digest};
-use crate::api::{FlagsStatus, Reason, StageClock, StoreKey, Stored, names};
+use crate::api::{
+    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, READY, Reason, StageClock,
+    StoreKey, Stored, Strategy, Transition, names, variant_named,
+};
 use crate::model::config::OperatorConfig;
-use crate::model::flags::lifecycle::Lifecycle;
-use crate::model::flags::values::Values;
-use crate::model::spec::Findings;
-use crate::model::spec::project::Project;
-use crate::model::spec::resource;
-use crate::model::spec::resource::{Checked, Claim, Config};
+use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
+use crate::model::spec::resource::{self, Checked, Claim, Config, Reload};
+use crate::model::spec::{Findings, project::Project};
 use jiff::Timestamp;
 
 #[derive(Debug, PartialEq)]
@@ -23,7 +23,7 @@ pub struct Resource {
     pub claim: Claim,
     pub source: Option<(StoreKey, Project)>,
     pub lifecycle: Lifecycle,
-    /// `None` when `findings` holds a fault that cannot be mended.
+    /// `None` when `findings` holds an error that cannot be mended.
     pub config: Option<Config>,
     pub findings: Findings,
     pub status: StatusMemo,
@@ -32,16 +32,31 @@ pub struct Resource {
 /// Enough of the stored status to tell whether a new one differs, and to carry its clocks on.
 #[derive(Debug, PartialEq)]
 pub struct StatusMemo {
-    pub transition: Option<(bool, Timestamp)>,
+    /// It describes the present generation of the spec.
+    pub is_current: bool,
+    pub transition: Option<Transition>,
+    /// `None` unless the conditions are laid out as we write them: Ready, then perhaps Delivered.
     pub reason: Option<Reason>,
+    pub delivered: Option<DeliveredMemo>,
+    pub environment: Option<Environment>,
+    pub observed_force_sync: Option<Box<str>>,
+    /// Digests: of the summary without Delivered, of the contents, of the values among them, and of the workloads.
     pub summary: u64,
     pub contents: u64,
+    pub values: u64,
     pub workloads: u64,
     pub behind: usize,
     pub has_flags: bool,
     /// Flag names, each with its Unix time.
     pub on_everywhere: Values,
     pub stages: Box<[StageClock]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct DeliveredMemo {
+    pub reason: Option<DeliveredReason>,
+    pub transition: Option<Transition>,
+    pub digest: u64,
 }
 
 impl Resource {
@@ -67,31 +82,103 @@ impl Resource {
             force_sync: metadata
                 .annotations
                 .get(names::FORCE_SYNC)
-                .map(|value| value[..].into()),
+                .map(|value| crate::text::cut(value.clone(), 1000).into()),
             claim,
             source,
             lifecycle,
             config,
             findings,
-            status: StatusMemo::new(object.status()),
+            status: StatusMemo::new(object.status(), metadata.generation),
         }
+    }
+
+    pub fn reload(&self) -> Reload {
+        self.config
+            .as_ref()
+            .map_or_else(Reload::default, |config| config.reload)
+    }
+
+    /// Whether we follow what its Pods have.
+    pub fn is_tracked(&self) -> bool {
+        self.reload().strategy != Strategy::None
+    }
+
+    /// `None` until the sync loop has worked it out, which takes the namespace and the store.
+    pub fn scope(&self) -> Option<&str> {
+        let found = self
+            .status
+            .environment
+            .as_ref()
+            .filter(|_| self.status.is_current);
+        self.config
+            .as_ref()?
+            .environment
+            .as_deref()
+            .or(found.map(|found| &*found.scope))
+    }
+
+    pub fn unanswered_force_sync(&self) -> Option<&str> {
+        self.force_sync
+            .as_deref()
+            .filter(|_| self.force_sync != self.status.observed_force_sync)
+    }
+
+    pub fn delivered(&self) -> Option<DeliveredReason> {
+        self.status.delivered?.reason
+    }
+
+    /// The Delivered condition that follows the stored one.
+    pub fn next_delivered(
+        &self,
+        reason: DeliveredReason,
+        message: &str,
+        now: Timestamp,
+    ) -> Condition {
+        let before = self
+            .status
+            .delivered
+            .and_then(|delivered| delivered.transition);
+        Condition::delivered(reason, message, self.generation, before, now)
     }
 }
 
 impl StatusMemo {
-    fn new(status: FlagsStatus) -> Self {
+    fn new(status: FlagsStatus, generation: i64) -> Self {
         let FlagsStatus {
-            summary,
+            mut summary,
             contents,
             workloads,
         } = status;
-
+        let conditions = &mut summary.readiness.conditions;
+        let types: Vec<_> = conditions
+            .iter()
+            .map(|condition| condition.r#type.as_str())
+            .collect();
+        let is_ours = matches!(types[..], [READY] | [READY, DELIVERED]);
+        let delivered = conditions.pop_if(|last| is_ours && last.r#type == DELIVERED);
+        let source = summary
+            .environment_source
+            .as_deref()
+            .and_then(variant_named);
+        let environment = summary.environment_scope.as_deref().zip(source);
         let clocks = contents.on_everywhere.iter().flatten();
         Self {
+            is_current: summary.readiness.observed_generation == Some(generation),
             transition: summary.readiness.transition(),
-            reason: summary.readiness.reason(),
+            reason: summary.readiness.reason().filter(|_| is_ours),
+            delivered: delivered.map(|delivered| DeliveredMemo {
+                reason: variant_named(&delivered.reason),
+                transition: delivered.transition(),
+                digest: digest(&delivered),
+            }),
+            environment: environment.map(|(scope, source)| Environment {
+                scope: scope.into(),
+                source,
+            }),
+            observed_force_sync: summary.observed_force_sync.as_deref().map(Box::from),
             summary: digest(&summary),
             contents: digest(&contents),
+            values: Self::digest_of_values(&contents),
             workloads: digest(&workloads),
             behind: workloads.map_or(0, |workloads| workloads.behind_count),
             has_flags: contents.flag_count.is_some(),
@@ -100,5 +187,21 @@ impl StatusMemo {
                 .collect(),
             stages: contents.stages.unwrap_or_default().into(),
         }
+    }
+
+    /// Changes with any value, and not with a reason or a warning. The time covers lists that were cut.
+    pub fn digest_of_values(contents: &Contents) -> u64 {
+        let flags: Vec<_> = contents
+            .flags
+            .iter()
+            .flatten()
+            .map(|flag| (&flag.key, flag.value))
+            .collect();
+        digest(&(
+            flags,
+            &contents.feature_gates,
+            contents.enabled_count,
+            contents.last_change_time,
+        ))
     }
 }

@@ -1,101 +1,14 @@
-//! A Secret of ours, summarised, and the history that it carries.
+//! A Secret of ours, summarised.
 
-use crate::api::{Metadata, names, null_as_default, whole_seconds};
+use super::history::{History, Interruption, Revision};
+use crate::api::{Metadata, names, null_as_default};
 use crate::model::flags::values::{Checksum, Values, is_our_key};
+use crate::model::spec::project::Project;
 use jiff::Timestamp;
 use k8s_openapi::ByteString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use std::collections::{BTreeMap, BTreeSet};
-
-const REMEMBERED_CHANGES: usize = 8;
-const NAMED_KEYS: usize = 12;
-
-/// Stored as JSON in an annotation, and written together with the data.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct History {
-    /// Of our keys as we last wrote them. Restarts follow this and not the data, so an edit restarts nothing.
-    pub checksum: Checksum,
-    /// What a workload that waited for this Secret started with.
-    pub first: Checksum,
-    pub changed_at: Timestamp,
-    /// The values are defaults: GitLab has not answered yet.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub provisional: bool,
-    /// Newest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    changes: Vec<Change>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Change {
-    from: Checksum,
-    keys: Box<[Box<str>]>,
-}
-
-impl History {
-    pub fn starting(values: &Values, now: Timestamp) -> Self {
-        let checksum = values.checksum();
-        Self {
-            checksum,
-            first: checksum,
-            changed_at: whole_seconds(now),
-            provisional: false,
-            changes: Vec::new(),
-        }
-    }
-
-    pub fn advanced(&self, old: &Values, new: &Values, now: Timestamp) -> Self {
-        let checksum = new.checksum();
-        if checksum == self.checksum {
-            return self.clone();
-        }
-        let keys = old.changed_keys(new);
-        let others = (keys.len() > NAMED_KEYS).then_some("other keys");
-        let keys = keys
-            .into_iter()
-            .take(NAMED_KEYS)
-            .chain(others)
-            .map(Box::from)
-            .collect();
-        let changes = [Change {
-            from: self.checksum,
-            keys,
-        }]
-        .into_iter()
-        .chain(self.changes.iter().cloned());
-        let changes = changes.take(REMEMBERED_CHANGES).collect();
-        Self {
-            checksum,
-            changed_at: whole_seconds(now),
-            changes,
-            ..*self
-        }
-    }
-
-    pub fn remembers(&self, checksum: Checksum) -> bool {
-        self.first == checksum || self.changes.iter().any(|change| change.from == checksum)
-    }
-
-    /// The keys that changed since the Secret had `checksum`, in words.
-    pub fn changed_since(&self, checksum: Checksum) -> String {
-        let known = self
-            .changes
-            .iter()
-            .position(|change| change.from == checksum);
-        let changes = self
-            .changes
-            .iter()
-            .take(known.map_or(usize::MAX, |last| last + 1));
-        let keys: BTreeSet<_> = changes.flat_map(|change| &change.keys).collect();
-        if keys.is_empty() {
-            "the flags".into()
-        } else {
-            crate::text::some_of(keys, NAMED_KEYS + 1)
-        }
-    }
-}
+use std::collections::BTreeMap;
 
 /// The `GitLabFeatureFlags` that owns a Secret.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -104,19 +17,33 @@ pub struct Owner {
     pub uid: Box<str>,
 }
 
+/// Where a Secret's values came from. Stored as JSON in an annotation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Source {
+    pub project: Project,
+    pub scope: Box<str>,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Secret {
     pub resource_version: u64,
     pub created: Timestamp,
-    /// Set once it is deleted. We remember it for a while, to be able to put it back.
+    /// Set once it is deleted. We remember it for a while, so that its resource can put it back.
     pub deleted_at: Option<Timestamp>,
     pub owner: Option<Owner>,
-    pub other_owners: Box<[Value]>,
+    /// The UIDs of its other owners, sorted. Those that we add are its users, and keep it from the garbage collector.
+    pub other_owners: Box<[Box<str>]>,
+    /// It has an owner that we did not give it.
+    pub has_foreign_owner: bool,
     pub labelled: bool,
     pub opaque: bool,
     pub hidden_from_argo: bool,
     pub ignored_by_reloader: bool,
     pub orphaned_at: Option<Timestamp>,
+    /// `None` in format version 1.
+    pub source: Option<Source>,
+    /// Its resource's, which it keeps when that is gone.
+    pub priority: i64,
     /// Our keys as they are now.
     pub live: Values,
     /// Our keys as we last wrote them, if known.
@@ -126,6 +53,8 @@ pub struct Secret {
     pub history: History,
     /// Whether the annotation holds `history`.
     pub history_is_stored: bool,
+    /// An edit or a deletion that `history` does not have yet.
+    pub interruption: Option<Box<Interruption>>,
 }
 
 impl Secret {
@@ -160,20 +89,28 @@ impl Secret {
             .and_then(|history| serde_json::from_str::<History>(history).ok());
         let history_is_stored = stored.is_some();
         let history = stored.unwrap_or_else(|| History::starting(&live, created));
-        let (owners, other_owners): (Vec<_>, Vec<_>) = metadata
+        let is_edited = live.checksum() != history.checksum;
+
+        let (owners, others): (Vec<_>, Vec<_>) = metadata
             .owner_references
             .iter()
-            .cloned()
             .partition(|owner| owner["kind"] == names::FLAGS_KIND);
-        let owner = owners
-            .first()
-            .and_then(|owner| Owner::deserialize(owner).ok());
+        let mut other_owners: Box<[Box<str>]> = others
+            .iter()
+            .filter_map(|owner| Some(owner["uid"].as_str()?.into()))
+            .collect();
+        other_owners.sort();
         Ok(Self {
             resource_version: metadata.version(),
             created,
             deleted_at: None,
-            owner,
-            other_owners: other_owners.into(),
+            owner: owners
+                .first()
+                .and_then(|owner| Owner::deserialize(*owner).ok()),
+            other_owners,
+            has_foreign_owner: others
+                .iter()
+                .any(|owner| owner["controller"] == true || !history_is_stored),
             labelled: metadata
                 .labels
                 .get(names::MANAGED_LABEL)
@@ -183,7 +120,17 @@ impl Secret {
                 .is_some_and(|options| options.contains(names::IGNORE_EXTRANEOUS)),
             ignored_by_reloader: annotation(names::RELOADER_IGNORE) == Some("true"),
             orphaned_at: annotation(names::ORPHANED_AT).and_then(|time| time.parse().ok()),
-            good: (live.checksum() == history.checksum).then(|| live.clone()),
+            source: annotation(names::SOURCE).and_then(|source| serde_json::from_str(source).ok()),
+            priority: annotation(names::PRIORITY)
+                .and_then(|priority| priority.parse().ok())
+                .unwrap_or(0),
+            good: (!is_edited).then(|| live.clone()),
+            interruption: is_edited.then(|| {
+                Box::new(Interruption {
+                    since: edit_time(json, &history),
+                    values: Some(live.clone()),
+                })
+            }),
             whole: Checksum::of(entries()),
             live,
             history,
@@ -191,8 +138,8 @@ impl Secret {
         })
     }
 
-    /// Carries what we wrote across someone else's edit.
-    pub fn after(mut self, before: &Self) -> Self {
+    /// Carries what we wrote across someone else's edit. `changed_after` is known if a watch brought the change.
+    pub fn after(mut self, before: &Self, changed_after: Option<Timestamp>) -> Self {
         if before.good.is_some()
             && !self.history_is_stored
             && before.history_is_stored
@@ -203,7 +150,44 @@ impl Secret {
         if self.history.checksum == before.history.checksum && before.good.is_some() {
             self.good = before.good.clone();
         }
+        if self.history == before.history {
+            let seen = changed_after.filter(|_| self.live != before.live);
+            let edit = seen.map(|since| {
+                Box::new(Interruption {
+                    since,
+                    values: Some(self.live.clone()),
+                })
+            });
+            self.interruption = before
+                .pending_interruption()
+                .map(Box::new)
+                .or(edit)
+                .or(self.interruption);
+        }
         self
+    }
+
+    /// What its next write has to record.
+    pub fn pending_interruption(&self) -> Option<Interruption> {
+        let deletion = self.deleted_at.map(|since| Interruption {
+            since,
+            values: None,
+        });
+        self.interruption.as_deref().cloned().or(deletion)
+    }
+
+    /// Whether a checksum stands for the present values. Reloader's covers other people's keys too.
+    pub fn is_current(&self, checksum: Checksum) -> bool {
+        checksum == self.history.checksum || checksum == self.whole
+    }
+
+    /// Whether every container of a Pod that carries `revision` has the present values.
+    pub fn is_proven_by(&self, revision: Revision) -> bool {
+        self.is_current(revision.checksum)
+            && self.history.is_unbroken_since(Revision {
+                checksum: self.history.checksum,
+                ..revision
+            })
     }
 
     pub fn owner_name(&self) -> Option<&str> {
@@ -214,38 +198,34 @@ impl Secret {
         self.owner.as_ref().is_some_and(|owner| *owner.uid == *uid)
     }
 
-    /// For a Secret with our label: it has no owner, or one of this name, whatever its UID.
+    pub fn is_kept_by(&self, uid: &str) -> bool {
+        self.other_owners
+            .binary_search_by(|owner| (**owner).cmp(uid))
+            .is_ok()
+    }
+
+    /// For a Secret with our label: only its users own it, or a resource of this name, whatever its UID.
     pub fn may_be_adopted_by(&self, resource: &str) -> bool {
         self.opaque
             && self
                 .owner_name()
-                .map_or(self.other_owners.is_empty(), |owner| owner == resource)
+                .map_or(!self.has_foreign_owner, |owner| owner == resource)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::{at, values};
-
-    #[test]
-    fn the_stored_history_opens() {
-        let stored = r#"{"checksum":"00000000000000b2","first":"00000000000000a1","changedAt":"2026-01-01T00:00:00Z","provisional":true,"changes":[{"from":"00000000000000a1","keys":["FF_A"]}]}"#;
-        let history: History = serde_json::from_str(stored).unwrap();
-        assert_eq!(history.changed_since(history.first), "FF_A");
-        assert_eq!(serde_json::to_string(&history).unwrap(), stored);
-    }
-
-    #[test]
-    fn the_history_names_the_keys_that_a_workload_has_missed() {
-        let [one, two, three] = ["FF_A=true", "FF_A=false", "FF_A=false FF_B=true"].map(values);
-        let history = History::starting(&one, at(0))
-            .advanced(&one, &two, at(1))
-            .advanced(&two, &three, at(2));
-        assert_eq!(
-            [&one, &two].map(|seen| history.changed_since(seen.checksum())),
-            ["FF_A, FF_B", "FF_B"]
-        );
-        assert_eq!(history.advanced(&three, &three, at(9)), history);
-    }
+/// The earliest that someone else may have edited it: their write by the API server's record, or else our last.
+fn edit_time(json: &str, history: &History) -> Timestamp {
+    let secret: Value = serde_json::from_str(json).unwrap_or_default();
+    let managers = secret["metadata"]["managedFields"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    let edits = managers.filter(|entry| {
+        entry["manager"] != names::FIELD_MANAGER && entry["fieldsV1"].get("f:data").is_some()
+    });
+    let times = edits.filter_map(|entry| entry["time"].as_str()?.parse::<Timestamp>().ok());
+    times
+        .filter(|time| *time >= history.current_since())
+        .min()
+        .unwrap_or(history.current_since())
 }

@@ -12,6 +12,13 @@ pub struct Snapshot<'a> {
 }
 
 impl Snapshot<'_> {
+    /// Whether the mutating webhook is registered for this namespace.
+    pub fn injects_here(&self) -> bool {
+        self.namespace
+            .meta
+            .as_ref()
+            .is_none_or(|meta| !self.operator.excludes(&meta.name))
+    }
     /// When our entries for a Secret that lost its resource are due to be taken out.
     pub fn removal_time(&self, secret: &str) -> Option<Timestamp> {
         self.namespace

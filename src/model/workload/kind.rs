@@ -1,6 +1,9 @@
 //! The kinds that get flags. Everything that differs between them is in this table.
 
 use super::view::{Object, Pod};
+use crate::model::flags::values::Checksum;
+use serde_json::{Value, value::RawValue};
+use std::collections::BTreeMap;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Kind {
@@ -83,6 +86,19 @@ impl Kind {
             Place::Template => "/spec/template",
             Place::JobTemplate => "/spec/jobTemplate/spec/template",
         }
+    }
+
+    /// Stands for the Pod spec of an object, whatever its annotations say. `None` if it nests too deep to read.
+    pub fn pod_spec_checksum(&self, json: &str) -> Option<Checksum> {
+        let mut part: &RawValue = serde_json::from_str(json).ok()?;
+        for field in self.pointer().split('/').skip(1).chain(["spec"]) {
+            part = serde_json::from_str::<BTreeMap<String, &RawValue>>(part.get())
+                .ok()?
+                .remove(field)?;
+        }
+        // Read and written again, so that the order of fields does not matter.
+        let canonical = serde_json::from_str::<Value>(part.get()).ok()?.to_string();
+        Some(Checksum::of([("", canonical.as_bytes())].into_iter()))
     }
 
     pub fn pod<'a>(&self, object: &'a Object<'a>) -> Option<Pod<'a>> {

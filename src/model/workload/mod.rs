@@ -1,10 +1,14 @@
 //! The kinds that get flags, and the few fields of theirs that we read.
 
 pub mod borrowed;
+mod consumer;
 mod kind;
+mod progress;
 pub mod view;
 
+pub use consumer::{Consumer, OwnerReference};
 pub use kind::{KINDS, Kind};
+pub use progress::{Hold, Progress};
 
 /// Borrowed from a review or from the snapshot, wherever that is possible.
 pub type SecretName<'a> = std::borrow::Cow<'a, str>;

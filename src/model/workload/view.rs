@@ -7,13 +7,36 @@ use crate::api::names;
 use crate::model::flags::values;
 use crate::model::flags::version::Version;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde_json::{Value, value::RawValue};
 
 #[derive(Deserialize, Serialize, Default)]
 #[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Object<'a> {
     pub metadata: Meta<'a>,
     pub spec: Spec<'a>,
+}
+
+impl Object<'_> {
+    /// What reads back as this view, and nothing more.
+    pub fn to_compact_json(&self) -> serde_json::Result<Box<str>> {
+        Ok(without_blanks(serde_json::to_value(self)?)
+            .to_string()
+            .as_str()
+            .into())
+    }
+}
+
+fn without_blanks(value: Value) -> Value {
+    let is_blank = |value: &Value| value.is_null() || value.as_array().is_some_and(Vec::is_empty);
+    match value {
+        Value::Array(items) => items.into_iter().map(without_blanks).collect(),
+        Value::Object(fields) => {
+            let kept = fields.into_iter().filter(|(_, value)| !is_blank(value));
+            kept.map(|(key, value)| (key, without_blanks(value)))
+                .collect()
+        }
+        scalar => scalar,
+    }
 }
 
 #[derive(Deserialize, Serialize, Default)]
@@ -42,6 +65,8 @@ pub struct Annotations<'a> {
     pub baseline: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/rolled-at")]
     pub rolled_at: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/healthy-before")]
+    pub healthy_before: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/reload-added")]
     pub reload_added: Option<Text<'a>>,
     #[serde(rename = "reloader.stakater.com/auto")]
@@ -66,6 +91,7 @@ pub struct Annotations<'a> {
 #[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Owner<'a> {
     pub kind: Text<'a>,
+    pub name: Text<'a>,
     controller: Option<bool>,
 }
 
@@ -136,6 +162,17 @@ pub struct Container<'a> {
 
 impl Relevant for Container<'_> {}
 
+impl<'a> Container<'a> {
+    /// The Secrets that it takes variables from, each time it starts.
+    pub fn variable_sources(&self) -> impl Iterator<Item = &Reference<'a>> {
+        let whole = self
+            .env_from
+            .iter()
+            .filter_map(|source| source.secret_ref.as_ref());
+        whole.chain(self.env.iter().filter_map(Variable::secret))
+    }
+}
+
 #[derive(Deserialize, Serialize, Default)]
 #[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
 pub struct Variable<'a> {
@@ -144,9 +181,9 @@ pub struct Variable<'a> {
     value_from: Option<ValueFrom<'a>>,
 }
 
-impl Variable<'_> {
-    fn secret(&self) -> Option<&str> {
-        Some(&self.value_from.as_ref()?.secret_key_ref.as_ref()?.name)
+impl<'a> Variable<'a> {
+    fn secret(&self) -> Option<&Reference<'a>> {
+        self.value_from.as_ref()?.secret_key_ref.as_ref()
     }
 
     fn reloaded_secret(&self) -> Option<&str> {
@@ -192,7 +229,7 @@ impl Source<'_> {
 #[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Reference<'a> {
     #[serde(alias = "secretName")]
-    name: Text<'a>,
+    pub name: Text<'a>,
     pub optional: Option<bool>,
 }
 
@@ -239,8 +276,8 @@ impl<'a> Meta<'a> {
         field(self.annotations.as_ref()?).as_deref()
     }
 
-    pub fn controller(&self) -> Option<&str> {
-        self.owner_references.first().map(|owner| &*owner.kind)
+    pub fn controller(&self) -> Option<&Owner<'a>> {
+        self.owner_references.first()
     }
 }
 
@@ -306,12 +343,23 @@ impl<'a> Pod<'a> {
         comma_separated(self.annotation(|a| &a.inject).filter(|_| !self.opts_out()))
     }
 
+    /// The kind and name of the workload that made this Pod, by way of a ReplicaSet if need be.
+    pub fn workload(self) -> Option<(&'a str, &'a str)> {
+        let owner = self.meta?.controller()?;
+        let without_hash = |label| {
+            owner
+                .name
+                .strip_suffix(self.label(label)?)?
+                .strip_suffix('-')
+        };
+        match without_hash("pod-template-hash") {
+            Some(name) if &*owner.kind == "ReplicaSet" => Some(("Deployment", name)),
+            _ => Some((&owner.kind, &owner.name)),
+        }
+    }
+
     /// Every Secret that its Pods need, however they refer to it.
     pub fn secrets(self) -> impl Iterator<Item = &'a str> {
-        let sources = self
-            .containers()
-            .flat_map(|container| container.env_from.iter())
-            .map(|source| &source.secret_ref);
         let projected = self
             .volumes
             .iter()
@@ -322,14 +370,11 @@ impl<'a> Pod<'a> {
             .iter()
             .map(|volume| &volume.secret)
             .chain(projected.map(|source| &source.secret));
-        let variables = self
-            .containers()
-            .flat_map(|container| container.env.iter())
-            .filter_map(Variable::secret);
-        let references = sources.chain(mounted).flatten().map(|secret| &*secret.name);
-        references
-            .chain(variables)
-            .chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
+        let variables = self.containers().flat_map(Container::variable_sources);
+        let references = variables
+            .chain(mounted.flatten())
+            .map(|secret| &*secret.name);
+        references.chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
     }
 
     /// What Reloader has written: a Secret's name in its spelling with the hash, or "" with its annotation.

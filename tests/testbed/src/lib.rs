@@ -103,3 +103,10 @@ pub fn http() -> reqwest::blocking::ClientBuilder {
         .no_proxy()
         .timeout(Duration::from_secs(60))
 }
+
+#[track_caller]
+pub fn assert_has(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
+}

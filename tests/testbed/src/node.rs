@@ -113,6 +113,17 @@ pub fn running(kind: &str, name: &str, script: &str, patch: Value) -> Value {
 }
 
 impl Team<'_> {
+    pub fn wait_until_available(&self, kind: &str, name: &str) {
+        wait_until("every Pod to be new and available", || {
+            let workload = self.get(kind, name);
+            let status = &workload["status"];
+            let is_seen = status["observedGeneration"] == workload["metadata"]["generation"];
+            is_seen
+                && ["replicas", "updatedReplicas", "availableReplicas"]
+                    .iter()
+                    .all(|count| status[count] == workload["spec"]["replicas"])
+        });
+    }
     /// The last line that each running container of a workload has printed.
     pub fn printed(&self, workload: &str) -> Vec<String> {
         let is_running =

@@ -22,11 +22,27 @@ impl<'a> Team<'a> {
     /// `store` is merged into the store's spec.
     pub fn with(cluster: &'a Cluster, gitlab: GitLab, store: Value) -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let team = Self {
+        Self {
             cluster,
             name: format!("team{}-dev", COUNT.fetch_add(1, Relaxed)),
             gitlab,
-        };
+        }
+        .set_up(store)
+    }
+
+    /// In a namespace of this name, which no other test may use.
+    pub fn named(cluster: &'a Cluster, name: &str) -> Self {
+        Self {
+            cluster,
+            name: name.into(),
+            gitlab: GitLab::start(),
+        }
+        .set_up(json!({}))
+    }
+
+    fn set_up(self, store: Value) -> Self {
+        let team = self;
+        let cluster = team.cluster;
         team.gitlab.set("new_ui", false);
         cluster
             .api
@@ -172,9 +188,53 @@ impl<'a> Team<'a> {
         });
     }
 
+    /// Returns the Delivered condition's message.
+    #[track_caller]
+    pub fn wait_for_delivered(&self, resource: &str, reason: &str) -> String {
+        let delivered = || self.status(resource)["conditions"][1].clone();
+        let mut last = Value::Null;
+        eventually(
+            || {
+                last = delivered();
+                if last["reason"] == reason {
+                    reason.into()
+                } else {
+                    last.to_string()
+                }
+            },
+            reason,
+        );
+        last["message"].as_str().unwrap().into()
+    }
+
     pub fn is_orphan(&self, secret: &str) -> bool {
-        let secret = self.get("Secret", secret);
-        secret.is_object() && secret["metadata"]["ownerReferences"].is_null()
+        self.get("Secret", secret)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/orphaned-at"].is_string()
+    }
+
+    /// Waits until a workload keeps a Secret from the garbage collector.
+    pub fn wait_until_kept(&self, secret: &str, workload: &str) {
+        crate::wait_until("the owner", || {
+            items(&self.get("Secret", secret)["metadata"]["ownerReferences"])
+                .iter()
+                .any(|owner| owner["name"] == workload)
+        });
+    }
+
+    pub fn warnings(&self, resource: &str) -> Vec<String> {
+        items(&self.status(resource)["warnings"])
+            .iter()
+            .map(|warning| warning["reason"].as_str().unwrap().into())
+            .collect()
+    }
+
+    pub fn label_namespace(&self, labels: Value) {
+        self.cluster
+            .api
+            .patch(
+                &Api::path("Namespace", "", &self.name),
+                &json!({"metadata": {"labels": labels}}),
+            )
+            .unwrap();
     }
 
     pub fn data(&self, secret: &str) -> String {
@@ -237,23 +297,45 @@ impl<'a> Team<'a> {
         }) - 1
     }
 
+    /// Does the kubelet's part for a workload's Pods that have not started, and returns how many it has.
+    pub fn start_pods(&self, workload: &str) -> usize {
+        let pods = self.pods(workload);
+        let now = time::OffsetDateTime::now_utc()
+            .replace_nanosecond(0)
+            .unwrap()
+            .format(&time::format_description::well_known::Rfc3339)
+            .unwrap();
+        let container = |container: &Value| json!({"name": container["name"], "image": "", "imageID": "", "restartCount": 0, "ready": true, "state": {"running": {"startedAt": now}}});
+        for pod in pods
+            .iter()
+            .filter(|pod| pod["status"]["phase"] == "Pending")
+        {
+            let containers: Value = items(&pod["spec"]["containers"])
+                .iter()
+                .map(container)
+                .collect();
+            let running = json!({"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}], "containerStatuses": containers}});
+            let _ = self.cluster.api.patch(
+                &format!(
+                    "{}/status",
+                    self.path("Pod", pod["metadata"]["name"].as_str().unwrap())
+                ),
+                &running,
+            );
+        }
+        pods.len()
+    }
+
+    /// Applies a Deployment, and has it running.
+    pub fn run(&self, deployment: &Value) {
+        self.apply(deployment);
+        self.finish_rollout(deployment["metadata"]["name"].as_str().unwrap());
+    }
+
     /// Does the kubelet's part until a Deployment has rolled out.
     pub fn finish_rollout(&self, name: &str) {
         crate::wait_until("the rollout", || {
-            let running = json!({"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}});
-            for pod in self
-                .pods(name)
-                .iter()
-                .filter(|pod| pod["status"]["phase"] == "Pending")
-            {
-                let _ = self.cluster.api.patch(
-                    &format!(
-                        "{}/status",
-                        self.path("Pod", pod["metadata"]["name"].as_str().unwrap())
-                    ),
-                    &running,
-                );
-            }
+            self.start_pods(name);
             let deployment = self.get("Deployment", name);
             let status = &deployment["status"];
             let wanted = &deployment["spec"]["replicas"];

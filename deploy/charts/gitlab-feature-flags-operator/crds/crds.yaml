@@ -36,6 +36,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.conditions[?(@.type=="Delivered")].status
+      name: Delivered
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -225,6 +228,9 @@ spec:
                     - Native
                     - None
                     type: string
+                  timeout:
+                    description: "How long a Pod that started with a change may take to become ready before the change has failed, from 1s to 24h. Default: 5m."
+                    type: string
                 type: object
               storeRef:
                 description: The store that holds GitLab's address and token.
@@ -242,7 +248,9 @@ spec:
                 - name
                 type: object
               suspend:
-                description: If true, the Secret stays as it is.
+                description: >-
+                  If true, the Secret keeps its values, whatever GitLab or this spec says. It is
+                  still repaired.
                 type: boolean
               targetSecretName:
                 description: "The Secret to fill. Default: `<name>-secrets`."
@@ -255,7 +263,7 @@ spec:
             description: What the operator last found.
             properties:
               conditions:
-                description: The Ready condition.
+                description: Ready, and for a GitLabFeatureFlags also Delivered.
                 items:
                   properties:
                     lastTransitionTime:
@@ -271,10 +279,10 @@ spec:
                       description: The cause, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Always Ready.
+                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
                       type: string
                   type: object
                 type: array
@@ -346,6 +354,9 @@ spec:
                 type: array
               lastChangeTime:
                 description: When a value last changed.
+                type: string
+              observedForceSync:
+                description: The last value of the force-sync annotation that has been acted on.
                 type: string
               observedGeneration:
                 description: The generation of the spec that this status describes.
@@ -565,6 +576,12 @@ spec:
               caBundle:
                 description: PEM certificates of a private CA, trusted beside the system's.
                 type: string
+              environmentNames:
+                description: "The scopes that the built-in keywords stand for: Short gives dev, tst, stg and prd, and Full gives development, test, staging and production. Default: Short."
+                enum:
+                - Short
+                - Full
+                type: string
               environments:
                 additionalProperties:
                   type: string
@@ -598,7 +615,7 @@ spec:
             description: What the operator last found.
             properties:
               conditions:
-                description: The Ready condition.
+                description: Ready, and for a GitLabFeatureFlags also Delivered.
                 items:
                   properties:
                     lastTransitionTime:
@@ -614,10 +631,10 @@ spec:
                       description: The cause, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Always Ready.
+                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
                       type: string
                   type: object
                 type: array
@@ -696,6 +713,12 @@ spec:
               caBundle:
                 description: PEM certificates of a private CA, trusted beside the system's.
                 type: string
+              environmentNames:
+                description: "The scopes that the built-in keywords stand for: Short gives dev, tst, stg and prd, and Full gives development, test, staging and production. Default: Short."
+                enum:
+                - Short
+                - Full
+                type: string
               environments:
                 additionalProperties:
                   type: string
@@ -726,7 +749,7 @@ spec:
             description: What the operator last found.
             properties:
               conditions:
-                description: The Ready condition.
+                description: Ready, and for a GitLabFeatureFlags also Delivered.
                 items:
                   properties:
                     lastTransitionTime:
@@ -742,10 +765,10 @@ spec:
                       description: The cause, in one word.
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       type: string
                     type:
-                      description: Always Ready.
+                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
                       type: string
                   type: object
                 type: array

@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: "{{ $value }} workloads do not have the current flags of {{ $labels.namespace }}/{{ $labels.name }}"
           runbook_url: docs/operations.md#glffworkloadsbehind
+      - alert: GlffRolloutFailed
+        expr: count by (namespace, name) (glff_resource_delivered{reason="RolloutFailed"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Pods that started with the last flag change of {{ $labels.namespace }}/{{ $labels.name }} are failing"
+          runbook_url: docs/operations.md#glffrolloutfailed
       - alert: GlffNoLeader
         expr: absent(glff_leader == 1)
         for: 5m

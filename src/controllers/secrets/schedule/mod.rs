@@ -14,6 +14,8 @@ const FRESH: Duration = Duration::from_secs(5);
 /// The least time between two fetches of one project, however often someone asks.
 const BURST_GAP: Duration = Duration::from_millis(500);
 
+const QUICK_FETCH: Duration = Duration::from_secs(2);
+
 #[derive(Default)]
 pub struct Schedule {
     projects: HashMap<Project, Entry>,
@@ -41,6 +43,8 @@ struct Entry {
     failure: Option<Failure>,
     failures: u32,
     started: Option<Instant>,
+    /// The start of the last fetch that has ended, well or badly.
+    answered: Option<Instant>,
     is_running: bool,
     due: Option<Instant>,
     demand: Demand,
@@ -50,6 +54,8 @@ struct Reader {
     subscription: Subscription,
     /// It takes no list from before this, which could be a whole interval old.
     not_before: Option<Instant>,
+    /// When it asked for a fetch that it still waits to hear of.
+    forced_at: Option<Instant>,
 }
 
 /// What a resource asks for. The last two are digests, of which only a change matters.
@@ -58,7 +64,8 @@ pub struct Subscription {
     pub interval: Duration,
     pub is_new: bool,
     pub spec: u64,
-    pub force_sync: u64,
+    /// `None` once status says that it has been acted on.
+    pub force_sync: Option<u64>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,6 +81,8 @@ enum Demand {
 pub struct Answer {
     pub list: Option<Arc<FlagList>>,
     pub failure: Option<Failure>,
+    /// No fetch that `force-sync` asked for is still to come.
+    pub answers_force_sync: bool,
 }
 
 /// How the store as a whole is doing.
@@ -133,34 +142,36 @@ impl Schedule {
         now: Instant,
     ) -> Answer {
         let entry = self.projects.entry(project.clone()).or_default();
-        let before = entry
-            .readers
-            .get(key)
-            .map(|reader| (reader.subscription, reader.not_before));
-        match before {
-            None => entry.want(
-                if subscription.is_new {
+        let before = entry.readers.remove(key);
+        match &before {
+            None => {
+                let demand = if subscription.is_new {
                     Demand::NewReader
                 } else {
                     Demand::Routine
-                },
-                FRESH.min(subscription.interval),
-                now,
-            ),
-            Some((old, _)) if old.force_sync != subscription.force_sync => {
-                entry.want(Demand::Forced, BURST_GAP, now)
+                };
+                entry.want(demand, FRESH.min(subscription.interval), now);
             }
-            Some((old, _)) if old.spec != subscription.spec => {
+            Some(old) if old.subscription.spec != subscription.spec => {
                 entry.want(Demand::NewReader, BURST_GAP, now)
             }
             Some(_) => {}
         }
-        let not_before = before.map_or(now.checked_sub(FRESH), |(_, not_before)| not_before);
+        let forced_at = match &before {
+            _ if subscription.force_sync.is_none() => None,
+            Some(old) if old.subscription.force_sync == subscription.force_sync => old.forced_at,
+            _ => {
+                entry.want(Demand::Forced, BURST_GAP, now);
+                Some(now)
+            }
+        };
+        let not_before = before.map_or(now.checked_sub(FRESH), |old| old.not_before);
         entry.readers.insert(
             key.clone(),
             Reader {
                 subscription,
                 not_before,
+                forced_at,
             },
         );
         let list = entry
@@ -170,6 +181,7 @@ impl Schedule {
             .map(|(list, _)| list.clone());
         Answer {
             list,
+            answers_force_sync: entry.answered >= forced_at,
             failure: self
                 .hold
                 .as_ref()
@@ -230,6 +242,14 @@ impl Schedule {
         }
     }
 
+    /// Whether a fetch is under way that is likely to end in a moment.
+    pub fn is_about_to_answer(&self, project: &Project, now: Instant) -> bool {
+        let entry = self.projects.get(project).filter(|entry| entry.is_running);
+        entry
+            .and_then(|entry| entry.started)
+            .is_some_and(|started| now < started + QUICK_FETCH)
+    }
+
     pub fn next_start(&self) -> Option<Instant> {
         self.projects
             .values()
@@ -275,7 +295,12 @@ impl Schedule {
         let (changed, wait) = entry.take(result, started);
         entry.is_running = false;
         entry.due = entry.due.into_iter().chain([now + wait]).min();
-        let readers = entry.readers.keys().filter(|_| changed).cloned().collect();
+        entry.answered = Some(started);
+        let to_tell = entry
+            .readers
+            .iter()
+            .filter(|(_, reader)| changed || reader.forced_at.is_some());
+        let readers = to_tell.map(|(key, _)| key.clone()).collect();
         if entry.readers.is_empty() {
             self.projects.remove(project);
         }

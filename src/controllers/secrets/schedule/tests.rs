@@ -11,7 +11,7 @@ fn subscription(seconds: u64) -> Subscription {
         interval: Duration::from_secs(seconds),
         is_new: false,
         spec: 0,
-        force_sync: 0,
+        force_sync: None,
     }
 }
 
@@ -176,6 +176,24 @@ fn a_burst_of_pushes_is_merged_and_the_last_is_not_lost() {
     play.schedule
         .finish(&Project::Id(1), Ok(FlagList::default()), play.now);
     assert_eq!(play.run_for(30, |_| Ok(FlagList::default())), [1]);
+}
+
+#[test]
+fn force_sync_is_answered_only_by_a_fetch_that_started_after_it() {
+    let mut play = Play::with(1);
+    let forced = Subscription {
+        force_sync: Some(1),
+        ..subscription(60)
+    };
+    play.schedule.hasten(&Project::Id(1), play.now);
+    play.schedule.start(play.now).unwrap();
+    play.now += Duration::from_millis(1);
+    assert!(!play.read(1, "reader", forced).answers_force_sync);
+    play.schedule
+        .finish(&Project::Id(1), Ok(FlagList::default()), play.now);
+    assert!(!play.read(1, "reader", forced).answers_force_sync);
+    assert_eq!(play.run_for(1, |_| Ok(FlagList::default())), [1]);
+    assert!(play.read(1, "reader", forced).answers_force_sync);
 }
 
 #[test]

@@ -1,0 +1,242 @@
+//! The conditions: Ready says that the Secret is right, and Delivered that the running Pods are.
+
+use super::whole_seconds;
+use crate::text::cut;
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize, de::value::StrDeserializer};
+use std::fmt;
+
+pub const READY: &str = "Ready";
+pub const DELIVERED: &str = "Delivered";
+
+/// What the operator last found.
+#[derive(Serialize, Deserialize, JsonSchema, Default, Clone, Debug, PartialEq, Hash)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Readiness {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: Option<i64>,
+    /// Ready, and for a GitLabFeatureFlags also Delivered.
+    pub conditions: Vec<Condition>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Default, Clone, Debug, PartialEq, Hash)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Condition {
+    /// Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values.
+    pub r#type: String,
+    /// True, False or Unknown.
+    pub status: String,
+    /// The cause, in one word.
+    pub reason: String,
+    /// The cause, and what to do about it.
+    pub message: String,
+    /// The generation of the spec that this condition describes.
+    pub observed_generation: Option<i64>,
+    /// When `status` last changed.
+    #[schemars(with = "Option<String>")]
+    pub last_transition_time: Option<Timestamp>,
+}
+
+#[derive(Deserialize, Clone, Copy, Debug, PartialEq)]
+pub enum ConditionStatus {
+    True,
+    False,
+    Unknown,
+}
+
+/// A condition's status, and since when it has had it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Transition {
+    pub status: ConditionStatus,
+    pub since: Timestamp,
+}
+
+impl Transition {
+    /// Keeps the time of `before` unless the status flips, so that an unchanged outcome is no write.
+    fn to(status: ConditionStatus, before: Option<Self>, now: Timestamp) -> Self {
+        match before {
+            Some(before) if before.status == status => before,
+            _ => Self {
+                status,
+                since: whole_seconds(now),
+            },
+        }
+    }
+}
+
+impl Condition {
+    fn new(
+        kind: &str,
+        transition: Transition,
+        reason: String,
+        message: &str,
+        generation: i64,
+    ) -> Self {
+        Self {
+            r#type: kind.into(),
+            status: format!("{:?}", transition.status),
+            reason,
+            message: message.into(),
+            observed_generation: Some(generation),
+            last_transition_time: Some(transition.since),
+        }
+    }
+
+    pub fn delivered(
+        reason: DeliveredReason,
+        message: &str,
+        generation: i64,
+        before: Option<Transition>,
+        now: Timestamp,
+    ) -> Self {
+        let transition = Transition::to(reason.status(), before, now);
+        Self::new(
+            DELIVERED,
+            transition,
+            reason.to_string(),
+            message,
+            generation,
+        )
+    }
+
+    pub fn is_true(&self) -> bool {
+        variant_named(&self.status) == Some(ConditionStatus::True)
+    }
+
+    pub fn transition(&self) -> Option<Transition> {
+        Some(Transition {
+            status: variant_named(&self.status)?,
+            since: self.last_transition_time?,
+        })
+    }
+}
+
+impl Readiness {
+    pub fn new(
+        outcome: &Outcome,
+        generation: i64,
+        before: Option<Transition>,
+        now: Timestamp,
+    ) -> Self {
+        let status = if outcome.ready {
+            ConditionStatus::True
+        } else {
+            ConditionStatus::False
+        };
+        let transition = Transition::to(status, before, now);
+        let ready = Condition::new(
+            READY,
+            transition,
+            outcome.reason.to_string(),
+            &outcome.message,
+            generation,
+        );
+        Self {
+            observed_generation: Some(generation),
+            conditions: vec![ready],
+        }
+    }
+
+    pub fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions
+            .iter()
+            .find(|condition| condition.r#type == kind)
+    }
+
+    pub fn ready(&self) -> Option<&Condition> {
+        self.condition(READY)
+    }
+
+    pub fn reason(&self) -> Option<Reason> {
+        variant_named(&self.ready()?.reason)
+    }
+
+    pub fn transition(&self) -> Option<Transition> {
+        self.ready()?.transition()
+    }
+}
+
+/// Status holds reasons as text, so that one from a later release spoils nothing else.
+pub fn variant_named<'a, T: Deserialize<'a>>(name: &'a str) -> Option<T> {
+    T::deserialize(StrDeserializer::<serde::de::value::Error>::new(name)).ok()
+}
+
+/// The reasons of the Ready condition.
+#[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    Synced,
+    Suspended,
+    TokenFound,
+    InvalidSpec,
+    StoreNotFound,
+    NotAllowed,
+    TokenNotFound,
+    Unauthorized,
+    Forbidden,
+    ProjectNotFound,
+    RateLimited,
+    GitLabUnavailable,
+    InvalidResponse,
+    SecretConflict,
+    SecretWriteFailed,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The reasons of the Delivered condition. Where several apply, the last of them is given.
+#[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum DeliveredReason {
+    NotTracked,
+    NoWorkloads,
+    AllCurrent,
+    InProgress,
+    Behind,
+    RolloutFailed,
+}
+
+impl DeliveredReason {
+    pub fn status(self) -> ConditionStatus {
+        match self {
+            Self::NotTracked => ConditionStatus::Unknown,
+            Self::NoWorkloads | Self::AllCurrent => ConditionStatus::True,
+            Self::InProgress | Self::Behind | Self::RolloutFailed => ConditionStatus::False,
+        }
+    }
+}
+
+impl fmt::Display for DeliveredReason {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// What a Ready condition says.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outcome {
+    pub ready: bool,
+    pub reason: Reason,
+    pub message: String,
+}
+
+impl Outcome {
+    pub fn ready(reason: Reason, message: impl Into<String>) -> Self {
+        Self {
+            ready: true,
+            reason,
+            message: message.into(),
+        }
+    }
+
+    pub fn failed(reason: Reason, message: impl Into<String>) -> Self {
+        Self {
+            ready: false,
+            reason,
+            message: cut(message.into(), 4000),
+        }
+    }
+}

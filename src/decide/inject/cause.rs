@@ -1,0 +1,61 @@
+//! Who is writing. The loop says what it wants through its field manager's name, which an empty patch leaves no trace of.
+
+use crate::api::names;
+use crate::model::flags::values::Checksum;
+
+const RESTART: &str = "-restart";
+const DROP_MISSING: &str = "-drop";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    /// Anyone but the loop.
+    Apply,
+    /// The loop: leave the template alone, and bring the workload's own annotations up to date.
+    SyncAnnotations,
+    /// The loop: roll, if that leads to the marks with this fingerprint. A replica whose cache is behind does nothing.
+    Roll(Checksum, RollOptions),
+}
+
+/// What only the loop knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RollOptions {
+    /// Replace the Pods although the template is right.
+    pub restart: bool,
+    /// Secrets that are gone, with their resources, have been so for long enough.
+    pub drop_missing: bool,
+}
+
+impl Cause {
+    pub fn of(field_manager: &str) -> Self {
+        let Some(rest) = field_manager.strip_prefix(names::FIELD_MANAGER) else {
+            return Self::Apply;
+        };
+        if rest.is_empty() {
+            return Self::SyncAnnotations;
+        }
+        let options = RollOptions {
+            restart: rest.contains(RESTART),
+            drop_missing: rest.contains(DROP_MISSING),
+        };
+        match rest.strip_prefix('-').and_then(Checksum::parse) {
+            Some(fingerprint) => Self::Roll(fingerprint, options),
+            None => Self::Apply,
+        }
+    }
+
+    pub fn field_manager(self) -> String {
+        let Self::Roll(fingerprint, options) = self else {
+            return names::FIELD_MANAGER.into();
+        };
+        let restart = if options.restart { RESTART } else { "" };
+        let drop_missing = if options.drop_missing {
+            DROP_MISSING
+        } else {
+            ""
+        };
+        format!(
+            "{}-{fingerprint}{restart}{drop_missing}",
+            names::FIELD_MANAGER
+        )
+    }
+}

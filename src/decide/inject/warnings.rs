@@ -1,0 +1,108 @@
+//! What whoever applies a workload should know about its flags.
+
+use super::binding::{self, Binding, Via, selects};
+use super::{Plan, Subject};
+use crate::api::names;
+use crate::model::flags::values;
+use crate::model::state::{Resource, Snapshot};
+use crate::model::workload::view::{Container, Pod};
+use crate::text::quoted;
+
+pub const UNDONE: &str = "this changes nothing, as that revision differs only by its flags' checksum; to undo a deploy, \
+    name an earlier one with `kubectl rollout undo --to-revision`; to undo a flag, toggle or pin it";
+
+pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
+    let namespace = snapshot.namespace;
+    let mut warnings = Vec::new();
+    if !subject.kind.is_pod() && subject.object.metadata.annotation(|a| &a.inject).is_some() {
+        warnings.push(format!(
+            "{} has no effect here; move it to the Pod template",
+            names::INJECT
+        ));
+    }
+    for name in binding::awaited(namespace, subject.pod) {
+        let secret = names::default_secret(name);
+        let mut warning = format!("{} {} does not exist yet", names::FLAGS_KIND, quoted(name));
+        if plan.on_pod.has(&secret) && namespace.secret(&secret).is_none() {
+            warning += &format!("; Pods will wait for Secret {secret}");
+        }
+        warnings.push(warning);
+    }
+    for binding in plan
+        .bindings
+        .iter()
+        .filter(|binding| binding.via == Via::WrongEntry)
+    {
+        warnings.extend(
+            binding
+                .resource
+                .map(|resource| wrong_entry(resource, &binding.secret, subject.pod)),
+        );
+    }
+    warnings.extend(withheld(subject, plan, snapshot));
+    for container in subject.pod.containers() {
+        warnings.extend(hidden_flags(container, plan, snapshot));
+    }
+    warnings
+}
+
+pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {
+    let right = resource.claim.secret_for(pod.version());
+    format!(
+        "its own envFrom names Secret {secret}, but its flags are in {right}; remove that entry or correct it"
+    )
+}
+
+/// Resources whose Secret it does not get, because that holds the values of another project or scope.
+fn withheld(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
+    let namespace = snapshot.namespace;
+    let mut warnings = Vec::new();
+    for resource in namespace
+        .all_resources()
+        .filter(|resource| selects(resource, subject.pod) && !subject.pod.opts_out())
+    {
+        let secret = resource.claim.secret_for(subject.pod.version());
+        if let Some(source) = namespace.other_source(resource, secret)
+            && !plan.on_pod.has(secret)
+        {
+            warnings.push(format!(
+                "Secret {secret} still holds the flags of project {} in {}, so it is not injected yet; see the status of {}",
+                source.project, source.scope, resource.name
+            ));
+        }
+    }
+    warnings
+}
+
+fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
+    let reaches = |binding: &Binding| {
+        let mut entries = plan.on_pod.entries.iter();
+        binding.via != Via::EnvFrom
+            || entries
+                .any(|entry| entry.secret == binding.secret && *entry.container == *container.name)
+    };
+    let mut warnings = Vec::new();
+    for variable in container
+        .env
+        .iter()
+        .filter(|variable| values::is_our_key(&variable.name))
+    {
+        let holds = |binding: &Binding| {
+            snapshot
+                .namespace
+                .secret(&binding.secret)
+                .is_none_or(|secret| secret.live.contains(&variable.name))
+        };
+        if plan
+            .bindings
+            .iter()
+            .any(|binding| reaches(binding) && holds(binding))
+        {
+            warnings.push(format!(
+                "env {} of container {} hides the flag of that name",
+                &*variable.name, &*container.name
+            ));
+        }
+    }
+    warnings
+}

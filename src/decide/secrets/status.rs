@@ -1,0 +1,160 @@
+//! The patches of a resource's status. Two loops write it, each its own condition, and only when it changes.
+
+use crate::api::{
+    Condition, Contents, DeliveredReason, Outcome, Readiness, Summary, Warning, Workloads,
+};
+use crate::model::flags::environment::Environment;
+use crate::model::state::{Resource, Snapshot, StatusMemo, digest};
+use crate::text::cut;
+use serde_json::{Value, json};
+
+/// What one reconcile has found.
+pub struct Report {
+    pub outcome: Outcome,
+    /// `None` leaves what status says of the Secrets as it is.
+    pub contents: Option<Contents>,
+    /// What the `force-sync` annotation asks for has been done, or cannot be.
+    pub answers_force_sync: bool,
+}
+
+/// Everything but `workloads`. `None` if status says all of that already.
+pub fn of_secrets(
+    resource: &Resource,
+    environment: &Environment,
+    report: Report,
+    snapshot: Snapshot,
+) -> Option<Value> {
+    let stored = &resource.status;
+    let environment = Some(environment).filter(|_| resource.config.is_some());
+    let force_sync = if report.answers_force_sync {
+        &resource.force_sync
+    } else {
+        &stored.observed_force_sync
+    };
+    let summary = Summary {
+        readiness: Readiness::new(
+            &report.outcome,
+            resource.generation,
+            stored.transition,
+            snapshot.now,
+        ),
+        environment_source: environment.map(|environment| format!("{:?}", environment.source)),
+        environment_scope: environment.map(|environment| environment.scope.to_string()),
+        secret_name: Some(cut(resource.claim.target.to_string(), 253)),
+        observed_force_sync: force_sync.as_deref().map(String::from),
+    };
+    let contents = under_this_scope(resource, environment, report.contents, snapshot)
+        .filter(|contents| digest(contents) != stored.contents);
+    if contents.is_none() && digest(&summary) == stored.summary {
+        return None;
+    }
+    // In the same write, so that nobody ever sees new flags beside the verdict on the old ones.
+    let has_new_values = contents
+        .as_ref()
+        .is_some_and(|contents| StatusMemo::digest_of_values(contents) != stored.values);
+    let delivered = (has_new_values && resource.is_tracked()).then(|| {
+        resource.next_delivered(
+            DeliveredReason::InProgress,
+            "the flags have changed, and are on their way to the Pods",
+            snapshot.now,
+        )
+    });
+
+    let mut fields = json!(summary);
+    for (name, value) in json!(contents).as_object().into_iter().flatten() {
+        fields[name] = value.clone();
+    }
+    if stored.reason.is_none() {
+        fields["conditions"] = summary
+            .readiness
+            .conditions
+            .iter()
+            .chain(&delivered)
+            .map(|condition| json!(condition))
+            .collect();
+        return Some(json!({"metadata": {"uid": resource.uid}, "status": fields}));
+    }
+    // A merge patch would replace the list of conditions whole, the other loop's included.
+    let mut patch = vec![json!({"op": "replace", "path": "/metadata/uid", "value": resource.uid})];
+    for (name, value) in fields.as_object().into_iter().flatten() {
+        patch.push(match name.as_str() {
+            "conditions" => {
+                json!({"op": "replace", "path": "/status/conditions/0", "value": value[0]})
+            }
+            _ => json!({"op": "add", "path": format!("/status/{name}"), "value": value}),
+        });
+    }
+    if let Some(delivered) = delivered {
+        patch.push(set_delivered(resource, &delivered));
+        if stored.delivered.is_none() {
+            patch.push(if_unchanged(resource));
+        }
+    }
+    Some(patch.into())
+}
+
+/// It fails if the resource has changed, so that a verdict on earlier flags never lands beside later ones.
+pub fn of_workloads(
+    resource: &Resource,
+    delivered: &Condition,
+    workloads: Option<&Workloads>,
+) -> Value {
+    json!([if_unchanged(resource), set_delivered(resource, delivered), {"op": "add", "path": "/status/workloads", "value": workloads}])
+}
+
+fn if_unchanged(resource: &Resource) -> Value {
+    json!({"op": "replace", "path": "/metadata/resourceVersion", "value": resource.resource_version.to_string()})
+}
+
+fn set_delivered(resource: &Resource, delivered: &Condition) -> Value {
+    let op = if resource.status.delivered.is_some() {
+        "replace"
+    } else {
+        "add"
+    };
+    json!({"op": op, "path": "/status/conditions/1", "value": delivered})
+}
+
+/// Status never lists the values of another project or scope under this one.
+fn under_this_scope(
+    resource: &Resource,
+    environment: Option<&Environment>,
+    contents: Option<Contents>,
+    snapshot: Snapshot,
+) -> Option<Contents> {
+    let (Some(environment), Some((_, project))) = (environment, &resource.source) else {
+        return contents;
+    };
+    let stages = &resource.status.stages;
+    let without_values = Contents {
+        stages: (!stages.is_empty()).then(|| stages.to_vec()),
+        ..Contents::default()
+    };
+    let target = &resource.claim.target;
+    let secret = snapshot
+        .namespace
+        .secret(target)
+        .filter(|secret| secret.may_be_adopted_by(&resource.name));
+    match secret.and_then(|secret| secret.source.as_ref()) {
+        Some(source) if source.project != *project || source.scope != environment.scope => {
+            let message = format!(
+                "Secret {target} still holds the flags of project {} in scope {}; no further workload gets it until GitLab has answered for this spec",
+                source.project, source.scope
+            );
+            Some(Contents {
+                warnings: Some(vec![Warning::new("PreviousValues", message)]),
+                ..without_values
+            })
+        }
+        None if contents.is_none()
+            && resource
+                .status
+                .environment
+                .as_ref()
+                .is_some_and(|stored| stored.scope != environment.scope) =>
+        {
+            Some(without_values)
+        }
+        _ => contents,
+    }
+}

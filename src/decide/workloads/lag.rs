@@ -1,0 +1,201 @@
+//! Why a workload does not have a resource's values yet, and whether they will arrive by themselves.
+
+use super::context::Context;
+use super::drift::{Blocker, Drift};
+use super::later;
+use super::member::{Control, Member};
+use super::memory::Fact;
+use super::pace::Wait;
+use super::pod_values::{PodsHave, Trouble};
+use crate::api::{DeliveredReason, Strategy};
+use crate::model::state::Resource;
+use crate::model::workload::Hold;
+
+pub struct Lag {
+    pub reason: DeliveredReason,
+    /// For what will not arrive by itself, it holds the remedy.
+    pub message: String,
+}
+
+fn in_progress(message: &str) -> Lag {
+    Lag {
+        reason: DeliveredReason::InProgress,
+        message: message.into(),
+    }
+}
+
+fn behind(message: impl Into<String>) -> Lag {
+    Lag {
+        reason: DeliveredReason::Behind,
+        message: message.into(),
+    }
+}
+
+const FOREIGN: &str = "another controller owns it; replace its Pods to give them the flags";
+
+/// For the Pods of a controller that we do not know.
+pub fn of_unknown_controller(pods: &PodsHave) -> Option<Lag> {
+    if pods.outdated > 0 {
+        Some(behind(FOREIGN))
+    } else {
+        of_last_steps(pods)
+    }
+}
+
+/// For a workload whose template no longer has the Secret, while its old Pods do.
+pub fn of_former_user(pods: &PodsHave) -> Option<Lag> {
+    if pods.outdated > 0 {
+        Some(behind(
+            "its old Pods still run with earlier values; let its rollout finish",
+        ))
+    } else {
+        of_last_steps(pods)
+    }
+}
+
+pub struct Evidence<'a> {
+    pub member: &'a Member<'a>,
+    pub resource: &'a Resource,
+    pub drift: Option<&'a Drift<'a>>,
+    pub wait: Option<&'a Wait>,
+    pub pods: &'a PodsHave,
+}
+
+pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
+    let Evidence {
+        member,
+        resource,
+        drift,
+        pods,
+        ..
+    } = *evidence;
+    if let Some(Trouble::Failed(what)) = &pods.trouble {
+        return Some(Lag {
+            reason: DeliveredReason::RolloutFailed,
+            message: format!("{what}; toggle the flag back, or pin it"),
+        });
+    }
+    if let Some(drift) = drift {
+        return of_drift(drift, evidence);
+    }
+    if pods.outdated > 0 {
+        return Some(of_outdated_pods(evidence, context));
+    }
+    // A change has arrived only once the Pods that have it are up. Later trouble is not a delivery's.
+    let progress = member.workload.progress;
+    let is_coming_up = pods.is_starting
+        || (!progress.rolled_out
+            && progress.hold.is_none()
+            && member.is_on_probation(resource, context.snapshot));
+    if is_coming_up && resource.delivered() == Some(DeliveredReason::InProgress) {
+        if let Some(end) = member.probation_end(resource) {
+            context.requeue_at(end);
+        }
+        return Some(in_progress("its new Pods are not ready yet"));
+    }
+    of_last_steps(pods)
+}
+
+fn of_drift(drift: &Drift, evidence: &Evidence) -> Option<Lag> {
+    let by_the_pods = |message| {
+        if evidence.pods.outdated > 0 {
+            Some(behind(message))
+        } else {
+            of_last_steps(evidence.pods)
+        }
+    };
+    Some(match (&drift.blocked_by, evidence.wait) {
+        (Some(Blocker::RestartsForbidden), _) => {
+            return by_the_pods("its Reloader annotations forbid restarts; restart it by hand");
+        }
+        (Some(Blocker::NativeRolloutOff), _) => {
+            return by_the_pods("it waits for Reloader, and the NativeRollout gate is off");
+        }
+        (Some(Blocker::BackfillOff), _) => {
+            behind("it is not injected, and the Backfill gate is off; apply it again")
+        }
+        (Some(Blocker::WrongEntry(message)), _) => behind(message),
+        (Some(Blocker::Reloader), _) => in_progress("it waits for Reloader"),
+        (None, Some(Wait::Retry(Some(reason)))) => behind(reason),
+        (None, Some(Wait::MinInterval)) => in_progress("it waits for minInterval"),
+        (None, Some(Wait::Slot)) => in_progress("it waits for a slot under maxConcurrent"),
+        (None, Some(Wait::Retry(None)) | None) => in_progress("it is being restarted"),
+    })
+}
+
+fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
+    let Evidence {
+        member,
+        resource,
+        pods,
+        ..
+    } = *evidence;
+    let progress = member.workload.progress;
+    match (progress.hold, &pods.trouble) {
+        (Some(Hold::Paused), _) => {
+            return behind("it is paused, and keeps its old Pods; resume it");
+        }
+        (Some(Hold::OnDelete), _) => {
+            return behind("its update strategy is OnDelete; delete its old Pods");
+        }
+        (Some(Hold::Partition), _) if progress.rolled_out => {
+            return behind("its partition keeps old Pods; lower the partition");
+        }
+        (_, Some(Trouble::Stuck(what))) => {
+            return behind(format!(
+                "its rollout is stuck: {what}; mend or undo its last deploy"
+            ));
+        }
+        (_, Some(Trouble::NotInjected)) => {
+            return behind(
+                "its Pods start without flags; check that the API server can reach the operator, then restart it",
+            );
+        }
+        _ => {}
+    }
+    let is_restarted_by_us =
+        member.control == Control::Ours && member.binding_of(resource).is_some();
+    if progress.rolled_out && !is_restarted_by_us {
+        let changed_at = context
+            .snapshot
+            .namespace
+            .secret(&resource.claim.target)
+            .map(|secret| secret.history.current_since());
+        let reload = resource.reload();
+        let may_be_reloaded =
+            reload.strategy == Strategy::Reloader && member.subject.levels().exist();
+        if may_be_reloaded
+            && changed_at.is_some_and(|at| !context.has_reached(later(at, reload.grace)))
+        {
+            return in_progress("it waits for Reloader");
+        }
+        return behind(match member.control {
+            Control::Foreign => FOREIGN,
+            Control::Ours | Control::Untouched => {
+                "it uses the Secret by an entry of its own, and is not selected; restart it by hand, or select it"
+            }
+        });
+    }
+    let revisions = member.subject.on_pod.checksums.text();
+    let standstill = Fact::MakesNoProgress {
+        workload: member.key.clone(),
+        counts: progress.counts,
+        revisions,
+    };
+    if context.has_lasted(standstill, resource.reload().timeout) {
+        behind(
+            "its rollout has made no progress within reload.timeout; see why its new Pods are not ready",
+        )
+    } else {
+        in_progress("its old Pods are being replaced")
+    }
+}
+
+fn of_last_steps(pods: &PodsHave) -> Option<Lag> {
+    if pods.terminating > 0 {
+        Some(in_progress("its old Pods are shutting down"))
+    } else {
+        pods.is_unsure
+            .then(|| in_progress("its kubelets have yet to report what started during the change"))
+    }
+}

@@ -1,0 +1,152 @@
+//! One workload in a pass, with the resources that serve it and those that it only uses.
+
+use super::context::Context;
+use super::later;
+use super::memory::Fact;
+use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
+use crate::model::state::{Name, Resource, Snapshot, Workload, WorkloadKey};
+use crate::model::workload::view::Object;
+use jiff::Timestamp;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub struct Member<'a> {
+    pub key: &'a WorkloadKey,
+    pub workload: &'a Workload,
+    pub subject: Subject<'a>,
+    pub control: Control,
+    /// The marks that a rollout would leave. Where we patch nothing, only its bindings count.
+    pub plan: Plan<'a>,
+    pub options: RollOptions,
+    /// Those that serve it, and those whose Secrets it refers to by itself.
+    pub resources: Vec<&'a Resource>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Control {
+    /// We patch its template.
+    Ours,
+    /// Another controller owns it, so it is served through its Pods.
+    Foreign,
+    /// It is being deleted, or its namespace is left out of injection.
+    Untouched,
+}
+
+impl<'a> Member<'a> {
+    pub fn new(
+        key: &'a WorkloadKey,
+        workload: &'a Workload,
+        object: &'a Object<'a>,
+        context: &mut Context<'a, '_>,
+    ) -> Option<Self> {
+        let snapshot = context.snapshot;
+        let subject = Subject::new(key.kind, object)?;
+        let control = if !snapshot.injects_here() || object.metadata.deletion_timestamp.is_some() {
+            Control::Untouched
+        } else if subject.may_be_patched() {
+            Control::Ours
+        } else {
+            Control::Foreign
+        };
+        let options = RollOptions {
+            restart: false,
+            drop_missing: control == Control::Ours && has_long_missed_secrets(&subject, context),
+        };
+        let plan = match control {
+            Control::Ours => subject.plan_roll(snapshot, &subject, options),
+            Control::Foreign => subject.plan_update(snapshot, &subject),
+            Control::Untouched => Plan::default(),
+        };
+        let serving = plan.bindings.iter().filter_map(|binding| binding.resource);
+        let mut resources: Vec<_> = serving
+            .chain(snapshot.namespace.fillers_of(subject.pod.secrets()))
+            .collect();
+        resources.sort_by_key(|resource| &resource.name);
+        resources.dedup_by_key(|resource| &resource.name);
+        Some(Self {
+            key,
+            workload,
+            subject,
+            control,
+            plan,
+            options,
+            resources,
+        })
+    }
+
+    pub fn binding_of(&self, resource: &Resource) -> Option<&Binding<'a>> {
+        self.plan.bindings.iter().find(|binding| {
+            binding
+                .resource
+                .is_some_and(|own| own.name == resource.name)
+        })
+    }
+
+    pub fn served_by(&self) -> impl Iterator<Item = &'a Resource> {
+        self.plan
+            .bindings
+            .iter()
+            .filter_map(|binding| binding.resource)
+    }
+
+    /// When it was last rolled for new values of `resource`, if it was healthy then and has not been deployed since.
+    pub fn tried_change_at(&self, resource: &Resource) -> Option<Timestamp> {
+        let mark = self.subject.on_workload.healthy_before.as_ref()?;
+        let carried_it = mark
+            .secrets
+            .iter()
+            .any(|secret| resource.claim.includes(secret));
+        let rolled_at = self
+            .subject
+            .on_workload
+            .rolled_at
+            .map_or(mark.at, |at| at.max(mark.at));
+        (carried_it && Some(mark.pod_spec) == self.workload.pod_spec).then_some(rolled_at)
+    }
+
+    /// Until when its trouble is put down to the last change of `resource`. It outlasts a Pod's time to become ready.
+    pub fn probation_end(&self, resource: &Resource) -> Option<Timestamp> {
+        Some(later(
+            self.tried_change_at(resource)?,
+            2 * resource.reload().timeout + Duration::from_mins(1),
+        ))
+    }
+
+    pub fn is_on_probation(&self, resource: &Resource, snapshot: Snapshot) -> bool {
+        self.probation_end(resource)
+            .is_some_and(|end| snapshot.now < end)
+    }
+}
+
+/// With no Secret to carry the time of its resource's deletion, the removal delay runs from when we first miss it.
+fn has_long_missed_secrets(subject: &Subject, context: &mut Context) -> bool {
+    let snapshot = context.snapshot;
+    let missing = subject
+        .on_pod
+        .secrets()
+        .filter(|secret| inject::is_missing(snapshot.namespace, subject.pod, secret));
+    let waited: Vec<_> = missing
+        .map(|secret| {
+            context.has_lasted(
+                Fact::SecretMissing {
+                    secret: Name::from(&**secret),
+                },
+                snapshot.operator.removal_delay,
+            )
+        })
+        .collect();
+    !waited.is_empty() && waited.iter().all(|has_waited| *has_waited)
+}
+
+/// The workloads of each resource, by its name.
+pub type Users<'a> = BTreeMap<&'a str, Vec<&'a Member<'a>>>;
+
+pub fn by_resource<'a>(members: &'a [Member<'a>]) -> Users<'a> {
+    let mut users = Users::new();
+    for member in members {
+        for resource in &member.resources {
+            users.entry(&resource.name).or_default().push(member);
+        }
+    }
+    users
+}

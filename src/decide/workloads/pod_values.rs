@@ -1,0 +1,346 @@
+//! What a workload's Pods have, from when their containers started and when the Secret held what.
+//!
+//! A container reads its variables each time it starts, so a template's checksum is no proof. Restarts,
+//! `status.workloads` and the Delivered condition all go by this one answer.
+
+use super::later;
+use super::member::{Control, Member};
+use super::pace::SLOT_TIME;
+use crate::api::DeliveredReason;
+use crate::decide::inject::Subject;
+use crate::decide::inject::marks::ObservedChecksum;
+use crate::model::flags::values::Checksum;
+use crate::model::state::{Resource, Secret, Snapshot};
+use crate::model::workload::{Consumer, view::Reference};
+use jiff::Timestamp;
+use std::time::Duration;
+
+/// A change is dated just before it is written, and a kubelet hears of it just after.
+const WRITE_DELAY: Duration = Duration::from_millis(500);
+/// How long a kubelet may take to report a container's start.
+const STATUS_DELAY: Duration = Duration::from_secs(4);
+/// An autoscaler may find a node meanwhile.
+const SCHEDULING_TIME: Duration = Duration::from_mins(2);
+
+pub struct Pod<'a> {
+    pub state: &'a Consumer,
+    pub subject: Subject<'a>,
+}
+
+/// What the Pods of one workload have of one resource's values. The default stands for: all is well.
+#[derive(Debug, Default, PartialEq)]
+pub struct PodsHave {
+    /// Pods that run with other values or lack the Secret, and are not being deleted.
+    pub outdated: usize,
+    /// Such Pods that are shutting down.
+    pub terminating: usize,
+    /// One of them was made from the present template, so only a new template replaces it.
+    pub restart: Option<Restart>,
+    /// A container may have started under other values without its kubelet having said so yet.
+    pub is_unsure: bool,
+    /// A Pod that has the change is not ready yet.
+    pub is_starting: bool,
+    pub trouble: Option<Trouble>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Restart {
+    /// What the template had. Once that changes, the restart is under way.
+    pub template: Option<ObservedChecksum>,
+    pub has: Has,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Trouble {
+    /// A new Pod cannot run, for a cause that is not the change.
+    Stuck(String),
+    /// Pods came without flags even after we restarted them for that.
+    NotInjected,
+    /// The change has failed.
+    Failed(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Has {
+    Current,
+    /// With their checksum, if that is known.
+    Other(Option<Checksum>),
+    /// It is optional, and did not exist when the container started.
+    Nothing,
+    /// The Pod does not refer to the Secret that has its values.
+    NoEntry,
+}
+
+pub struct Question<'a> {
+    pub snapshot: Snapshot<'a>,
+    pub resource: &'a Resource,
+    /// `None` for the Pods of a controller that we do not know.
+    pub member: Option<&'a Member<'a>>,
+    pub listed_at: Timestamp,
+}
+
+pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
+    let mut found = PodsHave::default();
+    let mut with_the_change = Vec::new();
+    for pod in pods {
+        let has = question.pod_has(pod);
+        match (has, pod.state.ends_by) {
+            (Has::Current, None) if question.is_proven(pod) => with_the_change.push(*pod),
+            (Has::Current, None) => found.is_unsure |= question.may_have_started_unseen(pod),
+            (Has::Current, Some(_)) => {}
+            // Past that time it is gone, or its node is.
+            (_, Some(ends_by)) => {
+                found.terminating += usize::from(question.listed_at <= later(ends_by, STATUS_DELAY))
+            }
+            (_, None) => {
+                found.outdated += 1;
+                question.note_restart(pod, has, &mut found);
+            }
+        }
+    }
+    let blames_the_change = question.blames_the_change(found.outdated > 0);
+    for pod in with_the_change {
+        let trouble = question.trouble_of(pod, blames_the_change);
+        found.is_starting |= blames_the_change && trouble.is_none() && !pod.state.is_ready;
+        // A Pod that cannot run has no wrong values, and matters only while it holds up the rest.
+        if found.outdated > 0 || matches!(trouble, Some(Trouble::Failed(_))) {
+            found.trouble = found.trouble.take().max(trouble);
+        }
+    }
+    found
+}
+
+impl<'a> Question<'a> {
+    /// Each container's name and reference to the Secret that has this Pod's values, with that Secret.
+    fn readings<'p>(
+        &self,
+        pod: &'p Pod,
+    ) -> impl Iterator<Item = (&'p str, &'p Reference<'p>, Option<&'a Secret>)> {
+        let template = pod.subject.pod;
+        let references = template.containers().flat_map(|container| {
+            container
+                .variable_sources()
+                .map(|source| (&*container.name, source))
+        });
+        let right = references.filter(move |(_, source)| {
+            self.resource.claim.serves(&source.name, template.version())
+        });
+        right.map(|(container, source)| {
+            (
+                container,
+                source,
+                self.snapshot.namespace.secret(&source.name),
+            )
+        })
+    }
+
+    fn pod_has(&self, pod: &Pod) -> Has {
+        if self.readings(pod).next().is_none() {
+            return Has::NoEntry;
+        }
+        for (container, source, secret) in self.readings(pod) {
+            let state = pod
+                .state
+                .containers
+                .iter()
+                .find(|state| state.name == container);
+            // One that does not run reads the Secret anew when it starts.
+            let Some((secret, started)) = secret.zip(state.and_then(|state| state.started)) else {
+                continue;
+            };
+            let baseline = self
+                .member
+                .and_then(|member| member.subject.on_workload.baseline.revision(&source.name));
+            let start = ContainerStart {
+                between: pod.state.reading_time(started),
+                mark: pod.subject.on_pod.checksums.get(&source.name),
+                baseline: baseline.map(|baseline| baseline.checksum),
+                is_optional: source.optional == Some(true),
+            };
+            let has = start.has(secret);
+            if has != Has::Current {
+                return has;
+            }
+        }
+        Has::Current
+    }
+
+    fn is_proven(&self, pod: &Pod) -> bool {
+        self.readings(pod).all(|(_, source, secret)| {
+            let revision = pod.subject.on_pod.checksums.revision(&source.name);
+            secret
+                .zip(revision)
+                .is_some_and(|(secret, revision)| secret.is_proven_by(revision))
+        })
+    }
+
+    fn may_have_started_unseen(&self, pod: &Pod) -> bool {
+        let is_recent = |secret: &Secret, is_optional: bool| {
+            let changed = later(secret.history.current_since(), WRITE_DELAY);
+            let had_other_values = is_optional || secret.history.periods().next().is_some();
+            had_other_values
+                && pod.state.created <= changed
+                && self.listed_at < later(changed, STATUS_DELAY)
+        };
+        pod.state.is_scheduled
+            && self.readings(pod).any(|(_, source, secret)| {
+                secret.is_some_and(|secret| is_recent(secret, source.optional == Some(true)))
+            })
+    }
+
+    fn note_restart(&self, pod: &Pod, has: Has, found: &mut PodsHave) {
+        let Some(member) = self.member.filter(|member| member.control == Control::Ours) else {
+            return;
+        };
+        let Some(secret) = member
+            .binding_of(self.resource)
+            .map(|binding| &binding.secret)
+        else {
+            return;
+        };
+        let template = member.subject.on_pod.checksums.get(secret);
+        let was_to_be_injected = pod.subject.on_pod.pod_secrets.contains(secret);
+        if pod.subject.on_pod.checksums.get(secret) != template
+            || (has == Has::NoEntry && !was_to_be_injected)
+        {
+            return;
+        }
+        // If a restart for missing flags brings Pods without flags, another would too.
+        let current = self
+            .snapshot
+            .namespace
+            .secret(secret)
+            .and_then(|secret| secret.history.revision().since);
+        let was_forced = template
+            .and_then(ObservedChecksum::revision)
+            .is_some_and(|revision| revision.since > current);
+        let came_with_it = member
+            .subject
+            .on_workload
+            .rolled_at
+            .is_some_and(|at| pod.state.created < later(at, SLOT_TIME));
+        if has == Has::NoEntry && was_forced && came_with_it {
+            found.trouble = Some(Trouble::NotInjected);
+        } else {
+            found.restart = Some(Restart { template, has });
+        }
+    }
+
+    fn blames_the_change(&self, is_still_rolling: bool) -> bool {
+        let has_failed = self.resource.delivered() == Some(DeliveredReason::RolloutFailed);
+        self.member.is_some_and(|member| {
+            member.is_on_probation(self.resource, self.snapshot)
+                || (member.tried_change_at(self.resource).is_some()
+                    && (is_still_rolling || has_failed))
+        })
+    }
+
+    fn trouble_of(&self, pod: &Pod, blames_the_change: bool) -> Option<Trouble> {
+        let Consumer {
+            itself,
+            containers,
+            created,
+            ..
+        } = pod.state;
+        let name = &itself.name;
+        let has_waited = |span| later(*created, span) <= self.listed_at;
+        if let Some(reason) = containers
+            .iter()
+            .find_map(|container| container.cannot_start)
+        {
+            return Some(Trouble::Stuck(format!(
+                "Pod {name} cannot start ({reason})"
+            )));
+        }
+        if pod.state.is_unschedulable && has_waited(SCHEDULING_TIME) {
+            return Some(Trouble::Stuck(format!("Pod {name} cannot be scheduled")));
+        }
+        let reads_flags =
+            |container: &str| self.readings(pod).any(|(reader, _, _)| reader == container);
+        let blame = |container: &str, what: String| {
+            if blames_the_change && reads_flags(container) {
+                Trouble::Failed(what)
+            } else {
+                Trouble::Stuck(what)
+            }
+        };
+        let timeout = self.resource.reload().timeout;
+        let troubles = containers.iter().filter_map(|container| {
+            let started = container
+                .started
+                .map(|started| pod.state.reading_time(started)[1]);
+            let is_overdue =
+                started.is_some_and(|started| later(started, timeout) <= self.listed_at);
+            let what = match container.crashes_with(self.listed_at) {
+                Some(code) => format!(
+                    "container {} of Pod {name} keeps exiting with code {code}",
+                    container.name
+                ),
+                None if is_overdue && !container.is_ready => format!(
+                    "container {} of Pod {name} is not ready after reload.timeout",
+                    container.name
+                ),
+                None => return None,
+            };
+            Some(blame(&container.name, what))
+        });
+        troubles.max()
+    }
+}
+
+struct ContainerStart {
+    /// The earliest and the latest time at which it can have read the Secret.
+    between: [Timestamp; 2],
+    mark: Option<ObservedChecksum>,
+    baseline: Option<Checksum>,
+    is_optional: bool,
+}
+
+impl ContainerStart {
+    /// Where clocks leave a doubt, it counts as having other values.
+    fn has(&self, secret: &Secret) -> Has {
+        let revision = self.mark.and_then(ObservedChecksum::revision);
+        if revision.is_some_and(|revision| secret.is_proven_by(revision)) {
+            return Has::Current;
+        }
+        let [earliest, latest] = self.between;
+        let earliest = revision
+            .and_then(|revision| revision.since)
+            .map_or(earliest, |since| since.max(earliest));
+        let history = &secret.history;
+        // What it had if it started before the history begins, where only its marks can tell.
+        let marked = revision.map(|revision| revision.checksum).or(self.baseline);
+        let mut before_history = (history.current_since(), Some(history.checksum));
+        for period in history.periods() {
+            let Some(since) = period.since else {
+                before_history = (later(period.until, WRITE_DELAY), period.checksum);
+                break;
+            };
+            before_history = (since, period.checksum);
+            let overlaps = earliest < later(period.until, WRITE_DELAY) && since <= latest;
+            match period.checksum {
+                Some(checksum) if overlaps && checksum != history.checksum => {
+                    return Has::Other(Some(checksum));
+                }
+                None if overlaps && self.is_optional => return Has::Nothing,
+                _ => {}
+            }
+        }
+        if history
+            .forgotten_before()
+            .is_some_and(|time| earliest < time)
+        {
+            return Has::Other(None);
+        }
+        if self.is_optional && marked.is_none() && earliest <= secret.created {
+            return Has::Nothing;
+        }
+        let (history_begins, oldest) = before_history;
+        match marked.or(oldest) {
+            Some(checksum) if earliest < history_begins && !secret.is_current(checksum) => {
+                Has::Other(Some(checksum))
+            }
+            _ => Has::Current,
+        }
+    }
+}

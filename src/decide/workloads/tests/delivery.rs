@@ -1,0 +1,377 @@
+//! Each way in which a running container can come to differ from its Secret.
+
+use super::*;
+use crate::api::{Outcome, Reason, names};
+use crate::decide::secrets::Supply;
+use testbed::manifests::{env_from, reloader_patch};
+
+const KINDS: [&str; 3] = ["Deployment", "StatefulSet", "DaemonSet"];
+
+#[test]
+fn a_toggle_is_one_rollout_whatever_the_nodes_clock_says_and_a_settled_namespace_lists_no_pods() {
+    for (kind, clock_offset) in KINDS
+        .into_iter()
+        .flat_map(|kind| [-90, 0, 90].map(|offset| (kind, offset)))
+    {
+        let mut simulation = running(
+            json!({"reload": {"minInterval": "0s"}}),
+            &[workload(kind, "x", json!({}))],
+        );
+        simulation.clock_offset = clock_offset;
+        for (count, value) in ["FF_A=true", "FF_A=false", "FF_A=true"]
+            .into_iter()
+            .enumerate()
+        {
+            simulation.scene.fill("a", value);
+            assert_eq!(
+                simulation.delivered("a"),
+                "InProgress",
+                "it turns False with the flags"
+            );
+            simulation.run_for(10);
+            assert_delivered(&simulation, value);
+            assert_eq!(rollouts(&simulation), [count + 1], "{kind} {clock_offset}");
+        }
+        let listings = simulation.listings;
+        simulation.scene.fill("a", "FF_A=true");
+        assert_eq!(
+            (simulation.run_for(3600).wake, simulation.listings),
+            (None, listings)
+        );
+    }
+}
+
+#[test]
+fn a_value_that_was_there_for_a_moment_rolls_only_those_that_started_with_it() {
+    let moments: [fn(&mut Simulation); 3] = [
+        |simulation| simulation.scene.fill("a", "FF_A=true"),
+        |simulation| {
+            simulation
+                .scene
+                .patch_secret("a-secrets", json!({"data": {"FF_A": "dHJ1ZQ=="}}))
+        },
+        |simulation| simulation.scene.delete_secret("a-secrets"),
+    ];
+    for (kind, moment) in KINDS
+        .into_iter()
+        .flat_map(|kind| moments.map(|moment| (kind, moment)))
+    {
+        for (is_replaced, clock_offset) in [(false, 0), (true, 0), (false, -20), (true, 20)] {
+            let spec = json!({"reload": {"strategy": "Reloader"}, "inject": {"optional": true}});
+            let mut simulation = running(
+                spec,
+                &[
+                    workload(kind, "x", json!({})),
+                    workload(kind, "y", json!({})),
+                ],
+            );
+            simulation.clock_offset = clock_offset;
+            moment(&mut simulation);
+            if is_replaced {
+                simulation.delete_pods(|pod| pod.workload == "x")
+            } else {
+                simulation.restart_containers("x")
+            }
+            simulation.run_for(3);
+            assert!(
+                simulation
+                    .pods_of("x")
+                    .all(|pod| pod.is_running() && !pod.has("FF_A=false"))
+            );
+            simulation.scene.fill("a", "FF_A=false");
+            simulation.restart_operator();
+            simulation.run_for(3600);
+            assert_delivered(&simulation, "FF_A=false");
+            assert_eq!(
+                rollouts(&simulation),
+                [1, 0],
+                "{kind} {is_replaced} {clock_offset}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_rollout_that_covers_only_some_pods_or_none_is_behind_until_they_are_replaced() {
+    let owned =
+        json!({"metadata": {"ownerReferences": [{"kind": "Database", "controller": true}]}});
+    let on_delete = json!({"spec": {"updateStrategy": {"type": "OnDelete"}}});
+    for (kind, shape, cause) in [
+        ("Deployment", json!({"spec": {"paused": true}}), "paused"),
+        ("StatefulSet", on_delete.clone(), "OnDelete"),
+        ("DaemonSet", on_delete, "OnDelete"),
+        (
+            "StatefulSet",
+            json!({"spec": {"replicas": 2, "updateStrategy": {"rollingUpdate": {"partition": 1}}}}),
+            "partition",
+        ),
+        ("Deployment", owned, "another controller owns it"),
+        ("ReplicaSet", json!({}), "another controller owns it"),
+    ] {
+        let mut simulation = running(json!({}), &[merged(workload(kind, "x", json!({})), shape)]);
+        assert_delivered(&simulation, "FF_A=false");
+        simulation.scene.fill("a", "FF_A=true");
+        simulation.run_for(3600);
+        assert_behind(&simulation, "Behind", cause);
+        simulation.delete_pods(|pod| pod.has("FF_A=false"));
+        simulation.run_for(310);
+        assert_delivered(&simulation, "FF_A=true");
+    }
+}
+
+#[test]
+fn a_deploy_that_is_stuck_keeps_the_old_value_and_is_behind() {
+    for (image, seconds, cause) in [
+        ("missing", 10, "ImagePullBackOff"),
+        ("crashing", 10, "keeps exiting"),
+        ("slow", 310, "no progress"),
+    ] {
+        let mut simulation = running(json!({}), &[with_container("x", json!({}))]);
+        simulation.stalled.extend((image == "slow").then_some("x"));
+        simulation.apply(&with_container("x", json!({"image": image})));
+        simulation.run_for(60);
+        assert_eq!(simulation.delivered("a"), "AllCurrent");
+        simulation.scene.fill("a", "FF_A=true");
+        simulation.run_for(seconds);
+        assert_behind(&simulation, "Behind", cause);
+    }
+}
+
+#[test]
+fn a_pod_that_was_admitted_without_the_webhook_is_restarted_once_or_reported() {
+    for (stays_down, restarts_operator) in [(false, false), (false, true), (true, false)] {
+        let mut simulation = running(json!({"inject": {"mode": "Pod"}}), &deployments(["x"]));
+        simulation.is_webhook_down_for_pods = true;
+        simulation.delete_pods(|_| true);
+        simulation.run_for(0);
+        simulation.is_webhook_down_for_pods = stays_down;
+        if restarts_operator {
+            simulation.restart_operator();
+        }
+        simulation.run_for(3600);
+        assert_eq!(rollouts(&simulation), [1]);
+        if stays_down {
+            assert_behind(&simulation, "Behind", "start without flags")
+        } else {
+            assert_delivered(&simulation, "FF_A=false")
+        }
+    }
+}
+
+#[test]
+fn an_own_entry_for_another_version_is_behind_and_never_restarted() {
+    let old = merged(
+        with_own_entry("x", "a-secrets"),
+        json!({"spec": {"template": {"metadata": {"labels": {names::VERSION_LABEL: "1.4"}}}}}),
+    );
+    let mut simulation = running(
+        json!({"reload": {"strategy": "Reloader"}}),
+        std::slice::from_ref(&old),
+    );
+    let versions = json!([{"since": "1.4", "stage": "Alpha"}, {"since": "2.0", "stage": "GA"}]);
+    simulation.scene.declare(
+        "a",
+        json!({"flags": [{"name": "ab", "versions": versions}]}),
+    );
+    simulation.scene.fill("a", "FF_A=false");
+    simulation.run_for(3600);
+    assert_behind(&simulation, "Behind", "its flags are in a-secrets-v1-4-0");
+    assert_eq!(rollouts(&simulation), [0]);
+    assert!(simulation.objects["x"]["metadata"]["annotations"][names::RELOADER_AUTO].is_null());
+    assert!(simulation.scene.review(&old, None, "").1[0].contains("remove that entry"));
+}
+
+#[test]
+fn an_unselected_user_is_reported_and_never_patched() {
+    let mut simulation = running(
+        json!({"inject": {"podSelector": {"matchLabels": {"app": "other"}}}}),
+        &[with_own_entry("x", "a-secrets")],
+    );
+    assert_delivered(&simulation, "FF_A=false");
+    simulation.scene.fill("a", "FF_A=true");
+    simulation.run_for(60);
+    assert_behind(&simulation, "Behind", "an entry of its own");
+    assert_eq!(simulation.patches, 0);
+}
+
+#[test]
+fn a_change_that_crashes_or_hangs_a_healthy_workload_has_failed_until_it_is_taken_back() {
+    for kind in KINDS {
+        for (flag, seconds, cause) in [
+            ("FF_CRASH=true", 10, "keeps exiting with code 1"),
+            ("FF_HANG=true", 310, "not ready after"),
+        ] {
+            let mut simulation = running(json!({}), &[workload(kind, "x", json!({}))]);
+            simulation.scene.declare("innocent", json!({}));
+            simulation.scene.fill("innocent", "FF_B=true");
+            simulation.run_for(60);
+            simulation.scene.fill("a", flag);
+            simulation.run_for(seconds);
+            assert_behind(&simulation, "RolloutFailed", cause);
+            assert_eq!(simulation.delivered("innocent"), "AllCurrent");
+            simulation.restart_operator();
+            simulation.run_for(7200);
+            assert_behind(&simulation, "RolloutFailed", cause);
+            simulation.scene.fill("a", "FF_A=false");
+            simulation.delete_pods(|pod| !pod.is_ready());
+            simulation.run_for(60);
+            assert_delivered(&simulation, "FF_A=false");
+        }
+    }
+}
+
+#[test]
+fn reloaders_restart_is_judged_too_and_a_deploy_ends_the_blame() {
+    let mut simulation = running(
+        json!({"reload": {"strategy": "Reloader"}}),
+        &[with_container("x", json!({}))],
+    );
+    simulation.scene.fill("a", "FF_CRASH=true");
+    let mut reloaded = simulation.objects["x"].clone();
+    let variables = "/spec/template/spec/containers/0";
+    reloaded.pointer_mut(variables).unwrap()["env"] = reloader_patch("a-secrets", "FF_CRASH=true")
+        .pointer(variables)
+        .unwrap()["env"]
+        .clone();
+    simulation.apply(&reloaded);
+    simulation.run_for(10);
+    assert_behind(&simulation, "RolloutFailed", "keeps exiting");
+    simulation.apply(&with_container("x", json!({"image": "newer"})));
+    simulation.run_for(10);
+    assert_behind(&simulation, "Behind", "its rollout is stuck");
+}
+
+#[test]
+fn nothing_is_tracked_under_none_and_nothing_used_is_delivered() {
+    let mut simulation = running(json!({"reload": {"strategy": "None"}}), &deployments(["x"]));
+    simulation.scene.fill("a", "FF_A=true");
+    simulation.run_for(60);
+    assert_eq!(
+        (
+            simulation.delivered("a"),
+            rollouts(&simulation),
+            simulation.listings
+        ),
+        ("NotTracked", vec![0], 0)
+    );
+    assert_eq!(running(json!({}), &[]).delivered("a"), "NoWorkloads");
+}
+
+#[test]
+fn a_missing_checksum_restarts_nothing_until_a_flag_changes() {
+    let mut simulation = running(json!({}), &[]);
+    simulation.scene.fill("a", "FF_A=true");
+    simulation.scene.wait(5);
+    simulation.store(with_own_entry("x", "a-secrets"));
+    simulation.run_for(60);
+    assert_eq!(rollouts(&simulation), [0]);
+    simulation.restart_operator();
+    simulation.scene.fill("a", "FF_A=false");
+    simulation.run_for(60);
+    assert_eq!(rollouts(&simulation), [1]);
+}
+
+#[test]
+fn the_first_secret_rolls_only_optional_pods_that_have_started() {
+    for (optional, is_stalled, expected) in [(false, false, 0), (true, true, 0), (true, false, 1)] {
+        let mut simulation = Simulation::default();
+        simulation.stalled.extend(is_stalled.then_some("x"));
+        simulation
+            .scene
+            .declare("a", json!({"inject": {"optional": optional}}));
+        simulation.apply(&deployment("x"));
+        simulation.run_for(10);
+        simulation.scene.fill("a", "FF_A=false");
+        simulation.run_for(10);
+        simulation.stalled.clear();
+        simulation.run_for(3600);
+        assert_delivered(&simulation, "FF_A=false");
+        assert_eq!(
+            rollouts(&simulation),
+            [expected],
+            "optional={optional} stalled={is_stalled}"
+        );
+        simulation.scene.fill("a", "FF_A=true");
+        simulation.run_for(3600);
+        assert_eq!(rollouts(&simulation), [expected + 1]);
+    }
+}
+
+fn sync_while_gitlab_is_down(simulation: &mut Simulation) {
+    let outcome = Outcome::failed(Reason::GitLabUnavailable, "");
+    simulation.scene.sync(
+        "a",
+        Supply::LastKnown {
+            from_status: None,
+            cold_start: true,
+        },
+        outcome,
+    );
+}
+
+#[test]
+fn defaults_restart_nothing_and_reach_no_running_workload() {
+    let mut simulation = running(
+        json!({"flags": [{"name": "beta", "stage": "Beta"}]}),
+        &deployments(["x"]),
+    );
+    simulation.scene.delete_secret("a-secrets");
+    simulation.restart_operator();
+    simulation.store(deployment("y"));
+    sync_while_gitlab_is_down(&mut simulation);
+    simulation.run_for(60);
+    assert!(
+        simulation
+            .scene
+            .namespace
+            .secret("a-secrets")
+            .unwrap()
+            .history
+            .provisional
+    );
+    assert_eq!(
+        (
+            rollouts(&simulation),
+            env_from(&simulation.objects["y"]).as_str(),
+            simulation.delivered("a")
+        ),
+        (vec![0], "own", "Behind")
+    );
+}
+
+#[test]
+fn the_values_of_another_project_or_scope_are_never_injected_anew() {
+    for other in [
+        json!({"environmentScope": "prd"}),
+        json!({"gitlabProjectId": 7}),
+    ] {
+        let production = workload(
+            "Deployment",
+            "y",
+            json!({"metadata": {"labels": {"app": "shop"}}}),
+        );
+        let mut simulation = running(json!({}), &[deployment("x"), production.clone()]);
+        simulation.scene.delete("a");
+        simulation.scene.declare(
+            "a",
+            merged(
+                other,
+                json!({"inject": {"podSelector": {"matchLabels": {"app": "shop"}}}}),
+            ),
+        );
+        simulation.settle();
+        sync_while_gitlab_is_down(&mut simulation);
+        simulation.run_for(60);
+        assert_eq!(simulation.manifest("y"), production);
+        let (admitted, warnings) = simulation.scene.review(&production, None, "");
+        assert!(
+            admitted == production && warnings[0].contains("project 1217 in dev"),
+            "{warnings:?}"
+        );
+        let status = &simulation.scene.resources["a"]["status"];
+        assert!(
+            status["flags"].is_null() && status["warnings"][0]["reason"] == "PreviousValues",
+            "{status}"
+        );
+    }
+}

@@ -1,0 +1,303 @@
+//! What a Secret has held, and when. It is stored as JSON in an annotation, and written together with the data.
+
+use crate::api::whole_seconds;
+use crate::model::flags::values::{Checksum, Values};
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::fmt;
+
+const REMEMBERED_CHANGES: usize = 8;
+const NAMED_KEYS: usize = 12;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct History {
+    /// Of our keys as we last wrote them.
+    pub checksum: Checksum,
+    /// What a workload that waited for this Secret started with.
+    pub first: Checksum,
+    pub changed_at: Timestamp,
+    /// Since when it has held these values without a break. Absent until its first change or repair.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    since: Option<Timestamp>,
+    /// The values are defaults: GitLab has not answered yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub provisional: bool,
+    /// Newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    changes: Vec<Change>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Change {
+    from: Checksum,
+    keys: Box<[Box<str>]>,
+    /// When the Secret came to hold `from`. Format version 1 did not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    since: Option<Timestamp>,
+    /// The Secret did not exist.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    absent: bool,
+}
+
+/// A time in the past during which the Secret did not change.
+#[derive(Clone, Copy, Debug)]
+pub struct Period {
+    /// `None` if it did not exist.
+    pub checksum: Option<Checksum>,
+    /// `None` if that was not recorded.
+    pub since: Option<Timestamp>,
+    pub until: Timestamp,
+}
+
+/// A time in which someone else had edited or deleted the Secret.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Interruption {
+    pub since: Timestamp,
+    /// `None` if it was deleted.
+    pub values: Option<Values>,
+}
+
+/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`.
+///
+/// A template gets it only once the Secret has been so, and its Pods come later still. So they started after `since`,
+/// whatever any clock says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Revision {
+    pub checksum: Checksum,
+    pub since: Option<Timestamp>,
+}
+
+impl Revision {
+    pub fn parse(text: &str) -> Option<Self> {
+        let since = text
+            .split_once('@')
+            .and_then(|(_, time)| Timestamp::from_millisecond(time.parse().ok()?).ok());
+        Some(Self {
+            checksum: Checksum::parse(text)?,
+            since,
+        })
+    }
+}
+
+impl fmt::Display for Revision {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.since {
+            Some(since) => write!(f, "{}@{}", self.checksum, since.as_millisecond()),
+            None => self.checksum.fmt(f),
+        }
+    }
+}
+
+fn a_moment_after(time: Timestamp) -> Timestamp {
+    time.checked_add(SignedDuration::from_millis(1))
+        .unwrap_or(time)
+}
+
+impl History {
+    pub fn starting(values: &Values, now: Timestamp) -> Self {
+        let checksum = values.checksum();
+        Self {
+            checksum,
+            first: checksum,
+            changed_at: whole_seconds(now),
+            since: None,
+            provisional: false,
+            changes: Vec::new(),
+        }
+    }
+
+    pub fn advanced(&self, old: &Values, new: &Values, now: Timestamp) -> Self {
+        let mut next = self.clone();
+        if new.checksum() != self.checksum {
+            next.close_period(old.changed_keys(new), false, now);
+            next.checksum = new.checksum();
+            next.changed_at = whole_seconds(now);
+        }
+        next
+    }
+
+    /// Records that containers could read something else until `now`, when `good` is put back.
+    pub fn repaired(&self, interruption: &Interruption, good: &Values, now: Timestamp) -> Self {
+        let found = interruption.values.clone().unwrap_or_default();
+        let mut next = self.clone();
+        next.close_period(Vec::new(), false, interruption.since);
+        next.checksum = found.checksum();
+        next.close_period(found.changed_keys(good), interruption.values.is_none(), now);
+        next.checksum = self.checksum;
+        next
+    }
+
+    fn close_period(&mut self, keys: Vec<&str>, absent: bool, at: Timestamp) {
+        let others = (keys.len() > NAMED_KEYS).then_some("other keys");
+        let keys = keys
+            .into_iter()
+            .take(NAMED_KEYS)
+            .chain(others)
+            .map(Box::from)
+            .collect();
+        let began = self.current_since();
+        self.changes.insert(
+            0,
+            Change {
+                from: self.checksum,
+                keys,
+                since: Some(began),
+                absent,
+            },
+        );
+        self.changes.truncate(REMEMBERED_CHANGES);
+        // Periods follow one another even if a new leader's clock is behind the last one's.
+        let at = Timestamp::from_millisecond(at.as_millisecond()).unwrap_or(at);
+        self.since = Some(at.max(a_moment_after(began)));
+    }
+
+    pub fn current_since(&self) -> Timestamp {
+        self.since.unwrap_or(self.changed_at)
+    }
+
+    pub fn revision(&self) -> Revision {
+        Revision {
+            checksum: self.checksum,
+            since: self.since,
+        }
+    }
+
+    /// A revision that is later than the present one and than `previous`.
+    pub fn next_revision(&self, checksum: Checksum, previous: Option<Revision>) -> Revision {
+        let since = previous
+            .and_then(|previous| previous.since)
+            .map_or(self.current_since(), |since| {
+                since.max(self.current_since())
+            });
+        Revision {
+            checksum,
+            since: Some(a_moment_after(since)),
+        }
+    }
+
+    /// Newest first, as far back as their ends are known.
+    pub fn periods(&self) -> impl Iterator<Item = Period> {
+        let ends = [Some(self.current_since())]
+            .into_iter()
+            .chain(self.changes.iter().map(|change| change.since));
+        self.changes.iter().zip(ends).map_while(|(change, until)| {
+            Some(Period {
+                checksum: (!change.absent).then_some(change.from),
+                since: change.since,
+                until: until?,
+            })
+        })
+    }
+
+    /// What a container that waited for the Secret from `time` on read first.
+    pub fn first_read_after(&self, time: Timestamp) -> Checksum {
+        let later = self.periods().take_while(|period| period.until > time);
+        later
+            .filter_map(|period| period.checksum)
+            .last()
+            .unwrap_or(self.checksum)
+    }
+
+    /// The time before which there were changes that are no longer remembered.
+    pub fn forgotten_before(&self) -> Option<Timestamp> {
+        self.changes.get(REMEMBERED_CHANGES - 1)?.since
+    }
+
+    /// Whether the Secret has held its present values ever since `revision`.
+    pub fn is_unbroken_since(&self, revision: Revision) -> bool {
+        // Format version 1 left nothing to doubt a checksum by, and an upgrade must roll nothing.
+        if self.since.is_none() {
+            return revision.checksum == self.checksum;
+        }
+        let earlier = self
+            .periods()
+            .find(|period| period.checksum == Some(self.checksum));
+        let doubt_until = earlier
+            .map(|period| period.until)
+            .or(self.forgotten_before());
+        revision.checksum == self.checksum && revision.since >= doubt_until
+    }
+
+    pub fn remembers(&self, checksum: Checksum) -> bool {
+        self.first == checksum || self.changes.iter().any(|change| change.from == checksum)
+    }
+
+    /// The keys that changed since the Secret had `checksum`, in words.
+    pub fn changed_since(&self, checksum: Checksum) -> String {
+        let known = self
+            .changes
+            .iter()
+            .position(|change| change.from == checksum);
+        let changes = self
+            .changes
+            .iter()
+            .take(known.map_or(usize::MAX, |last| last + 1));
+        let keys: BTreeSet<_> = changes.flat_map(|change| &change.keys).collect();
+        if keys.is_empty() {
+            "the flags".into()
+        } else {
+            crate::text::some_of(keys, NAMED_KEYS + 1)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{at, values};
+
+    #[test]
+    fn the_stored_history_opens_in_both_formats() {
+        for stored in [
+            r#"{"checksum":"00000000000000b2","first":"00000000000000a1","changedAt":"2026-01-01T00:00:00Z","provisional":true,"changes":[{"from":"00000000000000a1","keys":["FF_A"]}]}"#,
+            r#"{"checksum":"00000000000000b2","first":"00000000000000a1","changedAt":"2026-01-01T00:00:00Z","since":"2026-01-01T00:00:00.25Z","changes":[{"from":"00000000000000a1","keys":["FF_A"],"since":"2025-01-01T00:00:00Z","absent":true}]}"#,
+        ] {
+            let history: History = serde_json::from_str(stored).unwrap();
+            assert_eq!(history.changed_since(history.first), "FF_A");
+            assert_eq!(serde_json::to_string(&history).unwrap(), stored);
+            assert!(history.is_unbroken_since(Revision::parse("00000000000000b2").unwrap()));
+        }
+    }
+
+    #[test]
+    fn the_history_names_the_keys_that_a_workload_has_missed() {
+        let [one, two, three] = ["FF_A=true", "FF_A=false", "FF_A=false FF_B=true"].map(values);
+        let history = History::starting(&one, at(0))
+            .advanced(&one, &two, at(1))
+            .advanced(&two, &three, at(2));
+        assert_eq!(
+            [&one, &two].map(|seen| history.changed_since(seen.checksum())),
+            ["FF_A, FF_B", "FF_B"]
+        );
+        assert_eq!(history.advanced(&three, &three, at(9)), history);
+    }
+
+    #[test]
+    fn a_checksum_is_no_proof_once_the_secret_has_held_something_else() {
+        let [off, on] = ["FF_A=false", "FF_A=true"].map(values);
+        let first = History::starting(&off, at(0));
+        let toggled = first.advanced(&off, &on, at(10));
+        let back = toggled.advanced(&on, &off, at(10));
+        let repaired = first.repaired(
+            &Interruption {
+                since: at(5),
+                values: None,
+            },
+            &off,
+            at(6),
+        );
+        for history in [&back, &repaired] {
+            assert!(!history.is_unbroken_since(first.revision()));
+            assert!(
+                history
+                    .is_unbroken_since(Revision::parse(&history.revision().to_string()).unwrap())
+            );
+        }
+        assert!(
+            back.is_unbroken_since(toggled.next_revision(off.checksum(), None)),
+            "Reloader was ahead of the cache"
+        );
+    }
+}
