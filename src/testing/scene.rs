@@ -32,10 +32,11 @@ impl Default for Scene {
             name: "team-dev".into(),
             ..NamespaceMeta::default()
         });
-        let mut namespace = Namespace::default();
-        namespace.meta = meta;
         Self {
-            namespace,
+            namespace: Namespace {
+                meta,
+                ..Namespace::default()
+            },
             operator: operator_config(),
             now: at(1000),
             resources: BTreeMap::new(),

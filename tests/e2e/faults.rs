@@ -109,8 +109,13 @@ fn a_change_between_two_pages_drops_no_key_that_still_exists() {
 fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
     let team = team();
     for id in 1..=10 {
-        team.gitlab.project(id, |_| ());
-        team.apply(&team.resource(&format!("other{id}"), json!({"gitlabProjectId": id})));
+        team.gitlab
+            .project(id, |project| project.set("new_ui", true));
+        team.flags(
+            &format!("other{id}"),
+            json!({"gitlabProjectId": id}),
+            "Synced",
+        );
     }
     team.flags("ff", json!({}), "Synced");
     team.gitlab.data().tokens = [("glpat-replacement".into(), None)].into();

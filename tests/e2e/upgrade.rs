@@ -1,7 +1,7 @@
 //! The two promises: what a release stored opens whole, and an upgrade rolls nothing.
 
 use crate::{operator, with_own_cluster};
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use testbed::manifests::{data, template};
 use testbed::{Api, Cluster, OPERATOR, Team, eventually, items, read, release, repository};
@@ -44,8 +44,14 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
     let stored_ca = ca();
     let stored = templates_and_values(&team, recording);
 
+    for deployment in team.list("Deployment") {
+        team.finish_rollout(deployment["metadata"]["name"].as_str().unwrap());
+    }
+
     // The recorded orphan must not be due for removal, however old the recording.
     let _operator = operator(cluster, &["--removal-delay=36500d"]);
+    team.patch("Deployment", "in-pods", json!({"spec": {"replicas": 1}}));
+    team.finish_rollout("in-pods");
     team.wait_for_both_loops();
     // Past the recorded `grace`.
     team.gitlab.wait_for_requests(9);

@@ -113,7 +113,8 @@ fn without_identity(object: Value) -> Value {
     merged(object, json!({"metadata": metadata, "status": status}))
 }
 
-/// Puts a recording into a team's namespace. No operator may be running.
+/// Puts a recording into a team's namespace. No operator may be running, so a workload whose Pods get their flags from
+/// the webhook has no replicas yet.
 pub fn restore(team: &Team, recording: &Value) {
     let cluster = team.cluster;
     cluster.edit_webhooks(|webhook| webhook["failurePolicy"] = "Ignore".into());
@@ -123,6 +124,9 @@ pub fn restore(team: &Team, recording: &Value) {
         let name = object["metadata"]["name"].as_str().unwrap().to_owned();
         if let Some(store) = object.pointer_mut("/spec/storeRef/name") {
             *store = team.name.clone().into();
+        }
+        if crate::manifests::template(&object)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/pod-secrets"].is_string() {
+            object["spec"]["replicas"] = 0.into();
         }
         if let Some(Value::Array(owners)) = object.pointer_mut("/metadata/ownerReferences") {
             for owner in owners {
