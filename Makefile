@@ -16,7 +16,7 @@ test:
 
 # Needs root. The node has no route out, so every program is fetched first.
 test-node:
-	$(TOOLS) kubelet helm
+		$(TOOLS) kubelet helm argo-rollouts
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
 	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=4 $(ONLY)
 

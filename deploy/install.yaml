@@ -796,8 +796,8 @@ metadata:
   namespace: gitlab-feature-flags-operator
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
@@ -812,8 +812,8 @@ metadata:
   namespace: gitlab-feature-flags-operator
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 ---
 # docs/security.md says what each rule is for.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -821,18 +821,19 @@ kind: ClusterRole
 metadata:
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 rules:
   - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores, clustergitlabstores], verbs: [get, list, watch]}
   - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags/status, gitlabstores/status, clustergitlabstores/status], verbs: [patch]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [apps], resources: [deployments, statefulsets, daemonsets], verbs: [list, watch, patch]}
+  - {apiGroups: [argoproj.io], resources: [rollouts], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list]}
   - {apiGroups: [""], resources: [pods], verbs: [list]}
-  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
@@ -865,8 +866,8 @@ kind: ClusterRoleBinding
 metadata:
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: gitlab-feature-flags-operator}
 subjects:
   - {kind: ServiceAccount, name: gitlab-feature-flags-operator, namespace: "gitlab-feature-flags-operator"}
@@ -877,8 +878,8 @@ metadata:
   namespace: gitlab-feature-flags-operator
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - apiGroups: [coordination.k8s.io]
@@ -892,8 +893,8 @@ metadata:
   namespace: gitlab-feature-flags-operator
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: gitlab-feature-flags-operator}
 subjects:
   - {kind: ServiceAccount, name: gitlab-feature-flags-operator, namespace: "gitlab-feature-flags-operator"}
@@ -904,8 +905,8 @@ metadata:
   namespace: gitlab-feature-flags-operator
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 spec:
   selector:
     app.kubernetes.io/name: gitlab-feature-flags-operator
@@ -920,8 +921,8 @@ metadata:
   namespace: gitlab-feature-flags-operator
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
 spec:
   replicas: 2
   strategy:
@@ -933,15 +934,16 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: gitlab-feature-flags-operator
         app.kubernetes.io/component: webhook
+        app.kubernetes.io/name: gitlab-feature-flags-operator
     spec:
       serviceAccountName: gitlab-feature-flags-operator
       # A Service called glff-feature would otherwise give variables that read as feature gates.
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
-        seccompProfile: {type: RuntimeDefault}
+        seccompProfile:
+          type: RuntimeDefault
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -982,17 +984,20 @@ spec:
               memory: 32Mi
           securityContext:
             allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
             capabilities:
-              drop: [ALL]
+              drop:
+              - ALL
+            readOnlyRootFilesystem: true
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+  annotations:
+    admissions.enforcer/disabled: "true"
 webhooks:
   - name: create.gitlab-feature-flags.icvr.xyz
     admissionReviewVersions: [v1]
@@ -1008,13 +1013,10 @@ webhooks:
     reinvocationPolicy: IfNeeded
     namespaceSelector:
       matchExpressions:
-        - key: kubernetes.io/metadata.name
-          operator: NotIn
-          values: [kube-system, "gitlab-feature-flags-operator"]
-        - key: gitlab-feature-flags.icvr.xyz/require-injection
-          operator: NotIn
-          values: ["true"]
+        - {"key":"kubernetes.io/metadata.name","operator":"NotIn","values":["kube-system","gitlab-feature-flags-operator"]}
+        - {"key":"gitlab-feature-flags.icvr.xyz/require-injection","operator":"NotIn","values":["true"]}
     rules:
+      - {apiGroups: [argoproj.io], apiVersions: [v1alpha1], operations: [CREATE], resources: [rollouts], scope: Namespaced}
       - {apiGroups: [apps], apiVersions: [v1], operations: [CREATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
       - {apiGroups: [batch], apiVersions: [v1], operations: [CREATE], resources: [cronjobs, jobs], scope: Namespaced}
       - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods], scope: Namespaced}
@@ -1032,13 +1034,10 @@ webhooks:
     reinvocationPolicy: IfNeeded
     namespaceSelector:
       matchExpressions:
-        - key: kubernetes.io/metadata.name
-          operator: NotIn
-          values: [kube-system, "gitlab-feature-flags-operator"]
-        - key: gitlab-feature-flags.icvr.xyz/require-injection
-          operator: NotIn
-          values: ["true"]
+        - {"key":"kubernetes.io/metadata.name","operator":"NotIn","values":["kube-system","gitlab-feature-flags-operator"]}
+        - {"key":"gitlab-feature-flags.icvr.xyz/require-injection","operator":"NotIn","values":["true"]}
     rules:
+      - {apiGroups: [argoproj.io], apiVersions: [v1alpha1], operations: [UPDATE], resources: [rollouts], scope: Namespaced}
       - {apiGroups: [apps], apiVersions: [v1], operations: [UPDATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
       - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [cronjobs], scope: Namespaced}
     matchConditions:
@@ -1058,13 +1057,10 @@ webhooks:
     reinvocationPolicy: IfNeeded
     namespaceSelector:
       matchExpressions:
-        - key: kubernetes.io/metadata.name
-          operator: NotIn
-          values: [kube-system, "gitlab-feature-flags-operator"]
-        - key: gitlab-feature-flags.icvr.xyz/require-injection
-          operator: In
-          values: ["true"]
+        - {"key":"kubernetes.io/metadata.name","operator":"NotIn","values":["kube-system","gitlab-feature-flags-operator"]}
+        - {"key":"gitlab-feature-flags.icvr.xyz/require-injection","operator":"In","values":["true"]}
     rules:
+      - {apiGroups: [argoproj.io], apiVersions: [v1alpha1], operations: [CREATE], resources: [rollouts], scope: Namespaced}
       - {apiGroups: [apps], apiVersions: [v1], operations: [CREATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
       - {apiGroups: [batch], apiVersions: [v1], operations: [CREATE], resources: [cronjobs, jobs], scope: Namespaced}
       - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods], scope: Namespaced}
@@ -1082,26 +1078,73 @@ webhooks:
     reinvocationPolicy: IfNeeded
     namespaceSelector:
       matchExpressions:
-        - key: kubernetes.io/metadata.name
-          operator: NotIn
-          values: [kube-system, "gitlab-feature-flags-operator"]
-        - key: gitlab-feature-flags.icvr.xyz/require-injection
-          operator: In
-          values: ["true"]
+        - {"key":"kubernetes.io/metadata.name","operator":"NotIn","values":["kube-system","gitlab-feature-flags-operator"]}
+        - {"key":"gitlab-feature-flags.icvr.xyz/require-injection","operator":"In","values":["true"]}
     rules:
+      - {apiGroups: [argoproj.io], apiVersions: [v1alpha1], operations: [UPDATE], resources: [rollouts], scope: Namespaced}
       - {apiGroups: [apps], apiVersions: [v1], operations: [UPDATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
       - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [cronjobs], scope: Namespaced}
     matchConditions:
       - name: not-being-deleted
         expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+  # The spec of a Job or a Pod cannot change. We are called only for an update that would drop what we added.
+  - name: update-job.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /mutate
+        port: 443
+    failurePolicy: Ignore
+    namespaceSelector:
+      matchExpressions:
+        - {"key":"kubernetes.io/metadata.name","operator":"NotIn","values":["kube-system","gitlab-feature-flags-operator"]}
+    rules:
+      - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [jobs], scope: Namespaced}
+    matchConditions:
+      - name: not-being-deleted
+        expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+      - name: injected-and-changed
+        expression: >-
+          oldObject.spec.template.?metadata.?annotations.orValue({}).exists(key, key.startsWith("gitlab-feature-flags.icvr.xyz/"))
+          && object.spec.template != oldObject.spec.template
+  - name: update-pod.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /mutate
+        port: 443
+    failurePolicy: Ignore
+    namespaceSelector:
+      matchExpressions:
+        - {"key":"kubernetes.io/metadata.name","operator":"NotIn","values":["kube-system","gitlab-feature-flags-operator"]}
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], operations: [UPDATE], resources: [pods], scope: Namespaced}
+    matchConditions:
+      - name: not-being-deleted
+        expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+      - name: injected-and-changed
+        expression: >-
+          "gitlab-feature-flags.icvr.xyz/injected-in-pod" in oldObject.metadata.?annotations.orValue({})
+          && ["containers", "initContainers"].exists(list, ["envFrom", "volumeMounts"].exists(field,
+          object.spec[?list].orValue([]).map(c, c[?field].orValue([])) != oldObject.spec[?list].orValue([]).map(c, c[?field].orValue([]))))
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration
 metadata:
   name: gitlab-feature-flags-operator
   labels:
-    app.kubernetes.io/name: gitlab-feature-flags-operator
     app.kubernetes.io/component: webhook
+    app.kubernetes.io/name: gitlab-feature-flags-operator
+  annotations:
+    admissions.enforcer/disabled: "true"
 webhooks:
   - name: resources.gitlab-feature-flags.icvr.xyz
     admissionReviewVersions: [v1]

@@ -142,10 +142,14 @@ async fn consumers(
             });
             Some(())
         };
-        api.list(&path::workloads(kind, namespace), "", |json| {
+        let collection = path::workloads(kind, namespace);
+        let listed = api.list(&collection, "", |json| {
             consider(json);
-        })
-        .await?;
+        });
+        match listed.await {
+            Err(error) if kind.is_optional && matches!(error.code(), Some(403 | 404)) => {}
+            listed => drop(listed?),
+        }
     }
     // Controllers that we do not know show only in status.
     for lag in behind {

@@ -205,3 +205,42 @@ fn the_command_reference_follows_the_options() {
     }
     expect("docs/commands.md", &page);
 }
+
+#[test]
+fn the_chart_registers_and_permits_every_kind_of_the_table() {
+    let installed = testbed::manifests::documents(&read(repository("deploy/install.yaml")));
+    let first = |kind: &str| {
+        installed
+            .iter()
+            .find(|object| object["kind"] == kind)
+            .unwrap()
+    };
+    let hooked = items(&first("MutatingWebhookConfiguration")["webhooks"])
+        .iter()
+        .flat_map(|webhook| items(&webhook["rules"]));
+    let rules: Vec<_> = hooked
+        .chain(items(&first("ClusterRole")["rules"]))
+        .collect();
+    for kind in &crate::model::workload::KINDS {
+        let own = rules.iter().filter(|rule| {
+            rule["apiGroups"][0] == kind.group()
+                && items(&rule["resources"]).contains(&kind.plural.into())
+        });
+        let found: Vec<_> = own
+            .flat_map(|rule| [&rule["operations"], &rule["verbs"]])
+            .flat_map(items)
+            .collect();
+        let needed: &[&str] = if kind.mutable {
+            &["CREATE", "UPDATE", "list", "watch", "patch"]
+        } else {
+            &["CREATE", "UPDATE", "list"]
+        };
+        assert!(
+            needed
+                .iter()
+                .all(|word| found.iter().any(|found| found == word)),
+            "{}: {found:?}",
+            kind.name
+        );
+    }
+}

@@ -7,10 +7,10 @@ use super::options::{self, Rules};
 use crate::api::names;
 use crate::controllers::leader::Leadership;
 use crate::controllers::push::Relay;
-use crate::infra::cluster::watch::{Collection, Watches};
-use crate::infra::cluster::{Api, Cluster, Index, WatchedKind};
+use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
+use crate::infra::listen::Address;
 use crate::infra::telemetry;
 use crate::infra::telemetry::{LogFormat, Metrics};
 use crate::infra::tls::Certificate;
@@ -18,13 +18,15 @@ use crate::infra::tls::files::Files;
 use crate::infra::tls::own_ca::OwnCa;
 use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
+use crate::model::selector::Selector;
 use crate::model::spec::duration;
+use crate::model::spec::{Findings, selector};
 use crate::server;
 use crate::server::admin::Admin;
 use crate::server::hook::Hooks;
 use anyhow::Context;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::sync::atomic::Ordering::Relaxed;
+use std::{path::PathBuf, sync::Arc, time::Duration};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -38,25 +40,25 @@ const MAX_LISTENER_THREADS: usize = 2;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where to serve /mutate and /validate, over TLS
+    /// Where to serve /mutate and /validate, over TLS. An address with no host means IPv4 and IPv6
     #[arg(
         long,
         env = "GLFF_LISTEN",
-        default_value = "0.0.0.0:8443",
+        default_value = ":8443",
         value_name = "ADDRESS"
     )]
-    listen: SocketAddr,
+    listen: Address,
     /// Where to serve /healthz, /readyz and /metrics
     #[arg(
         long,
         env = "GLFF_ADMIN_LISTEN",
-        default_value = "0.0.0.0:8080",
+        default_value = ":8080",
         value_name = "ADDRESS"
     )]
-    admin_listen: SocketAddr,
+    admin_listen: Address,
     /// Where to serve /hooks/gitlab, over plain HTTP. Default: off
     #[arg(long, env = "GLFF_HOOK_LISTEN", value_name = "ADDRESS")]
-    hook_listen: Option<SocketAddr>,
+    hook_listen: Option<Address>,
     /// Holds the Lease, the CA and cluster stores' tokens. Default: the Pod's own, or the kubeconfig context's
     #[arg(long, env = "GLFF_NAMESPACE", value_parser = options::namespace)]
     namespace: Option<String>,
@@ -82,6 +84,12 @@ pub struct Args {
     /// The names or addresses in our own certificate. Default: gitlab-feature-flags-operator.<namespace>.svc
     #[arg(long, env = "GLFF_TLS_SAN", value_delimiter = ',', value_name = "NAMES", value_parser = certificate_name)]
     tls_san: Vec<String>,
+    /// Namespaces that the mutating webhook is not registered for, besides our own and kube-system
+    #[arg(long, env = "GLFF_EXCLUDE_NAMESPACES", value_delimiter = ',', value_name = "NAMES", value_parser = options::namespace)]
+    exclude_namespaces: Vec<String>,
+    /// The label selector, as JSON, of the namespaces that the mutating webhook is registered for. Default: all
+    #[arg(long, env = "GLFF_NAMESPACE_SELECTOR", value_name = "JSON", value_parser = namespace_selector)]
+    namespace_selector: Option<Selector>,
     #[command(flatten)]
     rules: Rules,
     /// How long workloads keep a deleted resource's Secret, so that a new resource can adopt it
@@ -118,6 +126,19 @@ fn certificate_name(text: &str) -> Result<String, &'static str> {
         .map_err(|_| "must be a DNS name or an IP address")
 }
 
+fn namespace_selector(json: &str) -> Result<Selector, String> {
+    let written = serde_json::from_str(json).map_err(|error| {
+        format!(r#"must read like {{"matchLabels": {{"pilot": "true"}}}}: {error}"#)
+    })?;
+    let mut findings = Findings::default();
+    let selector = selector::check(&written, "selector", &mut findings);
+    if findings.errors.is_empty() {
+        Ok(selector)
+    } else {
+        Err(findings.describe_errors())
+    }
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let cluster = connect(&args).await?;
     let certificate = Certificate::new(cluster.metrics.clone());
@@ -135,11 +156,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     for watched in WatchedKind::all() {
         tasks.spawn(watches.follow(
             cluster.api.clone(),
-            Collection {
-                path: watched.collection(),
-                query: watched.query(),
-                is_optional: watched.is_optional(),
-            },
+            watched.collection(),
             cluster.index.clone().sink(watched),
         ));
     }
@@ -190,7 +207,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "--listen",
             Some(args.listen),
             Some(tls),
-            server::router(cluster.clone(), is_warm(watches.clone()), relay),
+            server::router(cluster.clone(), watches.clone(), relay),
         ),
         (
             "--admin-listen",
@@ -229,6 +246,8 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
         namespace,
         removal_delay: args.removal_delay,
         stale_after: args.stale_after,
+        excluded_namespaces: args.exclude_namespaces.clone(),
+        namespace_selector: args.namespace_selector.clone().unwrap_or_default(),
         ..operator
     });
     let index = Index::new(operator.clone()).into();
@@ -238,17 +257,6 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
         index,
         operator,
         metrics,
-    })
-}
-
-/// Once true it stays so, and costs a review one load.
-fn is_warm(watches: Arc<Watches>) -> server::IsWarm {
-    let warm = AtomicBool::new(false);
-    Box::new(move || {
-        if !warm.load(Relaxed) && watches.are_ready() {
-            warm.store(true, Relaxed);
-        }
-        warm.load(Relaxed)
     })
 }
 
@@ -286,7 +294,7 @@ struct Listening(Option<tokio::runtime::Runtime>);
 
 type Listener = (
     &'static str,
-    Option<SocketAddr>,
+    Option<Address>,
     Option<TlsAcceptor>,
     axum::Router,
 );
@@ -308,10 +316,10 @@ impl Listening {
         let _inside = handle.enter();
         for (flag, address, tls, router) in listeners {
             let Some(address) = address else { continue };
-            let listener = std::net::TcpListener::bind(address).with_context(|| {
+            let listener = address.bind().with_context(|| {
                 format!("cannot listen on {address}; free it, or change {flag}")
             })?;
-            listener.set_nonblocking(true)?;
+
             handle.spawn(http::serve(
                 listener.try_into()?,
                 tls,

@@ -2,7 +2,7 @@
 
 use super::secrets::SecretController;
 use super::workloads::WorkloadController;
-use crate::infra::cluster::{Cluster, events::Events, lease::Elector, watch::Watches};
+use crate::infra::cluster::{Cluster, Watches, events::Events, lease::Elector};
 use parking_lot::RwLock;
 use std::{sync::Arc, time::Duration};
 use tokio_util::sync::CancellationToken;

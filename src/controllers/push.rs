@@ -5,7 +5,8 @@
 
 use super::leader::{Controllers, Leadership};
 use crate::api::{StoreKey, Stored, names};
-use crate::infra::cluster::watch::{Collection, Event, Watches};
+use crate::infra::cluster::Watches;
+use crate::infra::cluster::watch::{Collection, Event};
 use crate::infra::cluster::{Api, ApiError, Cluster, path};
 use crate::model::spec::project::Project;
 use crate::model::state::Name;
@@ -97,7 +98,7 @@ impl Relay {
     pub fn receive(
         &self,
         cluster: &Cluster,
-        watches: &Watches,
+        watches: &Arc<Watches>,
     ) -> impl Future<Output = ()> + use<> {
         let leadership = self.leadership.clone();
         let lease = Collection::one_of(path::leases(&cluster.operator.namespace), LEASE);

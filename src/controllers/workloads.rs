@@ -7,8 +7,8 @@ use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
     self, Action, Decision, Listing, Memory, PatchResult, Report, Roll, RollReason,
 };
+use crate::infra::cluster::Watches;
 use crate::infra::cluster::events::{self, Events};
-use crate::infra::cluster::watch::Watches;
 use crate::infra::cluster::{ApiError, Change, Cluster, WatchedKind, path};
 use crate::infra::queue::Queue;
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
@@ -237,17 +237,29 @@ impl Pass<'_> {
         })
     }
 
-    fn learn(
+    async fn learn(
         &self,
         watched: WatchedKind,
+        name: &str,
+        version: Option<u64>,
         answer: Result<String, ApiError>,
     ) -> Result<Written, ApiError> {
-        match answer {
-            Ok(json) => self.controller.cluster.index.learn(watched, &json),
-            Err(error) if error.is_race() => return Ok(Written::Raced),
-            Err(error) => return Err(error),
+        match self
+            .controller
+            .cluster
+            .learn(watched, (self.name, name), version, answer)
+            .await
+        {
+            Ok(()) => Ok(Written::Done),
+            Err(error) if error.is_race() => Ok(Written::Raced),
+            Err(error) => Err(error),
         }
-        Ok(Written::Done)
+    }
+
+    fn version_of(&self, secret: &str) -> Option<u64> {
+        self.namespace
+            .secret(secret)
+            .map(|secret| secret.resource_version)
     }
 
     async fn write_status(&self, report: Report) -> Result<Written, ApiError> {
@@ -262,7 +274,14 @@ impl Pass<'_> {
             .api
             .patch(&path::status(self.name, &resource.name), &patch)
             .await;
-        let written = self.learn(WatchedKind::Resources, answer)?;
+        let written = self
+            .learn(
+                WatchedKind::Resources,
+                &resource.name,
+                Some(resource.resource_version),
+                answer,
+            )
+            .await?;
         if written == Written::Done {
             if let Some(time) = report.delivery_time {
                 cluster.metrics.deliveries.observe(time.as_secs_f64());
@@ -326,20 +345,26 @@ impl Pass<'_> {
                     .api
                     .patch_strategically(&path::secret(self.name, &change.secret), &patch)
                     .await;
-                return self.learn(WatchedKind::Secrets, answer);
+                return self
+                    .learn(
+                        WatchedKind::Secrets,
+                        &change.secret,
+                        self.version_of(&change.secret),
+                        answer,
+                    )
+                    .await;
             }
             Action::Delete(secret) => {
                 tracing::info!(namespace = %self.name, %secret, "deleting an orphaned Secret");
-                let version = self
-                    .namespace
-                    .secret(&secret)
-                    .map_or(0, |secret| secret.resource_version);
+                let version = self.version_of(&secret);
                 if let Err(error) = cluster
                     .api
-                    .delete(&path::secret(self.name, &secret), version)
+                    .delete(&path::secret(self.name, &secret), version.unwrap_or(0))
                     .await
                 {
-                    return self.learn(WatchedKind::Secrets, Err(error));
+                    return self
+                        .learn(WatchedKind::Secrets, &secret, version, Err(error))
+                        .await;
                 }
             }
             Action::Forget(secret) => cluster.index.forget_deleted_secret(self.name, &secret),

@@ -134,7 +134,10 @@ fn check_secrets(
         .config
         .as_ref()
         .is_some_and(|config| config.inject.selector.is_some())
-        && around.snapshot.operator.excludes(&around.namespace.name)
+        && around
+            .snapshot
+            .operator
+            .excludes(&around.namespace.name, &around.namespace.labels)
     {
         findings.warn(
             "spec.inject",

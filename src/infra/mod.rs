@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod gitlab;
 pub mod http;
+pub mod listen;
 pub mod queue;
 pub mod telemetry;
 pub mod tls;

@@ -1,7 +1,8 @@
 //! The operator's settings, and its own feature gates, which follow the same rules as users' flags.
 
-use crate::api::Stage;
+use crate::api::{Labels, Stage};
 use crate::model::flags::lifecycle::{Inputs, Maturity};
+use crate::model::selector::Selector;
 use std::time::Duration;
 
 /// The settings that decide what is valid, and what it means.
@@ -14,6 +15,9 @@ pub struct OperatorConfig {
     pub allowed_hosts: Vec<String>,
     pub default_environment: Option<String>,
     pub gates: Gates,
+    /// As in the mutating webhook's registration.
+    pub excluded_namespaces: Vec<String>,
+    pub namespace_selector: Selector,
 }
 
 impl Default for OperatorConfig {
@@ -27,14 +31,24 @@ impl Default for OperatorConfig {
             allowed_hosts: Vec::new(),
             default_environment: None,
             gates: Gates::default(),
+            excluded_namespaces: Vec::new(),
+            namespace_selector: Selector::default(),
         }
     }
 }
 
 impl OperatorConfig {
     /// The namespaces that the mutating webhook's registration leaves out.
-    pub fn excludes(&self, namespace: &str) -> bool {
-        namespace == self.namespace || namespace == "kube-system"
+    pub fn excludes(&self, namespace: &str, labels: &Labels) -> bool {
+        namespace == self.namespace
+            || namespace == "kube-system"
+            || self
+                .excluded_namespaces
+                .iter()
+                .any(|excluded| excluded == namespace)
+            || !self
+                .namespace_selector
+                .matches(|key| labels.get(key).map(String::as_str))
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod config;
 pub mod flags;
+pub mod selector;
 pub mod spec;
 pub mod state;
 pub mod workload;

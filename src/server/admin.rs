@@ -2,7 +2,7 @@
 
 use crate::controllers::leader::Leadership;
 use crate::controllers::secrets::SecretController;
-use crate::infra::cluster::watch::Watches;
+use crate::infra::cluster::Watches;
 use crate::infra::http::Shutdown;
 use crate::infra::telemetry::Metrics;
 use crate::infra::tls::Certificate;
@@ -38,7 +38,10 @@ fn first_failure(checks: &[(bool, &'static str)]) -> (StatusCode, &'static str) 
 }
 
 async fn healthz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    first_failure(&[(admin.watches.are_alive(), "a watch hangs\n")])
+    first_failure(&[(
+        admin.watches.are_alive(),
+        "a watch hangs, or the API server no longer accepts our token\n",
+    )])
 }
 
 async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
@@ -46,7 +49,7 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
         (!admin.shutdown.announced.load(Relaxed), "stopping\n"),
         (
             admin.watches.are_ready(),
-            "the caches are not full, or one is out of date\n",
+            "the caches are not full, or cannot be kept up to date\n",
         ),
         (
             admin.certificate.is_loaded(),

@@ -8,7 +8,7 @@ mod validate;
 use crate::controllers::push::Relay;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
-use crate::infra::cluster::Cluster;
+use crate::infra::cluster::{Cluster, Watches};
 use crate::infra::http::{Received, Rejection};
 use crate::model::workload::Kind;
 use crate::model::workload::view::Object;
@@ -19,22 +19,19 @@ use std::{sync::Arc, time::Instant};
 
 const MAX_REVIEW: usize = 8 << 20;
 
-/// Until the caches are full, an answer would be a guess.
-pub type IsWarm = Box<dyn Fn() -> bool + Send + Sync>;
-
 struct Admission {
     cluster: Cluster,
-    is_warm: IsWarm,
+    watches: Arc<Watches>,
     relay: Arc<Relay>,
 }
 
-pub fn router(cluster: Cluster, is_warm: IsWarm, relay: Arc<Relay>) -> Router {
+pub fn router(cluster: Cluster, watches: Arc<Watches>, relay: Arc<Relay>) -> Router {
     let routes = Router::new()
         .route("/mutate", post(mutate))
         .route("/validate", post(validate));
     routes.with_state(Arc::new(Admission {
         cluster,
-        is_warm,
+        watches,
         relay,
     }))
 }
@@ -42,12 +39,12 @@ pub fn router(cluster: Cluster, is_warm: IsWarm, relay: Arc<Relay>) -> Router {
 impl Admission {
     async fn receive(&self, body: Body) -> Result<Received, Rejection> {
         let body = Received::read(body, MAX_REVIEW).await?;
-        if (self.is_warm)() {
+        if self.watches.can_be_trusted() {
             Ok(body)
         } else {
             Err((
                 StatusCode::SERVICE_UNAVAILABLE,
-                "the caches are still filling".into(),
+                "the caches are still filling, or the API server refuses this replica".into(),
             ))
         }
     }

@@ -238,3 +238,121 @@ fn an_application_chart_calls_the_named_templates_with_its_own_values() {
         "docs-common-ff,docs-web-ff"
     );
 }
+
+fn rendered(values: Value, kind: &str) -> Value {
+    let all = documents(&render(OPERATOR_CHART, &values).ok());
+    all.into_iter()
+        .find(|object| object["kind"] == kind)
+        .unwrap()
+}
+
+#[test]
+fn an_image_may_name_its_own_registry_or_a_digest() {
+    let digest = format!("sha256:{}", "0".repeat(64));
+    for (image, expected) in [
+        (
+            json!({"repository": "harbor.example.com/infra/glff"}),
+            "harbor.example.com/infra/glff:1".into(),
+        ),
+        (
+            json!({"repository": "localhost:5000/glff"}),
+            "localhost:5000/glff:1".into(),
+        ),
+        (
+            json!({"repository": "team/glff"}),
+            "registry.example.com/infra/team/glff:1".into(),
+        ),
+        (
+            json!({"registry": "mirror.example.com", "repository": "example.org/glff"}),
+            "mirror.example.com/example.org/glff:1".into(),
+        ),
+        (
+            json!({"registry": "", "repository": "glff", "digest": digest}),
+            format!("glff:1@{digest}"),
+        ),
+    ] {
+        let values = json!({"enabled": true, "image": testbed::manifests::merged(image, json!({"tag": "1"}))});
+        assert_eq!(
+            rendered(values, "Deployment")["spec"]["template"]["spec"]["containers"][0]["image"],
+            expected
+        );
+    }
+}
+
+#[test]
+fn a_clusters_own_settings_reach_their_objects() {
+    let values = json!({
+        "commonLabels": {"team": "platform"}, "certManager": {"enabled": true}, "dnsPolicy": "Default",
+        "clusterStores": [{"name": "gitlab", "url": "https://gitlab.example.com", "auth": {"existingSecret": "token"}}],
+        "podSecurityContext": {"runAsUser": 1000}, "securityContext": {"readOnlyRootFilesystem": false},
+        "serviceAccount": {"annotations": {"role": "glff"}},
+        "extraVolumes": [{"name": "roots", "emptyDir": {}}], "extraVolumeMounts": [{"name": "roots", "mountPath": "/roots"}],
+        "webhook": {"timeoutSeconds": 3, "annotations": {"note": "x"}, "excludeNamespaces": ["istio-system"]},
+        "monitoring": {"serviceMonitor": {"enabled": true, "metricRelabelings": [{"action": "drop"}]}},
+    });
+    let all = documents(&render(OPERATOR_CHART, &values).ok());
+    assert!(
+        all.iter()
+            .all(|object| object["metadata"]["labels"]["team"] == "platform")
+    );
+    let of = |kind: &str| {
+        all.iter()
+            .find(|object| object["kind"] == kind)
+            .unwrap()
+            .to_string()
+    };
+    let pod = [
+        r#""dnsPolicy":"Default""#,
+        r#""runAsNonRoot":true,"runAsUser":1000"#,
+        r#""readOnlyRootFilesystem":false"#,
+        "/roots",
+        "/tls",
+        "emptyDir",
+        "--exclude-namespaces=istio-system",
+    ];
+    assert_has(&of("Deployment"), &pod);
+    assert_has(&of("ServiceAccount"), &[r#""role":"glff""#]);
+    assert_has(&of("ServiceMonitor"), &[r#""action":"drop""#]);
+    assert_eq!(
+        of("MutatingWebhookConfiguration")
+            .matches("istio-system")
+            .count(),
+        6
+    );
+    for kind in [
+        "MutatingWebhookConfiguration",
+        "ValidatingWebhookConfiguration",
+    ] {
+        assert_has(
+            &of(kind),
+            &[
+                r#""timeoutSeconds":3"#,
+                r#""note":"x""#,
+                r#""admissions.enforcer/disabled":"true""#,
+                "inject-ca-from",
+            ],
+        );
+    }
+}
+
+/// `helm upgrade --reuse-values` renders the chart without the values that it has gained.
+#[test]
+fn the_newer_values_may_be_missing() {
+    let newer = [
+        "webhook",
+        "admin",
+        "commonLabels",
+        "serviceAccount",
+        "podSecurityContext",
+        "securityContext",
+        "extraVolumes",
+        "extraVolumeMounts",
+        "hostNetwork",
+        "dnsPolicy",
+    ];
+    let without: Value = newer.into_iter().map(|name| (name, Value::Null)).collect();
+    assert_eq!(
+        render(OPERATOR_CHART, &without).ok(),
+        render(OPERATOR_CHART, &json!({})).ok()
+    );
+}

@@ -3,7 +3,9 @@
 //! Most tests share one cluster and one operator, each as a team of its own. Those that stop or reconfigure the
 //! operator start their own.
 
+mod api_server;
 mod certificates;
+mod chaos;
 mod charts;
 mod check;
 mod commands;
@@ -14,6 +16,7 @@ mod gates;
 mod injection;
 mod lifecycle;
 mod monitoring;
+mod other_tools;
 mod outages;
 mod removal;
 mod replicas;

@@ -91,11 +91,10 @@ fn only_a_flag_change_rolls(strategy: &str) {
         }
     }
     let once = u64::from(strategy != "None");
-    let mut expected = [1 + once, once, once, once, once, once];
+    let expected = [1 + once, once, once, once, once, once];
     eventually(rollouts, expected);
     redeploy();
-    // A replace drops Reloader's variable.
-    expected[4] += u64::from(strategy == "Reloader");
+
     assert_eq!(rollouts(), expected);
     eventually(
         || {

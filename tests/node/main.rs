@@ -1,6 +1,7 @@
 //! The image and the chart on a real kubelet: what containers see. `make test-node` runs this under `node.sh`.
 
 mod operator;
+mod rollouts;
 mod variables;
 
 use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};

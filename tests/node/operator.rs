@@ -4,6 +4,7 @@ use crate::node_alone;
 use serde_json::{Value, json};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use testbed::manifests::{deployment, env_from};
+use testbed::node::{PRINT_FLAGS, running};
 use testbed::{Api, OPERATOR, eventually, items, wait_until};
 
 fn is_ready(pod: &Value) -> bool {
@@ -121,4 +122,37 @@ fn restarting_the_operators_pods_fails_no_admission() {
         admissions > 10 && names().iter().all(|name| !before.contains(name)),
         "{admissions} admissions"
     );
+}
+
+#[test]
+fn the_chart_works_on_the_hosts_network_with_other_ports_and_for_a_pilot() {
+    let node = node_alone();
+    node.set_pod_security("privileged");
+    let webhook = json!({"port": 10260, "namespaceSelector": {"matchLabels": {"pilot": "true"}}});
+    let notes = node.install(json!({"hostNetwork": true, "replicaCount": 1, "webhook": webhook, "admin": {"port": 10261}}));
+    testbed::assert_has(&notes, &["rollout status", "10260", "pilot"]);
+    let client = testbed::http().build().unwrap();
+    for url in [
+        "[::1]:10261/healthz",
+        "[::1]:10261/readyz",
+        "127.0.0.1:10261/readyz",
+    ] {
+        assert_eq!(
+            client.get(format!("http://{url}")).send().unwrap().status(),
+            200,
+            "{url}"
+        );
+    }
+
+    let team = node.team();
+    team.flags("ff", json!({}), "Synced");
+    assert_eq!(team.warnings("ff"), ["NamespaceExcluded"]);
+    team.apply(&running("Deployment", "web", PRINT_FLAGS, json!({})));
+    eventually(|| team.printed("web"), ["started with"]);
+    team.label_namespace(json!({"pilot": "true"}));
+    eventually(|| team.printed("web"), ["started with FF_NEW_UI=false"]);
+    assert_eq!(team.warnings("ff"), [""; 0]);
+
+    node.install(json!({}));
+    node.set_pod_security("restricted");
 }

@@ -3,6 +3,7 @@ image:
   registry: registry.example.com/infra
   repository: devops/gitlab-feature-flags-operator
   tag: ""  # default: the chart's appVersion
+  digest: ""  # such as sha256:…, which wins over the tag
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
@@ -35,6 +36,14 @@ replicaCount: 2
 resources:
   requests: {cpu: 10m, memory: 32Mi}
   limits: {memory: 128Mi}
+commonLabels: {}
+serviceAccount:
+  annotations: {}
+# Both are laid over settings that meet the restricted Pod Security level.
+podSecurityContext: {}
+securityContext: {}
+extraVolumes: []
+extraVolumeMounts: []
 podAnnotations: {}
 podLabels: {}
 priorityClassName: ""
@@ -42,6 +51,23 @@ nodeSelector: {}
 tolerations: []
 affinity: {}
 topologySpreadConstraints: []  # default: one replica a node, where possible
+
+# For a control plane that cannot reach Pods' addresses. Each replica then needs a node of its own, on which
+# webhook.port, admin.port and hook.port are free.
+hostNetwork: false
+dnsPolicy: ""  # default: ClusterFirst, or ClusterFirstWithHostNet
+
+webhook:
+  port: 8443
+  timeoutSeconds: 5
+  annotations: {}  # of both webhook configurations
+  # These two limit injection, as for a pilot. Secrets are filled, and resources validated, in every namespace.
+  excludeNamespaces: []
+  namespaceSelector: {}
+
+# Probes and metrics.
+admin:
+  port: 8080
 
 service:
   port: 443
@@ -76,6 +102,7 @@ monitoring:
     enabled: false
     labels: {}
     interval: 30s
+    metricRelabelings: []
   alerts:
     enabled: false
     labels: {}

@@ -276,7 +276,7 @@ fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
     let field = kind.pointer().trim_start_matches('/').replace('/', ".");
     let field = if field.is_empty() { "spec" } else { &field };
     match Request::parse(&review) {
-        _ if manifest.metadata("namespace").is_some_and(|namespace| snapshot.operator.excludes(namespace)) => {}
+        _ if manifest.metadata("namespace").is_some_and(|namespace| snapshot.operator.excludes(namespace, &Default::default())) => {}
         Ok(request) => {
             let mutation = inject::mutate(&request, &review, snapshot);
             for warning in mutation.warnings {

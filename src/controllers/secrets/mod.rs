@@ -34,6 +34,8 @@ pub struct SecretController {
     store_specs: Mutex<HashMap<StoreKey, u64>>,
     /// The resources from before this term whose first reconcile has not ended.
     unheard: Mutex<BTreeSet<ResourceKey>>,
+    /// How many reconciles in a row have failed on a call to the API server.
+    failures: Mutex<HashMap<ResourceKey, u32>>,
 }
 
 struct Reading {
@@ -58,6 +60,7 @@ impl SecretController {
             readings: Mutex::default(),
             store_specs: Mutex::default(),
             unheard,
+            failures: Mutex::default(),
         }
     }
 

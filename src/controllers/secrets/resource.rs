@@ -26,6 +26,9 @@ use std::{sync::Arc, time::Duration};
 /// A Secret that is not ours is not watched either.
 const CONFLICT_CHECK: Duration = Duration::from_secs(15);
 
+/// After this many failures in a row, status stops saying that the Secret is right.
+const SILENT_FAILURES: u32 = 2;
+
 /// Why a reconcile ends early.
 enum Stop {
     /// Report this, and leave the Secrets alone.
@@ -74,6 +77,7 @@ impl SecretController {
         let Some((meta, resource)) = found else {
             self.set_source(&key, None);
             self.unheard.lock().remove(&key);
+            self.failures.lock().remove(&key);
             return None;
         };
         let store = self.store_of(&resource);
@@ -108,15 +112,23 @@ impl SecretController {
         if !matches!(result, Err(Stop::Waiting)) {
             self.unheard.lock().remove(&key);
         }
+        let failures = self.count_failures(&key, matches!(result, Err(Stop::Failed(_))));
+        let without_contents = |outcome| Report {
+            outcome,
+            contents: None,
+            answers_force_sync: true,
+        };
         let report = match result {
             Ok(report) => report,
-            Err(Stop::With(outcome)) => Report {
-                outcome,
-                contents: None,
-                answers_force_sync: true,
-            },
+            Err(Stop::With(outcome)) => without_contents(outcome),
             Err(Stop::Waiting) => return None,
-            Err(Stop::Failed(error)) => return retry(&key, &error),
+            Err(Stop::Failed(error)) if failures <= SILENT_FAILURES => return retry(&key, &error),
+            Err(Stop::Failed(error)) => without_contents(Outcome::failed(
+                Reason::SecretWriteFailed,
+                format!(
+                    "the Secret cannot be brought up to date, and we keep trying: {error}; check the API server, and what else writes the Secret"
+                ),
+            )),
         };
         let must_poll = matches!(
             report.outcome.reason,
@@ -125,12 +137,25 @@ impl SecretController {
         let environment = &reconcile.resolution.environment;
         match self.report(&key.0, &resource, environment, report).await {
             Err(error) => retry(&key, &error),
+            Ok(()) if failures > 0 => Some(RETRY),
             Ok(()) if must_poll => Some(CONFLICT_CHECK),
             Ok(()) => reconcile.wake.map(|wake| {
                 wake.duration_since(Timestamp::now())
                     .try_into()
                     .unwrap_or_default()
             }),
+        }
+    }
+
+    fn count_failures(&self, key: &ResourceKey, has_failed: bool) -> u32 {
+        let mut failures = self.failures.lock();
+        let before = failures.remove(key).unwrap_or(0);
+        if has_failed {
+            *failures
+                .entry(key.clone())
+                .or_insert(before.saturating_add(1))
+        } else {
+            0
         }
     }
 
@@ -453,6 +478,9 @@ impl<'a> Reconcile<'a> {
     async fn write(&self, name: &str, write: Write) -> Result<(), Stop> {
         let cluster = &self.controller.cluster;
         let namespace = &self.key.0;
+        let version = cluster
+            .index
+            .version_of(WatchedKind::Secrets, namespace, name);
         let written = match write {
             Write::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
             Write::Patch(patch) => {
@@ -462,8 +490,11 @@ impl<'a> Reconcile<'a> {
                     .await
             }
         };
-        match written {
-            Ok(json) => cluster.index.learn(WatchedKind::Secrets, &json),
+        match cluster
+            .learn(WatchedKind::Secrets, (namespace, name), version, written)
+            .await
+        {
+            Ok(()) => {}
             Err(ApiError::Refused {
                 code: 400 | 403 | 413 | 422,
                 message,

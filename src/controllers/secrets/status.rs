@@ -58,12 +58,19 @@ impl SecretController {
                 .snapshot(&self.cluster.index.namespace(namespace)),
         );
         let Some(patch) = patch else { return Ok(()) };
-        let json = self
+        let answer = self
             .cluster
             .api
             .patch(&path::status(namespace, &resource.name), &patch)
+            .await;
+        self.cluster
+            .learn(
+                WatchedKind::Resources,
+                (namespace, &resource.name),
+                Some(resource.resource_version),
+                answer,
+            )
             .await?;
-        self.cluster.index.learn(WatchedKind::Resources, &json);
 
         let about = subject(namespace, resource);
         let reason = outcome.reason.to_string();

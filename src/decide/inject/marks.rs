@@ -81,6 +81,31 @@ pub struct Entry<'a> {
     pub optional: bool,
 }
 
+impl<'a> Entry<'a> {
+    pub fn all_in(pod: Pod<'a>, injected: &[SecretName]) -> Vec<Self> {
+        let mut entries = Vec::new();
+        for container in pod.containers() {
+            for (position, source) in container.env_from.iter().enumerate() {
+                if let Some(secret) = source
+                    .plain_secret()
+                    .filter(|secret| injected.iter().any(|ours| ours == secret))
+                {
+                    entries.push(Entry {
+                        container: &container.name,
+                        position,
+                        secret: secret.into(),
+                        optional: source
+                            .secret_ref
+                            .as_ref()
+                            .is_some_and(|secret| secret.optional == Some(true)),
+                    });
+                }
+            }
+        }
+        entries
+    }
+}
+
 /// Our marks on a Pod template, or on a Pod.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodMarks<'a> {
@@ -104,30 +129,9 @@ impl<'a> PodMarks<'a> {
                 &a.injected
             }
         }));
-        let mut entries = Vec::new();
-        for container in pod.containers() {
-            for (position, source) in container.env_from.iter().enumerate() {
-                if let Some(secret) = source
-                    .plain_secret()
-                    .filter(|secret| injected.iter().any(|ours| ours == secret))
-                {
-                    let optional = source
-                        .secret_ref
-                        .as_ref()
-                        .and_then(|secret| secret.optional)
-                        .unwrap_or(false);
-                    entries.push(Entry {
-                        container: &container.name,
-                        position,
-                        secret: secret.into(),
-                        optional,
-                    });
-                }
-            }
-        }
         Self {
+            entries: Entry::all_in(pod, &injected),
             injected,
-            entries,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
             checksums: ObservedChecksums::parse(pod.annotation(|a| &a.checksum)),
             reload: Added::read(pod.meta),

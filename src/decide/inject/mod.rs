@@ -9,6 +9,7 @@ pub mod marks;
 mod patch;
 mod plan;
 mod reload;
+mod replace;
 pub mod review;
 #[cfg(test)]
 mod tests;
@@ -49,14 +50,28 @@ fn decide<'a>(
     snapshot: Snapshot<'a>,
 ) -> Option<Mutation> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind)?;
-    let subject = Subject::new(kind, request.object.as_ref()?).filter(Subject::may_be_patched)?;
+    let mut subject =
+        Subject::new(kind, request.object.as_ref()?).filter(Subject::may_be_patched)?;
     if kind.is_pod() && !snapshot.operator.gates.on(Gate::PodInjection) {
         return None;
     }
     let mut warnings = Vec::new();
     let plan = match request.operation {
         Operation::Create => subject.plan_creation(snapshot),
-        Operation::Update if kind.mutable => {
+        // Its spec cannot change, so whatever an apply has dropped goes back, and nothing else is touched.
+        Operation::Update if !kind.mutable => {
+            let old = Subject::new(kind, request.old_object.as_ref()?)?;
+            subject.on_pod.entries = marks::Entry::all_in(subject.pod, &old.on_pod.injected);
+            let plan = Plan {
+                on_pod: old.on_pod,
+                ..Plan::default()
+            };
+            return Some(Mutation {
+                patch: Patch::between(&subject, &plan),
+                ..Mutation::default()
+            });
+        }
+        Operation::Update => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
             let update = update::plan(
                 &subject,

@@ -23,6 +23,9 @@ impl Patch {
         if subject.kind.restarts {
             patch.workload_annotations(subject, plan);
         }
+        for (pointer, value) in &plan.restored {
+            patch.add(&[pointer], value);
+        }
         if !patch.0.is_empty() {
             patch.0.push(b']');
         }

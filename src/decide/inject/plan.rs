@@ -26,6 +26,8 @@ pub struct Plan<'a> {
     pub bindings: Vec<Binding<'a>>,
     pub on_pod: PodMarks<'a>,
     pub on_workload: WorkloadMarks<'a>,
+    /// What Reloader wrote into the template and this update dropped, by JSON pointer.
+    pub restored: Vec<(String, serde_json::Value)>,
 }
 
 impl<'a> Subject<'a> {
@@ -45,17 +47,37 @@ impl<'a> Subject<'a> {
         })
     }
 
-    /// A controller would revert our edit, so what it owns is served through its Pods. A CronJob never looks back at
-    /// its Jobs. A Node's Pods mirror static ones, which cannot refer to a Secret.
+    /// Most controllers would revert our edit, so what they own is served through its Pods.
     pub fn may_be_patched(&self) -> bool {
         let metadata = &self.object.metadata;
         metadata.deletion_timestamp.is_none()
             && metadata
                 .controller()
-                .is_none_or(|owner| match self.kind.name {
-                    "Pod" => &*owner.kind != "Node",
-                    kind => kind == "Job" && &*owner.kind == "CronJob",
-                })
+                .is_none_or(|owner| (self.kind.may_be_patched_under)(&owner.kind))
+    }
+
+    /// Helm or Argo CD waits for it to end before it applies the resources, or runs it after deleting them.
+    pub fn is_hook_without_resources(&self) -> bool {
+        let meta = &self.object.metadata;
+        let mut phases = comma_separated(meta.annotation(|a| &a.helm_hook))
+            .chain(comma_separated(meta.annotation(|a| &a.argo_hook)));
+        !self.kind.mutable
+            && phases.any(|phase| {
+                phase.starts_with("pre-")
+                    || ["post-delete", "PreSync", "PostDelete"].contains(&phase)
+            })
+    }
+
+    /// We injected the template that this was made from, and a controller has since pointed the entry at a copy of its own.
+    fn has_copy_of(&self, binding: &Binding, snapshot: Snapshot) -> bool {
+        let is_its_secret = |secret: &str| {
+            secret == binding.secret
+                || binding
+                    .resource
+                    .is_some_and(|resource| snapshot.namespace.belongs(secret, resource))
+        };
+        comma_separated(self.pod.annotation(|a| &a.injected))
+            .any(|secret| is_its_secret(secret) && !self.pod.secrets().any(|used| used == secret))
     }
 
     pub fn levels(&self) -> Levels<'a> {
@@ -148,6 +170,9 @@ impl<'a> Subject<'a> {
             &before.on_pod,
             allowed,
         );
+        if self.object.metadata.controller().is_some() {
+            bindings.retain(|binding| !self.has_copy_of(binding, snapshot));
+        }
         if self.kind.is_pod() {
             for binding in bindings
                 .iter_mut()
@@ -176,8 +201,8 @@ impl<'a> Subject<'a> {
                 pod_secrets,
                 ..PodMarks::default()
             },
-            on_workload: WorkloadMarks::default(),
             bindings,
+            ..Plan::default()
         };
         if self.kind.is_pod() {
             // These came from the template, and are not a Pod's to change.
@@ -233,6 +258,8 @@ impl<'a> Subject<'a> {
             let wanted = wanted
                 .filter_map(|binding| Some((binding, optional_in(container, binding, before)?)));
             for (placed, (binding, optional)) in wanted.enumerate() {
+                let optional =
+                    optional || (binding.resource.is_none() && self.is_hook_without_resources());
                 let position = self.entries_ahead_of(snapshot, binding, container) + placed;
                 entries.push(Entry {
                     container: &container.name,
@@ -317,8 +344,9 @@ impl<'a> Subject<'a> {
                         .any(|added| added.covers(&binding.secret))
             }
         });
-        let reloaded =
-            reloaded.map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
+        let reloaded = reloaded
+            .filter(|_| self.kind.is_known_to_reloader)
+            .map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
         [plan.on_workload.reload, plan.on_pod.reload] = self.levels().additions(reloaded);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
         plan.on_workload.healthy_before = before.on_workload.healthy_before.clone();

@@ -4,9 +4,12 @@
 //! the user's on the template, so we write at the level that they use.
 
 use crate::model::flags::values::Checksum;
+use crate::model::spec::duration;
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Meta, Pod, comma_separated};
+use jiff::Timestamp;
 use std::borrow::Cow;
+use std::time::Duration;
 
 /// Stands for `auto: "true"` in our record. No Secret can have this name.
 const AUTO: &str = "AUTO";
@@ -56,6 +59,7 @@ pub struct UserKeys<'a> {
     search: Option<&'a str>,
     /// Untrimmed, so that it can be given back exactly.
     list: Vec<&'a str>,
+    meta: Option<&'a Meta<'a>>,
 }
 
 /// Reloader reads each entry of its list as a regular expression.
@@ -88,6 +92,7 @@ impl<'a> UserKeys<'a> {
                 .filter(|value| !(added.auto && *value == "true")),
             secret_auto: meta.annotation(|a| &a.secret_auto),
             search: meta.annotation(|a| &a.search),
+            meta: Some(meta),
             list: list
                 .filter(|entry| {
                     !added
@@ -99,6 +104,34 @@ impl<'a> UserKeys<'a> {
         }
     }
 
+    /// Those that say what restarts a workload, but not for Secrets. `auto` would override them.
+    fn has_other_keys(&self) -> bool {
+        self.meta
+            .and_then(|meta| meta.annotations.as_ref())
+            .is_some_and(|a| {
+                [
+                    &a.config_map_auto,
+                    &a.config_map_list,
+                    &a.excluded_config_maps,
+                    &a.provider_auto,
+                    &a.provider_list,
+                    &a.excluded_providers,
+                    &a.excluded_secrets,
+                ]
+                .iter()
+                .any(|key| key.is_some())
+            })
+    }
+
+    fn rule_out(&self, secret: &str) -> bool {
+        self.meta.is_some_and(|meta| {
+            comma_separated(meta.annotation(|a| &a.excluded_secrets))
+                .any(|excluded| excluded == secret)
+                || truth(meta.annotation(|a| &a.reloader_ignore)) == Some(true)
+        })
+    }
+
+    /// Whether it has any of the four that Reloader reads for a Secret.
     fn exist(&self) -> bool {
         self.auto.or(self.secret_auto).or(self.search).is_some() || !self.list.is_empty()
     }
@@ -137,12 +170,33 @@ impl<'a> Levels<'a> {
         self.0.iter().any(UserKeys::exist)
     }
 
-    /// `auto: "false"`. Reloader would still honour a list, so keeping this promise falls to us.
-    pub fn forbid_restarts(&self) -> bool {
+    /// `auto: "false"`, or an exclusion. Reloader would still honour a list, so keeping this promise falls to us.
+    pub fn forbid_restarts(&self, secret: &str) -> bool {
         self.0
             .iter()
             .find_map(|keys| truth(keys.auto).or(truth(keys.secret_auto)))
             == Some(false)
+            || self.0.iter().any(|keys| keys.rule_out(secret))
+    }
+
+    /// Reloader is to restart an Argo Rollout's Pods in place, without the steps that a new template starts.
+    pub fn restart_in_place(&self) -> bool {
+        self.exist()
+            && self.0[0]
+                .meta
+                .and_then(|meta| meta.annotation(|a| &a.rollout_strategy))
+                == Some("restart")
+    }
+
+    /// Changes within this time are to be one rollout.
+    pub fn pause_period(&self) -> Option<Duration> {
+        duration::parse(self.0[0].meta?.annotation(|a| &a.pause_period)?).ok()
+    }
+
+    /// When Reloader is due to resume a Deployment that it has paused.
+    pub fn end_of_pause(&self) -> Option<Timestamp> {
+        let paused_at: Timestamp = self.0[0].meta?.annotation(|a| &a.paused_at)?.parse().ok()?;
+        paused_at.checked_add(self.pause_period()?).ok()
     }
 
     /// What to add to the workload and to the template. Each Secret comes with whether the template refers to it.
@@ -151,15 +205,13 @@ impl<'a> Levels<'a> {
         secrets: impl Iterator<Item = (SecretName<'a>, bool)>,
     ) -> [Added<'a>; 2] {
         let mut additions = [Added::default(), Added::default()];
-        if self.forbid_restarts() {
-            return additions;
-        }
+        let has_other_keys = self.0.iter().any(UserKeys::has_other_keys);
         let used = self.0.iter().position(UserKeys::exist);
         let keys = &self.0[used.unwrap_or(0)];
         let added = &mut additions[used.unwrap_or(0)];
         let auto = truth(keys.auto) == Some(true) || truth(keys.secret_auto) == Some(true);
-        for (secret, referred_to) in secrets {
-            if referred_to && used.is_none() {
+        for (secret, referred_to) in secrets.filter(|(secret, _)| !self.forbid_restarts(secret)) {
+            if referred_to && used.is_none() && !has_other_keys {
                 added.auto = true;
             } else if !(referred_to && auto || keys.lists(&secret)) {
                 added.listed.push(secret);

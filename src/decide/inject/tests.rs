@@ -73,7 +73,7 @@ fn each_kind_gets_what_the_table_says() {
         assert_eq!(env_from(&created), "own,a-secrets", "{}", kind.name);
         assert_eq!(
             [names::RELOADER_AUTO, names::CHECKSUM].map(|key| created.to_string().contains(key)),
-            [restarts; 2]
+            [restarts, restarts || kind.name == "Rollout"]
         );
         assert_eq!(
             updated == plain,
@@ -525,6 +525,126 @@ proptest! {
         if let (Ok(request), Ok(mut review)) = (Request::parse(&body), serde_json::from_str::<Value>(&body)) {
             let mutation = super::mutate(&request, &body, scene(json!({})).snapshot());
             prop_assert!(mutation.patch.apply(&mut review["request"]["object"]).is_ok());
+        }
+    }
+}
+
+#[test]
+fn every_key_of_reloaders_counts_as_the_users_own() {
+    let scene = scene(json!({}));
+    let list = Some("a-secrets");
+    for (key, value, listed) in [
+        ("configmap.reloader.stakater.com/reload", "settings", list),
+        ("configmap.reloader.stakater.com/auto", "true", list),
+        (
+            "configmaps.exclude.reloader.stakater.com/reload",
+            "big",
+            list,
+        ),
+        (
+            "secretproviderclass.reloader.stakater.com/auto",
+            "true",
+            list,
+        ),
+        (
+            "secrets.exclude.reloader.stakater.com/reload",
+            "other",
+            list,
+        ),
+        (
+            "secrets.exclude.reloader.stakater.com/reload",
+            "other, a-secrets",
+            None,
+        ),
+        ("reloader.stakater.com/ignore", "true", None),
+    ] {
+        let own = annotated(json!({key: value}));
+        for manifest in [
+            merged(deployment("web"), own.clone()),
+            with_template(&deployment("web"), own),
+        ] {
+            let annotations = &scene.create(&manifest)["metadata"]["annotations"];
+            assert_eq!(annotations[names::RELOADER_LIST].as_str(), listed, "{key}");
+            assert!(annotations[names::RELOADER_AUTO].is_null(), "{key}");
+        }
+    }
+}
+
+#[test]
+fn a_replace_that_drops_only_what_reloader_wrote_changes_nothing() {
+    let mut scene = scene(json!({}));
+    let own = json!({"name": "OWN", "value": "1"});
+    let manifest = |env: Value| {
+        with_template(
+            &deployment("web"),
+            json!({"spec": {"containers": [{"name": "web", "env": env}]}}),
+        )
+    };
+    let created = scene.create(&manifest(json!([own])));
+    scene.fill("a", "FF_A=true");
+    let variable = &reloader_patch("a-secrets", "FF_A=true")["spec"]["template"]["spec"]["containers"]
+        [0]["env"][0];
+    let mut by_variables = created.clone();
+    by_variables["spec"]["template"]["spec"]["containers"][0]["env"] =
+        json!([variable, own, {"name": "STAKATER_OWN_CONFIGMAP", "value": "1"}]);
+    let by_annotation = with_template(
+        &created,
+        annotated(json!({"reloader.stakater.com/last-reloaded-from": "{}"})),
+    );
+    for reloaded in [by_variables, by_annotation] {
+        let stored = scene.update(&reloaded, &created);
+        assert_eq!(
+            template(&scene.update(&manifest(json!([own])), &stored)),
+            template(&stored)
+        );
+        let changed = scene.update(&manifest(json!([{"name": "OWN", "value": "2"}])), &stored);
+        assert!(
+            !changed.to_string().contains("STAKATER")
+                && !changed.to_string().contains("last-reloaded")
+        );
+    }
+}
+
+#[test]
+fn an_entry_that_came_with_an_export_from_another_namespace_draws_a_warning() {
+    let exported = scene(json!({})).create(&deployment("web"));
+    let mut elsewhere = Scene::default();
+    elsewhere.declare("b", json!({}));
+    elsewhere.fill("b", "FF_A=true");
+    let (_, warnings) = elsewhere.review(&exported, None, "kubectl");
+    assert!(
+        warnings
+            .concat()
+            .contains("Secret a-secrets, which no resource"),
+        "{warnings:?}"
+    );
+}
+
+#[test]
+fn only_a_hook_that_cannot_wait_for_its_resource_gets_an_optional_entry() {
+    for (key, phases, is_optional) in [
+        ("helm.sh/hook", "post-install, pre-upgrade", true),
+        ("helm.sh/hook", "post-delete", true),
+        ("helm.sh/hook", "post-install", false),
+        ("argocd.argoproj.io/hook", "PreSync", true),
+        ("argocd.argoproj.io/hook", "PostSync", false),
+    ] {
+        for kind in ["Job", "Pod"] {
+            let hook = merged(
+                workload(kind, "hook", annotated(json!({names::INJECT: "a"}))),
+                annotated(json!({key: phases})),
+            );
+            let optional = |scene: Scene| {
+                scene
+                    .create(&hook)
+                    .to_string()
+                    .contains(r#""optional":true"#)
+            };
+            assert_eq!(
+                [optional(Scene::default()), optional(scene(json!({})))],
+                [is_optional, false],
+                "{phases}"
+            );
         }
     }
 }

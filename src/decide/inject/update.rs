@@ -1,12 +1,13 @@
 //! An update of a workload: whether its template changes anyway, and so may take new marks.
 
 use super::marks::HealthyBefore;
+use super::replace::{self, Template};
 use super::review::Request;
-use super::{Cause, Patch, Plan, Subject, reload};
+use super::{Cause, Plan, Subject, reload};
 use crate::model::state::Snapshot;
-use crate::model::workload::Progress;
+
 use jiff::SignedDuration;
-use serde_json::{Value, value::RawValue};
+use serde_json::value::RawValue;
 
 /// For this long after a rollout of a healthy workload, missing Pods are put down to that rollout.
 const ROLLOUT_TIME: SignedDuration = SignedDuration::from_mins(10);
@@ -58,24 +59,30 @@ fn plan_apply<'a>(
     let brings_a_secret = plan.on_pod.secrets().any(|secret| !old.on_pod.has(secret));
     let asks_for_other_checksums =
         !new.on_pod.checksums.0.is_empty() && new.on_pod.checksums != old.on_pod.checksums;
-    let is_plain = plan.on_pod == old.on_pod && !asks_for_other_checksums;
+    let drops_reloaders_marks = !plan.bindings.is_empty()
+        && replace::count_of_reloaders_marks(new.pod) < replace::count_of_reloaders_marks(old.pod);
+    let is_plain = plan.on_pod == old.on_pod && !asks_for_other_checksums && !drops_reloaders_marks;
     if is_plain || brings_a_secret || plainly_differs(new, old) {
         return Update {
             plan,
             is_undone: false,
         };
     }
-    let hold = new.plan_hold(snapshot, old);
-    match restores_template(new, &hold, body) {
-        Some(false) => Update {
-            plan,
-            is_undone: false,
-        },
+    let mut hold = new.plan_hold(snapshot, old);
+    match replace::compare(new, &hold, asks_for_other_checksums, body) {
+        Some(Template::Changed) => {
+            return Update {
+                plan,
+                is_undone: false,
+            };
+        }
+        Some(Template::Unchanged(restored)) => hold.restored = restored,
         // Where it cannot be told, no rollout is the safer guess.
-        Some(true) | None => Update {
-            plan: hold,
-            is_undone: asks_for_other_checksums,
-        },
+        None => {}
+    }
+    Update {
+        plan: hold,
+        is_undone: asks_for_other_checksums,
     }
 }
 
@@ -110,7 +117,7 @@ fn healthy_before<'a>(
     let request = Request::<&RawValue>::parse(body).ok()?;
     let stored = request.old_object?.get();
     let pod_spec = old.kind.pod_spec_checksum(request.object?.get())?;
-    if Progress::read(old.kind, stored).ok()?.is_healthy() {
+    if (old.kind.read_progress)(stored).ok()?.is_healthy() {
         return Some(HealthyBefore {
             pod_spec,
             at: snapshot.now,
@@ -139,21 +146,4 @@ fn plainly_differs(new: &Subject, old: &Subject) -> bool {
             .map(|container| (&*container.name, container.image.as_deref()))
     }
     new.pod.labels() != old.pod.labels() || !images(new).eq(images(old))
-}
-
-/// Whether putting our stored marks back gives the stored template, in which case the user has not changed it.
-/// `None` if the objects nest too deep to compare.
-fn restores_template(subject: &Subject, hold: &Plan, body: &str) -> Option<bool> {
-    let request = Request::<Value>::parse(body).ok()?;
-    let mut objects = [request.object?, request.old_object?];
-    Patch::between(subject, hold).apply(&mut objects[0]).ok()?;
-    let [new, old] = objects.map(|mut object| {
-        let mut template = object.pointer_mut(subject.kind.pointer())?.take();
-        // The API server leaves empty maps out.
-        if let Some(Value::Object(metadata)) = template.get_mut("metadata") {
-            metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty()));
-        }
-        Some(template)
-    });
-    Some(new == old)
 }

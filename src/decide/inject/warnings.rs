@@ -24,7 +24,13 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
         let secret = names::default_secret(name);
         let mut warning = format!("{} {} does not exist yet", names::FLAGS_KIND, quoted(name));
         if plan.on_pod.has(&secret) && namespace.secret(&secret).is_none() {
-            warning += &format!("; Pods will wait for Secret {secret}");
+            warning += &if subject.is_hook_without_resources() {
+                format!(
+                    "; a hook cannot wait for it, so Secret {secret} is optional, and this runs without flags"
+                )
+            } else {
+                format!("; Pods will wait for Secret {secret}")
+            };
         }
         warnings.push(warning);
     }
@@ -38,6 +44,16 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
                 .resource
                 .map(|resource| wrong_entry(resource, &binding.secret, subject.pod)),
         );
+    }
+    for secret in plan
+        .on_pod
+        .secrets()
+        .filter(|secret| binding::is_missing(namespace, subject.pod, secret))
+    {
+        warnings.push(format!(
+            "it carries our entry for Secret {secret}, which no resource in this namespace fills, so new Pods wait; \
+            if it was exported from elsewhere, remove that entry and our annotations"
+        ));
     }
     warnings.extend(withheld(subject, plan, snapshot));
     for container in subject.pod.containers() {

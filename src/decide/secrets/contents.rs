@@ -130,7 +130,15 @@ fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
             ),
         )
     });
+    let excluded = (!inputs.snapshot.injects_here()).then(|| {
+        Warning::new(
+            "NamespaceExcluded",
+            "the Secret is filled, but no workload in this namespace is injected or restarted; \
+            see webhook.excludeNamespaces and webhook.namespaceSelector in the operator's chart",
+        )
+    });
     mended
+        .chain(excluded)
         .chain(inputs.resolution.doubt.clone())
         .chain(unknown_environment(inputs))
         .collect()

@@ -235,11 +235,17 @@ fn stale_values<'a>(
             format!("a Pod was admitted without Secret {name}, while our webhook was not reached")
         }
     };
-    let blocked_by = if member.subject.levels().forbid_restarts() {
+    let levels = member.subject.levels();
+    let is_known_to_reloader = member.key.kind.is_known_to_reloader;
+    let is_left_to_reloader =
+        reload.strategy == Strategy::Reloader && !is_known_to_reloader && levels.restart_in_place();
+    let blocked_by = if levels.forbid_restarts(name) || is_left_to_reloader {
         Some(Blocker::RestartsForbidden)
     } else if !context.snapshot.operator.gates.on(Gate::NativeRollout) {
         Some(Blocker::NativeRolloutOff)
-    } else if let (Has::Other(had), Strategy::Reloader) = (has, reload.strategy) {
+    } else if let (Has::Other(had), Strategy::Reloader) = (has, reload.strategy)
+        && (is_known_to_reloader || levels.exist())
+    {
         // Reloader acts only on a change of values, so there is nothing to wait for in the other cases.
         let waiting = Fact::WaitsForReloader {
             workload: member.key.clone(),

@@ -169,7 +169,7 @@ fn notice_changes<'m>(
         users
             .iter()
             .filter(|member| is_wanted(member))
-            .map(|member| member.workload.digest())
+            .map(|member| (member.workload.digest(), member.progress))
             .collect()
     };
     let workloads = digest(&digests(&|_| true));
@@ -196,14 +196,19 @@ fn is_watched(member: &Member, resource: &Resource, snapshot: Snapshot) -> bool 
     let is_served_through_pods = binding.via == Via::PodAnnotation
         || (member.control == Control::Foreign && binding.via == Via::EnvFrom);
     is_served_through_pods
-        || (!member.workload.progress.is_healthy() && member.is_on_probation(resource, snapshot))
+        || (!member.progress.is_healthy() && member.is_on_probation(resource, snapshot))
 }
 
 fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut Context) {
     let snapshot = context.snapshot;
     let members: HashMap<_, _> = members
         .iter()
-        .map(|member| ((member.key.kind.name, &*member.key.name), member))
+        .flat_map(|member| {
+            [Some(member.key), member.rollout]
+                .into_iter()
+                .flatten()
+                .map(move |key| ((key.kind.name, &*key.name), member))
+        })
         .collect();
     let objects: Vec<_> = listing
         .unfinished
@@ -232,7 +237,9 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
         else {
             continue;
         };
-        for resource in resources_of(pod, members.get(&owner).copied(), snapshot) {
+        let member = members.get(&owner).copied();
+        let owner = member.map_or(owner, |member| (member.key.kind.name, &*member.key.name));
+        for resource in resources_of(pod, member, snapshot) {
             groups
                 .entry(&resource.name)
                 .or_default()

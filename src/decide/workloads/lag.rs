@@ -82,7 +82,7 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
         return Some(of_outdated_pods(evidence, context));
     }
     // A change has arrived only once the Pods that have it are up. Later trouble is not a delivery's.
-    let progress = member.workload.progress;
+    let progress = member.progress;
     let is_coming_up = pods.is_starting
         || (!progress.rolled_out
             && progress.hold.is_none()
@@ -130,9 +130,21 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
         pods,
         ..
     } = *evidence;
-    let progress = member.workload.progress;
+    let progress = member.progress;
     match (progress.hold, &pods.trouble) {
+        (Some(Hold::AwaitsPromotion), _) => {
+            return behind("its Rollout is paused at a step, and keeps old Pods; promote it");
+        }
+        (Some(Hold::Aborted), _) => {
+            return behind(
+                "its Rollout was aborted, and keeps its old Pods; retry it, or toggle the flag back",
+            );
+        }
         (Some(Hold::Paused), _) => {
+            let end = member.subject.levels().end_of_pause();
+            if end.is_some_and(|end| !context.has_reached(later(end, resource.reload().grace))) {
+                return in_progress("Reloader has paused it for its pause-period");
+            }
             return behind("it is paused, and keeps its old Pods; resume it");
         }
         (Some(Hold::OnDelete), _) => {
@@ -171,6 +183,9 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
         }
         return behind(match member.control {
             Control::Foreign => FOREIGN,
+            Control::Untouched if !context.snapshot.injects_here() => {
+                "its namespace is left out of injection; restart it by hand"
+            }
             Control::Ours | Control::Untouched => {
                 "it uses the Secret by an entry of its own, and is not selected; restart it by hand, or select it"
             }

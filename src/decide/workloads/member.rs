@@ -5,7 +5,7 @@ use super::later;
 use super::memory::Fact;
 use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
 use crate::model::state::{Name, Resource, Snapshot, Workload, WorkloadKey};
-use crate::model::workload::view::Object;
+use crate::model::workload::{Progress, view::Object};
 use jiff::Timestamp;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,6 +13,10 @@ use std::time::Duration;
 pub struct Member<'a> {
     pub key: &'a WorkloadKey,
     pub workload: &'a Workload,
+    /// An Argo Rollout that makes Pods from its template.
+    pub rollout: Option<&'a WorkloadKey>,
+    /// With that Rollout's.
+    pub progress: Progress,
     pub subject: Subject<'a>,
     pub control: Control,
     /// The marks that a rollout would leave. Where we patch nothing, only its bindings count.
@@ -32,8 +36,33 @@ pub enum Control {
     Untouched,
 }
 
+/// A workload, with its view read.
+pub type Opened<'a> = (&'a WorkloadKey, &'a Workload, Object<'a>);
+
+pub fn all<'a>(workloads: &'a [Opened<'a>], context: &mut Context<'a, '_>) -> Vec<Member<'a>> {
+    let rollouts: BTreeMap<_, _> = workloads
+        .iter()
+        .filter_map(|(key, workload, object)| {
+            let reference = object.spec.workload_ref.as_ref()?;
+            Some((
+                (&*reference.kind, &*reference.name),
+                (*key, workload.progress),
+            ))
+        })
+        .collect();
+    let member = |(key, workload, object): &'a Opened<'a>| {
+        let mut member = Member::new(key, workload, object, context)?;
+        if let Some((rollout, progress)) = rollouts.get(&(key.kind.name, &*key.name)) {
+            member.rollout = Some(rollout);
+            member.progress = member.progress.and(*progress);
+        }
+        Some(member)
+    };
+    workloads.iter().filter_map(member).collect()
+}
+
 impl<'a> Member<'a> {
-    pub fn new(
+    fn new(
         key: &'a WorkloadKey,
         workload: &'a Workload,
         object: &'a Object<'a>,
@@ -66,6 +95,8 @@ impl<'a> Member<'a> {
         Some(Self {
             key,
             workload,
+            rollout: None,
+            progress: workload.progress,
             subject,
             control,
             plan,

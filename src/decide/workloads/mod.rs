@@ -29,7 +29,6 @@ use crate::decide::inject::Cause;
 use crate::model::state::{Name, Snapshot, WorkloadKey};
 use context::Context;
 use jiff::Timestamp;
-use member::Member;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
@@ -81,12 +80,9 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     let mut context = Context::new(snapshot, memory, listing);
     let workloads = snapshot.namespace.workloads.iter();
     let objects: Vec<_> = workloads
-        .map(|(key, workload)| (key, workload, workload.object()))
+        .map(|(key, workload)| (key, &**workload, workload.object()))
         .collect();
-    let members: Vec<_> = objects
-        .iter()
-        .filter_map(|(key, workload, object)| Member::new(key, workload, object, &mut context))
-        .collect();
+    let members = member::all(&objects, &mut context);
     let users = member::by_resource(&members);
 
     let mut actions = orphans::tend(&members, &mut context);

@@ -135,9 +135,8 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
         let former_users =
             former_users.filter(|owner| !owner.subject.pod.secrets().any(|used| used == &**name));
         // Until its rollout has ended, a workload can still make Pods from an earlier template.
-        let (released, lingering): (Vec<&Member>, Vec<_>) = former_users.partition(|owner| {
-            owner.workload.progress.rolled_out && owner.workload.progress.hold.is_none()
-        });
+        let (released, lingering): (Vec<&Member>, Vec<_>) = former_users
+            .partition(|owner| owner.progress.rolled_out && owner.progress.hold.is_none());
         let has_workloads = !users.is_empty() || !lingering.is_empty();
         let listed = listed.get(&**name);
         if standing == Standing::Orphan

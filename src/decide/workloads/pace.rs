@@ -100,7 +100,7 @@ pub fn pace<'a>(all: &[Needs<'a>], context: &mut Context) -> Paced<'a> {
 fn slots_in_use<'a>(all: &[Needs<'a>], context: &Context) -> Budgets<'a> {
     let mut budgets = Budgets::new();
     for member in all.iter().map(|needs| needs.member) {
-        let progress = member.workload.progress;
+        let progress = member.progress;
         let Some(expires) = rolled_at(member, context).map(|at| later(at, SLOT_TIME)) else {
             continue;
         };
@@ -136,7 +136,7 @@ fn slots_in_use<'a>(all: &[Needs<'a>], context: &Context) -> Budgets<'a> {
 fn counts_as_healthy(member: &Member, context: &Context) -> bool {
     let marks = &member.subject.on_workload;
     let is_recent = |at| later(at, SLOT_TIME) > context.snapshot.now;
-    member.workload.progress.is_healthy()
+    member.progress.is_healthy()
         || member.plan.bindings.is_empty()
         || marks
             .healthy_before
@@ -190,12 +190,13 @@ fn roll<'a>(
     let min_interval = causes
         .iter()
         .map(|drift| drift.pace().min_interval)
+        .chain(member.subject.levels().pause_period())
         .max()
         .unwrap_or_default();
     if rolled_at(member, context).is_some_and(|at| !context.has_reached(later(at, min_interval))) {
         return Some(Err(Wait::MinInterval));
     }
-    if !member.workload.progress.is_frozen() {
+    if !member.progress.is_frozen() {
         let slot = Slot {
             expires: later(context.snapshot.now, SLOT_TIME),
             was_healthy: counts_as_healthy(member, context),

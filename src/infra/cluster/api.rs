@@ -3,6 +3,7 @@
 use crate::api::{names, null_as_default};
 use axum::http::{Method, Request, header};
 use futures::AsyncBufRead;
+use kube::client::retry::RetryPolicy;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
@@ -11,6 +12,8 @@ use tokio::time::{Instant, timeout};
 
 /// Longer than our own webhook's timeout, so that a patch reports that and not this.
 const DEADLINE: Duration = Duration::from_secs(15);
+/// The API server's own limit for a request.
+const LIST_DEADLINE: Duration = Duration::from_secs(60);
 /// A page is held whole while it is converted, so this bounds the memory of a start.
 const PAGE_SIZE: usize = 250;
 
@@ -73,36 +76,47 @@ impl Fence {
 #[derive(Clone)]
 pub struct Api {
     client: kube::Client,
+    /// Asks again when the API server says when. A write is never repeated, as its fence may have run out meanwhile.
+    patient_client: kube::Client,
     fence: Option<Arc<Fence>>,
 }
 
 impl Api {
     pub fn new(mut config: kube::Config) -> kube::Result<Self> {
-        // Every caller has a back-off of its own, and kube's would outlast our deadlines.
         config.default_retry = false;
         config.headers.push((
             header::USER_AGENT,
             header::HeaderValue::from_static(crate::api::names::USER_AGENT),
         ));
-        Ok(Self {
-            client: config.try_into()?,
+        Ok(Self::over(config.try_into()?))
+    }
+
+    fn over(client: kube::Client) -> Self {
+        let sender = client.clone();
+        let send = tower::service_fn(move |request| {
+            let sender = sender.clone();
+            async move { sender.send(request).await.map_err(tower::BoxError::from) }
+        });
+        Self {
+            client,
+            patient_client: kube::Client::new(
+                tower::retry::Retry::new(RetryPolicy::server_retry(), send),
+                "",
+            ),
             fence: None,
-        })
+        }
     }
 
     #[cfg(test)]
     pub fn answered_by(router: axum::Router) -> Self {
-        Self {
-            client: kube::Client::new(router, "default"),
-            fence: None,
-        }
+        Self::over(kube::Client::new(router, "default"))
     }
 
     /// A client whose calls fail once `fence` has run out.
     pub fn behind(&self, fence: Arc<Fence>) -> Self {
         Self {
-            client: self.client.clone(),
             fence: Some(fence),
+            ..self.clone()
         }
     }
 
@@ -135,11 +149,25 @@ impl Api {
         path: &str,
         body: Option<(&str, &Value)>,
     ) -> Result<String, ApiError> {
-        in_time(self.client.request_text(self.request(method, path, body)?)).await
+        within(
+            DEADLINE,
+            self.client.request_text(self.request(method, path, body)?),
+        )
+        .await
+    }
+
+    async fn read(&self, path: &str, deadline: Duration) -> Result<String, ApiError> {
+        within(
+            deadline,
+            self.patient_client
+                .request_text(self.request(Method::GET, path, None)?),
+        )
+        .await
     }
 
     pub async fn stream(&self, path: &str) -> Result<impl AsyncBufRead + use<>, ApiError> {
-        in_time(
+        within(
+            DEADLINE,
             self.client
                 .request_stream(self.request(Method::GET, path, None)?),
         )
@@ -147,7 +175,7 @@ impl Api {
     }
 
     pub async fn get(&self, path: &str) -> Result<Option<String>, ApiError> {
-        match self.call(Method::GET, path, None).await {
+        match self.read(path, DEADLINE).await {
             Err(error) if error.code() == Some(404) => Ok(None),
             answer => answer.map(Some),
         }
@@ -204,6 +232,22 @@ impl Api {
             .await
     }
 
+    /// Whether the API server's present is no earlier than `version`.
+    pub async fn has_reached(
+        &self,
+        collection: &str,
+        query: &str,
+        version: &str,
+    ) -> Result<bool, ApiError> {
+        let text = self
+            .read(&format!("{collection}?limit=1&{query}"), LIST_DEADLINE)
+            .await?;
+        let present = serde_json::from_str::<Page>(&text)?
+            .metadata
+            .resource_version;
+        Ok(present.parse::<u64>().ok() >= version.parse().ok())
+    }
+
     /// Hands each item to `each`, a page at a time, and returns the list's version. `query` is encoded already.
     pub async fn list(
         &self,
@@ -211,25 +255,12 @@ impl Api {
         query: &str,
         mut each: impl FnMut(&str),
     ) -> Result<String, ApiError> {
-        #[derive(Deserialize)]
-        struct Page<'a> {
-            metadata: Position,
-            #[serde(borrow, default, deserialize_with = "null_as_default")]
-            items: Vec<&'a RawValue>,
-        }
-        #[derive(Deserialize, Default)]
-        #[serde(default, rename_all = "camelCase")]
-        struct Position {
-            resource_version: String,
-            r#continue: String,
-        }
         let mut token = String::new();
         loop {
             let text = self
-                .call(
-                    Method::GET,
+                .read(
                     &format!("{collection}?limit={PAGE_SIZE}&continue={token}&{query}"),
-                    None,
+                    LIST_DEADLINE,
                 )
                 .await?;
             let page: Page = serde_json::from_str(&text)?;
@@ -245,8 +276,25 @@ impl Api {
     }
 }
 
-async fn in_time<T>(call: impl Future<Output = kube::Result<T>>) -> Result<T, ApiError> {
-    Ok(timeout(DEADLINE, call)
+#[derive(Deserialize)]
+struct Page<'a> {
+    metadata: Position,
+    #[serde(borrow, default, deserialize_with = "null_as_default")]
+    items: Vec<&'a RawValue>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, rename_all = "camelCase")]
+struct Position {
+    resource_version: String,
+    r#continue: String,
+}
+
+async fn within<T>(
+    deadline: Duration,
+    call: impl Future<Output = kube::Result<T>>,
+) -> Result<T, ApiError> {
+    Ok(timeout(deadline, call)
         .await
         .map_err(|_| ApiError::Unreachable("the call timed out".into()))??)
 }

@@ -1,12 +1,67 @@
 //! Kubernetes Events, sent in the background. One that is lost fails nothing.
 
-use super::{Api, path};
+use super::{Api, ApiError, path};
 use crate::api::names;
+use crate::model::state::digest;
 use crate::text::{cut, printable};
 use serde_json::{Value, json};
-use tokio::sync::mpsc;
+use std::{collections::VecDeque, time::Duration};
+use tokio::{sync::mpsc, time::Instant};
 
 const QUEUE: usize = 1024;
+/// An Event that repeats one of this many, within this time, only raises that one's count.
+const REMEMBERED: usize = 256;
+const SERIES_TIME: Duration = Duration::from_mins(10);
+
+struct Sent {
+    content: u64,
+    path: String,
+    count: u32,
+    at: Instant,
+}
+
+async fn store(
+    api: &Api,
+    collection: &str,
+    event: Value,
+    recent: &mut VecDeque<Sent>,
+) -> Result<(), ApiError> {
+    let content = digest(&["regarding", "reason", "note"].map(|field| &event[field]));
+    recent.retain(|sent| sent.at.elapsed() < SERIES_TIME);
+    let earlier = recent
+        .iter()
+        .position(|sent| sent.content == content)
+        .and_then(|at| recent.remove(at));
+    if let Some(Sent { path, count, .. }) = earlier {
+        let count = count.saturating_add(1);
+        let series = json!({"series": {"count": count, "lastObservedTime": event["eventTime"]}});
+        // If that one has expired, a new one takes its place.
+        if api.patch(&path, &series).await.is_ok() {
+            recent.push_back(Sent {
+                content,
+                path,
+                count,
+                at: Instant::now(),
+            });
+            return Ok(());
+        }
+    }
+    api.create(collection, &event).await?;
+    if recent.len() >= REMEMBERED {
+        recent.pop_front();
+    }
+    let path = format!(
+        "{collection}/{}",
+        event["metadata"]["name"].as_str().unwrap_or_default()
+    );
+    recent.push_back(Sent {
+        content,
+        path,
+        count: 1,
+        at: Instant::now(),
+    });
+    Ok(())
+}
 
 /// What an Event is about.
 pub struct Subject<'a> {
@@ -25,14 +80,10 @@ impl Events {
     pub fn start(api: Api) -> (Self, impl Future<Output = ()>) {
         let (sender, mut receiver) = mpsc::channel::<(String, String)>(QUEUE);
         let sending = async move {
+            let mut recent = VecDeque::new();
             while let Some((collection, event)) = receiver.recv().await {
-                if let Err(error) = api
-                    .create(
-                        &collection,
-                        &serde_json::from_str::<Value>(&event).unwrap_or_default(),
-                    )
-                    .await
-                {
+                let event = serde_json::from_str(&event).unwrap_or_default();
+                if let Err(error) = store(&api, &collection, event, &mut recent).await {
                     tracing::debug!(%error, "an Event was not stored");
                 }
             }

@@ -2,15 +2,15 @@
 //!
 //! A reader takes one namespace's `Arc` and holds no lock. A writer copies that namespace only if a reader has it.
 
-use super::{path, watch::Event};
-use crate::api::{StoreKey, StoreKind, Stored, names};
+use super::{WatchedKind, watch::Event};
+use crate::api::{StoreKey, StoreKind, Stored};
 use crate::model::config::OperatorConfig;
 use crate::model::state::{
     Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey, digest,
 };
-use crate::model::workload::{KINDS, Kind};
+use crate::model::workload::Kind;
 use jiff::{SignedDuration, Timestamp};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::Deserialize;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -19,51 +19,6 @@ use std::sync::Arc;
 const DELETED_SECRET_TIME: SignedDuration = SignedDuration::from_hours(1);
 
 const WATCH_DELAY: SignedDuration = SignedDuration::from_millis(500);
-
-#[derive(Clone, Copy, Debug)]
-pub enum WatchedKind {
-    Namespaces,
-    Resources,
-    Stores(StoreKind),
-    Secrets,
-    Workloads(&'static Kind),
-}
-
-impl WatchedKind {
-    pub fn all() -> impl Iterator<Item = Self> {
-        let workloads = KINDS
-            .iter()
-            .filter(|kind| kind.mutable)
-            .map(Self::Workloads);
-        [Self::Namespaces, Self::Resources, Self::Secrets]
-            .into_iter()
-            .chain(StoreKind::ALL.map(Self::Stores))
-            .chain(workloads)
-    }
-
-    pub fn collection(self) -> String {
-        let (api_version, plural) = match self {
-            Self::Namespaces => ("v1", "namespaces"),
-            Self::Resources => (names::API_VERSION, names::FLAGS_PLURAL),
-            Self::Stores(kind) => (names::API_VERSION, kind.plural()),
-            Self::Secrets => ("v1", "secrets"),
-            Self::Workloads(kind) => (kind.api_version, kind.plural),
-        };
-        path::collection(api_version, plural, None)
-    }
-
-    /// Its CRD may be absent, which is the same as having no objects.
-    pub fn is_optional(self) -> bool {
-        matches!(self, Self::Resources | Self::Stores(_))
-    }
-
-    pub fn query(self) -> String {
-        match self {
-            Self::Secrets => format!("labelSelector={}%3Dtrue", names::MANAGED_LABEL),
-            _ => String::new(),
-        }
-    }
-}
 
 /// What the leader's loops hear of. The first name is the namespace.
 pub enum Change {
@@ -88,6 +43,8 @@ pub struct Index {
     namespaces: RwLock<HashMap<Name, Arc<Namespace>>>,
     stores: RwLock<HashMap<StoreKey, Arc<Store>>>,
     listener: RwLock<Option<Listener>>,
+    /// While Secrets are being listed: the versions of those that a call of ours has returned, which that list may predate.
+    answered_during_list: Mutex<Option<HashMap<u64, u64>>>,
     empty: Arc<Namespace>,
 }
 
@@ -149,6 +106,7 @@ impl Index {
             namespaces: RwLock::default(),
             stores: RwLock::default(),
             listener: RwLock::default(),
+            answered_during_list: Mutex::default(),
             empty: Arc::default(),
         }
     }
@@ -189,27 +147,18 @@ impl Index {
     pub fn sink(self: Arc<Self>, watched: WatchedKind) -> impl FnMut(Event) {
         let mut listed = HashSet::new();
         move |event| match event {
-            Event::ListStarts => listed.clear(),
+            Event::ListStarts => {
+                listed.clear();
+                if let WatchedKind::Secrets = watched {
+                    self.answered_during_list.lock().get_or_insert_default();
+                }
+            }
             Event::Listed(json) => {
                 let identity = self.apply(watched, json, Origin::List);
                 listed.insert(digest(&(identity.namespace, identity.name)));
             }
-            Event::ListEnds => {
-                let listed = std::mem::take(&mut listed);
-                for (namespace, name) in self
-                    .keys(watched)
-                    .into_iter()
-                    .filter(|key| !listed.contains(&digest(key)))
-                {
-                    self.remove(
-                        watched,
-                        &Identity {
-                            name,
-                            namespace,
-                            ..Identity::default()
-                        },
-                    );
-                }
+            Event::ListEnds(version) => {
+                self.end_list(watched, std::mem::take(&mut listed), version)
             }
             Event::Applied(json) => {
                 self.apply(watched, json, Origin::Watch);
@@ -218,9 +167,70 @@ impl Index {
         }
     }
 
+    fn end_list(&self, watched: WatchedKind, mut listed: HashSet<u64>, version: u64) {
+        if let WatchedKind::Secrets = watched {
+            let answered = self
+                .answered_during_list
+                .lock()
+                .take()
+                .into_iter()
+                .flatten();
+            listed.extend(
+                answered
+                    .filter(|(_, answered)| *answered > version)
+                    .map(|(key, _)| key),
+            );
+        }
+        for key in self.keys(watched) {
+            if !listed.contains(&digest(&key)) {
+                self.correct(watched, &key.0, &key.1, None);
+            }
+        }
+    }
+
     /// Takes in what a call returned, so that the next decision does not repeat that call.
     pub fn learn(&self, watched: WatchedKind, json: &str) {
-        self.apply(watched, json, Origin::Answer);
+        let identity = self.apply(watched, json, Origin::Answer);
+        if let (WatchedKind::Secrets, Some(answered)) =
+            (watched, &mut *self.answered_during_list.lock())
+        {
+            answered.insert(
+                digest(&(&identity.namespace, &identity.name)),
+                identity.version(),
+            );
+        }
+    }
+
+    /// Of a Secret that exists, or of a resource.
+    pub fn version_of(&self, watched: WatchedKind, namespace: &str, name: &str) -> Option<u64> {
+        let namespace = self.namespace(namespace);
+        match watched {
+            WatchedKind::Secrets => namespace.secret(name).map(|secret| secret.resource_version),
+            WatchedKind::Resources => namespace
+                .resources
+                .get(name)
+                .map(|resource| resource.resource_version),
+            _ => None,
+        }
+    }
+
+    /// Takes the API server's word for an object, or for its absence, whatever the versions say.
+    pub fn correct(&self, watched: WatchedKind, namespace: &str, name: &str, json: Option<&str>) {
+        let is_watched = |json: &&str| {
+            !matches!(watched, WatchedKind::Secrets)
+                || Secret::parse(json).is_ok_and(|secret| secret.labelled)
+        };
+        match json.filter(is_watched) {
+            Some(json) => drop(self.apply(watched, json, Origin::List)),
+            None => self.remove(
+                watched,
+                &Identity {
+                    name: name.into(),
+                    namespace: namespace.into(),
+                    ..Identity::default()
+                },
+            ),
+        }
     }
 
     pub fn forget_deleted_secret(&self, namespace: &Name, name: &str) {
@@ -282,7 +292,7 @@ impl Index {
         if let Err(error) = result {
             // The error's text could quote a Secret's value.
             tracing::warn!(
-                collection = watched.collection(),
+                collection = watched.path(None),
                 namespace = %identity.namespace,
                 name = %identity.name,
                 column = error.column(),
@@ -438,9 +448,14 @@ impl Index {
             WatchedKind::Secrets => {
                 let was_known = self.edit(&namespace, |state| match state.secrets.get_mut(&name) {
                     Some(secret) if secret.resource_version <= identity.version() => {
-                        Arc::make_mut(secret)
+                        let secret = Arc::make_mut(secret);
+                        secret
                             .deleted_at
                             .get_or_insert(Timestamp::now() - WATCH_DELAY);
+                        // Where no watch saw it go, versions may have gone backwards, and its successor must be believed.
+                        if identity.resource_version.is_empty() {
+                            secret.resource_version = 0;
+                        }
                         true
                     }
                     _ => false,
@@ -527,7 +542,25 @@ mod tests {
 
         sink(Event::ListStarts);
         sink(Event::Listed(&resource("x", 2, 9)));
-        sink(Event::ListEnds);
+        sink(Event::ListEnds(3));
         assert_eq!(generations(), [9]);
+    }
+
+    #[test]
+    fn a_list_drops_no_secret_that_was_created_while_it_ran() {
+        let index = Arc::new(Index::new(crate::testing::operator_config().into()));
+        let mut sink = index.clone().sink(WatchedKind::Secrets);
+        let versions = || {
+            ["from-the-future", "older", "newer"]
+                .map(|name| index.version_of(WatchedKind::Secrets, "a", name))
+        };
+        sink(Event::Applied(&resource("from-the-future", 90, 0)));
+        sink(Event::ListStarts);
+        index.learn(WatchedKind::Secrets, &resource("older", 4, 0));
+        index.learn(WatchedKind::Secrets, &resource("newer", 6, 0));
+        sink(Event::ListEnds(5));
+        assert_eq!(versions(), [None, None, Some(6)]);
+        sink(Event::Applied(&resource("from-the-future", 7, 0)));
+        assert_eq!(versions(), [Some(7), None, Some(6)]);
     }
 }

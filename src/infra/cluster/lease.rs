@@ -7,11 +7,13 @@ use super::{Api, ApiError, Fence, path};
 use crate::api::names;
 use serde_json::{Value, json};
 use std::{sync::Arc, time::Duration};
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 const LEASE_TIME: Duration = Duration::from_secs(15);
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(2);
+/// One request that hangs leaves time for another.
+const ATTEMPT: Duration = Duration::from_secs(3);
 
 pub struct Elector {
     api: Api,
@@ -35,7 +37,7 @@ impl Elector {
     pub async fn acquire(&mut self) -> Arc<Fence> {
         loop {
             let asked = Instant::now();
-            match self.claim().await {
+            match self.claim_within(RENEW_DEADLINE).await {
                 Ok(true) => return Fence::until(asked + RENEW_DEADLINE),
                 Ok(false) => {}
                 Err(error) if error.is_race() => {}
@@ -52,17 +54,27 @@ impl Elector {
 
     /// Returns once the Lease is lost, or could be.
     pub async fn hold(&mut self, fence: &Fence) {
+        let mut asked = Instant::now();
+        let mut patience = ATTEMPT;
         loop {
             let renewal = async {
-                sleep(RETRY).await;
-                (Instant::now(), self.claim().await)
+                sleep_until(asked + RETRY).await;
+                asked = Instant::now();
+                self.claim_within(patience).await
             };
             match timeout_at(fence.deadline(), renewal).await {
                 // After a pause, what this term has fetched may be older than what another leader wrote.
                 _ if fence.deadline() <= Instant::now() => return,
-                Ok((asked, Ok(true))) => fence.extend(asked + RENEW_DEADLINE),
-                Ok((_, Err(error))) => tracing::warn!(%error, "the Lease cannot be renewed"),
-                Ok((_, Ok(false))) | Err(_) => return,
+                Ok(Ok(true)) => {
+                    fence.extend(asked + RENEW_DEADLINE);
+                    patience = ATTEMPT;
+                }
+                Ok(Err(error)) => {
+                    tracing::warn!(%error, "the Lease cannot be renewed");
+                    // The API server may be slow, and no request lost.
+                    patience = RENEW_DEADLINE / 2;
+                }
+                Ok(Ok(false)) | Err(_) => return,
             }
         }
     }
@@ -100,6 +112,12 @@ impl Elector {
                 &json!({"metadata": {"resourceVersion": version}, "spec": spec}),
             )
             .await
+    }
+
+    async fn claim_within(&mut self, patience: Duration) -> Result<bool, ApiError> {
+        timeout(patience, self.claim())
+            .await
+            .unwrap_or_else(|_| Err(ApiError::Unreachable("the call timed out".into())))
     }
 
     async fn claim(&mut self) -> Result<bool, ApiError> {

@@ -2,14 +2,18 @@
 
 mod api;
 pub mod events;
+mod health;
 mod index;
 pub mod lease;
 pub mod path;
 pub mod token;
 pub mod watch;
+mod watched;
 
 pub use api::{Api, ApiError, Fence};
-pub use index::{Change, Index, WatchedKind};
+pub use health::Watches;
+pub use index::{Change, Index};
+pub use watched::WatchedKind;
 
 use crate::infra::telemetry::Metrics;
 use crate::model::config::OperatorConfig;
@@ -27,6 +31,28 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// Takes in the answer to a write. One that lost a race usually finds the winner in the index already. If it does not,
+    /// the index may be wrong for good, so the object is read again.
+    pub async fn learn(
+        &self,
+        watched: WatchedKind,
+        (namespace, name): (&str, &str),
+        written_against: Option<u64>,
+        answer: Result<String, ApiError>,
+    ) -> Result<(), ApiError> {
+        let is_unchanged = || self.index.version_of(watched, namespace, name) == written_against;
+        if answer.as_ref().is_err_and(ApiError::is_race)
+            && is_unchanged()
+            && let Ok(json) = self.api.get(&watched.path_of(namespace, name)).await
+            && is_unchanged()
+        {
+            self.index
+                .correct(watched, namespace, name, json.as_deref());
+        }
+        self.index.learn(watched, &answer?);
+        Ok(())
+    }
+
     pub fn snapshot<'a>(&'a self, namespace: &'a Namespace) -> Snapshot<'a> {
         Snapshot {
             namespace,

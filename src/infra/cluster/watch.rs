@@ -2,9 +2,9 @@
 //!
 //! kube's watcher hides bookmarks and reconnects, which are the only signs of life that a quiet watch gives to the probes.
 
+use super::health::{Reporter, Watches};
 use super::{Api, ApiError};
 use futures::{AsyncBufReadExt, StreamExt};
-use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use std::{sync::Arc, time::Duration};
@@ -14,15 +14,12 @@ use tokio::time::{Instant, sleep, timeout_at};
 const WATCH_TIME: Duration = Duration::from_secs(60);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
 const ABSENT_KIND_CHECK: Duration = Duration::from_secs(30);
-/// A watch that has failed for this long is worth a word in status.
-const LASTING: Duration = Duration::from_secs(10);
-/// Three whole watches.
-const SILENCE: Duration = Duration::from_secs(200);
 
 pub enum Event<'a> {
     ListStarts,
     Listed(&'a str),
-    ListEnds,
+    /// With the list's version.
+    ListEnds(u64),
     Applied(&'a str),
     Deleted(&'a str),
 }
@@ -32,8 +29,8 @@ pub struct Collection {
     pub path: String,
     /// Encoded already.
     pub query: String,
-    /// Its CRD may be absent, come and go. Meanwhile it counts as empty.
-    pub is_optional: bool,
+    /// The answers that mean that there is no such kind, for now. Meanwhile it counts as empty.
+    pub absent_on: &'static [u16],
 }
 
 impl Collection {
@@ -41,187 +38,149 @@ impl Collection {
         Self {
             path,
             query: format!("fieldSelector=metadata.name%3D{name}"),
-            is_optional: false,
+            absent_on: &[],
         }
     }
 }
 
-/// Starts watches, and tells the probes how they are doing.
-#[derive(Default)]
-pub struct Watches(Mutex<Vec<Arc<Mutex<Progress>>>>);
-
-#[derive(Clone)]
-struct Progress {
-    /// Since when it has failed, and its path with the last error.
-    failure: Option<(Instant, String)>,
-    has_listed: bool,
-    /// It is following changes right now.
-    is_current: bool,
-    tried: Instant,
-    succeeded: Instant,
-}
-
 impl Watches {
-    fn all(&self) -> Vec<Progress> {
-        self.0
-            .lock()
-            .iter()
-            .map(|progress| progress.lock().clone())
-            .collect()
-    }
-
-    /// Failing is living: a restart does not bring the API server back.
-    pub fn are_alive(&self) -> bool {
-        self.all()
-            .iter()
-            .all(|watch| watch.tried.elapsed() < SILENCE)
-    }
-
-    /// When all watches fail, the API server is down, and it needs us ready when it returns. When one does, it is us.
-    pub fn are_ready(&self) -> bool {
-        let all = self.all();
-        let failing = all
-            .iter()
-            .filter(|watch| watch.succeeded.elapsed() >= SILENCE)
-            .count();
-        all.iter().all(|watch| watch.has_listed) && (failing == 0 || failing == all.len())
-    }
-
-    pub fn are_current(&self) -> bool {
-        self.all().iter().all(|watch| watch.is_current)
-    }
-
-    pub fn lasting_failure(&self) -> Option<String> {
-        let mut failures = self.all().into_iter().filter_map(|watch| watch.failure);
-        failures
-            .find(|(since, _)| since.elapsed() >= LASTING)
-            .map(|(_, what)| what)
-    }
-
     /// Runs until it is dropped.
     pub fn follow<S: FnMut(Event)>(
-        &self,
+        self: &Arc<Self>,
         api: Api,
         collection: Collection,
         sink: S,
     ) -> impl Future<Output = ()> + use<S> {
-        let progress = Progress {
-            failure: None,
-            has_listed: false,
-            is_current: false,
-            tried: Instant::now(),
-            succeeded: Instant::now(),
-        };
-        let progress = Arc::new(Mutex::new(progress));
-        self.0.lock().push(progress.clone());
         Watch {
             api,
             collection,
             sink,
-            progress,
-            version: None,
+            health: self.add(),
+            position: Position::Unknown,
         }
         .run()
     }
+}
+
+/// What the next step starts from.
+enum Position {
+    Unknown,
+    /// There was no such kind.
+    Absent,
+    At(String),
+    /// The last watch broke off here. The API server may have gone back in time, and would accept a version from its future.
+    Doubtful(String),
 }
 
 struct Watch<S> {
     api: Api,
     collection: Collection,
     sink: S,
-    progress: Arc<Mutex<Progress>>,
-    /// Where to resume. `None` calls for a list.
-    version: Option<String>,
+    health: Reporter,
+    position: Position,
 }
 
 impl<S: FnMut(Event)> Watch<S> {
     async fn run(mut self) {
-        let mut failures = 0;
-        let mut absences = 0;
+        let mut setbacks = 0_u32;
         loop {
+            let start = Instant::now();
             let result = self.step().await;
-            if self.collection.is_optional
-                && result
-                    .as_ref()
-                    .is_err_and(|error| error.code() == Some(404))
-            {
-                self.version = None;
-                (self.sink)(Event::ListStarts);
-                (self.sink)(Event::ListEnds);
-                Self::succeed(&self.progress, true);
-                // A kind that was there a moment ago may be back as soon, as when its CRD is replaced.
-                absences += 1;
-                sleep(Duration::from_secs(absences).min(ABSENT_KIND_CHECK)).await;
-                continue;
-            }
-            absences = 0;
-            self.progress.lock().tried = Instant::now();
-            failures = if result.is_ok() { 0 } else { failures + 1 };
-            if let Err(error) = result {
-                self.note_failure(&error);
-                // 410: our version is too old. 504: it is too new, as after a restore of etcd.
-                if matches!(
-                    error,
-                    ApiError::Unreadable(_)
-                        | ApiError::Refused {
-                            code: 410 | 504,
-                            ..
-                        }
-                ) {
-                    self.version = None;
+            // A watch that ends at once, even without an error, must not be repeated at once.
+            setbacks = if start.elapsed() > LONGEST_RETRY && result.is_ok() {
+                0
+            } else {
+                setbacks.saturating_add(1)
+            };
+            let backoff = Duration::from_millis(100 << setbacks.min(8))
+                .min(LONGEST_RETRY)
+                .mul_f64(0.5 + fastrand::f64() / 2.0);
+            match result {
+                Ok(()) => {}
+                Err(error)
+                    if error
+                        .code()
+                        .is_some_and(|code| self.collection.absent_on.contains(&code)) =>
+                {
+                    self.note_absence(&error);
+                    // A kind that was there a moment ago may be back as soon, as when its CRD is replaced.
+                    sleep(Duration::from_secs(setbacks.into()).min(ABSENT_KIND_CHECK)).await;
+                    continue;
                 }
-                if u32::is_power_of_two(failures) && error.code() != Some(410) {
-                    tracing::warn!(collection = self.collection.path, %error, "a watch failed, and will be retried");
-                }
+                Err(error) => self.note_failure(&error, setbacks),
             }
-            let pause = Duration::from_millis(100 << failures.min(8)).min(LONGEST_RETRY);
-            sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            sleep(backoff).await;
         }
     }
 
-    fn note_failure(&self, error: &ApiError) {
-        let mut progress = self.progress.lock();
-        let since = progress
-            .failure
-            .as_ref()
-            .map_or_else(Instant::now, |(since, _)| *since);
-        progress.failure = Some((since, format!("{}: {error}", self.collection.path)));
-        progress.is_current = false;
+    fn note_absence(&mut self, error: &ApiError) {
+        if !matches!(self.position, Position::Absent) {
+            if error.code() == Some(403) {
+                tracing::warn!(
+                    collection = self.collection.path,
+                    "we may not list this kind, so it is not served; upgrade our ClusterRole"
+                );
+            }
+            (self.sink)(Event::ListStarts);
+            (self.sink)(Event::ListEnds(u64::MAX));
+        }
+        self.position = Position::Absent;
+        self.health.is_current();
     }
 
-    fn succeed(progress: &Mutex<Progress>, is_current: bool) {
-        let mut progress = progress.lock();
-        let has_listed = progress.has_listed || is_current;
-        *progress = Progress {
-            failure: None,
-            has_listed,
-            is_current,
-            tried: Instant::now(),
-            succeeded: Instant::now(),
-        };
+    fn note_failure(&mut self, error: &ApiError, setbacks: u32) {
+        self.health.has_failed(&self.collection.path, error);
+        // Only a list is sure after an outage. An API server that asks for patience has had none, and needs no more load.
+        if error.code() != Some(429) {
+            self.position = Position::Unknown;
+        }
+        if setbacks.is_power_of_two() && error.code() != Some(410) {
+            tracing::warn!(collection = self.collection.path, %error, "a watch failed, and will be retried");
+        }
     }
 
     async fn step(&mut self) -> Result<(), ApiError> {
-        let version = match self.version.clone() {
-            Some(version) => version,
-            None => self.list().await?,
+        let Collection { path, query, .. } = &self.collection;
+        let version = match &self.position {
+            Position::At(version) => version.clone(),
+            Position::Doubtful(version) if self.api.has_reached(path, query, version).await? => {
+                version.clone()
+            }
+            Position::Absent => {
+                // It fails while the kind is absent, and a settled operator makes no request but watches.
+                drop(
+                    self.api
+                        .stream(&format!(
+                            "{path}?watch=true&timeoutSeconds=1&fieldSelector=metadata.name%3D-"
+                        ))
+                        .await?,
+                );
+                self.list().await?
+            }
+            Position::Unknown | Position::Doubtful(_) => self.list().await?,
         };
-        let Collection {
-            path: collection,
-            query,
-            ..
-        } = &self.collection;
+        self.position = Position::At(version.clone());
+        let Collection { path, query, .. } = &self.collection;
         let seconds = WATCH_TIME.as_secs();
         let path = format!(
-            "{collection}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
+            "{path}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
         );
         let mut lines = std::pin::pin!(self.api.stream(&path).await?.lines());
-        Self::succeed(&self.progress, true);
-        let deadline = Instant::now() + WATCH_TIME + Duration::from_secs(5);
+        self.health.is_current();
+        let due = Instant::now() + WATCH_TIME;
+        let margin = Duration::from_secs(5);
         let silent = |_| ApiError::Unreachable("the watch went silent".into());
-        while let Some(line) = timeout_at(deadline, lines.next()).await.map_err(silent)? {
+        while let Some(line) = timeout_at(due + margin, lines.next())
+            .await
+            .map_err(silent)?
+        {
             self.handle(&line.map_err(|error| ApiError::Unreachable(error.to_string()))?)?;
             tokio::task::coop::consume_budget().await;
+        }
+        if let Position::At(version) = &self.position
+            && Instant::now() + margin < due
+        {
+            self.position = Position::Doubtful(version.clone());
         }
         Ok(())
     }
@@ -231,17 +190,17 @@ impl<S: FnMut(Event)> Watch<S> {
             api,
             collection,
             sink,
-            progress,
-            version,
+            health,
+            ..
         } = self;
         sink(Event::ListStarts);
         let each = |item: &str| {
             sink(Event::Listed(item));
-            Self::succeed(progress, false);
+            health.is_listing();
         };
-        let listed = api.list(&collection.path, &collection.query, each).await?;
-        sink(Event::ListEnds);
-        Ok(version.insert(listed).clone())
+        let version = api.list(&collection.path, &collection.query, each).await?;
+        sink(Event::ListEnds(version.parse().unwrap_or(u64::MAX)));
+        Ok(version)
     }
 
     fn handle(&mut self, line: &str) -> Result<(), ApiError> {
@@ -276,7 +235,10 @@ impl<S: FnMut(Event)> Watch<S> {
             "DELETED" => (self.sink)(Event::Deleted(object.get())),
             _ => {}
         }
-        self.version = Some(metadata.resource_version);
+        // With no version, a watch would start from now and miss what came between.
+        if !metadata.resource_version.is_empty() {
+            self.position = Position::At(metadata.resource_version);
+        }
         Ok(())
     }
 }
@@ -285,49 +247,16 @@ impl<S: FnMut(Event)> Watch<S> {
 mod tests {
     use super::*;
     use axum::{body::Body, http::StatusCode, http::Uri};
+    use parking_lot::Mutex;
 
-    #[tokio::test(start_paused = true)]
-    async fn the_probes_tell_our_fault_from_an_outage() {
-        let start = Instant::now();
-        sleep(SILENCE).await;
-        let now = Instant::now();
-        let probes = |watches: [(Instant, Instant); 2]| {
-            let progress = |(tried, succeeded)| {
-                Arc::new(Mutex::new(Progress {
-                    failure: None,
-                    has_listed: true,
-                    is_current: false,
-                    tried,
-                    succeeded,
-                }))
-            };
-            let watches = Watches(Mutex::new(watches.map(progress).into()));
-            (watches.are_alive(), watches.are_ready())
-        };
-        assert_eq!(
-            probes([(now, start), (now, start)]),
-            (true, true),
-            "an outage"
-        );
-        assert_eq!(
-            probes([(now, start), (now, now)]),
-            (true, false),
-            "one watch fails"
-        );
-        assert_eq!(
-            probes([(start, start), (now, now)]),
-            (false, false),
-            "one watch hangs"
-        );
-    }
-
-    /// Follows an API server that answers each watch with `answer` for ten minutes, and counts lists and watches.
+    /// Follows an API server that answers each watch with `answer` for ten minutes, and counts whole lists and watches.
     async fn follow(answer: fn() -> (StatusCode, Body)) -> [usize; 2] {
         let calls = Arc::new(Mutex::new([0; 2]));
         let counted = calls.clone();
         let serve = move |uri: Uri| {
             let is_watch = uri.to_string().contains("watch=true");
-            counted.lock()[usize::from(is_watch)] += 1;
+            counted.lock()[usize::from(is_watch)] +=
+                usize::from(!uri.to_string().contains("limit=1&"));
             let list = || {
                 (
                     StatusCode::OK,
@@ -337,7 +266,7 @@ mod tests {
             std::future::ready(if is_watch { answer() } else { list() })
         };
         let api = Api::answered_by(axum::Router::new().fallback(serve));
-        let following = Watches::default().follow(
+        let following = Arc::<Watches>::default().follow(
             api,
             Collection::one_of("/things".into(), "a"),
             |_: Event| (),
@@ -349,7 +278,28 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_silent_watch_is_resumed_and_an_expired_one_is_listed_again() {
+    async fn a_watch_that_is_cut_short_resumes_unless_the_server_has_gone_back_in_time() {
+        let [lists, watches] = follow(|| (StatusCode::OK, Body::empty())).await;
+        assert!(
+            lists == 1 && (100..400).contains(&watches),
+            "{lists} {watches}"
+        );
+
+        let ahead = || {
+            (
+                StatusCode::OK,
+                r#"{"type": "BOOKMARK", "object": {"metadata": {"resourceVersion": "9"}}}"#.into(),
+            )
+        };
+        let [lists, watches] = follow(ahead).await;
+        assert!(lists == watches && lists > 100, "{lists} {watches}");
+
+        let [lists, watches] = follow(|| (StatusCode::TOO_MANY_REQUESTS, Body::empty())).await;
+        assert!(lists == 1 && watches > 10, "{lists} {watches}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_watch_that_is_silent_or_has_expired_is_listed_again() {
         let silent = || {
             (
                 StatusCode::OK,
@@ -357,7 +307,7 @@ mod tests {
             )
         };
         let [lists, watches] = follow(silent).await;
-        assert!(lists == 1 && watches >= 9, "{lists} {watches}");
+        assert!(lists == watches && watches >= 9, "{lists} {watches}");
 
         let expired = || {
             (

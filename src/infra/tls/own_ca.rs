@@ -6,7 +6,8 @@
 use super::Certificate;
 use super::authority::{Authority, LEAF_RENEWAL};
 use crate::api::names;
-use crate::infra::cluster::watch::{Collection, Event, Watches};
+use crate::infra::cluster::Watches;
+use crate::infra::cluster::watch::{Collection, Event};
 use crate::infra::cluster::{Api, path};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
@@ -65,7 +66,7 @@ impl OwnCa {
         }
     }
 
-    pub fn run(mut self, watches: &Watches) -> impl Future<Output = ()> + use<> {
+    pub fn run(mut self, watches: &Arc<Watches>) -> impl Future<Output = ()> + use<> {
         let changed = Arc::new(Notify::new());
         let watched = self
             .configurations

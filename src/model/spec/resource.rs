@@ -1,7 +1,7 @@
 //! The spec of a `GitLabFeatureFlags`, checked.
 
 use super::project::Project;
-use super::selector::Selector;
+use super::selector;
 use super::{Findings, duration, lifecycle, syntax};
 use crate::api::{
     FlagsSpec, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy, names,
@@ -11,6 +11,7 @@ use crate::model::config::OperatorConfig;
 use crate::model::flags::ANY_ENVIRONMENT;
 use crate::model::flags::lifecycle::Lifecycle;
 use crate::model::flags::version::Version;
+use crate::model::selector::Selector;
 use crate::text::quoted;
 use std::time::Duration;
 
@@ -260,7 +261,7 @@ fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) 
         mode,
         selector: spec
             .pod_selector
-            .map(|selector| Selector::check(&selector, "spec.inject.podSelector", findings)),
+            .map(|selector| selector::check(&selector, "spec.inject.podSelector", findings)),
         containers: containers.into(),
         priority: spec.priority.unwrap_or(0),
         optional: spec.optional.unwrap_or(false),

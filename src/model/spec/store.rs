@@ -2,11 +2,12 @@
 
 use super::address::UrlError;
 use super::project::{Pattern, Project};
-use super::selector::Selector;
+use super::selector;
 use super::{Findings, address, syntax};
 use crate::api::{AllowSpec, Labels, SecretRef, StoreKey, StoreSpec, Stored};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::Keywords;
+use crate::model::selector::Selector;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use url::Url;
 
@@ -251,7 +252,7 @@ fn grant(at: usize, rule: &AllowSpec, findings: &mut Findings) -> Grant {
     let namespaces = rule
         .namespace_selector
         .as_ref()
-        .map(|selector| Selector::check(selector, &field, findings));
+        .map(|selector| selector::check(selector, &field, findings));
     let pattern = |(n, project): (usize, &crate::api::NumberOrText)| {
         findings.parse(
             &format!("spec.allow[{at}].projects[{n}]"),

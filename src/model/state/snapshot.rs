@@ -17,7 +17,7 @@ impl Snapshot<'_> {
         self.namespace
             .meta
             .as_ref()
-            .is_none_or(|meta| !self.operator.excludes(&meta.name))
+            .is_none_or(|meta| !self.operator.excludes(&meta.name, &meta.labels))
     }
     /// When our entries for a Secret that lost its resource are due to be taken out.
     pub fn removal_time(&self, secret: &str) -> Option<Timestamp> {

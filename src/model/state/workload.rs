@@ -1,4 +1,4 @@
-//! A Deployment, StatefulSet, DaemonSet or CronJob, summarised.
+//! A workload of a kind that is watched, summarised.
 
 use super::{Name, digest};
 use crate::model::flags::values::Checksum;
@@ -55,7 +55,7 @@ impl Workload {
             uid: metadata.uid.into(),
             created: metadata.creation_timestamp.unwrap_or_default(),
             view: object.to_compact_json()?,
-            progress: Progress::read(kind, json)?,
+            progress: (kind.read_progress)(json)?,
             reloader_marks: digest(
                 &kind
                     .pod(&object)

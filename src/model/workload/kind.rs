@@ -1,11 +1,14 @@
 //! The kinds that get flags. Everything that differs between them is in this table.
 
+use super::progress::{self, Progress};
 use super::view::{Object, Pod};
 use crate::model::flags::values::Checksum;
 use serde_json::{Value, value::RawValue};
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug)]
 pub struct Kind {
     pub name: &'static str,
     pub api_version: &'static str,
@@ -13,8 +16,41 @@ pub struct Kind {
     pub place: Place,
     /// Its template can change, so it is watched, and patched on update too.
     pub mutable: bool,
-    /// It gets the reload annotation and the checksum.
+    /// A new template replaces its Pods, so it gets the checksum.
     pub restarts: bool,
+    /// It gets the reload annotation.
+    pub is_known_to_reloader: bool,
+    /// It comes from a CRD, which may be absent, come and go.
+    pub is_optional: bool,
+    /// Whether a controller of this kind, which owns the object, would let our patch stand.
+    pub may_be_patched_under: fn(&str) -> bool,
+    pub read_progress: fn(&str) -> serde_json::Result<Progress>,
+}
+
+impl PartialEq for Kind {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+impl Eq for Kind {}
+
+impl PartialOrd for Kind {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Kind {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.name.cmp(other.name)
+    }
+}
+
+impl Hash for Kind {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.name.hash(hasher);
+    }
 }
 
 /// Where the Pod's metadata and spec are.
@@ -25,40 +61,71 @@ pub enum Place {
     JobTemplate,
 }
 
-const fn kind(
-    name: &'static str,
-    api_version: &'static str,
-    plural: &'static str,
-    place: Place,
-) -> Kind {
-    Kind {
-        name,
-        api_version,
-        plural,
-        place,
-        mutable: true,
-        restarts: true,
-    }
-}
+const DEPLOYMENT: Kind = Kind {
+    name: "Deployment",
+    api_version: "apps/v1",
+    plural: "deployments",
+    place: Place::Template,
+    mutable: true,
+    restarts: true,
+    is_known_to_reloader: true,
+    is_optional: false,
+    may_be_patched_under: |_| false,
+    read_progress: progress::of_built_in,
+};
 
-pub static KINDS: [Kind; 6] = [
-    kind("Deployment", "apps/v1", "deployments", Place::Template),
-    kind("StatefulSet", "apps/v1", "statefulsets", Place::Template),
-    kind("DaemonSet", "apps/v1", "daemonsets", Place::Template),
-    // Reloader would run a CronJob off schedule.
+const JOB: Kind = Kind {
+    name: "Job",
+    api_version: "batch/v1",
+    plural: "jobs",
+    mutable: false,
+    restarts: false,
+    is_known_to_reloader: false,
+    // A CronJob never looks back at its Jobs.
+    may_be_patched_under: |owner| owner == "CronJob",
+    read_progress: |_| Ok(Progress::SETTLED),
+    ..DEPLOYMENT
+};
+
+pub static KINDS: [Kind; 7] = [
+    DEPLOYMENT,
     Kind {
-        restarts: false,
-        ..kind("CronJob", "batch/v1", "cronjobs", Place::JobTemplate)
+        name: "StatefulSet",
+        plural: "statefulsets",
+        ..DEPLOYMENT
     },
     Kind {
-        mutable: false,
-        restarts: false,
-        ..kind("Job", "batch/v1", "jobs", Place::Template)
+        name: "DaemonSet",
+        plural: "daemonsets",
+        ..DEPLOYMENT
     },
     Kind {
-        mutable: false,
-        restarts: false,
-        ..kind("Pod", "v1", "pods", Place::Itself)
+        name: "Rollout",
+        api_version: "argoproj.io/v1alpha1",
+        plural: "rollouts",
+        is_known_to_reloader: false,
+        is_optional: true,
+        read_progress: progress::of_argo_rollout,
+        ..DEPLOYMENT
+    },
+    // Reloader would run it off schedule.
+    Kind {
+        name: "CronJob",
+        plural: "cronjobs",
+        place: Place::JobTemplate,
+        mutable: true,
+        may_be_patched_under: |_| false,
+        ..JOB
+    },
+    JOB,
+    Kind {
+        name: "Pod",
+        api_version: "v1",
+        plural: "pods",
+        place: Place::Itself,
+        // A Node's Pods mirror static ones, which cannot refer to a Secret.
+        may_be_patched_under: |owner| owner != "Node",
+        ..JOB
     },
 ];
 
@@ -101,9 +168,11 @@ impl Kind {
         Some(Checksum::of([("", canonical.as_bytes())].into_iter()))
     }
 
+    /// `None` for a Rollout that takes its template from another workload.
     pub fn pod<'a>(&self, object: &'a Object<'a>) -> Option<Pod<'a>> {
         let spec = &object.spec;
         match self.place {
+            _ if spec.workload_ref.is_some() => None,
             Place::Itself => Some(Pod::new(
                 Some(&object.metadata),
                 &spec.containers,

@@ -1,6 +1,5 @@
 //! How far a workload's controller has come with its template.
 
-use super::Kind;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -21,6 +20,9 @@ pub enum Hold {
     Paused,
     OnDelete,
     Partition,
+    /// An Argo Rollout, at a step that only a person ends.
+    AwaitsPromotion,
+    Aborted,
 }
 
 #[derive(Deserialize, Default)]
@@ -60,55 +62,119 @@ struct Counts {
     available_replicas: i64,
 }
 
+pub fn of_built_in(json: &str) -> serde_json::Result<Progress> {
+    let Wire {
+        metadata,
+        spec,
+        status,
+    } = serde_json::from_str(json)?;
+    let wanted = spec.replicas.unwrap_or(status.replicas);
+    let kept_back = spec.update_strategy["rollingUpdate"]["partition"]
+        .as_i64()
+        .unwrap_or(0);
+    let hold = if spec.paused {
+        Some(Hold::Paused)
+    } else if spec.update_strategy["type"] == "OnDelete" {
+        Some(Hold::OnDelete)
+    } else {
+        (kept_back > 0).then_some(Hold::Partition)
+    };
+    Ok(Progress {
+        rolled_out: status.observed_generation >= metadata.generation
+            && status.updated_replicas >= wanted.saturating_sub(kept_back)
+            && status.replicas <= wanted,
+        available: status.available_replicas >= wanted,
+        hold,
+        // Only a change matters, so a count may wrap.
+        counts: [
+            status.replicas,
+            status.updated_replicas,
+            status.ready_replicas,
+        ]
+        .map(|count| count as u16),
+    })
+}
+
+pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
+    #[derive(Deserialize, Default)]
+    #[serde(default)]
+    struct Rollout {
+        metadata: Generation,
+        spec: Plan,
+        status: Value,
+    }
+    #[derive(Deserialize, Default)]
+    #[serde(default)]
+    struct Plan {
+        replicas: Option<i64>,
+        paused: bool,
+        strategy: Value,
+    }
+    let Rollout {
+        metadata,
+        spec,
+        status,
+    } = serde_json::from_str(json)?;
+    let count = |field: &str| status[field].as_i64().unwrap_or(0);
+    let wanted = spec.replicas.unwrap_or(1);
+    let is_observed =
+        status["observedGeneration"].as_str() == Some(&metadata.generation.to_string());
+    let step =
+        &spec.strategy["canary"]["steps"][usize::try_from(count("currentStepIndex")).unwrap_or(0)];
+    let ends_by_itself = |pause: &Value| match pause["reason"].as_str() {
+        Some("CanaryPauseStep") => !step["pause"]["duration"].is_null(),
+        Some("BlueGreenPause") => spec.strategy["blueGreen"]["autoPromotionEnabled"] != false,
+        _ => false,
+    };
+    let mut pauses = status["pauseConditions"].as_array().into_iter().flatten();
+    let hold = if spec.paused {
+        Some(Hold::Paused)
+    } else if !is_observed {
+        None
+    } else if status["abort"] == true {
+        Some(Hold::Aborted)
+    } else {
+        pauses
+            .any(|pause| !ends_by_itself(pause))
+            .then_some(Hold::AwaitsPromotion)
+    };
+    Ok(Progress {
+        rolled_out: is_observed
+            && status["stableRS"] == status["currentPodHash"]
+            && count("updatedReplicas") >= wanted
+            && count("replicas") <= wanted,
+        available: count("availableReplicas") >= wanted,
+        hold,
+        counts: ["replicas", "updatedReplicas", "readyReplicas"].map(|field| count(field) as u16),
+    })
+}
+
 impl Progress {
-    pub fn read(kind: &Kind, json: &str) -> serde_json::Result<Self> {
-        if !kind.restarts {
-            return Ok(Self {
-                rolled_out: true,
-                available: true,
-                hold: None,
-                counts: [0; 3],
-            });
+    /// Of a kind that replaces no Pods.
+    pub const SETTLED: Self = Self {
+        rolled_out: true,
+        available: true,
+        hold: None,
+        counts: [0; 3],
+    };
+
+    /// Of two controllers that make Pods from one template.
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            rolled_out: self.rolled_out && other.rolled_out,
+            available: self.available && other.available,
+            hold: other.hold.or(self.hold),
+            counts: [0, 1, 2].map(|at| self.counts[at].wrapping_add(other.counts[at])),
         }
-        let Wire {
-            metadata,
-            spec,
-            status,
-        } = serde_json::from_str(json)?;
-        let wanted = spec.replicas.unwrap_or(status.replicas);
-        let kept_back = spec.update_strategy["rollingUpdate"]["partition"]
-            .as_i64()
-            .unwrap_or(0);
-        let hold = if spec.paused {
-            Some(Hold::Paused)
-        } else if spec.update_strategy["type"] == "OnDelete" {
-            Some(Hold::OnDelete)
-        } else {
-            (kept_back > 0).then_some(Hold::Partition)
-        };
-        Ok(Self {
-            rolled_out: status.observed_generation >= metadata.generation
-                && status.updated_replicas >= wanted.saturating_sub(kept_back)
-                && status.replicas <= wanted,
-            available: status.available_replicas >= wanted,
-            hold,
-            // Only a change matters, so a count may wrap.
-            counts: [
-                status.replicas,
-                status.updated_replicas,
-                status.ready_replicas,
-            ]
-            .map(|count| count as u16),
-        })
     }
 
     pub fn is_healthy(self) -> bool {
         self.rolled_out && self.available
     }
 
-    /// Whether a new template replaces no Pod at all.
+    /// Whether its rollout goes no further until a person acts.
     pub fn is_frozen(self) -> bool {
-        matches!(self.hold, Some(Hold::Paused | Hold::OnDelete))
+        self.hold.is_some_and(|hold| hold != Hold::Partition)
     }
 }
 
@@ -116,6 +182,46 @@ impl Progress {
 mod tests {
     use super::*;
     use serde_json::json;
+
+    #[test]
+    fn an_argo_rollout_is_held_only_by_what_needs_a_person() {
+        let steps = json!({"canary": {"steps": [{"pause": {"duration": "1m"}}, {"pause": {}}]}});
+        let paused = |reason, step| json!({"currentPodHash": "b", "currentStepIndex": step, "pauseConditions": [{"reason": reason}]});
+        for (status, healthy, hold) in [
+            (json!({}), true, None),
+            (
+                json!({"observedGeneration": "1", "abort": true}),
+                false,
+                None,
+            ),
+            (json!({"currentPodHash": "b"}), false, None),
+            (paused("CanaryPauseStep", 0), false, None),
+            (
+                paused("CanaryPauseStep", 1),
+                false,
+                Some(Hold::AwaitsPromotion),
+            ),
+            (
+                paused("InconclusiveAnalysisRun", 0),
+                false,
+                Some(Hold::AwaitsPromotion),
+            ),
+            (
+                json!({"currentPodHash": "b", "abort": true}),
+                false,
+                Some(Hold::Aborted),
+            ),
+        ] {
+            let settled = json!({"observedGeneration": "2", "stableRS": "a", "currentPodHash": "a", "replicas": 1, "updatedReplicas": 1, "availableReplicas": 1});
+            let object = json!({"metadata": {"generation": 2}, "spec": {"strategy": steps}, "status": crate::testing::merged(settled, status)});
+            let progress = of_argo_rollout(&object.to_string()).unwrap();
+            assert_eq!(
+                (progress.is_healthy(), progress.hold),
+                (healthy, hold),
+                "{object}"
+            );
+        }
+    }
 
     #[test]
     fn a_workload_is_healthy_once_every_pod_is_new_and_available() {
@@ -140,9 +246,7 @@ mod tests {
             let object =
                 json!({"metadata": {"generation": 2}, "spec": spec, "status": status}).to_string();
             assert_eq!(
-                Progress::read(&super::super::KINDS[0], &object)
-                    .unwrap()
-                    .is_healthy(),
+                of_built_in(&object).unwrap().is_healthy(),
                 healthy,
                 "{object}"
             );

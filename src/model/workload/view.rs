@@ -9,6 +9,9 @@ use crate::model::flags::version::Version;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
 
+/// Of the variables that Reloader writes to restart a workload.
+pub const RELOADER_PREFIX: &str = "STAKATER_";
+
 #[derive(Deserialize, Serialize, Default)]
 #[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Object<'a> {
@@ -79,6 +82,32 @@ pub struct Annotations<'a> {
     pub search: Option<Text<'a>>,
     #[serde(rename = "reloader.stakater.com/last-reloaded-from")]
     pub last_reloaded: Option<Text<'a>>,
+    #[serde(rename = "secrets.exclude.reloader.stakater.com/reload")]
+    pub excluded_secrets: Option<Text<'a>>,
+    #[serde(rename = "configmaps.exclude.reloader.stakater.com/reload")]
+    pub excluded_config_maps: Option<Text<'a>>,
+    #[serde(rename = "configmap.reloader.stakater.com/auto")]
+    pub config_map_auto: Option<Text<'a>>,
+    #[serde(rename = "configmap.reloader.stakater.com/reload")]
+    pub config_map_list: Option<Text<'a>>,
+    #[serde(rename = "secretproviderclasses.exclude.reloader.stakater.com/reload")]
+    pub excluded_providers: Option<Text<'a>>,
+    #[serde(rename = "secretproviderclass.reloader.stakater.com/auto")]
+    pub provider_auto: Option<Text<'a>>,
+    #[serde(rename = "secretproviderclass.reloader.stakater.com/reload")]
+    pub provider_list: Option<Text<'a>>,
+    #[serde(rename = "reloader.stakater.com/ignore")]
+    pub reloader_ignore: Option<Text<'a>>,
+    #[serde(rename = "reloader.stakater.com/rollout-strategy")]
+    pub rollout_strategy: Option<Text<'a>>,
+    #[serde(rename = "deployment.reloader.stakater.com/pause-period")]
+    pub pause_period: Option<Text<'a>>,
+    #[serde(rename = "deployment.reloader.stakater.com/paused-at")]
+    pub paused_at: Option<Text<'a>>,
+    #[serde(rename = "helm.sh/hook")]
+    pub helm_hook: Option<Text<'a>>,
+    #[serde(rename = "argocd.argoproj.io/hook")]
+    pub argo_hook: Option<Text<'a>>,
     /// Left escaped: it is large, and read only when an entry is removed.
     #[serde(
         rename = "kubectl.kubernetes.io/last-applied-configuration",
@@ -107,9 +136,17 @@ impl Relevant for Owner<'_> {
 pub struct Spec<'a> {
     pub template: Option<Template<'a>>,
     pub job_template: Option<Box<JobTemplate<'a>>>,
+    pub workload_ref: Option<Box<WorkloadReference<'a>>>,
     pub containers: List<Container<'a>>,
     pub init_containers: List<Container<'a>>,
     pub volumes: List<Volume<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, bound(deserialize = "'de: 'a"))]
+pub struct WorkloadReference<'a> {
+    pub kind: Text<'a>,
+    pub name: Text<'a>,
 }
 
 #[derive(Deserialize, Serialize, Default)]
@@ -187,14 +224,16 @@ impl<'a> Variable<'a> {
     }
 
     fn reloaded_secret(&self) -> Option<&str> {
-        self.name.strip_prefix("STAKATER_")?.strip_suffix("_SECRET")
+        self.name
+            .strip_prefix(RELOADER_PREFIX)?
+            .strip_suffix("_SECRET")
     }
 }
 
 impl Relevant for Variable<'_> {
     fn is_relevant(&self) -> bool {
         values::is_our_key(&self.name)
-            || self.reloaded_secret().is_some()
+            || self.name.starts_with(RELOADER_PREFIX)
             || self.secret().is_some()
     }
 }
@@ -352,10 +391,14 @@ impl<'a> Pod<'a> {
                 .strip_suffix(self.label(label)?)?
                 .strip_suffix('-')
         };
-        match without_hash("pod-template-hash") {
-            Some(name) if &*owner.kind == "ReplicaSet" => Some(("Deployment", name)),
-            _ => Some((&owner.kind, &owner.name)),
-        }
+        let by_replica_set = [
+            ("Deployment", "pod-template-hash"),
+            ("Rollout", "rollouts-pod-template-hash"),
+        ]
+        .into_iter()
+        .filter(|_| &*owner.kind == "ReplicaSet")
+        .find_map(|(kind, label)| Some((kind, without_hash(label)?)));
+        by_replica_set.or(Some((&owner.kind, &owner.name)))
     }
 
     /// Every Secret that its Pods need, however they refer to it.

@@ -24,6 +24,7 @@ fn api_version(kind: &str) -> &'static str {
             "apps/v1"
         }
         "Job" | "CronJob" => "batch/v1",
+        "Rollout" => "argoproj.io/v1alpha1",
         "Lease" => "coordination.k8s.io/v1",
         "Role" | "RoleBinding" | "ClusterRole" | "ClusterRoleBinding" => {
             "rbac.authorization.k8s.io/v1"

@@ -1,6 +1,7 @@
 //! etcd, kube-apiserver and the controller manager, with no kubelet: Pods are admitted, and never run.
 //! Under `tests/node/node.sh`, it stands for that script's cluster instead.
 
+use crate::proxy::Proxy;
 use crate::service::Service;
 use crate::{
     Api, OPERATOR, Output, Process, Scratch, free_port, items, read, repository, run, tools,
@@ -10,7 +11,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 const CONTROLLERS: &str = "deployment,replicaset,statefulset,daemonset,job,cronjob,garbagecollector,namespace,serviceaccount,clusterrole-aggregation";
 const WEBHOOK_KINDS: [&str; 2] = [
@@ -23,7 +24,9 @@ pub struct Cluster {
     pub(crate) service: Service,
     controllers: Mutex<Option<Process>>,
     api_server: Mutex<Option<Process>>,
-    _etcd: Option<Process>,
+    etcd: Mutex<Option<Process>>,
+    etcd_arguments: Vec<String>,
+    proxy: OnceLock<Proxy>,
     audit_log: PathBuf,
     api_server_arguments: Vec<String>,
     pub files: Scratch,
@@ -117,7 +120,9 @@ impl Cluster {
                 token,
             },
             service: Service::start(),
-            _etcd: Some(component(&files, "etcd", &words(&arguments))),
+            etcd: Some(component(&files, "etcd", &words(&arguments))).into(),
+            etcd_arguments: words(&arguments),
+            proxy: OnceLock::new(),
             audit_log: files.path("audit.log"),
             api_server: Mutex::default(),
             controllers: Mutex::default(),
@@ -143,7 +148,9 @@ impl Cluster {
                 token: "admin".into(),
             },
             service: Service::start(),
-            _etcd: None,
+            etcd: Mutex::default(),
+            etcd_arguments: Vec::new(),
+            proxy: OnceLock::new(),
             audit_log: directory.join("audit.log"),
             api_server: Mutex::default(),
             controllers: Mutex::default(),
@@ -153,6 +160,40 @@ impl Cluster {
         cluster.files.write("serving.crt", authority);
         cluster.write_kubeconfig("kubeconfig", &cluster.api.token, "default");
         cluster
+    }
+
+    /// Operators that start after the first call reach the API server through it.
+    pub fn proxy(&self) -> &Proxy {
+        self.proxy.get_or_init(|| {
+            let trusted =
+                reqwest::Certificate::from_pem(read(self.files.path("serving.crt")).as_bytes())
+                    .unwrap();
+            Proxy::start(&self.api.server, trusted)
+        })
+    }
+
+    pub fn back_up_etcd(&self) {
+        let etcd = self.etcd.lock().unwrap();
+        let etcd = etcd.as_ref().unwrap();
+        etcd.signal("STOP");
+        run(
+            Command::new("cp")
+                .args(["-a", "etcd", "etcd-backup"])
+                .current_dir(self.files.path("")),
+            "",
+        )
+        .ok();
+        etcd.signal("CONT");
+    }
+
+    /// Versions go back to where they were, and the API server starts anew.
+    pub fn restore_etcd(&self) {
+        self.stop_api_server();
+        self.etcd.lock().unwrap().take();
+        std::fs::remove_dir_all(self.files.path("etcd")).unwrap();
+        std::fs::rename(self.files.path("etcd-backup"), self.files.path("etcd")).unwrap();
+        *self.etcd.lock().unwrap() = Some(component(&self.files, "etcd", &self.etcd_arguments));
+        self.start_api_server();
     }
 
     pub fn stop_api_server(&self) {
@@ -271,9 +312,13 @@ impl Cluster {
     }
 
     fn write_kubeconfig(&self, file: &str, token: &str, namespace: &str) -> PathBuf {
+        let server = self
+            .proxy
+            .get()
+            .map_or(&self.api.server, |proxy| &proxy.url);
         let config = json!({
             "apiVersion": "v1", "kind": "Config", "current-context": "testbed",
-            "clusters": [{"name": "testbed", "cluster": {"server": self.api.server, "certificate-authority": self.files.path("serving.crt")}}],
+            "clusters": [{"name": "testbed", "cluster": {"server": server, "certificate-authority": self.files.path("serving.crt")}}],
             "users": [{"name": "user", "user": {"token": token}}],
             "contexts": [{"name": "testbed", "context": {"cluster": "testbed", "user": "user", "namespace": namespace}}],
         });

@@ -3,12 +3,14 @@
 //! Everything here blocks, and panics on trouble. Nothing that it starts outlives the calling process.
 
 mod api;
+pub mod argo;
 mod cluster;
 pub mod gitlab;
 pub mod manifests;
 pub mod node;
 mod operator;
 mod process;
+pub mod proxy;
 pub mod release;
 mod service;
 mod team;

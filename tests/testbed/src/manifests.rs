@@ -46,7 +46,11 @@ pub fn workload(kind: &str, name: &str, patch: Value) -> Value {
             json!({"spec": {"schedule": "0 0 1 1 *", "jobTemplate": {"spec": {"template": template}}}}),
         ),
         _ => (
-            "apps/v1",
+            if kind == "Rollout" {
+                "argoproj.io/v1alpha1"
+            } else {
+                "apps/v1"
+            },
             json!({"spec": {"selector": {"matchLabels": {"workload": name}}, "template": template}}),
         ),
     };

@@ -274,8 +274,14 @@ impl<'a> Team<'a> {
     /// How often a workload has rolled, by its controller's count.
     pub fn rollouts(&self, kind: &str, name: &str) -> u64 {
         let revision = |object: Value| {
-            if kind == "Deployment" {
-                return object["metadata"]["annotations"]["deployment.kubernetes.io/revision"]
+            if let Some((_, key)) = [
+                ("Deployment", "deployment.kubernetes.io/revision"),
+                ("Rollout", "rollout.argoproj.io/revision"),
+            ]
+            .iter()
+            .find(|(known, _)| *known == kind)
+            {
+                return object["metadata"]["annotations"][key]
                     .as_str()?
                     .parse()
                     .ok();
@@ -287,8 +293,14 @@ impl<'a> Team<'a> {
             own.filter_map(|revision| revision["revision"].as_u64())
                 .max()
         };
+        // Argo writes it as a string.
         let is_seen = |object: &Value| {
-            object["status"]["observedGeneration"] == object["metadata"]["generation"]
+            object["status"]["observedGeneration"]
+                .to_string()
+                .trim_matches('"')
+                .parse()
+                .ok()
+                == object["metadata"]["generation"].as_u64()
         };
         wait_for("the controller", 60, || {
             Some(self.get(kind, name))
@@ -342,7 +354,7 @@ impl<'a> Team<'a> {
             status["observedGeneration"] == deployment["metadata"]["generation"]
                 && ["replicas", "updatedReplicas", "availableReplicas"]
                     .iter()
-                    .all(|count| status[count] == *wanted)
+                    .all(|count| *wanted == status[count].as_u64().unwrap_or(0))
         });
     }
 
@@ -361,7 +373,7 @@ impl<'a> Team<'a> {
             .unwrap();
     }
 
-    /// Our Events about an object, as `Reason: note` lines.
+    /// Our Events about an object, as `Reason: note` lines, each as often as it happened.
     pub fn events(&self, name: &str) -> String {
         let ours = |event: &Value| {
             event["involvedObject"]["name"] == name && event["reportingComponent"] == "glff"
@@ -372,6 +384,7 @@ impl<'a> Team<'a> {
                 event["reason"].as_str().unwrap(),
                 event["message"].as_str().unwrap()
             )
+            .repeat(event["series"]["count"].as_u64().unwrap_or(1) as usize)
         };
         self.list("Event")
             .into_iter()

@@ -222,6 +222,38 @@ pub fn helm() -> PathBuf {
     program_in(&DIRECTORY, "helm")
 }
 
+/// A directory with the program `rollouts-controller`, and its CRDs in `crds`.
+pub fn argo_rollouts() -> PathBuf {
+    const MODULE: &str = "github.com/argoproj/argo-rollouts";
+    let source = repository("tests/testbed/argo-rollouts");
+    cached("argo-rollouts", &read(source.join("go.sum")), |into| {
+        build_step(
+            go("build")
+                .arg("-o")
+                .arg(into)
+                .arg(format!("{MODULE}/cmd/rollouts-controller"))
+                .current_dir(&source),
+        );
+        let module = crate::run(
+            Command::new("go")
+                .args(["list", "-m", "-f", "{{.Dir}}", MODULE])
+                .current_dir(&source),
+            "",
+        )
+        .ok();
+        std::fs::create_dir_all(into.join("crds")).unwrap();
+        for file in std::fs::read_dir(Path::new(module.trim()).join("manifests/crds"))
+            .unwrap()
+            .flatten()
+        {
+            if file.file_name().to_string_lossy().ends_with("-crd.yaml") {
+                std::fs::write(into.join("crds").join(file.file_name()), read(file.path()))
+                    .unwrap();
+            }
+        }
+    })
+}
+
 pub fn probe() -> PathBuf {
     go_program("tests/testbed/probe", "")
 }

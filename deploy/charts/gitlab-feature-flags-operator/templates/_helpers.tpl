@@ -6,10 +6,51 @@ app.kubernetes.io/name: {{ include "glff.name" . }}
 app.kubernetes.io/component: webhook
 {{- end }}
 
+{{/* Takes the root context and further labels. Those of the selector always win. */}}
+{{- define "glff.labels" -}}
+{{- $root := index . 0 -}}
+{{- merge (include "glff.selector" $root | fromYaml) (index . 1 | default dict) ($root.Values.commonLabels | default dict) | toYaml -}}
+{{- end }}
+
+{{- define "glff.commonLabels" -}}
+{{- with .Values.commonLabels }}
+  labels: {{ toJson . }}
+{{- end }}
+{{- end }}
+
 {{- define "glff.clusterMetadata" -}}
 name: {{ include "glff.name" . }}
 labels:
-  {{- include "glff.selector" . | nindent 2 }}
+  {{- include "glff.labels" (list . dict) | nindent 2 }}
+{{- end }}
+
+{{/* `helm upgrade --reuse-values` brings no defaults for values that are newer than the release, so they are repeated here. */}}
+{{- define "glff.webhookPort" -}}{{ (.Values.webhook).port | default 8443 | int }}{{- end }}
+{{- define "glff.adminPort" -}}{{ (.Values.admin).port | default 8080 | int }}{{- end }}
+{{- define "glff.hookPort" -}}{{ if .Values.hostNetwork }}{{ int .Values.hook.port }}{{ else }}8081{{ end }}{{- end }}
+
+{{/* As for Docker, a first part with a dot or a port is a registry. It replaces the chart's placeholder. */}}
+{{- define "glff.image" -}}
+{{- with .Values.image }}
+{{- $namesRegistry := regexMatch "^([^/]*[.:][^/]*|localhost)/" .repository }}
+{{- $registry := ternary "" .registry (and $namesRegistry (eq (toString .registry) "registry.example.com/infra")) }}
+{{- list $registry .repository | compact | join "/" }}:{{ default $.Chart.AppVersion .tag }}{{ with .digest }}@{{ . }}{{ end }}
+{{- end }}
+{{- end }}
+
+{{/* Takes the root context and further expressions. */}}
+{{- define "glff.namespaceSelector" -}}
+{{- $root := index . 0 -}}
+{{- $own := ($root.Values.webhook).namespaceSelector | default dict -}}
+{{- $excluded := concat (list "kube-system" $root.Release.Namespace) (($root.Values.webhook).excludeNamespaces | default list) | uniq -}}
+namespaceSelector:
+  {{- with $own.matchLabels }}
+  matchLabels: {{ toJson . }}
+  {{- end }}
+  matchExpressions:
+    {{- range concat (list (dict "key" "kubernetes.io/metadata.name" "operator" "NotIn" "values" $excluded)) (index . 1) ($own.matchExpressions | default list) }}
+    - {{ toJson . }}
+    {{- end }}
 {{- end }}
 
 {{- define "glff.metadata" -}}
@@ -19,10 +60,13 @@ namespace: {{ .Release.Namespace }}
 
 {{- define "glff.webhookMetadata" -}}
 {{ include "glff.clusterMetadata" . }}
+{{- /* AKS would add to each namespaceSelector, and every later upgrade would conflict with that. */}}
+{{- $annotations := dict "admissions.enforcer/disabled" "true" }}
 {{- if .Values.certManager.enabled }}
-annotations:
-  cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ include "glff.name" . }}
+{{- $_ := set $annotations "cert-manager.io/inject-ca-from" (printf "%s/%s" .Release.Namespace (include "glff.name" .)) }}
 {{- end }}
+annotations:
+  {{- merge (dict) ((.Values.webhook).annotations | default dict) $annotations | toYaml | nindent 2 }}
 {{- end }}
 
 {{/* There is no caBundle: the operator or cert-manager is its one writer. Takes the root context and a path. */}}
@@ -30,7 +74,7 @@ annotations:
 {{- $root := index . 0 -}}
 admissionReviewVersions: [v1]
 sideEffects: None
-timeoutSeconds: 5
+timeoutSeconds: {{ ($root.Values.webhook).timeoutSeconds | default 5 | int }}
 clientConfig:
   service:
     name: {{ include "glff.name" $root }}

@@ -5,13 +5,19 @@
 ---
 apiVersion: cert-manager.io/v1
 kind: Issuer
-metadata: {name: {{ $name }}-self-signed, namespace: {{ quote .Release.Namespace }}}
+metadata:
+  name: {{ $name }}-self-signed
+  namespace: {{ quote .Release.Namespace }}
+  {{- include "glff.commonLabels" . }}
 spec:
   selfSigned: {}
 ---
 apiVersion: cert-manager.io/v1
 kind: Certificate
-metadata: {name: {{ $name }}-root, namespace: {{ quote .Release.Namespace }}}
+metadata:
+  name: {{ $name }}-root
+  namespace: {{ quote .Release.Namespace }}
+  {{- include "glff.commonLabels" . }}
 spec:
   isCA: true
   commonName: glff CA

@@ -5,17 +5,19 @@ metadata:
 spec:
   replicas: {{ int .Values.replicaCount }}
   strategy:
+    {{- if .Values.hostNetwork }}
+    # A node has each port once, so there may be no room for one more replica.
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+    {{- else }}
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- end }}
   selector:
     matchLabels:
       {{- include "glff.selector" . | nindent 6 }}
   template:
     metadata:
       labels:
-        {{- include "glff.selector" . | nindent 8 }}
-        {{- with .Values.podLabels }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
+        {{- include "glff.labels" (list . .Values.podLabels) | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -25,9 +27,12 @@ spec:
       # A Service called glff-feature would otherwise give variables that read as feature gates.
       enableServiceLinks: false
       securityContext:
-        runAsNonRoot: true
-        seccompProfile: {type: RuntimeDefault}
-      {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
+        {{- $podDefaults := dict "runAsNonRoot" true "seccompProfile" (dict "type" "RuntimeDefault") }}
+        {{- mergeOverwrite $podDefaults (.Values.podSecurityContext | default dict) | toYaml | nindent 8 }}
+      {{- if and .Values.hostNetwork (not .Values.dnsPolicy) }}
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
+      {{- range $field := list "hostNetwork" "dnsPolicy" "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
       {{- with get $.Values $field }}
       {{- dict $field . | toYaml | nindent 6 }}
       {{- end }}
@@ -43,10 +48,8 @@ spec:
       {{- end }}
       containers:
         - name: glff
-          {{- with .Values.image }}
-          image: {{ printf "%s:%s" (list .registry .repository | compact | join "/") (default $.Chart.AppVersion .tag) | quote }}
-          imagePullPolicy: {{ .pullPolicy }}
-          {{- end }}
+          image: {{ include "glff.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - serve
             - --min-refresh-interval={{ .Values.minRefreshInterval }}
@@ -60,8 +63,20 @@ spec:
             {{- range $gate, $on := .Values.featureGates }}
             - --feature-gates={{ $gate }}={{ $on }}
             {{- end }}
+            {{- if ne (include "glff.webhookPort" .) "8443" }}
+            - --listen=:{{ include "glff.webhookPort" . }}
+            {{- end }}
+            {{- if ne (include "glff.adminPort" .) "8080" }}
+            - --admin-listen=:{{ include "glff.adminPort" . }}
+            {{- end }}
             {{- if .Values.hook.enabled }}
-            - --hook-listen=0.0.0.0:8081
+            - --hook-listen=:{{ include "glff.hookPort" . }}
+            {{- end }}
+            {{- with (.Values.webhook).excludeNamespaces }}
+            - {{ printf "--exclude-namespaces=%s" (join "," .) | quote }}
+            {{- end }}
+            {{- with (.Values.webhook).namespaceSelector }}
+            - {{ printf "--namespace-selector=%s" (toJson .) | quote }}
             {{- end }}
             {{- if .Values.certManager.enabled }}
             - --tls-cert-file=/tls/tls.crt
@@ -84,10 +99,10 @@ spec:
             {{- toYaml . | nindent 12 }}
             {{- end }}
           ports:
-            - {name: webhook, containerPort: 8443}
-            - {name: admin, containerPort: 8080}
+            - {name: webhook, containerPort: {{ include "glff.webhookPort" . }}}
+            - {name: admin, containerPort: {{ include "glff.adminPort" . }}}
             {{- if .Values.hook.enabled }}
-            - {name: hook, containerPort: 8081}
+            - {name: hook, containerPort: {{ include "glff.hookPort" . }}}
             {{- end }}
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
@@ -98,16 +113,19 @@ spec:
           resources:
             {{- toYaml .Values.resources | nindent 12 }}
           securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
+            {{- $defaults := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) }}
+            {{- mergeOverwrite $defaults (.Values.securityContext | default dict) | toYaml | nindent 12 }}
+      {{- $mounts := .Values.extraVolumeMounts | default list }}
+      {{- $volumes := .Values.extraVolumes | default list }}
       {{- if .Values.certManager.enabled }}
-          volumeMounts:
-            - {name: tls, mountPath: /tls, readOnly: true}
-      volumes:
-        - name: tls
-          secret: {secretName: {{ include "glff.name" . }}-tls}
+      {{- $mounts = prepend $mounts (dict "name" "tls" "mountPath" "/tls" "readOnly" true) }}
+      {{- $volumes = prepend $volumes (dict "name" "tls" "secret" (dict "secretName" (printf "%s-tls" (include "glff.name" .)))) }}
+      {{- end }}
+          {{- with $mounts }}
+          volumeMounts: {{ toJson . }}
+          {{- end }}
+      {{- with $volumes }}
+      volumes: {{ toJson . }}
       {{- end }}
 ---
 apiVersion: v1

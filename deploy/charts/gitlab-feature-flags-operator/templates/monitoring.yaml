@@ -4,15 +4,22 @@
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
-  {{- include "glff.metadata" $ | nindent 2 }}
-    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+  namespace: {{ $.Release.Namespace }}
+  name: {{ include "glff.name" $ }}
+  labels:
+    {{- include "glff.labels" (list $ .labels) | nindent 4 }}
 spec:
   selector:
     matchLabels:
       {{- include "glff.selector" $ | nindent 6 }}
   endpoints:
     # honorLabels keeps each resource's namespace in place of the operator's.
-    - {port: metrics, interval: {{ .interval }}, honorLabels: true}
+    - port: metrics
+      interval: {{ .interval }}
+      honorLabels: true
+      {{- with .metricRelabelings }}
+      metricRelabelings: {{ toJson . }}
+      {{- end }}
 {{- end }}
 {{- end }}
 {{- with .Values.monitoring.alerts }}
@@ -21,8 +28,10 @@ spec:
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
-  {{- include "glff.metadata" $ | nindent 2 }}
-    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+  namespace: {{ $.Release.Namespace }}
+  name: {{ include "glff.name" $ }}
+  labels:
+    {{- include "glff.labels" (list $ .labels) | nindent 4 }}
 spec:
   {{- $.Files.Get "files/alerts.yaml" | replace "docs/operations.md" .runbookUrl | replace "> 1800" (printf "> %d" (int .staleSyncSeconds)) | nindent 2 }}
 {{- end }}
@@ -33,8 +42,10 @@ spec:
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "glff.metadata" $ | nindent 2 }}
-    {{- with .labels }}{{ toYaml . | nindent 4 }}{{ end }}
+  namespace: {{ $.Release.Namespace }}
+  name: {{ include "glff.name" $ }}
+  labels:
+    {{- include "glff.labels" (list $ .labels) | nindent 4 }}
 data:
   glff.json: {{ $.Files.Get "files/dashboard.json" | quote }}
 {{- end }}

@@ -3,6 +3,9 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   {{- include "glff.metadata" . | nindent 2 }}
+  {{- with (.Values.serviceAccount).annotations }}
+  annotations: {{ toJson . }}
+  {{- end }}
 ---
 # docs/security.md says what each rule is for.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -15,10 +18,11 @@ rules:
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [apps], resources: [deployments, statefulsets, daemonsets], verbs: [list, watch, patch]}
+  - {apiGroups: [argoproj.io], resources: [rollouts], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list]}
   - {apiGroups: [""], resources: [pods], verbs: [list]}
-  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   {{- if not .Values.certManager.enabled }}
   - apiGroups: [admissionregistration.k8s.io]
@@ -56,6 +60,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
+    {{- with .Values.commonLabels }}{{ toYaml . | nindent 4 }}{{ end }}
 rules:
   - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores], verbs: [get, list, watch]}
 ---
@@ -66,5 +71,6 @@ metadata:
   labels:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
+    {{- with .Values.commonLabels }}{{ toYaml . | nindent 4 }}{{ end }}
 rules:
   - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores], verbs: [create, update, patch, delete, deletecollection]}

@@ -8,6 +8,7 @@ apiVersion: icvr.xyz/v1alpha1
 kind: ClusterGitLabStore
 metadata:
   name: {{ quote .name }}
+  {{- include "glff.commonLabels" $ }}
 spec:
   {{- toYaml $spec | nindent 2 }}
 {{- end }}

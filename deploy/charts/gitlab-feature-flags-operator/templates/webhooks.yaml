@@ -10,15 +10,10 @@ webhooks:
     {{- include "glff.webhook" (list $ "/mutate") | nindent 4 }}
     failurePolicy: {{ ternary "Fail" "Ignore" $required }}
     reinvocationPolicy: IfNeeded
-    namespaceSelector:
-      matchExpressions:
-        - key: kubernetes.io/metadata.name
-          operator: NotIn
-          values: [kube-system, {{ quote $.Release.Namespace }}]
-        - key: gitlab-feature-flags.icvr.xyz/require-injection
-          operator: {{ ternary "In" "NotIn" $required }}
-          values: ["true"]
+    {{- $label := dict "key" "gitlab-feature-flags.icvr.xyz/require-injection" "operator" (ternary "In" "NotIn" $required) "values" (list "true") }}
+    {{- include "glff.namespaceSelector" (list $ (list $label)) | nindent 4 }}
     rules:
+      - {apiGroups: [argoproj.io], apiVersions: [v1alpha1], operations: [{{ $operation }}], resources: [rollouts], scope: Namespaced}
       - {apiGroups: [apps], apiVersions: [v1], operations: [{{ $operation }}], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
     {{- if eq $operation "CREATE" }}
       - {apiGroups: [batch], apiVersions: [v1], operations: [CREATE], resources: [cronjobs, jobs], scope: Namespaced}
@@ -29,6 +24,30 @@ webhooks:
     {{- end }}
 {{- end }}
 {{- end }}
+  # The spec of a Job or a Pod cannot change. We are called only for an update that would drop what we added.
+  - name: update-job.gitlab-feature-flags.icvr.xyz
+    {{- include "glff.webhook" (list . "/mutate") | nindent 4 }}
+    failurePolicy: Ignore
+    {{- include "glff.namespaceSelector" (list . list) | nindent 4 }}
+    rules:
+      - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [jobs], scope: Namespaced}
+    {{- include "glff.unlessBeingDeleted" . | nindent 4 }}
+      - name: injected-and-changed
+        expression: >-
+          oldObject.spec.template.?metadata.?annotations.orValue({}).exists(key, key.startsWith("gitlab-feature-flags.icvr.xyz/"))
+          && object.spec.template != oldObject.spec.template
+  - name: update-pod.gitlab-feature-flags.icvr.xyz
+    {{- include "glff.webhook" (list . "/mutate") | nindent 4 }}
+    failurePolicy: Ignore
+    {{- include "glff.namespaceSelector" (list . list) | nindent 4 }}
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], operations: [UPDATE], resources: [pods], scope: Namespaced}
+    {{- include "glff.unlessBeingDeleted" . | nindent 4 }}
+      - name: injected-and-changed
+        expression: >-
+          "gitlab-feature-flags.icvr.xyz/injected-in-pod" in oldObject.metadata.?annotations.orValue({})
+          && ["containers", "initContainers"].exists(list, ["envFrom", "volumeMounts"].exists(field,
+          object.spec[?list].orValue([]).map(c, c[?field].orValue([])) != oldObject.spec[?list].orValue([]).map(c, c[?field].orValue([]))))
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration

@@ -7,6 +7,7 @@ fn main() {
         let path = match name.as_str() {
             "helm" => tools::helm(),
             "probe" => tools::probe(),
+            "argo-rollouts" => tools::argo_rollouts(),
             component => tools::kubernetes(component),
         };
         println!("{}", path.display());

@@ -1,0 +1,211 @@
+//! How the watches are doing, for the probes, the webhooks and the loops.
+
+use super::ApiError;
+use parking_lot::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{sync::Arc, time::Duration};
+use tokio::time::Instant;
+
+/// A watch that has failed for this long is worth a word in status.
+const LASTING: Duration = Duration::from_secs(10);
+/// Longer than an API server that has just started takes to load its roles.
+const REFUSED_UNTIL_UNREADY: Duration = Duration::from_secs(15);
+const REFUSED_UNTIL_DEAD: Duration = Duration::from_secs(45);
+/// Three whole watches.
+const SILENCE: Duration = Duration::from_secs(200);
+
+#[derive(Default)]
+pub struct Watches {
+    all: Mutex<Vec<Health>>,
+    /// Kept apart, so that it costs a review one load.
+    can_be_trusted: AtomicBool,
+}
+
+struct Health {
+    failure: Option<Failure>,
+    has_listed: bool,
+    /// It is following changes right now.
+    is_current: bool,
+    tried: Instant,
+    succeeded: Instant,
+}
+
+struct Failure {
+    since: Instant,
+    /// The last answer's status, and since when it has been that.
+    code: (Option<u16>, Instant),
+    /// The path, with the last error.
+    description: String,
+}
+
+impl Health {
+    fn has_been_refused(&self, code: u16, span: Duration) -> bool {
+        self.failure
+            .as_ref()
+            .is_some_and(|failure| failure.code.0 == Some(code) && failure.code.1.elapsed() >= span)
+    }
+}
+
+/// Our token is no longer valid, or our role is gone. One missing rule leaves the other caches good.
+fn is_shut_out(all: &[Health]) -> bool {
+    let refused = |code| {
+        all.iter()
+            .filter(|watch| watch.has_been_refused(code, REFUSED_UNTIL_UNREADY))
+            .count()
+    };
+    refused(401) > 0 || refused(403) > all.len() / 2
+}
+
+impl Watches {
+    pub(super) fn add(self: &Arc<Self>) -> Reporter {
+        let mut all = self.all.lock();
+        all.push(Health {
+            failure: None,
+            has_listed: false,
+            is_current: false,
+            tried: Instant::now(),
+            succeeded: Instant::now(),
+        });
+        Reporter {
+            watches: self.clone(),
+            index: all.len() - 1,
+        }
+    }
+
+    /// Failing is living, as a restart does not bring the API server back. It may bring a new token.
+    pub fn are_alive(&self) -> bool {
+        let all = self.all.lock();
+        all.iter().all(|watch| {
+            watch.tried.elapsed() < SILENCE && !watch.has_been_refused(401, REFUSED_UNTIL_DEAD)
+        })
+    }
+
+    /// Whether an answer from the caches is better than a guess.
+    pub fn can_be_trusted(&self) -> bool {
+        self.can_be_trusted.load(Relaxed)
+    }
+
+    /// When all watches fail, the API server is down, and it needs us ready when it returns. When one does, it is us.
+    pub fn are_ready(&self) -> bool {
+        let all = self.all.lock();
+        let failing = all
+            .iter()
+            .filter(|watch| watch.succeeded.elapsed() >= SILENCE)
+            .count();
+        self.can_be_trusted() && (failing == 0 || failing == all.len())
+    }
+
+    pub fn are_current(&self) -> bool {
+        self.all.lock().iter().all(|watch| watch.is_current)
+    }
+
+    pub fn lasting_failure(&self) -> Option<String> {
+        let all = self.all.lock();
+        let mut failures = all.iter().filter_map(|watch| watch.failure.as_ref());
+        failures
+            .find(|failure| failure.since.elapsed() >= LASTING)
+            .map(|failure| failure.description.clone())
+    }
+}
+
+/// One watch's side of it.
+pub(super) struct Reporter {
+    watches: Arc<Watches>,
+    index: usize,
+}
+
+impl Reporter {
+    fn update(&self, change: impl FnOnce(&mut Health)) {
+        let mut all = self.watches.all.lock();
+        if let Some(health) = all.get_mut(self.index) {
+            health.tried = Instant::now();
+            change(health);
+        }
+        let can_be_trusted = all.iter().all(|watch| watch.has_listed) && !is_shut_out(&all);
+        self.watches.can_be_trusted.store(can_be_trusted, Relaxed);
+    }
+
+    pub fn is_listing(&self) {
+        self.update(|health| {
+            health.is_current = false;
+            health.succeeded = Instant::now();
+        });
+    }
+
+    pub fn is_current(&self) {
+        self.update(|health| {
+            health.failure = None;
+            health.has_listed = true;
+            health.is_current = true;
+            health.succeeded = Instant::now();
+        });
+    }
+
+    pub fn has_failed(&self, path: &str, error: &ApiError) {
+        self.update(|health| {
+            let before = health.failure.take();
+            let code = before
+                .as_ref()
+                .map(|before| before.code)
+                .filter(|(code, _)| *code == error.code());
+            health.is_current = false;
+            health.failure = Some(Failure {
+                since: before.map_or_else(Instant::now, |before| before.since),
+                code: code.unwrap_or((error.code(), Instant::now())),
+                description: format!("{path}: {error}"),
+            });
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Alive and ready, after each of three watches has been given its status for this long. `None` hangs.
+    async fn probes_after(seconds: u64, codes: [Option<u16>; 3]) -> (bool, bool) {
+        let watches = Arc::<Watches>::default();
+        let reporters = codes.map(|code| (watches.add(), code));
+        for (reporter, _) in &reporters {
+            reporter.is_current();
+        }
+        for _ in 0..seconds {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            for (reporter, code) in &reporters {
+                match *code {
+                    Some(200) => reporter.is_current(),
+                    Some(code) => reporter.has_failed(
+                        "",
+                        &ApiError::Refused {
+                            code,
+                            message: String::new(),
+                        },
+                    ),
+                    None => {}
+                }
+            }
+        }
+        (watches.are_alive(), watches.are_ready())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_probes_tell_our_fault_from_an_outage() {
+        let well = Some(200);
+        for (seconds, codes, expected) in [
+            (300, [Some(503); 3], (true, true)),
+            (300, [Some(503), well, well], (true, false)),
+            (300, [None, well, well], (false, false)),
+            (10, [Some(401); 3], (true, true)),
+            (20, [Some(401); 3], (true, false)),
+            (60, [Some(401); 3], (false, false)),
+            (60, [Some(403); 3], (true, false)),
+            (60, [Some(403), well, well], (true, true)),
+        ] {
+            assert_eq!(
+                probes_after(seconds, codes).await,
+                expected,
+                "{seconds} {codes:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The kinds that are kept in the index, and where the API server has them.
+
+use super::{path, watch::Collection};
+use crate::api::{StoreKind, names};
+use crate::model::workload::{KINDS, Kind};
+
+#[derive(Clone, Copy, Debug)]
+pub enum WatchedKind {
+    Namespaces,
+    Resources,
+    Stores(StoreKind),
+    Secrets,
+    Workloads(&'static Kind),
+}
+
+impl WatchedKind {
+    pub fn all() -> impl Iterator<Item = Self> {
+        let workloads = KINDS
+            .iter()
+            .filter(|kind| kind.mutable)
+            .map(Self::Workloads);
+        [Self::Namespaces, Self::Resources, Self::Secrets]
+            .into_iter()
+            .chain(StoreKind::ALL.map(Self::Stores))
+            .chain(workloads)
+    }
+
+    pub fn path(self, namespace: Option<&str>) -> String {
+        let (api_version, plural) = match self {
+            Self::Namespaces => ("v1", "namespaces"),
+            Self::Resources => (names::API_VERSION, names::FLAGS_PLURAL),
+            Self::Stores(kind) => (names::API_VERSION, kind.plural()),
+            Self::Secrets => ("v1", "secrets"),
+            Self::Workloads(kind) => (kind.api_version, kind.plural),
+        };
+        path::collection(api_version, plural, namespace)
+    }
+
+    pub fn path_of(self, namespace: &str, name: &str) -> String {
+        format!("{}/{name}", self.path(Some(namespace)))
+    }
+
+    pub fn collection(self) -> Collection {
+        Collection {
+            path: self.path(None),
+            query: match self {
+                Self::Secrets => format!("labelSelector={}%3Dtrue", names::MANAGED_LABEL),
+                _ => String::new(),
+            },
+            absent_on: match self {
+                Self::Resources | Self::Stores(_) => &[404],
+                // A role from before we knew the kind must not keep us from starting.
+                Self::Workloads(kind) if kind.is_optional => &[403, 404],
+                _ => &[],
+            },
+        }
+    }
+}
