@@ -1,4 +1,4 @@
-.PHONY: demo test test-node lint generate bench
+.PHONY: demo test test-node lint generate bench bench-node
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Gets the named programs on first use. CONTRIBUTING.md says from where.
@@ -11,7 +11,7 @@ demo:
 
 # The end-to-end tests mostly wait, so more of them run at once than there are cores. ONLY=name picks tests.
 test:
-	$(TOOLS) kubectl helm probe
+		$(TOOLS) kubectl helm probe openfeature-go openfeature-python
 	cargo test --locked -- --test-threads=8 $(ONLY)
 
 # Needs root. The node has no route out, so every program is fetched first.
@@ -33,4 +33,11 @@ generate:
 bench:
 	cargo build --locked --release --package glff
 	cargo build --locked --release --package bench
-	$(TARGET)/release/bench $(BENCH_ARGS)
+		$(TARGET)/release/bench $(BENCH_ARGS)
+
+# Needs root. Times a toggle on its way into running containers.
+bench-node:
+	cargo build --locked --release --package glff
+	cargo build --locked --release --package bench
+	$(TOOLS) helm
+	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") tests/node/node.sh $(TARGET)/release/bench --only live

@@ -145,6 +145,12 @@ spec:
               inject:
                 description: Which workloads get the Secret, and how.
                 properties:
+                  as:
+                    description: "Env gives variables, and a change restarts the Pods. Files mounts a read-only volume, which follows changes with no restart. Default: Env."
+                    enum:
+                    - Env
+                    - Files
+                    type: string
                   containers:
                     description: "The containers that get the Secret. Default: all containers and init containers."
                     items:
@@ -155,6 +161,9 @@ spec:
                     enum:
                     - Workload
                     - Pod
+                    type: string
+                  mountPath:
+                    description: "Where the files are, with `as: Files`. Default: `/etc/flags/<name>`."
                     type: string
                   optional:
                     description: "If true, a container starts without flags when the Secret is missing. Default: it waits."
@@ -832,7 +841,7 @@ rules:
   - {apiGroups: [argoproj.io], resources: [rollouts], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list]}
-  - {apiGroups: [""], resources: [pods], verbs: [list]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, patch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]

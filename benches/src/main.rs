@@ -2,6 +2,7 @@
 
 mod admission;
 mod fixtures;
+mod live;
 mod load;
 mod machine;
 mod peers;
@@ -13,8 +14,8 @@ use std::path::PathBuf;
 
 #[derive(Parser)]
 pub struct Options {
-    /// Run one part only
-    #[arg(long, value_parser = ["admission", "scale"])]
+    /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
+    #[arg(long, value_parser = ["admission", "scale", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -41,6 +42,9 @@ fn main() {
     }
     if runs("scale") {
         scale::measure(&options, &mut report);
+    }
+    if options.only.as_deref() == Some("live") {
+        live::measure(&mut report);
     }
     println!("\n{}\n\n{report}", machine::describe());
 }

@@ -7,11 +7,8 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::process::Command;
 use testbed::manifests::{merged, template};
-use testbed::tools::{build_step, cached};
-use testbed::{
-    Api, Cluster, OPERATOR, Process, Scratch, free_port, items, read, repository, server_name,
-    wait_for,
-};
+use testbed::tools;
+use testbed::{Api, Cluster, OPERATOR, Process, Scratch, free_port, items, server_name, wait_for};
 
 /// A namespace with this label is served by the peer that it names, and not by glff.
 pub const LABEL: &str = "peer";
@@ -47,16 +44,7 @@ pub struct Peer {
 }
 
 pub fn kopf() -> PathBuf {
-    let requirements = repository("benches/kopf/requirements.txt");
-    let install = |into: &std::path::Path| {
-        build_step(Command::new("python3").args(["-m", "venv"]).arg(into));
-        build_step(
-            Command::new(into.join("bin/pip"))
-                .args(["install", "--quiet", "-r"])
-                .arg(&requirements),
-        );
-    };
-    cached("kopf", &read(&requirements), install).join("bin/kopf")
+    tools::python_environment("kopf", "benches/kopf/requirements.txt").join("kopf")
 }
 
 impl Peer {

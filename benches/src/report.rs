@@ -65,6 +65,10 @@ impl Report {
         self.targets += &format!("| {measure} | {samples}{unit} | {limit}{unit} | {verdict} |\n");
     }
 
+    pub fn figure(&mut self, measure: &str, samples: Samples, unit: &str) {
+        self.targets += &format!("| {measure} | {samples}{unit} | | |\n");
+    }
+
     /// In the order of the table's columns.
     pub fn compare(&mut self, measure: &str, samples: &[Samples]) {
         let cells: String = (0..5)

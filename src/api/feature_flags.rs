@@ -96,6 +96,17 @@ pub struct InjectSpec {
     pub priority: Option<i64>,
     /// If true, a container starts without flags when the Secret is missing. Default: it waits.
     pub optional: Option<bool>,
+    /// Env gives variables, and a change restarts the Pods. Files mounts a read-only volume, which follows changes with no restart. Default: Env.
+    pub r#as: Option<InjectAs>,
+    /// Where the files are, with `as: Files`. Default: `/etc/flags/<name>`.
+    pub mount_path: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]
+pub enum InjectAs {
+    #[default]
+    Env,
+    Files,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

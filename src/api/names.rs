@@ -31,6 +31,7 @@ pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
 pub const HISTORY: &str = ours!("history");
 pub const SOURCE: &str = ours!("source");
 pub const PRIORITY: &str = ours!("priority");
+pub const MOUNT_PATH: &str = ours!("mount-path");
 pub const ORPHANED_AT: &str = ours!("orphaned-at");
 
 // On workloads, their templates and Pods. `workload::view::Annotations` repeats them, as serde takes only literals.
@@ -43,12 +44,18 @@ pub const CHECKSUM: &str = ours!("checksum");
 pub const BASELINE: &str = ours!("baseline");
 pub const ROLLED_AT: &str = ours!("rolled-at");
 pub const HEALTHY_BEFORE: &str = ours!("healthy-before");
+pub const REFRESHED_AT: &str = ours!("refreshed-at");
 pub const RELOAD_ADDED: &str = ours!("reload-added");
 pub const RELOADER_AUTO: &str = "reloader.stakater.com/auto";
 pub const RELOADER_LIST: &str = "secret.reloader.stakater.com/reload";
 
 // On the Lease that carries pushes from any replica to the leader.
 pub const PUSHED: &str = ours!("pushed");
+
+/// Of a Secret with files, after the name of the one with the same flags as variables.
+pub const FILES_SUFFIX: &str = "-files";
+/// Of the volumes that we add.
+pub const VOLUME_PREFIX: &str = "glff-";
 
 pub fn default_secret(resource: &str) -> String {
     format!("{resource}-secrets")

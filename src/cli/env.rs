@@ -1,10 +1,12 @@
 //! `glff env`: the variables that a Pod would get, for work on a laptop.
 
 use super::options::{self, Remote};
-use super::output::{self, Format};
+use super::output;
 use crate::api::PartialRollouts;
+use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::evaluate::evaluate;
+use crate::model::flags::{files, lifecycle::Lifecycle};
 use anyhow::Context;
 use std::{ffi::OsString, os::unix::process::CommandExt};
 
@@ -24,7 +26,7 @@ pub struct Args {
         value_name = "CHOICE"
     )]
     partial_rollouts: PartialRollouts,
-    /// The output's format
+    /// The output's format. flagd is the file flagd.json, with its user IDs
     #[arg(
         long,
         short,
@@ -39,8 +41,20 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+    Flagd,
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let list = args.remote.fetch().await?;
+    let detail = if args.output == Format::Flagd {
+        Detail::Users
+    } else {
+        Detail::Audience
+    };
+    let list = args.remote.fetch(detail).await?;
     let evaluation = evaluate(
         list.flags(),
         &args.environment,
@@ -52,7 +66,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
     // A key is letters, digits and underscores whatever the flag is called, so the lines are safe to source.
-    let variables = evaluation
+    let resolved = Lifecycle::default().resolve(None, evaluation.decisions);
+    let variables = resolved
         .decisions
         .iter()
         .map(|(key, decision)| (key, decision.value.to_string()));
@@ -62,6 +77,15 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             .envs(variables)
             .exec())
         .context(format!("cannot run {program:?}")),
+        (None, Format::Flagd) => {
+            let definitions =
+                files::definitions(list.flags(), &args.environment, args.partial_rollouts);
+            output::json(&files::flagd(
+                &resolved,
+                &definitions,
+                &Lifecycle::default(),
+            ))
+        }
         (None, Format::Json) => output::json(&variables.collect()),
         (None, Format::Text) => output::print(
             &variables

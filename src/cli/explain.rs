@@ -57,7 +57,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         );
     }
     let sections = [
-        overview(&status),
+        overview(&resource, &status),
         keys(&status),
         ranges(&status),
         consumer_rows(&workloads),
@@ -126,7 +126,9 @@ async fn consumers(
                 {
                     "has the last values, if there are any"
                 }
-                (None, true, _) if !is_tracked || !kind.restarts => {
+                (None, true, _)
+                    if !is_tracked || (!kind.restarts && !resource.claim.has_files()) =>
+                {
                     "gets the current values when its Pods start"
                 }
                 (None, true, _) if is_cut => "unknown: status lists only some of those behind",
@@ -169,7 +171,7 @@ async fn consumers(
     Ok(consumers)
 }
 
-fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
+fn overview(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let summary = &status.summary;
     let unknown = || "unknown".to_owned();
     let condition = |kind| match summary.readiness.condition(kind) {
@@ -207,7 +209,18 @@ fn overview(status: &FlagsStatus) -> Vec<Vec<Cell>> {
             ),
         ),
     ];
+    let files = resource.claim.files_of(&resource.claim.target);
+    let files = files.and_then(|secret| {
+        Some((
+            "Files",
+            plain(format!(
+                "Secret {secret}, at {}",
+                resource.mount_path_of(secret)?
+            )),
+        ))
+    });
     rows.into_iter()
+        .chain(files)
         .map(|(title, value)| vec![cell(title, Colour::Bold), value])
         .collect()
 }

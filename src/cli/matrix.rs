@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let list = args.remote.fetch().await?;
+    let list = args.remote.fetch(Default::default()).await?;
     // The columns and the test for stale flags go by the names that the project uses.
     let short = Keywords::default();
     let uses_full_names = short

@@ -186,7 +186,7 @@ pub struct Remote {
 }
 
 impl Remote {
-    pub async fn fetch(&self) -> anyhow::Result<FlagList> {
+    pub async fn fetch(&self, detail: gitlab::Detail) -> anyhow::Result<FlagList> {
         let url = address::gitlab_url(&self.url, self.allow_http, &[]).map_err(|errors| {
             let errors: Vec<_> = errors.iter().map(explain_url_error).collect();
             anyhow!("--url: {}", errors.join(", and "))
@@ -207,6 +207,7 @@ impl Remote {
         }
         let client = Client::new(&url, &roots, &token).map_err(explain_failure)?;
         client
+            .keeping(detail)
             .fetch(&self.project, None)
             .await
             .map_err(explain_failure)

@@ -2,5 +2,6 @@
 
 pub mod leader;
 pub mod push;
+mod refresher;
 pub mod secrets;
 pub mod workloads;

@@ -1,5 +1,6 @@
 //! Backfill, restarts, removal and the Delivered condition: carries out what `decide::workloads` says, a namespace at a time.
 
+use super::refresher::Refresher;
 use super::secrets::{SecretController, status};
 use crate::api::{DeliveredReason, names};
 use crate::decide::inject::{Cause, Patch, Subject};
@@ -30,6 +31,7 @@ pub struct WorkloadController {
     events: Events,
     watches: Arc<Watches>,
     secrets: Arc<SecretController>,
+    refresher: Refresher,
     queue: Queue<Name>,
     memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
 }
@@ -54,6 +56,7 @@ impl WorkloadController {
             events,
             watches,
             secrets,
+            refresher: Refresher::default(),
             queue: Queue::default(),
             memories: Mutex::default(),
         }
@@ -63,9 +66,11 @@ impl WorkloadController {
         for (name, _) in self.cluster.index.namespaces() {
             self.queue.push(name);
         }
-        self.queue
-            .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name)))
-            .await;
+        tokio::join!(
+            self.queue
+                .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name))),
+            self.refresher.run(&self.cluster.api),
+        );
     }
 
     pub fn notice(&self, change: &Change) {
@@ -120,6 +125,7 @@ impl WorkloadController {
 
     async fn reconcile(&self, name: Name) -> Option<Duration> {
         let memory = self.memory_of(&name);
+        memory.lock().refresh_refusal = self.refresher.refusal(&name);
         let result = self.pass_until_sure(&name, &memory).await;
         if memory.lock().is_empty() {
             self.memories.lock().remove(&name);
@@ -196,9 +202,15 @@ impl Pass<'_> {
         let Decision {
             mut actions,
             reports,
+            refreshes,
             wake,
             ..
         } = decision;
+        for (resource, pods) in refreshes {
+            self.controller
+                .refresher
+                .set((self.name.clone(), resource), pods);
+        }
         // A rollout now could be followed at once by another, for a Secret that changes together with this one.
         let is_about_to_change = |resource: &Name| {
             self.controller

@@ -105,10 +105,10 @@ fn check_secrets(
 ) {
     const FIELD: &str = "spec.targetSecretName";
     let namespace = around.snapshot.namespace;
-    for (_, name) in new
+    for name in new
         .claim
-        .secrets()
-        .filter(|(_, name)| old.is_none_or(|old| !old.claim.includes(name)))
+        .names()
+        .filter(|name| old.is_none_or(|old| !old.claim.includes(name)))
     {
         let other = around
             .other_secrets

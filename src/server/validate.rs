@@ -96,7 +96,7 @@ async fn resource(
             && old.is_none_or(|old| !old.claim.includes(name))
             && syntax::object_name(name).is_ok()
     };
-    let unknown = new.claim.secrets().map(|(_, name)| name).filter(is_unknown);
+    let unknown = new.claim.names().filter(is_unknown);
     let lookups = unknown.map(|name| {
         look_up(cluster, path::secret(namespace, name), move |json| {
             Some((name.to_owned(), Secret::parse(json).ok()?))

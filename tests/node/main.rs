@@ -1,5 +1,6 @@
 //! The image and the chart on a real kubelet: what containers see. `make test-node` runs this under `node.sh`.
 
+mod files;
 mod operator;
 mod rollouts;
 mod variables;

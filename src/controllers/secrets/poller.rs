@@ -164,8 +164,13 @@ impl Task {
             return (None, false);
         };
         let mut schedule = self.shared.schedule.lock();
-        while let Some(Fetch { project, previous }) = schedule.start(Instant::now()) {
-            let client = client.clone();
+        while let Some(Fetch {
+            project,
+            previous,
+            detail,
+        }) = schedule.start(Instant::now())
+        {
+            let client = client.clone().keeping(detail);
             self.fetches.spawn(async move {
                 let result = client.fetch(&project, previous.as_deref()).await;
                 (project, result)

@@ -13,6 +13,7 @@ use crate::decide::secrets::secret::Write;
 use crate::decide::secrets::status::Report;
 use crate::decide::secrets::{Inputs, Supply};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
+use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::environment::Resolution;
 use crate::model::flags::values::Values;
@@ -62,6 +63,7 @@ struct Reconcile<'a> {
     /// Secrets of this resource that someone took our label off, so that they left the index.
     unlabelled: Vec<(&'a str, Secret)>,
     is_reading: bool,
+    files_fault: Option<String>,
     wake: Option<Timestamp>,
 }
 
@@ -103,6 +105,7 @@ impl SecretController {
             keywords,
             unlabelled: Vec::new(),
             is_reading: false,
+            files_fault: None,
             wake: None,
         };
         let result = reconcile.run().await;
@@ -259,8 +262,11 @@ impl<'a> Reconcile<'a> {
         if is_waiting {
             Err(Stop::Waiting)
         } else {
+            let files_fault = self.files_fault.take().filter(|_| outcome.ready);
             Ok(Report {
-                outcome,
+                outcome: files_fault.map_or(outcome, |fault| {
+                    Outcome::failed(Reason::SecretWriteFailed, fault)
+                }),
                 contents,
                 answers_force_sync,
             })
@@ -272,8 +278,8 @@ impl<'a> Reconcile<'a> {
         let mut secrets = self
             .resource
             .claim
-            .secrets()
-            .filter_map(|(_, name)| namespace.secrets.get(name));
+            .names()
+            .filter_map(|name| namespace.secrets.get(name));
         secrets.any(|secret| {
             let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
             secrets::last_values_of(secret, self.resource).is_some_and(is_damaged)
@@ -283,7 +289,7 @@ impl<'a> Reconcile<'a> {
     async fn check_claim(&mut self) -> Result<(), Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
-        for (_, name) in resource.claim.secrets() {
+        for name in resource.claim.names() {
             let cached = {
                 let namespace = cluster.index.namespace(&self.key.0);
                 if let Some(rival) = namespace
@@ -337,6 +343,11 @@ impl<'a> Reconcile<'a> {
         self.is_reading = true;
         let subscription = Subscription {
             interval: config.interval,
+            detail: if resource.claim.has_files() {
+                Detail::Users
+            } else {
+                Detail::Audience
+            },
             is_new: !resource.status.has_flags,
             spec: digest(&(&resource.uid, resource.generation)),
             force_sync: resource.unanswered_force_sync().map(|value| digest(&value)),
@@ -472,6 +483,7 @@ impl<'a> Reconcile<'a> {
             reading.stale_flags = publication.stale_flags;
         }
         self.wake = publication.wake;
+        self.files_fault = publication.files_fault;
         Ok(Some(publication.contents))
     }
 

@@ -1,5 +1,6 @@
 //! Which Secrets a workload or Pod should have.
 
+use super::Delivery;
 use super::marks::PodMarks;
 use crate::api::{Mode, Strategy, names};
 use crate::model::spec::resource::Config;
@@ -10,9 +11,10 @@ use crate::model::workload::SecretName;
 use crate::model::workload::view::Pod;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Via {
-    EnvFrom,
+    /// An entry or a volume of ours in the Pod spec.
+    Spec,
     PodAnnotation,
-    /// An entry that is not ours gives the same variables.
+    /// An entry or a volume that is not ours gives the same flags.
     OwnEntry,
     /// An entry that is not ours names the resource's Secret for another version, or one that it no longer fills.
     WrongEntry,
@@ -24,6 +26,7 @@ pub struct Binding<'a> {
     /// `None` when it was deleted, does not exist yet, or has not reached this replica's cache.
     pub resource: Option<&'a Resource>,
     pub via: Via,
+    pub delivery: Delivery<'a>,
     priority: i64,
     /// Decides between equal priorities.
     tie_breaker: &'a str,
@@ -31,10 +34,11 @@ pub struct Binding<'a> {
 
 impl<'a> Binding<'a> {
     pub fn new(
-        namespace: &Namespace,
+        namespace: &'a Namespace,
         secret: SecretName<'a>,
         resource: Option<&'a Resource>,
         via: Via,
+        before: &PodMarks<'a>,
     ) -> Self {
         let priority = match resource.and_then(|resource| resource.config.as_ref()) {
             Some(config) => config.inject.priority,
@@ -43,6 +47,7 @@ impl<'a> Binding<'a> {
                 .map_or(0, |secret| secret.priority),
         };
         Self {
+            delivery: Delivery::of(&secret, resource, namespace, &before.files),
             secret,
             resource,
             via,
@@ -50,6 +55,14 @@ impl<'a> Binding<'a> {
             tie_breaker: resource.map_or("", |resource| &resource.name),
         }
     }
+    /// Where we are to mount it in this Pod spec, if at all.
+    pub fn path_to_mount(&self) -> Option<&'a str> {
+        match (self.via, self.delivery) {
+            (Via::Spec, Delivery::Volume { path }) => Some(path),
+            _ => None,
+        }
+    }
+
     pub fn config(&self) -> Option<&'a Config> {
         self.resource?.config.as_ref()
     }
@@ -101,21 +114,14 @@ pub fn bindings<'a>(
         return Vec::new();
     }
     let namespace = snapshot.namespace;
-    let sources = || {
-        pod.containers()
-            .flat_map(|container| container.env_from.iter())
-    };
-    let own_entries = || {
-        sources()
-            .filter_map(|source| source.plain_secret())
-            .filter(|secret| !found.injected.iter().any(|ours| ours == secret))
-    };
+    let is_own = |secret: &&str| !found.injected.iter().any(|ours| ours == secret);
     let mut bindings = Vec::<Binding>::new();
 
     for resource in namespace
         .all_resources()
         .filter(|resource| selects(resource, pod))
     {
+        let own_entries = || Delivery::references(resource, pod).filter(is_own);
         let own = own_entries().find(|secret| namespace.belongs(secret, resource));
         let binding = match own {
             Some(own) => {
@@ -140,13 +146,22 @@ pub fn bindings<'a>(
         // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
         bindings.retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
         if !bindings.iter().any(|other| other.secret == secret) {
-            bindings.push(Binding::new(namespace, secret, Some(resource), via));
+            bindings.push(Binding::new(namespace, secret, Some(resource), via, before));
         }
     }
 
     let has = |bindings: &[Binding], secret: &str| {
-        bindings.iter().any(|binding| binding.secret == secret)
-            || own_entries().any(|own| own == secret)
+        let sources = pod
+            .containers()
+            .flat_map(|container| container.env_from.iter());
+        let volumes = pod
+            .secrets_in_volumes()
+            .filter(|secret| secret.ends_with(names::FILES_SUFFIX));
+        let mut own = sources
+            .filter_map(|source| source.plain_secret())
+            .chain(volumes)
+            .filter(is_own);
+        bindings.iter().any(|binding| binding.secret == secret) || own.any(|own| own == secret)
     };
     let mut previous: Option<&SecretName> = None;
     for secret in before.secrets() {
@@ -182,6 +197,7 @@ pub fn bindings<'a>(
                 secret.clone(),
                 resource,
                 via_before(before, secret),
+                before,
             );
             // An orphan loses a tie, but not to a Secret that it was behind already: a new order would be a rollout.
             let tied = bindings.iter().find(|other| {
@@ -202,7 +218,7 @@ pub fn bindings<'a>(
             if is_free && !has(&bindings, &secret) {
                 bindings.push(Binding {
                     tie_breaker: name,
-                    ..Binding::new(namespace, secret.into(), None, Via::EnvFrom)
+                    ..Binding::new(namespace, secret.into(), None, Via::Spec, before)
                 });
             }
         }
@@ -228,7 +244,7 @@ pub fn awaited<'a>(namespace: &Namespace, pod: Pod<'a>) -> impl Iterator<Item = 
 
 fn via_before(before: &PodMarks, secret: &str) -> Via {
     if before.injected.iter().any(|ours| ours == secret) {
-        Via::EnvFrom
+        Via::Spec
     } else {
         Via::PodAnnotation
     }
@@ -271,7 +287,7 @@ fn ours<'a>(
             if in_pods {
                 Via::PodAnnotation
             } else {
-                Via::EnvFrom
+                Via::Spec
             },
         ));
     }

@@ -2,6 +2,7 @@
 //!
 //! The annotations' formats are stored in users' clusters, most of them in Pod templates, where any change is a rollout.
 
+use super::delivery::{variables::Entry, volume};
 use super::reload::Added;
 use crate::model::flags::values::Checksum;
 use crate::model::state::Revision;
@@ -72,46 +73,13 @@ impl<'a> ObservedChecksums<'a> {
     }
 }
 
-/// One `envFrom` entry of ours.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Entry<'a> {
-    pub container: &'a str,
-    pub position: usize,
-    pub secret: SecretName<'a>,
-    pub optional: bool,
-}
-
-impl<'a> Entry<'a> {
-    pub fn all_in(pod: Pod<'a>, injected: &[SecretName]) -> Vec<Self> {
-        let mut entries = Vec::new();
-        for container in pod.containers() {
-            for (position, source) in container.env_from.iter().enumerate() {
-                if let Some(secret) = source
-                    .plain_secret()
-                    .filter(|secret| injected.iter().any(|ours| ours == secret))
-                {
-                    entries.push(Entry {
-                        container: &container.name,
-                        position,
-                        secret: secret.into(),
-                        optional: source
-                            .secret_ref
-                            .as_ref()
-                            .is_some_and(|secret| secret.optional == Some(true)),
-                    });
-                }
-            }
-        }
-        entries
-    }
-}
-
 /// Our marks on a Pod template, or on a Pod.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodMarks<'a> {
-    /// The Secrets whose entries are ours. Without this record, an entry is the user's.
+    /// The Secrets whose entries or volumes are ours. Without this record, they are the user's.
     pub injected: Vec<SecretName<'a>>,
     pub entries: Vec<Entry<'a>>,
+    pub files: volume::Marks<'a>,
     /// `mode: Pod`: the Secrets that Pods get at their admission.
     pub pod_secrets: Vec<SecretName<'a>>,
     pub checksums: ObservedChecksums<'a>,
@@ -131,6 +99,7 @@ impl<'a> PodMarks<'a> {
         }));
         Self {
             entries: Entry::all_in(pod, &injected),
+            files: volume::Marks::read(pod, &injected),
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
             checksums: ObservedChecksums::parse(pod.annotation(|a| &a.checksum)),
@@ -142,6 +111,17 @@ impl<'a> PodMarks<'a> {
         self.injected.iter().chain(&self.pod_secrets)
     }
 
+    /// The containers that have it, each with whether it is optional.
+    pub fn containers_with(&self, secret: &str) -> impl Iterator<Item = (&'a str, bool)> {
+        let entries = self
+            .entries
+            .iter()
+            .filter(move |entry| entry.secret == secret);
+        entries
+            .map(|entry| (entry.container, entry.optional))
+            .chain(self.files.containers_with(secret))
+    }
+
     pub fn has(&self, secret: &str) -> bool {
         self.secrets().any(|ours| ours == secret)
     }
@@ -150,6 +130,7 @@ impl<'a> PodMarks<'a> {
     pub fn delivers_as(&self, other: &Self) -> bool {
         let delivery = |entry: &Entry<'a>| (entry.container, entry.secret.clone());
         self.pod_secrets == other.pod_secrets
+            && self.files.mounts == other.files.mounts
             && self
                 .entries
                 .iter()
@@ -163,8 +144,13 @@ impl<'a> PodMarks<'a> {
             .entries
             .iter()
             .map(|entry| format!("{}:{}", entry.container, entry.secret));
+        let mounts = self
+            .files
+            .mounts
+            .iter()
+            .map(|mount| format!("{}:{}:{}", mount.container, mount.secret, mount.path));
         let parts = [
-            entries.collect::<Vec<_>>().join(","),
+            entries.chain(mounts).collect::<Vec<_>>().join(","),
             self.pod_secrets.join(","),
             self.checksums.text().unwrap_or_default(),
         ];

@@ -5,6 +5,7 @@
 
 mod binding;
 mod cause;
+mod delivery;
 pub mod marks;
 mod patch;
 mod plan;
@@ -18,6 +19,7 @@ mod warnings;
 
 pub use binding::{Binding, Via, is_missing, selects};
 pub use cause::{Cause, RollOptions};
+pub use delivery::Delivery;
 pub use patch::Patch;
 pub use plan::{Plan, Subject};
 pub use warnings::wrong_entry;
@@ -61,7 +63,9 @@ fn decide<'a>(
         // Its spec cannot change, so whatever an apply has dropped goes back, and nothing else is touched.
         Operation::Update if !kind.mutable => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
-            subject.on_pod.entries = marks::Entry::all_in(subject.pod, &old.on_pod.injected);
+            subject.on_pod.entries =
+                delivery::variables::Entry::all_in(subject.pod, &old.on_pod.injected);
+            subject.on_pod.files = delivery::volume::Marks::read(subject.pod, &old.on_pod.injected);
             let plan = Plan {
                 on_pod: old.on_pod,
                 ..Plan::default()

@@ -1,11 +1,11 @@
 //! The JSON patch from the marks found to the marks wanted. It touches nothing else, so unknown fields survive.
 
-use super::marks::Entry;
+use super::delivery::{variables, volume};
 use super::plan::{Plan, Subject};
 use super::reload::{Added, UserKeys};
 use crate::api::names;
 use crate::model::workload::SecretName;
-use crate::model::workload::view::{Container, Meta, Object};
+use crate::model::workload::view::Meta;
 use serde::Serialize;
 use std::borrow::Cow;
 
@@ -16,9 +16,8 @@ pub struct Patch(Vec<u8>);
 impl Patch {
     pub fn between(subject: &Subject, plan: &Plan) -> Self {
         let mut patch = Self::default();
-        if plan.on_pod.entries != subject.on_pod.entries {
-            patch.entries(subject, plan);
-        }
+        variables::patch(&mut patch, subject, plan);
+        volume::patch(&mut patch, subject, &plan.on_pod.files);
         patch.pod_annotations(subject, plan);
         if subject.kind.restarts {
             patch.workload_annotations(subject, plan);
@@ -62,75 +61,12 @@ impl Patch {
         self.0.push(b'}');
     }
 
-    fn add(&mut self, path: &[&str], value: impl Serialize) {
+    pub(super) fn add(&mut self, path: &[&str], value: impl Serialize) {
         self.push("add", path, Some(value));
     }
 
-    fn remove(&mut self, path: &[&str]) {
+    pub(super) fn remove(&mut self, path: &[&str]) {
         self.push("remove", path, None::<()>);
-    }
-
-    fn entries(&mut self, subject: &Subject, plan: &Plan) {
-        let dropped = |entry: &Entry| !plan.on_pod.injected.contains(&entry.secret);
-        let declared = if subject.on_pod.entries.iter().any(dropped) {
-            declared_by_user(subject)
-        } else {
-            Vec::new()
-        };
-        let is_ours = |entry: &&Entry| {
-            !(dropped(entry)
-                && declared.iter().any(|(container, secret)| {
-                    container == entry.container && *secret == entry.secret
-                }))
-        };
-        for (list, containers) in subject.pod.lists {
-            for (at, container) in containers.iter().enumerate() {
-                let here = |entry: &&Entry| *entry.container == *container.name;
-                let found = subject.on_pod.entries.iter().filter(here).filter(is_ours);
-                let wanted = plan.on_pod.entries.iter().filter(here);
-                if !found.clone().eq(wanted.clone()) {
-                    let path = [
-                        subject.kind.pointer(),
-                        "/spec/",
-                        list,
-                        "/",
-                        &at.to_string(),
-                        "/envFrom",
-                    ]
-                    .concat();
-                    self.env_from(&path, container, found, wanted);
-                }
-            }
-        }
-    }
-
-    fn env_from<'a>(
-        &mut self,
-        path: &str,
-        container: &Container,
-        found: impl DoubleEndedIterator<Item = &'a Entry<'a>> + Clone,
-        wanted: impl Iterator<Item = &'a Entry<'a>>,
-    ) {
-        let others = container.env_from.len() - found.clone().count();
-        if others == 0 {
-            let sources: Vec<_> = wanted.map(Source::of).collect();
-            return if sources.is_empty() {
-                self.remove(&[path])
-            } else {
-                self.add(&[path], sources)
-            };
-        }
-        for entry in found.rev() {
-            self.remove(&[path, "/", &entry.position.to_string()]);
-        }
-        for (placed, entry) in wanted.enumerate() {
-            let index = if entry.position < others + placed {
-                entry.position.to_string().into()
-            } else {
-                Cow::from("-")
-            };
-            self.add(&[path, "/", &index], Source::of(entry));
-        }
     }
 
     fn pod_annotations(&mut self, subject: &Subject, plan: &Plan) {
@@ -254,59 +190,4 @@ impl Serialize for Edits<'_> {
                 .filter_map(|(key, value)| Some((key, value.as_ref()?))),
         )
     }
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-struct Source<'a> {
-    secret_ref: SecretRef<'a>,
-}
-
-#[derive(Serialize)]
-struct SecretRef<'a> {
-    name: &'a str,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    optional: bool,
-}
-
-impl<'a> Source<'a> {
-    fn of(entry: &'a Entry) -> Self {
-        Self {
-            secret_ref: SecretRef {
-                name: &entry.secret,
-                optional: entry.optional,
-            },
-        }
-    }
-}
-
-/// The containers and Secrets that the user's manifest names. They may have written an entry after we added the same one.
-fn declared_by_user(subject: &Subject) -> Vec<(String, String)> {
-    let applied = subject
-        .object
-        .metadata
-        .annotations
-        .as_ref()
-        .and_then(|annotations| annotations.last_applied);
-    let manifest: String = applied
-        .and_then(|escaped| serde_json::from_str(escaped.get()).ok())
-        .unwrap_or_default();
-    let object: Object = serde_json::from_str(&manifest).unwrap_or_default();
-    // A manifest that was exported from a cluster has our record in it, and the entries are still ours.
-    let Some(manifest) =
-        Subject::new(subject.kind, &object).filter(|manifest| manifest.on_pod.injected.is_empty())
-    else {
-        return Vec::new();
-    };
-    let entries = manifest.pod.containers().flat_map(|container| {
-        container
-            .env_from
-            .iter()
-            .map(move |source| (container, source))
-    });
-    entries
-        .filter_map(|(container, source)| {
-            Some((container.name.to_string(), source.plain_secret()?.into()))
-        })
-        .collect()
 }

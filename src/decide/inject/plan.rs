@@ -3,7 +3,8 @@
 use super::RollOptions;
 use super::binding;
 use super::binding::{AllowedChanges, Binding, Via};
-use super::marks::{Entry, ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
+use super::delivery::{variables, volume};
+use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::reload::{self, Levels};
 use crate::api::Strategy;
 use crate::model::config::Gate;
@@ -26,6 +27,7 @@ pub struct Plan<'a> {
     pub bindings: Vec<Binding<'a>>,
     pub on_pod: PodMarks<'a>,
     pub on_workload: WorkloadMarks<'a>,
+    pub obstacles: Vec<volume::Obstacle<'a>>,
     /// What Reloader wrote into the template and this update dropped, by JSON pointer.
     pub restored: Vec<(String, serde_json::Value)>,
 }
@@ -68,16 +70,40 @@ impl<'a> Subject<'a> {
             })
     }
 
-    /// We injected the template that this was made from, and a controller has since pointed the entry at a copy of its own.
-    fn has_copy_of(&self, binding: &Binding, snapshot: Snapshot) -> bool {
+    /// We injected the template that this was made from, and it has that Secret in another form: as its template had it
+    /// then, or as a copy that a controller has pointed the entry at.
+    fn has_inherited(&self, binding: &Binding, snapshot: Snapshot) -> bool {
         let is_its_secret = |secret: &str| {
             secret == binding.secret
                 || binding
                     .resource
                     .is_some_and(|resource| snapshot.namespace.belongs(secret, resource))
         };
-        comma_separated(self.pod.annotation(|a| &a.injected))
-            .any(|secret| is_its_secret(secret) && !self.pod.secrets().any(|used| used == secret))
+        let would_be_added =
+            self.kind.is_pod() && matches!(binding.via, Via::Spec | Via::PodAnnotation);
+        comma_separated(self.pod.annotation(|a| &a.injected)).any(|secret| {
+            is_its_secret(secret)
+                && (would_be_added || !self.pod.secrets().any(|used| used == secret))
+        })
+    }
+
+    /// Whether `binding` is optional in `container`, or `None` if the container does not get it.
+    pub(super) fn optional_in(
+        &self,
+        container: &Container,
+        binding: &Binding,
+        before: &Subject,
+    ) -> Option<bool> {
+        if let Some(config) = binding.config() {
+            let names = &config.inject.containers;
+            return (names.is_empty() || names.iter().any(|name| *name == *container.name))
+                .then_some(config.inject.optional);
+        }
+        // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
+        let had = || before.on_pod.containers_with(&binding.secret);
+        let everywhere = had().count() == 0 || had().count() == before.pod.containers().count();
+        (everywhere || had().any(|(name, _)| *name == *container.name))
+            .then(|| had().any(|(_, optional)| optional) || self.is_hook_without_resources())
     }
 
     pub fn levels(&self) -> Levels<'a> {
@@ -171,20 +197,23 @@ impl<'a> Subject<'a> {
             allowed,
         );
         if self.object.metadata.controller().is_some() {
-            bindings.retain(|binding| !self.has_copy_of(binding, snapshot));
+            bindings.retain(|binding| !self.has_inherited(binding, snapshot));
         }
         if self.kind.is_pod() {
             for binding in bindings
                 .iter_mut()
                 .filter(|binding| binding.via == Via::PodAnnotation)
             {
-                binding.via = Via::EnvFrom;
+                binding.via = Via::Spec;
             }
         }
-        let entries = self.entries(snapshot, &bindings, before);
-        let is_placed =
-            |binding: &Binding| entries.iter().any(|entry| entry.secret == binding.secret);
-        bindings.retain(|binding| binding.via != Via::EnvFrom || is_placed(binding));
+        let entries = variables::plan(self, snapshot, &bindings, before);
+        let (files, obstacles) = volume::plan(self, before, &bindings);
+        let is_placed = |binding: &Binding| {
+            entries.iter().any(|entry| entry.secret == binding.secret)
+                || files.path_of(&binding.secret).is_some()
+        };
+        bindings.retain(|binding| binding.via != Via::Spec || is_placed(binding));
         let secrets = |via| {
             bindings
                 .iter()
@@ -192,26 +221,32 @@ impl<'a> Subject<'a> {
                 .map(|binding| binding.secret.clone())
                 .collect()
         };
-        let injected = secrets(Via::EnvFrom);
+        let injected = secrets(Via::Spec);
         let pod_secrets = secrets(Via::PodAnnotation);
         let mut plan = Plan {
             on_pod: PodMarks {
                 injected,
                 entries,
+                files,
                 pod_secrets,
                 ..PodMarks::default()
             },
             bindings,
+            obstacles,
             ..Plan::default()
         };
         if self.kind.is_pod() {
             // These came from the template, and are not a Pod's to change.
             let PodMarks {
-                injected, entries, ..
+                injected,
+                entries,
+                files,
+                ..
             } = plan.on_pod;
             plan.on_pod = PodMarks {
                 injected,
                 entries,
+                files,
                 ..self.on_pod.clone()
             };
             self.note_revisions_on_pod(snapshot, &mut plan);
@@ -231,7 +266,12 @@ impl<'a> Subject<'a> {
         {
             return;
         }
-        for name in &plan.on_pod.injected {
+        for name in plan
+            .on_pod
+            .injected
+            .iter()
+            .filter(|name| plan.on_pod.files.path_of(name).is_none())
+        {
             if let (None, Some(secret)) = (
                 self.on_pod.checksums.get(name),
                 snapshot.namespace.secret(name),
@@ -242,70 +282,6 @@ impl<'a> Subject<'a> {
                 ));
             }
         }
-    }
-
-    fn entries(
-        &self,
-        snapshot: Snapshot<'a>,
-        bindings: &[Binding<'a>],
-        before: &Subject<'a>,
-    ) -> Vec<Entry<'a>> {
-        let mut entries = Vec::new();
-        for container in self.pod.containers() {
-            let wanted = bindings
-                .iter()
-                .filter(|binding| binding.via == Via::EnvFrom);
-            let wanted = wanted
-                .filter_map(|binding| Some((binding, optional_in(container, binding, before)?)));
-            for (placed, (binding, optional)) in wanted.enumerate() {
-                let optional =
-                    optional || (binding.resource.is_none() && self.is_hook_without_resources());
-                let position = self.entries_ahead_of(snapshot, binding, container) + placed;
-                entries.push(Entry {
-                    container: &container.name,
-                    position,
-                    secret: binding.secret.clone(),
-                    optional,
-                });
-            }
-        }
-        entries
-    }
-
-    /// All that are not ours; but in a Pod, what its template got from a higher rank stays behind.
-    fn entries_ahead_of(
-        &self,
-        snapshot: Snapshot<'a>,
-        binding: &Binding,
-        container: &Container,
-    ) -> usize {
-        let outranks = |secret: &str| {
-            self.kind.is_pod()
-                && comma_separated(self.pod.annotation(|a| &a.injected))
-                    .any(|inherited| inherited == secret)
-                && Binding::new(
-                    snapshot.namespace,
-                    secret.into(),
-                    snapshot.namespace.holder(secret),
-                    Via::EnvFrom,
-                )
-                .rank()
-                    > binding.rank()
-        };
-        let secrets = container
-            .env_from
-            .iter()
-            .map(|source| source.plain_secret());
-        let others = secrets.filter(|secret| {
-            !self
-                .on_pod
-                .injected
-                .iter()
-                .any(|ours| Some(&**ours) == *secret)
-        });
-        others
-            .take_while(|secret| !secret.is_some_and(outranks))
-            .count()
     }
 
     fn plan_restarts(
@@ -319,9 +295,9 @@ impl<'a> Subject<'a> {
         let is_new = |binding: &Binding| !before.on_pod.has(&binding.secret);
         // A restart would give a misdirected workload values that were not meant for it.
         let restarted = || {
-            plan.bindings
-                .iter()
-                .filter(|binding| binding.via != Via::WrongEntry)
+            plan.bindings.iter().filter(|binding| {
+                binding.via != Via::WrongEntry && binding.delivery.needs_restart()
+            })
         };
         let checksummed = restarted().filter(|binding| match binding.strategy() {
             Some(strategy) => strategy != Strategy::None,
@@ -395,7 +371,9 @@ impl<'a> Subject<'a> {
         };
         let needed = |secret: &str| {
             let has_checksum = |binding: &Binding| {
-                binding.secret == secret && binding.strategy() != Some(Strategy::None)
+                binding.secret == secret
+                    && binding.delivery.needs_restart()
+                    && binding.strategy() != Some(Strategy::None)
             };
             plan.bindings.iter().any(has_checksum)
                 && !matches!(
@@ -414,24 +392,4 @@ impl<'a> Subject<'a> {
                 .collect(),
         )
     }
-}
-
-/// Whether the entry of `binding` in `container` is optional, or `None` if the container gets none.
-fn optional_in(container: &Container, binding: &Binding, before: &Subject) -> Option<bool> {
-    if let Some(config) = binding.config() {
-        let names = &config.inject.containers;
-        return (names.is_empty() || names.iter().any(|name| *name == *container.name))
-            .then_some(config.inject.optional);
-    }
-    // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
-    let had = || {
-        before
-            .on_pod
-            .entries
-            .iter()
-            .filter(|entry| entry.secret == binding.secret)
-    };
-    let everywhere = had().count() == 0 || had().count() == before.pod.containers().count();
-    (everywhere || had().any(|entry| *entry.container == *container.name))
-        .then(|| had().any(|entry| entry.optional))
 }

@@ -55,6 +55,11 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
             if it was exported from elsewhere, remove that entry and our annotations"
         ));
     }
+    warnings.extend(
+        plan.obstacles
+            .iter()
+            .map(|obstacle| obstacle.message.clone()),
+    );
     warnings.extend(withheld(subject, plan, snapshot));
     for container in subject.pod.containers() {
         warnings.extend(hidden_flags(container, plan, snapshot));
@@ -65,7 +70,7 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
 pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {
     let right = resource.claim.secret_for(pod.version());
     format!(
-        "its own envFrom names Secret {secret}, but its flags are in {right}; remove that entry or correct it"
+        "an entry of its own names Secret {secret}, but its flags are in {right}; remove that entry or correct it"
     )
 }
 
@@ -93,7 +98,7 @@ fn withheld(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
 fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let reaches = |binding: &Binding| {
         let mut entries = plan.on_pod.entries.iter();
-        binding.via != Via::EnvFrom
+        binding.via != Via::Spec
             || entries
                 .any(|entry| entry.secret == binding.secret && *entry.container == *container.name)
     };
@@ -107,12 +112,12 @@ fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<S
             snapshot
                 .namespace
                 .secret(&binding.secret)
-                .is_none_or(|secret| secret.live.contains(&variable.name))
+                .is_none_or(|secret| secret.live.get(&variable.name).is_some())
         };
         if plan
             .bindings
             .iter()
-            .any(|binding| reaches(binding) && holds(binding))
+            .any(|binding| binding.delivery.needs_restart() && reaches(binding) && holds(binding))
         {
             warnings.push(format!(
                 "env {} of container {} hides the flag of that name",

@@ -2,6 +2,7 @@
 
 pub mod access;
 mod contents;
+mod files;
 pub mod secret;
 pub mod status;
 #[cfg(test)]
@@ -47,6 +48,8 @@ pub struct Publication {
     /// `None` if the values are the last known ones, which keep the source that they had.
     pub source: Option<Source>,
     pub provisional: bool,
+    /// Why its files are not these flags.
+    pub files_fault: Option<String>,
     pub contents: Contents,
     pub stale_flags: usize,
     /// When the next flag turns stale.
@@ -76,12 +79,18 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             // An edited Secret may still hold values from GitLab, and defaults never replace those.
             let is_blank = resource
                 .claim
-                .secrets()
-                .all(|(_, name)| !inputs.snapshot.namespace.is_filled(name));
+                .names()
+                .all(|name| !inputs.snapshot.namespace.is_filled(name));
             (*cold_start && !config.suspend && is_blank && !resource.lifecycle.flags.is_empty())
                 .then_some((None, true))?
         }
     };
+    let flags = match &inputs.supply {
+        Supply::GitLab(flags) => Some(&flags[..]),
+        Supply::LastKnown { .. } => None,
+    };
+    let definitions = files::definitions(inputs, flags.zip(evaluation.as_ref()), provisional);
+    let mut files = files::Files::default();
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
@@ -96,9 +105,11 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             resolved = Resolved {
                 decisions: decisions_of(&kept, "spec.suspend keeps it at this value"),
                 values: kept,
+                overruled: Default::default(),
                 warnings: Vec::new(),
             };
         }
+        files.add(inputs, name, &resolved, definitions.as_ref());
         secrets.push((name.to_owned(), resolved.values.clone()));
         ranges.push((range, resolved));
     }
@@ -110,8 +121,20 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
     }
     let report = contents::report(inputs, &ranges, warnings, provisional);
+    let files_fault = files.excess.map(|size| {
+        format!(
+            "the files would take {} kB, and a Secret holds 1 MiB, so the last ones stay; \
+            leave out flags that have long lists of users with spec.filter.names, or shorten those lists",
+            size / 1000
+        )
+    });
     Some(Publication {
-        secrets,
+        secrets: files
+            .into_secrets(inputs)
+            .into_iter()
+            .chain(secrets)
+            .collect(),
+        files_fault,
         source,
         provisional,
         contents: report.contents,

@@ -71,7 +71,8 @@ pub fn owner_reference(name: &str, uid: &str) -> Value {
 }
 
 pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Write> {
-    let hide = resource.reload().strategy != Strategy::Reloader;
+    let mount_path = resource.mount_path_of(wanted.name);
+    let hide = resource.reload().strategy != Strategy::Reloader || mount_path.is_some();
     let priority = resource
         .config
         .as_ref()
@@ -83,6 +84,7 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
             && secret.history == wanted.history
             && secret.source.as_ref() == wanted.source
             && secret.priority == priority
+            && secret.mount_path.as_deref() == mount_path
             && secret.is_owned_by(&resource.uid)
             && secret.labelled
             && secret.hidden_from_argo
@@ -110,6 +112,7 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
             (priority != 0).then(|| priority.to_string()).into(),
         ),
         (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
+        (names::MOUNT_PATH.into(), mount_path.into()),
         (names::ORPHANED_AT.into(), Value::Null),
     ]);
     let mut owners = vec![owner_reference(&resource.name, &resource.uid)];

@@ -2,7 +2,7 @@
 
 use super::later;
 use super::memory::{Fact, Memory};
-use crate::model::state::Snapshot;
+use crate::model::state::{Name, Snapshot};
 use crate::model::workload::Consumer;
 use jiff::Timestamp;
 use std::time::Duration;
@@ -20,6 +20,7 @@ pub struct Context<'a, 'm> {
     pub listing: Option<&'a Listing>,
     pub wake: Option<Timestamp>,
     pub wants_pods: bool,
+    pub refreshes: Vec<(Name, Vec<String>)>,
 }
 
 impl<'a, 'm> Context<'a, 'm> {
@@ -34,6 +35,7 @@ impl<'a, 'm> Context<'a, 'm> {
             listing,
             wake: None,
             wants_pods: false,
+            refreshes: Vec::new(),
         }
     }
 

@@ -8,7 +8,7 @@ use super::later;
 use super::member::Users;
 use super::pace::Paced;
 use super::pod_values::PodsHave;
-use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Workloads};
+use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::model::state::{Name, Resource, Snapshot, WorkloadKey, digest};
 use crate::text::cut;
 use std::collections::BTreeMap;
@@ -166,6 +166,20 @@ fn verdict(
             .is_some_and(|ready| ready.status == ConditionStatus::True);
         return (!is_ready).then(|| (DeliveredReason::Behind, format!("Secret {target} does not hold this resource's flags from GitLab; the Ready condition says why")));
     }
+    let has_no_files = || {
+        resource
+            .claim
+            .files_of(target)
+            .is_some_and(|files| !namespace.is_filled_for(resource, files))
+    };
+    if resource.status.reason == Some(Reason::SecretWriteFailed)
+        || (resource.status.reason != Some(Reason::Synced) && has_no_files())
+    {
+        return Some((
+            DeliveredReason::Behind,
+            "its flags have not reached its Secrets; the Ready condition says why".into(),
+        ));
+    }
     if !inspection.has_looked() {
         return None;
     }
@@ -252,8 +266,8 @@ fn delivery_time(resource: &Resource, snapshot: Snapshot) -> Option<Duration> {
         .filter(|transition| transition.status == ConditionStatus::False)?;
     let secrets = resource
         .claim
-        .secrets()
-        .filter_map(|(_, name)| snapshot.namespace.secret(name));
+        .names()
+        .filter_map(|name| snapshot.namespace.secret(name));
     let changed_at = secrets
         .filter_map(|secret| secret.history.revision().since)
         .max()?;

@@ -136,7 +136,14 @@ fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
         let message = inject::wrong_entry(binding.resource?, &binding.secret, member.subject.pod);
         Some(Drift::blocked(binding, Blocker::WrongEntry(message)))
     };
-    wrong.filter_map(drift).collect()
+    let obstacles = member.plan.obstacles.iter();
+    let obstacles = obstacles.map(|obstacle| {
+        Drift::blocked(
+            &obstacle.binding,
+            Blocker::WrongEntry(obstacle.message.clone()),
+        )
+    });
+    wrong.filter_map(drift).chain(obstacles).collect()
 }
 
 /// Secrets that its template lacks, has too many of, or has in the wrong places.

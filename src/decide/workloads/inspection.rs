@@ -7,6 +7,7 @@ use super::context::{self, Context, LONGEST_WAIT_FOR_A_LOOK, Listing};
 use super::later;
 use super::member::{Control, Member, Users};
 use super::pod_values::{Pod, PodsHave, Question, pods_have};
+use super::refresh::{self, Files};
 use crate::api::DeliveredReason;
 use crate::decide::inject::{Subject, Via};
 use crate::model::state::{Name, Resource, Snapshot, digest};
@@ -36,6 +37,8 @@ pub struct Inspection {
     is_open: bool,
     pub reported_at: Timestamp,
     pub has_pods: bool,
+    /// Of any Pod, those that are not counted included.
+    has_files_to_refresh: bool,
     /// Only where something is amiss.
     pub found: BTreeMap<PodOwner, PodsHave>,
 }
@@ -52,6 +55,7 @@ impl Inspection {
             is_open: true,
             reported_at: now,
             has_pods: false,
+            has_files_to_refresh: false,
             found: BTreeMap::new(),
         }
     }
@@ -82,12 +86,13 @@ impl Inspection {
         self.is_open = is_open.unwrap_or(self.is_open);
         if let Some(listed_at) = self
             .listed_at
-            .filter(|_| self.due.is_none() && !self.found.is_empty())
+            .filter(|_| self.due.is_none() && (!self.found.is_empty() || self.has_files_to_refresh))
         {
-            let is_busy = self
-                .found
-                .values()
-                .any(|pods| pods.terminating > 0 || pods.is_unsure || pods.is_starting);
+            let is_busy = self.has_files_to_refresh
+                || self
+                    .found
+                    .values()
+                    .any(|pods| pods.terminating > 0 || pods.is_unsure || pods.is_starting);
             self.due = Some(context::next_look(
                 self.active_at,
                 listed_at,
@@ -145,8 +150,8 @@ fn notice_changes<'m>(
 ) -> &'m mut Inspection {
     let revisions: Vec<_> = resource
         .claim
-        .secrets()
-        .map(|(_, name)| {
+        .names()
+        .map(|name| {
             snapshot
                 .namespace
                 .secret(name)
@@ -194,7 +199,7 @@ fn is_watched(member: &Member, resource: &Resource, snapshot: Snapshot) -> bool 
         return false;
     };
     let is_served_through_pods = binding.via == Via::PodAnnotation
-        || (member.control == Control::Foreign && binding.via == Via::EnvFrom);
+        || (member.control == Control::Foreign && binding.via == Via::Spec);
     is_served_through_pods
         || (!member.progress.is_healthy() && member.is_on_probation(resource, snapshot))
 }
@@ -254,6 +259,20 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
         };
         let groups = groups.remove(&*resource.name).unwrap_or_default();
         inspection.has_pods = !groups.is_empty();
+        if resource.claim.has_files() {
+            let states = || {
+                pods.iter().map(|pod| {
+                    (
+                        pod,
+                        refresh::files_of(pod, resource, snapshot, listing.listed_at),
+                    )
+                })
+            };
+            inspection.has_files_to_refresh = states().any(|(_, files)| files != Files::Current);
+            context
+                .refreshes
+                .push((resource.name.clone(), refresh::due(states())));
+        }
         inspection.found.clear();
         for (owner, pods) in groups {
             let question = Question {
@@ -277,7 +296,7 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
     }
 }
 
-/// Those whose variables it has, and those whose variables it should have.
+/// Those whose flags it has, and those whose flags it should have.
 fn resources_of<'a>(
     pod: &Pod<'a>,
     member: Option<&Member<'a>>,
@@ -288,9 +307,15 @@ fn resources_of<'a>(
         .pod
         .containers()
         .flat_map(|container| container.variable_sources());
-    let mut resources: Vec<_> = snapshot
-        .namespace
-        .fillers_of(sources.map(|source| &*source.name))
+    let namespace = snapshot.namespace;
+    let holds_files = |name: &&str| {
+        namespace
+            .secret(name)
+            .is_some_and(|secret| secret.mount_path.is_some())
+    };
+    let files = pod.subject.pod.secrets_in_volumes().filter(holds_files);
+    let mut resources: Vec<_> = namespace
+        .fillers_of(sources.map(|source| &*source.name).chain(files))
         .collect();
     match member {
         Some(member) => resources.extend(member.served_by()),

@@ -81,6 +81,16 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
     if pods.outdated > 0 {
         return Some(of_outdated_pods(evidence, context));
     }
+    if let Some(refusal) = context
+        .memory
+        .refresh_refusal
+        .as_ref()
+        .filter(|_| pods.unrefreshed > 0)
+    {
+        return Some(in_progress(&format!(
+            "its files are up to 90 seconds late, as we may not patch its Pods: {refusal}"
+        )));
+    }
     // A change has arrived only once the Pods that have it are up. Later trouble is not a delivery's.
     let progress = member.progress;
     let is_coming_up = pods.is_starting
@@ -165,8 +175,10 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
         }
         _ => {}
     }
-    let is_restarted_by_us =
-        member.control == Control::Ours && member.binding_of(resource).is_some();
+    let is_restarted_by_us = member.control == Control::Ours
+        && member
+            .binding_of(resource)
+            .is_some_and(|binding| binding.delivery.needs_restart());
     if progress.rolled_out && !is_restarted_by_us {
         let changed_at = context
             .snapshot
@@ -185,6 +197,9 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
             Control::Foreign => FOREIGN,
             Control::Untouched if !context.snapshot.injects_here() => {
                 "its namespace is left out of injection; restart it by hand"
+            }
+            Control::Ours if member.binding_of(resource).is_some() => {
+                "it reads the flags only when it starts, by a subPath or an envFrom of its own; remove that, or restart it by hand"
             }
             Control::Ours | Control::Untouched => {
                 "it uses the Secret by an entry of its own, and is not selected; restart it by hand, or select it"
@@ -207,7 +222,9 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
 }
 
 fn of_last_steps(pods: &PodsHave) -> Option<Lag> {
-    if pods.terminating > 0 {
+    if pods.unrefreshed > 0 {
+        Some(in_progress("its files are being refreshed"))
+    } else if pods.terminating > 0 {
         Some(in_progress("its old Pods are shutting down"))
     } else {
         pods.is_unsure

@@ -23,6 +23,8 @@ pub struct Memory {
     pub(super) inspections: HashMap<Name, Inspection>,
     /// When to look for a Pod or Job that a webhook has told of.
     pub(super) look_for_users_at: Option<Timestamp>,
+    /// Why the API server refused to let us annotate a Pod, the last time that we tried.
+    pub refresh_refusal: Option<String>,
 }
 
 /// Something that a pass found. It is forgotten by the first pass that does not find it again.

@@ -14,6 +14,7 @@ mod memory;
 mod orphans;
 mod pace;
 mod pod_values;
+mod refresh;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
@@ -66,6 +67,8 @@ pub struct Decision {
     pub actions: Vec<Action>,
     /// For the resources whose stored status says something else.
     pub reports: Vec<Report>,
+    /// For each resource whose Pods were looked at, those to annotate so that the kubelet refreshes their files.
+    pub refreshes: Vec<(Name, Vec<String>)>,
     /// When to decide again if nothing changes.
     pub wake: Option<Timestamp>,
     /// Decide again at once, with a fresh list of Pods and Jobs.
@@ -99,6 +102,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     Decision {
         actions,
         reports,
+        refreshes: context.refreshes,
         wake: context.wake,
         wants_pods: context.wants_pods,
     }

@@ -6,6 +6,7 @@
 use super::later;
 use super::member::{Control, Member};
 use super::pace::SLOT_TIME;
+use super::refresh::{self, Files};
 use crate::api::DeliveredReason;
 use crate::decide::inject::Subject;
 use crate::decide::inject::marks::ObservedChecksum;
@@ -40,6 +41,8 @@ pub struct PodsHave {
     pub is_unsure: bool,
     /// A Pod that has the change is not ready yet.
     pub is_starting: bool,
+    /// Pods whose files the kubelet has yet to refresh.
+    pub unrefreshed: usize,
     pub trouble: Option<Trouble>,
 }
 
@@ -84,6 +87,14 @@ pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
     let mut with_the_change = Vec::new();
     for pod in pods {
         let has = question.pod_has(pod);
+        found.unrefreshed += usize::from(
+            refresh::files_of(
+                pod,
+                question.resource,
+                question.snapshot,
+                question.listed_at,
+            ) != Files::Current,
+        );
         match (has, pod.state.ends_by) {
             (Has::Current, None) if question.is_proven(pod) => with_the_change.push(*pod),
             (Has::Current, None) => found.is_unsure |= question.may_have_started_unseen(pod),
@@ -111,7 +122,8 @@ pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
 }
 
 impl<'a> Question<'a> {
-    /// Each container's name and reference to the Secret that has this Pod's values, with that Secret.
+    /// What its containers read only when they start: each one's name and reference to the Secret that has this Pod's
+    /// values, with that Secret.
     fn readings<'p>(
         &self,
         pod: &'p Pod,
@@ -122,6 +134,16 @@ impl<'a> Question<'a> {
                 .variable_sources()
                 .map(|source| (&*container.name, source))
         });
+        let claim = &self.resource.claim;
+        let mounts = claim
+            .has_files()
+            .then(|| template.mounted_secrets())
+            .into_iter()
+            .flatten();
+        let frozen_files =
+            mounts.filter(|(_, source, is_live)| !is_live && claim.is_of_files(&source.name));
+        let references =
+            references.chain(frozen_files.map(|(container, source, _)| (container, source)));
         let right = references.filter(move |(_, source)| {
             self.resource.claim.serves(&source.name, template.version())
         });
@@ -135,7 +157,16 @@ impl<'a> Question<'a> {
     }
 
     fn pod_has(&self, pod: &Pod) -> Has {
-        if self.readings(pod).next().is_none() {
+        let template = pod.subject.pod;
+        let claim = &self.resource.claim;
+        let has_files = template
+            .secrets_in_volumes()
+            .any(|name| claim.is_of_files(name) && claim.serves(name, template.version()));
+        let binding = self
+            .member
+            .and_then(|member| member.binding_of(self.resource));
+        let needs_files = binding.is_some_and(|binding| claim.is_of_files(&binding.secret));
+        if !has_files && (needs_files || self.readings(pod).next().is_none()) {
             return Has::NoEntry;
         }
         for (container, source, secret) in self.readings(pod) {
@@ -203,6 +234,11 @@ impl<'a> Question<'a> {
         if pod.subject.on_pod.checksums.get(secret) != template
             || (has == Has::NoEntry && !was_to_be_injected)
         {
+            return;
+        }
+        // Files have no checksum to raise, so only a person can restart such a Pod.
+        if template.is_none() && self.resource.claim.is_of_files(secret) {
+            found.trouble = (has == Has::NoEntry).then_some(Trouble::NotInjected);
             return;
         }
         // If a restart for missing flags brings Pods without flags, another would too.

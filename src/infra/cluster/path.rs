@@ -23,6 +23,10 @@ pub fn secret(namespace: &str, name: &str) -> String {
     format!("{}/{name}", secrets(namespace))
 }
 
+pub fn pod(namespace: &str, name: &str) -> String {
+    format!("{}/{name}", collection("v1", "pods", Some(namespace)))
+}
+
 pub fn leases(namespace: &str) -> String {
     collection("coordination.k8s.io/v1", "leases", Some(namespace))
 }

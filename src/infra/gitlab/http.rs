@@ -1,7 +1,7 @@
 //! One request to GitLab, and the guards around it.
 
 use super::failure::{Failure, ResolveError};
-use super::page::{self, Page};
+use super::page::{self, Detail, Page};
 use crate::model::spec::address;
 use crate::model::spec::project::Project;
 use parking_lot::Mutex;
@@ -23,6 +23,7 @@ pub struct Client {
     http: reqwest::Client,
     base: Url,
     token: HeaderValue,
+    pub(super) detail: Detail,
     /// Told each request's status code, or "error".
     observer: Arc<dyn Fn(&str) + Send + Sync>,
 }
@@ -44,8 +45,13 @@ impl Client {
             http,
             base: base.clone(),
             token,
+            detail: Detail::default(),
             observer: Arc::new(|_| ()),
         })
+    }
+
+    pub fn keeping(self, detail: Detail) -> Self {
+        Self { detail, ..self }
     }
 
     pub fn observed(self, observer: impl Fn(&str) + Send + Sync + 'static) -> Self {
@@ -103,7 +109,7 @@ impl Client {
             }
             (StatusCode::OK, _) => {
                 let body = read_body(response).await?;
-                (page::parse(&body)?.into(), body.len(), etag)
+                (page::parse(&body, self.detail)?.into(), body.len(), etag)
             }
             (status, _) => return Err(Failure::of_status(status, response.headers(), project)),
         };

@@ -8,6 +8,7 @@ mod tests;
 
 pub use failure::{Failure, FailureKind, GRANT_ACCESS, REPLACE_THE_TOKEN, Scope};
 pub use http::Client;
+pub use page::Detail;
 
 use crate::model::flags::Flag;
 use crate::model::spec::project::Project;
@@ -40,6 +41,7 @@ pub struct FlagList {
     pages: Vec<Page>,
     /// GitLab redirected us, as it does for a project that has moved.
     pub redirected: bool,
+    pub detail: Detail,
 }
 
 impl FlagList {
@@ -48,7 +50,9 @@ impl FlagList {
     }
 
     pub fn agrees_with(&self, other: &Self) -> bool {
-        self.redirected == other.redirected && self.flags().eq(other.flags())
+        self.redirected == other.redirected
+            && self.detail == other.detail
+            && self.flags().eq(other.flags())
     }
 
     fn names(&self) -> HashSet<&str> {
@@ -118,7 +122,11 @@ impl Client {
         project: &Project,
         cached: Option<&FlagList>,
     ) -> Result<FlagList, Failure> {
-        let mut list = FlagList::default();
+        let cached = cached.filter(|cached| cached.detail == self.detail);
+        let mut list = FlagList {
+            detail: self.detail,
+            ..FlagList::default()
+        };
         let mut flags = 0;
         let mut bytes = 0;
         for number in 1..=MAX_PAGES {

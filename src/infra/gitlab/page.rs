@@ -2,10 +2,19 @@
 
 use super::failure::Failure;
 use crate::api::null_as_default;
-use crate::model::flags::{Audience, Flag, Rule};
+use crate::model::flags::{Audience, Flag, Rule, Users, user_ids};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
+
+/// How much of who a flag is on for is kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Eq, Ord)]
+pub enum Detail {
+    /// Nobody, some or everyone, which is all that a variable needs.
+    #[default]
+    Audience,
+    Users,
+}
 
 #[derive(Debug)]
 pub struct Page {
@@ -30,6 +39,8 @@ struct Strategy {
     name: String,
     #[serde(default)]
     parameters: Value,
+    #[serde(default)]
+    user_list: Value,
     #[serde(default, deserialize_with = "null_as_default")]
     scopes: Vec<Scope>,
 }
@@ -40,25 +51,47 @@ struct Scope {
 }
 
 impl Strategy {
-    fn audience(&self) -> Audience {
+    fn audience(&self) -> (Audience, Option<Users>) {
+        let listed = |list: &Value| match list.as_str() {
+            Some(list) if user_ids(list).next().is_none() => (Audience::Nobody, None),
+            list => (Audience::Some, list.map(|list| Users::Listed(list.into()))),
+        };
         let percentage = match self.name.as_str() {
-            "default" => return Audience::Everyone,
+            "default" => return (Audience::Everyone, None),
+            "userWithId" => return listed(&self.parameters["userIds"]),
+            "gitlabUserList" => return listed(&self.user_list["user_xids"]),
             "flexibleRollout" => &self.parameters["rollout"],
             "gradualRolloutUserId" => &self.parameters["percentage"],
-            _ => return Audience::Some,
+            _ => return (Audience::Some, None),
         };
         match percentage
             .as_u64()
             .or_else(|| percentage.as_str()?.trim().parse().ok())
         {
-            Some(0) => Audience::Nobody,
-            Some(100) => Audience::Everyone,
-            _ => Audience::Some,
+            Some(0) => (Audience::Nobody, None),
+            Some(100) => (Audience::Everyone, None),
+            Some(percent @ 1..100) => (Audience::Some, Some(Users::Percent(percent as u8))),
+            _ => (Audience::Some, None),
         }
     }
 }
 
-pub fn parse(body: &[u8]) -> Result<Vec<Flag>, Failure> {
+/// GitLab repeats a user list in each flag that has it.
+#[derive(Default)]
+struct KnownLists(HashSet<Arc<str>>);
+
+impl KnownLists {
+    fn share(&mut self, users: Users) -> Users {
+        let Users::Listed(list) = users else {
+            return users;
+        };
+        let list = self.0.get(&list).cloned().unwrap_or(list);
+        self.0.insert(list.clone());
+        Users::Listed(list)
+    }
+}
+
+pub fn parse(body: &[u8], detail: Detail) -> Result<Vec<Flag>, Failure> {
     let entries: Vec<&RawValue> = serde_json::from_slice(body).map_err(|_| {
         Failure::invalid(match body.trim_ascii_start().first() {
             None => "it is empty",
@@ -67,7 +100,11 @@ pub fn parse(body: &[u8]) -> Result<Vec<Flag>, Failure> {
             Some(_) => "it is not a whole JSON list",
         })
     })?;
-    let flags: Option<Vec<_>> = entries.iter().map(|entry| flag(entry.get())).collect();
+    let mut lists = KnownLists::default();
+    let flags: Option<Vec<_>> = entries
+        .iter()
+        .map(|entry| flag(entry.get(), detail, &mut lists))
+        .collect();
     // One odd flag must not fail the rest, but a list in which none can be read is a list of something else.
     let is_of_flags =
         |flags: &Vec<Flag>| flags.is_empty() || flags.iter().any(|flag| flag.active.is_some());
@@ -76,7 +113,7 @@ pub fn parse(body: &[u8]) -> Result<Vec<Flag>, Failure> {
         .ok_or_else(|| Failure::invalid("its entries are not flags"))
 }
 
-fn flag(json: &str) -> Option<Flag> {
+fn flag(json: &str, detail: Detail, lists: &mut KnownLists) -> Option<Flag> {
     #[derive(Deserialize)]
     struct Named {
         name: Box<str>,
@@ -93,10 +130,14 @@ fn flag(json: &str) -> Option<Flag> {
         });
     };
     let rules = entry.strategies.into_iter().flat_map(|strategy| {
-        let audience = strategy.audience();
+        let (audience, users) = strategy.audience();
+        let users = users
+            .filter(|_| detail == Detail::Users)
+            .map(|users| lists.share(users));
         strategy.scopes.into_iter().map(move |scope| Rule {
             scope: scope.environment_scope,
             audience,
+            users: users.clone(),
         })
     });
     let updated_at = entry.updated_at.and_then(|time| time.parse().ok());
@@ -114,6 +155,10 @@ mod tests {
     use crate::testing::{mutated, seeded};
     use proptest::prelude::*;
     use serde_json::json;
+
+    fn parse(body: &[u8]) -> Result<Vec<Flag>, Failure> {
+        super::parse(body, Detail::Audience)
+    }
 
     #[test]
     fn only_all_or_nothing_is_certain() {
@@ -142,10 +187,18 @@ mod tests {
                 json!({"userIds": "someone@example.com"}),
                 Audience::Some,
             ),
+            ("userWithId", json!({"userIds": ""}), Audience::Nobody),
+            ("userWithId", json!({"userIds": " , "}), Audience::Nobody),
             ("gitlabUserList", json!({}), Audience::Some),
+            (
+                "gitlabUserList",
+                json!({"user_xids": "someone"}),
+                Audience::Some,
+            ),
+            ("gitlabUserList", json!({"user_xids": ""}), Audience::Nobody),
             ("notInventedYet", json!({"rollout": "100"}), Audience::Some),
         ] {
-            let strategies = json!([{"name": name, "parameters": parameters, "scopes": [{"environment_scope": "dev"}]}]);
+            let strategies = json!([{"name": name, "parameters": parameters, "user_list": parameters, "scopes": [{"environment_scope": "dev"}]}]);
             let flags = parse(
                 json!([{"name": "ab", "active": true, "strategies": strategies}])
                     .to_string()
@@ -153,7 +206,7 @@ mod tests {
             )
             .unwrap();
             assert_eq!(flags[0].audience("dev"), audience, "{name} {parameters}");
-            assert!(!format!("{flags:?}").contains("someone"));
+            assert_eq!(flags[0].rules[0].users, None);
         }
     }
 

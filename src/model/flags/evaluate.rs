@@ -88,7 +88,7 @@ impl Evaluation {
             _ if flag.active != Some(true) => format!("{name} is inactive"),
             None => format!("{name} has no strategy for {environment}"),
             Some(rule) => match rule.audience {
-                Audience::Nobody => format!("{name} is at 0% in scope {}", rule.scope),
+                Audience::Nobody => format!("{name} is on for nobody in scope {}", rule.scope),
                 Audience::Some => {
                     format!(
                         "{name} is on for some users in scope {}, and partialRollouts is {partial:?}",

@@ -4,7 +4,7 @@ use super::evaluate::{Decision, Decisions};
 use super::values::{GATE_LIST, GATE_PREFIX, Values};
 use super::version::Version;
 use crate::api::{FeatureSet, Stage, Warning};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Maturity {
@@ -102,6 +102,8 @@ pub struct Lifecycle {
 pub struct Resolved {
     pub decisions: Decisions,
     pub values: Values,
+    /// The keys in which GitLab has no say, for any user.
+    pub overruled: BTreeSet<String>,
     pub warnings: Vec<Warning>,
 }
 
@@ -125,6 +127,7 @@ impl Lifecycle {
     /// `range` is a range's lower bound, or `None` for the newest.
     pub fn resolve(&self, range: Option<Version>, mut decisions: Decisions) -> Resolved {
         let mut warnings = Vec::new();
+        let mut overruled = BTreeSet::new();
         let mut gate_keys = Vec::new();
         let mut gate_list = BTreeMap::new();
         for flag in &self.flags {
@@ -132,7 +135,7 @@ impl Lifecycle {
                 .steps
                 .partition_point(|step| range.is_none() || step.since <= range);
             let (past, later) = flag.steps.split_at(reached);
-            let decision = match past.last() {
+            let (decision, is_overruled) = match past.last() {
                 Some(step) => self.decide(
                     flag,
                     step.maturity,
@@ -140,11 +143,17 @@ impl Lifecycle {
                     decisions.get(&flag.key),
                     &mut warnings,
                 ),
-                None => Decision {
-                    value: false,
-                    reason: format!("{} is not in this version yet", flag.name),
-                },
+                None => (
+                    Decision {
+                        value: false,
+                        reason: format!("{} is not in this version yet", flag.name),
+                    },
+                    true,
+                ),
             };
+            if is_overruled {
+                overruled.insert(flag.key.clone());
+            }
             if let Some(gate) = &flag.gate {
                 gate_keys.push((format!("{GATE_PREFIX}{gate}"), decision.value.to_string()));
                 // A program refuses to start when --feature-gates names a gate that it does not have yet.
@@ -166,10 +175,12 @@ impl Lifecycle {
         Resolved {
             values: flag_keys.chain(gate_keys).collect(),
             decisions,
+            overruled,
             warnings,
         }
     }
 
+    /// With whether GitLab is overruled.
     fn decide(
         &self,
         flag: &Declared,
@@ -177,7 +188,7 @@ impl Lifecycle {
         later: &[Step],
         gitlab: Option<&Decision>,
         warnings: &mut Vec<Warning>,
-    ) -> Decision {
+    ) -> (Decision, bool) {
         let name = &flag.name;
         let stage = maturity.stage;
         let (value, decider) = maturity.decide(Inputs {
@@ -217,7 +228,10 @@ impl Lifecycle {
                 format!("{name} is deprecated, and still pinned or on"),
             ));
         }
-        Decision { value, reason }
+        (
+            Decision { value, reason },
+            !matches!(decider, Decider::GitLab | Decider::Default),
+        )
     }
 }
 

@@ -21,8 +21,15 @@ impl Values {
         self.0.split('\n').filter_map(|line| line.rsplit_once('\0'))
     }
 
-    pub fn contains(&self, key: &str) -> bool {
-        self.iter().any(|(known, _)| known == key)
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.iter()
+            .find(|(known, _)| *known == key)
+            .map(|(_, value)| value)
+    }
+
+    /// As the API server counts a Secret's size.
+    pub fn size(&self) -> usize {
+        self.iter().map(|(_, value)| value.len()).sum()
     }
 
     pub fn to_map(&self) -> BTreeMap<&str, &str> {

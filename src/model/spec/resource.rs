@@ -1,16 +1,18 @@
 //! The spec of a `GitLabFeatureFlags`, checked.
 
+use super::claim::Claim;
 use super::project::Project;
 use super::selector;
 use super::{Findings, duration, lifecycle, syntax};
 use crate::api::{
-    FlagsSpec, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy, names,
+    FlagsSpec, InjectAs, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy,
+    names,
 };
 use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
 use crate::model::flags::ANY_ENVIRONMENT;
 use crate::model::flags::lifecycle::Lifecycle;
-use crate::model::flags::version::Version;
+
 use crate::model::selector::Selector;
 use crate::text::quoted;
 use std::time::Duration;
@@ -46,6 +48,8 @@ pub struct Inject {
     pub mode: Mode,
     pub priority: i64,
     pub optional: bool,
+    /// `None` unless it is delivered as files.
+    pub mount_path: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -70,50 +74,6 @@ impl Default for Reload {
     }
 }
 
-/// The Secrets that a resource fills. Known even when the rest of the spec is invalid, so that none is given up.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Claim {
-    pub target: Box<str>,
-    /// Each version range's lower bound and Secret, ascending.
-    pub ranges: Box<[(Version, String)]>,
-}
-
-impl Claim {
-    /// Each Secret with its range. The target, which has none, comes last.
-    pub fn secrets(&self) -> impl Iterator<Item = (Option<Version>, &str)> {
-        self.ranges
-            .iter()
-            .map(|(since, name)| (Some(*since), name.as_str()))
-            .chain([(None, &*self.target)])
-    }
-
-    pub fn includes(&self, secret: &str) -> bool {
-        self.secrets().any(|(_, name)| name == secret)
-    }
-
-    pub fn secret_for(&self, version: Option<Version>) -> &str {
-        let range = self
-            .ranges
-            .iter()
-            .rev()
-            .find(|(since, _)| Some(*since) <= version);
-        range.map_or(&self.target, |(_, name)| name)
-    }
-
-    /// Whether `secret` has the values for this version. The target repeats the newest range.
-    pub fn serves(&self, secret: &str, version: Option<Version>) -> bool {
-        let newest = self.ranges.last().map_or(&*self.target, |(_, name)| name);
-        let is_newest = |name: &str| name == newest || name == &*self.target;
-        let wanted = self.secret_for(version);
-        secret == wanted || (is_newest(secret) && is_newest(wanted))
-    }
-
-    /// Whether `secret` is the target or a range's, now or under earlier ranges.
-    pub fn is_family(&self, secret: &str) -> bool {
-        *self.target == *secret || Version::of_secret(secret, &self.target).is_some()
-    }
-}
-
 pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Checked {
     #[derive(serde::Deserialize)]
     #[serde(rename_all = "camelCase")]
@@ -134,10 +94,7 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
                     .ok()
                     .map(|spec: TargetOnly| spec.target_secret_name),
             );
-            let claim = Claim {
-                target: target.into(),
-                ranges: [].into(),
-            };
+            let claim = Claim::of_target(target);
             let findings = Findings::unreadable(&error);
             return Checked {
                 claim,
@@ -175,8 +132,14 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
     }
     let interval = refresh_interval(spec.refresh_interval.as_deref(), operator, &mut findings);
     let lifecycle = lifecycle::check(&spec, operator, &mut findings);
-    let claim = claim(target(spec.target_secret_name), &lifecycle, &mut findings);
-    let inject = inject(spec.inject.unwrap_or_default(), operator, &mut findings);
+    let inject_spec = spec.inject.unwrap_or_default();
+    let claim = Claim::check(
+        target(spec.target_secret_name),
+        &lifecycle,
+        inject_spec.r#as.unwrap_or_default(),
+        &mut findings,
+    );
+    let inject = inject(inject_spec, &object.metadata.name, operator, &mut findings);
     let reload = reload(&spec.reload.unwrap_or_default(), operator, &mut findings);
     let config = findings.is_usable().then(|| Config {
         environment: environment.map(Box::from),
@@ -192,28 +155,6 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         lifecycle,
         config,
         findings,
-    }
-}
-
-fn claim(target: String, lifecycle: &Lifecycle, findings: &mut Findings) -> Claim {
-    const FIELD: &str = "spec.targetSecretName";
-    let ranges = lifecycle.ranges().into_iter().take(lifecycle::MAX_RANGES);
-    let ranges: Box<[_]> = ranges.map(|since| (since, since.secret(&target))).collect();
-    if findings
-        .parse(FIELD, &target, syntax::object_name)
-        .is_some()
-        && let Some((since, name)) = ranges.iter().find(|(_, name)| name.len() > 253)
-    {
-        let length = name.len();
-        findings.invalid(
-            FIELD,
-            &target,
-            format!("the Secret of version {since} would have {length} characters, of at most 253"),
-        );
-    }
-    Claim {
-        target: target.into(),
-        ranges,
     }
 }
 
@@ -243,7 +184,29 @@ fn refresh_interval(
     clamp(interval)
 }
 
-fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) -> Inject {
+fn mount_path(spec: &InjectSpec, resource: &str, findings: &mut Findings) -> Option<Box<str>> {
+    const FIELD: &str = "spec.inject.mountPath";
+    match (spec.r#as.unwrap_or_default(), &spec.mount_path) {
+        (InjectAs::Env, None) => None,
+        (InjectAs::Env, Some(_)) => {
+            findings.deny(
+                FIELD,
+                "Forbidden: only files have a path; set spec.inject.as to Files, or remove this",
+            );
+            None
+        }
+        (InjectAs::Files, None) => Some(format!("/etc/flags/{resource}").into()),
+        (InjectAs::Files, Some(path)) => findings.parse(FIELD, path, syntax::mount_path),
+    }
+}
+
+fn inject(
+    spec: InjectSpec,
+    resource: &str,
+    operator: &OperatorConfig,
+    findings: &mut Findings,
+) -> Inject {
+    let mount_path = mount_path(&spec, resource, findings);
     let containers = spec.containers.unwrap_or_default();
     for (at, name) in containers.iter().enumerate() {
         findings.parse(
@@ -265,6 +228,7 @@ fn inject(spec: InjectSpec, operator: &OperatorConfig, findings: &mut Findings) 
         containers: containers.into(),
         priority: spec.priority.unwrap_or(0),
         optional: spec.optional.unwrap_or(false),
+        mount_path,
     }
 }
 
@@ -317,7 +281,7 @@ mod tests {
     use super::*;
     use crate::model::config::Gates;
     use crate::testing::{errors_of, operator_config, resource, resource_under};
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     #[test]
     fn the_shortest_spec_gets_the_defaults() {
@@ -354,6 +318,7 @@ mod tests {
             mode: Mode::Workload,
             priority: 0,
             optional: false,
+            mount_path: None,
         };
         assert_eq!(config.inject, inject);
         assert_eq!(
@@ -372,6 +337,39 @@ mod tests {
         let expected = "storeRef.name gitlabProjectId environmentScope refreshInterval targetSecretName inject.containers[0] \
             inject.podSelector.matchLabels inject.podSelector.matchExpressions[0].values reload.grace reload.minInterval reload.maxConcurrent";
         assert_eq!(errors_of(spec), expected);
+    }
+
+    #[test]
+    fn a_mount_path_is_absolute_and_goes_with_files() {
+        let files = |path: Value| json!({"inject": {"as": "Files", "mountPath": path}});
+        for path in [
+            "flags",
+            "",
+            "/",
+            "//",
+            "/a/../b",
+            "/a:b",
+            "/a\"",
+            "/proc/flags",
+            "/dev",
+        ] {
+            assert_eq!(errors_of(files(path.into())), "inject.mountPath", "{path}");
+        }
+        assert_eq!(
+            errors_of(json!({"inject": {"mountPath": "/flags"}})),
+            "inject.mountPath"
+        );
+        for (path, expected) in [
+            (Value::Null, "/etc/flags/a"),
+            ("/run//flags/".into(), "/run/flags"),
+        ] {
+            assert_eq!(
+                resource("a", files(path)).mount_path_of("a-secrets-files"),
+                Some(expected)
+            );
+        }
+        let long = json!({"targetSecretName": "a".repeat(250), "inject": {"as": "Files"}});
+        assert_eq!(errors_of(long), "targetSecretName");
     }
 
     #[test]

@@ -42,6 +42,28 @@ pub fn secret_key(text: &str) -> Result<(), String> {
     )
 }
 
+/// Returns it with no doubled or trailing slash.
+pub fn mount_path(text: &str) -> Result<Box<str>, String> {
+    let parts: Vec<_> = text.split('/').filter(|part| !part.is_empty()).collect();
+    require(
+        text.starts_with('/') && !parts.is_empty(),
+        "must be an absolute path other than /, such as /etc/flags",
+    )?;
+    let is_odd = |part: &&str| {
+        [".", ".."].contains(part)
+            || part.contains(|c: char| !c.is_ascii_alphanumeric() && !"._-@+".contains(c))
+    };
+    require(
+        text.len() <= 1024 && !parts.iter().any(is_odd),
+        "must be at most 1024 letters, digits and ._-@+/, with no . or .. part",
+    )?;
+    require(
+        !matches!(parts[..], ["proc" | "sys", ..] | ["dev"]),
+        "must not be /dev, or lie in /proc or /sys, or no container would start",
+    )?;
+    Ok(format!("/{}", parts.join("/")).into())
+}
+
 pub fn label_key(text: &str) -> Result<(), String> {
     let valid = match text.split_once('/') {
         Some((prefix, name)) => object_name(prefix).is_ok() && is_label_word(name),

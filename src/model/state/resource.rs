@@ -7,8 +7,8 @@ use crate::api::{
 };
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
-use crate::model::spec::resource::{self, Checked, Claim, Config, Reload};
-use crate::model::spec::{Findings, project::Project};
+use crate::model::spec::resource::{self, Checked, Config, Reload};
+use crate::model::spec::{Findings, claim::Claim, project::Project};
 use jiff::Timestamp;
 
 #[derive(Debug, PartialEq)]
@@ -100,7 +100,17 @@ impl Resource {
 
     /// Whether we follow what its Pods have.
     pub fn is_tracked(&self) -> bool {
-        self.reload().strategy != Strategy::None
+        self.reload().strategy != Strategy::None || self.claim.has_files()
+    }
+
+    /// Where containers get `secret`, if that is one of its Secrets of files.
+    pub fn mount_path_of(&self, secret: &str) -> Option<&str> {
+        self.config
+            .as_ref()?
+            .inject
+            .mount_path
+            .as_deref()
+            .filter(|_| self.claim.is_of_files(secret))
     }
 
     /// `None` until the sync loop has worked it out, which takes the namespace and the store.

@@ -2,6 +2,7 @@
 
 use super::history::{History, Interruption, Revision};
 use crate::api::{Metadata, names, null_as_default};
+use crate::model::flags::files;
 use crate::model::flags::values::{Checksum, Values, is_our_key};
 use crate::model::spec::project::Project;
 use jiff::Timestamp;
@@ -44,6 +45,8 @@ pub struct Secret {
     pub source: Option<Source>,
     /// Its resource's, which it keeps when that is gone.
     pub priority: i64,
+    /// For a Secret of files: its resource's, which it keeps too.
+    pub mount_path: Option<Box<str>>,
     /// Our keys as they are now.
     pub live: Values,
     /// Our keys as we last wrote them, if known.
@@ -79,7 +82,13 @@ impl Secret {
                 )
             })
         };
-        let ours = entries().filter(|(key, _)| is_our_key(key));
+        let mount_path = metadata
+            .annotations
+            .get(names::MOUNT_PATH)
+            .map(|path| path[..].into());
+        let ours = entries().filter(|(key, _)| {
+            is_our_key(key) || (mount_path.is_some() && files::DOCUMENTS.contains(key))
+        });
         let live: Values = ours
             .map(|(key, value)| (key, String::from_utf8_lossy(value)))
             .collect();
@@ -124,6 +133,7 @@ impl Secret {
             priority: annotation(names::PRIORITY)
                 .and_then(|priority| priority.parse().ok())
                 .unwrap_or(0),
+            mount_path,
             good: (!is_edited).then(|| live.clone()),
             interruption: is_edited.then(|| {
                 Box::new(Interruption {

@@ -2,12 +2,13 @@
 
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
 use std::{borrow::Cow, fmt, marker::PhantomData, ops::Deref};
 
 /// Borrows unless the JSON string has escapes. A bare `Cow` inside an `Option` or a list never borrows.
 #[derive(serde::Deserialize, Serialize, Default, PartialEq)]
 #[serde(transparent)]
-pub struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
 impl Deref for Text<'_> {
     type Target = str;
@@ -63,6 +64,25 @@ impl<'de, T: Deserialize<'de> + Relevant> Visitor<'de> for ListVisitor<T> {
             }
         }
         Ok(List(kept))
+    }
+}
+
+/// A list that is skipped over, and read only by whoever needs it.
+#[derive(serde::Deserialize, Default)]
+#[serde(transparent, bound(deserialize = "'de: 'a"))]
+pub struct Unread<'a, T>(Option<&'a RawValue>, #[serde(skip)] PhantomData<T>);
+
+impl<'a, T: Deserialize<'a>> Unread<'a, T> {
+    pub fn read(&self) -> Vec<T> {
+        self.0
+            .and_then(|json| serde_json::from_str(json.get()).ok())
+            .unwrap_or_default()
+    }
+}
+
+impl<'a, T: Deserialize<'a> + Serialize> Serialize for Unread<'a, T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.read().serialize(serializer)
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Every other field is skipped without recursion, and no type here contains itself, so no nesting can overflow the stack.
 
-use super::borrowed::{Labels, List, Relevant, Text};
+use super::borrowed::{Labels, List, Relevant, Text, Unread};
 use crate::api::names;
 use crate::model::flags::values;
 use crate::model::flags::version::Version;
@@ -70,6 +70,8 @@ pub struct Annotations<'a> {
     pub rolled_at: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/healthy-before")]
     pub healthy_before: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/refreshed-at")]
+    pub refreshed_at: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/reload-added")]
     pub reload_added: Option<Text<'a>>,
     #[serde(rename = "reloader.stakater.com/auto")]
@@ -195,6 +197,25 @@ pub struct Container<'a> {
     pub image: Option<Text<'a>>,
     pub env: List<Variable<'a>>,
     pub env_from: List<Source<'a>>,
+    pub volume_mounts: Unread<'a, VolumeMount<'a>>,
+}
+
+#[derive(Deserialize, Serialize, Default)]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
+pub struct VolumeMount<'a> {
+    pub name: Text<'a>,
+    pub mount_path: Text<'a>,
+    sub_path: Option<Text<'a>>,
+    sub_path_expr: Option<Text<'a>>,
+}
+
+impl VolumeMount<'_> {
+    /// The kubelet never refreshes a `subPath`.
+    pub fn is_live(&self) -> bool {
+        [&self.sub_path, &self.sub_path_expr]
+            .iter()
+            .all(|path| path.as_deref().is_none_or(str::is_empty))
+    }
 }
 
 impl Relevant for Container<'_> {}
@@ -273,19 +294,24 @@ pub struct Reference<'a> {
 }
 
 #[derive(Deserialize, Serialize, Default)]
-#[serde(bound(deserialize = "'de: 'a"))]
+#[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Volume<'a> {
-    secret: Option<Reference<'a>>,
+    pub name: Text<'a>,
+    pub secret: Option<Reference<'a>>,
     projected: Option<Projected<'a>>,
 }
 
-impl Relevant for Volume<'_> {
-    fn is_relevant(&self) -> bool {
-        self.secret.is_some()
-            || self
-                .projected
-                .as_ref()
-                .is_some_and(|projected| !projected.sources.is_empty())
+impl Relevant for Volume<'_> {}
+
+impl<'a> Volume<'a> {
+    pub fn secrets(&self) -> impl Iterator<Item = &Reference<'a>> {
+        let projected = self
+            .projected
+            .iter()
+            .flat_map(|volume| volume.sources.iter());
+        self.secret
+            .iter()
+            .chain(projected.flat_map(|source| &source.secret))
     }
 }
 
@@ -326,7 +352,7 @@ pub struct Pod<'a> {
     pub meta: Option<&'a Meta<'a>>,
     /// Each list of containers, with its field's name.
     pub lists: [(&'static str, &'a [Container<'a>]); 2],
-    volumes: &'a [Volume<'a>],
+    pub volumes: &'a [Volume<'a>],
 }
 
 impl<'a> Pod<'a> {
@@ -403,21 +429,38 @@ impl<'a> Pod<'a> {
 
     /// Every Secret that its Pods need, however they refer to it.
     pub fn secrets(self) -> impl Iterator<Item = &'a str> {
-        let projected = self
-            .volumes
-            .iter()
-            .flat_map(|volume| &volume.projected)
-            .flat_map(|volume| volume.sources.iter());
-        let mounted = self
-            .volumes
-            .iter()
-            .map(|volume| &volume.secret)
-            .chain(projected.map(|source| &source.secret));
-        let variables = self.containers().flat_map(Container::variable_sources);
-        let references = variables
-            .chain(mounted.flatten())
+        let variables = self
+            .containers()
+            .flat_map(Container::variable_sources)
             .map(|secret| &*secret.name);
-        references.chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
+        variables
+            .chain(self.secrets_in_volumes())
+            .chain(comma_separated(self.annotation(|a| &a.pod_secrets)))
+    }
+
+    pub fn secrets_in_volumes(self) -> impl Iterator<Item = &'a str> {
+        self.volumes
+            .iter()
+            .flat_map(Volume::secrets)
+            .map(|secret| &*secret.name)
+    }
+
+    /// Each mount of a Secret: its container's name, the Secret, and whether it follows changes.
+    pub fn mounted_secrets(self) -> impl Iterator<Item = (&'a str, &'a Reference<'a>, bool)> {
+        self.containers().flat_map(move |container| {
+            container
+                .volume_mounts
+                .read()
+                .into_iter()
+                .flat_map(move |mount| {
+                    let is_live = mount.is_live();
+                    let volume = self.volumes.iter().find(|volume| volume.name == mount.name);
+                    volume
+                        .into_iter()
+                        .flat_map(Volume::secrets)
+                        .map(move |secret| (&*container.name, secret, is_live))
+                })
+        })
     }
 
     /// What Reloader has written: a Secret's name in its spelling with the hash, or "" with its annotation.

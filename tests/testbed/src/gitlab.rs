@@ -96,6 +96,16 @@ impl Project {
 }
 
 impl GitLab {
+    /// An active flag in `dev`, with this strategy. `parameters` is a user list's content too.
+    pub fn set_strategy(&self, name: &str, strategy: &str, parameters: Value) {
+        let mut flag = flag(name, true, "dev", strategy, parameters.clone());
+        if strategy == "gitlabUserList" {
+            flag["strategies"][0]["parameters"] = json!({});
+            flag["strategies"][0]["user_list"] = parameters;
+        }
+        self.project(PROJECT, |project| project.flags.insert(name.into(), flag));
+    }
+
     pub fn start() -> Self {
         Self::start_on("127.0.0.1")
     }

@@ -89,17 +89,47 @@ pub fn env_from(object: &Value) -> String {
         .join(" | ")
 }
 
+/// Each container's mounts of Secrets, in the manner of `env_from`: `/etc/flags/a=a-secrets-files | `.
+pub fn mounts(object: &Value) -> String {
+    let spec = &template(object)["spec"];
+    let describe = |mount: &Value| {
+        let volume = items(&spec["volumes"])
+            .iter()
+            .find(|volume| volume["name"] == mount["name"])?;
+        Some(format!(
+            "{}={}",
+            mount["mountPath"].as_str()?,
+            volume["secret"]["secretName"].as_str()?
+        ))
+    };
+    let of_container = |container: &Value| {
+        items(&container["volumeMounts"])
+            .iter()
+            .filter_map(describe)
+            .collect::<Vec<_>>()
+            .join(",")
+    };
+    items(&spec["containers"])
+        .iter()
+        .chain(items(&spec["initContainers"]))
+        .map(of_container)
+        .collect::<Vec<_>>()
+        .join(" | ")
+}
+
+/// One key of a Secret.
+pub fn value_in(secret: &Value, key: &str) -> Option<String> {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    String::from_utf8(BASE64_STANDARD.decode(secret["data"][key].as_str()?).ok()?).ok()
+}
+
 /// A Secret's data as `KEY=value KEY=value`.
 pub fn data(secret: &Value) -> String {
-    use base64::prelude::{BASE64_STANDARD, Engine};
-    let decode = |value: &Value| {
-        String::from_utf8(BASE64_STANDARD.decode(value.as_str().unwrap()).unwrap()).unwrap()
-    };
     secret["data"]
         .as_object()
         .into_iter()
         .flatten()
-        .map(|(key, value)| format!("{key}={}", decode(value)))
+        .map(|(key, _)| format!("{key}={}", value_in(secret, key).unwrap()))
         .collect::<Vec<_>>()
         .join(" ")
 }

@@ -12,6 +12,13 @@ pub const NODE_ADDRESS: &str = "10.88.0.1";
 pub const PRINT_FLAGS: &str =
     "trap exit TERM; echo started with $(env | grep ^FF_); sleep 99999 & wait";
 
+/// Prints a file whenever it changes.
+pub fn print_changes(file: &str) -> String {
+    format!(
+        r#"trap exit TERM; while :; do read -r now <{file}; [ "$now" = "$last" ] || echo "$now"; last=$now; usleep 50000; done"#
+    )
+}
+
 pub struct Node {
     pub cluster: Cluster,
 }
@@ -113,6 +120,44 @@ pub fn running(kind: &str, name: &str, script: &str, patch: Value) -> Value {
 }
 
 impl Team<'_> {
+    /// Sends a feature flag event to one of the operator's Pods.
+    pub fn push(&self, node: &Node) {
+        let url = format!(
+            "http://{}:8081/hooks/gitlab",
+            node.operator_pods()[0]["status"]["podIP"].as_str().unwrap()
+        );
+        let request = crate::http()
+            .build()
+            .unwrap()
+            .post(url)
+            .header("X-Gitlab-Event", "Feature Flag Hook");
+        let answer = request
+            .header("X-Gitlab-Token", &self.name)
+            .body(crate::gitlab::event(crate::gitlab::PROJECT))
+            .send();
+        assert_eq!(answer.unwrap().status(), 202);
+    }
+
+    /// When the last of a workload's containers printed its last line.
+    pub fn last_printed_at(&self, workload: &str) -> std::time::SystemTime {
+        let time = |pod: &Value| {
+            let line = self.cluster.api.text(&format!(
+                "{}/log?tailLines=1&timestamps=true",
+                self.path("Pod", pod["metadata"]["name"].as_str()?)
+            ));
+            time::OffsetDateTime::parse(
+                line.split(' ').next()?,
+                &time::format_description::well_known::Rfc3339,
+            )
+            .ok()
+        };
+        self.pods(workload)
+            .iter()
+            .filter_map(time)
+            .max()
+            .unwrap()
+            .into()
+    }
     pub fn wait_until_available(&self, kind: &str, name: &str) {
         wait_until("every Pod to be new and available", || {
             let workload = self.get(kind, name);

@@ -254,6 +254,33 @@ pub fn argo_rollouts() -> PathBuf {
     })
 }
 
+/// The directory of programs of a Python environment with the packages that this file of the checkout names.
+pub fn python_environment(name: &str, requirements: &str) -> PathBuf {
+    let requirements = repository(requirements);
+    let install = |into: &Path| {
+        build_step(
+            Command::new("python3")
+                .args(["-m", "venv"])
+                .arg(into.join("venv")),
+        );
+        build_step(
+            Command::new(into.join("venv/bin/pip"))
+                .args(["install", "--quiet", "--disable-pip-version-check", "-r"])
+                .arg(&requirements),
+        );
+    };
+    cached(name, &read(&requirements), install).join("venv/bin")
+}
+
+/// Python, with OpenFeature's flagd provider.
+pub fn openfeature_python() -> PathBuf {
+    python_environment("openfeature", "examples/openfeature/requirements.txt").join("python")
+}
+
+pub fn openfeature_go() -> PathBuf {
+    go_program("tests/providers/go", "")
+}
+
 pub fn probe() -> PathBuf {
     go_program("tests/testbed/probe", "")
 }

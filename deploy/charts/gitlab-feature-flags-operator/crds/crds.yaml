@@ -139,6 +139,12 @@ spec:
               inject:
                 description: Which workloads get the Secret, and how.
                 properties:
+                  as:
+                    description: "Env gives variables, and a change restarts the Pods. Files mounts a read-only volume, which follows changes with no restart. Default: Env."
+                    enum:
+                    - Env
+                    - Files
+                    type: string
                   containers:
                     description: "The containers that get the Secret. Default: all containers and init containers."
                     items:
@@ -149,6 +155,9 @@ spec:
                     enum:
                     - Workload
                     - Pod
+                    type: string
+                  mountPath:
+                    description: "Where the files are, with `as: Files`. Default: `/etc/flags/<name>`."
                     type: string
                   optional:
                     description: "If true, a container starts without flags when the Secret is missing. Default: it waits."

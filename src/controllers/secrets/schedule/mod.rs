@@ -1,6 +1,6 @@
 //! When each project of one store is fetched, and what its readers are told meanwhile. The time is passed in.
 
-use crate::infra::gitlab::{Failure, FlagList, Scope};
+use crate::infra::gitlab::{Detail, Failure, FlagList, Scope};
 use crate::model::spec::project::Project;
 use crate::model::state::ResourceKey;
 use jiff::Timestamp;
@@ -62,6 +62,7 @@ struct Reader {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Subscription {
     pub interval: Duration,
+    pub detail: Detail,
     pub is_new: bool,
     pub spec: u64,
     /// `None` once status says that it has been acted on.
@@ -95,6 +96,7 @@ pub enum Health<'a> {
 pub struct Fetch {
     pub project: Project,
     pub previous: Option<Arc<FlagList>>,
+    pub detail: Detail,
 }
 
 impl Entry {
@@ -150,7 +152,19 @@ impl Schedule {
                 } else {
                     Demand::Routine
                 };
-                entry.want(demand, FRESH.min(subscription.interval), now);
+                let lacks_detail = entry
+                    .list
+                    .as_ref()
+                    .is_some_and(|(list, _)| list.detail < subscription.detail);
+                entry.want(
+                    demand,
+                    if lacks_detail {
+                        BURST_GAP
+                    } else {
+                        FRESH.min(subscription.interval)
+                    },
+                    now,
+                );
             }
             Some(old) if old.subscription.spec != subscription.spec => {
                 entry.want(Demand::NewReader, BURST_GAP, now)
@@ -177,7 +191,9 @@ impl Schedule {
         let list = entry
             .list
             .as_ref()
-            .filter(|(_, fetched)| Some(*fetched) >= not_before)
+            .filter(|(list, fetched)| {
+                Some(*fetched) >= not_before && list.detail >= subscription.detail
+            })
             .map(|(list, _)| list.clone());
         Answer {
             list,
@@ -275,6 +291,12 @@ impl Schedule {
         Some(Fetch {
             project,
             previous: entry.list.as_ref().map(|(list, _)| list.clone()),
+            detail: entry
+                .readers
+                .values()
+                .map(|reader| reader.subscription.detail)
+                .max()
+                .unwrap_or_default(),
         })
     }
 

@@ -9,6 +9,7 @@ struct Play {
 fn subscription(seconds: u64) -> Subscription {
     Subscription {
         interval: Duration::from_secs(seconds),
+        detail: Default::default(),
         is_new: false,
         spec: 0,
         force_sync: None,
@@ -86,6 +87,7 @@ fn a_new_reader_goes_first_and_gets_no_old_list() {
             7,
             "new",
             Subscription {
+                detail: Default::default(),
                 is_new: true,
                 ..subscription(60)
             }

@@ -7,6 +7,8 @@ fn main() {
         let path = match name.as_str() {
             "helm" => tools::helm(),
             "probe" => tools::probe(),
+            "openfeature-go" => tools::openfeature_go(),
+            "openfeature-python" => tools::openfeature_python(),
             "argo-rollouts" => tools::argo_rollouts(),
             component => tools::kubernetes(component),
         };

@@ -25,6 +25,8 @@ fn declaring(spec: Value) -> Scene {
     scene
 }
 
+mod files;
+
 #[test]
 fn only_declared_flags_allow_a_cold_start() {
     let cold = run(&declaring(json!({})), DOWN).unwrap();

@@ -1,0 +1,142 @@
+use crate::api::names;
+use crate::model::workload::KINDS;
+use crate::testing::{Scene, merged};
+use serde_json::{Value, json};
+use testbed::items;
+use testbed::manifests::{deployment, env_from, mounts, template, workload};
+
+fn scene(inject: Value) -> Scene {
+    let mut scene = Scene::default();
+    scene.declare(
+        "a",
+        json!({"inject": merged(json!({"as": "Files"}), inject)}),
+    );
+    scene.fill("a", "FF_A=false");
+    scene
+}
+
+fn with_own_volume(path: &str, source: Value) -> Value {
+    let container = json!({"name": "web", "volumeMounts": [{"name": "own", "mountPath": path}]});
+    workload(
+        "Deployment",
+        "web",
+        json!({"spec": {"containers": [container], "volumes": [merged(source, json!({"name": "own"}))]}}),
+    )
+}
+
+fn pod_of(workload: &Value) -> Value {
+    merged(
+        template(workload).clone(),
+        json!({"kind": "Pod", "metadata": {"ownerReferences": [{"kind": "ReplicaSet", "controller": true}]}}),
+    )
+}
+
+#[test]
+fn every_kind_gets_a_volume_and_nothing_that_would_restart_it() {
+    let scene = scene(json!({}));
+    for kind in &KINDS {
+        let manifest = workload(
+            kind.name,
+            "web",
+            json!({"spec": {"initContainers": [{"name": "init"}]}}),
+        );
+        let created = scene.create(&manifest);
+        assert_eq!(
+            mounts(&created),
+            "/etc/flags/a=a-secrets-files | /etc/flags/a=a-secrets-files"
+        );
+        assert_eq!(env_from(&created), "own | ");
+        assert!(
+            ![names::CHECKSUM, "reloader"]
+                .iter()
+                .any(|key| created.to_string().contains(key))
+        );
+        assert_eq!(scene.create(&created), created);
+        assert_eq!(scene.update(&manifest, &created), created, "{}", kind.name);
+    }
+}
+
+#[test]
+fn a_pod_gets_the_volume_once_in_either_mode() {
+    for mode in ["Workload", "Pod"] {
+        let scene = scene(
+            json!({"mode": mode, "mountPath": "/flags", "containers": ["web"], "optional": true}),
+        );
+        let created = scene.create(&workload(
+            "Deployment",
+            "web",
+            json!({"spec": {"initContainers": [{"name": "init"}]}}),
+        ));
+        assert_eq!(mounts(&created) == " | ", mode == "Pod");
+        let pod = scene.create(&pod_of(&created));
+        assert_eq!(mounts(&pod), "/flags=a-secrets-files | ");
+        assert_eq!(pod["spec"]["volumes"][0]["secret"]["optional"], true);
+    }
+}
+
+#[test]
+fn a_pod_of_a_template_with_variables_does_not_get_files_too() {
+    let mut scene = scene(json!({"as": "Env"}));
+    let created = scene.create(&deployment("web"));
+    scene.declare("a", json!({"inject": {"as": "Files"}}));
+    scene.fill("a", "FF_A=false");
+    assert_eq!(scene.create(&pod_of(&created)), pod_of(&created));
+}
+
+#[test]
+fn a_path_that_is_taken_draws_a_warning_and_is_left_alone() {
+    let mut scene = scene(json!({}));
+    let taken = with_own_volume("/etc/flags/a/", json!({"emptyDir": {}}));
+    let (created, warnings) = scene.review(&taken, None, "kubectl");
+    assert_eq!(created, taken);
+    assert!(
+        warnings.concat().contains("another volume at /etc/flags/a"),
+        "{warnings:?}"
+    );
+
+    let first = scene.create(&deployment("web"));
+    scene.declare(
+        "0",
+        json!({"inject": {"as": "Files", "mountPath": "/etc/flags/a"}}),
+    );
+    scene.fill("0", "FF_A=true");
+    let (updated, warnings) = scene.review(&first, Some(&first), "kubectl");
+    assert_eq!((updated, warnings.len()), (first, 1));
+}
+
+#[test]
+fn a_mount_that_the_user_wrote_is_theirs() {
+    let own = with_own_volume(
+        "/mine",
+        json!({"secret": {"secretName": "a-secrets-files"}}),
+    );
+    assert_eq!(scene(json!({})).create(&own), own);
+}
+
+#[test]
+fn a_replace_puts_our_volume_back_where_it_stood() {
+    let scene = scene(json!({}));
+    let manifest = with_own_volume("/data", json!({"emptyDir": {}}));
+    let mut stored = scene.create(&manifest);
+    // As after a merge that added the user's volume later.
+    for list in [
+        "/spec/template/spec/volumes",
+        "/spec/template/spec/containers/0/volumeMounts",
+    ] {
+        stored
+            .pointer_mut(list)
+            .unwrap()
+            .as_array_mut()
+            .unwrap()
+            .reverse();
+    }
+    assert_eq!(scene.update(&stored, &stored), stored);
+    assert_eq!(scene.update(&manifest, &stored), stored);
+    let opted_out = merged(
+        stored.clone(),
+        json!({"spec": {"template": {"metadata": {"annotations": {names::INJECT: "false"}}}}}),
+    );
+    let left = scene.update(&opted_out, &stored);
+    assert_eq!(template(&left)["spec"], template(&manifest)["spec"]);
+    assert_eq!(items(&template(&stored)["spec"]["volumes"]).len(), 2);
+}

@@ -1,0 +1,139 @@
+use super::{DOWN, run};
+use crate::api::{Outcome, Reason};
+use crate::decide::secrets::Supply;
+use crate::model::flags::{Audience, Flag, Users, flag, key_of};
+use crate::testing::{Scene, merged, seeded};
+use proptest::prelude::*;
+use serde_json::{Value, json};
+use testbed::manifests::value_in;
+
+const FILES: &str = "a-secrets-files";
+
+fn scene(spec: Value, flags: &[Flag]) -> Scene {
+    let mut scene = Scene::default();
+    redeclare(&mut scene, spec, Supply::GitLab(flags.iter().collect()));
+    scene
+}
+
+fn redeclare(scene: &mut Scene, spec: Value, supply: Supply) {
+    scene.declare("a", merged(json!({"inject": {"as": "Files"}}), spec));
+    scene.sync("a", supply, Outcome::ready(Reason::Synced, ""));
+}
+
+fn document(scene: &Scene, secret: &str, name: &str) -> Value {
+    serde_json::from_str(&value_in(&scene.secrets[secret], name).unwrap()).unwrap()
+}
+
+fn for_users(name: &str, list: &str) -> Flag {
+    let mut flag = flag(name, true, &[("dev", Audience::Some)]);
+    flag.rules[0].users = Some(Users::Listed(list.into()));
+    flag
+}
+
+fn has_targeting(scene: &Scene, secret: &str, name: &str) -> bool {
+    document(scene, secret, "flagd.json")["flags"][name]["targeting"].is_object()
+}
+
+#[test]
+fn a_pin_holds_for_every_user_and_works_while_gitlab_is_down() {
+    let mut scene = scene(json!({}), &[for_users("one", "u1"), for_users("two", "u2")]);
+    let pinned = json!({"flags": [{"name": "one", "stage": "Beta"}], "gates": [{"name": "one", "value": false}]});
+    redeclare(&mut scene, pinned, DOWN);
+    assert_eq!(
+        ["one", "two"].map(|name| has_targeting(&scene, FILES, name)),
+        [false, true]
+    );
+    assert_eq!(
+        document(&scene, FILES, "flags.json"),
+        json!({"FF_ONE": false, "FF_TWO": true})
+    );
+}
+
+#[test]
+fn files_are_repaired_from_their_last_contents_and_never_made_from_variables() {
+    let mut scene = scene(json!({}), &[for_users("one", "u1")]);
+    let written = scene.secrets[FILES]["data"].clone();
+    scene.patch_secret(FILES, json!({"data": {"flagd.json": "e30="}}));
+    redeclare(&mut scene, json!({}), DOWN);
+    assert_eq!(scene.secrets[FILES]["data"], written);
+    scene.delete_secret(FILES);
+    redeclare(&mut scene, json!({"suspend": true}), DOWN);
+    assert_eq!(scene.secrets[FILES]["data"], written);
+
+    scene.delete_secret(FILES);
+    scene.namespace.secrets.remove(FILES);
+    redeclare(&mut scene, json!({}), DOWN);
+    assert!(!scene.secrets.contains_key(FILES));
+}
+
+#[test]
+fn files_past_a_mebibyte_leave_the_last_ones_and_the_variables_go_on() {
+    let scene = scene(json!({}), &[for_users("one", "u1")]);
+    let many: Vec<_> = (0..30_000).map(|n| format!("{n:036}")).collect();
+    let flags = [for_users("one", &many.join(",")), flag("two", true, &[])];
+    let publication = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
+    assert!(
+        publication
+            .files_fault
+            .unwrap()
+            .contains("spec.filter.names")
+    );
+    assert_eq!(
+        publication.secrets[0].1,
+        scene.namespace.secrets[FILES].live
+    );
+    assert_eq!(publication.secrets[1].1.get("FF_TWO"), Some("false"));
+}
+
+#[test]
+fn an_alpha_range_has_a_finished_flag_off_for_every_user() {
+    let versions = json!([{"since": "1.0", "stage": "Alpha"}, {"since": "2.0", "stage": "Beta"}]);
+    let scene = scene(
+        json!({"flags": [{"name": "one", "versions": versions}]}),
+        &[for_users("one", "u1")],
+    );
+    let secrets = ["a-secrets-v1-0-0-files", "a-secrets-v2-0-0-files", FILES];
+    assert_eq!(
+        secrets.map(|secret| has_targeting(&scene, secret, "one")),
+        [false, true, true]
+    );
+}
+
+fn any_flag() -> impl Strategy<Value = Flag> {
+    let rule = (
+        prop::sample::select(vec!["dev", "prd", "*", "d*"]),
+        prop::sample::select(vec![Audience::Nobody, Audience::Everyone]),
+    );
+    (
+        "a[-_]?[bc](--dev)?",
+        any::<bool>(),
+        prop::collection::vec(rule, 0..3),
+    )
+        .prop_map(|(name, active, rules)| flag(&name, active, &rules))
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+    #[test]
+    fn for_a_flag_that_is_the_same_for_everyone_the_files_and_the_variable_agree(
+        flags in prop::collection::vec(any_flag(), 1..6),
+        stage in prop::sample::select(vec!["Alpha", "Beta", "GA"]),
+        pin in any::<Option<bool>>(),
+    ) {
+        let gates = pin.filter(|_| stage != "GA").map(|value| json!([{"name": "ab", "value": value}]));
+        let scene = scene(json!({"flags": [{"name": "ab", "stage": stage}], "gates": gates}), &flags);
+        let booleans = document(&scene, FILES, "flags.json");
+        let flagd = document(&scene, FILES, "flagd.json");
+        for name in flags.iter().filter_map(|flag| flag.name.split("--").next()).chain(["ab"]) {
+            let key = key_of(name).unwrap();
+            let definition = &flagd["flags"][name];
+            let answers = [
+                value_in(&scene.secrets[FILES], &key).unwrap(),
+                booleans[&key].to_string(),
+                definition["variants"][definition["defaultVariant"].as_str().unwrap()].to_string(),
+            ];
+            let variable = value_in(&scene.secrets["a-secrets"], &key).unwrap();
+            prop_assert!(answers.iter().all(|answer| *answer == variable) && definition["targeting"].is_null(), "{name}: {answers:?}");
+        }
+    }
+}
