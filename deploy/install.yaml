@@ -66,6 +66,20 @@ spec:
                 - Default
                 - TechPreviewNoUpgrade
                 type: string
+              filter:
+                description: "Which of the project's flags get a key. Default: all."
+                properties:
+                  names:
+                    description: >-
+                      Keeps the flags whose name, without its `--` postfix, matches one of these
+                      patterns. `*` stands for any run of characters. Declared flags always stay.
+                    items:
+                      type: string
+                    type: array
+                  omitDisabled:
+                    description: If true, a flag that is off gets no key, unless it is declared.
+                    type: boolean
+                type: object
               flags:
                 description: Flags with a declared stage, at most 1000. Other flags follow GitLab alone.
                 items:
@@ -236,6 +250,15 @@ spec:
                   minInterval:
                     description: "The least time between two of our rollouts of one workload, up to 24h. Default: 30s."
                     type: string
+                  onFailure:
+                    description: "Continue only reports a change that fails. Revert tries each change on one workload first, and takes a failed one back. It needs `strategy: Native` and `inject.as: Env`. Default: Continue."
+                    enum:
+                    - Continue
+                    - Revert
+                    type: string
+                  soak:
+                    description: "With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s."
+                    type: string
                   strategy:
                     description: "Reloader leaves the restart to Stakater's Reloader, and steps in after `grace`. Native restarts at once. None never restarts. Default: Reloader."
                     enum:
@@ -389,6 +412,35 @@ spec:
                   required:
                   - name
                   - since
+                  type: object
+                type: array
+              rejected:
+                description: The values from GitLab that failed, and are held back.
+                items:
+                  properties:
+                    key:
+                      description: The variable's name.
+                      type: string
+                    message:
+                      description: How it failed.
+                      type: string
+                    previous:
+                      description: The value that it is held at. Absent if it had no key.
+                      type: boolean
+                    time:
+                      description: When it was rejected.
+                      type: string
+                    value:
+                      description: GitLab's value, which failed. Absent if it was the flag's deletion that failed.
+                      type: boolean
+                    workload:
+                      description: The workload that failed with it.
+                      type: string
+                  required:
+                  - key
+                  - workload
+                  - message
+                  - time
                   type: object
                 type: array
               secretName:
@@ -842,6 +894,7 @@ rules:
   - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list]}
   - {apiGroups: [""], resources: [pods], verbs: [list, patch]}
+  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]

@@ -197,6 +197,7 @@ pub enum DeliveredReason {
     InProgress,
     Behind,
     RolloutFailed,
+    Reverted,
 }
 
 impl DeliveredReason {
@@ -204,7 +205,9 @@ impl DeliveredReason {
         match self {
             Self::NotTracked => ConditionStatus::Unknown,
             Self::NoWorkloads | Self::AllCurrent => ConditionStatus::True,
-            Self::InProgress | Self::Behind | Self::RolloutFailed => ConditionStatus::False,
+            Self::InProgress | Self::Behind | Self::RolloutFailed | Self::Reverted => {
+                ConditionStatus::False
+            }
         }
     }
 }

@@ -23,6 +23,8 @@ pub struct FlagsSpec {
     pub suspend: Option<bool>,
     /// Whether a flag that is on for only some users counts as on. Default: Enabled.
     pub partial_rollouts: Option<PartialRollouts>,
+    /// Which of the project's flags get a key. Default: all.
+    pub filter: Option<FilterSpec>,
     /// Which workloads get the Secret, and how.
     pub inject: Option<InjectSpec>,
     /// How workloads are restarted after the Secret changes.
@@ -85,6 +87,15 @@ pub enum PartialRollouts {
 
 #[derive(Deserialize, JsonSchema, Default)]
 #[serde(rename_all = "camelCase")]
+pub struct FilterSpec {
+    /// Keeps the flags whose name, without its `--` postfix, matches one of these patterns. `*` stands for any run of characters. Declared flags always stay.
+    pub names: Option<Vec<String>>,
+    /// If true, a flag that is off gets no key, unless it is declared.
+    pub omit_disabled: Option<bool>,
+}
+
+#[derive(Deserialize, JsonSchema, Default)]
+#[serde(rename_all = "camelCase")]
 pub struct InjectSpec {
     /// Selects workloads by their Pods' labels. `{}` selects every Pod of the namespace. Absent: only workloads that name this resource in the `inject` annotation.
     pub pod_selector: Option<LabelSelector>,
@@ -129,6 +140,17 @@ pub struct ReloadSpec {
     pub max_concurrent: Option<i64>,
     /// How long a Pod that started with a change may take to become ready before the change has failed, from 1s to 24h. Default: 5m.
     pub timeout: Option<String>,
+    /// Continue only reports a change that fails. Revert tries each change on one workload first, and takes a failed one back. It needs `strategy: Native` and `inject.as: Env`. Default: Continue.
+    pub on_failure: Option<OnFailure>,
+    /// With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s.
+    pub soak: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]
+pub enum OnFailure {
+    #[default]
+    Continue,
+    Revert,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

@@ -22,6 +22,7 @@ pub const DEPLOYMENT_ENVIRONMENT_LABEL: &str = "icvr.xyz/deployment-environment"
 pub const TRACKING_ID: &str = "argocd.argoproj.io/tracking-id";
 pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
 pub const FORCE_SYNC: &str = ours!("force-sync");
+pub const RETRY: &str = ours!("retry");
 
 // On Secrets.
 pub const MANAGED_LABEL: &str = "reconcile.gitlab-feature-flags.icvr.xyz/managed";
@@ -31,6 +32,7 @@ pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
 pub const HISTORY: &str = ours!("history");
 pub const SOURCE: &str = ours!("source");
 pub const PRIORITY: &str = ours!("priority");
+pub const GUARD: &str = ours!("guard");
 pub const MOUNT_PATH: &str = ours!("mount-path");
 pub const ORPHANED_AT: &str = ours!("orphaned-at");
 

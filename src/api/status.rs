@@ -46,6 +46,8 @@ pub struct Contents {
     pub flags: Option<Vec<FlagStatus>>,
     /// The declared flags that are on and off in each version range.
     pub feature_gates: Option<Vec<RangeStatus>>,
+    /// The values from GitLab that failed, and are held back.
+    pub rejected: Option<Vec<Rejected>>,
     /// When a value last changed.
     #[schemars(with = "Option<String>")]
     pub last_change_time: Option<Timestamp>,
@@ -65,6 +67,34 @@ pub struct FlagStatus {
     pub value: bool,
     /// What decided the value.
     pub reason: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, PartialEq, Hash)]
+pub struct Rejected {
+    /// The variable's name.
+    pub key: String,
+    /// GitLab's value, which failed. Absent if it was the flag's deletion that failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<bool>,
+    /// The value that it is held at. Absent if it had no key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub previous: Option<bool>,
+    /// The workload that failed with it.
+    pub workload: String,
+    /// How it failed.
+    pub message: String,
+    /// When it was rejected.
+    #[schemars(with = "String")]
+    pub time: Timestamp,
+}
+
+impl std::fmt::Display for Rejected {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.value {
+            Some(value) => write!(f, "{}={value}", self.key),
+            None => write!(f, "the removal of {}", self.key),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Hash)]

@@ -6,7 +6,7 @@ use crate::api::PartialRollouts;
 use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::evaluate::evaluate;
-use crate::model::flags::{files, lifecycle::Lifecycle};
+use crate::model::flags::{files, filter::Filter, lifecycle::Lifecycle};
 use anyhow::Context;
 use std::{ffi::OsString, os::unix::process::CommandExt};
 
@@ -26,6 +26,12 @@ pub struct Args {
         value_name = "CHOICE"
     )]
     partial_rollouts: PartialRollouts,
+    /// Keep only the flags that match these patterns, as a resource's filter.names would
+    #[arg(long, value_delimiter = ',', value_name = "PATTERNS", value_parser = pattern)]
+    names: Vec<String>,
+    /// Leave out the flags that are off
+    #[arg(long)]
+    omit_disabled: bool,
     /// The output's format. flagd is the file flagd.json, with its user IDs
     #[arg(
         long,
@@ -48,6 +54,10 @@ enum Format {
     Flagd,
 }
 
+fn pattern(text: &str) -> Result<String, String> {
+    crate::model::spec::syntax::flag_pattern(text).map(|()| text.into())
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let detail = if args.output == Format::Flagd {
         Detail::Users
@@ -55,18 +65,28 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Detail::Audience
     };
     let list = args.remote.fetch(detail).await?;
+    let lifecycle = Lifecycle::default();
+    let filter = Filter {
+        names: args.names.into(),
+        omit_disabled: args.omit_disabled,
+    };
+    let (flags, unmatched) = filter.select(&list.flags().collect::<Vec<_>>(), &lifecycle);
     let evaluation = evaluate(
-        list.flags(),
+        flags.iter().copied(),
         &args.environment,
         args.partial_rollouts,
         &Keywords::default(),
     );
     options::warn_of_other_spelling(&args.environment, &list);
-    for warning in &evaluation.warnings {
+    for warning in unmatched.iter().chain(&evaluation.warnings) {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
+    let definitions = files::definitions(flags, &args.environment, args.partial_rollouts);
+    let mut resolved = lifecycle.resolve(None, evaluation.decisions);
+    filter.omit(&mut resolved, &lifecycle, |key| {
+        files::is_on_for_some(&definitions, key)
+    });
     // A key is letters, digits and underscores whatever the flag is called, so the lines are safe to source.
-    let resolved = Lifecycle::default().resolve(None, evaluation.decisions);
     let variables = resolved
         .decisions
         .iter()
@@ -77,15 +97,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             .envs(variables)
             .exec())
         .context(format!("cannot run {program:?}")),
-        (None, Format::Flagd) => {
-            let definitions =
-                files::definitions(list.flags(), &args.environment, args.partial_rollouts);
-            output::json(&files::flagd(
-                &resolved,
-                &definitions,
-                &Lifecycle::default(),
-            ))
-        }
+        (None, Format::Flagd) => output::json(&files::flagd(&resolved, &definitions, &lifecycle)),
         (None, Format::Json) => output::json(&variables.collect()),
         (None, Format::Text) => output::print(
             &variables

@@ -59,6 +59,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let sections = [
         overview(&resource, &status),
         keys(&status),
+        rejected(&status),
         ranges(&status),
         consumer_rows(&workloads),
         warnings(&status),
@@ -258,6 +259,21 @@ fn keys(status: &FlagsStatus) -> Vec<Vec<Cell>> {
             .iter()
             .flatten()
             .map(|flag| vec![plain(&flag.key), value(flag.value), plain(&flag.reason)]),
+    )
+}
+
+fn rejected(status: &FlagsStatus) -> Vec<Vec<Cell>> {
+    let row = |held: &crate::api::Rejected| {
+        vec![
+            cell(held.to_string(), Colour::Red),
+            plain(held.time.to_string()),
+            plain(&held.workload),
+            plain(&held.message),
+        ]
+    };
+    titled(
+        &["HELD BACK", "SINCE", "FAILED IN", "HOW"],
+        status.contents.rejected.iter().flatten().map(row),
     )
 }
 

@@ -25,6 +25,9 @@ pub struct Args {
     /// Show progress until the running Pods have the fetched flags. Exits with 1 if they will not get them
     #[arg(long)]
     wait: bool,
+    /// Also try the values that were rejected again
+    #[arg(long)]
+    retry: bool,
     /// How long to wait at most
     #[arg(long, default_value = "5m", value_name = "DURATION", value_parser = duration::parse)]
     timeout: Duration,
@@ -42,7 +45,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let name = &args.name;
     options::get_resource(&api, &namespace, name).await?;
     let request = format!("{:.6}", jiff::Timestamp::now());
-    let patch = json!({"metadata": {"annotations": {names::FORCE_SYNC: request}}});
+    let mut patch = json!({"metadata": {"annotations": {names::FORCE_SYNC: request}}});
+    if args.retry {
+        patch["metadata"]["annotations"][names::RETRY] = request.into();
+    }
     api.patch_as("glff-sync", &path::resource(&namespace, name), &patch)
         .await?;
     if !args.wait {

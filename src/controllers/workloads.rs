@@ -6,7 +6,7 @@ use crate::api::{DeliveredReason, names};
 use crate::decide::inject::{Cause, Patch, Subject};
 use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
-    self, Action, Decision, Listing, Memory, PatchResult, Report, Roll, RollReason,
+    self, Action, Decision, Listing, Memory, PatchResult, Report, Roll, RollReason, Verdict,
 };
 use crate::infra::cluster::Watches;
 use crate::infra::cluster::events::{self, Events};
@@ -349,6 +349,30 @@ impl Pass<'_> {
                 let (_, result) = self.patch(&workload, Cause::SyncAnnotations, patch).await;
                 self.record(&workload, None, result);
             }
+            Action::Judge(verdict) => return self.judge(verdict).await,
+            Action::Evict(pod) => {
+                let eviction = json!({
+                    "apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name},
+                    "deleteOptions": {"preconditions": {"uid": pod.uid}},
+                });
+                // A disruption budget may refuse it for now. The next look at the Pods asks again.
+                match cluster
+                    .api
+                    .create(
+                        &format!("{}/eviction", path::pod(self.name, &pod.name)),
+                        &eviction,
+                    )
+                    .await
+                {
+                    Ok(_) => {
+                        tracing::info!(namespace = %self.name, pod = pod.name, "evicted an unready Pod that blocked its StatefulSet")
+                    }
+                    Err(error) if error.is_race() => {}
+                    Err(error) => {
+                        tracing::warn!(namespace = %self.name, pod = pod.name, %error, "an unready Pod that blocks its StatefulSet cannot be evicted")
+                    }
+                }
+            }
             Action::ChangeOwners(change) => {
                 let Some(patch) = change.patch(&self.namespace) else {
                     return Ok(Written::Done);
@@ -382,6 +406,36 @@ impl Pass<'_> {
             Action::Forget(secret) => cluster.index.forget_deleted_secret(self.name, &secret),
         }
         Ok(Written::Done)
+    }
+
+    async fn judge(&self, verdict: Verdict) -> Result<Written, ApiError> {
+        let WorkloadController {
+            cluster, events, ..
+        } = self.controller;
+        let Some(patch) = verdict.patch(&self.namespace) else {
+            return Ok(Written::Done);
+        };
+        let answer = cluster
+            .api
+            .patch(&path::secret(self.name, &verdict.secret), &patch)
+            .await;
+        let written = self
+            .learn(
+                WatchedKind::Secrets,
+                &verdict.secret,
+                self.version_of(&verdict.secret),
+                answer,
+            )
+            .await?;
+        if let (Written::Done, Some(note), Some(resource)) = (
+            written,
+            &verdict.note,
+            self.namespace.resources.get(&verdict.resource),
+        ) {
+            cluster.metrics.reverts.inc();
+            events.warning(&status::subject(self.name, resource), "Reverted", note);
+        }
+        Ok(written)
     }
 
     async fn roll(&self, roll: Roll) {

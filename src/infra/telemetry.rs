@@ -33,6 +33,7 @@ pub struct Metrics {
     pub admissions: HistogramVec,
     gitlab_requests: IntCounterVec,
     pub restarts: IntCounter,
+    pub reverts: IntCounter,
     pub deliveries: Histogram,
     pub leader: IntGauge,
     pub certificate_expiry: IntGauge,
@@ -91,6 +92,13 @@ impl Metrics {
             gitlab_requests: registered(
                 &registry,
                 IntCounterVec::new(requests, &["store", "code"]),
+            )?,
+            reverts: registered(
+                &registry,
+                IntCounter::new(
+                    "glff_reverts_total",
+                    "Changes of flags that failed, and were taken back.",
+                ),
             )?,
             restarts: registered(
                 &registry,

@@ -150,7 +150,7 @@ impl Scene {
                     .source
                     .as_ref()
                     .or(known.as_ref().and_then(|known| known.source.as_ref()));
-                match secret::write(known.as_deref(), &resource, &Wanted { name, values, history, source }) {
+                match secret::write(known.as_deref(), &resource, &Wanted { name, values, history, source, guard: &publication.guard }) {
                     Some(Write::Create(object)) => self.store_secret(merged(object, json!({"metadata": {"creationTimestamp": crate::api::whole_seconds(self.now)}}))),
                     Some(Write::Patch(patch)) => self.patch_secret(name, patch),
                     None => {}

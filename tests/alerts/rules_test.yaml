@@ -13,6 +13,7 @@ tests:
       - {series: 'glff_workloads_behind{namespace="a",name="fine"}', values: 1x20 0x40}
       - {series: 'glff_resource_delivered{namespace="a",name="stuck",reason="RolloutFailed"}', values: _x20 0x40}
       - {series: 'glff_resource_delivered{namespace="a",name="fine",reason="InProgress"}', values: 0x60}
+      - {series: 'glff_resource_delivered{namespace="a",name="held",reason="Reverted"}', values: _x20 0x40}
       - {series: 'glff_leader{pod="one"}', values: 1x20 0x40}
       - {series: 'glff_leader{pod="two"}', values: 0x60}
       - {series: 'glff_certificate_expiry_timestamp_seconds{pod="one"}', values: 606000x60}
@@ -22,6 +23,7 @@ tests:
       - {eval_time: 10m, alertname: GlffResourceNotReady}
       - {eval_time: 25m, alertname: GlffWorkloadsBehind}
       - {eval_time: 15m, alertname: GlffRolloutFailed}
+      - {eval_time: 15m, alertname: GlffFlagReverted}
       - {eval_time: 22m, alertname: GlffNoLeader}
       - {eval_time: 30m, alertname: GlffCertificateExpiring}
       - eval_time: 50m
@@ -66,3 +68,10 @@ tests:
             exp_annotations:
               summary: Pods that started with the last flag change of a/stuck are failing
               runbook_url: docs/operations.md#glffrolloutfailed
+      - eval_time: 50m
+        alertname: GlffFlagReverted
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a, name: held}
+            exp_annotations:
+              summary: A flag change of a/held failed, and is held back
+              runbook_url: docs/operations.md#glffflagreverted

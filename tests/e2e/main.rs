@@ -23,6 +23,7 @@ mod providers;
 mod removal;
 mod replicas;
 mod restarts;
+mod revert;
 mod reviews;
 mod sync;
 mod takeover;

@@ -2,6 +2,7 @@
 
 mod files;
 mod operator;
+mod revert;
 mod rollouts;
 mod variables;
 

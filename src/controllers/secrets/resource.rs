@@ -465,6 +465,7 @@ impl<'a> Reconcile<'a> {
                     name,
                     values,
                     history,
+                    guard: &publication.guard,
                     source: publication.source.as_ref().or(last_source),
                 };
                 if let Some(write) = secret::write(known, resource, &wanted) {

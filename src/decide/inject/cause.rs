@@ -5,6 +5,7 @@ use crate::model::flags::values::Checksum;
 
 const RESTART: &str = "-restart";
 const DROP_MISSING: &str = "-drop";
+const IS_FAILING: &str = "-failing";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
@@ -23,6 +24,8 @@ pub struct RollOptions {
     pub restart: bool,
     /// Secrets that are gone, with their resources, have been so for long enough.
     pub drop_missing: bool,
+    /// Its containers keep crashing already, which its counts may not show at this moment.
+    pub is_failing: bool,
 }
 
 impl Cause {
@@ -36,6 +39,7 @@ impl Cause {
         let options = RollOptions {
             restart: rest.contains(RESTART),
             drop_missing: rest.contains(DROP_MISSING),
+            is_failing: rest.contains(IS_FAILING),
         };
         match rest.strip_prefix('-').and_then(Checksum::parse) {
             Some(fingerprint) => Self::Roll(fingerprint, options),
@@ -47,15 +51,16 @@ impl Cause {
         let Self::Roll(fingerprint, options) = self else {
             return names::FIELD_MANAGER.into();
         };
-        let restart = if options.restart { RESTART } else { "" };
-        let drop_missing = if options.drop_missing {
-            DROP_MISSING
-        } else {
-            ""
-        };
-        format!(
-            "{}-{fingerprint}{restart}{drop_missing}",
-            names::FIELD_MANAGER
-        )
+        let suffixes = [
+            (options.restart, RESTART),
+            (options.drop_missing, DROP_MISSING),
+            (options.is_failing, IS_FAILING),
+        ];
+        let suffixes: String = suffixes
+            .iter()
+            .filter(|(is_set, _)| *is_set)
+            .map(|(_, suffix)| *suffix)
+            .collect();
+        format!("{}-{fingerprint}{suffixes}", names::FIELD_MANAGER)
     }
 }

@@ -6,11 +6,11 @@ use super::review::Request;
 use super::{Cause, Plan, Subject, reload};
 use crate::model::state::Snapshot;
 
-use jiff::SignedDuration;
 use serde_json::value::RawValue;
+use std::time::Duration;
 
 /// For this long after a rollout of a healthy workload, missing Pods are put down to that rollout.
-const ROLLOUT_TIME: SignedDuration = SignedDuration::from_mins(10);
+const ROLLOUT_TIME: Duration = Duration::from_mins(10);
 
 pub struct Update<'a> {
     pub plan: Plan<'a>,
@@ -35,7 +35,8 @@ pub fn plan<'a>(
     if let Cause::Roll(expected, options) = cause {
         let mut rolled = new.plan_roll(snapshot, old, options);
         if rolled.on_pod.fingerprint() == expected && rolled.on_pod != old.on_pod {
-            rolled.on_workload.healthy_before = healthy_before(&rolled, old, body, snapshot);
+            rolled.on_workload.healthy_before =
+                healthy_before(&rolled, old, body, snapshot).filter(|_| !options.is_failing);
             update.plan = rolled;
         }
     }
@@ -125,7 +126,16 @@ fn healthy_before<'a>(
         });
     }
     let earlier = old.on_workload.healthy_before.as_ref()?;
-    let is_still_rolling = snapshot.now.duration_since(earlier.at) < ROLLOUT_TIME
+    // A change that fails by its timeout is taken back only after that.
+    let reverting = plan
+        .bindings
+        .iter()
+        .filter_map(|binding| binding.resource)
+        .filter(|resource| resource.reverts());
+    let patience = reverting
+        .map(|resource| 2 * resource.reload().timeout)
+        .fold(ROLLOUT_TIME, Duration::max);
+    let is_still_rolling = snapshot.now.duration_since(earlier.at).unsigned_abs() < patience
         && old.kind.pod_spec_checksum(stored) == Some(earlier.pod_spec);
     secrets.extend(earlier.secrets.iter().cloned());
     secrets.sort();

@@ -2,11 +2,12 @@
 
 use super::{Inputs, Supply};
 use crate::api::{
-    Contents, FlagClock, FlagStatus, Named, RangeStatus, Stage, StageClock, Warning, whole_seconds,
+    Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, Warning,
+    whole_seconds,
 };
-use crate::model::flags::environment;
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::version::Version;
+use crate::model::flags::{Flag, environment};
 use crate::model::spec::duration;
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
@@ -22,22 +23,26 @@ pub struct Report {
 
 type Range = (Option<Version>, Resolved);
 
-pub fn report(
-    inputs: &Inputs,
-    ranges: &[Range],
-    from_gitlab: Vec<Warning>,
-    provisional: bool,
-) -> Report {
+/// What was found on the way to the values.
+pub struct Findings<'a> {
+    /// Those that pass the filter. `None` if GitLab has given no list.
+    pub flags: Option<&'a [&'a Flag]>,
+    pub warnings: Vec<Warning>,
+    pub rejected: Vec<Rejected>,
+    pub provisional: bool,
+}
+
+pub fn report(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Report {
     let Inputs { snapshot, .. } = inputs;
     let mut warnings = spec_warnings(inputs);
-    if provisional {
+    if findings.provisional {
         warnings.push(Warning::new(
             COLD_START,
             "GitLab has not answered yet, so the Secret holds the declared defaults",
         ));
     }
 
-    let clocks = on_everywhere(inputs);
+    let clocks = on_everywhere(inputs, findings.flags);
     let turns_stale = |clock: &FlagClock| {
         clock
             .since
@@ -64,7 +69,7 @@ pub fn report(
         .filter(|time| *time > snapshot.now)
         .min();
 
-    warnings.extend(from_gitlab);
+    warnings.extend(findings.warnings);
     for warning in ranges.iter().flat_map(|(_, resolved)| &resolved.warnings) {
         if warnings.len() < 1000 && !warnings.contains(warning) {
             warnings.push(warning.clone());
@@ -87,7 +92,8 @@ pub fn report(
     let mut contents = Contents {
         flag_count: Some(decisions().count()),
         enabled_count: Some(decisions().filter(|(_, decision)| decision.value).count()),
-        flags: within(110_000, "flags", flags, &mut shortened),
+        flags: within(100_000, "flags", flags, &mut shortened),
+        rejected: within(10_000, "rejected", findings.rejected, &mut shortened),
         feature_gates: within(
             40_000,
             "featureGates",
@@ -203,15 +209,15 @@ fn range_status(inputs: &Inputs, (since, resolved): &Range) -> Option<RangeStatu
     })
 }
 
-fn on_everywhere(inputs: &Inputs) -> Vec<FlagClock> {
+fn on_everywhere(inputs: &Inputs, flags: Option<&[&Flag]>) -> Vec<FlagClock> {
     let stored = inputs.resource.status.on_everywhere.to_map();
-    let mut names: Vec<&str> = match &inputs.supply {
-        Supply::GitLab(flags) => flags
+    let mut names: Vec<&str> = match flags {
+        Some(flags) => flags
             .iter()
             .filter(|flag| flag.is_on_everywhere(inputs.keywords))
             .map(|flag| &*flag.name)
             .collect(),
-        Supply::LastKnown { .. } => stored.keys().copied().collect(),
+        None => stored.keys().copied().collect(),
     };
     names.sort_unstable();
     let since = |name| Timestamp::from_second(stored.get(name)?.parse().ok()?).ok();

@@ -9,9 +9,9 @@ use crate::model::flags::values::Values;
 
 #[derive(Default)]
 pub struct Files {
-    pub secrets: Vec<(String, Values)>,
+    secrets: Vec<(String, Values)>,
     /// The size of files that do not fit. Then none is written.
-    pub excess: Option<usize>,
+    excess: Option<usize>,
 }
 
 fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
@@ -76,14 +76,30 @@ impl Files {
         let values = if inputs.config.suspend {
             last_files(inputs, name)
         } else {
-            definitions
-                .map(|definitions| files::render(resolved, definitions, &inputs.resource.lifecycle))
+            definitions.map(|definitions| {
+                let lifecycle = &inputs.resource.lifecycle;
+                let mut resolved = resolved.clone();
+                inputs.config.filter.omit(&mut resolved, lifecycle, |key| {
+                    files::is_on_for_some(definitions, key)
+                });
+                files::render(&resolved, definitions, lifecycle)
+            })
         };
         let Some(values) = values else { return };
         self.excess = self
             .excess
             .max(Some(values.size()).filter(|size| *size > files::MAX_BYTES));
         self.secrets.push((name.into(), values));
+    }
+
+    pub fn fault(&self) -> Option<String> {
+        self.excess.map(|size| {
+            format!(
+                "the files would take {} kB, and a Secret holds 1 MiB, so the last ones stay; \
+                leave out flags that have long lists of users with spec.filter.names, or shorten those lists",
+                size / 1000
+            )
+        })
     }
 
     /// Files that are too large leave the last ones in place, which are still repaired.

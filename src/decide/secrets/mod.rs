@@ -3,6 +3,7 @@
 pub mod access;
 mod contents;
 mod files;
+mod hold;
 pub mod secret;
 pub mod status;
 #[cfg(test)]
@@ -18,6 +19,7 @@ use crate::model::flags::version::Version;
 use crate::model::spec::resource::Config;
 use crate::model::state::Snapshot;
 use crate::model::state::Source;
+use crate::model::state::guard::Guard;
 use crate::model::state::{Resource, Secret};
 use jiff::Timestamp;
 
@@ -48,6 +50,8 @@ pub struct Publication {
     /// `None` if the values are the last known ones, which keep the source that they had.
     pub source: Option<Source>,
     pub provisional: bool,
+    /// For the target.
+    pub guard: Guard,
     /// Why its files are not these flags.
     pub files_fault: Option<String>,
     pub contents: Contents,
@@ -61,43 +65,44 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     let Inputs {
         resource, config, ..
     } = inputs;
-    let (evaluation, provisional) = match &inputs.supply {
+    let (flags, mut warnings) = match &inputs.supply {
         Supply::GitLab(flags) => {
-            let scope = &inputs.resolution.environment.scope;
-            (
-                Some(evaluate(
-                    flags.iter().copied(),
-                    scope,
-                    config.partial_rollouts,
-                    inputs.keywords,
-                )),
-                false,
-            )
+            let (flags, warnings) = config.filter.select(flags, &resource.lifecycle);
+            (Some(flags), warnings)
         }
-        Supply::LastKnown { .. } if inputs.last_values(None).is_some() => (None, false),
-        Supply::LastKnown { cold_start, .. } => {
-            // An edited Secret may still hold values from GitLab, and defaults never replace those.
-            let is_blank = resource
-                .claim
-                .names()
-                .all(|name| !inputs.snapshot.namespace.is_filled(name));
-            (*cold_start && !config.suspend && is_blank && !resource.lifecycle.flags.is_empty())
-                .then_some((None, true))?
-        }
+        Supply::LastKnown { .. } => (None, Vec::new()),
     };
-    let flags = match &inputs.supply {
-        Supply::GitLab(flags) => Some(&flags[..]),
-        Supply::LastKnown { .. } => None,
-    };
-    let definitions = files::definitions(inputs, flags.zip(evaluation.as_ref()), provisional);
+    let provisional = flags.is_none() && inputs.last_values(None).is_none();
+    if provisional && !inputs.may_start_cold() {
+        return None;
+    }
+    let scope = &inputs.resolution.environment.scope;
+    let evaluation = flags.as_ref().map(|flags| {
+        evaluate(
+            flags.iter().copied(),
+            scope,
+            config.partial_rollouts,
+            inputs.keywords,
+        )
+    });
+    let definitions = files::definitions(
+        inputs,
+        flags.as_deref().zip(evaluation.as_ref()),
+        provisional,
+    );
+    let mut guard = hold::still_held(inputs, evaluation.as_ref());
+
     let mut files = files::Files::default();
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
     for (range, name) in resource.claim.secrets() {
-        let mut resolved = resource
-            .lifecycle
-            .resolve(range, inputs.gitlab_decisions(range, evaluation.as_ref()));
+        let decisions = hold::lay_over(&guard, inputs.gitlab_decisions(range, evaluation.as_ref()));
+        let mut resolved = resource.lifecycle.resolve(range, decisions);
+        files.add(inputs, name, &resolved, definitions.as_ref());
+        config
+            .filter
+            .omit(&mut resolved, &resource.lifecycle, |_| false);
         if config.suspend {
             let kept = inputs.kept_while_suspended(range, name, &resolved);
             ignores_the_spec |= kept.as_ref() != Some(&resolved.values);
@@ -105,36 +110,41 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             resolved = Resolved {
                 decisions: decisions_of(&kept, "spec.suspend keeps it at this value"),
                 values: kept,
-                overruled: Default::default(),
                 warnings: Vec::new(),
+                ..resolved
             };
         }
-        files.add(inputs, name, &resolved, definitions.as_ref());
         secrets.push((name.to_owned(), resolved.values.clone()));
         ranges.push((range, resolved));
     }
+    if let Some(evaluation) = evaluation.as_ref().filter(|_| resource.reverts()) {
+        guard = hold::with_trial(guard, inputs, evaluation, &ranges);
+    }
+
     let source = evaluation.as_ref().and_then(|_| inputs.source());
-    let mut warnings = evaluation
-        .map(|evaluation| evaluation.warnings)
-        .unwrap_or_default();
+    warnings.extend(
+        evaluation
+            .into_iter()
+            .flat_map(|evaluation| evaluation.warnings),
+    );
     if ignores_the_spec {
         warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
     }
-    let report = contents::report(inputs, &ranges, warnings, provisional);
-    let files_fault = files.excess.map(|size| {
-        format!(
-            "the files would take {} kB, and a Secret holds 1 MiB, so the last ones stay; \
-            leave out flags that have long lists of users with spec.filter.names, or shorten those lists",
-            size / 1000
-        )
-    });
+    let findings = contents::Findings {
+        flags: flags.as_deref(),
+        warnings,
+        rejected: hold::in_force(&guard, &ranges),
+        provisional,
+    };
+    let report = contents::report(inputs, &ranges, findings);
     Some(Publication {
+        files_fault: files.fault(),
         secrets: files
             .into_secrets(inputs)
             .into_iter()
             .chain(secrets)
             .collect(),
-        files_fault,
+        guard,
         source,
         provisional,
         contents: report.contents,
@@ -161,6 +171,23 @@ fn decisions_of(values: &Values, reason: &str) -> Decisions {
 }
 
 impl Inputs<'_> {
+    /// An edited Secret may still hold values from GitLab, and defaults never replace those.
+    fn may_start_cold(&self) -> bool {
+        let is_blank = self
+            .resource
+            .claim
+            .names()
+            .all(|name| !self.snapshot.namespace.is_filled(name));
+        matches!(
+            self.supply,
+            Supply::LastKnown {
+                cold_start: true,
+                ..
+            }
+        ) && !self.config.suspend
+            && is_blank
+            && !self.resource.lifecycle.flags.is_empty()
+    }
     fn source(&self) -> Option<Source> {
         let (_, project) = self.resource.source.as_ref()?;
         Some(Source {

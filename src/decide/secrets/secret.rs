@@ -2,7 +2,7 @@
 
 use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
-use crate::model::state::{History, Interruption, Resource, Secret, Source};
+use crate::model::state::{History, Interruption, Resource, Secret, Source, guard::Guard};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
@@ -19,6 +19,8 @@ pub struct Wanted<'a> {
     pub values: &'a Values,
     pub history: History,
     pub source: Option<&'a Source>,
+    /// Only the target keeps it.
+    pub guard: &'a Guard,
 }
 
 /// `known` is the Secret as it is, or as it was before it was deleted.
@@ -77,12 +79,17 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
         .config
         .as_ref()
         .map_or(0, |config| config.inject.priority);
+    let guard = wanted
+        .guard
+        .text()
+        .filter(|_| *wanted.name == *resource.claim.target);
     let existing = known.filter(|secret| secret.deleted_at.is_none());
     let is_current = |secret: &Secret| {
         secret.live == *wanted.values
             && secret.history_is_stored
             && secret.history == wanted.history
             && secret.source.as_ref() == wanted.source
+            && secret.guard.as_ref().and_then(|guard| guard.text()) == guard
             && secret.priority == priority
             && secret.mount_path.as_deref() == mount_path
             && secret.is_owned_by(&resource.uid)
@@ -112,6 +119,7 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
             (priority != 0).then(|| priority.to_string()).into(),
         ),
         (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
+        (names::GUARD.into(), guard.into()),
         (names::MOUNT_PATH.into(), mount_path.into()),
         (names::ORPHANED_AT.into(), Value::Null),
     ]);

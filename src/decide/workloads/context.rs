@@ -2,8 +2,9 @@
 
 use super::later;
 use super::memory::{Fact, Memory};
-use crate::model::state::{Name, Snapshot};
-use crate::model::workload::Consumer;
+use super::{member::Member, pod_values::PodsHave};
+use crate::model::state::{Name, Resource, Snapshot};
+use crate::model::workload::{Consumer, OwnerReference};
 use jiff::Timestamp;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ pub struct Context<'a, 'm> {
     pub wake: Option<Timestamp>,
     pub wants_pods: bool,
     pub refreshes: Vec<(Name, Vec<String>)>,
+    pub evictions: Vec<OwnerReference>,
 }
 
 impl<'a, 'm> Context<'a, 'm> {
@@ -36,7 +38,13 @@ impl<'a, 'm> Context<'a, 'm> {
             wake: None,
             wants_pods: false,
             refreshes: Vec::new(),
+            evictions: Vec::new(),
         }
+    }
+
+    /// What the last look found. `None` if nothing was amiss, or there has been none under these values.
+    pub fn pods_of(&self, member: &Member, resource: &Resource) -> Option<&PodsHave> {
+        self.memory.inspections.get(&resource.name)?.of(member)
     }
 
     pub fn requeue_at(&mut self, time: Timestamp) {

@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::drift::Needs;
+use super::guard::Guarded;
 use super::inspection::{Inspection, PodOwner};
 use super::lag::{self, Evidence, Lag};
 use super::later;
@@ -10,7 +11,7 @@ use super::pace::Paced;
 use super::pod_values::PodsHave;
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::model::state::{Name, Resource, Snapshot, WorkloadKey, digest};
-use crate::text::cut;
+use crate::text::{cut, some_of};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -33,6 +34,7 @@ type Lags = BTreeMap<PodOwner, Lag>;
 pub fn reports(
     users: &Users,
     needs: &[Needs],
+    guarded: &Guarded,
     paced: &Paced,
     context: &mut Context,
 ) -> Vec<Report> {
@@ -69,7 +71,8 @@ pub fn reports(
             .into_values()
             .collect();
         let lags = lags_of(resource, &involved, &inspection, paced, context);
-        let verdict = verdict(resource, &lags, !involved.is_empty(), &inspection, snapshot);
+        let verdict = verdict(resource, &lags, !involved.is_empty(), &inspection, snapshot)
+            .filter(|_| !guarded.reverting.contains(&*resource.name));
         // With no verdict yet, it stays as open as it was.
         let is_open = verdict
             .as_ref()
@@ -77,6 +80,7 @@ pub fn reports(
         if let Some(due) = inspection.conclude(is_open) {
             context.list_pods_at(due);
         }
+        let verdict = verdict.map(|verdict| with_holds(resource, verdict, snapshot));
         if let Some((reason, message)) =
             verdict.filter(|_| resource.status.is_current && resource.status.reason.is_some())
         {
@@ -204,6 +208,38 @@ fn verdict(
             "no workload uses these flags".into(),
         )),
     }
+}
+
+/// While a value is held back, the Pods do not have GitLab's flags. Only the trial of another change comes before that.
+fn with_holds(
+    resource: &Resource,
+    (reason, message): (DeliveredReason, String),
+    snapshot: Snapshot,
+) -> (DeliveredReason, String) {
+    let held = &resource.status.rejected;
+    let is_on_trial = snapshot
+        .namespace
+        .guard_of(resource)
+        .is_some_and(|guard| guard.trial.is_some());
+    let Some(last) = held
+        .last()
+        .filter(|_| !(is_on_trial && reason == DeliveredReason::InProgress))
+    else {
+        return (reason, message);
+    };
+    let others = if reason.status() == ConditionStatus::False {
+        format!(". {message}")
+    } else {
+        String::new()
+    };
+    let message = format!(
+        "{} failed in {}, and is held back: {}; change it in GitLab, or run `glff sync {} --retry`{others}",
+        some_of(held, 8),
+        last.workload,
+        last.message,
+        resource.name
+    );
+    (DeliveredReason::Reverted, cut(message, 2000))
 }
 
 /// `None` if status says so already, or may for a moment longer.

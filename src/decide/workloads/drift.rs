@@ -105,6 +105,11 @@ pub fn needs_of<'a>(member: &'a Member<'a>, context: &mut Context<'a, '_>) -> Ne
         // Where the template is right and a Pod is not, the template has to change all the same.
         let options = RollOptions {
             restart: plan.on_pod == subject.on_pod,
+            is_failing: member.served_by().any(|resource| {
+                context
+                    .pods_of(member, resource)
+                    .is_some_and(|pods| pods.was_failing)
+            }),
             ..member.options
         };
         needs.roll = Some(Cause::Roll(
@@ -213,13 +218,7 @@ fn stale_values<'a>(
     let has = match template_checksum(member, name, secret) {
         Some(checksum) if !secret.is_current(checksum) => Has::Other(Some(checksum)),
         _ => {
-            let restart = context
-                .memory
-                .inspections
-                .get(&resource.name)?
-                .of(member)?
-                .restart
-                .as_ref()?;
+            let restart = context.pods_of(member, resource)?.restart.as_ref()?;
             (restart.template == member.subject.on_pod.checksums.get(name))
                 .then_some(restart.has)?
         }

@@ -89,10 +89,13 @@ impl Inspection {
             .filter(|_| self.due.is_none() && (!self.found.is_empty() || self.has_files_to_refresh))
         {
             let is_busy = self.has_files_to_refresh
-                || self
-                    .found
-                    .values()
-                    .any(|pods| pods.terminating > 0 || pods.is_unsure || pods.is_starting);
+                || self.found.values().any(|pods| {
+                    pods.terminating > 0
+                        || pods.is_unsure
+                        || pods.is_starting
+                        || pods.is_soaking
+                        || !pods.blocking.is_empty()
+                });
             self.due = Some(context::next_look(
                 self.active_at,
                 listed_at,
@@ -282,6 +285,7 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
                 listed_at: listing.listed_at,
             };
             let have = pods_have(&pods, &question);
+            context.evictions.extend(have.blocking.iter().cloned());
             if have != PodsHave::default() {
                 inspection
                     .found

@@ -70,9 +70,18 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
         ..
     } = *evidence;
     if let Some(Trouble::Failed(what)) = &pods.trouble {
+        let held = context
+            .snapshot
+            .namespace
+            .guard_of(resource)
+            .filter(|guard| guard.trial.is_none() && !guard.rejected.is_empty());
+        let remedy = match held {
+            Some(_) => "that is with the previous values, so the flag may not be the cause",
+            None => "toggle the flag back, or pin it",
+        };
         return Some(Lag {
             reason: DeliveredReason::RolloutFailed,
-            message: format!("{what}; toggle the flag back, or pin it"),
+            message: format!("{what}; {remedy}"),
         });
     }
     if let Some(drift) = drift {
@@ -90,6 +99,11 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
         return Some(in_progress(&format!(
             "its files are up to 90 seconds late, as we may not patch its Pods: {refusal}"
         )));
+    }
+    if pods.is_soaking {
+        return Some(in_progress(
+            "its new Pods must stay healthy for reload.soak",
+        ));
     }
     // A change has arrived only once the Pods that have it are up. Later trouble is not a delivery's.
     let progress = member.progress;
@@ -127,6 +141,10 @@ fn of_drift(drift: &Drift, evidence: &Evidence) -> Option<Lag> {
         (Some(Blocker::WrongEntry(message)), _) => behind(message),
         (Some(Blocker::Reloader), _) => in_progress("it waits for Reloader"),
         (None, Some(Wait::Retry(Some(reason)))) => behind(reason),
+        (None, Some(Wait::Trial(Some(first)))) => in_progress(&format!(
+            "it waits until {first} has stayed healthy with the change"
+        )),
+        (None, Some(Wait::Trial(None))) => in_progress("it waits for the verdict on the change"),
         (None, Some(Wait::MinInterval)) => in_progress("it waits for minInterval"),
         (None, Some(Wait::Slot)) => in_progress("it waits for a slot under maxConcurrent"),
         (None, Some(Wait::Retry(None)) | None) => in_progress("it is being restarted"),

@@ -4,11 +4,14 @@ use super::context::Context;
 use super::later;
 use super::memory::Fact;
 use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
-use crate::model::state::{Name, Resource, Snapshot, Workload, WorkloadKey};
+use crate::model::state::{Name, Resource, Snapshot, Workload, WorkloadKey, guard::Trial};
 use crate::model::workload::{Progress, view::Object};
 use jiff::Timestamp;
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+/// Between two replicas of ours.
+const CLOCK_SKEW: Duration = Duration::from_secs(1);
 
 pub struct Member<'a> {
     pub key: &'a WorkloadKey,
@@ -78,8 +81,8 @@ impl<'a> Member<'a> {
             Control::Foreign
         };
         let options = RollOptions {
-            restart: false,
             drop_missing: control == Control::Ours && has_long_missed_secrets(&subject, context),
+            ..RollOptions::default()
         };
         let plan = match control {
             Control::Ours => subject.plan_roll(snapshot, &subject, options),
@@ -133,6 +136,27 @@ impl<'a> Member<'a> {
             .rolled_at
             .map_or(mark.at, |at| at.max(mark.at));
         (carried_it && Some(mark.pod_spec) == self.workload.pod_spec).then_some(rolled_at)
+    }
+
+    /// Whether it was healthy when we rolled it for this trial, and has changed in no other way since.
+    pub fn has_tried(&self, resource: &Resource, trial: &Trial, snapshot: Snapshot) -> bool {
+        let Some(mark) = self.subject.on_workload.healthy_before.as_ref() else {
+            return false;
+        };
+        let revision = self
+            .binding_of(resource)
+            .and_then(|binding| self.subject.on_pod.checksums.revision(&binding.secret));
+        // Two resources of one project bring the same change.
+        let is_same_change = |secret: &str| {
+            snapshot
+                .namespace
+                .holder(secret)
+                .is_some_and(|other| other.source == resource.source)
+        };
+        self.tried_change_at(resource).is_some()
+            && revision.is_some_and(|revision| revision.since >= Some(trial.since))
+            && later(mark.at, CLOCK_SKEW) >= trial.since
+            && mark.secrets.iter().all(|secret| is_same_change(secret))
     }
 
     /// Until when its trouble is put down to the last change of `resource`. It outlasts a Pod's time to become ready.

@@ -1,12 +1,13 @@
 //! From one namespace's workloads, Secrets and Pods, and the time, to what the loop does next.
 //!
-//! A pass is a row of steps: who uses which Secret, what their Pods have, who has drifted, who may roll now, and what
-//! status says. Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an
+//! A pass is a row of steps: who uses which Secret, what their Pods have, who has drifted, whom a trial holds back,
+//! who may roll now, and what status says. Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an
 //! operator that restarts and forgets it neither repeats a rollout nor loses one.
 
 mod context;
 mod delivered;
 mod drift;
+mod guard;
 mod inspection;
 mod lag;
 mod member;
@@ -23,11 +24,13 @@ mod tests;
 pub use context::Listing;
 pub use delivered::Report;
 pub use drift::reloaded_keys;
+pub use guard::Verdict;
 pub use memory::{Memory, PatchResult};
 pub use orphans::OwnerChange;
 
 use crate::decide::inject::Cause;
 use crate::model::state::{Name, Snapshot, WorkloadKey};
+use crate::model::workload::OwnerReference;
 use context::Context;
 use jiff::Timestamp;
 
@@ -36,6 +39,9 @@ pub enum Action {
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, and set this baseline.
     SyncAnnotations(WorkloadKey, Option<String>),
+    Judge(Verdict),
+    /// A Pod that keeps its StatefulSet from recovering.
+    Evict(OwnerReference),
     ChangeOwners(OwnerChange),
     Delete(Name),
     /// No resource is going to put this deleted Secret back.
@@ -94,8 +100,12 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .iter()
         .map(|member| drift::needs_of(member, &mut context))
         .collect();
-    let paced = pace::pace(&needs, &mut context);
-    let reports = delivered::reports(&users, &needs, &paced, &mut context);
+    let guarded = guard::guard(&needs, &mut context);
+    let paced = pace::pace(&needs, &guarded, &mut context);
+    let reports = delivered::reports(&users, &needs, &guarded, &paced, &mut context);
+
+    actions.extend(context.evictions.drain(..).map(Action::Evict));
+    actions.extend(guarded.actions);
 
     actions.extend(paced.actions);
     context.memory.end_pass(snapshot);

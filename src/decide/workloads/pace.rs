@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::drift::{AnnotationState, Drift, Needs};
+use super::guard::Guarded;
 use super::member::Member;
 use super::{Action, Roll, later};
 use crate::model::state::{Name, WorkloadKey};
@@ -21,6 +22,8 @@ pub struct Paced<'a> {
 
 #[derive(Clone)]
 pub enum Wait {
+    /// With the workload that goes first, once there is one.
+    Trial(Option<WorkloadKey>),
     MinInterval,
     Slot,
     /// With the reason, once the patch has failed often enough to say so.
@@ -44,7 +47,7 @@ struct RolloutBudget<'a> {
 
 type Budgets<'a> = BTreeMap<Name, RolloutBudget<'a>>;
 
-pub fn pace<'a>(all: &[Needs<'a>], context: &mut Context) -> Paced<'a> {
+pub fn pace<'a>(all: &[Needs<'a>], guarded: &Guarded, context: &mut Context) -> Paced<'a> {
     let mut budgets = slots_in_use(all, context);
     let mut in_turn: Vec<_> = all.iter().collect();
     in_turn.sort_by_cached_key(|needs| {
@@ -74,7 +77,11 @@ pub fn pace<'a>(all: &[Needs<'a>], context: &mut Context) -> Paced<'a> {
                 continue;
             }
         }
-        match roll(needs, &mut budgets, context) {
+        let on_trial = guarded
+            .waiting
+            .get(key)
+            .map(|first| Err(Wait::Trial(first.cloned())));
+        match on_trial.or_else(|| roll(needs, &mut budgets, context)) {
             Some(Ok(roll)) => {
                 paced.actions.push(Action::Roll(roll));
                 continue;
@@ -193,7 +200,18 @@ fn roll<'a>(
         .chain(member.subject.levels().pause_period())
         .max()
         .unwrap_or_default();
-    if rolled_at(member, context).is_some_and(|at| !context.has_reached(later(at, min_interval))) {
+    // Undoing a rollout that failed cannot wait.
+    let namespace = context.snapshot.namespace;
+    let guards = causes
+        .iter()
+        .filter_map(|drift| namespace.guard_of(drift.resource?));
+    let rejected_at = guards
+        .flat_map(|guard| &guard.rejected)
+        .map(|held| later(held.time, Duration::from_secs(1)))
+        .max();
+
+    let last_rollout = rolled_at(member, context).filter(|at| Some(*at) >= rejected_at);
+    if last_rollout.is_some_and(|at| !context.has_reached(later(at, min_interval))) {
         return Some(Err(Wait::MinInterval));
     }
     if !member.progress.is_frozen() {

@@ -12,7 +12,7 @@ use crate::decide::inject::Subject;
 use crate::decide::inject::marks::ObservedChecksum;
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Resource, Secret, Snapshot};
-use crate::model::workload::{Consumer, view::Reference};
+use crate::model::workload::{Consumer, OwnerReference, view::Reference};
 use jiff::Timestamp;
 use std::time::Duration;
 
@@ -44,6 +44,12 @@ pub struct PodsHave {
     /// Pods whose files the kubelet has yet to refresh.
     pub unrefreshed: usize,
     pub trouble: Option<Trouble>,
+    /// During a trial: a Pod that has the change has not been healthy for `reload.soak` yet.
+    pub is_soaking: bool,
+    /// During a trial that it has not taken part in: one of its containers keeps crashing.
+    pub was_failing: bool,
+    /// Unready Pods that were made for values that are gone, and that keep their controller from replacing any.
+    pub blocking: Vec<OwnerReference>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -85,16 +91,33 @@ pub struct Question<'a> {
 pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
     let mut found = PodsHave::default();
     let mut with_the_change = Vec::new();
+    let Question {
+        snapshot,
+        resource,
+        member,
+        listed_at,
+    } = *question;
+    let trial = snapshot
+        .namespace
+        .guard_of(resource)
+        .and_then(|guard| guard.trial.as_ref());
+    let has_tried = trial
+        .zip(member)
+        .is_some_and(|(trial, member)| member.has_tried(resource, trial, snapshot));
     for pod in pods {
         let has = question.pod_has(pod);
-        found.unrefreshed += usize::from(
-            refresh::files_of(
-                pod,
-                question.resource,
-                question.snapshot,
-                question.listed_at,
-            ) != Files::Current,
-        );
+        found.unrefreshed +=
+            usize::from(refresh::files_of(pod, resource, snapshot, listed_at) != Files::Current);
+        let is_crashing = || {
+            pod.state
+                .containers
+                .iter()
+                .any(|container| container.crashes_with(listed_at).is_some())
+        };
+        found.was_failing |= trial.is_some() && !has_tried && is_crashing();
+        if question.blocks_its_controller(pod) {
+            found.blocking.push(pod.state.itself.clone());
+        }
         match (has, pod.state.ends_by) {
             (Has::Current, None) if question.is_proven(pod) => with_the_change.push(*pod),
             (Has::Current, None) => found.is_unsure |= question.may_have_started_unseen(pod),
@@ -109,12 +132,13 @@ pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
             }
         }
     }
-    let blames_the_change = question.blames_the_change(found.outdated > 0);
+    let blames_the_change = question.blames_the_change(found.outdated > 0 || has_tried);
     for pod in with_the_change {
         let trouble = question.trouble_of(pod, blames_the_change);
         found.is_starting |= blames_the_change && trouble.is_none() && !pod.state.is_ready;
+        found.is_soaking |= has_tried && trouble.is_none() && !question.has_soaked(pod);
         // A Pod that cannot run has no wrong values, and matters only while it holds up the rest.
-        if found.outdated > 0 || matches!(trouble, Some(Trouble::Failed(_))) {
+        if found.outdated > 0 || has_tried || matches!(trouble, Some(Trouble::Failed(_))) {
             found.trouble = found.trouble.take().max(trouble);
         }
     }
@@ -262,6 +286,42 @@ impl<'a> Question<'a> {
         }
     }
 
+    fn has_soaked(&self, pod: &Pod) -> bool {
+        let starts = pod
+            .state
+            .containers
+            .iter()
+            .filter_map(|container| container.started);
+        let healthy_since = starts
+            .chain(pod.state.readiness_changed)
+            .max()
+            .map(|time| pod.state.reading_time(time)[1]);
+        pod.state.is_ready
+            && healthy_since
+                .is_some_and(|since| later(since, self.resource.reload().soak) <= self.listed_at)
+    }
+
+    fn blocks_its_controller(&self, pod: &Pod) -> bool {
+        let is_unready = !pod.state.is_ready && pod.state.ends_by.is_none();
+        let member = self.member.filter(|member| {
+            member.key.kind.waits_for_unready_pods
+                && member.control == Control::Ours
+                && member.progress.hold.is_none()
+        });
+        let Some(member) = member.filter(|_| is_unready && self.resource.reverts()) else {
+            return false;
+        };
+        self.readings(pod).any(|(_, source, secret)| {
+            let is_current = |subject: &Subject| {
+                Some(secret?.is_current(subject.on_pod.checksums.revision(&source.name)?.checksum))
+            };
+            // Unless the workload was healthy before our rollouts, this Pod's trouble is not ours to end.
+            is_current(&pod.subject) == Some(false)
+                && is_current(&member.subject) == Some(true)
+                && member.tried_change_at(self.resource).is_some()
+        })
+    }
+
     fn blames_the_change(&self, is_still_rolling: bool) -> bool {
         let has_failed = self.resource.delivered() == Some(DeliveredReason::RolloutFailed);
         self.member.is_some_and(|member| {
@@ -288,8 +348,12 @@ impl<'a> Question<'a> {
                 "Pod {name} cannot start ({reason})"
             )));
         }
-        if pod.state.is_unschedulable && has_waited(SCHEDULING_TIME) {
+        let timeout = self.resource.reload().timeout;
+        if pod.state.is_unschedulable && has_waited(SCHEDULING_TIME.min(timeout)) {
             return Some(Trouble::Stuck(format!("Pod {name} cannot be scheduled")));
+        }
+        if has_waited(timeout) && !containers.iter().any(|container| container.has_ever_run) {
+            return Some(Trouble::Stuck(format!("Pod {name} has not started")));
         }
         let reads_flags =
             |container: &str| self.readings(pod).any(|(reader, _, _)| reader == container);
@@ -300,7 +364,6 @@ impl<'a> Question<'a> {
                 Trouble::Stuck(what)
             }
         };
-        let timeout = self.resource.reload().timeout;
         let troubles = containers.iter().filter_map(|container| {
             let started = container
                 .started

@@ -87,6 +87,12 @@ fn targeting(flags: &[&Flag], environment: &str, counts_as_on: bool) -> Option<V
     Some(json!({"if": branches}))
 }
 
+pub fn is_on_for_some(definitions: &Definitions, key: &str) -> bool {
+    definitions
+        .get(key)
+        .is_some_and(|definition| definition.targeting.is_some())
+}
+
 /// Reads back what `render` wrote.
 pub fn definitions_in(files: &Values) -> Option<Definitions> {
     let mut document: Value = serde_json::from_str(files.get(FLAGD_JSON)?).ok()?;

@@ -99,6 +99,7 @@ pub struct Lifecycle {
 }
 
 /// The contents of one Secret.
+#[derive(Clone)]
 pub struct Resolved {
     pub decisions: Decisions,
     pub values: Values,

@@ -3,6 +3,7 @@
 pub mod environment;
 pub mod evaluate;
 pub mod files;
+pub mod filter;
 pub mod lifecycle;
 pub mod values;
 pub mod version;

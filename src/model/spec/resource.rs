@@ -5,12 +5,13 @@ use super::project::Project;
 use super::selector;
 use super::{Findings, duration, lifecycle, syntax};
 use crate::api::{
-    FlagsSpec, InjectAs, InjectSpec, Mode, PartialRollouts, ReloadSpec, StoreKey, Stored, Strategy,
-    names,
+    FilterSpec, FlagsSpec, InjectAs, InjectSpec, Mode, OnFailure, PartialRollouts, ReloadSpec,
+    StoreKey, Stored, Strategy, names,
 };
 use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
 use crate::model::flags::ANY_ENVIRONMENT;
+use crate::model::flags::filter::Filter;
 use crate::model::flags::lifecycle::Lifecycle;
 
 use crate::model::selector::Selector;
@@ -18,6 +19,7 @@ use crate::text::quoted;
 use std::time::Duration;
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
+const MAX_PATTERNS: usize = 1000;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug, PartialEq)]
@@ -26,6 +28,7 @@ pub struct Config {
     pub interval: Duration,
     pub suspend: bool,
     pub partial_rollouts: PartialRollouts,
+    pub filter: Filter,
     pub inject: Inject,
     pub reload: Reload,
 }
@@ -59,6 +62,8 @@ pub struct Reload {
     pub min_interval: Duration,
     pub max_concurrent: usize,
     pub timeout: Duration,
+    pub on_failure: OnFailure,
+    pub soak: Duration,
 }
 
 impl Default for Reload {
@@ -70,6 +75,8 @@ impl Default for Reload {
             min_interval: half_a_minute,
             max_concurrent: 5,
             timeout: Duration::from_mins(5),
+            on_failure: OnFailure::default(),
+            soak: half_a_minute,
         }
     }
 }
@@ -140,12 +147,19 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         &mut findings,
     );
     let inject = inject(inject_spec, &object.metadata.name, operator, &mut findings);
-    let reload = reload(&spec.reload.unwrap_or_default(), operator, &mut findings);
+    let reload = reload(
+        &spec.reload.unwrap_or_default(),
+        &claim,
+        operator,
+        &mut findings,
+    );
+    let filter = filter(spec.filter.unwrap_or_default(), &mut findings);
     let config = findings.is_usable().then(|| Config {
         environment: environment.map(Box::from),
         interval,
         suspend: spec.suspend.unwrap_or(false),
         partial_rollouts: spec.partial_rollouts.unwrap_or_default(),
+        filter,
         inject,
         reload,
     });
@@ -182,6 +196,30 @@ fn refresh_interval(
         );
     }
     clamp(interval)
+}
+
+fn filter(spec: FilterSpec, findings: &mut Findings) -> Filter {
+    let names = spec.names.unwrap_or_default();
+    if names.len() > MAX_PATTERNS {
+        findings.deny(
+            "spec.filter.names",
+            format!(
+                "Too many: {}: must have at most {MAX_PATTERNS} patterns",
+                names.len()
+            ),
+        );
+    }
+    for (at, pattern) in names.iter().enumerate().take(MAX_PATTERNS) {
+        findings.parse(
+            &format!("spec.filter.names[{at}]"),
+            pattern,
+            syntax::flag_pattern,
+        );
+    }
+    Filter {
+        names: names.into(),
+        omit_disabled: spec.omit_disabled.unwrap_or(false),
+    }
 }
 
 fn mount_path(spec: &InjectSpec, resource: &str, findings: &mut Findings) -> Option<Box<str>> {
@@ -232,7 +270,24 @@ fn inject(
     }
 }
 
-fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings) -> Reload {
+fn on_failure(spec: &ReloadSpec, claim: &Claim, findings: &mut Findings) -> OnFailure {
+    const FIELD: &str = "spec.reload.onFailure";
+    let on_failure = spec.on_failure.unwrap_or_default();
+    if on_failure == OnFailure::Revert && spec.strategy != Some(Strategy::Native) {
+        findings.deny(FIELD, "Forbidden: only our own restarts can go one workload first; set spec.reload.strategy to Native");
+    }
+    if on_failure == OnFailure::Revert && claim.has_files() {
+        findings.deny(FIELD, "Forbidden: files reach every Pod at once, so no change can be tried first; set spec.inject.as to Env");
+    }
+    on_failure
+}
+
+fn reload(
+    spec: &ReloadSpec,
+    claim: &Claim,
+    operator: &OperatorConfig,
+    findings: &mut Findings,
+) -> Reload {
     let default = Reload::default();
     let up_to_a_day = |text: &str| {
         duration::parse(text)
@@ -244,6 +299,7 @@ fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings)
     let min_interval =
         span("spec.reload.minInterval", &spec.min_interval).unwrap_or(default.min_interval);
     let timeout = span("spec.reload.timeout", &spec.timeout).unwrap_or(default.timeout);
+    let soak = span("spec.reload.soak", &spec.soak).unwrap_or(default.soak);
     if timeout < Duration::from_secs(1) {
         findings.invalid(
             "spec.reload.timeout",
@@ -257,11 +313,13 @@ fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings)
             format!("Invalid value: {count}: must be at least 1"),
         );
     }
+    let mut on_failure = on_failure(spec, claim, findings);
     let mut strategy = spec.strategy.unwrap_or_default();
     if strategy == Strategy::Native
         && !findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator)
     {
         strategy = Strategy::default();
+        on_failure = OnFailure::default();
     }
     let max_concurrent = spec
         .max_concurrent
@@ -273,6 +331,8 @@ fn reload(spec: &ReloadSpec, operator: &OperatorConfig, findings: &mut Findings)
         min_interval,
         max_concurrent,
         timeout,
+        on_failure,
+        soak,
     }
 }
 
@@ -301,7 +361,10 @@ mod tests {
             min_interval,
             max_concurrent,
             timeout,
+            on_failure,
+            soak,
         } = config.reload;
+        assert_eq!((on_failure, soak.as_secs()), (OnFailure::Continue, 30));
         assert_eq!(timeout.as_secs(), 300);
         assert_eq!(
             (
@@ -370,6 +433,28 @@ mod tests {
         }
         let long = json!({"targetSecretName": "a".repeat(250), "inject": {"as": "Files"}});
         assert_eq!(errors_of(long), "targetSecretName");
+    }
+
+    #[test]
+    fn a_revert_needs_native_restarts_and_variables_and_a_filter_needs_names() {
+        let revert = |strategy, form| {
+            errors_of(
+                json!({"reload": {"onFailure": "Revert", "strategy": strategy}, "inject": {"as": form}}),
+            )
+        };
+        assert_eq!(revert(Some("Native"), "Env"), "");
+        for (strategy, form) in [
+            (None, "Env"),
+            (Some("None"), "Env"),
+            (Some("Native"), "Files"),
+        ] {
+            assert_eq!(revert(strategy, form), "reload.onFailure");
+        }
+        let filter = json!({"filter": {"names": ["checkout_*", "FF_X", "x--dev", ""]}});
+        assert_eq!(
+            errors_of(filter),
+            "filter.names[1] filter.names[2] filter.names[3]"
+        );
     }
 
     #[test]

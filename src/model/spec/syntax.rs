@@ -64,6 +64,14 @@ pub fn mount_path(text: &str) -> Result<Box<str>, String> {
     Ok(format!("/{}", parts.join("/")).into())
 }
 
+pub fn flag_pattern(text: &str) -> Result<(), String> {
+    let is_allowed = |c: u8| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'*');
+    require(
+        (1..=100).contains(&text.len()) && text.bytes().all(is_allowed) && !text.contains("--"),
+        "must be a flag's name in GitLab without its -- postfix, with * for any run of characters, such as checkout_*",
+    )
+}
+
 pub fn label_key(text: &str) -> Result<(), String> {
     let valid = match text.split_once('/') {
         Some((prefix, name)) => object_name(prefix).is_ok() && is_label_word(name),

@@ -1,5 +1,6 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
+pub mod guard;
 mod history;
 mod resource;
 mod secret;
@@ -93,6 +94,18 @@ impl Namespace {
             .get(name)
             .map(|secret| &**secret)
             .filter(|secret| secret.deleted_at.is_none())
+    }
+
+    /// `None` unless the resource takes failed changes back, and has one on trial or held.
+    pub fn guard_of(&self, resource: &Resource) -> Option<&guard::Guard> {
+        let target = self
+            .secrets
+            .get(&*resource.claim.target)
+            .filter(|_| resource.reverts())?;
+        target
+            .guard
+            .as_deref()
+            .filter(|_| target.is_owned_by(&resource.uid))
     }
 
     /// Whether a Secret holds values that came from GitLab.

@@ -2,8 +2,8 @@
 
 use super::{Name, digest};
 use crate::api::{
-    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, READY, Reason, StageClock,
-    StoreKey, Stored, Strategy, Transition, names, variant_named,
+    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, READY, Reason,
+    Rejected, StageClock, StoreKey, Stored, Strategy, Transition, names, variant_named,
 };
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
@@ -20,6 +20,7 @@ pub struct Resource {
     pub created: Timestamp,
     pub instance: Option<Box<str>>,
     pub force_sync: Option<Box<str>>,
+    pub retry: Option<Box<str>>,
     pub claim: Claim,
     pub source: Option<(StoreKey, Project)>,
     pub lifecycle: Lifecycle,
@@ -50,6 +51,7 @@ pub struct StatusMemo {
     /// Flag names, each with its Unix time.
     pub on_everywhere: Values,
     pub stages: Box<[StageClock]>,
+    pub rejected: Box<[Rejected]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -62,6 +64,12 @@ pub struct DeliveredMemo {
 impl Resource {
     pub fn new(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Self {
         let metadata = &object.metadata;
+        let annotation = |name| {
+            metadata
+                .annotations
+                .get(name)
+                .map(|value| crate::text::cut(value.clone(), 1000).into())
+        };
         let Checked {
             claim,
             source,
@@ -79,10 +87,8 @@ impl Resource {
                 .labels
                 .get(names::INSTANCE_LABEL)
                 .map(|value| value[..].into()),
-            force_sync: metadata
-                .annotations
-                .get(names::FORCE_SYNC)
-                .map(|value| crate::text::cut(value.clone(), 1000).into()),
+            force_sync: annotation(names::FORCE_SYNC),
+            retry: annotation(names::RETRY),
             claim,
             source,
             lifecycle,
@@ -96,6 +102,10 @@ impl Resource {
         self.config
             .as_ref()
             .map_or_else(Reload::default, |config| config.reload)
+    }
+
+    pub fn reverts(&self) -> bool {
+        self.reload().on_failure == OnFailure::Revert
     }
 
     /// Whether we follow what its Pods have.
@@ -196,6 +206,7 @@ impl StatusMemo {
                 .map(|clock| (&clock.name, clock.since.as_second().to_string()))
                 .collect(),
             stages: contents.stages.unwrap_or_default().into(),
+            rejected: contents.rejected.unwrap_or_default().into(),
         }
     }
 

@@ -1,5 +1,6 @@
 //! A Secret of ours, summarised.
 
+use super::guard::Guard;
 use super::history::{History, Interruption, Revision};
 use crate::api::{Metadata, names, null_as_default};
 use crate::model::flags::files;
@@ -53,6 +54,7 @@ pub struct Secret {
     pub good: Option<Values>,
     /// Of every key, other people's included, as Reloader sees it.
     pub whole: Checksum,
+    pub guard: Option<Box<Guard>>,
     pub history: History,
     /// Whether the annotation holds `history`.
     pub history_is_stored: bool,
@@ -141,6 +143,7 @@ impl Secret {
                     values: Some(live.clone()),
                 })
             }),
+            guard: annotation(names::GUARD).and_then(|guard| serde_json::from_str(guard).ok()),
             whole: Checksum::of(entries()),
             live,
             history,

@@ -43,6 +43,8 @@ pub struct Consumer {
     pub is_scheduled: bool,
     pub is_unschedulable: bool,
     pub is_ready: bool,
+    /// By its node's clock.
+    pub readiness_changed: Option<Timestamp>,
     /// How far its node's clock may be ahead of the API server's, or behind if negative.
     clock_offset: SignedDuration,
     pub containers: Vec<ContainerState>,
@@ -56,6 +58,7 @@ pub struct ContainerState {
     pub is_ready: bool,
     /// The last exit code, once it has ended with an error twice.
     crash: Option<i64>,
+    pub has_ever_run: bool,
     pub cannot_start: Option<&'static str>,
 }
 
@@ -81,6 +84,8 @@ impl ContainerState {
             started: time(&status["state"]["running"]["startedAt"]),
             is_ready: status["ready"] == true,
             crash: error(&status["lastState"]).filter(|_| exits >= 2),
+            has_ever_run: !status["state"]["waiting"].is_object()
+                || status["lastState"]["terminated"].is_object(),
             cannot_start: START_FAILURES
                 .into_iter()
                 .find(|reason| Some(*reason) == waits_for),
@@ -146,6 +151,7 @@ impl Consumer {
                 started: Some(first_seen),
                 is_ready: true,
                 crash: None,
+                has_ever_run: true,
                 cannot_start: None,
             };
             containers.extend(
@@ -175,6 +181,7 @@ impl Consumer {
             is_scheduled: spec.node_name.is_some() || status["phase"] == "Running",
             is_unschedulable: condition("PodScheduled")["reason"] == "Unschedulable",
             is_ready: condition("Ready")["status"] == "True",
+            readiness_changed: time(&condition("Ready")["lastTransitionTime"]),
             clock_offset: first_seen.duration_since(bound),
             containers,
         }))

@@ -20,6 +20,8 @@ pub struct Kind {
     pub restarts: bool,
     /// It gets the reload annotation.
     pub is_known_to_reloader: bool,
+    /// Its controller replaces no Pod while one is unready, not even that one.
+    pub waits_for_unready_pods: bool,
     /// It comes from a CRD, which may be absent, come and go.
     pub is_optional: bool,
     /// Whether a controller of this kind, which owns the object, would let our patch stand.
@@ -69,6 +71,7 @@ const DEPLOYMENT: Kind = Kind {
     mutable: true,
     restarts: true,
     is_known_to_reloader: true,
+    waits_for_unready_pods: false,
     is_optional: false,
     may_be_patched_under: |_| false,
     read_progress: progress::of_built_in,
@@ -92,6 +95,7 @@ pub static KINDS: [Kind; 7] = [
     Kind {
         name: "StatefulSet",
         plural: "statefulsets",
+        waits_for_unready_pods: true,
         ..DEPLOYMENT
     },
     Kind {

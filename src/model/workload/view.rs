@@ -56,6 +56,8 @@ pub struct Meta<'a> {
 pub struct Annotations<'a> {
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/inject")]
     pub inject: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/canary")]
+    pub canary: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/injected")]
     pub injected: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/injected-in-pod")]

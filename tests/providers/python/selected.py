@@ -14,7 +14,8 @@ from openfeature.evaluation_context import EvaluationContext
 def is_on(flag: str, user: str) -> bool:
     context = EvaluationContext(user or None)
     details = api.get_client().get_boolean_details(flag, False, context)
-    details.raise_for_error()
+    if details.error_code:
+        sys.exit(f"{flag}: {details.error_message}")
     return details.value
 
 

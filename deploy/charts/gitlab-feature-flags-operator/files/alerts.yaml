@@ -29,6 +29,12 @@ groups:
         annotations:
           summary: "Pods that started with the last flag change of {{ $labels.namespace }}/{{ $labels.name }} are failing"
           runbook_url: docs/operations.md#glffrolloutfailed
+      - alert: GlffFlagReverted
+        expr: count by (namespace, name) (glff_resource_delivered{reason="Reverted"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A flag change of {{ $labels.namespace }}/{{ $labels.name }} failed, and is held back"
+          runbook_url: docs/operations.md#glffflagreverted
       - alert: GlffNoLeader
         expr: absent(glff_leader == 1)
         for: 5m

@@ -137,3 +137,14 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_flag_that_is_on_for_some_users_is_not_omitted_from_the_files() {
+    let spec = json!({"partialRollouts": "Disabled", "filter": {"omitDisabled": true}});
+    let scene = scene(spec, &[for_users("one", "u1"), flag("two", false, &[])]);
+    assert_eq!(
+        document(&scene, FILES, "flags.json"),
+        json!({"FF_ONE": false})
+    );
+    assert_eq!(value_in(&scene.secrets["a-secrets"], "FF_ONE"), None);
+}

@@ -156,3 +156,48 @@ fn the_largest_project_gives_a_whole_secret_and_a_small_status() {
     );
     assert_eq!(publication.secrets[0].1.iter().count(), 10_000);
 }
+
+#[test]
+fn a_filter_keeps_matching_and_declared_flags_and_may_omit_what_is_off() {
+    let everyone = [("dev", Audience::Everyone)];
+    let flags = [
+        flag("checkout_new--dev", true, &everyone),
+        flag("checkout_old", false, &everyone),
+        flag("search", true, &everyone),
+        flag("beta", false, &everyone),
+    ];
+    for (filter, expected, warnings) in [
+        (
+            json!({"names": ["checkout_*"]}),
+            "FF_BETA=false FF_CHECKOUT_NEW=true FF_CHECKOUT_OLD=false",
+            0,
+        ),
+        (
+            json!({"names": ["checkout_new", "serch"]}),
+            "FF_BETA=false FF_CHECKOUT_NEW=true",
+            1,
+        ),
+        (
+            json!({"omitDisabled": true}),
+            "FF_BETA=false FF_CHECKOUT_NEW=true FF_SEARCH=true",
+            0,
+        ),
+    ] {
+        let publication = run(
+            &declaring(json!({"filter": filter})),
+            Supply::GitLab(flags.iter().collect()),
+        )
+        .unwrap();
+        assert_eq!(publication.secrets, only(expected));
+        assert_eq!(
+            publication
+                .contents
+                .warnings
+                .iter()
+                .flatten()
+                .filter(|warning| warning.reason == "FilterUnmatched")
+                .count(),
+            warnings
+        );
+    }
+}

@@ -1,5 +1,6 @@
 //! Plays the loop, the webhook and a cluster against each other, with no API server and no clock.
 
+mod harmful;
 mod pods;
 mod stories;
 
@@ -33,9 +34,15 @@ pub struct Simulation {
     /// How many seconds the node's clock is ahead.
     pub clock_offset: i64,
     pub is_webhook_down_for_pods: bool,
+    /// Every container that starts crashes, whatever its flags.
+    pub is_database_down: bool,
     pub refusing: Option<&'static str>,
     pub patches: usize,
     pub listings: usize,
+    pub rejections: usize,
+    pub evictions: usize,
+    /// What `toggle` last set for each resource.
+    gitlab: BTreeMap<String, String>,
     /// The template that each workload last made Pods from.
     active_templates: BTreeMap<String, Value>,
 }
@@ -82,6 +89,12 @@ impl Simulation {
             self.objects[name].clone(),
             json!({"metadata": {"uid": null, "creationTimestamp": null}, "status": null}),
         )
+    }
+
+    /// Like the scene's `fill`, but the sync loop also answers each verdict of the guard.
+    pub fn toggle(&mut self, resource: &str, flags: &str) {
+        self.gitlab.insert(resource.into(), flags.into());
+        self.scene.fill(resource, flags);
     }
 
     pub fn restart_operator(&mut self) {
@@ -190,6 +203,21 @@ impl Simulation {
                 return self
                     .scene
                     .patch_secret(&change.secret, change.patch(&self.scene.namespace).unwrap());
+            }
+            Action::Judge(verdict) => {
+                self.rejections += usize::from(verdict.note.is_some());
+                self.scene.patch_secret(
+                    &verdict.secret,
+                    verdict.patch(&self.scene.namespace).unwrap(),
+                );
+                if let Some(flags) = self.gitlab.get(&*verdict.resource) {
+                    self.scene.fill(&verdict.resource, flags);
+                }
+                return;
+            }
+            Action::Evict(evicted) => {
+                self.evictions += 1;
+                return self.delete_pods(|pod| pod.name() == evicted.name);
             }
             Action::Delete(name) => return self.scene.delete_secret(&name),
             Action::Forget(name) => return drop(self.scene.namespace.secrets.remove(&name)),

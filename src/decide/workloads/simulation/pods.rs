@@ -20,6 +20,7 @@ pub struct Pod {
     created: Timestamp,
     started: Option<Timestamp>,
     crashes: u32,
+    met_an_outage: bool,
     /// What its containers read at their last start, by Secret. An optional one that was missing gave nothing.
     pub read: BTreeMap<String, String>,
 }
@@ -27,6 +28,10 @@ pub struct Pod {
 impl Pod {
     pub fn has(&self, pair: &str) -> bool {
         self.read.values().any(|data| data.contains(pair))
+    }
+
+    pub fn name(&self) -> &str {
+        self.object["metadata"]["name"].as_str().unwrap()
     }
 
     pub fn is_selected(&self) -> bool {
@@ -38,7 +43,8 @@ impl Pod {
     }
 
     fn is_crashing(&self) -> bool {
-        self.started.is_some() && (self.has(HARMFUL[0]) || self.image() == "crashing")
+        let is_harmed = self.has(HARMFUL[0]) && self.image() != "immune";
+        self.started.is_some() && (is_harmed || self.met_an_outage || self.image() == "crashing")
     }
 
     pub fn is_running(&self) -> bool {
@@ -255,6 +261,7 @@ impl Simulation {
             created: self.scene.now,
             started: None,
             crashes: 0,
+            met_an_outage: false,
             read: BTreeMap::new(),
         });
     }
@@ -264,6 +271,7 @@ impl Simulation {
         let pod = &mut self.pods[at];
         pod.started = read.is_some().then_some(self.scene.now);
         pod.read = read.unwrap_or_default();
+        pod.met_an_outage = self.is_database_down;
         pod.crashes += u32::from(pod.is_crashing());
     }
 

@@ -1,6 +1,7 @@
 //! Each rule of the workload pass, played in the simulation.
 
 mod delivery;
+mod guard;
 mod pace;
 mod removal;
 

@@ -1,0 +1,146 @@
+//! `onFailure: Revert` across changes of leader, and `filter`.
+
+use crate::{GLFF, SECRET, assert_has, glff, operator, team, with_own_cluster};
+use serde_json::{Value, json};
+use testbed::gitlab::{PROJECT, TOKEN, flag};
+use testbed::manifests::{deployment, merged};
+use testbed::{Api, Cluster, OPERATOR, Team, eventually, run, wait_until};
+
+/// Does the kubelet's part for a workload's new Pod, which keeps crashing.
+fn crash_new_pod(team: &Team, workload: &str) {
+    let pod = testbed::wait_for("the new Pod", 60, || {
+        team.pods(workload)
+            .into_iter()
+            .find(|pod| pod["status"]["phase"] == "Pending")
+    });
+    let container = json!({
+        "name": "web", "image": "", "imageID": "", "ready": false, "restartCount": 2,
+        "state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": {"terminated": {"exitCode": 3}},
+    });
+    let path = format!("{}/status", pod["metadata"]["name"].as_str().unwrap());
+    team.patch(
+        "Pod",
+        &path,
+        json!({"status": {"phase": "Running", "containerStatuses": [container]}}),
+    );
+}
+
+#[test]
+fn killing_the_leader_at_each_step_neither_repeats_the_trial_nor_loses_the_hold() {
+    with_own_cluster(Cluster::installed, |cluster| {
+        let mut leader = operator(cluster, &[]);
+        let kill = |old| {
+            drop(old);
+            // The next one need not wait for the Lease to lapse.
+            cluster.api.delete(&Api::path("Lease", OPERATOR, OPERATOR));
+            operator(cluster, &[])
+        };
+        let team = Team::new(cluster);
+        let command = |line: &str| {
+            run(
+                cluster
+                    .client(GLFF)
+                    .args(line.split(' '))
+                    .args(["-n", &team.name]),
+                "",
+            )
+        };
+        let spec = json!({"reload": {"onFailure": "Revert", "soak": "3s"}});
+        team.flags("ff", spec.clone(), "Synced");
+        ["a", "b"]
+            .iter()
+            .for_each(|name| team.run(&deployment(name)));
+        team.gitlab.wait_for_requests(6);
+        let rollouts = || ["a", "b"].map(|name| team.rollouts("Deployment", name));
+
+        team.toggle(true, SECRET);
+        leader = kill(leader);
+        eventually(rollouts, [1, 0]);
+        leader = kill(leader);
+        crash_new_pod(&team, "a");
+        team.wait_for_delivered("ff", "Reverted");
+        assert_eq!(leader.metric("glff_reverts_total"), Some(1.0));
+        leader = kill(leader);
+        eventually(rollouts, [2, 0]);
+        team.finish_rollout("a");
+        leader = kill(leader);
+        team.wait_for_both_loops();
+        assert_eq!(
+            (rollouts(), team.data(SECRET)),
+            ([2, 0], "FF_NEW_UI=false".into())
+        );
+        assert_has(
+            &command("explain ff").ok(),
+            &[
+                "HELD BACK",
+                "FF_NEW_UI=true",
+                "Deployment/a",
+                "code 3",
+                "held at false",
+            ],
+        );
+
+        team.gitlab.set("other", true);
+        eventually(rollouts, [3, 0]);
+        team.finish_rollout("a");
+        leader = kill(leader);
+        eventually(rollouts, [3, 1]);
+        team.finish_rollout("b");
+        team.wait_for_delivered("ff", "Reverted");
+        assert_eq!(team.data(SECRET), "FF_NEW_UI=false FF_OTHER=true");
+
+        command("sync ff --retry").ok();
+        eventually(rollouts, [4, 1]);
+        crash_new_pod(&team, "a");
+        eventually(rollouts, [5, 1]);
+        team.finish_rollout("a");
+
+        let pin = json!({"flags": [{"name": "new_ui", "stage": "Beta"}], "gates": [{"name": "new_ui", "value": true}]});
+        team.flags("ff", merged(spec, pin), "Synced");
+        eventually(rollouts, [6, 2]);
+        ["a", "b"].iter().for_each(|name| team.finish_rollout(name));
+        team.wait_for_delivered("ff", "AllCurrent");
+        assert_eq!(team.status("ff")["rejected"], Value::Null);
+        drop(leader);
+    });
+}
+
+#[test]
+fn other_peoples_flags_restart_nothing_under_a_filter() {
+    let team = team();
+    team.flags(
+        "ff",
+        json!({"filter": {"names": ["new_*", "typo"], "omitDisabled": true}}),
+        "Synced",
+    );
+    team.apply(&deployment("web"));
+    assert_eq!(
+        (team.data(SECRET), team.warnings("ff")),
+        (String::new(), vec!["FilterUnmatched".into()])
+    );
+    team.gitlab.set("search", true);
+    team.gitlab.project(PROJECT, |project| {
+        project.flags.insert(
+            "new_cart".into(),
+            flag("new_cart", true, "prd", "default", json!({})),
+        )
+    });
+    team.idle();
+    team.toggle(true, SECRET);
+    wait_until("the toggle's rollout", || {
+        team.rollouts("Deployment", "web") > 0
+    });
+    team.wait_for_both_loops();
+    assert_eq!(
+        (team.data(SECRET), team.rollouts("Deployment", "web")),
+        ("FF_NEW_UI=true".into(), 1)
+    );
+
+    let line = format!(
+        "env --url {} --project 1217 -e dev --names new_*,typo --omit-disabled",
+        team.gitlab.url
+    );
+    let printed = run(glff(&line).env("GITLAB_TOKEN", TOKEN), "");
+    assert_has(&printed.stderr, &["FilterUnmatched", "typo"]);
+    assert_eq!(printed.ok(), "FF_NEW_UI=true\n");
+}
