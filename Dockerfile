@@ -12,6 +12,11 @@ RUN cargo build --release --locked --package glff \
     && install -D target/release/glff rootfs/glff \
     && ldd rootfs/glff | grep -o '/[^ ]*' | xargs cp --parents -t rootfs /etc/ssl/certs/ca-certificates.crt
 
+# For pipelines, whose jobs need a shell: docker build --target cli
+FROM buildpack-deps:bookworm-curl AS cli
+COPY --from=build /src/rootfs/glff /usr/local/bin/glff
+USER 65532:65532
+
 FROM scratch
 COPY --from=build /src/rootfs /
 USER 65532:65532

@@ -1,4 +1,4 @@
-.PHONY: demo test test-node lint generate bench bench-node
+.PHONY: demo test test-node lint generate dist bench bench-node
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Gets the named programs on first use. CONTRIBUTING.md says from where.
@@ -28,6 +28,13 @@ lint:
 # Rewrites the CRDs, install.yaml, docs/fields.md and docs/commands.md.
 generate:
 	GLFF_GENERATE=1 cargo test --locked --bin glff cli::reference
+
+# The static binary for this machine's architecture and both charts, with their checksums. It needs musl-gcc and
+# `rustup target add` for DIST_TARGET. IMAGE=registry/name becomes the operator chart's default image.
+DIST_TARGET ?= $(shell uname -m)-unknown-linux-musl
+dist:
+	cargo build --locked --release --package glff --target $(DIST_TARGET)
+	.ci/package $(TARGET)/$(DIST_TARGET)/release/glff "$$($(TOOLS) helm)" $(TARGET)/dist $(IMAGE)
 
 # BENCH_ARGS=--help lists the options. Built apart, so that the benchmark turns on no feature of a crate in glff.
 bench:

@@ -3,7 +3,7 @@
 //! They hold types, required fields and enums only. The API server stops at a schema's faults, so any further rule
 //! here would hide the webhook's full list.
 
-use super::{FlagsSpec, FlagsStatus, Readiness, StoreKind, StoreSpec, names};
+use super::{FlagsSpec, FlagsStatus, StoreKind, StoreSpec, StoreStatus, names};
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde_json::{Value, json};
 
@@ -79,7 +79,7 @@ fn store(kind: StoreKind) -> Value {
         scope,
         description,
         spec,
-        status: schema::<Readiness>(),
+        status: schema::<StoreStatus>(),
         columns: &[("URL", "string", ".spec.url")],
         last_columns: &[],
     })
@@ -167,9 +167,15 @@ fn structural(schema: &Value) -> Value {
                 .map(|(name, field)| (name.clone(), structural(field)))
                 .collect(),
             ("items" | "additionalProperties", _) => structural(value),
-            ("type" | "description" | "required" | "x-kubernetes-int-or-string", _) => {
-                value.clone()
-            }
+            (
+                "type"
+                | "description"
+                | "required"
+                | "nullable"
+                | "x-kubernetes-int-or-string"
+                | "x-kubernetes-preserve-unknown-fields",
+                _,
+            ) => value.clone(),
             _ => continue,
         };
     }

@@ -1,6 +1,6 @@
 //! The spec of `GitLabFeatureFlags`.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use super::SelectorSpec;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -98,7 +98,7 @@ pub struct FilterSpec {
 #[serde(rename_all = "camelCase")]
 pub struct InjectSpec {
     /// Selects workloads by their Pods' labels. `{}` selects every Pod of the namespace. Absent: only workloads that name this resource in the `inject` annotation.
-    pub pod_selector: Option<LabelSelector>,
+    pub pod_selector: Option<SelectorSpec>,
     /// The containers that get the Secret. Default: all containers and init containers.
     pub containers: Option<Vec<String>>,
     /// Workload writes `envFrom` into the template. Pod writes it into Pods only, which keeps a GitOps diff clean. Default: Workload.

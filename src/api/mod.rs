@@ -6,11 +6,13 @@ mod condition;
 pub mod crds;
 mod feature_flags;
 pub mod names;
+mod selector;
 mod status;
 mod store;
 
 pub use condition::*;
 pub use feature_flags::*;
+pub use selector::SelectorSpec;
 pub use status::*;
 pub use store::*;
 

@@ -21,6 +21,7 @@ pub const ENVIRONMENT_LABEL: &str = ours!("environment");
 pub const DEPLOYMENT_ENVIRONMENT_LABEL: &str = "icvr.xyz/deployment-environment";
 pub const TRACKING_ID: &str = "argocd.argoproj.io/tracking-id";
 pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
+pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 pub const FORCE_SYNC: &str = ours!("force-sync");
 pub const RETRY: &str = ours!("retry");
 

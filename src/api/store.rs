@@ -1,7 +1,7 @@
 //! The spec that `ClusterGitLabStore` and `GitLabStore` share.
 
-use super::{Labels, NumberOrText, StoreKind};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use super::{Labels, NumberOrText, Readiness, SelectorSpec, StoreKind};
+use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::{fmt, sync::Arc};
@@ -18,7 +18,7 @@ pub struct StoreSpec {
     pub auth: AuthSpec,
     /// PEM certificates of a private CA, trusted beside the system's.
     pub ca_bundle: Option<String>,
-    /// The Secret that holds the secret token of GitLab's webhook. It lets GitLab push changes.
+    /// The Secret that holds the secret token of GitLab's webhook. It lets GitLab push changes. A value that begins with `whsec_` also serves as the signing token.
     pub webhook_secret_ref: Option<SecretRef>,
     /// The scopes that the built-in keywords stand for: Short gives dev, tst, stg and prd, and Full gives development, test, staging and production. Default: Short.
     pub environment_names: Option<EnvironmentNames>,
@@ -56,9 +56,20 @@ pub struct SecretRef {
 #[serde(rename_all = "camelCase")]
 pub struct AllowSpec {
     /// The namespaces that this rule is for. Absent: all.
-    pub namespace_selector: Option<LabelSelector>,
+    pub namespace_selector: Option<SelectorSpec>,
     /// Project numbers, paths, or patterns such as `team-a/*`. Absent: all.
     pub projects: Option<Vec<NumberOrText>>,
+}
+
+/// What the operator last found.
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, Default, PartialEq)]
+#[serde(default, rename_all = "camelCase")]
+pub struct StoreStatus {
+    #[serde(flatten)]
+    pub readiness: Readiness,
+    /// When the token expires. Absent if it never does, or GitLab does not say.
+    #[schemars(with = "Option<String>")]
+    pub token_expiry_time: Option<Timestamp>,
 }
 
 /// Identifies a store of either kind.
@@ -82,6 +93,14 @@ impl StoreKey {
             StoreKind::GitLabStore
         } else {
             StoreKind::ClusterGitLabStore
+        }
+    }
+
+    /// The store of the other kind that a resource in `namespace` could have meant.
+    pub fn twin(&self, namespace: &str) -> Self {
+        Self {
+            namespace: self.namespace.is_none().then(|| namespace.into()),
+            name: self.name.clone(),
         }
     }
 

@@ -1,22 +1,22 @@
-//! `glff explain`. It reads one resource and its namespace's workloads, so the `view` role is enough.
+//! `glff explain`. It reads resources and their namespace's workloads, so the `view` role is enough.
 
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
-use crate::api::{Condition, DELIVERED, FlagsStatus, READY, Stored};
+use crate::api::{Condition, DELIVERED, FlagsStatus, READY, Stored, names};
 use crate::decide::inject::{Subject, selects};
-use crate::infra::cluster::{Api, path};
+use crate::infra::cluster::{Api, WatchedKind, path};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::Source;
 use crate::model::state::Resource;
-use crate::model::workload::KINDS;
+use crate::model::workload::{KINDS, Kind};
 
 use serde_json::json;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The GitLabFeatureFlags resource
-    #[arg(value_parser = options::object_name)]
-    name: String,
+    /// The GitLabFeatureFlags resource. Default: every one of the namespace
+    #[arg(value_parser = options::resource_name)]
+    name: Option<String>,
     #[command(flatten)]
     connection: options::Connection,
     /// The output's format
@@ -34,52 +34,86 @@ struct Consumer {
     state: String,
 }
 
+/// A workload's kind, name and JSON.
+type Listed = (&'static Kind, String, String);
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (api, namespace) = args.connection.open().await?;
-    let name = args.name;
-    let json = options::get_resource(&api, &namespace, &name).await?;
-    let object: Stored = serde_json::from_str(&json)?;
-    let (resource, status): (_, FlagsStatus) = (
-        Resource::new(&object, &namespace, &OperatorConfig::default()),
-        object.status(),
-    );
-    let workloads = consumers(&api, &namespace, &resource, &status).await?;
-
-    let is_current = status.summary.readiness.observed_generation == Some(resource.generation);
-    if !is_current {
-        output::message(
-            "warning: the operator has not caught up with the newest spec; check that it is running",
-        );
+    let mut resources = Vec::new();
+    match &args.name {
+        Some(name) => resources.push(options::get_resource(&api, &namespace, name).await?),
+        None => {
+            api.list(&WatchedKind::Resources.path(Some(&namespace)), "", |json| {
+                resources.push(json.into())
+            })
+            .await?;
+            anyhow::ensure!(
+                !resources.is_empty(),
+                "namespace {namespace} has no {}; `kubectl get glff -A` lists them",
+                names::FLAGS_KIND
+            );
+        }
     }
-    if args.output == Format::Json {
-        return output::json(
-            &json!({"namespace": namespace, "name": name, "current": is_current, "status": status, "workloads": workloads}),
-        );
-    }
-    let sections = [
-        overview(&resource, &status),
-        keys(&status),
-        rejected(&status),
-        ranges(&status),
-        consumer_rows(&workloads),
-        warnings(&status),
-    ];
-    output::print(
-        &sections
+    let listed = list_workloads(&api, &namespace).await?;
+    let mut reports = Vec::new();
+    let mut pages = Vec::new();
+    for json in &resources {
+        let object: Stored = serde_json::from_str(json)?;
+        let resource = Resource::new(&object, &namespace, &OperatorConfig::default());
+        let status: FlagsStatus = object.status();
+        let name = &resource.name;
+        let workloads = consumers(&listed, &resource, &status);
+        if !resource.status.is_current {
+            output::message(&format!(
+                "warning: the operator has not caught up with the newest spec of {name}; check that it is running"
+            ));
+        }
+        let sections = [
+            overview(&resource, &status),
+            keys(&status),
+            rejected(&status),
+            ranges(&status),
+            consumer_rows(&workloads),
+            warnings(&status),
+        ];
+        let tables: Vec<_> = sections
             .iter()
             .filter(|rows| rows.len() > 1)
             .map(|rows| table(rows))
-            .collect::<Vec<_>>()
-            .join("\n"),
-    )
+            .collect();
+        let title = if args.name.is_none() {
+            format!("== {name}\n")
+        } else {
+            String::new()
+        };
+        pages.push(title + &tables.join("\n"));
+        reports.push(json!({"namespace": namespace, "name": name, "current": resource.status.is_current, "status": status, "workloads": workloads}));
+    }
+    match (args.output, &reports[..]) {
+        (Format::Text, _) => output::print(&pages.join("\n")),
+        (Format::Json, [report]) if args.name.is_some() => output::json(report),
+        (Format::Json, _) => output::json(&reports.into()),
+    }
 }
 
-async fn consumers(
-    api: &Api,
-    namespace: &str,
-    resource: &Resource,
-    status: &FlagsStatus,
-) -> anyhow::Result<Vec<Consumer>> {
+async fn list_workloads(api: &Api, namespace: &str) -> anyhow::Result<Vec<Listed>> {
+    let mut listed = Vec::new();
+    for kind in KINDS.iter().filter(|kind| kind.mutable) {
+        let each = |json: &str| {
+            listed.extend(
+                serde_json::from_str::<Stored>(json)
+                    .map(|object| (kind, object.metadata.name, json.into())),
+            )
+        };
+        match api.list(&path::workloads(kind, namespace), "", each).await {
+            Err(error) if kind.is_optional && matches!(error.code(), Some(403 | 404)) => {}
+            result => drop(result?),
+        }
+    }
+    Ok(listed)
+}
+
+fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Vec<Consumer> {
     let behind = status
         .workloads
         .as_ref()
@@ -96,64 +130,50 @@ async fn consumers(
             .readiness
             .condition(DELIVERED)
             .is_some_and(Condition::is_true);
-    let mut consumers = Vec::new();
-    for kind in KINDS.iter().filter(|kind| kind.mutable) {
-        let mut consider = |json: &str| {
-            let name = serde_json::from_str::<Stored>(json).ok()?.metadata.name;
-            let object = serde_json::from_str(json).ok()?;
-            let subject = Subject::new(kind, &object)?;
-            let secret = subject
-                .pod
-                .secrets()
-                .find(|secret| resource.claim.is_family(secret))
-                .map(String::from);
-            let is_served = selects(resource, subject.pod) && !subject.pod.opts_out();
-            let lag = behind
-                .iter()
-                .find(|behind| behind.kind == kind.name && behind.name == name);
-            let state = match (lag, is_served, &secret) {
-                (Some(lag), _, _) => &format!("behind: {}", lag.reason),
-                (None, false, None) => return None,
-                (None, false, Some(_)) => {
-                    "uses the Secret by an entry of its own; we do not restart it"
-                }
-                (None, true, None) if subject.may_be_patched() => "selected, and not injected",
-                (None, true, _)
-                    if !status
-                        .summary
-                        .readiness
-                        .ready()
-                        .is_some_and(Condition::is_true) =>
-                {
-                    "has the last values, if there are any"
-                }
-                (None, true, _)
-                    if !is_tracked || (!kind.restarts && !resource.claim.has_files()) =>
-                {
-                    "gets the current values when its Pods start"
-                }
-                (None, true, _) if is_cut => "unknown: status lists only some of those behind",
-                (None, true, _) if is_undecided => "unknown: its Pods have not been looked at yet",
-                (None, true, _) => "current",
-            };
-            consumers.push(Consumer {
-                kind: kind.name.into(),
-                name,
-                secret,
-                behind: lag.is_some(),
-                state: state.into(),
-            });
-            Some(())
+    let consider = |(kind, name, json): &Listed| {
+        let object = serde_json::from_str(json).ok()?;
+        let subject = Subject::new(kind, &object)?;
+        let secret = subject
+            .pod
+            .secrets()
+            .find(|secret| resource.claim.is_family(secret))
+            .map(String::from);
+        let is_served = selects(resource, subject.pod) && !subject.pod.opts_out();
+        let lag = behind
+            .iter()
+            .find(|behind| behind.kind == kind.name && behind.name == *name);
+        let state = match (lag, is_served, &secret) {
+            (Some(lag), _, _) => &format!("behind: {}", lag.reason),
+            (None, false, None) => return None,
+            (None, false, Some(_)) => {
+                "uses the Secret by an entry of its own; we do not restart it"
+            }
+            (None, true, None) if subject.may_be_patched() => "selected, and not injected",
+            (None, true, _)
+                if !status
+                    .summary
+                    .readiness
+                    .ready()
+                    .is_some_and(Condition::is_true) =>
+            {
+                "has the last values, if there are any"
+            }
+            (None, true, _) if !is_tracked || (!kind.restarts && !resource.claim.has_files()) => {
+                "gets the current values when its Pods start"
+            }
+            (None, true, _) if is_cut => "unknown: status lists only some of those behind",
+            (None, true, _) if is_undecided => "unknown: its Pods have not been looked at yet",
+            (None, true, _) => "current",
         };
-        let collection = path::workloads(kind, namespace);
-        let listed = api.list(&collection, "", |json| {
-            consider(json);
-        });
-        match listed.await {
-            Err(error) if kind.is_optional && matches!(error.code(), Some(403 | 404)) => {}
-            listed => drop(listed?),
-        }
-    }
+        Some(Consumer {
+            kind: kind.name.into(),
+            name: name.clone(),
+            secret,
+            behind: lag.is_some(),
+            state: state.into(),
+        })
+    };
+    let mut consumers: Vec<_> = listed.iter().filter_map(consider).collect();
     // Controllers that we do not know show only in status.
     for lag in behind {
         if !consumers
@@ -169,7 +189,7 @@ async fn consumers(
             });
         }
     }
-    Ok(consumers)
+    consumers
 }
 
 fn overview(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {

@@ -17,7 +17,7 @@ pub struct Args {
     /// The columns. Default: the scopes of the keyword table, and every other that a flag names
     #[arg(long, short, value_delimiter = ',', value_parser = options::environment)]
     environment: Vec<String>,
-    /// Mark a flag as stale if it is on everywhere and GitLab dates its last update this far back
+    /// Mark a flag as possibly stale if it is on everywhere and GitLab dates its last update this far back
     #[arg(long, default_value = "28d", value_name = "DURATION", value_parser = duration::parse_with_days)]
     stale_after: Duration,
     /// The output's format
@@ -93,7 +93,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             names
                 .into_iter()
                 .chain(states)
-                .chain(is_stale(flag).then(|| cell("stale", Colour::Yellow)))
+                .chain(is_stale(flag).then(|| cell("possibly stale", Colour::Yellow)))
                 .collect(),
         );
     }

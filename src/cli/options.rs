@@ -13,7 +13,7 @@ use crate::model::spec::project::Project;
 use crate::model::spec::resource::DAY;
 use crate::model::spec::{address, duration, syntax};
 use anyhow::{Context, anyhow};
-use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::{path::PathBuf, time::Duration};
 
@@ -125,25 +125,61 @@ pub struct Connection {
 impl Connection {
     /// With the namespace to work in.
     pub async fn open(&self) -> anyhow::Result<(Api, String)> {
-        let choice = KubeConfigOptions {
-            context: self.context.clone(),
-            ..KubeConfigOptions::default()
-        };
-        let config = match (&self.kubeconfig, &self.context) {
-            (Some(file), _) => {
-                kube::Config::from_custom_kubeconfig(Kubeconfig::read_from(file)?, &choice).await?
-            }
-            (None, Some(_)) => kube::Config::from_kubeconfig(&choice).await?,
-            (None, None) => kube::Config::infer()
-                .await
-                .ok()
-                .context("no cluster was found; set KUBECONFIG or --kubeconfig")?,
-        };
+        let config = self.config().await?;
         let namespace = self
             .namespace
             .clone()
             .unwrap_or_else(|| config.default_namespace.clone());
-        Ok((Api::new(config)?, namespace))
+        Ok((
+            Api::new(config).context("the kubeconfig's cluster or user cannot be used")?,
+            namespace,
+        ))
+    }
+
+    /// Like kubectl, it takes the Pod's own cluster only where there is no kubeconfig.
+    async fn config(&self) -> anyhow::Result<kube::Config> {
+        let read = self
+            .kubeconfig
+            .as_ref()
+            .map_or_else(Kubeconfig::read, Kubeconfig::read_from);
+        let kubeconfig = match read {
+            Ok(kubeconfig) => kubeconfig,
+            // The parser's message could quote a token.
+            Err(KubeconfigError::Parse(_)) => {
+                anyhow::bail!("the kubeconfig is not valid YAML; `kubectl config view` says where")
+            }
+            Err(error) => {
+                let own = kube::Config::incluster()
+                    .ok()
+                    .filter(|_| self.kubeconfig.is_none() && self.context.is_none());
+                return own.with_context(|| {
+                    format!("no cluster was found; set KUBECONFIG or --kubeconfig: {error}")
+                });
+            }
+        };
+        let context = self
+            .context
+            .clone()
+            .or(kubeconfig.current_context.clone())
+            .unwrap_or_default();
+        let known: Vec<_> = kubeconfig
+            .contexts
+            .iter()
+            .map(|known| known.name.clone())
+            .collect();
+        anyhow::ensure!(
+            known.contains(&context),
+            "the kubeconfig has no context {}; choose one with --context: {}",
+            crate::text::quoted(&context),
+            crate::text::some_of(&known, 10)
+        );
+        let choice = KubeConfigOptions {
+            context: Some(context),
+            ..KubeConfigOptions::default()
+        };
+        kube::Config::from_custom_kubeconfig(kubeconfig, &choice)
+            .await
+            .context("the kubeconfig's context cannot be used")
     }
 }
 
@@ -224,6 +260,10 @@ fn explain_url_error(error: &UrlError) -> String {
 
 fn explain_failure(failure: Failure) -> anyhow::Error {
     let remedy = match failure.kind {
+        FailureKind::NotAnAccessToken => gitlab::MAKE_A_TOKEN,
+        FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
+        FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
+        FailureKind::ProxyLogin => "put its user and password into HTTPS_PROXY",
         FailureKind::TokenNotFound => "set GITLAB_TOKEN",
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
         FailureKind::Forbidden => gitlab::GRANT_ACCESS,

@@ -1,9 +1,8 @@
 //! The verdict on a resource: its own faults, and those that depend on its store, its Secrets and its past.
 
-use crate::decide::secrets::access;
-use crate::decide::secrets::access::Conflict;
-
 use crate::decide::inject::{Subject, wrong_entry};
+use crate::decide::reach;
+use crate::decide::secrets::access::{self, Conflict};
 use crate::model::spec::{Findings, evolution};
 use crate::model::state::Snapshot;
 use crate::model::state::{NamespaceMeta, Resource, Secret, Store};
@@ -14,6 +13,8 @@ pub struct Surroundings<'a> {
     pub namespace: &'a NamespaceMeta,
     /// The store that the new spec refers to.
     pub store: Option<&'a Store>,
+    /// One of the other kind has that name.
+    pub has_twin_store: bool,
     /// The Secrets that it claims and that exist, but are not in the index.
     pub other_secrets: &'a [(String, Secret)],
 }
@@ -23,6 +24,7 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
     check_store(new, old, around, &mut findings);
     check_secrets(new, old, around, &mut findings);
     check_own_entries(new, around.snapshot, &mut findings);
+    reach::warn(new, old, around.snapshot, &mut findings);
     if let Some(old) = old {
         findings.forgive(&old.findings);
         let is_suspended = new.config.as_ref().is_some_and(|config| config.suspend);
@@ -78,6 +80,9 @@ fn check_store(
         match store.map(|store| access::refusal(key, store, around.namespace, project)) {
             Some(Some((field, message))) if is_stored => findings.warn(field, message),
             Some(Some((field, message))) => findings.deny(field, format!("Forbidden: {message}")),
+            None if around.store.is_none() && around.has_twin_store => {
+                findings.warn("spec.storeRef.kind", access::wrong_kind(key))
+            }
             None if around.store.is_none() => {
                 findings.warn("spec.storeRef", format!("{key} does not exist yet"))
             }

@@ -4,5 +4,6 @@
 
 pub mod admission;
 pub mod inject;
+pub mod reach;
 pub mod secrets;
 pub mod workloads;

@@ -187,6 +187,31 @@ impl Received {
     }
 }
 
+/// Shows the whole of a body to `inspect`, and returns it unless it is longer than `limit`.
+pub async fn skim(
+    mut body: Body,
+    limit: usize,
+    mut inspect: impl FnMut(&[u8]),
+) -> Result<Option<Vec<u8>>, Rejection> {
+    let mut kept = Some(Vec::new());
+    let reading = async {
+        while let Some(frame) = body.frame().await {
+            let chunk = frame.ok()?.into_data().unwrap_or_default();
+            inspect(&chunk);
+            kept.take_if(|kept| kept.len() + chunk.len() > limit);
+            if let Some(kept) = &mut kept {
+                kept.extend_from_slice(&chunk);
+            }
+        }
+        Some(())
+    };
+    timeout(STALL, reading).await.ok().flatten().ok_or((
+        StatusCode::REQUEST_TIMEOUT,
+        "the body did not arrive whole and in time".into(),
+    ))?;
+    Ok(kept)
+}
+
 /// A client that is cut off while it is still sending sees a reset, and not our answer.
 async fn discard(mut body: Body, limit: usize) {
     let mut left = limit.saturating_mul(4);

@@ -12,6 +12,31 @@ pub struct Requirement {
     pub negated: bool,
 }
 
+/// As kubectl writes it.
+impl std::fmt::Display for Selector {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let describe = |Requirement {
+                            key,
+                            values,
+                            negated,
+                        }: &Requirement| match (&values[..], negated) {
+            ([], false) => key.to_string(),
+            ([], true) => format!("!{key}"),
+            ([value], false) => format!("{key}={value}"),
+            (_, false) => format!("{key} in ({})", values.join(",")),
+            (_, true) => format!("{key} notin ({})", values.join(",")),
+        };
+        f.write_str(
+            &self
+                .0
+                .iter()
+                .map(describe)
+                .reduce(|all, more| format!("{all},{more}"))
+                .unwrap_or("{}".into()),
+        )
+    }
+}
+
 impl Selector {
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
         self.0.iter().all(|wanted| {

@@ -3,6 +3,7 @@
 pub mod admin;
 mod answer;
 pub mod hook;
+mod signature;
 mod validate;
 
 use crate::controllers::push::Relay;

@@ -114,6 +114,8 @@ async fn resource(
         name: namespace.into(),
         ..NamespaceMeta::default()
     });
+    let has_twin_store =
+        store_key.is_some_and(|key| cluster.index.store(&key.twin(namespace)).is_some());
     let judge = |namespace: &NamespaceMeta, store: Option<&Store>| {
         admission::write(
             new,
@@ -122,6 +124,7 @@ async fn resource(
                 snapshot: cluster.snapshot(&state),
                 namespace,
                 store,
+                has_twin_store,
                 other_secrets: &other_secrets,
             },
         )

@@ -1,6 +1,7 @@
 //! Fixtures for the tests beside the deciding code.
 
 mod scene;
+mod tests;
 
 pub use scene::Scene;
 

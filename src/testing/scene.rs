@@ -114,6 +114,7 @@ impl Scene {
             resolution,
             keywords: &Keywords::default(),
             supply,
+            has_moved: false,
         })
     }
 

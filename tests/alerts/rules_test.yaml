@@ -14,6 +14,8 @@ tests:
       - {series: 'glff_resource_delivered{namespace="a",name="stuck",reason="RolloutFailed"}', values: _x20 0x40}
       - {series: 'glff_resource_delivered{namespace="a",name="fine",reason="InProgress"}', values: 0x60}
       - {series: 'glff_resource_delivered{namespace="a",name="held",reason="Reverted"}', values: _x20 0x40}
+      - {series: 'glff_token_expiry_timestamp_seconds{store="soon"}', values: 1210800x60}
+      - {series: 'glff_token_expiry_timestamp_seconds{store="later"}', values: 9000000x60}
       - {series: 'glff_leader{pod="one"}', values: 1x20 0x40}
       - {series: 'glff_leader{pod="two"}', values: 0x60}
       - {series: 'glff_certificate_expiry_timestamp_seconds{pod="one"}', values: 606000x60}
@@ -24,6 +26,7 @@ tests:
       - {eval_time: 25m, alertname: GlffWorkloadsBehind}
       - {eval_time: 15m, alertname: GlffRolloutFailed}
       - {eval_time: 15m, alertname: GlffFlagReverted}
+      - {eval_time: 30m, alertname: GlffTokenExpiring}
       - {eval_time: 22m, alertname: GlffNoLeader}
       - {eval_time: 30m, alertname: GlffCertificateExpiring}
       - eval_time: 50m
@@ -75,3 +78,10 @@ tests:
             exp_annotations:
               summary: A flag change of a/held failed, and is held back
               runbook_url: docs/operations.md#glffflagreverted
+      - eval_time: 50m
+        alertname: GlffTokenExpiring
+        exp_alerts:
+          - exp_labels: {severity: warning, store: soon}
+            exp_annotations:
+              summary: The GitLab token of store soon expires within two weeks
+              runbook_url: docs/operations.md#glfftokenexpiring

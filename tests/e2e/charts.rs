@@ -356,3 +356,66 @@ fn the_newer_values_may_be_missing() {
         render(OPERATOR_CHART, &json!({})).ok()
     );
 }
+
+#[test]
+fn the_applications_chart_passes_the_newer_fields_on_and_leaves_a_database_alone() {
+    let shared = json!({"partialRollouts": "Disabled", "featureSet": "Default", "filter": {"omitDisabled": true}, "inject": {"as": "Files"}});
+    let own = json!({"filter": {"names": ["a_*"]}, "flags": [{"name": "ab", "stage": "Beta"}], "gates": [{"name": "ab", "value": false}]});
+    let exclude = json!({"exclude": ["postgresql"]});
+    let merged = testbed::manifests::merged;
+    let values = json!({
+        "gitlabProjectId": merged(own.clone(), json!({"projectId": 1})), "gitlabFeatureFlagsDefaults": shared,
+        "applications": [{"name": "web", "gitlabProjectId": 2}],
+    });
+    for place in [
+        exclude.clone(),
+        json!({"gitlabProjectId": exclude}),
+        json!({"gitlabFeatureFlagsDefaults": exclude}),
+    ] {
+        let specs = specs(&merged(values.clone(), place));
+        assert_eq!(
+            merged(merged(specs[0].clone(), shared.clone()), own.clone()),
+            specs[0]
+        );
+        let others = json!([{"key": "app.kubernetes.io/name", "operator": "NotIn", "values": ["postgresql"]}]);
+        assert_eq!(
+            specs
+                .iter()
+                .map(|spec| &spec["inject"]["podSelector"]["matchExpressions"])
+                .collect::<Vec<_>>(),
+            [&others, &Value::Null]
+        );
+        assert_eq!(
+            (&specs[1]["filter"], &specs[1]["flags"]),
+            (&shared["filter"], &Value::Null)
+        );
+    }
+}
+
+#[test]
+fn the_applications_chart_refuses_a_misspelt_value_and_lets_a_parents_pass() {
+    for (values, named) in [
+        (
+            json!({"gitlabProjectID": 1}),
+            "did you mean gitlabProjectId?",
+        ),
+        (
+            json!({"applications": [{"name": "web", "gitlab_project_id": 1}]}),
+            "did you mean gitlabProjectId?",
+        ),
+        (
+            json!({"gitlabFeatureFlagDefaults": {}}),
+            "did you mean gitlabFeatureFlagsDefaults?",
+        ),
+        (
+            json!({"gitlabProjectId": {"projectId": 1, "filter": {"name": []}}}),
+            "name",
+        ),
+    ] {
+        assert_has(&render(APPLICATION_CHART, &values).failed(), &[named]);
+    }
+    assert_eq!(
+        specs(&json!({"gitlabProjectId": 1, "gitlabProjectUrl": "x", "replicas": 2})).len(),
+        1
+    );
+}

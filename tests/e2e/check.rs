@@ -98,7 +98,7 @@ fn what_cannot_be_read_is_refused_with_its_cause() {
             format!("*a{},", n - 1).repeat(9)
         )
     });
-    let inputs: [(Vec<u8>, _); 7] = [
+    let inputs: [(Vec<u8>, _); 6] = [
         (bomb.into(), "alias"),
         ("#".repeat(17 << 20).into(), "16 MiB"),
         ("[".repeat(100_000).into(), "input: "),
@@ -110,10 +110,6 @@ fn what_cannot_be_read_is_refused_with_its_cause() {
         (
             FAULTY.replace("kind: ", "kind:\u{a0}").into(),
             "no-break space",
-        ),
-        (
-            format!("{FAULTY}  gitlabProjectId: 2\n").into(),
-            "gitlabProjectId",
         ),
     ];
     for (input, cause) in inputs {
@@ -217,6 +213,173 @@ fn check_and_the_api_server_agree() {
     ];
     for text in bad.map(with_project).iter().chain(&others) {
         assert!(!verdicts(text), "{text}");
+    }
+}
+
+#[test]
+fn check_takes_the_odd_files_that_kubectl_takes_and_refuses_what_the_cluster_refuses() {
+    let team = team();
+    let deployment = |label: &str, variable: &str| {
+        format!(
+            "apiVersion: apps/v1\nkind: Deployment\nmetadata:\n  name: web\nspec:\n  selector: {{matchLabels: {{app: web}}}}\n  template:\n    \
+            metadata:\n      labels:\n        app: web\n        {label}\n    spec:\n      containers:\n      - name: web\n        image: web\n        \
+            env:\n        - name: A\n          value: {variable}\n"
+        )
+    };
+    let resource = |line: &str| {
+        format!(
+            "apiVersion: icvr.xyz/v1alpha1\nkind: GitLabFeatureFlags\nmetadata: {{name: ff}}\nspec:\n  storeRef: {{name: a}}\n  gitlabProjectId: 1\n  {line}\n"
+        )
+    };
+    // Each with what `check` must say, and whether it is refused.
+    let files = [
+        (deployment("app: web", "a"), "", false),
+        (deployment("sha: 1234e5678", "-1e999"), "", false),
+        (deployment("a: \"b\"# c", "'é'# d"), "", false),
+        (deployment("a: 2026-01-01", "1:30"), "", false),
+        (deployment("a:", "~"), "", false),
+        (deployment("a: !!str 1.4", "|\n            text"), "", false),
+        (
+            deployment("version: 1.4", "a"),
+            "spec.template.metadata.labels.version: Invalid value",
+            true,
+        ),
+        (deployment("sha: 12e3", "a"), "labels.sha", true),
+        (deployment("a: on", "a"), "labels.a", true),
+        (deployment("a: b", "8080"), "env[0].value", true),
+        (deployment("a: b", ".inf"), "input", true),
+        (deployment("a: b: c", "a"), "input", true),
+        (
+            resource("gitlabProjectId: 2"),
+            ":7: spec.gitlabProjectId: warning: this key is repeated",
+            false,
+        ),
+        (
+            resource("gitlabProjectId: 2\n  refreshInterval: soon"),
+            "spec.refreshInterval",
+            true,
+        ),
+        (resource("flags: []# none"), "", false),
+        (
+            resource("inject: {podSelector: {matchLabels: {app: }}}"),
+            "label \"app\" has none",
+            true,
+        ),
+        (
+            resource("inject: {podSelector: {app: portal}}"),
+            "labels go under matchLabels",
+            true,
+        ),
+    ];
+    let ways: [fn(&str) -> Vec<u8>; 4] = [
+        |text| text.into(),
+        |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
+        |text| utf16(&text.replace('\n', "\r\n"), u16::to_le_bytes),
+        |text| utf16(text.trim_end(), u16::to_be_bytes),
+    ];
+    let directory = Scratch::default();
+    for (text, finding, is_refused) in files {
+        for save in ways {
+            let file = directory.write("odd.yaml", save(&text));
+            let file = file.to_str().unwrap();
+            let cluster = SHARED.0.kubectl(
+                &["apply", "--dry-run=server", "-n", &team.name, "-f", file],
+                "",
+            );
+            let offline = run(&mut glff(&format!("check -n {} -f {file}", team.name)), "");
+            assert_eq!(
+                [cluster.code, offline.code],
+                [Some(is_refused.into()); 2],
+                "{text}\n{cluster:?}\n{offline:?}"
+            );
+            assert_has(&offline.stdout, &[finding]);
+        }
+    }
+}
+
+#[test]
+fn an_ordinary_repository_passes_with_a_note_for_what_was_skipped() {
+    let repository = Scratch::default();
+    let patch = "{apiVersion: icvr.xyz/v1alpha1, kind: GitLabFeatureFlags, metadata: {name: portal}, spec: {suspend: true}}";
+    for (name, text) in [
+        (
+            "base/portal.yaml",
+            &*read(testbed::repository("examples/portal.yaml")),
+        ),
+        ("chart/Chart.yaml", "{apiVersion: v2, name: app}"),
+        (
+            "chart/templates/flags.yaml",
+            "apiVersion: {{ .Values.version }}\n{{- end }}",
+        ),
+        ("common/suspend.yaml", patch),
+        ("overlay/older.yaml", patch),
+        (
+            "overlay/kustomization.yaml",
+            "{patches: [{path: ../common/suspend.yaml}], patchesStrategicMerge: [older.yaml]}",
+        ),
+        ("tsconfig.json", "{\n// a comment\n\"a\": [1,]: }"),
+        (".hidden/flags.yaml", FAULTY),
+        ("vendor/flags.yaml", FAULTY),
+        ("base/flags.test.yaml", FAULTY),
+    ] {
+        repository.write(name, text);
+    }
+    std::os::unix::fs::symlink("vendor", repository.path("linked")).unwrap();
+    let checked = |line| run(glff(line).current_dir(repository.path("")), "");
+    let passed = checked("check -f . --exclude vendor/ --exclude *.test.yaml");
+    assert_eq!(passed.code, Some(0), "{passed:?}");
+    assert_has(
+        &passed.stderr,
+        &[
+            "Helm templates",
+            "suspend.yaml was",
+            "older.yaml was",
+            ".hidden was",
+            "linked was",
+            "tsconfig.json was",
+            "checked: 2",
+        ],
+    );
+    assert_has(
+        &checked("check -f .").stdout,
+        &["vendor/flags.yaml:9", "flags.test.yaml:9"],
+    );
+    for nothing in ["", "# Source: none\n---\n"] {
+        assert_has(&check(nothing).failed(), &["no document was found"]);
+    }
+}
+
+#[test]
+fn check_names_what_a_resource_reaches_and_what_it_misses() {
+    let store = json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabStore", "metadata": {"name": "own"}, "spec": {"url": "https://gitlab.example.com", "auth": {"secretRef": {"name": "a"}}}});
+    let labelled = |app| json!({"podSelector": {"matchLabels": {"app": app}}});
+    for (spec, warning) in [
+        (
+            json!({"inject": labelled("portal")}),
+            "this restarts Deployment/web",
+        ),
+        (
+            json!({"inject": labelled("protal")}),
+            "app=protal matches the Pod labels of no workload",
+        ),
+        (
+            json!({"inject": merged(labelled("portal"), json!({"containers": ["wbe"]}))}),
+            "container \"wbe\"; they have web",
+        ),
+        (
+            json!({"storeRef": {"name": "own"}}),
+            "set spec.storeRef.kind to GitLabStore",
+        ),
+    ] {
+        let spec = merged(
+            json!({"storeRef": {"name": "a"}, "gitlabProjectId": 1}),
+            spec,
+        );
+        let resource = json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabFeatureFlags", "metadata": {"name": "ff"}, "spec": spec});
+        assert_has(
+            &check(format!("{resource}\n{store}\n{}", deployment("web"))).ok(),
+            &[warning],
+        );
     }
 }
 

@@ -69,7 +69,7 @@ fn matrix_marks_stale_and_partial_flags_and_passes_on_no_escape() {
     let gitlab = gitlab();
     let expected = "\
 FLAG             KEY            dev  prd      NOTE
-done             FF_DONE        on   on       stale
+done             FF_DONE        on   on       possibly stale
 half             FF_HALF        off  partial
 new_ui           FF_NEW_UI      on   off
 x$(id)\\u{1b}[2J  FF_X__ID___2J  on   off

@@ -10,7 +10,13 @@ use testbed::{read, repository, run, wait_until};
 #[test]
 fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
     let team = team();
+    team.gitlab
+        .data()
+        .expiries
+        .insert(testbed::gitlab::TOKEN.into(), "2999-01-01".into());
     team.flags("ff", json!({}), "Synced");
+    team.wait_for_delivered("ff", "NoWorkloads");
+    team.idle();
     let files = ["alerts.yaml", "dashboard.json"]
         .map(|file| read(repository(&format!("{OPERATOR_CHART}/files/{file}"))))
         .concat();

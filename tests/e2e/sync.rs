@@ -142,7 +142,7 @@ fn a_push_is_a_hint_that_needs_the_token_and_bursts_are_merged() {
         ["wrong", ""].map(|token| operator.hook(token, event(PROJECT))),
         [401; 2]
     );
-    assert_eq!(operator.hook(&team.name, " ".repeat(2 << 20)), 413);
+    assert_eq!(operator.hook(&team.name, " ".repeat(20 << 20)), 200);
     team.wait_for_both_loops();
     assert_eq!(team.gitlab.requests_for(PROJECT), 1);
 

@@ -1,5 +1,5 @@
 # The project whose flags every Pod of the release gets: a number, a path, or a map of projectId, environmentScope,
-# deploymentEnvironment, storeRef, refreshInterval, inject and reload.
+# deploymentEnvironment, and whatever gitlabFeatureFlagsDefaults takes.
 # gitlabProjectId: 1217
 
 # Projects for single applications. Their flags win over the common ones.
@@ -8,7 +8,12 @@
 #     deploymentEnvironment: production
 applications: []
 
-# storeRef, refreshInterval, inject and reload for all of the above. The default store is the cluster store icvr.
+# For all of the above: storeRef, refreshInterval, inject, reload, filter, flags, gates, featureSet and partialRollouts.
+# The default store is the cluster store icvr.
+#
+# The common project reaches every Pod of the release, a subchart's database too, and each toggle restarts them.
+# Leave those out by their label app.kubernetes.io/name:
+#   exclude: [postgresql]
 gitlabFeatureFlagsDefaults: {}
 
 # A GitLab scope, as written.

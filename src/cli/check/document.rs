@@ -8,10 +8,14 @@ use serde_saphyr::Spanned;
 const MAX_NODES: usize = 1_000_000;
 const MAX_ALIASED: usize = 100_000;
 const MAX_DEPTH: usize = 100;
+/// Each costs another pass over the file.
+const MAX_REPAIRS: usize = 100;
 
 pub struct Node {
     pub line: u64,
     pub content: Content,
+    /// Its key stands earlier in the same map too. As in kubectl, the last one counts.
+    pub is_repeated: bool,
 }
 
 pub enum Content {
@@ -23,20 +27,31 @@ pub enum Content {
 
 /// An error comes with its line.
 pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
-    let options = serde_saphyr::options! {
-        // A snippet could show a Secret.
-        with_snippet: false,
-        legacy_octal_numbers: true,
-        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: MAX_ALIASED },
-        budget: serde_saphyr::budget! {
-            max_nodes: MAX_NODES,
-            max_events: 3 * MAX_NODES,
-            max_documents: MAX_NODES,
-            max_depth: MAX_DEPTH,
-            enforce_alias_anchor_ratio: false,
-        },
+    let options = || {
+        serde_saphyr::options! {
+            duplicate_keys: serde_saphyr::DuplicateKeyPolicy::PassThrough,
+            // A snippet could show a Secret.
+            with_snippet: false,
+            legacy_octal_numbers: true,
+            alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: MAX_ALIASED },
+            budget: serde_saphyr::budget! {
+                max_nodes: MAX_NODES,
+                max_events: 3 * MAX_NODES,
+                max_documents: MAX_NODES,
+                max_depth: MAX_DEPTH,
+                enforce_alias_anchor_ratio: false,
+            },
+        }
     };
-    serde_saphyr::from_str_multiple_with_options(&separate_json_objects(text), options).map_err(|error| {
+    let mut source = separate_json_objects(text);
+    let mut repairs = 0..MAX_REPAIRS;
+    let parsed = loop {
+        match serde_saphyr::from_str_multiple_with_options(&source, options()) {
+            Err(error) if repairs.next().is_some() && repair(&mut source, &error).is_some() => {}
+            parsed => break parsed,
+        }
+    };
+    parsed.map_err(|error| {
         let message = error.to_string();
         let advice = if exceeds_a_limit(&error) {
             "the limits are 1,000,000 nodes, 100,000 of them through aliases, and a depth of 100"
@@ -48,10 +63,48 @@ pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
             "the file is not valid YAML or JSON"
         };
         (
-            error.location().map_or(1, |location| location.line().max(1)),
+            error
+                .location()
+                .map_or(1, |location| location.line().max(1)),
             format!("{}; {advice}", crate::text::cut(message, 200)),
         )
     })
+}
+
+/// Rewrites what kubectl's older YAML parser takes and ours does not: a comment with no space before it, and a word
+/// such as 1234e5678, which is too large for a number and so is text.
+fn repair(source: &mut String, error: &serde_saphyr::Error) -> Option<()> {
+    let location = error.location()?;
+    let lines_before: usize = source
+        .split_inclusive('\n')
+        .take(usize::try_from(location.line()).ok()?.checked_sub(1)?)
+        .map(str::len)
+        .sum();
+    let (column, _) = source
+        .get(lines_before..)?
+        .char_indices()
+        .nth(usize::try_from(location.column()).ok()?.checked_sub(1)?)?;
+    let at = lines_before + column;
+    let rest = source.get(at..)?;
+    let word = rest
+        .split(|c: char| !c.is_ascii_digit() && !"eE+-._".contains(c))
+        .next()?;
+    if rest.starts_with('#')
+        && source
+            .get(..at)?
+            .ends_with(['"', '\'', ']', '}', '|', '>', '-', '+'])
+    {
+        source.insert(at, ' ');
+    } else if word
+        .replace('_', "")
+        .parse::<f64>()
+        .is_ok_and(f64::is_infinite)
+    {
+        source.replace_range(at..at + word.len(), &format!("\"{word}\""));
+    } else {
+        return None;
+    }
+    Some(())
 }
 
 fn exceeds_a_limit(error: &serde_saphyr::Error) -> bool {
@@ -125,15 +178,19 @@ impl Node {
         node.line
     }
 
-    /// Without null fields, which the API server drops.
+    /// Without null fields, which the API server drops. It keeps those of a selector, for us to refuse.
     pub fn to_json(&self) -> Value {
+        self.to_json_under("")
+    }
+
+    fn to_json_under(&self, parent: &str) -> Value {
         match &self.content {
             Content::Scalar(value) => value.clone(),
             Content::List(items) => items.iter().map(Self::to_json).collect(),
             Content::Map(fields) => fields
                 .iter()
-                .filter(|(_, node)| !node.is_null())
-                .map(|(key, node)| (key, node.to_json()))
+                .filter(|(_, node)| !node.is_null() || parent == "matchLabels")
+                .map(|(key, node)| (key, node.to_json_under(key)))
                 .collect(),
         }
     }
@@ -144,6 +201,7 @@ impl<'de> Deserialize<'de> for Node {
         Spanned::deserialize(deserializer).map(|spanned| Self {
             line: spanned.defined.line(),
             content: spanned.value,
+            is_repeated: false,
         })
     }
 }
@@ -199,15 +257,22 @@ impl<'de> Visitor<'de> for ContentVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Content, A::Error> {
-        let mut fields = Vec::new();
+        let mut fields = Vec::<(String, Node)>::new();
+        let mut places = std::collections::HashMap::new();
         while let Some((key, content)) = entries.next_entry::<Spanned<String>, Content>()? {
-            fields.push((
-                key.value,
-                Node {
-                    line: key.defined.line(),
-                    content,
-                },
-            ));
+            let earlier = {
+                let place = *places.entry(key.value.clone()).or_insert(fields.len());
+                fields.get_mut(place)
+            };
+            let node = Node {
+                line: key.defined.line(),
+                content,
+                is_repeated: earlier.is_some(),
+            };
+            match earlier {
+                Some((_, earlier)) => *earlier = node,
+                None => fields.push((key.value, node)),
+            }
         }
         Ok(Content::Map(fields))
     }

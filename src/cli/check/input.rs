@@ -1,36 +1,130 @@
 //! Finds and decodes the files to check, as kubectl would read them.
 
+use super::document;
+use crate::model::flags::scope_matches;
 use anyhow::Context;
+use std::collections::HashSet;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// A directory stands for the manifests below it. Hidden entries, and links to directories, are passed over.
-pub fn expand(path: &Path, files: &mut Vec<PathBuf>) -> anyhow::Result<()> {
-    if !path.is_dir() {
-        files.push(path.into());
-        return Ok(());
-    }
-    let entries = std::fs::read_dir(path).and_then(Iterator::collect);
-    let mut entries: Vec<std::fs::DirEntry> =
-        entries.with_context(|| format!("cannot read {}", path.display()))?;
-    entries.sort_by_key(std::fs::DirEntry::file_name);
-    for entry in entries
-        .iter()
-        .filter(|entry| !entry.file_name().to_string_lossy().starts_with('.'))
-    {
-        let path = entry.path();
-        let is_manifest = path.extension().is_some_and(|found| {
-            ["yaml", "yml", "json"]
-                .iter()
-                .any(|known| found.eq_ignore_ascii_case(known))
-        });
-        if entry.file_type()?.is_dir() || (is_manifest && path.is_file()) {
-            expand(&path, files)?;
+/// The files to check, and what was passed over.
+#[derive(Default)]
+pub struct Selection {
+    /// Each with whether it was named, and not merely found.
+    pub files: Vec<(PathBuf, bool)>,
+    pub notes: Vec<String>,
+    /// The patches that the kustomizations so far name. They are no whole manifests.
+    patches: HashSet<PathBuf>,
+}
+
+impl Selection {
+    /// A directory stands for the manifests below it.
+    pub fn of(paths: &[PathBuf], excluded: &[String]) -> anyhow::Result<Self> {
+        let mut selection = Self::default();
+        for path in paths {
+            if path.is_dir() {
+                selection.walk(path, excluded)?;
+            } else {
+                selection.files.push((path.clone(), true));
+            }
         }
+        // A kustomization can name a patch in a directory that was walked before it.
+        for (path, is_named) in std::mem::take(&mut selection.files) {
+            if !is_named
+                && path
+                    .canonicalize()
+                    .is_ok_and(|path| selection.patches.contains(&path))
+            {
+                selection.skip(
+                    &path,
+                    "it is a kustomize patch; check what `kubectl kustomize` prints",
+                );
+            } else {
+                selection.files.push((path, is_named));
+            }
+        }
+        Ok(selection)
     }
-    Ok(())
+
+    pub fn skip(&mut self, path: &Path, why: &str) {
+        self.notes
+            .push(format!("{} was skipped: {why}", path.display()));
+    }
+
+    fn walk(&mut self, directory: &Path, excluded: &[String]) -> anyhow::Result<()> {
+        let entries = std::fs::read_dir(directory).and_then(Iterator::collect);
+        let mut entries: Vec<std::fs::DirEntry> =
+            entries.with_context(|| format!("cannot read {}", directory.display()))?;
+        entries.sort_by_key(std::fs::DirEntry::file_name);
+        for entry in entries {
+            let path = entry.path();
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let is_manifest = path.extension().is_some_and(|found| {
+                ["yaml", "yml", "json"]
+                    .iter()
+                    .any(|known| found.eq_ignore_ascii_case(known))
+            });
+            if ["kustomization.yaml", "kustomization.yml", "Kustomization"].contains(&&*name) {
+                self.patches.extend(
+                    patches_of(&path)
+                        .iter()
+                        .filter_map(|patch| directory.join(patch).canonicalize().ok()),
+                );
+            }
+            if name == ".git" || !(path.is_dir() || is_manifest) || is_excluded(&path, excluded) {
+                continue;
+            }
+            if name.starts_with('.') {
+                self.skip(&path, "it is hidden; name it to check it");
+            } else if !path.is_dir() {
+                self.files.extend(path.is_file().then_some((path, false)));
+            } else if entry.file_type()?.is_symlink() {
+                self.skip(&path, "it is a link to a directory; name it to check it");
+            } else if name == "templates" && directory.join("Chart.yaml").is_file() {
+                self.skip(
+                    &path,
+                    "it holds Helm templates; check what `helm template` prints",
+                );
+            } else {
+                self.walk(&path, excluded)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A pattern stands for the end of a path, from any of its slashes on.
+fn is_excluded(path: &Path, patterns: &[String]) -> bool {
+    let path = format!("/{}", path.to_string_lossy());
+    patterns.iter().any(|pattern| {
+        scope_matches(
+            &format!("*/{}", pattern.trim_start_matches("./").trim_matches('/')),
+            &path,
+        )
+    })
+}
+
+fn patches_of(kustomization: &Path) -> Vec<String> {
+    let text = read(kustomization)
+        .ok()
+        .and_then(|bytes| decode(&bytes).ok());
+    let documents = text
+        .and_then(|text| document::parse(&text).ok())
+        .unwrap_or_default();
+    let kustomization = documents
+        .first()
+        .map(document::Node::to_json)
+        .unwrap_or_default();
+    let lists = ["patches", "patchesStrategicMerge", "patchesJson6902"]
+        .into_iter()
+        .filter_map(|field| kustomization[field].as_array());
+    lists
+        .flatten()
+        .filter_map(|patch| patch.as_str().or(patch["path"].as_str()))
+        .map(String::from)
+        .collect()
 }
 
 pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {

@@ -11,7 +11,9 @@ use crate::model::config::OperatorConfig;
 use crate::model::spec;
 use crate::model::spec::Findings;
 use crate::model::state::Snapshot;
-use crate::model::state::{Namespace, NamespaceMeta, Resource, Secret, Store};
+use crate::model::state::{
+    Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey,
+};
 use crate::model::workload::Kind;
 use serde_json::{Value, json};
 use std::{collections::HashMap, sync::Arc};
@@ -52,6 +54,10 @@ impl<'a> Manifest<'a> {
             .text(field)
             .filter(|value| !value.is_empty())
     }
+}
+
+fn group_of(api_version: &str) -> &str {
+    api_version.split_once('/').map_or("", |(group, _)| group)
 }
 
 pub struct Verdict {
@@ -138,7 +144,21 @@ impl<'a> Judge<'a> {
                     Store::new(&key, &serde_json::from_str(&text()).ok()?, self.operator),
                 );
             }
-            _ => {}
+            (api_version, kind) => {
+                let kind = Kind::named(group_of(api_version), kind).filter(|kind| kind.mutable)?;
+                let workload = Workload::parse(kind, &text()).ok()?;
+                self.namespaces
+                    .entry(namespace)
+                    .or_default()
+                    .workloads
+                    .insert(
+                        WorkloadKey {
+                            kind,
+                            name: name.into(),
+                        },
+                        workload.into(),
+                    );
+            }
         }
         Some(())
     }
@@ -147,7 +167,7 @@ impl<'a> Judge<'a> {
     pub fn verdict(&self, manifest: &Manifest) -> Option<Verdict> {
         let api_version = manifest.api_version();
         let kind = manifest.kind();
-        let group = api_version.split_once('/').map_or("", |(group, _)| group);
+        let group = group_of(api_version);
         let empty = Namespace::default();
         let namespace = self
             .namespaces
@@ -194,9 +214,8 @@ impl<'a> Judge<'a> {
                 ),
             );
         }
-        findings
-            .errors
-            .extend(schema::check(manifest.node, schema).errors);
+        let by_schema = schema::check(manifest.node, schema);
+        findings.errors.extend(by_schema.errors);
         let mut ours = self.admit(manifest, snapshot).unwrap_or_default();
         // The schema has said it already, and more exactly.
         ours.errors.retain(|error| {
@@ -206,11 +225,29 @@ impl<'a> Judge<'a> {
                 .any(|known| known.field.starts_with(&error.field))
         });
         findings.errors.extend(ours.errors);
-        findings.warnings = ours.warnings;
+        findings.warnings = [by_schema.warnings, ours.warnings].concat();
         Some(Verdict {
             findings,
             injected: None,
         })
+    }
+
+    /// In a cluster the workloads may come later. Among files that have some, a selector that matches none is likely a slip.
+    fn selects_nothing(
+        &self,
+        resource: &Resource,
+        namespace: &str,
+        snapshot: Snapshot,
+    ) -> Option<String> {
+        let selector = resource.config.as_ref()?.inject.selector.as_ref()?;
+        let is_selected = |(key, workload): (&WorkloadKey, &Arc<Workload>)| {
+            key.kind
+                .pod(&workload.object())
+                .is_some_and(|pod| inject::selects(resource, pod))
+        };
+        (!self.namespaces.get(namespace)?.workloads.is_empty()
+            && !snapshot.namespace.workloads.iter().any(is_selected))
+        .then(|| format!("{selector} matches the Pod labels of no workload in these files"))
     }
 
     fn admit(&self, manifest: &Manifest, snapshot: Snapshot) -> Option<Findings> {
@@ -248,6 +285,10 @@ impl<'a> Judge<'a> {
             snapshot,
             namespace: snapshot.namespace.meta.as_ref().unwrap_or(&unseen),
             store,
+            has_twin_store: resource
+                .source
+                .as_ref()
+                .is_some_and(|(key, _)| self.stores.contains_key(&key.twin(namespace))),
             other_secrets,
         };
         let mut findings = admission::write(&resource, None, &around);
@@ -255,6 +296,9 @@ impl<'a> Judge<'a> {
         findings
             .warnings
             .retain(|warning| warning.field != "spec.storeRef");
+        if let Some(warning) = self.selects_nothing(&resource, namespace, snapshot) {
+            findings.warn("spec.inject.podSelector", warning);
+        }
         let config = store.and_then(|store| store.config.as_ref().ok());
         let may_be_allowed = config
             .zip(resource.source.as_ref())
@@ -270,13 +314,15 @@ impl<'a> Judge<'a> {
 
 fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
     let mut object = manifest.node.to_json();
-    let mut findings = Findings::default();
+    let mut findings = schema::check_workload(manifest.node, kind);
     let review = json!({"request": {"uid": "", "operation": "CREATE", "kind": {"group": kind.group(), "kind": kind.name}, "object": object}});
     let review = review.to_string();
     let field = kind.pointer().trim_start_matches('/').replace('/', ".");
     let field = if field.is_empty() { "spec" } else { &field };
     match Request::parse(&review) {
-        _ if manifest.metadata("namespace").is_some_and(|namespace| snapshot.operator.excludes(namespace, &Default::default())) => {}
+        _ if manifest.metadata("namespace").is_some_and(|namespace| {
+            snapshot.operator.excludes(namespace, &Default::default())
+        }) => {}
         Ok(request) => {
             let mutation = inject::mutate(&request, &review, snapshot);
             for warning in mutation.warnings {
@@ -286,8 +332,11 @@ fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
                 findings.warn(field, format!("cannot be injected: {error}"));
             }
         }
-        Err(_) => findings
-            .warn(field, "cannot be injected: a label, annotation or variable has the wrong type; quote its value"),
+        Err(_) if findings.errors.is_empty() => findings.deny(
+            field,
+            "Invalid value: a field of an envFrom, a volume or an owner has the wrong type",
+        ),
+        Err(_) => {}
     }
     Verdict {
         findings,

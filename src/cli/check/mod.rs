@@ -26,6 +26,9 @@ pub struct Args {
     /// A file, a directory, or - for standard input. May be repeated. Up to 16 MiB each
     #[arg(long = "filename", short, required = true, num_args = 1.., value_name = "PATH")]
     files: Vec<PathBuf>,
+    /// Files or directories to leave out of a directory, such as vendor or *.test.yaml. May be repeated
+    #[arg(long, value_name = "PATTERN")]
+    exclude: Vec<String>,
     /// The namespace of manifests that name none
     #[arg(long, short, default_value = "default", value_parser = options::namespace)]
     namespace: String,
@@ -48,27 +51,37 @@ struct Finding<'a> {
     denied: bool,
 }
 
-pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let operator = args.rules.operator_config()?;
-    let mut paths = Vec::new();
-    for path in &args.files {
-        input::expand(path, &mut paths)?;
-    }
-    anyhow::ensure!(
-        !paths.is_empty(),
-        "no .yaml, .yml or .json file was found; check the path"
-    );
+/// A file's name, and its documents or the line at which it cannot be read.
+type File = (String, Result<Vec<document::Node>, (u64, String)>);
+
+fn read_files(selection: &mut input::Selection) -> anyhow::Result<Vec<File>> {
     let mut files = Vec::new();
-    for path in paths {
+    for (path, is_named) in std::mem::take(&mut selection.files) {
         let name = if path == *"-" {
             "<stdin>".into()
         } else {
             path.display().to_string()
         };
-        files.push((
-            name,
-            input::decode(&input::read(&path)?).and_then(|text| document::parse(&text)),
-        ));
+        let text = input::decode(&input::read(&path)?);
+        let documents = text
+            .as_ref()
+            .map_err(Clone::clone)
+            .and_then(|text| document::parse(text));
+        if documents.is_err() && !is_named && text.is_ok_and(|text| !text.contains("apiVersion")) {
+            selection.skip(&path, "it is neither valid YAML nor a manifest");
+        } else {
+            files.push((name, documents));
+        }
+    }
+    Ok(files)
+}
+
+pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let operator = args.rules.operator_config()?;
+    let mut selection = input::Selection::of(&args.files, &args.exclude)?;
+    let files = read_files(&mut selection)?;
+    for note in &selection.notes {
+        output::message(&printable(&format!("note: {note}")));
     }
 
     let mut manifests = Vec::new();
@@ -91,6 +104,10 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
             }),
         }
     }
+    anyhow::ensure!(
+        !findings.is_empty() || manifests.iter().any(|manifest| !manifest.node.is_null()),
+        "no document was found; check the path, or the command that was to print them"
+    );
     let judge = Judge::new(&manifests, &args.namespace, &operator);
     for manifest in &manifests {
         let Some(verdict) = judge.verdict(manifest) else {

@@ -3,6 +3,7 @@
 use super::document::{Content, Node};
 use crate::api::crds;
 use crate::model::spec::{Findings, syntax};
+use crate::model::workload::Kind;
 use crate::text::{nearest, quoted};
 use serde_json::{Value, json};
 
@@ -29,6 +30,31 @@ pub fn all() -> Vec<(String, Value)> {
         )
     };
     crds::all().map(whole).into()
+}
+
+/// The few fields of a workload that we read, and that YAML likes to take for numbers. The rest is not ours to judge.
+pub fn check_workload(document: &Node, kind: &Kind) -> Findings {
+    let some_fields =
+        |fields: Value| json!({"type": "object", "properties": fields, "additionalProperties": {}});
+    let text = json!({"type": "string"});
+    let strings = json!({"type": "object", "additionalProperties": text});
+    let metadata = some_fields(json!({"labels": strings, "annotations": strings}));
+    let variables =
+        json!({"type": "array", "items": some_fields(json!({"name": text, "value": text}))});
+    let containers = json!({"type": "array", "items": some_fields(json!({"name": text, "image": text, "env": variables, "envFrom": {"type": "array"}}))});
+    let pod = some_fields(
+        json!({"metadata": metadata, "spec": some_fields(json!({"containers": containers, "initContainers": containers}))}),
+    );
+    let steps = kind.pointer().split('/').skip(1).collect::<Vec<_>>();
+    let selector = some_fields(json!({"matchLabels": strings}));
+    let schema = steps.iter().rev().fold(pod, |inner, step| {
+        some_fields(json!({*step: inner, "metadata": metadata, "selector": selector}))
+    });
+    let mut findings = Findings::default();
+    conform(document, &schema, "", &mut findings);
+    // A key that is repeated is worth a word only in our own kinds.
+    findings.warnings.clear();
+    findings
 }
 
 pub fn check(document: &Node, schema: &Value) -> Findings {
@@ -144,10 +170,22 @@ fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
                 }
             }
             for (name, field) in fields {
+                if field.is_repeated {
+                    findings.warn(
+                        below(name),
+                        "this key is repeated, and only its last value counts",
+                    );
+                }
                 match schema["properties"].as_object() {
+                    Some(known)
+                        if !known.contains_key(name)
+                            && schema["additionalProperties"].is_object() => {}
                     Some(known) if !known.contains_key(name) => {
                         let hint = nearest(name, known.keys().map(String::as_str))
-                            .map(|near| format!("; did you mean {near}?"));
+                            .map(|near| format!("; did you mean {near}?"))
+                            .or(known
+                                .contains_key("matchLabels")
+                                .then(|| "; labels go under matchLabels".into()));
                         findings.deny(
                             below(name),
                             format!("unknown field{}", hint.unwrap_or_default()),

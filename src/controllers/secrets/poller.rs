@@ -11,6 +11,7 @@ use crate::infra::queue::Queue;
 use crate::model::spec::project::Project;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::ResourceKey;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 use std::{sync::Arc, time::Duration};
@@ -20,6 +21,8 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 const TOKEN_CHECK: Duration = Duration::from_secs(25);
+const EXPIRY_CHECK: Duration = Duration::from_hours(24);
+const EXPIRY_RETRY: Duration = Duration::from_hours(1);
 const BAD_TOKEN_CHECK: Duration = Duration::from_secs(5);
 
 /// Who to tell when an answer changes.
@@ -40,7 +43,20 @@ pub struct Poller {
 struct Shared {
     schedule: Mutex<Schedule>,
     token: Mutex<TokenState>,
+    expiry: Mutex<Expiry>,
     changed: Notify,
+}
+
+#[derive(Clone, Copy, Default)]
+enum Expiry {
+    /// In this term. What status says still holds.
+    #[default]
+    Unasked,
+    Unknown,
+    At {
+        time: Timestamp,
+        is_news: bool,
+    },
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -73,6 +89,8 @@ impl Poller {
             client,
             fetches,
             token_read: Instant::now(),
+            expiry_due: Instant::now(),
+            expiry_check: JoinSet::new(),
         };
         Self {
             config,
@@ -98,6 +116,22 @@ impl Poller {
     pub fn hasten(&self, project: &Project) {
         self.shared.schedule.lock().hasten(project, Instant::now());
         self.shared.changed.notify_one();
+    }
+
+    pub fn expiry_or(&self, stored: Option<Timestamp>) -> Option<Timestamp> {
+        match *self.shared.expiry.lock() {
+            Expiry::Unasked => stored,
+            Expiry::Unknown => None,
+            Expiry::At { time, .. } => Some(time),
+        }
+    }
+
+    /// Once for each time that GitLab has been asked.
+    pub fn take_news_of_expiry(&self) -> Option<Timestamp> {
+        match &mut *self.shared.expiry.lock() {
+            Expiry::At { time, is_news } => std::mem::take(is_news).then_some(*time),
+            _ => None,
+        }
     }
 
     pub fn schedule(&self) -> parking_lot::MutexGuard<'_, Schedule> {
@@ -133,6 +167,8 @@ struct Task {
     /// `None` while there is no token.
     client: Option<Client>,
     fetches: JoinSet<(Project, Result<FlagList, Failure>)>,
+    expiry_due: Instant,
+    expiry_check: JoinSet<Result<Option<Timestamp>, Failure>>,
 }
 
 impl Task {
@@ -148,6 +184,7 @@ impl Task {
                 };
             tokio::select! {
                 Some(Ok((project, result))) = self.fetches.join_next() => self.finish(project, result).await,
+                Some(Ok(answer)) = self.expiry_check.join_next() => self.note_expiry(answer),
                 () = self.shared.changed.notified() => {}
                 () = sleep_until(next_start.unwrap_or(token_due).min(token_due)) => {
                     if token_due <= Instant::now() {
@@ -197,12 +234,36 @@ impl Task {
         {
             return;
         }
+        // Right after a good fetch the store is in use, and not held back.
+        if let Some(client) = self
+            .client
+            .clone()
+            .filter(|_| result.is_ok() && self.expiry_due <= Instant::now())
+        {
+            self.expiry_due = Instant::now() + EXPIRY_CHECK;
+            self.expiry_check
+                .spawn(async move { client.token_expiry().await });
+        }
         let readers = self
             .shared
             .schedule
             .lock()
             .finish(&project, result, Instant::now());
         self.tell(readers);
+    }
+
+    /// No answer is no fault.
+    fn note_expiry(&mut self, answer: Result<Option<Timestamp>, Failure>) {
+        match answer {
+            Ok(time) => {
+                *self.shared.expiry.lock() = time.map_or(Expiry::Unknown, |time| Expiry::At {
+                    time,
+                    is_news: true,
+                })
+            }
+            Err(_) => self.expiry_due = Instant::now() + EXPIRY_RETRY,
+        }
+        self.queues.stores.push(self.key.clone());
     }
 
     fn tell(&self, readers: Vec<ResourceKey>) {
@@ -256,6 +317,9 @@ impl Task {
         self.fetches = JoinSet::new();
         *self.shared.token.lock() = state;
         if before != TokenState::Unread {
+            self.expiry_check = JoinSet::new();
+            self.expiry_due = Instant::now();
+            *self.shared.expiry.lock() = Expiry::Unknown;
             self.shared.schedule.lock().change_token(Instant::now());
         }
         self.queues.stores.push(self.key.clone());

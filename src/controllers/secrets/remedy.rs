@@ -5,6 +5,10 @@ use crate::infra::gitlab::{self, Failure, FailureKind};
 
 pub fn outcome_of(failure: &Failure) -> Outcome {
     let remedy = match failure.kind {
+        FailureKind::NotAnAccessToken => gitlab::MAKE_A_TOKEN,
+        FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
+        FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
+        FailureKind::ProxyLogin => "put its user and password into the chart's proxy.httpsProxy",
         // Its cause names the Secret and what that lacks.
         FailureKind::TokenNotFound => return Outcome::failed(failure.reason(), &failure.cause),
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,

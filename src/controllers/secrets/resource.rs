@@ -63,6 +63,7 @@ struct Reconcile<'a> {
     /// Secrets of this resource that someone took our label off, so that they left the index.
     unlabelled: Vec<(&'a str, Secret)>,
     is_reading: bool,
+    has_moved: bool,
     files_fault: Option<String>,
     wake: Option<Timestamp>,
 }
@@ -82,7 +83,7 @@ impl SecretController {
             self.failures.lock().remove(&key);
             return None;
         };
-        let store = self.store_of(&resource);
+        let store = self.store_of(&key.0, &resource);
         let keywords = store
             .as_ref()
             .map(|store| store.keywords.clone())
@@ -105,6 +106,7 @@ impl SecretController {
             keywords,
             unlabelled: Vec::new(),
             is_reading: false,
+            has_moved: false,
             files_fault: None,
             wake: None,
         };
@@ -162,7 +164,7 @@ impl SecretController {
         }
     }
 
-    fn store_of(&self, resource: &Resource) -> Result<Arc<StoreConfig>, Outcome> {
+    fn store_of(&self, namespace: &str, resource: &Resource) -> Result<Arc<StoreConfig>, Outcome> {
         let invalid = || {
             Outcome::failed(
                 Reason::InvalidSpec,
@@ -175,10 +177,11 @@ impl SecretController {
             .filter(|_| resource.config.is_some())
             .ok_or_else(invalid)?;
         let missing = || {
-            Outcome::failed(
-                Reason::StoreNotFound,
-                format!("{key} does not exist; create it, or correct spec.storeRef"),
-            )
+            let message = match self.cluster.index.store(&key.twin(namespace)) {
+                Some(_) => access::wrong_kind(key),
+                None => format!("{key} does not exist; create it, or correct spec.storeRef"),
+            };
+            Outcome::failed(Reason::StoreNotFound, message)
         };
         let store = self.cluster.index.store(key).ok_or_else(missing)?;
         store.config.clone().map_err(|errors| {
@@ -356,9 +359,8 @@ impl<'a> Reconcile<'a> {
             .poller(store_key, store)
             .read(project, self.key, subscription);
         // A project that has moved may have left the group that was allowed.
-        if answer.list.as_ref().is_some_and(|list| list.redirected)
-            && !store.allows_any_project(&self.meta.labels)
-        {
+        self.has_moved = answer.list.as_ref().is_some_and(|list| list.redirected);
+        if self.has_moved && !store.allows_any_project(&self.meta.labels) {
             let message = format!(
                 "project {project} has moved, and {store_key} allows only some projects; give its new path or its number"
             );
@@ -420,6 +422,7 @@ impl<'a> Reconcile<'a> {
                 resolution: &self.resolution,
                 keywords: &self.keywords,
                 supply,
+                has_moved: self.has_moved,
             };
             let Some(mut publication) = secrets::publish(&inputs) else {
                 return Ok(None);

@@ -8,13 +8,32 @@ use std::fmt::{Display, Write};
 
 impl SecretController {
     /// Each gives one gauge in Prometheus's text format. A scrape sends them in turn, so that it never holds them all.
-    pub const GAUGES: [fn(&Self) -> String; 5] = [
+    pub const GAUGES: [fn(&Self) -> String; 6] = [
+        Self::token_expiries,
         Self::ready,
         Self::delivered,
         Self::behind,
         Self::sync_times,
         Self::stale_flags,
     ];
+
+    fn token_expiries(&self) -> String {
+        let Gauge { metric, mut text } = Gauge::new(
+            "glff_token_expiry_timestamp_seconds",
+            "When a store's token expires, if GitLab says.",
+        );
+        for (key, store) in self.cluster.index.stores() {
+            if let Some(expiry) = store.status.token_expiry_time {
+                let _ = writeln!(
+                    text,
+                    "{metric}{{store=\"{}\"}} {}",
+                    key.label(),
+                    expiry.as_second()
+                );
+            }
+        }
+        text
+    }
 
     fn ready(&self) -> String {
         let mut gauge = Gauge::new(

@@ -1,12 +1,26 @@
 //! Keeps a poller running for each store, and reports the store's Ready condition.
 
 use super::{RETRY, SecretController};
-use crate::api::{Outcome, Readiness, Reason, StoreKey, names};
+use crate::api::{Outcome, Readiness, Reason, StoreKey, StoreStatus, names};
 use crate::infra::cluster::events::Subject;
 use crate::infra::cluster::path;
+use crate::model::state::Store;
 use crate::model::state::digest;
+use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 use std::time::Duration;
+
+const EXPIRY_NOTICE: SignedDuration = SignedDuration::from_hours(14 * 24);
+
+fn about<'a>(key: &'a StoreKey, store: &'a Store) -> Subject<'a> {
+    Subject {
+        api_version: names::API_VERSION,
+        kind: key.kind().name(),
+        namespace: key.namespace.as_deref(),
+        name: &key.name,
+        uid: &store.uid,
+    }
+}
 
 impl SecretController {
     pub(super) async fn reconcile_store(&self, key: StoreKey) -> Option<Duration> {
@@ -23,7 +37,7 @@ impl SecretController {
                 resource
                     .source
                     .as_ref()
-                    .is_some_and(|(store, _)| *store == key)
+                    .is_some_and(|(store, _)| store.name == key.name)
             });
         }
         if store.as_ref().is_none_or(|store| store.config.is_err()) {
@@ -31,22 +45,43 @@ impl SecretController {
             self.cluster.metrics.forget_store(&key.label());
         }
         let store = store?;
-        let stored = store
-            .status
+        let readiness = &store.status.readiness;
+        let stored = readiness
             .reason()
-            .filter(|_| store.status.observed_generation == Some(store.generation));
-        let outcome = match &store.config {
-            Ok(config) => self.poller(&key, config).outcome(stored)?,
-            Err(errors) => {
-                Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {errors}"))
+            .filter(|_| readiness.observed_generation == Some(store.generation));
+        let (outcome, token_expiry_time) = match &store.config {
+            Ok(config) => {
+                let poller = self.poller(&key, config);
+                if let Some(expiry) = poller
+                    .take_news_of_expiry()
+                    .filter(|expiry| expiry.duration_since(Timestamp::now()) <= EXPIRY_NOTICE)
+                {
+                    let note = format!(
+                        "the token expires at {expiry}; put a new one into Secret {}/{}",
+                        config.token.namespace, config.token.name
+                    );
+                    self.events
+                        .warning(&about(&key, &store), "TokenExpiring", &note);
+                }
+                (
+                    poller.outcome(stored)?,
+                    poller.expiry_or(store.status.token_expiry_time),
+                )
             }
+            Err(errors) => (
+                Outcome::failed(Reason::InvalidSpec, format!("correct the spec: {errors}")),
+                None,
+            ),
         };
-        let status = Readiness::new(
-            &outcome,
-            store.generation,
-            store.status.transition(),
-            jiff::Timestamp::now(),
-        );
+        let status = StoreStatus {
+            readiness: Readiness::new(
+                &outcome,
+                store.generation,
+                readiness.transition(),
+                Timestamp::now(),
+            ),
+            token_expiry_time,
+        };
         let is_leaving = key.namespace.as_ref().is_some_and(|namespace| {
             self.cluster
                 .index
@@ -69,17 +104,11 @@ impl SecretController {
             return Some(RETRY);
         }
         if !outcome.ready && stored != Some(outcome.reason) {
-            let kind = key.kind().name();
-            let namespace = key.namespace.as_deref();
-            let about = Subject {
-                api_version: names::API_VERSION,
-                kind,
-                namespace,
-                name: &key.name,
-                uid: &store.uid,
-            };
-            self.events
-                .warning(&about, &outcome.reason.to_string(), &outcome.message);
+            self.events.warning(
+                &about(&key, &store),
+                &outcome.reason.to_string(),
+                &outcome.message,
+            );
         }
         None
     }

@@ -211,7 +211,7 @@ pub fn bindings<'a>(
     }
 
     if allowed.wait {
-        for name in awaited(namespace, pod) {
+        for name in awaited(namespace, pod).filter(|name| !is_a_switch(name)) {
             let secret = names::default_secret(name);
             let is_free =
                 namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
@@ -231,9 +231,14 @@ pub fn bindings<'a>(
 pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
     let is_named = || {
         pod.named_resources()
-            .any(|name| names::default_secret(name) == secret)
+            .any(|name| !is_a_switch(name) && names::default_secret(name) == secret)
     };
     namespace.secret(secret).is_none() && namespace.holder(secret).is_none() && !is_named()
+}
+
+/// Other injectors are turned on by `inject: "true"`. Whoever writes that means no resource of that name.
+pub fn is_a_switch(name: &str) -> bool {
+    name.eq_ignore_ascii_case("true")
 }
 
 /// The resources that `pod` names and that do not exist.

@@ -21,6 +21,10 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
         ));
     }
     for name in binding::awaited(namespace, subject.pod) {
+        if binding::is_a_switch(name) {
+            warnings.push(format!("{} takes the names of resources, so {} does nothing; name one, or rely on its podSelector", names::INJECT, quoted(name)));
+            continue;
+        }
         let secret = names::default_secret(name);
         let mut warning = format!("{} {} does not exist yet", names::FLAGS_KIND, quoted(name));
         if plan.on_pod.has(&secret) && namespace.secret(&secret).is_none() {

@@ -143,7 +143,11 @@ fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
             see webhook.excludeNamespaces and webhook.namespaceSelector in the operator's chart",
         )
     });
+    let moved = inputs.has_moved.then(|| {
+        Warning::new("ProjectMoved", "the project has moved, so its pushes no longer reach this resource; give its new path or its number")
+    });
     mended
+        .chain(moved)
         .chain(excluded)
         .chain(inputs.resolution.doubt.clone())
         .chain(unknown_environment(inputs))

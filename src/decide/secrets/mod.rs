@@ -30,6 +30,8 @@ pub struct Inputs<'a> {
     pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
     pub supply: Supply<'a>,
+    /// GitLab redirects the project's path.
+    pub has_moved: bool,
 }
 
 pub enum Supply<'a> {

@@ -10,6 +10,7 @@ use super::member::Users;
 use super::pace::Paced;
 use super::pod_values::PodsHave;
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
+use crate::decide::reach;
 use crate::model::state::{Name, Resource, Snapshot, WorkloadKey, digest};
 use crate::text::{cut, some_of};
 use std::collections::BTreeMap;
@@ -205,7 +206,17 @@ fn verdict(
         )),
         (true, false) => Some((
             DeliveredReason::NoWorkloads,
-            "no workload uses these flags".into(),
+            cut(
+                if snapshot.injects_here() {
+                    format!(
+                        "no workload uses these flags: {}",
+                        reach::why_unused(resource)
+                    )
+                } else {
+                    "no workload uses these flags".into()
+                },
+                1000,
+            ),
         )),
     }
 }

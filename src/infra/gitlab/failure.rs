@@ -9,6 +9,13 @@ use std::{error::Error, time::Duration};
 pub const REPLACE_THE_TOKEN: &str = "replace it with one that has not expired or been revoked";
 pub const GRANT_ACCESS: &str = "give it the Developer role and the read_api scope, and turn on the project's Repository and Feature flags features";
 
+pub const MAKE_A_TOKEN: &str =
+    "make a project or group access token with the Developer role and the read_api scope";
+pub const GRANT_PERMISSION: &str =
+    "give this fine-grained token the permission read_feature_flag on the project";
+pub const SHORTEN_USER_LISTS: &str =
+    "shorten its user lists, which GitLab repeats in each flag that has them, or split the project";
+
 /// Whoever shows it adds the remedy, in the words of their own settings.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{cause}")]
@@ -21,8 +28,12 @@ pub struct Failure {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FailureKind {
     TokenNotFound,
+    NotAnAccessToken,
     Unauthorized,
     Forbidden,
+    LacksPermission,
+    ProxyLogin,
+    TooLarge,
     ProjectNotFound,
     RateLimited,
     UntrustedCertificate,
@@ -67,29 +78,75 @@ impl Failure {
         }
     }
 
-    pub fn reason(&self) -> Reason {
-        match self.kind {
-            FailureKind::TokenNotFound => Reason::TokenNotFound,
-            FailureKind::Unauthorized => Reason::Unauthorized,
-            FailureKind::Forbidden => Reason::Forbidden,
-            FailureKind::ProjectNotFound => Reason::ProjectNotFound,
-            FailureKind::RateLimited => Reason::RateLimited,
-            FailureKind::UntrustedCertificate | FailureKind::Unavailable => {
-                Reason::GitLabUnavailable
-            }
-            FailureKind::InvalidResponse => Reason::InvalidResponse,
+    pub(super) fn too_large(what: &str) -> Self {
+        Self {
+            kind: FailureKind::TooLarge,
+            cause: format!("the project's flags are too large: {what}"),
+            scope: Scope::Project,
         }
     }
 
-    pub(super) fn of_status(status: StatusCode, headers: &HeaderMap, project: &Project) -> Self {
+    /// For GitLab's other credentials, which it tells apart by their prefixes.
+    pub(super) fn of_token(token: &str) -> Option<Self> {
+        let others = [
+            ("glffct-", "an Unleash instance ID"),
+            ("gldt-", "a deploy token"),
+            ("glcbt-", "a CI job token"),
+            ("glrt-", "a runner's token"),
+            ("whsec_", "a webhook's signing token"),
+        ];
+        let (_, what) = others
+            .iter()
+            .find(|(prefix, _)| token.starts_with(prefix))?;
+        Some(Self {
+            kind: FailureKind::NotAnAccessToken,
+            cause: format!("this is no access token, but {what}"),
+            scope: Scope::Token,
+        })
+    }
+
+    fn of_proxy() -> Self {
+        Self {
+            kind: FailureKind::ProxyLogin,
+            ..Self::unavailable("the proxy asks for a login")
+        }
+    }
+
+    pub fn reason(&self) -> Reason {
+        match self.kind {
+            FailureKind::TokenNotFound => Reason::TokenNotFound,
+            FailureKind::Unauthorized | FailureKind::NotAnAccessToken => Reason::Unauthorized,
+            FailureKind::Forbidden | FailureKind::LacksPermission => Reason::Forbidden,
+            FailureKind::ProjectNotFound => Reason::ProjectNotFound,
+            FailureKind::RateLimited => Reason::RateLimited,
+            FailureKind::UntrustedCertificate
+            | FailureKind::Unavailable
+            | FailureKind::ProxyLogin => Reason::GitLabUnavailable,
+            FailureKind::InvalidResponse | FailureKind::TooLarge => Reason::InvalidResponse,
+        }
+    }
+
+    pub(super) fn of_status(
+        status: StatusCode,
+        headers: &HeaderMap,
+        body: &[u8],
+        project: &Project,
+    ) -> Self {
+        let lacks_permission =
+            String::from_utf8_lossy(body).contains("insufficient_granular_scope");
         match status.as_u16() {
+            407 => Self::of_proxy(),
             401 => Self {
                 kind: FailureKind::Unauthorized,
                 cause: "GitLab rejects the token".into(),
                 scope: Scope::Token,
             },
             403 => Self {
-                kind: FailureKind::Forbidden,
+                kind: if lacks_permission {
+                    FailureKind::LacksPermission
+                } else {
+                    FailureKind::Forbidden
+                },
                 cause: format!("the token may not read the flags of project {project}"),
                 scope: Scope::Project,
             },
@@ -120,8 +177,13 @@ impl Failure {
         } else if let Some(rustls::Error::InvalidCertificate(_)) = find_cause(&error) {
             Self {
                 kind: FailureKind::UntrustedCertificate,
-                ..Self::unavailable("its certificate is not trusted, or is for another name")
+                ..Self::unavailable(
+                    "its certificate is not trusted, has expired, or is for another name",
+                )
             }
+        } else if format!("{error:?}").contains("ProxyAuthRequired") {
+            // The type of a tunnel's error is not public.
+            Self::of_proxy()
         } else if error.is_connect() {
             Self::unavailable("no connection could be made")
         } else {

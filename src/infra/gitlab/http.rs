@@ -4,17 +4,19 @@ use super::failure::{Failure, ResolveError};
 use super::page::{self, Detail, Page};
 use crate::model::spec::address;
 use crate::model::spec::project::Project;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::header::{ETAG, HeaderValue, IF_NONE_MATCH};
-use reqwest::{Certificate, Response, StatusCode, redirect};
+use reqwest::{RequestBuilder, Response, StatusCode, redirect};
 use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 use url::Url;
 
-const PER_PAGE: usize = 100;
 const MAX_PAGE_BYTES: usize = 8 << 20;
+/// For any other answer.
+const MAX_SHORT_BYTES: usize = 64 << 10;
 /// For a whole request, so a body that trickles ends here too.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -34,13 +36,16 @@ impl Client {
         ca_bundle: &[CertificateDer],
         token: &SecretString,
     ) -> Result<Self, Failure> {
+        if let Some(failure) = Failure::of_token(token.expose_secret()) {
+            return Err(failure);
+        }
         let unusable =
             |cause: String| Failure::unavailable(&format!("no client can be set up ({cause})"));
         let mut token = HeaderValue::from_str(token.expose_secret())
             .map_err(|error| unusable(error.to_string()))?;
         token.set_sensitive(true);
-        let http = transport(base, ca_bundle)
-            .map_err(|error| unusable(anyhow::Error::from(error).root_cause().to_string()))?;
+        let http =
+            transport(base, ca_bundle).map_err(|error| unusable(error.root_cause().to_string()))?;
         Ok(Self {
             http,
             base: base.clone(),
@@ -61,28 +66,18 @@ impl Client {
         }
     }
 
-    pub(super) async fn page(
-        &self,
-        project: &Project,
-        number: usize,
-        cached: Option<&Page>,
-    ) -> Result<Page, Failure> {
-        // Built from our own base: GitLab's Link header can name a host that we cannot reach.
+    /// Built from our own base: GitLab's Link header can name a host that we cannot reach.
+    fn url_of(&self, route: &str) -> Url {
         let mut url = self.base.clone();
         url.set_path(&format!(
-            "{}/api/v4/projects/{}/feature_flags",
-            self.base.path().trim_end_matches('/'),
-            project.encoded()
+            "{}/api/v4/{route}",
+            self.base.path().trim_end_matches('/')
         ));
-        url.set_query(Some(&format!("per_page={PER_PAGE}&page={number}")));
-        let mut request = self
-            .http
-            .get(url.clone())
-            .header("PRIVATE-TOKEN", &self.token);
-        if let Some(etag) = cached.and_then(|page| page.etag.as_deref()) {
-            request = request.header(IF_NONE_MATCH, etag);
-        }
-        let response = request.send().await;
+        url
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<Response, Failure> {
+        let response = request.header("PRIVATE-TOKEN", &self.token).send().await;
         (self.observer)(
             response
                 .as_ref()
@@ -90,7 +85,35 @@ impl Client {
                 .as_ref()
                 .map_or("error", StatusCode::as_str),
         );
-        let response = response.map_err(Failure::of_transport)?;
+        response.map_err(Failure::of_transport)
+    }
+
+    /// `None` if the token never expires, or is of a kind that may not ask. An error is worth asking again.
+    pub async fn token_expiry(&self) -> Result<Option<Timestamp>, Failure> {
+        let response = self
+            .send(self.http.get(self.url_of("personal_access_tokens/self")))
+            .await?;
+        match response.status().as_u16() {
+            200 => Ok(expiry_in(&read_body(response, MAX_SHORT_BYTES).await?)),
+            400 | 403 | 404 => Ok(None),
+            code => Err(Failure::unavailable(&format!("it answers {code}"))),
+        }
+    }
+
+    pub(super) async fn page(
+        &self,
+        project: &Project,
+        number: usize,
+        per_page: usize,
+        cached: Option<&Page>,
+    ) -> Result<Page, Failure> {
+        let mut url = self.url_of(&format!("projects/{}/feature_flags", project.encoded()));
+        url.set_query(Some(&format!("per_page={per_page}&page={number}")));
+        let mut request = self.http.get(url.clone());
+        if let Some(etag) = cached.and_then(|page| page.etag.as_deref()) {
+            request = request.header(IF_NONE_MATCH, etag);
+        }
+        let response = self.send(request).await?;
 
         let header = |name: &str| {
             response
@@ -108,15 +131,26 @@ impl Client {
                 (cached.flags.clone(), cached.size, cached.etag.clone())
             }
             (StatusCode::OK, _) => {
-                let body = read_body(response).await?;
+                let body = read_body(response, MAX_PAGE_BYTES).await?;
                 (page::parse(&body, self.detail)?.into(), body.len(), etag)
             }
-            (status, _) => return Err(Failure::of_status(status, response.headers(), project)),
+            (status, _) => {
+                let headers = response.headers().clone();
+                // Only the cause of a 403 is in its body.
+                let body = if status == StatusCode::FORBIDDEN {
+                    read_body(response, MAX_SHORT_BYTES)
+                        .await
+                        .unwrap_or_default()
+                } else {
+                    Vec::new()
+                };
+                return Err(Failure::of_status(status, &headers, &body, project));
+            }
         };
         let has_next = match next.as_deref() {
             // A 304 or a proxy can leave the header out, and the page's own tag says nothing of the next.
             None => {
-                flags.len() >= PER_PAGE
+                flags.len() >= per_page
                     || cached.is_some_and(|cached| cached.has_next && !flags.is_empty())
             }
             Some("") => false,
@@ -134,11 +168,22 @@ impl Client {
     }
 }
 
-async fn read_body(mut response: Response) -> Result<Vec<u8>, Failure> {
+/// A token expires as its date begins, in UTC.
+pub(super) fn expiry_in(body: &[u8]) -> Option<Timestamp> {
+    let token: serde_json::Value = serde_json::from_slice(body).ok()?;
+    let text = token["expires_at"].as_str()?;
+    let time = text
+        .parse()
+        .or_else(|_| format!("{text}T00:00:00Z").parse())
+        .ok()?;
+    Some(crate::api::whole_seconds(time))
+}
+
+async fn read_body(mut response: Response, limit: usize) -> Result<Vec<u8>, Failure> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(Failure::of_transport)? {
-        if body.len() + chunk.len() > MAX_PAGE_BYTES {
-            return Err(Failure::invalid("a page is larger than 8 MiB"));
+        if body.len() + chunk.len() > limit {
+            return Err(Failure::too_large("a single flag takes more than 8 MiB"));
         }
         body.extend_from_slice(&chunk);
     }
@@ -146,7 +191,7 @@ async fn read_body(mut response: Response) -> Result<Vec<u8>, Failure> {
 }
 
 /// Stores without a CA of their own share one, as each holds a copy of the system's roots. It keeps no cookie or answer.
-fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> reqwest::Result<reqwest::Client> {
+fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> anyhow::Result<reqwest::Client> {
     static SHARED: Mutex<Option<reqwest::Client>> = Mutex::new(None);
     let is_ordinary = ca_bundle.is_empty() && !address::is_loopback(base);
     if let Some(shared) = SHARED.lock().clone().filter(|_| is_ordinary) {
@@ -159,15 +204,14 @@ fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> reqwest::Result<reqwes
         }
         _ => attempt.stop(),
     });
-    let roots = ca_bundle
-        .iter()
-        .map(|der| Certificate::from_der(der))
-        .collect::<reqwest::Result<Vec<_>>>()?;
     let builder = reqwest::Client::builder()
         .user_agent(crate::api::names::USER_AGENT)
         .timeout(TIMEOUT)
         .redirect(same_origin);
-    let builder = builder.dns_resolver(GuardedResolver).tls_certs_merge(roots);
+    let mut builder = builder.dns_resolver(GuardedResolver);
+    if !ca_bundle.is_empty() {
+        builder = builder.tls_backend_preconfigured(super::trust::config(ca_bundle)?);
+    }
     let client = if address::is_loopback(base) {
         builder.no_proxy()
     } else {

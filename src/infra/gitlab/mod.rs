@@ -5,8 +5,12 @@ mod http;
 mod page;
 #[cfg(test)]
 mod tests;
+mod trust;
 
-pub use failure::{Failure, FailureKind, GRANT_ACCESS, REPLACE_THE_TOKEN, Scope};
+pub use failure::{
+    Failure, FailureKind, GRANT_ACCESS, GRANT_PERMISSION, MAKE_A_TOKEN, REPLACE_THE_TOKEN,
+    SHORTEN_USER_LISTS, Scope,
+};
 pub use http::Client;
 pub use page::Detail;
 
@@ -20,6 +24,8 @@ use std::time::Duration;
 const MAX_FLAGS: usize = 10_000;
 /// Enough for `MAX_FLAGS` where something in between has shrunk the pages to GitLab's default of 20.
 const MAX_PAGES: usize = 500;
+/// Each is tried when a page of the one before is too large.
+const PAGE_SIZES: [usize; 4] = [100, 20, 4, 1];
 const MAX_BYTES: usize = 32 << 20;
 const MAX_WALKS: usize = 4;
 const EMPTY_LIST_DOUBT: Duration = Duration::from_secs(3);
@@ -39,6 +45,7 @@ pub fn token(text: &str) -> Result<SecretString, &'static str> {
 #[derive(Debug, Default)]
 pub struct FlagList {
     pages: Vec<Page>,
+    per_page: usize,
     /// GitLab redirected us, as it does for a project that has moved.
     pub redirected: bool,
     pub detail: Detail,
@@ -85,7 +92,7 @@ impl Client {
 
     /// Asks only whether the token may read the project.
     pub async fn probe(&self, project: &Project) -> Result<(), Failure> {
-        self.page(project, 1, None).await.map(drop)
+        self.page(project, 1, 1, None).await.map(drop)
     }
 
     /// Pages share no snapshot, and a rename between two of them hides an untouched flag without a trace. So a list of
@@ -122,35 +129,46 @@ impl Client {
         project: &Project,
         cached: Option<&FlagList>,
     ) -> Result<FlagList, Failure> {
-        let cached = cached.filter(|cached| cached.detail == self.detail);
+        let mut sizes = PAGE_SIZES
+            .into_iter()
+            .filter(|size| cached.is_none_or(|cached| *size <= cached.per_page));
+        let mut per_page = sizes.next().unwrap_or(1);
         let mut list = FlagList {
             detail: self.detail,
             ..FlagList::default()
         };
-        let mut flags = 0;
-        let mut bytes = 0;
-        for number in 1..=MAX_PAGES {
-            let page = self
-                .page(
-                    project,
-                    number,
-                    cached.and_then(|cached| cached.pages.get(number - 1)),
-                )
-                .await?;
-            flags += page.flags.len();
-            bytes += page.size;
-            if flags > MAX_FLAGS || bytes > MAX_BYTES {
-                break;
-            }
+        loop {
+            let cached =
+                cached.filter(|cached| (cached.detail, cached.per_page) == (self.detail, per_page));
+            let cached = cached.and_then(|cached| cached.pages.get(list.pages.len()));
+            let page = match self
+                .page(project, list.pages.len() + 1, per_page, cached)
+                .await
+            {
+                Err(failure) if failure.kind == FailureKind::TooLarge => {
+                    per_page = sizes.next().ok_or(failure)?;
+                    list.pages.clear();
+                    continue;
+                }
+                page => page?,
+            };
             let has_next = page.has_next;
             list.redirected |= page.redirected;
             list.pages.push(page);
+            let total = |measure: fn(&Page) -> usize| list.pages.iter().map(measure).sum::<usize>();
+            if total(|page| page.size) > MAX_BYTES {
+                return Err(Failure::too_large("they take more than 32 MiB"));
+            }
+            if total(|page| page.flags.len()) > MAX_FLAGS
+                || (has_next && list.pages.len() >= MAX_PAGES)
+            {
+                return Err(Failure::invalid(
+                    "the list goes on past 10,000 flags or 500 pages",
+                ));
+            }
             if !has_next {
-                return Ok(list);
+                return Ok(FlagList { per_page, ..list });
             }
         }
-        Err(Failure::invalid(
-            "the list goes on past 10,000 flags, 500 pages or 32 MiB",
-        ))
     }
 }

@@ -176,3 +176,52 @@ fn a_name_never_resolves_to_a_link_local_address() {
         permitted(&["127.0.0.1:0"])
     );
 }
+
+#[test]
+fn a_user_list_that_gitlab_repeats_in_each_flag_is_read_in_smaller_pages() {
+    let gitlab = GitLab::start();
+    let users: Vec<_> = (0..5000).map(|n| format!("{n:036}")).collect();
+    let add = |flags: std::ops::Range<usize>| {
+        for n in flags {
+            gitlab.set_strategy(
+                &format!("f{n:03}"),
+                "gitlabUserList",
+                serde_json::json!({"user_xids": users.join(",")}),
+            );
+        }
+    };
+    add(0..46);
+    let first = fetch(&gitlab, None).unwrap();
+    gitlab.data().seen.clear();
+    assert_eq!(fetch(&gitlab, Some(&first)).unwrap().flags().count(), 46);
+    assert_eq!(
+        gitlab
+            .data()
+            .seen
+            .iter()
+            .map(|seen| seen.status)
+            .collect::<Vec<_>>(),
+        [304; 3]
+    );
+    add(46..190);
+    assert_eq!(
+        fetch(&gitlab, Some(&first)).unwrap_err().kind,
+        super::FailureKind::TooLarge
+    );
+}
+
+#[test]
+fn an_expiry_is_a_date_a_time_or_nothing() {
+    for (value, expected) in [
+        (r#""2027-03-01""#, Some("2027-03-01T00:00:00Z")),
+        (
+            r#""2027-03-01T10:00:00.5+01:00""#,
+            Some("2027-03-01T09:00:00Z"),
+        ),
+        (r#""soon""#, None),
+        ("null", None),
+    ] {
+        let expiry = http::expiry_in(format!(r#"{{"expires_at": {value}}}"#).as_bytes());
+        assert_eq!(expiry.map(|time| time.to_string()).as_deref(), expected);
+    }
+}

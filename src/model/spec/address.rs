@@ -60,10 +60,19 @@ pub fn gitlab_url(
     allow_http: bool,
     allowed_hosts: &[String],
 ) -> Result<Url, Vec<UrlError>> {
-    let url = match Url::parse(text) {
+    let mut url = match Url::parse(text) {
         Ok(url) if matches!(url.scheme(), "http" | "https") => url,
         _ => return Err(vec![UrlError::NotAUrl]),
     };
+    // GitLab's own examples, and CI_API_V4_URL, end so.
+    if let Some(root) = url
+        .path()
+        .trim_end_matches('/')
+        .strip_suffix("/api/v4")
+        .map(String::from)
+    {
+        url.set_path(&root);
+    }
     let host = crate::text::quoted(url.host_str().unwrap_or_default());
     let mut errors = Vec::new();
     if !url.username().is_empty() || url.password().is_some() {

@@ -23,16 +23,42 @@ fn is_segment(segment: &str) -> bool {
 
 impl Project {
     pub fn parse(text: &str) -> Result<Self, String> {
+        Self::exactly(text).ok_or_else(|| match Self::meant_by(text) {
+            Some(meant) => {
+                format!("must be a project's number or its path alone; did you mean {meant}?")
+            }
+            None => "must be a positive project number, or a full path such as group/app".into(),
+        })
+    }
+
+    fn exactly(text: &str) -> Option<Self> {
         let path = text.to_ascii_lowercase();
-        let project = if text.bytes().all(|c| c.is_ascii_digit()) {
+        if text.bytes().all(|c| c.is_ascii_digit()) {
             text.parse().ok().filter(|id| *id > 0).map(Self::Id)
         } else {
             (path.len() <= 1024 && path.contains('/') && path.split('/').all(is_segment))
                 .then(|| Self::Path(path.into()))
+        }
+    }
+
+    /// From a project's URL, its clone address, or its path as the API takes it.
+    fn meant_by(text: &str) -> Option<Self> {
+        let text = text.trim().replace("%2F", "/").replace("%2f", "/");
+        let path = match (text.split_once("://"), text.strip_prefix("git@")) {
+            (Some((_, rest)), _) => rest.split_once('/')?.1,
+            (_, Some(rest)) => rest.split_once(':')?.1,
+            _ => &text,
         };
-        project.ok_or_else(|| {
-            "must be a positive project number, or a full path such as group/app".into()
-        })
+        let path = path
+            .split("/-/")
+            .next()?
+            .split(['?', '#'])
+            .next()?
+            .trim_matches('/');
+        Self::exactly(
+            path.trim_start_matches("api/v4/projects/")
+                .trim_end_matches(".git"),
+        )
     }
 
     /// As one segment of a URL.

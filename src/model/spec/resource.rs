@@ -140,6 +140,14 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
     let interval = refresh_interval(spec.refresh_interval.as_deref(), operator, &mut findings);
     let lifecycle = lifecycle::check(&spec, operator, &mut findings);
     let inject_spec = spec.inject.unwrap_or_default();
+    if let Some(written) = &inject_spec.pod_selector {
+        selector::check_last_applied(
+            &object.metadata,
+            written,
+            "spec.inject.podSelector",
+            &mut findings,
+        );
+    }
     let claim = Claim::check(
         target(spec.target_secret_name),
         &lifecycle,

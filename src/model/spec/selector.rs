@@ -1,14 +1,67 @@
 //! Label selectors, checked as Kubernetes checks them.
 
 use super::{Findings, syntax};
+use crate::api::{Metadata, SelectorSpec, names};
 use crate::model::selector::{Requirement, Selector};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use crate::text::quoted;
+use serde_json::Value;
 
-pub fn check(selector: &LabelSelector, field: &str, findings: &mut Findings) -> Selector {
+fn has_no_value(label: &str) -> String {
+    format!(
+        "Required value: label {} has none, and without it the selector would match more; give it one, or \"\"",
+        quoted(label)
+    )
+}
+
+/// `kubectl apply` drops a label with no value before it sends the object, but leaves it in its annotation.
+/// What is stored has worked so far, so this is a fault only where it is new.
+pub fn check_last_applied(
+    metadata: &Metadata,
+    selector: &SelectorSpec,
+    field: &str,
+    findings: &mut Findings,
+) {
+    let manifest = metadata
+        .annotations
+        .get(names::LAST_APPLIED)
+        .filter(|manifest| manifest.contains("null"));
+    let manifest: Value = manifest
+        .and_then(|manifest| serde_json::from_str(manifest).ok())
+        .unwrap_or_default();
+    let written = field.split(['.', '[']).fold(&manifest, |parent, step| {
+        match step.strip_suffix(']').map(str::parse::<usize>) {
+            Some(Ok(index)) => &parent[index],
+            _ => &parent[step],
+        }
+    });
+    for (label, value) in written["matchLabels"].as_object().into_iter().flatten() {
+        if value.is_null()
+            && !selector
+                .match_labels
+                .as_ref()
+                .is_some_and(|labels| labels.contains_key(label))
+        {
+            findings.mend(format!("{field}.matchLabels"), has_no_value(label));
+        }
+    }
+}
+
+pub fn check(selector: &SelectorSpec, field: &str, findings: &mut Findings) -> Selector {
+    for key in selector.unknown.keys() {
+        let key = crate::text::cut(crate::text::printable(key), 80);
+        findings.deny(
+            format!("{field}.{key}"),
+            "unknown field; labels go under matchLabels",
+        );
+    }
     let mut requirements = Vec::new();
     for (key, value) in selector.match_labels.iter().flatten() {
         let field = format!("{field}.matchLabels");
         findings.parse(&field, key, syntax::label_key);
+        let Some(value) = value else {
+            findings.deny(field, has_no_value(key));
+            continue;
+        };
         findings.parse(&field, value, syntax::label_value);
         requirements.push(Requirement {
             key: key[..].into(),

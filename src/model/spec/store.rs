@@ -129,7 +129,7 @@ pub fn check(
         rules
             .iter()
             .enumerate()
-            .map(|(at, rule)| grant(at, rule, &mut findings))
+            .map(|(at, rule)| grant(at, rule, object, &mut findings))
             .collect()
     });
     let config = url.ok().map(|url| StoreConfig {
@@ -247,8 +247,11 @@ fn own_keywords(table: Labels, findings: &mut Findings) -> Labels {
     table
 }
 
-fn grant(at: usize, rule: &AllowSpec, findings: &mut Findings) -> Grant {
+fn grant(at: usize, rule: &AllowSpec, object: &Stored, findings: &mut Findings) -> Grant {
     let field = format!("spec.allow[{at}].namespaceSelector");
+    if let Some(written) = &rule.namespace_selector {
+        selector::check_last_applied(&object.metadata, written, &field, findings);
+    }
     let namespaces = rule
         .namespace_selector
         .as_ref()

@@ -13,7 +13,7 @@ pub use secret::{Secret, Source};
 pub use snapshot::Snapshot;
 pub use workload::{Workload, WorkloadKey};
 
-use crate::api::{Labels, Metadata, Readiness, Reason, StoreKey, Stored, names};
+use crate::api::{Labels, Metadata, Reason, StoreKey, StoreStatus, Stored, names};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment;
 use crate::model::flags::environment::{Clues, Keywords, Resolution};
@@ -223,7 +223,7 @@ pub struct Store {
     pub generation: i64,
     /// Or its faults.
     pub config: Result<Arc<StoreConfig>, String>,
-    pub status: Readiness,
+    pub status: StoreStatus,
 }
 
 impl Store {

@@ -22,6 +22,7 @@ pub enum Fault {
     Reset,
     Trickle,
     Status(u16),
+    Answer(u16, &'static str),
     /// 429, with this `Retry-After`.
     RateLimit(u64),
     /// 200, with this body.
@@ -57,6 +58,9 @@ pub struct Data {
     pub projects: BTreeMap<u64, Project>,
     /// Each with the projects that it can see, or `None` for all.
     pub tokens: BTreeMap<String, Option<Vec<u64>>>,
+    /// The date on which a token expires. One that has none here may not ask.
+    pub expiries: BTreeMap<String, String>,
+    pub expiry_requests: usize,
     pub fault: Option<Fault>,
     /// Runs once, between a first page and a second.
     pub between_pages: Option<Edit>,
@@ -135,16 +139,21 @@ impl GitLab {
             .unwrap()
             .signed_by(&key, &ca)
             .unwrap();
+        Self::start_tls(leaf.pem(), key.serialize_pem(), ca.pem())
+    }
+
+    /// Each is PEM.
+    pub fn start_tls(certificate: String, key: String, ca: String) -> Self {
         Self::serve(
             "https",
             "127.0.0.1",
             "/gitlab",
-            Some(ca.pem()),
+            Some(ca),
             |listener, app| {
                 RUNTIME.spawn(async move {
                     let tls = axum_server::tls_rustls::RustlsConfig::from_pem(
-                        leaf.pem().into(),
-                        key.serialize_pem().into(),
+                        certificate.into(),
+                        key.into(),
                     )
                     .await?;
                     axum_server::from_tcp_rustls(listener, tls)?
@@ -176,6 +185,10 @@ impl GitLab {
         let route = format!("{sub_path}/api/v4/projects/{{id}}/feature_flags");
         let app = axum::Router::new()
             .route(&route, axum::routing::get(list_flags))
+            .route(
+                &format!("{sub_path}/api/v4/personal_access_tokens/self"),
+                axum::routing::get(describe_token),
+            )
             .with_state(data.clone());
         Self {
             url,
@@ -242,6 +255,22 @@ fn error(status: u16) -> Response {
     )
 }
 
+async fn describe_token(State(data): State<Arc<Mutex<Data>>>, request: Request) -> Response {
+    let mut data = data.lock().unwrap();
+    data.expiry_requests += 1;
+    match data
+        .expiries
+        .get(request.headers()["private-token"].to_str().unwrap())
+    {
+        Some(date) => respond(
+            200,
+            &[],
+            json!({"id": 1, "name": "flags", "active": true, "expires_at": date}).to_string(),
+        ),
+        None => error(403),
+    }
+}
+
 async fn list_flags(
     State(data): State<Arc<Mutex<Data>>>,
     axum::extract::Path(project): axum::extract::Path<String>,
@@ -305,6 +334,7 @@ fn misbehave(fault: &Fault, seen: &Seen, uri: &axum::http::Uri) -> Option<Respon
             respond(200, &[], Body::from_stream(start().chain(drip)))
         }
         Fault::Status(status) => error(*status),
+        Fault::Answer(status, body) => respond(*status, &[], *body),
         Fault::RateLimit(seconds) => {
             respond(429, &[("retry-after", seconds.to_string())], BODY_MARK)
         }

@@ -100,10 +100,16 @@ impl Operator {
 
     /// Sends what GitLab's webhook would, and returns the status.
     pub fn hook(&self, token: &str, body: String) -> u16 {
-        let request = CLIENT.post(format!("http://127.0.0.1:{}/hooks/gitlab", self.hook_port));
-        let request = request
-            .header("X-Gitlab-Event", "Feature Flag Hook")
-            .header("X-Gitlab-Token", token);
+        self.hook_with(&[("X-Gitlab-Token", token)], body)
+    }
+
+    pub fn hook_with(&self, headers: &[(&str, &str)], body: String) -> u16 {
+        let request = CLIENT
+            .post(format!("http://127.0.0.1:{}/hooks/gitlab", self.hook_port))
+            .header("X-Gitlab-Event", "Feature Flag Hook");
+        let request = headers.iter().fold(request, |request, (name, value)| {
+            request.header(*name, *value)
+        });
         request.body(body).send().unwrap().status().as_u16()
     }
 

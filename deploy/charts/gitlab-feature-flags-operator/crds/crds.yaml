@@ -211,6 +211,7 @@ spec:
                         type: array
                       matchLabels:
                         additionalProperties:
+                          nullable: true
                           type: string
                         description: >-
                           matchLabels is a map of {key,value} pairs. A single {key,value} in the
@@ -219,6 +220,7 @@ spec:
                           requirements are ANDed.
                         type: object
                     type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   priority:
                     description: "Where two Secrets hold one key, the higher priority wins; on a tie, the resource whose name sorts last. Default: 0."
                     type: integer
@@ -591,6 +593,7 @@ spec:
                           type: array
                         matchLabels:
                           additionalProperties:
+                            nullable: true
                             type: string
                           description: >-
                             matchLabels is a map of {key,value} pairs. A single {key,value} in the
@@ -599,6 +602,7 @@ spec:
                             requirements are ANDed.
                           type: object
                       type: object
+                      x-kubernetes-preserve-unknown-fields: true
                     projects:
                       description: "Project numbers, paths, or patterns such as `team-a/*`. Absent: all."
                       items:
@@ -654,7 +658,7 @@ spec:
               webhookSecretRef:
                 description: >-
                   The Secret that holds the secret token of GitLab's webhook. It lets GitLab push
-                  changes.
+                  changes. A value that begins with `whsec_` also serves as the signing token.
                 properties:
                   key:
                     description: "The key that holds the token. Default: `token`, else `PRIVATE-TOKEN`, else the only key."
@@ -702,6 +706,9 @@ spec:
               observedGeneration:
                 description: The generation of the spec that this status describes.
                 type: integer
+              tokenExpiryTime:
+                description: When the token expires. Absent if it never does, or GitLab does not say.
+                type: string
             type: object
         required:
         - spec
@@ -791,7 +798,7 @@ spec:
               webhookSecretRef:
                 description: >-
                   The Secret that holds the secret token of GitLab's webhook. It lets GitLab push
-                  changes.
+                  changes. A value that begins with `whsec_` also serves as the signing token.
                 properties:
                   key:
                     description: "The key that holds the token. Default: `token`, else `PRIVATE-TOKEN`, else the only key."
@@ -836,6 +843,9 @@ spec:
               observedGeneration:
                 description: The generation of the spec that this status describes.
                 type: integer
+              tokenExpiryTime:
+                description: When the token expires. Absent if it never does, or GitLab does not say.
+                type: string
             type: object
         required:
         - spec

@@ -35,6 +35,13 @@ groups:
         annotations:
           summary: "A flag change of {{ $labels.namespace }}/{{ $labels.name }} failed, and is held back"
           runbook_url: docs/operations.md#glffflagreverted
+      - alert: GlffTokenExpiring
+        expr: min by (store) (glff_token_expiry_timestamp_seconds) - time() < 14 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The GitLab token of store {{ $labels.store }} expires within two weeks"
+          runbook_url: docs/operations.md#glfftokenexpiring
       - alert: GlffNoLeader
         expr: absent(glff_leader == 1)
         for: 5m

@@ -1,13 +1,18 @@
 {{/* Every GitLabFeatureFlags of the release. Takes the root context. */}}
 {{- define "gitlab-feature-flags.resources" -}}
 {{- $values := .Values }}
+{{- include "gitlab-feature-flags.refuseMisspelt" $values }}
 {{- $instance := dict "app.kubernetes.io/instance" .Release.Name }}
 {{- $shared := list $values.featureFlagsEnvironmentScope (include "gitlab-feature-flags.scope" $values.deploymentEnvironment) }}
 {{- with include "gitlab-feature-flags.project" $values.gitlabProjectId | fromJson }}
 {{- $scopes := concat (list .environmentScope (include "gitlab-feature-flags.scope" .deploymentEnvironment)) $shared }}
-{{- include "gitlab-feature-flags.resource" (dict "root" $ "name" "common" "project" . "scopes" $scopes "labels" $instance "priority" 0) }}
+{{- /* A parent chart may have an exclude of its own at the top. */}}
+{{- $atTheTop := ternary $values.exclude nil (eq $.Chart.Name "gitlab-feature-flags") }}
+{{- $exclude := .exclude | default ($values.gitlabFeatureFlagsDefaults).exclude | default $atTheTop }}
+{{- include "gitlab-feature-flags.resource" (dict "root" $ "name" "common" "project" . "scopes" $scopes "labels" $instance "priority" 0 "exclude" $exclude) }}
 {{- end }}
 {{- range $app := $values.applications }}
+{{- include "gitlab-feature-flags.refuseMisspelt" $app }}
 {{- with include "gitlab-feature-flags.project" $app.gitlabProjectId | fromJson }}
 {{- $name := required "each of applications needs a name" $app.name }}
 {{- $own := list .environmentScope (include "gitlab-feature-flags.scope" $app.deploymentEnvironment) (include "gitlab-feature-flags.scope" .deploymentEnvironment) }}
@@ -36,6 +41,18 @@ Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
 {{- with $names }}gitlab-feature-flags.icvr.xyz/inject: {{ join "," . | quote }}{{ end }}
 {{- end }}
 
+{{/* Other keys may be a parent chart's, so no schema can refuse them. One that is ours but for its case or a plural is a slip. */}}
+{{- define "gitlab-feature-flags.refuseMisspelt" -}}
+{{- $values := . }}
+{{- range $key := keys $values }}
+{{- range $ours := list "gitlabProjectId" "gitlabFeatureFlagsDefaults" "featureFlagsEnvironmentScope" }}
+{{- if and (empty (get $values $ours)) (ne $key $ours) (eq (regexReplaceAll "[-_s]" (lower $key) "") (regexReplaceAll "s" (lower $ours) "")) }}
+{{- fail (printf "the value %s is not read; did you mean %s?" $key $ours) }}
+{{- end }}
+{{- end }}
+{{- end }}
+{{- end }}
+
 {{/* A gitlabProjectId in its map form, as JSON. Empty if it names no project. */}}
 {{- define "gitlab-feature-flags.project" -}}
 {{- $project := ternary . (dict "projectId" .) (kindIs "map" .) }}
@@ -55,15 +72,23 @@ Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
 {{- $spec := dict
   "storeRef" (dict "name" "icvr" "kind" "ClusterGitLabStore")
   "inject" (dict "podSelector" (dict "matchLabels" .labels) "priority" .priority)
-  "reload" (dict) }}
+  "reload" (dict)
+  "filter" (dict) }}
 {{- /* Field by field, and no deeper: a podSelector that is given replaces ours. */}}
 {{- range $layer := list (default (dict) .root.Values.gitlabFeatureFlagsDefaults) .project }}
-{{- range $part := list "storeRef" "inject" "reload" }}
+{{- range $part := list "storeRef" "inject" "reload" "filter" }}
 {{- range $field, $value := default (dict) (get $layer $part) }}{{ $_ := set (get $spec $part) $field $value }}{{ end }}
 {{- end }}
-{{- with $layer.refreshInterval }}{{ $_ := set $spec "refreshInterval" . }}{{ end }}
+{{- range $field := list "refreshInterval" "partialRollouts" "featureSet" "flags" "gates" }}
+{{- with get $layer $field }}{{ $_ := set $spec $field . }}{{ end }}
 {{- end }}
-{{- if not $spec.reload }}{{ $_ := unset $spec "reload" }}{{ end }}
+{{- end }}
+{{- range $part := list "reload" "filter" }}{{ if not (get $spec $part) }}{{ $_ := unset $spec $part }}{{ end }}{{ end }}
+{{- if and .exclude (kindIs "map" $spec.inject.podSelector) }}
+{{- $selector := deepCopy $spec.inject.podSelector }}
+{{- $others := dict "key" "app.kubernetes.io/name" "operator" "NotIn" "values" .exclude }}
+{{- $_ := set $spec.inject "podSelector" (set $selector "matchExpressions" (append ($selector.matchExpressions | default list) $others)) }}
+{{- end }}
 {{- with compact .scopes }}{{ $_ := set $spec "environmentScope" (first . | toString) }}{{ end }}
 ---
 apiVersion: icvr.xyz/v1alpha1

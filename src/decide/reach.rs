@@ -1,0 +1,189 @@
+//! Which workloads a resource's spec reaches, so that a slip in a selector shows before it restarts anything.
+
+use crate::api::{Mode, Strategy};
+use crate::decide::inject::{Delivery, Subject, selects};
+use crate::model::spec::Findings;
+use crate::model::state::{Namespace, Resource, Snapshot};
+use crate::text::{quoted, some_of};
+use std::collections::BTreeSet;
+
+const NAMED: usize = 10;
+
+/// What a resource puts into a template: each container, Secret and mount path. With `mode: Pod`, only the Secret.
+type Injection<'a> = BTreeSet<(&'a str, &'a str, Option<&'a str>)>;
+
+fn found<'a>(subject: &'a Subject, is_its_secret: impl Fn(&str) -> bool) -> Injection<'a> {
+    let marks = &subject.on_pod;
+    let entries = marks
+        .entries
+        .iter()
+        .map(|entry| (entry.container, &*entry.secret, None));
+    let mounts = marks
+        .files
+        .mounts
+        .iter()
+        .map(|mount| (mount.container, &*mount.secret, Some(mount.path)));
+    let in_pods = marks.pod_secrets.iter().map(|secret| ("", &**secret, None));
+    entries
+        .chain(mounts)
+        .chain(in_pods)
+        .filter(|(_, secret, _)| is_its_secret(secret))
+        .collect()
+}
+
+fn wanted<'a>(
+    subject: &Subject<'a>,
+    resource: &'a Resource,
+    namespace: &Namespace,
+) -> Injection<'a> {
+    let pod = subject.pod;
+    let has_own_entry = Delivery::references(resource, pod)
+        .any(|secret| !subject.on_pod.has(secret) && namespace.belongs(secret, resource));
+    let Some(config) = resource
+        .config
+        .as_ref()
+        .filter(|_| is_selected(subject, resource) && !has_own_entry)
+    else {
+        return Injection::new();
+    };
+    let inject = &config.inject;
+    let secret = resource.claim.secret_for(pod.version());
+    if inject.mode == Mode::Pod {
+        return [("", secret, None)].into();
+    }
+    let names = pod.containers().map(|container| &*container.name);
+    let chosen = names.filter(|name| {
+        inject.containers.is_empty() || inject.containers.iter().any(|chosen| chosen == name)
+    });
+    chosen
+        .map(|name| (name, secret, inject.mount_path.as_deref()))
+        .collect()
+}
+
+fn is_selected(subject: &Subject, resource: &Resource) -> bool {
+    selects(resource, subject.pod) && !subject.pod.opts_out()
+}
+
+/// Whether the new spec could give other values, or let held ones through.
+fn may_change_values(new: &Resource, old: &Resource) -> bool {
+    let (Some(config), Some(before)) = (&new.config, &old.config) else {
+        return false;
+    };
+    let differs = new.source != old.source
+        || new.lifecycle != old.lifecycle
+        || before.suspend
+        || (&config.environment, config.partial_rollouts, &config.filter)
+            != (&before.environment, before.partial_rollouts, &before.filter)
+        || config.inject.priority != before.inject.priority;
+    differs && !config.suspend && config.reload.strategy != Strategy::None && !new.claim.has_files()
+}
+
+/// Warns of the running workloads that applying `new` restarts, and of settings that reach too far or nothing.
+pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings: &mut Findings) {
+    let namespace = snapshot.namespace;
+    let Some(config) = new.config.as_ref().filter(|_| snapshot.injects_here()) else {
+        return;
+    };
+    let before = old
+        .and_then(|old| old.config.as_ref())
+        .map(|before| &before.inject);
+    if config
+        .inject
+        .selector
+        .as_ref()
+        .is_some_and(|selector| selector.0.is_empty())
+        && before.is_none_or(|before| before.selector != config.inject.selector)
+    {
+        findings.warn(
+            "spec.inject.podSelector",
+            "spec.inject.podSelector has no label, so it selects every Pod of the namespace",
+        );
+    }
+    let values_may_change = old.is_some_and(|old| may_change_values(new, old));
+    if before == Some(&config.inject)
+        && old.is_some_and(|old| old.claim == new.claim)
+        && !values_may_change
+    {
+        return;
+    }
+    let is_its_secret = |secret: &str| {
+        [Some(new), old]
+            .into_iter()
+            .flatten()
+            .any(|resource| namespace.belongs(secret, resource))
+    };
+    let mut restarted = Vec::new();
+    let mut perhaps_restarted = Vec::new();
+    let mut containers = BTreeSet::new();
+    for (key, workload) in &namespace.workloads {
+        let object = workload.object();
+        let Some(subject) = Subject::new(key.kind, &object) else {
+            continue;
+        };
+        if is_selected(&subject, new) {
+            containers.extend(
+                subject
+                    .pod
+                    .containers()
+                    .map(|container| container.name.to_string()),
+            );
+        }
+        let is_scaled_to_zero = workload.progress.is_healthy() && workload.progress.counts[0] == 0;
+        if !key.kind.restarts || !subject.may_be_patched() || is_scaled_to_zero {
+            continue;
+        }
+        if found(&subject, is_its_secret) != wanted(&subject, new, namespace) {
+            restarted.push(key);
+        } else if values_may_change && is_selected(&subject, new) {
+            perhaps_restarted.push(key);
+        }
+    }
+    if !restarted.is_empty() {
+        findings.warn(
+            "spec.inject",
+            format!(
+                "this restarts {}, to change what is injected",
+                some_of(restarted, NAMED)
+            ),
+        );
+    }
+    if !perhaps_restarted.is_empty() {
+        findings.warn(
+            "spec",
+            format!(
+                "if this changes a flag's value, it restarts {}",
+                some_of(perhaps_restarted, NAMED)
+            ),
+        );
+    }
+    for name in config
+        .inject
+        .containers
+        .iter()
+        .filter(|name| !containers.is_empty() && !containers.contains(*name))
+    {
+        findings.warn(
+            "spec.inject.containers",
+            format!(
+                "no selected workload has a container {}; they have {}",
+                quoted(name),
+                some_of(&containers, NAMED)
+            ),
+        );
+    }
+}
+
+/// Why no workload has a resource's flags, as far as its spec can tell.
+pub fn why_unused(resource: &Resource) -> String {
+    let inject = resource.config.as_ref().map(|config| &config.inject);
+    match inject.and_then(|inject| Some((inject.selector.as_ref()?, &inject.containers))) {
+        None => "it has no spec.inject.podSelector, and no Pod template names it".into(),
+        Some((selector, containers)) if containers.is_empty() => {
+            format!("no Pod template's labels match {selector}")
+        }
+        Some((selector, containers)) => format!(
+            "no Pod template whose labels match {selector} has a container named {}",
+            containers.join(" or ")
+        ),
+    }
+}
