@@ -138,7 +138,7 @@ impl Demo {
             .as_ref()
             .unwrap_or(&self.stand_in.url);
         let spec = json!({"url": url, "auth": {"secretRef": {"name": "gitlab"}}, "webhookSecretRef": {"name": "gitlab", "key": "hook"}});
-        let store = json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "ClusterGitLabStore", "metadata": {"name": "icvr"}, "spec": spec});
+        let store = json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "ClusterGitLabStore", "metadata": {"name": "company-gitlab"}, "spec": spec});
         if self.kubectl("apply -f -", &store).code != Some(0) {
             fail("the store was refused; correct --gitlab-url");
         }

@@ -4,9 +4,9 @@ kind: GitLabFeatureFlags
 metadata:
   name: shop
 spec:
-  storeRef: {name: icvr}
+  storeRef: {name: company-gitlab}
   gitlabProjectId: 1217
-  environmentScope: prd
+  environmentScope: production
   inject:
     podSelector:
       matchLabels: {app: shop}

@@ -4,7 +4,7 @@ kind: GitLabFeatureFlags
 metadata:
   name: portal
 spec:
-  storeRef: {name: icvr}
+  storeRef: {name: company-gitlab}
   gitlabProjectId: 1217
   inject:
     podSelector:

@@ -2,7 +2,7 @@
 apiVersion: icvr.xyz/v1alpha1
 kind: ClusterGitLabStore
 metadata:
-  name: icvr
+  name: company-gitlab
 spec:
   url: https://gitlab.example.com
   auth:

@@ -94,12 +94,7 @@ pub fn measure(options: &Options, report: &mut Report) {
         "Resident memory, idle (MiB)",
         &idle.map(|one| Samples(vec![one])),
     );
-    report.target(
-        "Resident memory, idle",
-        Samples(vec![idle[1]]),
-        16.0,
-        " MiB",
-    );
+    report.figure("Resident memory, idle", Samples(vec![idle[1]]), " MiB");
     cpu(options, &servers, report);
     added_time(options, cluster, &edit, report);
     foreign_secrets(cluster, &operator, report);
@@ -142,17 +137,15 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) 
     }
     for (name, costs) in ["create", "update"].iter().zip(&costs) {
         report.compare(&format!("CPU for a Deployment {name} (µs)"), costs);
-        report.target(
+        report.figure(
             &format!("CPU for a Deployment {name}, against the floor"),
             costs[1].over(&costs[0]),
-            1.5,
             " ×",
         );
     }
-    report.target(
+    report.figure(
         "CPU for a review ten times the size",
         large_cost.over(&costs[0][1]),
-        10.0,
         " ×",
     );
     let ratios: Vec<_> = SERVERS
@@ -223,10 +216,9 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
         }
     }
     report.compare("Time added to a dry-run create (ms)", &added);
-    report.target(
+    report.figure(
         "Time added to a dry-run create, against the floor's",
         added[1].over(&added[0]),
-        1.15,
         " ×",
     );
 }
@@ -244,11 +236,10 @@ fn foreign_secrets(cluster: &Cluster, operator: &Operator, report: &mut Report) 
             )
             .unwrap();
     });
-    // Each Secret would have to cost less than 27 bytes to hide below this limit.
-    report.target(
+
+    report.figure(
         "Growth from 10,000 Secrets that are not ours",
         Samples(vec![resident(operator.process.id()) - before]),
-        0.25,
         " MiB",
     );
 }

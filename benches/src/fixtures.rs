@@ -1,8 +1,10 @@
 //! The objects that the benchmark sends and stores.
 
 use crate::load::Endpoint;
+use crate::machine::CpuMeter;
 use serde_json::{Value, json};
 use std::process::Command;
+use std::time::{Duration, Instant};
 use testbed::manifests::merged;
 use testbed::{Api, Cluster, GitLab, OPERATOR, Operator, read, repository};
 
@@ -89,6 +91,20 @@ pub fn serve(cluster: &Cluster, mut glff: Command) -> (Operator, Endpoint) {
         route: "/mutate",
     };
     (operator, endpoint)
+}
+
+/// Returns when the operator last used the CPU, once it has used next to none for a second.
+pub fn settled(operator: &Operator) -> Instant {
+    let mut meter = CpuMeter::start(operator.process.id());
+    let mut busy_at = Instant::now();
+    while busy_at.elapsed() < Duration::from_secs(1) {
+        if meter.used() > Duration::from_millis(20) {
+            meter = CpuMeter::start(operator.process.id());
+            busy_at = Instant::now();
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    busy_at
 }
 
 /// How many resources are in sync, by a scrape.

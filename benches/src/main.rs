@@ -1,6 +1,7 @@
 //! `make bench`. `docs/performance.md` gives the method. It needs Linux, for `/proc` and `taskset`.
 
 mod admission;
+mod crowd;
 mod fixtures;
 mod live;
 mod load;
@@ -15,7 +16,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "scale", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "scale", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -39,6 +40,9 @@ fn main() {
     let runs = |part| options.only.as_deref().is_none_or(|only| only == part);
     if runs("admission") {
         admission::measure(&options, &mut report);
+    }
+    if runs("crowd") {
+        crowd::measure(&mut report);
     }
     if runs("scale") {
         scale::measure(&options, &mut report);

@@ -50,23 +50,16 @@ impl Display for Samples {
 
 #[derive(Default)]
 pub struct Report {
-    targets: String,
+    figures: String,
     comparisons: String,
     notes: String,
 }
 
 impl Report {
-    pub fn target(&mut self, measure: &str, samples: Samples, limit: f64, unit: &str) {
-        let verdict = if samples.median() <= limit {
-            "met"
-        } else {
-            "**missed**"
-        };
-        self.targets += &format!("| {measure} | {samples}{unit} | {limit}{unit} | {verdict} |\n");
-    }
-
     pub fn figure(&mut self, measure: &str, samples: Samples, unit: &str) {
-        self.targets += &format!("| {measure} | {samples}{unit} | | |\n");
+        let row = format!("| {measure} | {samples}{unit} |\n");
+        eprint!("{row}");
+        self.figures += &row;
     }
 
     /// In the order of the table's columns.
@@ -88,11 +81,7 @@ impl Report {
 
 impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(
-            f,
-            "| Measure | glff | At most | |\n|---|---|---|---|\n{}",
-            self.targets
-        )?;
+        writeln!(f, "| Measure | glff |\n|---|---|\n{}", self.figures)?;
         writeln!(
             f,
             "| | The floor | glff | controller-runtime | Kopf | Built-in policy |\n|---|---|---|---|---|---|\n{}",

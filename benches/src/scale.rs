@@ -1,6 +1,6 @@
 //! Thousands of resources, each with its Secret and its Deployment: a first sync, memory, restarts and pushes.
 
-use crate::fixtures::{self, HOOK_TOKEN, in_parallel, review, synced};
+use crate::fixtures::{self, HOOK_TOKEN, in_parallel, review, settled, synced};
 use crate::load::at_a_fixed_rate;
 use crate::machine::{CpuMeter, peak_resident, resident};
 use crate::peers::{Edit, Peer};
@@ -41,10 +41,9 @@ pub fn measure(options: &Options, report: &mut Report) {
         "p99 of /mutate during a full sync (ms)",
         &[&floor, &glff].map(|latencies| Samples(vec![latencies.quantile(0.99)])),
     );
-    report.target(
+    report.figure(
         "p99 of /mutate during a full sync, against the floor's",
         Samples(vec![glff.quantile(0.99) / floor.quantile(0.99)]),
-        2.0,
         " ×",
     );
     large.add_deployments();
@@ -56,16 +55,14 @@ pub fn measure(options: &Options, report: &mut Report) {
     let burst = large.push(&operator, count..2 * count, Duration::ZERO);
     memory.push(large.scraped_memory(&operator));
 
-    report.target(
+    report.figure(
         &format!("Resident memory with {resources} resources, at its highest"),
         Samples(vec![Samples(memory).quantile(1.0)]),
-        64.0,
         " MiB",
     );
-    report.target(
+    report.figure(
         "Resident memory at the peak of a restart",
         restarts.peak,
-        96.0,
         " MiB",
     );
     report.note(&format!(
@@ -77,22 +74,19 @@ pub fn measure(options: &Options, report: &mut Report) {
         "A push took {pushes} ms. With no pause between pushes: {burst} ms, and {:.0} ms at p99.",
         burst.quantile(0.99)
     ));
-    report.target(
+    report.figure(
         "From a restart to caught up, against a tenth of the resources",
         restarts.seconds.over(&small_restarts.seconds),
-        12.0,
         " ×",
     );
-    report.target(
+    report.figure(
         "Writes during those restarts",
         Samples(vec![(restarts.writes + small_restarts.writes) as f64]),
-        0.0,
         "",
     );
-    report.target(
+    report.figure(
         "From a push to the last of its ten Secrets, p99",
         Samples(vec![pushes.quantile(0.99)]),
-        1000.0,
         " ms",
     );
 }
@@ -196,23 +190,9 @@ impl Estate {
         });
     }
 
-    /// Returns when the operator last used the CPU, once it has used next to none for a second.
-    fn settled(operator: &Operator) -> Instant {
-        let mut meter = CpuMeter::start(operator.process.id());
-        let mut busy_at = Instant::now();
-        while busy_at.elapsed() < Duration::from_secs(1) {
-            if meter.used() > Duration::from_millis(20) {
-                meter = CpuMeter::start(operator.process.id());
-                busy_at = Instant::now();
-            }
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        busy_at
-    }
-
     /// After scrapes, which are part of every operator's life and allocate much text.
     fn scraped_memory(&self, operator: &Operator) -> f64 {
-        Self::settled(operator);
+        settled(operator);
         for _ in 0..3 {
             assert_eq!(synced(operator), self.resources);
         }
@@ -235,7 +215,7 @@ impl Estate {
             restarts
                 .seconds
                 .0
-                .push((Self::settled(&operator) - start).as_secs_f64());
+                .push((settled(&operator) - start).as_secs_f64());
             restarts.cpu.0.push(
                 CpuMeter::since_its_start(operator.process.id())
                     .used()

@@ -39,7 +39,9 @@ enum Command {
     )]
     Crds,
     /// Give the webhook's verdict on manifests, without a cluster. Exits with 1 on a denial
-    #[command(after_help = "Example:\n  helm template ./chart | glff check -n docs-dev -f -")]
+    #[command(
+        after_help = "Example:\n  helm template ./chart | glff check -n portal-production -f -"
+    )]
     Check(check::Args),
     /// Print a project's flags as a .env file, or run a command with them. The token comes from GITLAB_TOKEN
     #[command(
@@ -47,10 +49,10 @@ enum Command {
     )]
     Env(env::Args),
     /// Show a resource's keys, why each has its value, and which workloads have them
-    #[command(after_help = "Example:\n  glff explain portal -n docs-dev")]
+    #[command(after_help = "Example:\n  glff explain portal -n portal-production")]
     Explain(explain::Args),
     /// Have the operator fetch a resource's flags now, and optionally wait until its Pods have them
-    #[command(after_help = "Example:\n  glff sync portal -n docs-dev --wait")]
+    #[command(after_help = "Example:\n  glff sync portal -n portal-production --wait")]
     Sync(sync::Args),
     /// Show a project's flags by environment. The token comes from GITLAB_TOKEN
     #[command(

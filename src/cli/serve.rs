@@ -184,9 +184,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     if args.hook_listen.is_some() {
-        let cluster = cluster.clone();
-        let hooks = hooks.clone();
-        tasks.spawn(async move { hooks.follow_tokens(&cluster).await });
+        tasks.spawn(hooks.clone().follow_tokens(cluster.clone()));
     }
     tasks.spawn({
         let relay = relay.clone();

@@ -2,6 +2,5 @@
 
 pub mod leader;
 pub mod push;
-mod refresher;
 pub mod secrets;
 pub mod workloads;

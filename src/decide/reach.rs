@@ -128,7 +128,10 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
                     .map(|container| container.name.to_string()),
             );
         }
-        let is_scaled_to_zero = workload.progress.is_healthy() && workload.progress.counts[0] == 0;
+        // One from a file has no status to tell.
+        let is_scaled_to_zero = !workload.uid.is_empty()
+            && workload.progress.is_healthy()
+            && workload.progress.counts[0] == 0;
         if !key.kind.restarts || !subject.may_be_patched() || is_scaled_to_zero {
             continue;
         }

@@ -3,7 +3,7 @@
 use super::signature::{self, Signature};
 use crate::api::StoreKey;
 use crate::controllers::push::Relay;
-use crate::infra::cluster::{Cluster, token};
+use crate::infra::cluster::{Api, Cluster, token};
 use crate::infra::http::{self, Rejection};
 use crate::model::spec::project::Project;
 use crate::model::spec::store::SecretKey;
@@ -16,13 +16,14 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 use subtle::ConstantTimeEq;
-use tokio::time::Instant;
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
 
 /// A longer body is no feature flag event. Less is kept of one whose sender is known only at its end.
 const MAX_EVENT: usize = 1 << 20;
 const MAX_UNPROVEN_EVENT: usize = 64 << 10;
-const TOKEN_CHECK: Duration = Duration::from_secs(20);
-const MISSING_TOKEN_CHECK: Duration = Duration::from_secs(5);
+const STORE_CHECK: Duration = Duration::from_millis(500);
+const TOKEN_RETRY: Duration = Duration::from_secs(5);
 
 pub struct Hooks {
     relay: Arc<Relay>,
@@ -30,13 +31,10 @@ pub struct Hooks {
     tokens: RwLock<HashMap<StoreKey, HookToken>>,
 }
 
-#[derive(Clone)]
 struct HookToken {
-    source: SecretKey,
     /// Hashes are of one length, so comparing them tells nothing of the token's.
-    hash: Option<Digest>,
+    hash: Digest,
     signing_key: Option<hmac::Key>,
-    next_read: Instant,
 }
 
 impl Hooks {
@@ -53,80 +51,82 @@ impl Hooks {
             .with_state(self)
     }
 
-    pub async fn follow_tokens(&self, cluster: &Cluster) {
+    pub async fn follow_tokens(self: Arc<Self>, cluster: Cluster) {
+        let mut following = HashMap::new();
         loop {
-            let mut tokens = HashMap::new();
-            for (key, store) in cluster.index.stores() {
-                let Some(source) = store
-                    .config
-                    .as_ref()
-                    .ok()
-                    .and_then(|config| config.hook_token.clone())
-                else {
-                    continue;
-                };
-                let known = self
-                    .tokens
-                    .read()
-                    .get(&key)
-                    .filter(|known| known.source == source)
-                    .cloned();
-                tokens.insert(key, refreshed(cluster, source, known).await);
+            let stores = cluster.index.stores().into_iter();
+            let wanted: HashMap<_, _> = stores
+                .filter_map(|(key, store)| {
+                    Some((key, store.config.as_ref().ok()?.hook_token.clone()?))
+                })
+                .collect();
+            following.retain(|key, (source, _)| wanted.get(key) == Some(source));
+            self.tokens
+                .write()
+                .retain(|key, _| following.contains_key(key));
+            for (key, source) in wanted {
+                following.entry(key).or_insert_with_key(|key: &StoreKey| {
+                    let task = tokio::spawn(self.clone().follow_token(
+                        cluster.api.clone(),
+                        key.clone(),
+                        source.clone(),
+                    ));
+                    (source, AbortOnDropHandle::new(task))
+                });
             }
-            *self.tokens.write() = tokens;
-            tokio::time::sleep(Duration::from_millis(500)).await;
+            tokio::time::sleep(STORE_CHECK).await;
         }
+    }
+
+    async fn follow_token(self: Arc<Self>, api: Api, store: StoreKey, source: SecretKey) {
+        let changed = Notify::new();
+        let reading = async {
+            let mut has_warned = false;
+            loop {
+                match token::read(&api, &source).await {
+                    Ok(Ok(token)) => {
+                        let token = token.expose_secret();
+                        self.tokens.write().insert(
+                            store.clone(),
+                            HookToken {
+                                hash: digest(&SHA256, token.as_bytes()),
+                                signing_key: signature::key_in(token),
+                            },
+                        );
+                        has_warned = false;
+                    }
+                    Ok(Err(fault)) => {
+                        self.tokens.write().remove(&store);
+                        if !std::mem::replace(&mut has_warned, true) {
+                            tracing::warn!(
+                                fault,
+                                "a store's webhookSecretRef gives no token, so its pushes get 401"
+                            );
+                        }
+                    }
+                    Err(_) => {
+                        tokio::time::sleep(TOKEN_RETRY).await;
+                        continue;
+                    }
+                }
+                changed.notified().await;
+            }
+        };
+        tokio::join!(
+            reading,
+            token::follow(api.clone(), source.clone(), || changed.notify_one())
+        );
     }
 
     fn stores_with(&self, token: &[u8]) -> Vec<StoreKey> {
         let offered = digest(&SHA256, token);
-        let matches = |known: &HookToken| {
-            known
-                .hash
-                .is_some_and(|hash| hash.as_ref().ct_eq(offered.as_ref()).into())
-        };
+        let matches = |known: &HookToken| known.hash.as_ref().ct_eq(offered.as_ref()).into();
         self.tokens
             .read()
             .iter()
             .filter(|(_, known)| matches(known))
             .map(|(key, _)| key.clone())
             .collect()
-    }
-}
-
-async fn refreshed(cluster: &Cluster, source: SecretKey, known: Option<HookToken>) -> HookToken {
-    if let Some(known) = known
-        .clone()
-        .filter(|known| known.next_read > Instant::now())
-    {
-        return known;
-    }
-    let (hash, signing_key) = match token::read(&cluster.api, &source).await {
-        Ok(Ok(token)) => (
-            Some(digest(&SHA256, token.expose_secret().as_bytes())),
-            signature::key_in(token.expose_secret()),
-        ),
-        Ok(Err(fault)) => {
-            if known.is_none_or(|known| known.hash.is_some()) {
-                tracing::warn!(
-                    fault,
-                    "a store's webhookSecretRef gives no token, so its pushes get 401"
-                );
-            }
-            (None, None)
-        }
-        Err(_) => known.map_or((None, None), |known| (known.hash, known.signing_key)),
-    };
-    HookToken {
-        source,
-        hash,
-        signing_key,
-        next_read: Instant::now()
-            + if hash.is_some() {
-                TOKEN_CHECK
-            } else {
-                MISSING_TOKEN_CHECK
-            },
     }
 }
 

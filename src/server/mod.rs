@@ -75,10 +75,20 @@ async fn mutate(
     let body = admission.receive(body).await?;
     let start = Instant::now();
     let text = body.text()?;
-    let request = Request::<Object>::parse(text)
-        .map_err(|error| admission.malformed("mutate", start, &error))?;
-    let namespace = admission.cluster.index.namespace(request.namespace());
-    let mutation = inject::mutate(&request, text, admission.cluster.snapshot(&namespace));
+    let malformed = |error| admission.malformed("mutate", start, &error);
+    let trimmed = inject::trim::without_bulk(text);
+    let request = Request::<Object>::parse(&trimmed).map_err(malformed)?;
+    let namespace = admission
+        .cluster
+        .index
+        .read(request.namespace(), |catalog| {
+            catalog.for_pods(inject::pods_in(&request))
+        });
+    let snapshot = admission.cluster.snapshot(&namespace);
+    let mut mutation = inject::mutate(&request, text, snapshot);
+    if mutation.needs_last_applied {
+        mutation = inject::mutate(&Request::parse(text).map_err(malformed)?, text, snapshot);
+    }
     let response = Answer::allow(&request.uid, &mutation.warnings)
         .with_patch(mutation.patch.json())
         .into_response();

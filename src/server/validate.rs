@@ -65,7 +65,9 @@ pub async fn verdict(
     match (new, old) {
         (Some(new), old) => findings = resource(cluster, namespace, &new, old.as_ref()).await,
         (None, Some(old)) if request.operation == Operation::Delete => {
-            let state = cluster.index.namespace(namespace);
+            let state = cluster
+                .index
+                .read(namespace, |catalog| catalog.reached_by([&old]));
             if let Some(warning) = admission::deletion(&old, cluster.snapshot(&state)) {
                 findings.warn("metadata.name", warning);
             }
@@ -90,7 +92,9 @@ async fn resource(
     new: &Resource,
     old: Option<&Resource>,
 ) -> Findings {
-    let state = cluster.index.namespace(namespace);
+    let state = cluster.index.read(namespace, |catalog| {
+        catalog.reached_by([new].into_iter().chain(old))
+    });
     let is_unknown = |name: &&str| {
         state.secret(name).is_none()
             && old.is_none_or(|old| !old.claim.includes(name))
@@ -110,10 +114,14 @@ async fn resource(
 
     let store_key = new.source.as_ref().map(|(key, _)| key);
     let mut store = store_key.and_then(|key| cluster.index.store(key));
-    let mut meta = state.meta.clone().unwrap_or_else(|| NamespaceMeta {
-        name: namespace.into(),
-        ..NamespaceMeta::default()
-    });
+    let mut meta = state
+        .meta
+        .as_deref()
+        .cloned()
+        .unwrap_or_else(|| NamespaceMeta {
+            name: namespace.into(),
+            ..NamespaceMeta::default()
+        });
     let has_twin_store =
         store_key.is_some_and(|key| cluster.index.store(&key.twin(namespace)).is_some());
     let judge = |namespace: &NamespaceMeta, store: Option<&Store>| {

@@ -9,7 +9,8 @@ use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::{Audience, flag};
 use crate::model::state::{
-    Namespace, NamespaceMeta, Resource, Secret, Snapshot, Source, Workload, WorkloadKey,
+    Catalog, Namespace, NamespaceMeta, Object, Resource, Secret, Snapshot, Source, Workload,
+    WorkloadKey,
 };
 use crate::model::workload::{KINDS, Kind};
 use jiff::{SignedDuration, Timestamp};
@@ -28,10 +29,13 @@ pub struct Scene {
 
 impl Default for Scene {
     fn default() -> Self {
-        let meta = Some(NamespaceMeta {
-            name: "team-dev".into(),
-            ..NamespaceMeta::default()
-        });
+        let meta = Some(
+            NamespaceMeta {
+                name: "team-dev".into(),
+                ..NamespaceMeta::default()
+            }
+            .into(),
+        );
         Self {
             namespace: Namespace {
                 meta,
@@ -52,6 +56,28 @@ impl Scene {
             operator: &self.operator,
             now: self.now,
         }
+    }
+
+    pub fn catalog(&self) -> Catalog {
+        let mut catalog = Catalog::always_linked();
+        self.update_catalog(&mut catalog);
+        catalog
+    }
+
+    /// Returns what the index would report: the last version of each object that has changed.
+    pub fn update_catalog(&self, catalog: &mut Catalog) -> Vec<Object> {
+        catalog.set_meta(self.namespace.meta.as_deref().cloned());
+        let keys: std::collections::BTreeSet<_> = catalog
+            .whole()
+            .keys()
+            .chain(self.namespace.keys())
+            .collect();
+        let update = |key| match self.namespace.get(&key) {
+            Some(object) if catalog.whole().is_present_version(&object) => None,
+            Some(object) => catalog.insert(object.clone()).or(Some(object)),
+            None => catalog.remove(&key),
+        };
+        keys.into_iter().filter_map(update).collect()
     }
 
     pub fn wait(&mut self, seconds: i64) {
@@ -238,7 +264,22 @@ impl Scene {
         }});
         let body = body.to_string();
         let mut object = new.clone();
-        let mutation = inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot());
+        let request = Request::parse(&body).unwrap();
+        let mutation = inject::mutate(&request, &body, self.snapshot());
+        // Every review of every test also shows that the indexed answer is the same.
+        let part = self.catalog().for_pods(inject::pods_in(&request));
+        let indexed = inject::mutate(
+            &request,
+            &body,
+            Snapshot {
+                namespace: &part,
+                ..self.snapshot()
+            },
+        );
+        assert_eq!(
+            (indexed.patch.json(), &indexed.warnings),
+            (mutation.patch.json(), &mutation.warnings)
+        );
         mutation.patch.apply(&mut object).unwrap();
         for pointer in ["/metadata".into(), format!("{}/metadata", kind.pointer())] {
             if let Some(Value::Object(metadata)) = object.pointer_mut(&pointer) {

@@ -29,7 +29,7 @@ fn a_tokens_expiry_is_asked_once_and_shown_and_no_answer_is_no_fault() {
             team.name
         ))
     };
-    eventually(|| status()["conditions"][0]["reason"].take(), "TokenFound");
+    eventually(|| status()["conditions"][0]["reason"].clone(), "TokenFound");
     assert_eq!(team.gitlab.data().expiry_requests, 0);
 
     team.flags("ff", json!({}), "Synced");
@@ -56,7 +56,7 @@ fn a_tokens_expiry_is_asked_once_and_shown_and_no_answer_is_no_fault() {
     eventually(|| team.gitlab.data().expiry_requests, 2);
     eventually(metric, None);
     assert_eq!(status()["tokenExpiryTime"], Value::Null);
-    eventually(|| status()["conditions"][0]["reason"].take(), "Synced");
+    eventually(|| status()["conditions"][0]["reason"].clone(), "Synced");
 }
 
 #[test]

@@ -234,3 +234,30 @@ fn a_cold_start_pins_and_stale_clocks_work_without_gitlab_and_across_a_restart()
         );
     });
 }
+
+#[test]
+fn the_manuals_emergency_switch_works_on_any_flag_and_keeps_the_other_pins() {
+    let team = team();
+    let page = testbed::read(testbed::repository("docs/lifecycle.md"));
+    let command = page
+        .split("```sh\n")
+        .nth(1)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
+    let command = command
+        .replace("portal-production", &team.name)
+        .replace("kubectl", testbed::tools::kubectl().to_str().unwrap());
+    let declared = json!({"flags": [{"name": "new_ui", "stage": "Alpha"}, {"name": "other", "stage": "Alpha"}], "gates": [{"name": "new_ui", "value": true}, {"name": "other", "value": true}]});
+    team.gitlab.set("new_ui", true);
+    for (spec, expected) in [
+        (json!({}), "FF_NEW_UI=false"),
+        (declared, "FF_NEW_UI=false FF_OTHER=true"),
+    ] {
+        team.flags("portal", spec, "Synced");
+        assert_has(&team.data("portal-secrets"), &["FF_NEW_UI=true"]);
+        testbed::run(team.cluster.client("sh").args(["-c", &command]), "").ok();
+        eventually(|| team.data("portal-secrets"), expected);
+    }
+}

@@ -102,7 +102,7 @@ fn a_dry_run_names_exactly_the_running_workloads_that_the_apply_restarts() {
     team.wait_for_both_loops();
     let warnings = |spec: Value| {
         team.kubectl(
-            "apply --server-side --force-conflicts --dry-run=server -f -",
+            "apply --server-side --field-manager=testbed --dry-run=server -f -",
             &team.resource("ff", spec),
         )
         .stderr

@@ -12,7 +12,7 @@ use crate::model::spec;
 use crate::model::spec::Findings;
 use crate::model::state::Snapshot;
 use crate::model::state::{
-    Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey,
+    Catalog, NamespaceMeta, Object, Resource, Secret, Store, Workload, WorkloadKey,
 };
 use crate::model::workload::Kind;
 use serde_json::{Value, json};
@@ -70,9 +70,10 @@ pub struct Judge<'a> {
     operator: &'a OperatorConfig,
     default_namespace: &'a str,
     schemas: Vec<(String, Value)>,
-    namespaces: HashMap<String, Namespace>,
+    namespaces: HashMap<String, Catalog>,
     stores: HashMap<StoreKey, Store>,
-    secrets: HashMap<String, Vec<(String, Secret)>>,
+    /// By namespace and name.
+    secrets: HashMap<(String, String), Secret>,
 }
 
 impl<'a> Judge<'a> {
@@ -115,15 +116,17 @@ impl<'a> Judge<'a> {
                     .into_iter()
                     .chain([("kubernetes.io/metadata.name".into(), name.into())])
                     .collect();
-                self.namespaces.entry(name.into()).or_default().meta =
-                    Some(NamespaceMeta { labels, ..meta });
+                self.namespaces
+                    .entry(name.into())
+                    .or_default()
+                    .set_meta(Some(NamespaceMeta { labels, ..meta }));
             }
             ("v1", "Secret") => {
                 let head = json!({"metadata": manifest.node.get("metadata")?.to_json(), "type": manifest.node.text("type")});
-                self.secrets
-                    .entry(namespace)
-                    .or_default()
-                    .push((name.into(), Secret::parse(&head.to_string()).ok()?));
+                self.secrets.insert(
+                    (namespace, name.into()),
+                    Secret::parse(&head.to_string()).ok()?,
+                );
             }
             (names::API_VERSION, names::FLAGS_KIND) => {
                 let resource = Resource::new(
@@ -134,8 +137,7 @@ impl<'a> Judge<'a> {
                 self.namespaces
                     .entry(namespace)
                     .or_default()
-                    .resources
-                    .insert(name.into(), Arc::new(resource));
+                    .insert(Object::Resource(resource.into()));
             }
             (names::API_VERSION, kind) => {
                 let key = StoreKey::new(StoreKind::named(kind)?, &namespace, name);
@@ -150,14 +152,13 @@ impl<'a> Judge<'a> {
                 self.namespaces
                     .entry(namespace)
                     .or_default()
-                    .workloads
-                    .insert(
+                    .insert(Object::Workload(
                         WorkloadKey {
                             kind,
                             name: name.into(),
                         },
                         workload.into(),
-                    );
+                    ));
             }
         }
         Some(())
@@ -168,18 +169,13 @@ impl<'a> Judge<'a> {
         let api_version = manifest.api_version();
         let kind = manifest.kind();
         let group = group_of(api_version);
-        let empty = Namespace::default();
-        let namespace = self
+        let empty = Catalog::default();
+        let catalog = self
             .namespaces
             .get(self.namespace_of(manifest))
             .unwrap_or(&empty);
-        let snapshot = Snapshot {
-            namespace,
-            operator: self.operator,
-            now: jiff::Timestamp::now(),
-        };
         if let Some(kind) = Kind::named(group, kind) {
-            return Some(workload(kind, manifest, snapshot));
+            return Some(workload(kind, manifest, catalog, self.operator));
         }
         let mut findings = Findings::default();
         let distance = |ours: &str| {
@@ -216,7 +212,7 @@ impl<'a> Judge<'a> {
         }
         let by_schema = schema::check(manifest.node, schema);
         findings.errors.extend(by_schema.errors);
-        let mut ours = self.admit(manifest, snapshot).unwrap_or_default();
+        let mut ours = self.admit(manifest, catalog).unwrap_or_default();
         // The schema has said it already, and more exactly.
         ours.errors.retain(|error| {
             !findings
@@ -245,12 +241,12 @@ impl<'a> Judge<'a> {
                 .pod(&workload.object())
                 .is_some_and(|pod| inject::selects(resource, pod))
         };
-        (!self.namespaces.get(namespace)?.workloads.is_empty()
+        (!self.namespaces.get(namespace)?.whole().workloads.is_empty()
             && !snapshot.namespace.workloads.iter().any(is_selected))
         .then(|| format!("{selector} matches the Pod labels of no workload in these files"))
     }
 
-    fn admit(&self, manifest: &Manifest, snapshot: Snapshot) -> Option<Findings> {
+    fn admit(&self, manifest: &Manifest, catalog: &Catalog) -> Option<Findings> {
         let mut json = manifest.node.to_json();
         if let Some(prefix) = manifest
             .metadata("generateName")
@@ -280,10 +276,22 @@ impl<'a> Judge<'a> {
             .source
             .as_ref()
             .and_then(|(key, _)| self.stores.get(key));
-        let other_secrets = self.secrets.get(namespace).map_or(&[][..], Vec::as_slice);
+        let in_the_files = |name: &str| {
+            Some((
+                name.to_owned(),
+                self.secrets.get(&(namespace.into(), name.into()))?.clone(),
+            ))
+        };
+        let other_secrets: &Vec<_> = &resource.claim.names().filter_map(in_the_files).collect();
+        let reached = catalog.reached_by([&resource]);
+        let snapshot = Snapshot {
+            namespace: &reached,
+            operator: self.operator,
+            now: jiff::Timestamp::now(),
+        };
         let around = Surroundings {
             snapshot,
-            namespace: snapshot.namespace.meta.as_ref().unwrap_or(&unseen),
+            namespace: snapshot.namespace.meta.as_deref().unwrap_or(&unseen),
             store,
             has_twin_store: resource
                 .source
@@ -312,7 +320,12 @@ impl<'a> Judge<'a> {
     }
 }
 
-fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
+fn workload(
+    kind: &Kind,
+    manifest: &Manifest,
+    catalog: &Catalog,
+    operator: &OperatorConfig,
+) -> Verdict {
     let mut object = manifest.node.to_json();
     let mut findings = schema::check_workload(manifest.node, kind);
     let review = json!({"request": {"uid": "", "operation": "CREATE", "kind": {"group": kind.group(), "kind": kind.name}, "object": object}});
@@ -320,11 +333,20 @@ fn workload(kind: &Kind, manifest: &Manifest, snapshot: Snapshot) -> Verdict {
     let field = kind.pointer().trim_start_matches('/').replace('/', ".");
     let field = if field.is_empty() { "spec" } else { &field };
     match Request::parse(&review) {
-        _ if manifest.metadata("namespace").is_some_and(|namespace| {
-            snapshot.operator.excludes(namespace, &Default::default())
-        }) => {}
+        _ if manifest
+            .metadata("namespace")
+            .is_some_and(|namespace| operator.excludes(namespace, &Default::default())) => {}
         Ok(request) => {
-            let mutation = inject::mutate(&request, &review, snapshot);
+            let namespace = catalog.for_pods(inject::pods_in(&request));
+            let mutation = inject::mutate(
+                &request,
+                &review,
+                Snapshot {
+                    namespace: &namespace,
+                    operator,
+                    now: jiff::Timestamp::now(),
+                },
+            );
             for warning in mutation.warnings {
                 findings.warn(field, warning);
             }

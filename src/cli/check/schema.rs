@@ -181,11 +181,12 @@ fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
                         if !known.contains_key(name)
                             && schema["additionalProperties"].is_object() => {}
                     Some(known) if !known.contains_key(name) => {
-                        let hint = nearest(name, known.keys().map(String::as_str))
-                            .map(|near| format!("; did you mean {near}?"))
-                            .or(known
-                                .contains_key("matchLabels")
-                                .then(|| "; labels go under matchLabels".into()));
+                        let is_a_label = known.contains_key("matchLabels")
+                            && !name.to_lowercase().starts_with("match");
+                        let hint = match nearest(name, known.keys().map(String::as_str)) {
+                            _ if is_a_label => Some("; labels go under matchLabels".into()),
+                            near => near.map(|near| format!("; did you mean {near}?")),
+                        };
                         findings.deny(
                             below(name),
                             format!("unknown field{}", hint.unwrap_or_default()),

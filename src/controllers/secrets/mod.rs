@@ -9,12 +9,12 @@ mod series;
 pub mod status;
 mod store;
 
-use crate::api::StoreKey;
+use crate::api::{Reason, StoreKey};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{Change, Cluster, WatchedKind};
 use crate::model::spec::project::Project;
 use crate::model::spec::store::StoreConfig;
-use crate::model::state::{Resource, ResourceKey};
+use crate::model::state::{Name, Object, Resource, ResourceKey};
 use parking_lot::Mutex;
 use poller::{Poller, Queues};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -99,30 +99,45 @@ impl SecretController {
     pub fn notice(&self, change: &Change) {
         match change {
             Change::Namespace(namespace) => self.requeue_in(namespace, |_| true),
-            Change::Resource(namespace, name) => {
+            Change::Object(namespace, before @ Object::Resource(resource)) => {
                 self.queues
                     .resources
-                    .push_urgent((namespace.clone(), name.clone()));
+                    .push_urgent((namespace.clone(), resource.name.clone()));
                 // It may have let go of a Secret that another is waiting for.
-                let waits = |other: &Resource| {
-                    other.name != *name
-                        && other.status.reason == Some(crate::api::Reason::SecretConflict)
-                };
-                self.requeue_in(namespace, waits);
+                self.requeue_rivals(namespace, before, |other| {
+                    other.name != resource.name
+                        && other.status.reason == Some(Reason::SecretConflict)
+                });
             }
-            Change::Secret(namespace, name) => {
-                self.requeue_in(namespace, |resource| resource.claim.includes(name))
+            Change::Object(namespace, before @ Object::Secret(name, _)) => {
+                self.requeue_rivals(namespace, before, |resource| resource.claim.includes(name))
             }
             Change::Store(key) => self.queues.stores.push(key.clone()),
-            Change::Workload(_) | Change::Reloaded { .. } => {}
+            Change::Object(_, Object::Workload(..)) | Change::Reloaded { .. } => {}
         }
     }
 
-    fn requeue_in(
+    fn requeue_rivals(
         &self,
-        namespace: &crate::model::state::Name,
+        namespace: &Name,
+        object: &Object,
         is_affected: impl Fn(&Resource) -> bool,
     ) {
+        let rivals = self
+            .cluster
+            .index
+            .read(namespace, |catalog| catalog.rivals_of(object));
+        for resource in rivals
+            .all_resources()
+            .filter(|resource| is_affected(resource))
+        {
+            self.queues
+                .resources
+                .push((namespace.clone(), resource.name.clone()));
+        }
+    }
+
+    fn requeue_in(&self, namespace: &Name, is_affected: impl Fn(&Resource) -> bool) {
         for resource in self
             .cluster
             .index

@@ -20,10 +20,9 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-const TOKEN_CHECK: Duration = Duration::from_secs(25);
 const EXPIRY_CHECK: Duration = Duration::from_hours(24);
 const EXPIRY_RETRY: Duration = Duration::from_hours(1);
-const BAD_TOKEN_CHECK: Duration = Duration::from_secs(5);
+const TOKEN_RETRY: Duration = Duration::from_secs(5);
 
 /// Who to tell when an answer changes.
 #[derive(Default)]
@@ -88,7 +87,7 @@ impl Poller {
             token,
             client,
             fetches,
-            token_read: Instant::now(),
+            token_retry: None,
             expiry_due: Instant::now(),
             expiry_check: JoinSet::new(),
         };
@@ -163,7 +162,8 @@ struct Task {
     queues: Arc<Queues>,
     shared: Arc<Shared>,
     token: Option<SecretString>,
-    token_read: Instant,
+    /// When to read it again, after the API server did not answer.
+    token_retry: Option<Instant>,
     /// `None` while there is no token.
     client: Option<Client>,
     fetches: JoinSet<(Project, Result<FlagList, Failure>)>,
@@ -174,20 +174,28 @@ struct Task {
 impl Task {
     async fn run(mut self) {
         self.read_token().await;
+        let token_changed = Arc::new(Notify::new());
+        let notify = token_changed.clone();
+        let _following = AbortOnDropHandle::new(tokio::spawn(token::follow(
+            self.cluster.api.clone(),
+            self.config.token.clone(),
+            move || notify.notify_one(),
+        )));
         loop {
-            let (next_start, is_refused) = self.start_fetches();
-            let token_due = self.token_read
-                + if is_refused || self.client.is_none() {
-                    BAD_TOKEN_CHECK
-                } else {
-                    TOKEN_CHECK
-                };
+            let wake = self
+                .start_fetches()
+                .into_iter()
+                .chain(self.token_retry)
+                .min();
             tokio::select! {
+                () = token_changed.notified() => {
+                    self.read_token().await;
+                }
                 Some(Ok((project, result))) = self.fetches.join_next() => self.finish(project, result).await,
                 Some(Ok(answer)) = self.expiry_check.join_next() => self.note_expiry(answer),
                 () = self.shared.changed.notified() => {}
-                () = sleep_until(next_start.unwrap_or(token_due).min(token_due)) => {
-                    if token_due <= Instant::now() {
+                () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {
+                    if self.token_retry.is_some_and(|at| at <= Instant::now()) {
                         self.read_token().await;
                     }
                 }
@@ -195,11 +203,9 @@ impl Task {
         }
     }
 
-    /// Returns when the next may start, and whether GitLab refuses the token.
-    fn start_fetches(&mut self) -> (Option<Instant>, bool) {
-        let Some(client) = &self.client else {
-            return (None, false);
-        };
+    /// Returns when the next may start.
+    fn start_fetches(&mut self) -> Option<Instant> {
+        let client = self.client.as_ref()?;
         let mut schedule = self.shared.schedule.lock();
         while let Some(Fetch {
             project,
@@ -213,16 +219,7 @@ impl Task {
                 (project, result)
             });
         }
-        (
-            schedule.next_start(),
-            matches!(
-                schedule.health(),
-                Health::Failing(Failure {
-                    scope: Scope::Token,
-                    ..
-                })
-            ),
-        )
+        schedule.next_start()
     }
 
     async fn finish(&mut self, project: Project, result: Result<FlagList, Failure>) {
@@ -278,7 +275,7 @@ impl Task {
     /// Returns whether the token is another than before.
     async fn read_token(&mut self) -> bool {
         let read = token::read(&self.cluster.api, &self.config.token).await;
-        self.token_read = Instant::now();
+        self.token_retry = read.is_err().then(|| Instant::now() + TOKEN_RETRY);
         let token = match read {
             Ok(token) => token.map_err(|cause| Failure {
                 kind: FailureKind::TokenNotFound,

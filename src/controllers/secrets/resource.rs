@@ -20,7 +20,7 @@ use crate::model::flags::values::Values;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::Source;
-use crate::model::state::{NamespaceMeta, Resource, ResourceKey, Secret, digest};
+use crate::model::state::{NamespaceMeta, Object, Resource, ResourceKey, Secret, digest};
 use jiff::Timestamp;
 use std::{sync::Arc, time::Duration};
 
@@ -55,7 +55,7 @@ struct Reconcile<'a> {
     controller: &'a SecretController,
     key: &'a ResourceKey,
     meta: &'a NamespaceMeta,
-    resource: &'a Resource,
+    resource: &'a Arc<Resource>,
     /// Or why there is none to use.
     store: Result<Arc<StoreConfig>, Outcome>,
     keywords: Keywords,
@@ -294,7 +294,10 @@ impl<'a> Reconcile<'a> {
         let resource = self.resource;
         for name in resource.claim.names() {
             let cached = {
-                let namespace = cluster.index.namespace(&self.key.0);
+                let itself = Object::Resource(resource.clone());
+                let namespace = cluster
+                    .index
+                    .read(&self.key.0, |catalog| catalog.rivals_of(&itself));
                 if let Some(rival) = namespace
                     .claimant(name)
                     .filter(|rival| rival.name != resource.name)

@@ -14,6 +14,7 @@ mod replace;
 pub mod review;
 #[cfg(test)]
 mod tests;
+pub mod trim;
 mod update;
 mod warnings;
 
@@ -26,7 +27,7 @@ pub use warnings::wrong_entry;
 
 use crate::model::config::Gate;
 use crate::model::state::Snapshot;
-use crate::model::workload::{Kind, view::Object};
+use crate::model::workload::{Kind, view::Object, view::Pod};
 use review::{Operation, Request};
 
 #[derive(Default)]
@@ -35,6 +36,18 @@ pub struct Mutation {
     pub warnings: Vec<String>,
     /// A Pod or Job that no watch will show has got a Secret, which only its resource keeps alive.
     pub has_unwatched_user: bool,
+    /// It takes an entry out, unless the last applied manifest shows that to be the user's. A trimmed review lacks that.
+    pub needs_last_applied: bool,
+}
+
+/// The new template and the stored one.
+pub fn pods_in<'a>(request: &'a Request<'a, Object<'a>>) -> impl Iterator<Item = Pod<'a>> {
+    let kind = Kind::named(&request.kind.group, &request.kind.kind);
+    request
+        .object
+        .iter()
+        .chain(&request.old_object)
+        .filter_map(move |object| kind?.pod(object))
 }
 
 /// `request` was read from `body`.
@@ -104,6 +117,11 @@ fn decide<'a>(
     Some(Mutation {
         patch: Patch::between(&subject, &plan),
         warnings,
+        needs_last_applied: subject
+            .on_pod
+            .entries
+            .iter()
+            .any(|entry| !plan.on_pod.injected.contains(&entry.secret)),
         has_unwatched_user: !kind.mutable
             && subject
                 .pod

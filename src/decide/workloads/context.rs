@@ -6,13 +6,13 @@ use super::{member::Member, pod_values::PodsHave};
 use crate::model::state::{Name, Resource, Snapshot};
 use crate::model::workload::{Consumer, OwnerReference};
 use jiff::Timestamp;
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 /// A namespace's unfinished Pods and Jobs.
 pub struct Listing {
     /// When the request was made.
     pub listed_at: Timestamp,
-    pub unfinished: Vec<Consumer>,
+    pub unfinished: Vec<Arc<Consumer>>,
 }
 
 pub struct Context<'a, 'm> {

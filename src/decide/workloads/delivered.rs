@@ -128,15 +128,10 @@ fn lags_of(
         lags.extend(lag::of_workload(&evidence, context).map(|lag| (owner, lag)));
     }
     for (owner, pods) in unknown {
-        let is_known = context
-            .snapshot
-            .namespace
-            .workload_named(&owner.0, &owner.1)
-            .is_some();
-        let lag = if is_known {
-            lag::of_former_user(pods)
-        } else {
+        let lag = if inspection.unknown_owners.contains(owner) {
             lag::of_unknown_controller(pods)
+        } else {
+            lag::of_former_user(pods)
         };
         lags.extend(lag.map(|lag| (owner.clone(), lag)));
     }

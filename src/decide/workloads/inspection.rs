@@ -12,7 +12,7 @@ use crate::api::DeliveredReason;
 use crate::decide::inject::{Subject, Via};
 use crate::model::state::{Name, Resource, Snapshot, digest};
 use jiff::Timestamp;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 /// Between two looks, however busy the workloads are.
@@ -23,6 +23,7 @@ const BUSY_GAP: Duration = Duration::from_secs(3);
 /// The kind and name of what Pods belong to: a workload, or a controller that we do not know.
 pub type PodOwner = (Box<str>, Box<str>);
 
+#[derive(Clone)]
 pub struct Inspection {
     /// Digests: of the spec, the last `glff sync` and the values, of all its workloads, and of those that are watched even when all is well.
     values: u64,
@@ -41,6 +42,8 @@ pub struct Inspection {
     has_files_to_refresh: bool,
     /// Only where something is amiss.
     pub found: BTreeMap<PodOwner, PodsHave>,
+    /// Those of them that are of no kind that we watch.
+    pub unknown_owners: BTreeSet<PodOwner>,
 }
 
 impl Inspection {
@@ -57,6 +60,7 @@ impl Inspection {
             has_pods: false,
             has_files_to_refresh: false,
             found: BTreeMap::new(),
+            unknown_owners: BTreeSet::new(),
         }
     }
 
@@ -277,6 +281,7 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
                 .push((resource.name.clone(), refresh::due(states())));
         }
         inspection.found.clear();
+        inspection.unknown_owners.clear();
         for (owner, pods) in groups {
             let question = Question {
                 snapshot,
@@ -287,9 +292,15 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
             let have = pods_have(&pods, &question);
             context.evictions.extend(have.blocking.iter().cloned());
             if have != PodsHave::default() {
+                let is_known = snapshot
+                    .namespace
+                    .workload_named(owner.0, owner.1)
+                    .is_some();
+                let owner: PodOwner = (owner.0.into(), owner.1.into());
                 inspection
-                    .found
-                    .insert((owner.0.into(), owner.1.into()), have);
+                    .unknown_owners
+                    .extend((!is_known).then(|| owner.clone()));
+                inspection.found.insert(owner, have);
             }
         }
         inspection.listed_at = Some(listing.listed_at);

@@ -81,7 +81,8 @@ impl<'a> Member<'a> {
             Control::Foreign
         };
         let options = RollOptions {
-            drop_missing: control == Control::Ours && has_long_missed_secrets(&subject, context),
+            drop_missing: control == Control::Ours
+                && has_long_missed_secrets(key, &subject, context),
             ..RollOptions::default()
         };
         let plan = match control {
@@ -174,7 +175,7 @@ impl<'a> Member<'a> {
 }
 
 /// With no Secret to carry the time of its resource's deletion, the removal delay runs from when we first miss it.
-fn has_long_missed_secrets(subject: &Subject, context: &mut Context) -> bool {
+fn has_long_missed_secrets(key: &WorkloadKey, subject: &Subject, context: &mut Context) -> bool {
     let snapshot = context.snapshot;
     let missing = subject
         .on_pod
@@ -184,6 +185,7 @@ fn has_long_missed_secrets(subject: &Subject, context: &mut Context) -> bool {
         .map(|secret| {
             context.has_lasted(
                 Fact::SecretMissing {
+                    workload: key.clone(),
                     secret: Name::from(&**secret),
                 },
                 snapshot.operator.removal_delay,

@@ -1,11 +1,13 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
-use super::{inspection::Inspection, later, pace::SLOT_TIME};
+use super::{backlog::Backlog, inspection::Inspection, later, pace::SLOT_TIME};
 use crate::model::flags::values::Checksum;
 use crate::model::state::Snapshot;
-use crate::model::state::{Name, WorkloadKey};
+use crate::model::state::{Catalog, Key, Name, Namespace, Object, Part, WorkloadKey};
+use crate::model::workload::Consumer;
 use jiff::Timestamp;
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 const FIRST_RETRY: Duration = Duration::from_millis(200);
@@ -13,9 +15,11 @@ const LONGEST_RETRY: Duration = Duration::from_secs(120);
 /// A replica whose cache is a moment behind ignores a patch too, and that is not worth a report.
 const SILENT_ATTEMPTS: u32 = 3;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Memory {
-    facts: HashMap<Fact, Noted>,
+    pub backlog: Backlog,
+    /// By the object that each is about.
+    facts: HashMap<Key, HashMap<Fact, Noted>>,
     pub(super) failures: HashMap<WorkloadKey, Failure>,
     /// Our recent rollouts. The workload has the time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Vec<Name>)>,
@@ -31,6 +35,7 @@ pub struct Memory {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Fact {
     SecretMissing {
+        workload: WorkloadKey,
         secret: Name,
     },
     MayBeUnused {
@@ -48,6 +53,18 @@ pub enum Fact {
     },
 }
 
+impl Fact {
+    fn subject(&self) -> Key {
+        match self {
+            Self::MayBeUnused { secret } => Key::Secret(secret.clone()),
+            Self::SecretMissing { workload, .. }
+            | Self::WaitsForReloader { workload, .. }
+            | Self::MakesNoProgress { workload, .. } => Key::Workload(workload.clone()),
+        }
+    }
+}
+
+#[derive(Clone)]
 pub(super) struct Noted {
     pub since: Timestamp,
     /// For a fact that only the Pods can end.
@@ -55,6 +72,7 @@ pub(super) struct Noted {
     seen_in_this_pass: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Failure {
     attempts: u32,
     pub retry_at: Timestamp,
@@ -70,11 +88,16 @@ pub enum PatchResult {
 
 impl Memory {
     pub(super) fn note(&mut self, fact: Fact, now: Timestamp) -> &mut Noted {
-        let noted = self.facts.entry(fact).or_insert(Noted {
-            since: now,
-            next_look: now,
-            seen_in_this_pass: true,
-        });
+        let noted = self
+            .facts
+            .entry(fact.subject())
+            .or_default()
+            .entry(fact)
+            .or_insert(Noted {
+                since: now,
+                next_look: now,
+                seen_in_this_pass: true,
+            });
         noted.seen_in_this_pass = true;
         noted
     }
@@ -125,16 +148,81 @@ impl Memory {
         reason.filter(|_| before.is_none_or(|before| before.reason.is_none()))
     }
 
-    pub(super) fn end_pass(&mut self, snapshot: Snapshot) {
-        self.facts
-            .retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
+    /// The parts that the next pass has to decide, with those that `again` are in.
+    pub fn parts_due(
+        &mut self,
+        catalog: &Catalog,
+        again: Vec<Object>,
+        consumers: &[Arc<Consumer>],
+        now: Timestamp,
+    ) -> Vec<Part> {
+        let whole = catalog.whole();
+        let mut due = self.backlog.take(catalog, now);
+        if due.iter().any(|object| whole.get(&object.key()).is_none()) {
+            self.forget_what_is_gone(whole);
+        }
+        if whole.active().is_none() {
+            *self = Self::default();
+            return Vec::new();
+        }
+        if self.look_for_users_at.is_some_and(|at| at <= now) {
+            let unkept = whole
+                .secrets
+                .iter()
+                .filter(|(_, secret)| secret.other_owners.is_empty());
+            let before = due.len();
+            due.extend(unkept.map(|(name, secret)| Object::Secret(name.clone(), secret.clone())));
+            self.look_for_users_at.take_if(|_| due.len() == before);
+        }
+        due.extend(again);
+        if due.is_empty() {
+            Vec::new()
+        } else {
+            catalog.parts(due, consumers)
+        }
+    }
+
+    pub fn next_due(&self) -> Option<Timestamp> {
+        self.backlog
+            .next_due()
+            .into_iter()
+            .chain(self.look_for_users_at)
+            .min()
+    }
+
+    fn forget_what_is_gone(&mut self, whole: &Namespace) {
+        self.facts.retain(|key, _| whole.get(key).is_some());
         self.failures
-            .retain(|key, _| snapshot.namespace.workloads.contains_key(key));
-        self.rolled.retain(|key, (at, _)| {
-            snapshot.namespace.workloads.contains_key(key) && later(*at, SLOT_TIME) > snapshot.now
-        });
+            .retain(|key, _| whole.workloads.contains_key(key));
+        self.rolled
+            .retain(|key, _| whole.workloads.contains_key(key));
         self.inspections
-            .retain(|name, _| snapshot.namespace.resources.contains_key(name));
+            .retain(|name, _| whole.resources.contains_key(name));
+    }
+
+    /// What is known of other parts of the namespace stays.
+    pub(super) fn end_pass(&mut self, snapshot: Snapshot) {
+        for key in snapshot.namespace.keys() {
+            if let Some(facts) = self.facts.get_mut(&key) {
+                facts.retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
+                if facts.is_empty() {
+                    self.facts.remove(&key);
+                }
+            }
+            if let Key::Workload(key) = key
+                && self
+                    .rolled
+                    .get(&key)
+                    .is_some_and(|(at, _)| later(*at, SLOT_TIME) <= snapshot.now)
+            {
+                self.rolled.remove(&key);
+            }
+        }
+        // There is a memory for each namespace, and most are settled.
+        if self.facts.is_empty() && self.failures.is_empty() {
+            self.facts.shrink_to_fit();
+            self.failures.shrink_to_fit();
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -142,6 +230,6 @@ impl Memory {
             && self.failures.is_empty()
             && self.rolled.is_empty()
             && self.inspections.is_empty()
-            && self.look_for_users_at.is_none()
+            && self.next_due().is_none()
     }
 }

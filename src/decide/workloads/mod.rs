@@ -4,6 +4,7 @@
 //! who may roll now, and what status says. Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an
 //! operator that restarts and forgets it neither repeats a rollout nor loses one.
 
+mod backlog;
 mod context;
 mod delivered;
 mod drift;
@@ -81,11 +82,8 @@ pub struct Decision {
     pub wants_pods: bool,
 }
 
+/// The snapshot may hold one part of a namespace, and the listing then that part's Pods.
 pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Decision {
-    if snapshot.namespace.active().is_none() {
-        *memory = Memory::default();
-        return Decision::default();
-    }
     let mut context = Context::new(snapshot, memory, listing);
     let workloads = snapshot.namespace.workloads.iter();
     let objects: Vec<_> = workloads

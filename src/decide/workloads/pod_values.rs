@@ -29,7 +29,7 @@ pub struct Pod<'a> {
 }
 
 /// What the Pods of one workload have of one resource's values. The default stands for: all is well.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct PodsHave {
     /// Pods that run with other values or lack the Secret, and are not being deleted.
     pub outdated: usize,
@@ -52,14 +52,14 @@ pub struct PodsHave {
     pub blocking: Vec<OwnerReference>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Restart {
     /// What the template had. Once that changes, the restart is under way.
     pub template: Option<ObservedChecksum>,
     pub has: Has,
 }
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trouble {
     /// A new Pod cannot run, for a cause that is not the change.
     Stuck(String),

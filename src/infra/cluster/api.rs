@@ -2,7 +2,7 @@
 
 use crate::api::{names, null_as_default};
 use axum::http::{Method, Request, header};
-use futures::AsyncBufRead;
+use futures::{AsyncBufRead, AsyncReadExt};
 use kube::client::retry::RetryPolicy;
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -14,8 +14,12 @@ use tokio::time::{Instant, timeout};
 const DEADLINE: Duration = Duration::from_secs(15);
 /// The API server's own limit for a request.
 const LIST_DEADLINE: Duration = Duration::from_secs(60);
-/// A page is held whole while it is converted, so this bounds the memory of a start.
-const PAGE_SIZE: usize = 250;
+/// A page is held whole while it is converted, so its size bounds the memory of a start. Each asks for as many objects
+/// as the last one's would fit, and one that turns out far larger is given up.
+const PAGE_BYTES: usize = 1 << 20;
+const MAX_PAGE_BYTES: usize = 4 << 20;
+const FIRST_PAGE: usize = 100;
+const LONGEST_PAGE: usize = 250;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
@@ -248,6 +252,21 @@ impl Api {
         Ok(present.parse::<u64>().ok() >= version.parse().ok())
     }
 
+    /// `None` if it is longer than `limit`.
+    async fn read_page(&self, path: &str, limit: usize) -> Result<Option<Vec<u8>>, ApiError> {
+        let request = self.request(Method::GET, path, None)?;
+        let mut page = Vec::new();
+        let reading = async {
+            let body = std::pin::pin!(self.patient_client.request_stream(request).await?);
+            body.take(limit as u64)
+                .read_to_end(&mut page)
+                .await
+                .map_err(kube::Error::ReadEvents)
+        };
+        let length = within(LIST_DEADLINE, reading).await?;
+        Ok((length < limit).then_some(page))
+    }
+
     /// Hands each item to `each`, a page at a time, and returns the list's version. `query` is encoded already.
     pub async fn list(
         &self,
@@ -256,14 +275,26 @@ impl Api {
         mut each: impl FnMut(&str),
     ) -> Result<String, ApiError> {
         let mut token = String::new();
+        let mut limit = FIRST_PAGE;
         loop {
-            let text = self
-                .read(
-                    &format!("{collection}?limit={PAGE_SIZE}&continue={token}&{query}"),
-                    LIST_DEADLINE,
+            let path = format!("{collection}?limit={limit}&continue={token}&{query}");
+            let Some(bytes) = self
+                .read_page(
+                    &path,
+                    if limit > 1 {
+                        MAX_PAGE_BYTES
+                    } else {
+                        usize::MAX
+                    },
                 )
-                .await?;
-            let page: Page = serde_json::from_str(&text)?;
+                .await?
+            else {
+                limit = limit.div_ceil(8);
+                continue;
+            };
+            let page: Page = serde_json::from_slice(&bytes)?;
+            limit =
+                (page.items.len().max(1) * PAGE_BYTES / bytes.len().max(1)).clamp(1, LONGEST_PAGE);
             for item in page.items.iter() {
                 each(item.get());
             }
@@ -297,4 +328,50 @@ async fn within<T>(
     Ok(timeout(deadline, call)
         .await
         .map_err(|_| ApiError::Unreachable("the call timed out".into()))??)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[tokio::test]
+    async fn pages_follow_the_size_of_the_objects_and_lose_none() {
+        let sizes = [
+            vec![100; 400],
+            vec![120_000; 80],
+            vec![5 << 20],
+            vec![100; 400],
+        ]
+        .concat();
+        let served = Arc::new(Mutex::new(0));
+        let (all, count) = (sizes.clone(), served.clone());
+        let api = Api::answered_by(axum::Router::new().fallback(move |uri: axum::http::Uri| {
+            *count.lock() += 1;
+            let number = |name| {
+                uri.query()
+                    .unwrap()
+                    .split('&')
+                    .find_map(|pair| pair.strip_prefix(name)?.parse::<usize>().ok())
+            };
+            let start = number("continue=").unwrap_or(0);
+            let end = all.len().min(start + number("limit=").unwrap());
+            let items: Vec<_> = all[start..end]
+                .iter()
+                .map(|size| "x".repeat(size - 2))
+                .collect();
+            let token = if end < all.len() {
+                end.to_string()
+            } else {
+                String::new()
+            };
+            std::future::ready(json!({"metadata": {"continue": token}, "items": items}).to_string())
+        }));
+        let mut listed = Vec::new();
+        api.list("/things", "", |item| listed.push(item.len()))
+            .await
+            .unwrap();
+        assert_eq!(listed, sizes);
+        assert!((10..40).contains(&*served.lock()), "{served:?}");
+    }
 }

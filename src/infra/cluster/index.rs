@@ -1,12 +1,13 @@
 //! Everything that the operator knows of the cluster, in memory.
 //!
-//! A reader takes one namespace's `Arc` and holds no lock. A writer copies that namespace only if a reader has it.
+//! A reader takes a namespace, or the part of it that it needs, and holds no lock afterwards.
 
 use super::{WatchedKind, watch::Event};
 use crate::api::{StoreKey, StoreKind, Stored};
 use crate::model::config::OperatorConfig;
 use crate::model::state::{
-    Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey, digest,
+    Catalog, Key, Name, Namespace, NamespaceMeta, Object, Resource, Secret, Store, Workload,
+    WorkloadKey, digest,
 };
 use crate::model::workload::Kind;
 use jiff::{SignedDuration, Timestamp};
@@ -23,9 +24,8 @@ const WATCH_DELAY: SignedDuration = SignedDuration::from_millis(500);
 /// What the leader's loops hear of. The first name is the namespace.
 pub enum Change {
     Namespace(Name),
-    Resource(Name, Name),
-    Secret(Name, Name),
-    Workload(Name),
+    /// As it was before, or as it is if it is new.
+    Object(Name, Object),
     /// Reloader has restarted a workload.
     Reloaded {
         namespace: Name,
@@ -40,12 +40,12 @@ type Listener = Arc<dyn Fn(Change) + Send + Sync>;
 
 pub struct Index {
     operator: Arc<OperatorConfig>,
-    namespaces: RwLock<HashMap<Name, Arc<Namespace>>>,
+    namespaces: RwLock<HashMap<Name, Catalog>>,
     stores: RwLock<HashMap<StoreKey, Arc<Store>>>,
     listener: RwLock<Option<Listener>>,
     /// While Secrets are being listed: the versions of those that a call of ours has returned, which that list may predate.
     answered_during_list: Mutex<Option<HashMap<u64, u64>>>,
-    empty: Arc<Namespace>,
+    empty: Catalog,
 }
 
 #[derive(Deserialize, Default)]
@@ -107,23 +107,24 @@ impl Index {
             stores: RwLock::default(),
             listener: RwLock::default(),
             answered_during_list: Mutex::default(),
-            empty: Arc::default(),
+            empty: Catalog::default(),
         }
     }
 
+    /// Whoever keeps this across a call makes the next write copy it.
     pub fn namespace(&self, name: &str) -> Arc<Namespace> {
-        self.namespaces
-            .read()
-            .get(name)
-            .unwrap_or(&self.empty)
-            .clone()
+        self.read(name, |catalog| catalog.whole().clone())
+    }
+
+    pub fn read<T>(&self, namespace: &str, read: impl FnOnce(&Catalog) -> T) -> T {
+        read(self.namespaces.read().get(namespace).unwrap_or(&self.empty))
     }
 
     pub fn namespaces(&self) -> Vec<(Name, Arc<Namespace>)> {
         self.namespaces
             .read()
             .iter()
-            .map(|(name, namespace)| (name.clone(), namespace.clone()))
+            .map(|(name, catalog)| (name.clone(), catalog.whole().clone()))
             .collect()
     }
 
@@ -233,39 +234,41 @@ impl Index {
         }
     }
 
-    pub fn forget_deleted_secret(&self, namespace: &Name, name: &str) {
-        self.edit(namespace, |state| {
-            state
-                .secrets
-                .retain(|known, secret| **known != *name || secret.deleted_at.is_none())
+    pub fn forget_deleted_secret(&self, namespace: &Name, name: &Name) {
+        self.change(namespace, |catalog| {
+            catalog.whole().secrets.get(name)?.deleted_at?;
+            catalog.remove(&Key::Secret(name.clone()))
         });
     }
 
     pub fn forget_long_deleted_secrets(&self, now: Timestamp) {
-        let is_old = |secret: &Secret| {
-            secret
-                .deleted_at
-                .is_some_and(|at| now.duration_since(at) > DELETED_SECRET_TIME)
-        };
-        for (name, _) in self
-            .namespaces()
-            .iter()
-            .filter(|(_, state)| state.secrets.values().any(|secret| is_old(secret)))
-        {
-            self.edit(name, |state| {
-                state.secrets.retain(|_, secret| !is_old(secret))
-            });
+        for (namespace, state) in self.namespaces() {
+            for (name, secret) in &state.secrets {
+                if secret
+                    .deleted_at
+                    .is_some_and(|at| now.duration_since(at) > DELETED_SECRET_TIME)
+                {
+                    self.forget_deleted_secret(&namespace, name);
+                }
+            }
         }
     }
 
-    fn edit<T>(&self, namespace: &Name, edit: impl FnOnce(&mut Namespace) -> T) -> T {
+    fn edit<T>(&self, namespace: &Name, edit: impl FnOnce(&mut Catalog) -> T) -> T {
         let mut namespaces = self.namespaces.write();
-        let state = Arc::make_mut(namespaces.entry(namespace.clone()).or_default());
-        let result = edit(state);
-        if state.is_empty() {
+        let catalog = namespaces.entry(namespace.clone()).or_default();
+        let result = edit(catalog);
+        if catalog.whole().is_empty() {
             namespaces.remove(namespace);
         }
         result
+    }
+
+    /// `edit` returns what to tell the loops, if anything.
+    fn change(&self, namespace: &Name, edit: impl FnOnce(&mut Catalog) -> Option<Object>) {
+        if let Some(before) = self.edit(namespace, edit) {
+            self.tell(Change::Object(namespace.clone(), before));
+        }
     }
 
     fn tell(&self, change: Change) {
@@ -282,6 +285,11 @@ impl Index {
             json,
             origin,
         };
+        // The watch echoes each of our own writes, which need not be read twice.
+        let known = self.version_of(watched, &identity.namespace, &identity.name);
+        if known.is_some() && !update.is_newer_than(known) {
+            return identity;
+        }
         let result = match watched {
             WatchedKind::Namespaces => self.apply_namespace(&update),
             WatchedKind::Resources => self.apply_resource(&update),
@@ -307,10 +315,7 @@ impl Index {
         let meta = Some(NamespaceMeta::new(
             serde_json::from_str::<Stored>(update.json)?.metadata,
         ));
-        let before = self.edit(name, |state| {
-            std::mem::replace(&mut state.meta, meta.clone())
-        });
-        if before != meta {
+        if self.edit(name, |catalog| catalog.set_meta(meta)) {
             self.tell(Change::Namespace(name.clone()));
         }
         Ok(())
@@ -338,22 +343,17 @@ impl Index {
             self.remove(WatchedKind::Resources, update.identity);
             return Ok(());
         }
-        let resource = Arc::new(Resource::new(&object, namespace, &self.operator));
-        let is_news = self.edit(namespace, |state| {
-            let is_news = update.is_newer_than(
-                state
-                    .resources
-                    .get(name)
-                    .map(|known| known.resource_version),
-            );
-            if is_news {
-                state.resources.insert(resource.name.clone(), resource);
-            }
-            is_news
+        let resource = Object::Resource(Resource::new(&object, namespace, &self.operator).into());
+        self.change(namespace, |catalog| {
+            let known = catalog
+                .whole()
+                .resources
+                .get(name)
+                .map(|known| known.resource_version);
+            update
+                .is_newer_than(known)
+                .then(|| catalog.insert(resource.clone()).unwrap_or(resource))
         });
-        if is_news {
-            self.tell(Change::Resource(namespace.clone(), name.clone()));
-        }
         Ok(())
     }
 
@@ -362,11 +362,11 @@ impl Index {
             namespace, name, ..
         } = update.identity;
         let mut secret = Secret::parse(update.json)?;
-        let is_news = self.edit(namespace, |state| {
-            let known = state.secrets.get(name);
+        self.change(namespace, |catalog| {
+            let known = catalog.whole().secrets.get(name);
             // We create Secrets, so an answer may be the first that we hear of one.
             if !update.is_newer_than(Some(known.map_or(0, |known| known.resource_version))) {
-                return false;
+                return None;
             }
             if let Some(known) = known {
                 // A watch brings an edit within moments. After a list, nobody knows when it was made.
@@ -374,12 +374,9 @@ impl Index {
                     (update.origin == Origin::Watch).then(|| Timestamp::now() - WATCH_DELAY);
                 secret = secret.after(known, changed_after);
             }
-            state.secrets.insert(name.clone(), Arc::new(secret));
-            true
+            let secret = Object::Secret(name.clone(), secret.into());
+            catalog.insert(secret.clone()).or(Some(secret))
         });
-        if is_news {
-            self.tell(Change::Secret(namespace.clone(), name.clone()));
-        }
         Ok(())
     }
 
@@ -392,31 +389,27 @@ impl Index {
             name: name.clone(),
         };
         let new = Arc::new(Workload::parse(kind, update.json)?);
-        let change = self.edit(namespace, |state| {
-            if !update.is_newer_than(
-                state
-                    .workloads
-                    .get(&key)
-                    .map(|known| known.resource_version),
-            ) {
+        let mut reloaded = None;
+        self.change(namespace, |catalog| {
+            let old = catalog.whole().workloads.get(&key).cloned();
+            if !update.is_newer_than(old.as_ref().map(|old| old.resource_version)) {
                 return None;
             }
-            let namespace = namespace.clone();
-            match state.workloads.insert(key.clone(), new.clone()) {
-                Some(old) if old.digest() == new.digest() => None,
-                Some(old) if old.uid == new.uid && old.reloader_marks != new.reloader_marks => {
-                    Some(Change::Reloaded {
-                        namespace,
-                        key,
-                        old,
-                        new,
-                    })
-                }
-                _ => Some(Change::Workload(namespace)),
-            }
+            let object = Object::Workload(key.clone(), new.clone());
+            let before = catalog.insert(object.clone()).unwrap_or(object);
+            reloaded = old
+                .clone()
+                .filter(|old| old.uid == new.uid && old.reloader_marks != new.reloader_marks);
+            old.is_none_or(|old| old.digest() != new.digest())
+                .then_some(before)
         });
-        if let Some(change) = change {
-            self.tell(change);
+        if let Some(old) = reloaded {
+            self.tell(Change::Reloaded {
+                namespace: namespace.clone(),
+                key,
+                old,
+                new,
+            });
         }
         Ok(())
     }
@@ -426,17 +419,12 @@ impl Index {
         let name = identity.name.clone();
         match watched {
             WatchedKind::Namespaces => {
-                if self.edit(&name, |state| state.meta.take()).is_some() {
+                if self.edit(&name, |catalog| catalog.set_meta(None)) {
                     self.tell(Change::Namespace(name));
                 }
             }
             WatchedKind::Resources => {
-                if self
-                    .edit(&namespace, |state| state.resources.remove(&name))
-                    .is_some()
-                {
-                    self.tell(Change::Resource(namespace, name));
-                }
+                self.change(&namespace, |catalog| catalog.remove(&Key::Resource(name)))
             }
             WatchedKind::Stores(kind) => {
                 let key = StoreKey::new(kind, &namespace, &name);
@@ -445,34 +433,25 @@ impl Index {
                     self.tell(Change::Store(key));
                 }
             }
-            WatchedKind::Secrets => {
-                let was_known = self.edit(&namespace, |state| match state.secrets.get_mut(&name) {
-                    Some(secret) if secret.resource_version <= identity.version() => {
-                        let secret = Arc::make_mut(secret);
-                        secret
-                            .deleted_at
-                            .get_or_insert(Timestamp::now() - WATCH_DELAY);
-                        // Where no watch saw it go, versions may have gone backwards, and its successor must be believed.
-                        if identity.resource_version.is_empty() {
-                            secret.resource_version = 0;
-                        }
-                        true
-                    }
-                    _ => false,
-                });
-                if was_known {
-                    self.tell(Change::Secret(namespace, name));
+            WatchedKind::Secrets => self.change(&namespace, |catalog| {
+                let known = catalog
+                    .whole()
+                    .secrets
+                    .get(&name)
+                    .filter(|known| known.resource_version <= identity.version())?;
+                let mut secret = Secret::clone(known);
+                secret
+                    .deleted_at
+                    .get_or_insert(Timestamp::now() - WATCH_DELAY);
+                // Where no watch saw it go, versions may have gone backwards, and its successor must be believed.
+                if identity.resource_version.is_empty() {
+                    secret.resource_version = 0;
                 }
-            }
-            WatchedKind::Workloads(kind) => {
-                let key = WorkloadKey { kind, name };
-                if self
-                    .edit(&namespace, |state| state.workloads.remove(&key))
-                    .is_some()
-                {
-                    self.tell(Change::Workload(namespace));
-                }
-            }
+                catalog.insert(Object::Secret(name, secret.into()))
+            }),
+            WatchedKind::Workloads(kind) => self.change(&namespace, |catalog| {
+                catalog.remove(&Key::Workload(WorkloadKey { kind, name }))
+            }),
         }
     }
 

@@ -1,11 +1,40 @@
-//! Reads a token from its Secret. Those Secrets lack our label, so they are read when needed and never watched.
+//! Reads a token from its Secret. Those Secrets lack our label, so they are not in the index.
 
-use super::{Api, ApiError, path};
+use super::watch::{Collection, Event};
+use super::{Api, ApiError, Watches, path};
 use crate::api::null_as_default;
 use crate::model::spec::store::SecretKey;
 use k8s_openapi::ByteString;
 use secrecy::SecretString;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use tokio::sync::Semaphore;
+
+/// Each watch holds a connection. Further tokens are read again and again instead.
+static WATCHES: Semaphore = Semaphore::const_new(32);
+const CHECK: Duration = Duration::from_secs(20);
+
+/// Calls `changed` whenever the Secret may have, until it is dropped.
+pub async fn follow(api: Api, at: SecretKey, changed: impl Fn()) {
+    let _permit = loop {
+        match tokio::time::timeout(CHECK, WATCHES.acquire()).await {
+            Ok(permit) => break permit,
+            Err(_) => changed(),
+        }
+    };
+    let sink = |event: Event| {
+        if !matches!(event, Event::ListStarts | Event::Listed(_)) {
+            changed();
+        }
+    };
+    // One tenant's token says nothing of the operator's health.
+    Arc::<Watches>::default()
+        .follow(
+            api,
+            Collection::one_of(path::secrets(&at.namespace), &at.name),
+            sink,
+        )
+        .await;
+}
 
 type Data = BTreeMap<String, Option<ByteString>>;
 

@@ -1,5 +1,6 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
+mod catalog;
 pub mod guard;
 mod history;
 mod resource;
@@ -7,6 +8,7 @@ mod secret;
 mod snapshot;
 mod workload;
 
+pub use catalog::{Catalog, Key, Object, Part};
 pub use history::{History, Interruption, Revision};
 pub use resource::{Resource, StatusMemo};
 pub use secret::{Secret, Source};
@@ -30,7 +32,7 @@ pub type ResourceKey = (Name, Name);
 #[derive(Clone, Default)]
 pub struct Namespace {
     /// `None` until the Namespace object itself has been seen.
-    pub meta: Option<NamespaceMeta>,
+    pub meta: Option<Arc<NamespaceMeta>>,
     pub resources: BTreeMap<Name, Arc<Resource>>,
     /// Secrets with our label, and for a while those that were deleted.
     pub secrets: BTreeMap<Name, Arc<Secret>>,
@@ -85,7 +87,7 @@ impl NamespaceMeta {
 impl Namespace {
     /// The Namespace object, unless it is unknown or on its way out. Nothing is written in either case.
     pub fn active(&self) -> Option<&NamespaceMeta> {
-        self.meta.as_ref().filter(|meta| !meta.terminating)
+        self.meta.as_deref().filter(|meta| !meta.terminating)
     }
 
     /// A Secret that exists.

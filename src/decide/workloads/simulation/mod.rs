@@ -8,6 +8,7 @@ use super::{Action, Decision, Listing, Memory, PatchResult, decide, later};
 use crate::api::{names, whole_seconds};
 use crate::decide::inject::Cause;
 use crate::decide::secrets::status;
+use crate::model::state::{Catalog, Object, Snapshot};
 use crate::model::workload::{Consumer, Kind};
 use crate::testing::{Scene, merged};
 use pods::Pod;
@@ -45,6 +46,8 @@ pub struct Simulation {
     gitlab: BTreeMap<String, String>,
     /// The template that each workload last made Pods from.
     active_templates: BTreeMap<String, Value>,
+    /// As the loop last saw the namespace. `None` at the start of a term.
+    catalog: Option<Catalog>,
 }
 
 impl Simulation {
@@ -99,6 +102,7 @@ impl Simulation {
 
     pub fn restart_operator(&mut self) {
         self.memory = Memory::default();
+        self.catalog = None;
         self.scene
             .namespace
             .secrets
@@ -142,19 +146,79 @@ impl Simulation {
             .filter_map(|(kind, json)| Consumer::parse(kind.unwrap(), &json.to_string()).unwrap());
         Listing {
             listed_at: self.scene.now,
-            unfinished: unfinished.collect(),
+            unfinished: unfinished.map(Into::into).collect(),
+        }
+    }
+
+    /// Decides the parts that are due, as the controller does. `again` are those that wanted the listing, and then those that want one.
+    fn pass(&mut self, listing: Option<Listing>, again: &mut Vec<Object>) -> Decision {
+        let catalog = self.catalog.get_or_insert_with(Catalog::always_linked);
+        for before in self.scene.update_catalog(catalog) {
+            self.memory.backlog.add(before);
+        }
+        let consumers = listing
+            .as_ref()
+            .map_or(&[][..], |listing| &listing.unfinished);
+        let parts =
+            self.memory
+                .parts_due(catalog, std::mem::take(again), consumers, self.scene.now);
+        let in_full = decide(
+            self.scene.snapshot(),
+            &mut self.memory.clone(),
+            listing.as_ref(),
+        );
+        let mut all = Decision::default();
+        for part in parts {
+            let listing = listing.as_ref().map(|listing| Listing {
+                listed_at: listing.listed_at,
+                unfinished: part.consumers,
+            });
+            let snapshot = Snapshot {
+                namespace: &part.namespace,
+                ..self.scene.snapshot()
+            };
+            let decision = decide(snapshot, &mut self.memory, listing.as_ref());
+            let wake = if decision.actions.is_empty() {
+                decision.wake
+            } else {
+                Some(self.scene.now)
+            };
+            self.memory.backlog.schedule(&part.namespace, false, wake);
+            if decision.wants_pods {
+                again.extend(
+                    part.namespace
+                        .keys()
+                        .filter_map(|key| part.namespace.get(&key)),
+                );
+            }
+            all.actions.extend(decision.actions);
+            all.reports.extend(decision.reports);
+        }
+        let effects = |decision: &Decision| -> BTreeSet<_> {
+            decision
+                .actions
+                .iter()
+                .map(|action| format!("{action:?}"))
+                .chain(decision.reports.iter().map(|report| format!("{report:?}")))
+                .collect()
+        };
+        // A full pass also lets parts that are not due use a listing that happens to be at hand.
+        let is_equal = effects(&all) == effects(&in_full)
+            || (listing.is_some() && effects(&all).is_subset(&effects(&in_full)));
+        assert!(is_equal, "by parts: {all:#?}\nin full: {in_full:#?}");
+        Decision {
+            wants_pods: !again.is_empty(),
+            wake: self.memory.next_due(),
+            ..all
         }
     }
 
     /// Runs the loop until it has nothing to do at this instant.
     pub fn settle(&mut self) -> Decision {
         let mut listing = None;
+        let mut again = Vec::new();
         for _ in 0..20 {
-            let mut decision = decide(
-                self.scene.snapshot(),
-                &mut self.memory,
-                listing.take().as_ref(),
-            );
+            let mut decision = self.pass(listing.take(), &mut again);
             if decision.actions.is_empty() && decision.reports.is_empty() && !decision.wants_pods {
                 return decision;
             }

@@ -1,193 +1,30 @@
-//! Backfill, restarts, removal and the Delivered condition: carries out what `decide::workloads` says, a namespace at a time.
+//! One decision about one part of a namespace, being carried out.
 
-use super::refresher::Refresher;
-use super::secrets::{SecretController, status};
+use super::WorkloadController;
 use crate::api::{DeliveredReason, names};
+use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Patch, Subject};
 use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
-    self, Action, Decision, Listing, Memory, PatchResult, Report, Roll, RollReason, Verdict,
+    Action, Decision, Memory, PatchResult, Report, Roll, RollReason, Verdict,
 };
-use crate::infra::cluster::Watches;
-use crate::infra::cluster::events::{self, Events};
-use crate::infra::cluster::{ApiError, Change, Cluster, WatchedKind, path};
-use crate::infra::queue::Queue;
+use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
-use crate::model::workload::{Consumer, KINDS};
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-const CONCURRENT_NAMESPACES: usize = 8;
 const CONCURRENT_CALLS: usize = 8;
-const RETRY: Duration = Duration::from_secs(5);
 /// After a write that lost a race, or a rollout that waits for another Secret.
-const SOON: Duration = Duration::from_millis(100);
+pub const SOON: Duration = Duration::from_millis(100);
 
-pub struct WorkloadController {
-    cluster: Cluster,
-    events: Events,
-    watches: Arc<Watches>,
-    secrets: Arc<SecretController>,
-    refresher: Refresher,
-    queue: Queue<Name>,
-    memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
-}
-
-/// One decision about one namespace, being carried out.
-struct Pass<'a> {
-    controller: &'a WorkloadController,
-    name: &'a Name,
-    namespace: Arc<Namespace>,
-    memory: &'a Mutex<Memory>,
-}
-
-impl WorkloadController {
-    pub fn new(
-        cluster: Cluster,
-        events: Events,
-        watches: Arc<Watches>,
-        secrets: Arc<SecretController>,
-    ) -> Self {
-        Self {
-            cluster,
-            events,
-            watches,
-            secrets,
-            refresher: Refresher::default(),
-            queue: Queue::default(),
-            memories: Mutex::default(),
-        }
-    }
-
-    pub async fn run(&self) {
-        for (name, _) in self.cluster.index.namespaces() {
-            self.queue.push(name);
-        }
-        tokio::join!(
-            self.queue
-                .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name))),
-            self.refresher.run(&self.cluster.api),
-        );
-    }
-
-    pub fn notice(&self, change: &Change) {
-        match change {
-            Change::Namespace(name)
-            | Change::Resource(name, _)
-            | Change::Secret(name, _)
-            | Change::Workload(name) => self.queue.push(name.clone()),
-            Change::Reloaded {
-                namespace,
-                key,
-                old,
-                new,
-            } => {
-                self.report_reload(namespace, key, old, new);
-                self.queue.push(namespace.clone());
-            }
-            Change::Store(_) => {}
-        }
-    }
-
-    /// A webhook has admitted a Pod or Job whose Secret nothing but its resource keeps alive.
-    pub fn expect_a_user(&self, namespace: &Name) {
-        self.memory_of(namespace)
-            .lock()
-            .expect_a_user(Timestamp::now());
-        self.queue.push(namespace.clone());
-    }
-
-    fn memory_of(&self, namespace: &Name) -> Arc<Mutex<Memory>> {
-        self.memories
-            .lock()
-            .entry(namespace.clone())
-            .or_default()
-            .clone()
-    }
-
-    fn report_reload(&self, namespace: &str, key: &WorkloadKey, old: &Workload, new: &Workload) {
-        let objects = [old.object(), new.object()];
-        let subjects = Subject::new(key.kind, &objects[0]).zip(Subject::new(key.kind, &objects[1]));
-        let state = self.cluster.index.namespace(namespace);
-        if let Some(keys) =
-            subjects.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new))
-        {
-            self.events.normal(
-                &about(namespace, key, new),
-                "Restarted",
-                &format!("{keys}; Reloader restarted it"),
-            );
-        }
-    }
-
-    async fn reconcile(&self, name: Name) -> Option<Duration> {
-        let memory = self.memory_of(&name);
-        memory.lock().refresh_refusal = self.refresher.refusal(&name);
-        let result = self.pass_until_sure(&name, &memory).await;
-        if memory.lock().is_empty() {
-            self.memories.lock().remove(&name);
-        }
-        result.unwrap_or_else(|error| {
-            tracing::warn!(namespace = %name, %error, "a namespace's workloads cannot be tended, and will be retried");
-            Some(RETRY)
-        })
-    }
-
-    /// Decides, and once more with the Pods if that asks for them. Returns how long until the next pass.
-    async fn pass_until_sure(
-        &self,
-        name: &Name,
-        memory: &Mutex<Memory>,
-    ) -> Result<Option<Duration>, ApiError> {
-        let mut listing = None;
-        loop {
-            let pass = Pass {
-                controller: self,
-                name,
-                namespace: self.cluster.index.namespace(name),
-                memory,
-            };
-            // While one watch is behind the others, a workload can seem to lack what it has.
-            if !self.watches.are_current() {
-                pass.report_blindness().await?;
-                return Ok(Some(Duration::from_secs(1)));
-            }
-            let decision = workloads::decide(
-                self.cluster.snapshot(&pass.namespace),
-                &mut memory.lock(),
-                listing.as_ref(),
-            );
-            let wants_pods = decision.wants_pods;
-            let next = pass.carry_out(decision).await;
-            if !wants_pods {
-                return next;
-            }
-            if listing.is_some() {
-                return next.map(|_| Some(SOON));
-            }
-            listing = Some(self.list_pods(name).await?);
-        }
-    }
-
-    async fn list_pods(&self, namespace: &str) -> Result<Listing, ApiError> {
-        let listed_at = Timestamp::now();
-        let mut unfinished = Vec::new();
-        // Jobs come first in the table, so a Pod that a Job makes between the two lists is not missed.
-        for kind in KINDS.iter().filter(|kind| !kind.mutable) {
-            let each = |json: &str| unfinished.extend(Consumer::parse(kind, json).ok().flatten());
-            self.cluster
-                .api
-                .list(&path::workloads(kind, namespace), "", each)
-                .await?;
-        }
-        Ok(Listing {
-            listed_at,
-            unfinished,
-        })
-    }
+pub struct Pass<'a> {
+    pub controller: &'a WorkloadController,
+    pub name: &'a Name,
+    pub namespace: Arc<Namespace>,
+    pub memory: &'a Mutex<Memory>,
 }
 
 /// Whether a write went through. One that lost a race is decided anew.
@@ -198,7 +35,8 @@ enum Written {
 }
 
 impl Pass<'_> {
-    async fn carry_out(self, decision: Decision) -> Result<Option<Duration>, ApiError> {
+    /// Returns how long until the part is due again.
+    pub async fn carry_out(&self, decision: Decision) -> Result<Option<Duration>, ApiError> {
         let Decision {
             mut actions,
             reports,
@@ -312,7 +150,7 @@ impl Pass<'_> {
     }
 
     /// A change that cannot be delivered for want of a watch says so, and does not stay in progress.
-    async fn report_blindness(&self) -> Result<(), ApiError> {
+    pub async fn report_blindness(&self) -> Result<(), ApiError> {
         let Some(failure) = self.controller.watches.lasting_failure() else {
             return Ok(());
         };
@@ -480,7 +318,6 @@ impl Pass<'_> {
         };
         cluster.index.learn(WatchedKind::Workloads(key.kind), &json);
         let patched = Workload::parse(key.kind, &json).ok();
-        let state = cluster.index.namespace(self.name);
         let is_done = patched
             .as_ref()
             .map(Workload::object)
@@ -489,7 +326,7 @@ impl Pass<'_> {
                     Cause::Roll(fingerprint, _) => subject.on_pod.fingerprint() == fingerprint,
                     _ => Patch::between(
                         &subject,
-                        &subject.plan_hold(cluster.snapshot(&state), &subject),
+                        &subject.plan_hold(cluster.snapshot(&self.namespace), &subject),
                     )
                     .json()
                     .is_none(),
@@ -520,7 +357,7 @@ impl Pass<'_> {
     }
 }
 
-fn about<'a>(
+pub fn about<'a>(
     namespace: &'a str,
     key: &'a WorkloadKey,
     workload: &'a Workload,

@@ -1,0 +1,248 @@
+//! Backfill, restarts, removal and the Delivered condition: has `decide::workloads` decide what has changed in a namespace.
+
+mod pass;
+mod refresher;
+
+use super::secrets::SecretController;
+use crate::decide::inject::Subject;
+use crate::decide::workloads::{self, Listing, Memory};
+use crate::infra::cluster::events::Events;
+use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
+use crate::infra::queue::Queue;
+use crate::model::state::{Name, Object, Part, Workload, WorkloadKey};
+use crate::model::workload::{Consumer, KINDS};
+use futures::StreamExt;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use pass::{Pass, SOON, about};
+use refresher::Refresher;
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+const CONCURRENT_NAMESPACES: usize = 8;
+const CONCURRENT_PARTS: usize = 8;
+const RETRY: Duration = Duration::from_secs(5);
+const WAIT_FOR_WATCHES: Duration = Duration::from_secs(1);
+
+pub struct WorkloadController {
+    cluster: Cluster,
+    events: Events,
+    watches: Arc<Watches>,
+    secrets: Arc<SecretController>,
+    refresher: Refresher,
+    queue: Queue<Name>,
+    memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
+}
+
+fn after(delay: Duration) -> Timestamp {
+    Timestamp::now()
+        .checked_add(delay)
+        .unwrap_or(Timestamp::MAX)
+}
+
+fn warn(namespace: &str, error: &ApiError) {
+    tracing::warn!(namespace, %error, "a namespace's workloads cannot be tended, and will be retried");
+}
+
+impl WorkloadController {
+    pub fn new(
+        cluster: Cluster,
+        events: Events,
+        watches: Arc<Watches>,
+        secrets: Arc<SecretController>,
+    ) -> Self {
+        Self {
+            cluster,
+            events,
+            watches,
+            secrets,
+            refresher: Refresher::default(),
+            queue: Queue::default(),
+            memories: Mutex::default(),
+        }
+    }
+
+    pub async fn run(&self) {
+        for (name, _) in self.cluster.index.namespaces() {
+            self.note(&name, |memory| memory.backlog.add_everything());
+        }
+        tokio::join!(
+            self.queue
+                .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name))),
+            self.refresher.run(&self.cluster.api),
+        );
+    }
+
+    pub fn notice(&self, change: &Change) {
+        match change {
+            Change::Namespace(name) => self.note(name, |memory| memory.backlog.add_everything()),
+            Change::Object(name, before) => {
+                self.note(name, |memory| memory.backlog.add(before.clone()))
+            }
+            Change::Reloaded {
+                namespace,
+                key,
+                old,
+                new,
+            } => self.report_reload(namespace, key, old, new),
+            Change::Store(_) => {}
+        }
+    }
+
+    /// A webhook has admitted a Pod or Job whose Secret nothing but its resource keeps alive.
+    pub fn expect_a_user(&self, namespace: &Name) {
+        self.note(namespace, |memory| memory.expect_a_user(Timestamp::now()));
+    }
+
+    fn note(&self, namespace: &Name, news: impl FnOnce(&mut Memory)) {
+        news(&mut self.memory_of(namespace).lock());
+        self.queue.push(namespace.clone());
+    }
+
+    fn memory_of(&self, namespace: &Name) -> Arc<Mutex<Memory>> {
+        self.memories
+            .lock()
+            .entry(namespace.clone())
+            .or_default()
+            .clone()
+    }
+
+    fn report_reload(&self, namespace: &str, key: &WorkloadKey, old: &Workload, new: &Workload) {
+        let objects = [old.object(), new.object()];
+        let subjects = Subject::new(key.kind, &objects[0]).zip(Subject::new(key.kind, &objects[1]));
+        let state = self.cluster.index.namespace(namespace);
+        if let Some(keys) =
+            subjects.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new))
+        {
+            self.events.normal(
+                &about(namespace, key, new),
+                "Restarted",
+                &format!("{keys}; Reloader restarted it"),
+            );
+        }
+    }
+
+    /// Returns how long until the next pass.
+    async fn reconcile(&self, name: Name) -> Option<Duration> {
+        let memory = self.memory_of(&name);
+        // While one watch is behind the others, a workload can seem to lack what it has.
+        if !self.watches.are_current() {
+            let pass = Pass {
+                controller: self,
+                name: &name,
+                namespace: self.cluster.index.namespace(&name),
+                memory: &memory,
+            };
+            pass.report_blindness()
+                .await
+                .unwrap_or_else(|error| warn(&name, &error));
+            return Some(WAIT_FOR_WATCHES);
+        }
+        memory.lock().refresh_refusal = self.refresher.refusal(&name);
+        let unsure = self.pass(&name, &memory, Vec::new(), None).await;
+        if !unsure.is_empty() {
+            match self.list_pods(&name).await {
+                Ok(listing) if self.watches.are_current() => {
+                    drop(self.pass(&name, &memory, unsure, Some(listing)).await)
+                }
+                Ok(_) => {}
+                Err(error) => {
+                    warn(&name, &error);
+                    return Some(RETRY);
+                }
+            }
+        }
+        let memory = memory.lock();
+        if memory.is_empty() {
+            self.memories.lock().remove(&name);
+        }
+        memory.next_due().map(|due| {
+            due.duration_since(Timestamp::now())
+                .try_into()
+                .unwrap_or_default()
+        })
+    }
+
+    /// Decides each part that is due, and those that `again` are in. Returns an object of each part that needs to see its Pods.
+    async fn pass(
+        &self,
+        name: &Name,
+        memory: &Mutex<Memory>,
+        again: Vec<Object>,
+        listing: Option<Listing>,
+    ) -> Vec<Object> {
+        let consumers = listing
+            .as_ref()
+            .map_or(&[][..], |listing| &listing.unfinished);
+        let (parts, is_whole) = self.cluster.index.read(name, |catalog| {
+            (
+                memory
+                    .lock()
+                    .parts_due(catalog, again, consumers, Timestamp::now()),
+                !catalog.is_linked(),
+            )
+        });
+        // All are decided at this moment, before any call lets the index move on.
+        let decide = |part: Part| {
+            let listing = listing.as_ref().map(|listing| Listing {
+                listed_at: listing.listed_at,
+                unfinished: part.consumers,
+            });
+            let decision = workloads::decide(
+                self.cluster.snapshot(&part.namespace),
+                &mut memory.lock(),
+                listing.as_ref(),
+            );
+            (part.namespace, decision)
+        };
+        let decisions: Vec<_> = parts.into_iter().map(decide).collect();
+        let carried_out =
+            futures::stream::iter(decisions).map(|(namespace, decision)| async move {
+                let pass = Pass {
+                    controller: self,
+                    name,
+                    namespace,
+                    memory,
+                };
+                let wants_pods = decision.wants_pods;
+                let delay = match pass.carry_out(decision).await {
+                    Err(error) => {
+                        warn(name, &error);
+                        Some(RETRY)
+                    }
+                    // The list may fail, or be older than what this part has to know.
+                    Ok(_) if wants_pods => Some(SOON),
+                    Ok(delay) => delay,
+                };
+                memory
+                    .lock()
+                    .backlog
+                    .schedule(&pass.namespace, is_whole, delay.map(after));
+                let first = pass.namespace.keys().next().filter(|_| wants_pods)?;
+                pass.namespace.get(&first)
+            });
+        carried_out
+            .buffer_unordered(CONCURRENT_PARTS)
+            .filter_map(std::future::ready)
+            .collect()
+            .await
+    }
+
+    async fn list_pods(&self, namespace: &str) -> Result<Listing, ApiError> {
+        let listed_at = Timestamp::now();
+        let mut unfinished = Vec::new();
+        // Jobs come first in the table, so a Pod that a Job makes between the two lists is not missed.
+        for kind in KINDS.iter().filter(|kind| !kind.mutable) {
+            let each = |json: &str| {
+                unfinished.extend(Consumer::parse(kind, json).ok().flatten().map(Arc::new))
+            };
+            self.cluster
+                .api
+                .list(&path::workloads(kind, namespace), "", each)
+                .await?;
+        }
+        Ok(Listing {
+            listed_at,
+            unfinished,
+        })
+    }
+}

@@ -1,0 +1,74 @@
+//! Which parts of a namespace the next pass has to decide: those that have changed, and those whose time has come.
+
+use crate::model::state::{Catalog, Key, Namespace, Object};
+use jiff::Timestamp;
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Clone, Default)]
+pub struct Backlog {
+    /// When to decide on all of it. A small namespace has no other timer.
+    everything_at: Option<Timestamp>,
+    /// Each as the last pass saw it, since what it was tied to then is affected too.
+    changed: BTreeMap<Key, Object>,
+    timer_of: BTreeMap<Key, Timestamp>,
+    timers: BTreeSet<(Timestamp, Key)>,
+}
+
+impl Backlog {
+    pub fn add_everything(&mut self) {
+        self.everything_at = Some(Timestamp::MIN);
+    }
+
+    pub fn add(&mut self, before: Object) {
+        self.changed.entry(before.key()).or_insert(before);
+    }
+
+    /// What is due, each object in the version to start from.
+    pub fn take(&mut self, catalog: &Catalog, now: Timestamp) -> Vec<Object> {
+        let whole = catalog.whole();
+        let mut due: Vec<_> = std::mem::take(&mut self.changed).into_values().collect();
+        while let Some((_, key)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {
+            self.set_timer(key.clone(), None);
+            due.extend(whole.get(&key));
+        }
+        if self.everything_at.take_if(|at| *at <= now).is_some() {
+            due.extend(whole.keys().filter_map(|key| whole.get(&key)));
+        }
+        due
+    }
+
+    /// After a pass over `part`, which has superseded its timers.
+    pub fn schedule(&mut self, part: &Namespace, is_whole: bool, at: Option<Timestamp>) {
+        if is_whole {
+            // A change of the namespace itself may have come during the pass.
+            self.everything_at = self.everything_at.filter(|at| *at == Timestamp::MIN).or(at);
+            return;
+        }
+        // On each object, as what ties them together may be a Pod, which the next pass does not see.
+        for key in part.keys() {
+            self.set_timer(key, at);
+        }
+    }
+
+    fn set_timer(&mut self, key: Key, at: Option<Timestamp>) {
+        if let Some(before) = self.timer_of.remove(&key) {
+            self.timers.remove(&(before, key.clone()));
+        }
+        if let Some(at) = at {
+            self.timer_of.insert(key.clone(), at);
+            self.timers.insert((at, key));
+        }
+    }
+
+    pub fn next_due(&self) -> Option<Timestamp> {
+        let changed = (!self.changed.is_empty()).then_some(Timestamp::MIN);
+        [
+            changed,
+            self.everything_at,
+            self.timers.first().map(|(at, _)| *at),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+}

@@ -1,0 +1,203 @@
+//! Objects by the names and labels that can tie them to others. A topic is a hash, so a lookup may find too much, never too little.
+
+use super::{Key, Object};
+use crate::api::names;
+use crate::model::selector::{Requirement, Selector};
+use crate::model::state::{Resource, Secret, digest};
+use crate::model::workload::view::{Pod, comma_separated};
+use std::collections::HashMap;
+
+#[derive(Hash)]
+pub enum Topic<'a> {
+    /// The resources and Secrets of one family of names.
+    Fills(&'a str),
+    /// The workloads that refer to it.
+    Uses(&'a str),
+    /// The resources that are filed under this label of their selectors.
+    Selects(&'a str, &'a str),
+    /// Those whose selectors ask for no label's value.
+    SelectsAnything,
+    Labelled(&'a str, &'a str),
+    /// A workload, and the Secrets that it owns.
+    Uid(&'a str),
+    /// A workload by kind and name, and the Rollouts that take its template.
+    Template(&'a str, &'a str),
+}
+
+/// What a target, its ranges' Secrets, their files, and the resource that is named like them all have in common.
+pub fn family(mut name: &str) -> &str {
+    fn without_range(name: &str) -> Option<&str> {
+        let (target, numbers) = name.rsplit_once("-v")?;
+        (!numbers.is_empty() && numbers.bytes().all(|c| c.is_ascii_digit() || c == b'-'))
+            .then_some(target)
+    }
+    while let Some(shorter) = name
+        .strip_suffix("-secrets")
+        .or_else(|| name.strip_suffix(names::FILES_SUFFIX))
+        .or_else(|| without_range(name))
+    {
+        name = shorter;
+    }
+    name
+}
+
+pub fn families_of_resource(resource: &Resource) -> [&str; 2] {
+    [family(&resource.claim.target), family(&resource.name)]
+}
+
+pub fn families_of_secret<'a>(name: &'a str, secret: &'a Secret) -> [&'a str; 2] {
+    [family(name), family(secret.owner_name().unwrap_or(name))]
+}
+
+/// Of the Secrets that our marks name, which may be gone.
+pub fn marked_families(pod: Pod<'_>) -> impl Iterator<Item = &str> {
+    let marks = [
+        pod.annotation(|a| &a.injected),
+        pod.annotation(|a| &a.injected_in_pod),
+        pod.annotation(|a| &a.pod_secrets),
+    ];
+    marks.into_iter().flat_map(comma_separated).map(family)
+}
+
+pub fn families_of_pod(pod: Pod<'_>) -> impl Iterator<Item = &str> {
+    pod.secrets()
+        .chain(pod.named_resources())
+        .map(family)
+        .chain(marked_families(pod))
+}
+
+pub fn selector_of(resource: &Resource) -> Option<&Selector> {
+    resource.config.as_ref()?.inject.selector.as_ref()
+}
+
+/// Those that a Pod meets only by having one of some labels.
+pub fn needed_labels(selector: &Selector) -> impl Iterator<Item = &Requirement> {
+    selector
+        .0
+        .iter()
+        .filter(|wanted| !wanted.negated && !wanted.values.is_empty())
+}
+
+fn selecting(wanted: &Requirement) -> impl Iterator<Item = u64> {
+    wanted
+        .values
+        .iter()
+        .map(|value| digest(&Topic::Selects(&wanted.key, value)))
+}
+
+#[derive(Default)]
+pub struct Links(HashMap<u64, Vec<Key>>);
+
+impl Links {
+    pub fn get(&self, topic: &Topic) -> &[Key] {
+        self.0.get(&digest(topic)).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn replace(&mut self, old: Option<&Object>, new: Option<&Object>) {
+        let Some(key) = old.or(new).map(Object::key) else {
+            return;
+        };
+        let [before, after] = [old, new].map(|object| object.map(topics_of).unwrap_or_default());
+        for topic in before
+            .iter()
+            .filter(|topic| after.binary_search(topic).is_err())
+        {
+            self.unlink(*topic, &key);
+        }
+        for topic in after
+            .iter()
+            .filter(|topic| before.binary_search(topic).is_err())
+        {
+            self.link(*topic, &key);
+        }
+        let [before, after] = [old, new].map(|object| match object {
+            Some(Object::Resource(resource)) => selector_of(resource),
+            _ => None,
+        });
+        if before != after {
+            self.refile(&key, before, after);
+        }
+    }
+
+    /// One label is enough to find a resource by. The least used one keeps a label that all share from finding them all.
+    fn refile(&mut self, key: &Key, before: Option<&Selector>, after: Option<&Selector>) {
+        let anything = digest(&Topic::SelectsAnything);
+        for topic in before
+            .into_iter()
+            .flat_map(|before| needed_labels(before).flat_map(selecting).chain([anything]))
+        {
+            self.unlink(topic, key);
+        }
+        let Some(after) = after else { return };
+        let filed = |wanted: &&Requirement| {
+            selecting(wanted)
+                .filter_map(|topic| self.0.get(&topic))
+                .map(Vec::len)
+                .sum::<usize>()
+        };
+        match needed_labels(after).min_by_key(filed) {
+            Some(wanted) => selecting(wanted).for_each(|topic| self.link(topic, key)),
+            None => self.link(anything, key),
+        }
+    }
+
+    fn link(&mut self, topic: u64, key: &Key) {
+        // Most topics have one or two.
+        self.0
+            .entry(topic)
+            .or_insert_with(|| Vec::with_capacity(1))
+            .push(key.clone());
+    }
+
+    fn unlink(&mut self, topic: u64, key: &Key) {
+        if let Some(keys) = self.0.get_mut(&topic) {
+            keys.retain(|other| other != key);
+            if keys.is_empty() {
+                self.0.remove(&topic);
+            }
+        }
+    }
+}
+
+/// Sorted, and without those of a selector.
+fn topics_of(object: &Object) -> Vec<u64> {
+    let mut topics = Vec::new();
+    let mut add = |topic: Topic| topics.push(digest(&topic));
+    match object {
+        Object::Resource(resource) => families_of_resource(resource)
+            .into_iter()
+            .map(Topic::Fills)
+            .for_each(add),
+        Object::Secret(name, secret) => {
+            let owners = secret.other_owners.iter().map(|uid| Topic::Uid(uid));
+            families_of_secret(name, secret)
+                .into_iter()
+                .map(Topic::Fills)
+                .chain(owners)
+                .for_each(add);
+        }
+        Object::Workload(key, workload) => {
+            let view = workload.object();
+            if !workload.uid.is_empty() {
+                add(Topic::Uid(&workload.uid));
+            }
+            add(Topic::Template(key.kind.name, &key.name));
+            if let Some(reference) = &view.spec.workload_ref {
+                add(Topic::Template(&reference.kind, &reference.name));
+            }
+            if let Some(pod) = key.kind.pod(&view) {
+                let labels = pod
+                    .labels()
+                    .iter()
+                    .map(|(key, value)| Topic::Labelled(key, value));
+                families_of_pod(pod)
+                    .map(Topic::Uses)
+                    .chain(labels)
+                    .for_each(add);
+            }
+        }
+    }
+    topics.sort_unstable();
+    topics.dedup();
+    topics
+}

@@ -1,0 +1,56 @@
+use super::*;
+use crate::testing::{resource, seeded};
+use proptest::prelude::*;
+use serde_json::json;
+
+#[test]
+fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
+    let mut catalog = Catalog::default();
+    let kind = &crate::model::workload::KINDS[0];
+    for n in 0..100 {
+        let labels = json!({"instance": "shop", "name": format!("app{n}")});
+        catalog.insert(Object::Resource(resource(
+            &format!("app{n}"),
+            json!({"inject": {"podSelector": {"matchLabels": labels}}}),
+        )));
+        let pod = json!({"metadata": {"labels": labels}, "spec": {"containers": [{"name": "web", "envFrom": [{"secretRef": {"name": "database"}}]}]}});
+        let workload = Workload::parse(
+            kind,
+            &testbed::manifests::workload("Deployment", "web", pod).to_string(),
+        )
+        .unwrap();
+        catalog.insert(Object::Workload(
+            WorkloadKey {
+                kind,
+                name: format!("web{n}").into(),
+            },
+            workload.into(),
+        ));
+    }
+    let everything = catalog
+        .whole
+        .keys()
+        .filter_map(|key| catalog.whole.get(&key));
+    let sizes: Vec<_> = catalog
+        .parts(everything, &[])
+        .iter()
+        .map(|part| part.namespace.keys().count())
+        .collect();
+    assert_eq!(sizes, [2; 100]);
+    let links = catalog.links.as_ref().unwrap();
+    assert_eq!(
+        links.get(&links::Topic::Selects("instance", "shop")).len(),
+        1
+    );
+}
+
+proptest! {
+    #![proptest_config(seeded(2000))]
+    #[test]
+    fn every_secret_of_a_target_is_of_its_family(target in "[a1](-files|-secrets|-v1|-v|-2|v|\\.b){0,4}") {
+        let range = crate::model::flags::version::Version(1, 20, 3).secret(&target);
+        for name in [format!("{range}-files"), range, format!("{target}-files"), format!("{target}-secrets")] {
+            prop_assert_eq!(links::family(&name), links::family(&target));
+        }
+    }
+}
