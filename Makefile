@@ -11,12 +11,12 @@ demo:
 
 # The end-to-end tests mostly wait, so more of them run at once than there are cores. ONLY=name picks tests.
 test:
-		$(TOOLS) kubectl helm probe openfeature-go openfeature-python
+	$(TOOLS) kubectl helm probe openfeature-go openfeature-python
 	cargo test --locked -- --test-threads=8 $(ONLY)
 
 # Needs root. The node has no route out, so every program is fetched first.
 test-node:
-		$(TOOLS) kubelet helm argo-rollouts
+	$(TOOLS) kubelet helm argo-rollouts
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
 	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=4 $(ONLY)
 
@@ -37,10 +37,12 @@ dist:
 	.ci/package $(TARGET)/$(DIST_TARGET)/release/glff "$$($(TOOLS) helm)" $(TARGET)/dist $(IMAGE)
 
 # BENCH_ARGS=--help lists the options. Built apart, so that the benchmark turns on no feature of a crate in glff.
+# One of the peers is Kubernetes' own mutating policy, which the tests' default version does not serve.
+bench: export GLFF_TOOL_VERSIONS ?= kubernetes=1.37.2
 bench:
 	cargo build --locked --release --package glff
 	cargo build --locked --release --package bench
-		$(TARGET)/release/bench $(BENCH_ARGS)
+	$(TARGET)/release/bench $(BENCH_ARGS)
 
 # Needs root. Times a toggle on its way into running containers.
 bench-node:

@@ -5,6 +5,7 @@ pub mod evaluate;
 pub mod files;
 pub mod filter;
 pub mod lifecycle;
+mod pool;
 pub mod values;
 pub mod version;
 
