@@ -108,7 +108,8 @@ fn a_dry_run_names_exactly_the_running_workloads_that_the_apply_restarts() {
         .stderr
     };
     let any_app = json!([{"key": "app", "operator": "Exists"}]);
-    let everything = json!({"inject": {"podSelector": {"matchLabels": null, "matchExpressions": any_app}}});
+    let everything =
+        json!({"inject": {"podSelector": {"matchLabels": null, "matchExpressions": any_app}}});
     assert_has(
         &warnings(everything.clone()),
         &["this restarts Deployment/database, Deployment/web, to"],

@@ -204,7 +204,8 @@ impl StatusMemo {
             has_flags: contents.flag_count.is_some(),
             on_everywhere: clocks
                 .map(|clock| (&clock.name, clock.since.as_second().to_string()))
-                .collect::<Values>().shared(),
+                .collect::<Values>()
+                .shared(),
             stages: contents.stages.unwrap_or_default().into(),
             rejected: contents.rejected.unwrap_or_default().into(),
         }

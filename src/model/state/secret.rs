@@ -94,7 +94,11 @@ impl Secret {
         let live: Values = ours
             .map(|(key, value)| (key, String::from_utf8_lossy(value)))
             .collect();
-        let live = if mount_path.is_some() { live } else { live.shared() };
+        let live = if mount_path.is_some() {
+            live
+        } else {
+            live.shared()
+        };
         let annotation = |name: &str| metadata.annotations.get(name).map(String::as_str);
         let created = metadata.creation_timestamp.unwrap_or_default();
         let stored = annotation(names::HISTORY)
