@@ -58,6 +58,19 @@ impl Admission {
             .observe(start.elapsed().as_secs_f64());
     }
 
+    /// Logs an answered review, and counts it.
+    fn record<T>(&self, request: &Request<T>, labels: [&str; 3], start: Instant) {
+        let [webhook, kind, outcome] = labels;
+        tracing::debug!(
+            uid = &*request.uid,
+            namespace = request.namespace(),
+            kind,
+            outcome,
+            "{webhook}"
+        );
+        self.observe(labels, start);
+    }
+
     fn malformed(&self, webhook: &str, start: Instant, error: &serde_json::Error) -> Rejection {
         self.observe([webhook, "unknown", "malformed"], start);
         (
@@ -103,14 +116,7 @@ async fn mutate(
     } else {
         "unchanged"
     };
-    tracing::debug!(
-        uid = &*request.uid,
-        namespace = request.namespace(),
-        kind,
-        outcome,
-        "mutate"
-    );
-    admission.observe(["mutate", kind, outcome], start);
+    admission.record(&request, ["mutate", kind, outcome], start);
     Ok(response)
 }
 
@@ -142,13 +148,6 @@ async fn validate(
     } else {
         "denied"
     };
-    tracing::debug!(
-        uid = &*request.uid,
-        namespace = request.namespace(),
-        kind,
-        outcome,
-        "validate"
-    );
-    admission.observe(["validate", kind, outcome], start);
+    admission.record(&request, ["validate", kind, outcome], start);
     Ok(response)
 }

@@ -5,7 +5,7 @@ mod refresher;
 
 use super::secrets::SecretController;
 use crate::decide::inject::Subject;
-use crate::decide::workloads::{self, Listing, Memory};
+use crate::decide::workloads::{self, Listing, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
 use crate::infra::queue::Queue;
@@ -33,10 +33,11 @@ pub struct WorkloadController {
     memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
 }
 
-fn after(delay: Duration) -> Timestamp {
-    Timestamp::now()
-        .checked_add(delay)
-        .unwrap_or(Timestamp::MAX)
+/// Zero for a time that has passed.
+fn time_until(time: Timestamp) -> Duration {
+    time.duration_since(Timestamp::now())
+        .try_into()
+        .unwrap_or_default()
 }
 
 fn warn(namespace: &str, error: &ApiError) {
@@ -155,11 +156,7 @@ impl WorkloadController {
         if memory.is_empty() {
             self.memories.lock().remove(&name);
         }
-        memory.next_due().map(|due| {
-            due.duration_since(Timestamp::now())
-                .try_into()
-                .unwrap_or_default()
-        })
+        memory.next_due().map(time_until)
     }
 
     /// Decides each part that is due, and those that `again` are in. Returns an object of each part that needs to see its Pods.
@@ -213,10 +210,11 @@ impl WorkloadController {
                     Ok(_) if wants_pods => Some(SOON),
                     Ok(delay) => delay,
                 };
-                memory
-                    .lock()
-                    .backlog
-                    .schedule(&pass.namespace, is_whole, delay.map(after));
+                memory.lock().backlog.schedule(
+                    &pass.namespace,
+                    is_whole,
+                    delay.map(|delay| later(Timestamp::now(), delay)),
+                );
                 let first = pass.namespace.keys().next().filter(|_| wants_pods)?;
                 pass.namespace.get(&first)
             });

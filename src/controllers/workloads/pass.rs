@@ -1,9 +1,9 @@
 //! One decision about one part of a namespace, being carried out.
 
-use super::WorkloadController;
+use super::{WorkloadController, time_until};
 use crate::api::{DeliveredReason, names};
 use crate::controllers::secrets::status;
-use crate::decide::inject::{Cause, Patch, Subject};
+use crate::decide::inject::{Cause, Subject};
 use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
     Action, Decision, Memory, PatchResult, Report, Roll, RollReason, Verdict,
@@ -73,17 +73,12 @@ impl Pass<'_> {
         );
         let results: Vec<_> = results.into_iter().collect::<Result<_, _>>()?;
 
-        let until_wake = wake.map(|wake| {
-            wake.duration_since(Timestamp::now())
-                .try_into()
-                .unwrap_or_default()
-        });
         Ok(if patches_workloads {
             Some(Duration::ZERO)
         } else if is_postponed || results.contains(&Written::Raced) {
             Some(SOON)
         } else {
-            until_wake
+            wake.map(time_until)
         })
     }
 
@@ -324,12 +319,7 @@ impl Pass<'_> {
             .is_some_and(|object| {
                 Subject::new(key.kind, &object).is_some_and(|subject| match cause {
                     Cause::Roll(fingerprint, _) => subject.on_pod.fingerprint() == fingerprint,
-                    _ => Patch::between(
-                        &subject,
-                        &subject.plan_hold(cluster.snapshot(&self.namespace), &subject),
-                    )
-                    .json()
-                    .is_none(),
+                    _ => subject.has_current_annotations(cluster.snapshot(&self.namespace)),
                 })
             });
         (

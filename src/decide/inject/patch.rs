@@ -4,6 +4,7 @@ use super::delivery::{variables, volume};
 use super::plan::{Plan, Subject};
 use super::reload::{Added, UserKeys};
 use crate::api::names;
+use crate::model::state::Snapshot;
 use crate::model::workload::SecretName;
 use crate::model::workload::view::Meta;
 use serde::Serialize;
@@ -140,6 +141,15 @@ impl Patch {
             let path = [pointer, "/metadata/annotations/", prefix, "~1", name];
             self.push(if value.is_some() { "add" } else { "remove" }, &path, value);
         }
+    }
+}
+
+impl<'a> Subject<'a> {
+    /// Whether an update that rolls nothing would leave it as it is.
+    pub fn has_current_annotations(&self, snapshot: Snapshot<'a>) -> bool {
+        Patch::between(self, &self.plan_hold(snapshot, self))
+            .json()
+            .is_none()
     }
 }
 

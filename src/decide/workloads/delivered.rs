@@ -118,10 +118,7 @@ fn lags_of(
         let evidence = Evidence {
             member,
             resource,
-            drift: needs
-                .drifts
-                .iter()
-                .find(|drift| drift.resource.is_some_and(|own| own.name == resource.name)),
+            drift: needs.drifts.iter().find(|drift| drift.is_for(resource)),
             wait: paced.waiting.get(member.key),
             pods: unknown.remove(&owner).unwrap_or(&all_is_well),
         };

@@ -7,7 +7,7 @@ use super::memory::Fact;
 use super::pod_values::Has;
 use crate::api::Strategy;
 use crate::decide::inject::marks::{ObservedChecksum, ObservedChecksums};
-use crate::decide::inject::{self, Binding, Cause, Patch, RollOptions, Subject, Via};
+use crate::decide::inject::{self, Binding, Cause, RollOptions, Subject, Via};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
@@ -68,6 +68,10 @@ impl<'a> Drift<'a> {
         )
     }
 
+    pub fn is_for(&self, resource: &Resource) -> bool {
+        self.resource.is_some_and(|own| own.name == resource.name)
+    }
+
     pub fn pace(&self) -> Reload {
         self.resource.map_or_else(Reload::default, Resource::reload)
     }
@@ -122,10 +126,7 @@ pub fn needs_of<'a>(member: &'a Member<'a>, context: &mut Context<'a, '_>) -> Ne
     }
     if baseline != subject.on_workload.baseline {
         needs.annotations = AnnotationState::NeedsBaseline(baseline.text().unwrap_or_default());
-    } else if Patch::between(subject, &subject.plan_hold(snapshot, subject))
-        .json()
-        .is_some()
-    {
+    } else if !subject.has_current_annotations(snapshot) {
         needs.annotations = AnnotationState::Outdated;
     }
     needs

@@ -210,7 +210,7 @@ fn is_due(needs: &Needs, resource: &Resource) -> bool {
     needs.drifts.iter().any(|drift| {
         drift.reason == RollReason::Restarted
             && drift.blocked_by.is_none()
-            && drift.resource.is_some_and(|own| own.name == resource.name)
+            && drift.is_for(resource)
     })
 }
 

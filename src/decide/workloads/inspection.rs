@@ -186,10 +186,12 @@ fn notice_changes<'m>(
     };
     let workloads = digest(&digests(&|_| true));
     let watched = digests(&|member| is_watched(member, resource, snapshot));
+    let is_any_watched = !watched.is_empty();
+    let watched = digest(&watched);
     let has_moved = (inspection.is_open && workloads != inspection.workloads)
-        || (!watched.is_empty() && digest(&watched) != inspection.watched);
+        || (is_any_watched && watched != inspection.watched);
     inspection.workloads = workloads;
-    inspection.watched = digest(&watched);
+    inspection.watched = watched;
     if has_moved {
         inspection.active_at = snapshot.now;
         inspection.look_soon();

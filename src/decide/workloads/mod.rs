@@ -116,6 +116,6 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     }
 }
 
-fn later(time: Timestamp, span: std::time::Duration) -> Timestamp {
+pub fn later(time: Timestamp, span: std::time::Duration) -> Timestamp {
     time.checked_add(span).unwrap_or(Timestamp::MAX)
 }
