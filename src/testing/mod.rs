@@ -16,10 +16,12 @@ use std::sync::Arc;
 
 pub use testbed::manifests::merged;
 
+/// `GLFF_SEED` chooses other cases.
 pub fn seeded(cases: u32) -> ProptestConfig {
+    let chosen = std::env::var("GLFF_SEED").ok();
     ProptestConfig {
         cases,
-        rng_seed: RngSeed::Fixed(1217),
+        rng_seed: RngSeed::Fixed(chosen.map_or(1217, |seed| seed.parse().unwrap())),
         failure_persistence: None,
         ..ProptestConfig::default()
     }

@@ -36,7 +36,7 @@ pub fn plan<'a>(
         let mut rolled = new.plan_roll(snapshot, old, options);
         if rolled.on_pod.fingerprint() == expected && rolled.on_pod != old.on_pod {
             rolled.on_workload.healthy_before =
-                healthy_before(&rolled, old, body, snapshot).filter(|_| !options.is_failing);
+                healthy_before(&rolled, old, options.is_failing, body, snapshot);
             update.plan = rolled;
         }
     }
@@ -51,7 +51,7 @@ fn plan_apply<'a>(
 ) -> Update<'a> {
     let mut plan = new.plan_update(snapshot, old);
     if is_reloaded(new, old) {
-        plan.on_workload.healthy_before = healthy_before(&plan, old, body, snapshot);
+        plan.on_workload.healthy_before = healthy_before(&plan, old, false, body, snapshot);
         return Update {
             plan,
             is_undone: false,
@@ -98,10 +98,12 @@ fn is_reloaded(new: &Subject, old: &Subject) -> bool {
         && !plainly_differs(new, old)
 }
 
-/// The mark for a workload that was healthy before this rollout. It takes a second pass, which only rollouts pay for.
+/// The mark for a workload that was healthy before this rollout, or before an unfinished one of ours. It takes a second
+/// pass, which only rollouts pay for.
 fn healthy_before<'a>(
     plan: &Plan<'a>,
     old: &Subject<'a>,
+    is_failing: bool,
     body: &str,
     snapshot: Snapshot,
 ) -> Option<HealthyBefore<'a>> {
@@ -118,7 +120,7 @@ fn healthy_before<'a>(
     let request = Request::<&RawValue>::parse(body).ok()?;
     let stored = request.old_object?.get();
     let pod_spec = old.kind.pod_spec_checksum(request.object?.get())?;
-    if (old.kind.read_progress)(stored).ok()?.is_healthy() {
+    if !is_failing && (old.kind.read_progress)(stored).ok()?.is_healthy() {
         return Some(HealthyBefore {
             pod_spec,
             at: snapshot.now,

@@ -7,7 +7,7 @@ use super::member::{Control, Member};
 use super::memory::Fact;
 use super::pace::Wait;
 use super::pod_values::{PodsHave, Trouble};
-use crate::api::{DeliveredReason, Strategy};
+use crate::api::{ConditionStatus, DeliveredReason, Strategy};
 use crate::model::state::Resource;
 use crate::model::workload::Hold;
 
@@ -76,7 +76,7 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
             .guard_of(resource)
             .filter(|guard| guard.trial.is_none() && !guard.rejected.is_empty());
         let remedy = match held {
-            Some(_) => "that is with the previous values, so the flag may not be the cause",
+            Some(_) => "that is without the rejected value, so the flag may not be the cause",
             None => "toggle the flag back, or pin it",
         };
         return Some(Lag {
@@ -105,17 +105,20 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
             "its new Pods must stay healthy for reload.soak",
         ));
     }
-    // A change has arrived only once the Pods that have it are up. Later trouble is not a delivery's.
+    // A change has arrived only once the Pods that have it are up, for `minReadySeconds` if that is set. Later trouble
+    // is not a delivery's.
     let progress = member.progress;
-    let is_coming_up = pods.is_starting
-        || (!progress.rolled_out
-            && progress.hold.is_none()
-            && member.is_on_probation(resource, context.snapshot));
-    if is_coming_up && resource.delivered() == Some(DeliveredReason::InProgress) {
+    let lacks_pods = !progress.available || (!progress.rolled_out && progress.hold.is_none());
+    let is_coming_up =
+        pods.is_starting || (lacks_pods && member.is_on_probation(resource, context.snapshot));
+    let is_undelivered = resource
+        .delivered()
+        .is_some_and(|reason| reason.status() == ConditionStatus::False);
+    if is_coming_up && is_undelivered {
         if let Some(end) = member.probation_end(resource) {
             context.requeue_at(end);
         }
-        return Some(in_progress("its new Pods are not ready yet"));
+        return Some(in_progress("its new Pods have yet to come up and stay up"));
     }
     of_last_steps(pods)
 }

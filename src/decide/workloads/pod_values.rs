@@ -11,7 +11,7 @@ use crate::api::DeliveredReason;
 use crate::decide::inject::Subject;
 use crate::decide::inject::marks::ObservedChecksum;
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Resource, Secret, Snapshot};
+use crate::model::state::{Resource, Revision, Secret, Snapshot};
 use crate::model::workload::{Consumer, OwnerReference, view::Reference};
 use jiff::Timestamp;
 use std::time::Duration;
@@ -20,6 +20,8 @@ use std::time::Duration;
 const WRITE_DELAY: Duration = Duration::from_millis(500);
 /// How long a kubelet may take to report a container's start.
 const STATUS_DELAY: Duration = Duration::from_secs(4);
+/// With no readiness probe, a container that exits at once is ready until its kubelet reports the exit.
+const STEADY_TIME: Duration = Duration::from_secs(5);
 /// An autoscaler may find a node meanwhile.
 const SCHEDULING_TIME: Duration = Duration::from_mins(2);
 
@@ -39,7 +41,7 @@ pub struct PodsHave {
     pub restart: Option<Restart>,
     /// A container may have started under other values without its kubelet having said so yet.
     pub is_unsure: bool,
-    /// A Pod that has the change is not ready yet.
+    /// A Pod that has the change is not ready yet, or started too recently for that to mean anything.
     pub is_starting: bool,
     /// Pods whose files the kubelet has yet to refresh.
     pub unrefreshed: usize,
@@ -48,7 +50,7 @@ pub struct PodsHave {
     pub is_soaking: bool,
     /// During a trial that it has not taken part in: one of its containers keeps crashing.
     pub was_failing: bool,
-    /// Unready Pods that were made for values that are gone, and that keep their controller from replacing any.
+    /// Unready Pods that were made for an earlier revision, and that keep their controller from replacing any.
     pub blocking: Vec<OwnerReference>,
 }
 
@@ -119,8 +121,14 @@ pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
             found.blocking.push(pod.state.itself.clone());
         }
         match (has, pod.state.ends_by) {
-            (Has::Current, None) if question.is_proven(pod) => with_the_change.push(*pod),
-            (Has::Current, None) => found.is_unsure |= question.may_have_started_unseen(pod),
+            (Has::Current, None) => {
+                found.is_unsure |= !question.all_marks(pod, Secret::is_proven_by)
+                    && question.may_have_started_unseen(pod);
+                // Other values may have come and gone since, which excuses none of its crashes.
+                if question.all_marks(pod, |secret, mark| secret.is_current(mark.checksum)) {
+                    with_the_change.push(*pod);
+                }
+            }
             (Has::Current, Some(_)) => {}
             // Past that time it is gone, or its node is.
             (_, Some(ends_by)) => {
@@ -135,7 +143,7 @@ pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
     let blames_the_change = question.blames_the_change(found.outdated > 0 || has_tried);
     for pod in with_the_change {
         let trouble = question.trouble_of(pod, blames_the_change);
-        found.is_starting |= blames_the_change && trouble.is_none() && !pod.state.is_ready;
+        found.is_starting |= blames_the_change && trouble.is_none() && !question.is_steady(pod);
         found.is_soaking |= has_tried && trouble.is_none() && !question.has_soaked(pod);
         // A Pod that cannot run has no wrong values, and matters only while it holds up the rest.
         if found.outdated > 0 || has_tried || matches!(trouble, Some(Trouble::Failed(_))) {
@@ -220,12 +228,13 @@ impl<'a> Question<'a> {
         Has::Current
     }
 
-    fn is_proven(&self, pod: &Pod) -> bool {
+    /// Whether it carries a revision of each Secret that it reads, and all of them pass.
+    fn all_marks(&self, pod: &Pod, passes: fn(&Secret, Revision) -> bool) -> bool {
         self.readings(pod).all(|(_, source, secret)| {
             let revision = pod.subject.on_pod.checksums.revision(&source.name);
             secret
                 .zip(revision)
-                .is_some_and(|(secret, revision)| secret.is_proven_by(revision))
+                .is_some_and(|(secret, revision)| passes(secret, revision))
         })
     }
 
@@ -286,19 +295,20 @@ impl<'a> Question<'a> {
         }
     }
 
+    /// Whether `span` has surely passed since a time that the Pod's node gave.
+    fn has_passed(&self, span: Duration, since: Timestamp, pod: &Pod) -> bool {
+        later(pod.state.reading_time(since)[1], span) <= self.listed_at
+    }
+
+    fn is_steady(&self, pod: &Pod) -> bool {
+        let last_start = pod.state.last_start();
+        pod.state.is_ready && last_start.is_none_or(|at| self.has_passed(STEADY_TIME, at, pod))
+    }
+
     fn has_soaked(&self, pod: &Pod) -> bool {
-        let starts = pod
-            .state
-            .containers
-            .iter()
-            .filter_map(|container| container.started);
-        let healthy_since = starts
-            .chain(pod.state.readiness_changed)
-            .max()
-            .map(|time| pod.state.reading_time(time)[1]);
-        pod.state.is_ready
-            && healthy_since
-                .is_some_and(|since| later(since, self.resource.reload().soak) <= self.listed_at)
+        let healthy_since = pod.state.last_start().max(pod.state.readiness_changed);
+        let soak = self.resource.reload().soak;
+        self.is_steady(pod) && healthy_since.is_some_and(|at| self.has_passed(soak, at, pod))
     }
 
     fn blocks_its_controller(&self, pod: &Pod) -> bool {
@@ -312,18 +322,26 @@ impl<'a> Question<'a> {
             return false;
         };
         self.readings(pod).any(|(_, source, secret)| {
-            let is_current = |subject: &Subject| {
-                Some(secret?.is_current(subject.on_pod.checksums.revision(&source.name)?.checksum))
+            let revision = |subject: &Subject| subject.on_pod.checksums.revision(&source.name);
+            let (Some(secret), Some(own), Some(wanted)) =
+                (secret, revision(&pod.subject), revision(&member.subject))
+            else {
+                return false;
             };
             // Unless the workload was healthy before our rollouts, this Pod's trouble is not ours to end.
-            is_current(&pod.subject) == Some(false)
-                && is_current(&member.subject) == Some(true)
+            own != wanted
+                && secret.is_current(wanted.checksum)
                 && member.tried_change_at(self.resource).is_some()
         })
     }
 
     fn blames_the_change(&self, is_still_rolling: bool) -> bool {
-        let has_failed = self.resource.delivered() == Some(DeliveredReason::RolloutFailed);
+        let has_failed = match self.resource.delivered() {
+            Some(DeliveredReason::RolloutFailed) => true,
+            // While a key is held, this reason stands in for any other.
+            Some(DeliveredReason::Reverted) => self.resource.status.behind > 0,
+            _ => false,
+        };
         self.member.is_some_and(|member| {
             member.is_on_probation(self.resource, self.snapshot)
                 || (member.tried_change_at(self.resource).is_some()
@@ -365,11 +383,9 @@ impl<'a> Question<'a> {
             }
         };
         let troubles = containers.iter().filter_map(|container| {
-            let started = container
+            let is_overdue = container
                 .started
-                .map(|started| pod.state.reading_time(started)[1]);
-            let is_overdue =
-                started.is_some_and(|started| later(started, timeout) <= self.listed_at);
+                .is_some_and(|started| self.has_passed(timeout, started, pod));
             let what = match container.crashes_with(self.listed_at) {
                 Some(code) => format!(
                     "container {} of Pod {name} keeps exiting with code {code}",

@@ -191,6 +191,12 @@ impl Consumer {
         serde_json::from_str(&self.view).unwrap_or_default()
     }
 
+    /// Of its running containers, by its node's clock.
+    pub fn last_start(&self) -> Option<Timestamp> {
+        let containers = self.containers.iter();
+        containers.filter_map(|container| container.started).max()
+    }
+
     /// The earliest and the latest time, by the cluster's clock, at which a container that reports this start read its Secrets.
     pub fn reading_time(&self, started: Timestamp) -> [Timestamp; 2] {
         let shifted =

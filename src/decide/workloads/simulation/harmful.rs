@@ -42,8 +42,9 @@ proptest! {
     fn any_story_with_harmful_flags_ends_healthy_with_no_loop_of_tries_and_reverts(
         present in prop::sample::subsequence(vec![0, 1, 2, 3], 1..=4),
         steps in prop::collection::vec(any_step(), 1..16),
+        has_no_probes in any::<bool>(),
     ) {
-        let mut simulation = Simulation::default();
+        let mut simulation = Simulation { has_no_probes, ..Simulation::default() };
         let mut flags = [false; 4];
         simulation.scene.declare("a", json!({"reload": {"strategy": "Native", "onFailure": "Revert", "soak": "15s", "timeout": "20s"}}));
         simulation.toggle("a", &in_gitlab(flags));
@@ -52,8 +53,14 @@ proptest! {
         }
         simulation.run_for(60);
         let mut causes = 0;
+        // A change that finds no healthy workload goes to all, and is at most reported.
+        let mut went_untried = false;
         for (at, step) in steps.into_iter().enumerate() {
-            causes += usize::from(matches!(step, Step::Toggle(_) | Step::Retry));
+            let is_a_change = matches!(step, Step::Toggle(_) | Step::Retry);
+            let workloads = &simulation.scene.namespace.workloads;
+            let has_trial = simulation.scene.namespace.secrets["a-secrets"].guard.as_ref().is_some_and(|guard| guard.trial.is_some());
+            went_untried |= is_a_change && !has_trial && !workloads.values().any(|workload| workload.progress.is_healthy());
+            causes += usize::from(is_a_change);
             match step {
                 Step::Toggle(n) => flags[n] ^= true,
                 Step::Retry => simulation.scene.patch_resource("a", json!({"metadata": {"annotations": {names::RETRY: at.to_string()}}})),
@@ -69,10 +76,14 @@ proptest! {
         let expected = [0, 1, 2, 3].map(|n| flags[n] != held.iter().any(|held| held.key == KEYS[n]));
         let secret = data(&simulation.scene.secrets["a-secrets"]);
         prop_assert_eq!(&secret, &in_gitlab(expected));
-        prop_assert!(!expected[2] && !expected[3], "{secret}");
-        prop_assert!(simulation.pods.iter().all(|pod| pod.is_ready() && pod.has(&secret)), "{:?}", simulation.behind("a"));
-        prop_assert_eq!(simulation.delivered("a"), if held.is_empty() { "AllCurrent" } else { "Reverted" });
-        prop_assert!(last.wake.is_none() && simulation.rejections <= causes);
+        if expected[2] || expected[3] {
+            prop_assert!(went_untried && !simulation.behind("a").is_empty(), "{secret}");
+        } else {
+            prop_assert!(simulation.pods.iter().all(|pod| pod.is_ready() && pod.has(&secret)), "{:?}", simulation.behind("a"));
+            prop_assert_eq!(simulation.delivered("a"), if held.is_empty() { "AllCurrent" } else { "Reverted" });
+            prop_assert!(last.wake.is_none());
+        }
+        prop_assert!(simulation.rejections <= causes);
         prop_assert!(simulation.rollouts.values().all(|count| *count <= causes + simulation.rejections), "{:?}", simulation.rollouts);
     }
 }

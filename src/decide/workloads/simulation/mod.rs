@@ -37,6 +37,8 @@ pub struct Simulation {
     pub is_webhook_down_for_pods: bool,
     /// Every container that starts crashes, whatever its flags.
     pub is_database_down: bool,
+    /// With no readiness probe, a container that crashes at once is ready until its kubelet notices.
+    pub has_no_probes: bool,
     pub refusing: Option<&'static str>,
     pub patches: usize,
     pub listings: usize,

@@ -12,6 +12,8 @@ use testbed::manifests::{data, template};
 /// A container with the first of these exits with an error, and one with the second never becomes ready.
 const HARMFUL: [&str; 2] = ["FF_CRASH=true", "FF_HANG=true"];
 const BACK_OFF: SignedDuration = SignedDuration::from_secs(10);
+/// How long a busy kubelet takes to report a container's first exit.
+const EXIT_DELAY: SignedDuration = SignedDuration::from_secs(3);
 
 pub struct Pod {
     pub workload: String,
@@ -21,6 +23,8 @@ pub struct Pod {
     started: Option<Timestamp>,
     crashes: u32,
     met_an_outage: bool,
+    /// It has crashed, and its status still says that it runs and is ready.
+    seems_well: bool,
     /// What its containers read at their last start, by Secret. An optional one that was missing gave nothing.
     pub read: BTreeMap<String, String>,
 }
@@ -52,19 +56,22 @@ impl Pod {
     }
 
     pub fn is_ready(&self) -> bool {
-        self.is_running() && !self.has(HARMFUL[1])
+        self.seems_well || (self.is_running() && !self.has(HARMFUL[1]))
     }
 
     pub fn to_json(&self, clock_offset: i64) -> Value {
         let by_the_node =
             |time: Timestamp| whole_seconds(time + SignedDuration::from_secs(clock_offset));
         let state = match self.started {
-            Some(_) if self.is_crashing() => json!({"waiting": {"reason": "CrashLoopBackOff"}}),
+            Some(_) if self.is_crashing() && !self.seems_well => {
+                json!({"waiting": {"reason": "CrashLoopBackOff"}})
+            }
             Some(started) => json!({"running": {"startedAt": by_the_node(started)}}),
             None if self.image() == "missing" => json!({"waiting": {"reason": "ImagePullBackOff"}}),
             None => json!({"waiting": {"reason": "ContainerCreating"}}),
         };
-        let last_state = json!({"terminated": (self.crashes > 0).then(|| json!({"exitCode": 1}))});
+        let has_exited = self.crashes > 0 && !self.seems_well;
+        let last_state = json!({"terminated": has_exited.then(|| json!({"exitCode": 1}))});
         let status = |container: &Value| json!({"name": container["name"], "ready": self.is_ready(), "state": state, "lastState": last_state, "restartCount": self.crashes.saturating_sub(1)});
         let statuses: Value = items(&self.object["spec"]["containers"])
             .iter()
@@ -199,11 +206,10 @@ impl Simulation {
         let mut has_moved = false;
         for at in 0..self.pods.len() {
             let pod = &self.pods[at];
-            let is_backing_off = pod.crashes >= 2
-                && pod
-                    .started
-                    .is_some_and(|started| self.scene.now < started + BACK_OFF);
-            if self.is_about_to_start(pod) && !is_backing_off {
+            let is_within = |span| pod.started.is_some_and(|at| self.scene.now < at + span);
+            let is_backing_off = pod.crashes >= 2 && is_within(BACK_OFF);
+            let is_unnoticed = pod.seems_well && is_within(EXIT_DELAY);
+            if self.is_about_to_start(pod) && !is_backing_off && !is_unnoticed {
                 self.start(at);
                 has_moved = true;
             }
@@ -262,6 +268,7 @@ impl Simulation {
             started: None,
             crashes: 0,
             met_an_outage: false,
+            seems_well: false,
             read: BTreeMap::new(),
         });
     }
@@ -273,6 +280,7 @@ impl Simulation {
         pod.read = read.unwrap_or_default();
         pod.met_an_outage = self.is_database_down;
         pod.crashes += u32::from(pod.is_crashing());
+        pod.seems_well = self.has_no_probes && pod.is_crashing() && pod.crashes == 1;
     }
 
     /// As after a failed liveness probe. The workload's counts may show nothing.

@@ -28,7 +28,8 @@ fn a_toggle_is_one_rollout_whatever_the_nodes_clock_says_and_a_settled_namespace
                 "InProgress",
                 "it turns False with the flags"
             );
-            simulation.run_for(10);
+            // Until a node's clock that is ahead has been caught up with, its containers' ages are unknown.
+            simulation.run_for(12 + clock_offset.max(0).unsigned_abs());
             assert_delivered(&simulation, value);
             assert_eq!(rollouts(&simulation), [count + 1], "{kind} {clock_offset}");
         }
@@ -218,6 +219,45 @@ fn a_change_that_crashes_or_hangs_a_healthy_workload_has_failed_until_it_is_take
             assert_delivered(&simulation, "FF_A=false");
         }
     }
+}
+
+#[test]
+fn a_container_that_is_ready_only_until_its_exit_is_reported_never_counts_as_delivered() {
+    let on_delete = json!({"spec": {"updateStrategy": {"type": "OnDelete"}}});
+    let shapes = KINDS.map(|kind| (kind, json!({})));
+    for (kind, shape) in shapes.into_iter().chain([("StatefulSet", on_delete)]) {
+        for clock_offset in [-20, 0, 20] {
+            let is_replaced_by_hand = shape != json!({});
+            let manifest = merged(workload(kind, "x", json!({})), shape.clone());
+            let manifest = merged(manifest, json!({"spec": {"replicas": 1}}));
+            let mut simulation = running(json!({}), &[manifest]);
+            simulation.has_no_probes = true;
+            simulation.clock_offset = clock_offset;
+            simulation.scene.fill("a", "FF_CRASH=true");
+            if is_replaced_by_hand {
+                simulation.run_for(30);
+                simulation.delete_pods(|_| true);
+            }
+            for _ in 0..20 {
+                simulation.run_for(1);
+                assert_ne!(simulation.delivered("a"), "AllCurrent", "{kind} {shape}");
+            }
+            assert_behind(&simulation, "RolloutFailed", "keeps exiting");
+        }
+    }
+}
+
+#[test]
+fn a_flag_that_blinks_during_a_rollout_hides_no_crash() {
+    let mut simulation = running(json!({}), &deployments(["x"]));
+    simulation.scene.fill("a", "FF_A=false FF_CRASH=true");
+    simulation.settle();
+    for flags in ["FF_A=true FF_CRASH=true", "FF_A=false FF_CRASH=true"] {
+        simulation.scene.wait(1);
+        simulation.scene.fill("a", flags);
+    }
+    simulation.run_for(3600);
+    assert_behind(&simulation, "RolloutFailed", "keeps exiting");
 }
 
 #[test]

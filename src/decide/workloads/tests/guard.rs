@@ -93,6 +93,17 @@ fn a_bad_change_is_taken_back_and_the_others_are_never_touched_whenever_the_lead
 }
 
 #[test]
+fn no_soak_is_so_short_that_a_moment_of_readiness_passes_the_trial() {
+    let spec = guarding(json!({"reload": {"soak": "0s"}}));
+    let mut simulation = running(spec, &deployments(["w", "x"]));
+    simulation.has_no_probes = true;
+    simulation.toggle("a", BAD);
+    simulation.run_for(60);
+    assert_reverted(&simulation, "FF_A=false", "Deployment/w");
+    assert_eq!(rollouts(&simulation), [2, 0]);
+}
+
+#[test]
 fn a_change_that_fails_only_in_a_later_workload_is_taken_back_from_all() {
     let mut simulation = guarded(&[
         with_image("w", "immune"),
@@ -114,6 +125,18 @@ fn a_stateful_set_is_freed_of_the_pod_that_blocks_it_and_of_no_other() {
     simulation.run_for(120);
     assert_reverted(&simulation, "FF_A=false", "StatefulSet/db");
     assert_eq!(simulation.evictions, 1);
+}
+
+#[test]
+fn a_stateful_set_is_freed_too_of_a_pod_that_started_while_another_flag_blinked() {
+    let one = json!({"spec": {"replicas": 1}});
+    let mut simulation = guarded(&[merged(workload("StatefulSet", "db", json!({})), one)]);
+    for flags in ["FF_A=false", "FF_A=true", "FF_A=false"] {
+        simulation.toggle("a", &format!("{flags} FF_HANG=true"));
+        simulation.run_for(1);
+    }
+    simulation.run_for(3600);
+    assert_reverted(&simulation, "FF_A=false", "StatefulSet/db");
 }
 
 #[test]
@@ -168,7 +191,7 @@ fn pods_that_still_crash_after_the_revert_put_the_blame_in_doubt() {
     let mut simulation = guarded(&deployments(["w"]));
     simulation.is_database_down = true;
     simulation.toggle("a", "FF_A=true");
-    simulation.run_for(60);
+    simulation.run_for(3600);
     let message = simulation.scene.resources["a"]["status"]["conditions"][1]["message"].to_string();
     testbed::assert_has(
         &message,
@@ -255,4 +278,18 @@ fn a_crash_after_two_projects_changed_together_is_blamed_on_neither() {
         (simulation.rejections, simulation.delivered("a")),
         (0, "RolloutFailed")
     );
+}
+
+#[test]
+fn a_retry_that_cuts_the_recovery_short_gets_no_verdict_and_is_still_reported() {
+    let one = json!({"spec": {"replicas": 1}});
+    let mut simulation = guarded(&[merged(workload("DaemonSet", "d", json!({})), one)]);
+    simulation.toggle("a", BAD);
+    simulation.run_for(3);
+    let retry = json!({"metadata": {"annotations": {names::RETRY: "1"}}});
+    simulation.scene.patch_resource("a", retry);
+    simulation.toggle("a", BAD);
+    simulation.run_for(3600);
+    assert_eq!(simulation.rejections, 1);
+    assert_behind(&simulation, "RolloutFailed", "keeps exiting");
 }
