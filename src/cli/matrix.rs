@@ -42,7 +42,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     if environments.is_empty() {
         let named: BTreeSet<_> = list
             .flags()
-            .flat_map(|flag| &flag.rules)
+            .flat_map(|flag| flag.rules.iter())
             .map(|rule| &*rule.scope)
             .collect();
         let others = named

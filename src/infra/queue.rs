@@ -118,7 +118,11 @@ impl<K: Ord + Clone> State<K> {
             self.enqueue(key, Priority::Routine);
         }
         loop {
-            let key = self.lines.iter_mut().find_map(VecDeque::pop_front)?;
+            let Some(key) = self.lines.iter_mut().find_map(VecDeque::pop_front) else {
+                // A start queues every key, and little does afterwards.
+                self.lines = Default::default();
+                return None;
+            };
             if !self.running.contains(&key) && self.waiting.remove(&key).is_some() {
                 self.running.insert(key.clone());
                 return Some(key);

@@ -2,6 +2,7 @@
 
 pub mod config;
 pub mod flags;
+mod pool;
 pub mod selector;
 pub mod spec;
 pub mod state;

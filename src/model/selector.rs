@@ -1,12 +1,14 @@
 //! Label selectors, compiled. kube's own does not match borrowed labels.
 
+use std::sync::Arc;
+
 /// Empty matches everything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector(pub Box<[Requirement]>);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Requirement {
-    pub key: Box<str>,
+    pub key: Arc<str>,
     /// Empty stands for any value.
     pub values: Box<[Box<str>]>,
     pub negated: bool,

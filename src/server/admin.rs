@@ -1,14 +1,14 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
 use crate::controllers::leader::Leadership;
-use crate::controllers::secrets::SecretController;
 use crate::infra::cluster::Watches;
 use crate::infra::http::Shutdown;
 use crate::infra::telemetry::Metrics;
 use crate::infra::tls::Certificate;
 use axum::http::{StatusCode, header};
 use axum::{Router, body::Body, extract::State, response::IntoResponse, routing::get};
-use futures::{StreamExt, stream};
+use futures::stream;
+use std::convert::Infallible;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 pub struct Admin {
@@ -60,15 +60,9 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 
 /// Only the leader, which runs the controllers, reports on resources.
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    let gauges = admin
-        .leadership
-        .controllers()
-        .into_iter()
-        .map(|controllers| controllers.secrets)
-        .flat_map(|controller| SecretController::GAUGES.map(|gauge| (controller.clone(), gauge)));
-    // With thousands of resources each takes milliseconds, which admissions on this thread should not wait for.
-    let of_resources = stream::iter(gauges)
-        .then(|(controller, gauge)| tokio::task::spawn_blocking(move || gauge(&controller)));
-    let body = Body::from_stream(stream::iter([Ok(admin.metrics.render())]).chain(of_resources));
+    let controllers = admin.leadership.controllers().into_iter();
+    let of_resources = controllers.flat_map(|controllers| controllers.secrets.scrape());
+    let texts = std::iter::once(admin.metrics.render()).chain(of_resources);
+    let body = Body::from_stream(stream::iter(texts.map(Ok::<_, Infallible>)));
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], body)
 }

@@ -67,20 +67,18 @@ impl SecretController {
     /// Whether a resource's Secret may change in a moment: with another that has just changed, or for what happened in
     /// GitLab while nobody led.
     pub fn is_about_to_write(&self, key: &ResourceKey) -> bool {
-        let source = self
-            .readings
-            .lock()
-            .get(key)
-            .map(|reading| reading.source.clone());
-        let is_fetching = source.is_some_and(|(store, project)| {
-            let poller = self.pollers.lock().get(&store).cloned();
-            poller.is_some_and(|poller| {
-                poller
-                    .schedule()
-                    .is_about_to_answer(&project, tokio::time::Instant::now())
-            })
+        let is_fetching = self.read_by(key).is_some_and(|(poller, project)| {
+            poller
+                .schedule()
+                .is_about_to_answer(&project, tokio::time::Instant::now())
         });
         is_fetching || self.queues.resources.is_busy(key) || self.unheard.lock().contains(key)
+    }
+
+    /// The project that a resource reads, with its store's poller.
+    fn read_by(&self, key: &ResourceKey) -> Option<(Arc<Poller>, Project)> {
+        let (store, project) = self.readings.lock().get(key)?.source.clone();
+        Some((self.pollers.lock().get(&store)?.clone(), project))
     }
 
     pub async fn run(&self) {
@@ -152,7 +150,7 @@ impl SecretController {
     }
 
     fn requeue(&self, is_affected: impl Fn(&Resource) -> bool) {
-        for (namespace, _) in self.cluster.index.namespaces() {
+        for namespace in self.cluster.index.namespace_names() {
             self.requeue_in(&namespace, &is_affected);
         }
     }

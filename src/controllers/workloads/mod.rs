@@ -63,7 +63,7 @@ impl WorkloadController {
     }
 
     pub async fn run(&self) {
-        for (name, _) in self.cluster.index.namespaces() {
+        for name in self.cluster.index.namespace_names() {
             self.note(&name, |memory| memory.backlog.add_everything());
         }
         tokio::join!(

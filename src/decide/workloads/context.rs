@@ -2,7 +2,7 @@
 
 use super::later;
 use super::memory::{Fact, Memory};
-use super::{member::Member, pod_values::PodsHave};
+use super::{inspection::Inspection, member::Member, pod_values::PodsHave};
 use crate::model::state::{Name, Resource, Snapshot};
 use crate::model::workload::{Consumer, OwnerReference};
 use jiff::Timestamp;
@@ -44,7 +44,11 @@ impl<'a, 'm> Context<'a, 'm> {
 
     /// What the last look found. `None` if nothing was amiss, or there has been none under these values.
     pub fn pods_of(&self, member: &Member, resource: &Resource) -> Option<&PodsHave> {
-        self.memory.inspections.get(&resource.name)?.of(member)
+        self.inspection_of(resource)?.of(member)
+    }
+
+    pub fn inspection_of(&self, resource: &Resource) -> Option<&Inspection> {
+        Some(self.memory.inspections.get(&resource.name)?)
     }
 
     pub fn requeue_at(&mut self, time: Timestamp) {

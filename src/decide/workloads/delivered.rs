@@ -120,15 +120,17 @@ fn lags_of(
             resource,
             drift: needs.drifts.iter().find(|drift| drift.is_for(resource)),
             wait: paced.waiting.get(member.key),
-            pods: unknown.remove(&owner).unwrap_or(&all_is_well),
+            pods: unknown
+                .remove(&owner)
+                .map_or(&all_is_well, |finding| &finding.pods),
         };
         lags.extend(lag::of_workload(&evidence, context).map(|lag| (owner, lag)));
     }
-    for (owner, pods) in unknown {
-        let lag = if inspection.unknown_owners.contains(owner) {
-            lag::of_unknown_controller(pods)
+    for (owner, finding) in unknown {
+        let lag = if finding.has_known_owner {
+            lag::of_former_user(&finding.pods)
         } else {
-            lag::of_former_user(pods)
+            lag::of_unknown_controller(&finding.pods)
         };
         lags.extend(lag.map(|lag| (owner.clone(), lag)));
     }

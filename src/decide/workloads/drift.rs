@@ -291,7 +291,7 @@ fn add_missing_baseline<'a>(
     let name = &binding.secret;
     let inspection = binding
         .resource
-        .and_then(|resource| context.memory.inspections.get(&resource.name));
+        .and_then(|resource| context.inspection_of(resource));
     let are_current = inspection
         .is_some_and(|inspection| inspection.is_fresh() && inspection.of(member).is_none());
     if let Some(secret) = context.snapshot.namespace.secret(name)

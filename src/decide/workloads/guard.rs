@@ -5,6 +5,7 @@
 
 use super::context::Context;
 use super::drift::Needs;
+use super::inspection::Inspection;
 use super::member::Member;
 use super::pod_values::Trouble;
 use super::{Action, RollReason};
@@ -131,10 +132,8 @@ fn next_step<'a>(
     context: &mut Context,
 ) -> Step<'a> {
     if !context
-        .memory
-        .inspections
-        .get(&resource.name)
-        .is_some_and(|inspection| inspection.has_looked())
+        .inspection_of(resource)
+        .is_some_and(Inspection::has_looked)
     {
         return Step::Stop(None);
     }
@@ -223,10 +222,8 @@ fn standing(needs: &Needs, resource: &Resource, trial: &Trial, context: &mut Con
             .probation_end(resource)
             .is_none_or(|end| context.has_reached(end));
     let is_fresh = context
-        .memory
-        .inspections
-        .get(&resource.name)
-        .is_some_and(|inspection| inspection.is_fresh());
+        .inspection_of(resource)
+        .is_some_and(Inspection::is_fresh);
     let pods = context.pods_of(member, resource);
     let replaces_pods =
         progress.hold.is_none() && !(progress.is_healthy() && progress.counts[0] == 0);

@@ -12,7 +12,7 @@ use crate::api::DeliveredReason;
 use crate::decide::inject::{Subject, Via};
 use crate::model::state::{Name, Resource, Snapshot, digest};
 use jiff::Timestamp;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 /// Between two looks, however busy the workloads are.
@@ -41,9 +41,14 @@ pub struct Inspection {
     /// Of any Pod, those that are not counted included.
     has_files_to_refresh: bool,
     /// Only where something is amiss.
-    pub found: BTreeMap<PodOwner, PodsHave>,
-    /// Those of them that are of no kind that we watch.
-    pub unknown_owners: BTreeSet<PodOwner>,
+    pub found: BTreeMap<PodOwner, Box<Finding>>,
+}
+
+#[derive(Clone)]
+pub struct Finding {
+    pub pods: PodsHave,
+    /// Their owner is of a kind that we watch.
+    pub has_known_owner: bool,
 }
 
 impl Inspection {
@@ -60,7 +65,6 @@ impl Inspection {
             has_pods: false,
             has_files_to_refresh: false,
             found: BTreeMap::new(),
-            unknown_owners: BTreeSet::new(),
         }
     }
 
@@ -74,8 +78,8 @@ impl Inspection {
     }
 
     pub fn of(&self, member: &Member) -> Option<&PodsHave> {
-        self.found
-            .get(&(member.key.kind.name.into(), member.key.name[..].into()))
+        let owner = (member.key.kind.name.into(), member.key.name[..].into());
+        Some(&self.found.get(&owner)?.pods)
     }
 
     fn look_soon(&mut self) {
@@ -93,7 +97,8 @@ impl Inspection {
             .filter(|_| self.due.is_none() && (!self.found.is_empty() || self.has_files_to_refresh))
         {
             let is_busy = self.has_files_to_refresh
-                || self.found.values().any(|pods| {
+                || self.found.values().any(|finding| {
+                    let pods = &finding.pods;
                     pods.terminating > 0
                         || pods.is_unsure
                         || pods.is_starting
@@ -153,7 +158,7 @@ fn notice_changes<'m>(
     resource: &Resource,
     users: &[&Member],
     snapshot: Snapshot,
-    inspections: &'m mut HashMap<Name, Inspection>,
+    inspections: &'m mut HashMap<Name, Box<Inspection>>,
 ) -> &'m mut Inspection {
     let revisions: Vec<_> = resource
         .claim
@@ -173,9 +178,9 @@ fn notice_changes<'m>(
     ));
     let inspection = inspections
         .entry(resource.name.clone())
-        .or_insert_with(|| Inspection::new(values, snapshot.now));
+        .or_insert_with(|| Inspection::new(values, snapshot.now).into());
     if inspection.values != values {
-        *inspection = Inspection::new(values, snapshot.now);
+        **inspection = Inspection::new(values, snapshot.now);
     }
     let digests = |is_wanted: &dyn Fn(&Member) -> bool| -> Vec<_> {
         users
@@ -283,7 +288,6 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
                 .push((resource.name.clone(), refresh::due(states())));
         }
         inspection.found.clear();
-        inspection.unknown_owners.clear();
         for (owner, pods) in groups {
             let question = Question {
                 snapshot,
@@ -294,15 +298,14 @@ fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut 
             let have = pods_have(&pods, &question);
             context.evictions.extend(have.blocking.iter().cloned());
             if have != PodsHave::default() {
-                let is_known = snapshot
-                    .namespace
-                    .workload_named(owner.0, owner.1)
-                    .is_some();
-                let owner: PodOwner = (owner.0.into(), owner.1.into());
+                let (kind, name) = owner;
+                let finding = Finding {
+                    pods: have,
+                    has_known_owner: snapshot.namespace.workload_named(kind, name).is_some(),
+                };
                 inspection
-                    .unknown_owners
-                    .extend((!is_known).then(|| owner.clone()));
-                inspection.found.insert(owner, have);
+                    .found
+                    .insert((kind.into(), name.into()), finding.into());
             }
         }
         inspection.listed_at = Some(listing.listed_at);

@@ -18,13 +18,13 @@ const SILENT_ATTEMPTS: u32 = 3;
 #[derive(Clone, Default)]
 pub struct Memory {
     pub backlog: Backlog,
-    /// By the object that each is about.
-    facts: HashMap<Key, HashMap<Fact, Noted>>,
+    /// By the object that each is about, which seldom has more than one.
+    facts: HashMap<Key, Vec<Noted>>,
     pub(super) failures: HashMap<WorkloadKey, Failure>,
     /// Our recent rollouts. The workload has the time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Vec<Name>)>,
-    /// By resource.
-    pub(super) inspections: HashMap<Name, Inspection>,
+    /// By resource. Boxed, as up to half of a map's slots are empty.
+    pub(super) inspections: HashMap<Name, Box<Inspection>>,
     /// When to look for a Pod or Job that a webhook has told of.
     pub(super) look_for_users_at: Option<Timestamp>,
     /// Why the API server refused to let us annotate a Pod, the last time that we tried.
@@ -32,7 +32,7 @@ pub struct Memory {
 }
 
 /// Something that a pass found. It is forgotten by the first pass that does not find it again.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq)]
 pub enum Fact {
     SecretMissing {
         workload: WorkloadKey,
@@ -66,6 +66,7 @@ impl Fact {
 
 #[derive(Clone)]
 pub(super) struct Noted {
+    fact: Fact,
     pub since: Timestamp,
     /// For a fact that only the Pods can end.
     pub next_look: Timestamp,
@@ -88,16 +89,19 @@ pub enum PatchResult {
 
 impl Memory {
     pub(super) fn note(&mut self, fact: Fact, now: Timestamp) -> &mut Noted {
-        let noted = self
-            .facts
-            .entry(fact.subject())
-            .or_default()
-            .entry(fact)
-            .or_insert(Noted {
+        let facts = self.facts.entry(fact.subject()).or_default();
+        let known = facts.iter().position(|noted| noted.fact == fact);
+        let at = known.unwrap_or_else(|| {
+            facts.reserve_exact(1);
+            facts.push(Noted {
+                fact,
                 since: now,
                 next_look: now,
                 seen_in_this_pass: true,
             });
+            facts.len() - 1
+        });
+        let noted = &mut facts[at];
         noted.seen_in_this_pass = true;
         noted
     }
@@ -204,7 +208,7 @@ impl Memory {
     pub(super) fn end_pass(&mut self, snapshot: Snapshot) {
         for key in snapshot.namespace.keys() {
             if let Some(facts) = self.facts.get_mut(&key) {
-                facts.retain(|_, fact| std::mem::take(&mut fact.seen_in_this_pass));
+                facts.retain_mut(|noted| std::mem::take(&mut noted.seen_in_this_pass));
                 if facts.is_empty() {
                     self.facts.remove(&key);
                 }
@@ -219,9 +223,10 @@ impl Memory {
             }
         }
         // There is a memory for each namespace, and most are settled.
-        if self.facts.is_empty() && self.failures.is_empty() {
+        if self.facts.is_empty() && self.failures.is_empty() && self.rolled.is_empty() {
             self.facts.shrink_to_fit();
             self.failures.shrink_to_fit();
+            self.rolled.shrink_to_fit();
         }
     }
 

@@ -92,7 +92,7 @@ impl Api {
             header::USER_AGENT,
             header::HeaderValue::from_static(crate::api::names::USER_AGENT),
         ));
-        Ok(Self::over(config.try_into()?))
+        Ok(Self::over(super::transport::client(config)?))
     }
 
     fn over(client: kube::Client) -> Self {

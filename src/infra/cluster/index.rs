@@ -128,6 +128,10 @@ impl Index {
             .collect()
     }
 
+    pub fn namespace_names(&self) -> Vec<Name> {
+        self.namespaces.read().keys().cloned().collect()
+    }
+
     pub fn store(&self, key: &StoreKey) -> Option<Arc<Store>> {
         self.stores.read().get(key).cloned()
     }

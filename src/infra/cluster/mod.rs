@@ -7,6 +7,7 @@ mod index;
 pub mod lease;
 pub mod path;
 pub mod token;
+mod transport;
 pub mod watch;
 mod watched;
 

@@ -76,18 +76,34 @@ impl Strategy {
     }
 }
 
-/// GitLab repeats a user list in each flag that has it.
+/// GitLab repeats a user list in each flag that has it, and most of a project's flags have the same few rules.
 #[derive(Default)]
-struct KnownLists(HashSet<Arc<str>>);
+struct Repeated {
+    lists: HashSet<Arc<str>>,
+    rules: Vec<Arc<[Rule]>>,
+}
 
-impl KnownLists {
-    fn share(&mut self, users: Users) -> Users {
+impl Repeated {
+    /// Bounds the search.
+    const RULE_SETS: usize = 16;
+
+    fn share_users(&mut self, users: Users) -> Users {
         let Users::Listed(list) = users else {
             return users;
         };
-        let list = self.0.get(&list).cloned().unwrap_or(list);
-        self.0.insert(list.clone());
+        let list = self.lists.get(&list).cloned().unwrap_or(list);
+        self.lists.insert(list.clone());
         Users::Listed(list)
+    }
+
+    fn share_rules(&mut self, rules: Arc<[Rule]>) -> Arc<[Rule]> {
+        if let Some(known) = self.rules.iter().find(|known| **known == rules) {
+            return known.clone();
+        }
+        if self.rules.len() < Self::RULE_SETS {
+            self.rules.push(rules.clone());
+        }
+        rules
     }
 }
 
@@ -100,10 +116,10 @@ pub fn parse(body: &[u8], detail: Detail) -> Result<Vec<Flag>, Failure> {
             Some(_) => "it is not a whole JSON list",
         })
     })?;
-    let mut lists = KnownLists::default();
+    let mut repeated = Repeated::default();
     let flags: Option<Vec<_>> = entries
         .iter()
-        .map(|entry| flag(entry.get(), detail, &mut lists))
+        .map(|entry| flag(entry.get(), detail, &mut repeated))
         .collect();
     // One odd flag must not fail the rest, but a list in which none can be read is a list of something else.
     let is_of_flags =
@@ -113,7 +129,7 @@ pub fn parse(body: &[u8], detail: Detail) -> Result<Vec<Flag>, Failure> {
         .ok_or_else(|| Failure::invalid("its entries are not flags"))
 }
 
-fn flag(json: &str, detail: Detail, lists: &mut KnownLists) -> Option<Flag> {
+fn flag(json: &str, detail: Detail, repeated: &mut Repeated) -> Option<Flag> {
     #[derive(Deserialize)]
     struct Named {
         name: Box<str>,
@@ -133,18 +149,19 @@ fn flag(json: &str, detail: Detail, lists: &mut KnownLists) -> Option<Flag> {
         let (audience, users) = strategy.audience();
         let users = users
             .filter(|_| detail == Detail::Users)
-            .map(|users| lists.share(users));
+            .map(|users| repeated.share_users(users));
         strategy.scopes.into_iter().map(move |scope| Rule {
             scope: scope.environment_scope,
             audience,
             users: users.clone(),
         })
     });
+    let rules = rules.collect();
     let updated_at = entry.updated_at.and_then(|time| time.parse().ok());
     Some(Flag {
         name,
         active: Some(entry.active),
-        rules: rules.collect(),
+        rules: repeated.share_rules(rules),
         updated_at,
     })
 }

@@ -271,7 +271,7 @@ pub fn other_spelling<'a>(
     let mut other = None;
     for rule in flags
         .into_iter()
-        .flat_map(|flag| &flag.rules)
+        .flat_map(|flag| flag.rules.iter())
         .filter(|rule| &*rule.scope != ANY_ENVIRONMENT)
     {
         if scope_matches(&rule.scope, environment) {

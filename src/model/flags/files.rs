@@ -59,7 +59,7 @@ fn targeting(flags: &[&Flag], environment: &str, counts_as_on: bool) -> Option<V
     let mut percent = 0;
     let active = flags.iter().filter(|flag| flag.active == Some(true));
     for rule in active
-        .flat_map(|flag| &flag.rules)
+        .flat_map(|flag| flag.rules.iter())
         .filter(|rule| scope_matches(&rule.scope, environment))
     {
         match (rule.audience, &rule.users) {

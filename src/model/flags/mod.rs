@@ -5,7 +5,6 @@ pub mod evaluate;
 pub mod files;
 pub mod filter;
 pub mod lifecycle;
-mod pool;
 pub mod values;
 pub mod version;
 
@@ -21,7 +20,7 @@ pub struct Flag {
     pub name: Box<str>,
     /// `None` when GitLab's entry could not be read: the flag exists, and its value is unknown.
     pub active: Option<bool>,
-    pub rules: Box<[Rule]>,
+    pub rules: Arc<[Rule]>,
     pub updated_at: Option<Timestamp>,
 }
 

@@ -19,7 +19,7 @@ pub struct Values(Arc<str>);
 impl Values {
     /// For values that are kept. A shared copy can outlive its last user, so this is not for user IDs.
     pub fn shared(self) -> Self {
-        Self(super::pool::share(self.0))
+        Self(crate::model::pool::share(self.0))
     }
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.split('\n').filter_map(|line| line.rsplit_once('\0'))

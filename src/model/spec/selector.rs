@@ -2,6 +2,7 @@
 
 use super::{Findings, syntax};
 use crate::api::{Metadata, SelectorSpec, names};
+use crate::model::pool;
 use crate::model::selector::{Requirement, Selector};
 use crate::text::quoted;
 use serde_json::Value;
@@ -64,7 +65,7 @@ pub fn check(selector: &SelectorSpec, field: &str, findings: &mut Findings) -> S
         };
         findings.parse(&field, value, syntax::label_value);
         requirements.push(Requirement {
-            key: key[..].into(),
+            key: pool::share(key[..].into()),
             values: [value[..].into()].into(),
             negated: false,
         });
@@ -96,7 +97,7 @@ pub fn check(selector: &SelectorSpec, field: &str, findings: &mut Findings) -> S
             findings.parse(&field("values"), value, syntax::label_value);
         }
         requirements.push(Requirement {
-            key: expression.key[..].into(),
+            key: pool::share(expression.key[..].into()),
             values: values.iter().map(|value| value[..].into()).collect(),
             negated: matches!(operator, "NotIn" | "DoesNotExist"),
         });

@@ -25,8 +25,8 @@ pub struct History {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub provisional: bool,
     /// Newest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    changes: Vec<Change>,
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    changes: Box<[Change]>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -104,7 +104,7 @@ impl History {
             changed_at: whole_seconds(now),
             since: None,
             provisional: false,
-            changes: Vec::new(),
+            changes: [].into(),
         }
     }
 
@@ -138,16 +138,14 @@ impl History {
             .map(Box::from)
             .collect();
         let began = self.current_since();
-        self.changes.insert(
-            0,
-            Change {
-                from: self.checksum,
-                keys,
-                since: Some(began),
-                absent,
-            },
-        );
-        self.changes.truncate(REMEMBERED_CHANGES);
+        let newest = Change {
+            from: self.checksum,
+            keys,
+            since: Some(began),
+            absent,
+        };
+        let changes = std::iter::once(newest).chain(std::mem::take(&mut self.changes));
+        self.changes = changes.take(REMEMBERED_CHANGES).collect();
         // Periods follow one another even if a new leader's clock is behind the last one's.
         let at = Timestamp::from_millisecond(at.as_millisecond()).unwrap_or(at);
         self.since = Some(at.max(a_moment_after(began)));

@@ -410,16 +410,9 @@ impl Schedule {
             .collect()
     }
 
-    pub fn each_sync_time(&self, mut each: impl FnMut(&ResourceKey, Timestamp)) {
-        for (entry, time) in self
-            .projects
-            .values()
-            .filter_map(|entry| Some((entry, entry.synced_at?)))
-        {
-            for key in entry.readers.keys() {
-                each(key, time);
-            }
-        }
+    pub fn sync_time(&self, project: &Project, reader: &ResourceKey) -> Option<Timestamp> {
+        let entry = self.projects.get(project)?;
+        entry.readers.get(reader).and(entry.synced_at)
     }
 
     pub fn health(&self) -> Health<'_> {

@@ -26,7 +26,7 @@ fn document(scene: &Scene, secret: &str, name: &str) -> Value {
 
 fn for_users(name: &str, list: &str) -> Flag {
     let mut flag = flag(name, true, &[("dev", Audience::Some)]);
-    flag.rules[0].users = Some(Users::Listed(list.into()));
+    std::sync::Arc::make_mut(&mut flag.rules)[0].users = Some(Users::Listed(list.into()));
     flag
 }
 

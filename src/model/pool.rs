@@ -1,4 +1,4 @@
-//! One copy of equal values. Namespaces that read the same project and environment all hold the same flags.
+//! One copy of equal texts. Resources that read the same project hold the same flags, and most select by the same labels.
 
 use parking_lot::Mutex;
 use std::collections::HashSet;
