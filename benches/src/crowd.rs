@@ -304,7 +304,7 @@ fn check(report: &mut Report) {
         .ok();
         start.elapsed().as_secs_f64()
     };
-    let ratios = (0..3)
+    let ratios = (0..9)
         .map(|_| directories.each_ref().map(seconds))
         .map(|[few, many]| many / few);
     report.figure(
