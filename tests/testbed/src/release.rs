@@ -128,15 +128,7 @@ pub fn restore(team: &Team, recording: &Value) {
         if crate::manifests::template(&object)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/pod-secrets"].is_string() {
             object["spec"]["replicas"] = 0.into();
         }
-        if let Some(Value::Array(owners)) = object.pointer_mut("/metadata/ownerReferences") {
-            for owner in owners {
-                let restored = team.get(
-                    owner["kind"].as_str().unwrap(),
-                    owner["name"].as_str().unwrap(),
-                );
-                owner["uid"] = restored["metadata"]["uid"].clone();
-            }
-        }
+        object["metadata"]["ownerReferences"].take();
         wait_until("the webhook to be passed by", || {
             cluster.api.post(&team.path(&kind, ""), &object).is_ok()
         });
@@ -148,10 +140,32 @@ pub fn restore(team: &Team, recording: &Value) {
             );
         }
     }
+    // Owners have new uids, which are known only once every object is back.
+    for object in crate::items(&recording["objects"]) {
+        restore_owners(team, object);
+    }
     cluster
         .api
         .apply(OPERATOR, &with_new_key(cluster, recording["ca"].clone()))
         .unwrap();
+}
+
+fn restore_owners(team: &Team, recorded: &Value) {
+    let Value::Array(mut owners) = recorded["metadata"]["ownerReferences"].clone() else {
+        return;
+    };
+    for owner in &mut owners {
+        let restored = team.get(
+            owner["kind"].as_str().unwrap(),
+            owner["name"].as_str().unwrap(),
+        );
+        owner["uid"] = restored["metadata"]["uid"].clone();
+    }
+    team.patch(
+        recorded["kind"].as_str().unwrap(),
+        recorded["metadata"]["name"].as_str().unwrap(),
+        json!({"metadata": {"ownerReferences": owners}}),
+    );
 }
 
 /// Signs the recorded certificate anew, with its subject and extensions, so that it has a key and has not expired.
