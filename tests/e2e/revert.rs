@@ -6,25 +6,6 @@ use testbed::gitlab::{PROJECT, TOKEN, flag};
 use testbed::manifests::{deployment, merged};
 use testbed::{Api, Cluster, OPERATOR, Team, eventually, run, wait_until};
 
-/// Does the kubelet's part for a workload's new Pod, which keeps crashing.
-fn crash_new_pod(team: &Team, workload: &str) {
-    let pod = testbed::wait_for("the new Pod", 60, || {
-        team.pods(workload)
-            .into_iter()
-            .find(|pod| pod["status"]["phase"] == "Pending")
-    });
-    let container = json!({
-        "name": "web", "image": "", "imageID": "", "ready": false, "restartCount": 2,
-        "state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": {"terminated": {"exitCode": 3}},
-    });
-    let path = format!("{}/status", pod["metadata"]["name"].as_str().unwrap());
-    team.patch(
-        "Pod",
-        &path,
-        json!({"status": {"phase": "Running", "containerStatuses": [container]}}),
-    );
-}
-
 #[test]
 fn killing_the_leader_at_each_step_neither_repeats_the_trial_nor_loses_the_hold() {
     with_own_cluster(Cluster::installed, |cluster| {
@@ -57,7 +38,7 @@ fn killing_the_leader_at_each_step_neither_repeats_the_trial_nor_loses_the_hold(
         leader = kill(leader);
         eventually(rollouts, [1, 0]);
         leader = kill(leader);
-        crash_new_pod(&team, "a");
+        team.crash_new_pod("a");
         team.wait_for_delivered("ff", "Reverted");
         assert_eq!(leader.metric("glff_reverts_total"), Some(1.0));
         leader = kill(leader);
@@ -91,7 +72,7 @@ fn killing_the_leader_at_each_step_neither_repeats_the_trial_nor_loses_the_hold(
 
         command("sync ff --retry").ok();
         eventually(rollouts, [4, 1]);
-        crash_new_pod(&team, "a");
+        team.crash_new_pod("a");
         eventually(rollouts, [5, 1]);
         team.finish_rollout("a");
 

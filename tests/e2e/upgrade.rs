@@ -15,7 +15,9 @@ fn templates_and_values(team: &Team, recording: &Value) -> Vec<Value> {
         );
         match recorded["kind"].as_str() {
             Some("Secret") => data(&object).into(),
-            Some("GitLabFeatureFlags") => object["status"]["flags"].clone(),
+            Some("GitLabFeatureFlags") => {
+                json!([object["status"]["flags"], object["status"]["rejected"]])
+            }
             _ => template(&object).clone(),
         }
     };
@@ -63,17 +65,31 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
     );
     let mut expected = rollouts(&team, recording);
     assert!(
-        expected.len() == 11 && expected.values().all(|count| *count == 0),
+        expected.len() >= 11 && expected.values().all(|count| *count == 0),
         "{expected:?}"
     );
 
     team.toggle(false, "native-secrets");
     for (name, count) in &mut expected {
-        *count = u64::from(!["never", "orphaned"].contains(&name.as_str()));
+        let untouched = ["never", "orphaned", "files", "held", "on-trial", "waiting"];
+        *count = u64::from(!untouched.contains(&name.as_str()));
     }
     eventually(|| rollouts(&team, recording), expected.clone());
     team.gitlab.wait_for_requests(9);
     assert_eq!(rollouts(&team, recording), expected);
+    if expected.contains_key("on-trial") {
+        the_open_trial_still_gets_its_verdict(&team);
+    }
+}
+
+fn the_open_trial_still_gets_its_verdict(team: &Team) {
+    assert_eq!(team.status("held")["rejected"][0]["key"], "FF_RISKY");
+    team.wait_until_behind("on-trial", "waiting", "Deployment/on-trial");
+    team.kubectl("delete pods -l workload=on-trial", &Value::Null)
+        .ok();
+    team.crash_new_pod("on-trial");
+    team.wait_for_delivered("on-trial", "Reverted");
+    assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
 }
 
 #[test]

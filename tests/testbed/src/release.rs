@@ -18,6 +18,10 @@ const KINDS: [&str; 6] = [
     "CronJob",
 ];
 
+/// The projects of the resources `held` and `on-trial`. In each, the flag `risky` is on.
+const HELD_PROJECT: u64 = 2;
+const TRIAL_PROJECT: u64 = 3;
+
 fn selecting(app: &str, spec: Value) -> Value {
     merged(
         json!({"inject": {"podSelector": {"matchLabels": {"app": app}}}}),
@@ -38,6 +42,7 @@ pub fn record(binary: &Path) -> Value {
     let cluster = Cluster::installed();
     let operator = Operator::start(&cluster, binary, &["--min-refresh-interval=200ms"]);
     let team = Team::new(&cluster);
+    record_a_hold_and_a_trial(&team);
     let versions = json!([{"since": "1.4", "stage": "Beta"}, {"since": "2.0", "stage": "Beta"}]);
     let resources = [
         ("native", json!({})),
@@ -46,6 +51,7 @@ pub fn record(binary: &Path) -> Value {
             json!({"reload": {"strategy": "Reloader", "grace": "3s"}}),
         ),
         ("in-pods", json!({"inject": {"mode": "Pod"}})),
+        ("files", json!({"inject": {"as": "Files"}})),
         ("never", json!({"reload": {"strategy": "None"}})),
         (
             "versioned",
@@ -100,6 +106,34 @@ pub fn record(binary: &Path) -> Value {
     json!({"objects": objects, "ca": ca})
 }
 
+/// Leaves one key held, and one on trial in the first of two workloads.
+fn record_a_hold_and_a_trial(team: &Team) {
+    let set_risky = |on| {
+        for project in [HELD_PROJECT, TRIAL_PROJECT] {
+            team.gitlab
+                .project(project, |project| project.set("risky", on));
+        }
+    };
+    set_risky(false);
+    for (name, project) in [("held", HELD_PROJECT), ("on-trial", TRIAL_PROJECT)] {
+        let reload = json!({"onFailure": "Revert", "soak": "1h"});
+        let spec = json!({"gitlabProjectId": project, "reload": reload});
+        team.flags(name, selecting(name, spec), "Synced");
+        team.run(&selected("Deployment", name, name, json!({})));
+    }
+    team.run(&selected("Deployment", "waiting", "on-trial", json!({})));
+    // A start within a second or two of a change cannot be told from one after it.
+    team.gitlab.wait_for_requests(24);
+    set_risky(true);
+    team.crash_new_pod("held");
+    team.wait_for_delivered("held", "Reverted");
+    for (name, rollouts) in [("held", 2), ("on-trial", 1)] {
+        eventually(|| team.rollouts("Deployment", name), rollouts);
+        team.finish_rollout(name);
+    }
+    team.wait_until_behind("on-trial", "on-trial", "reload.soak");
+}
+
 fn without_identity(object: Value) -> Value {
     let metadata = json!({
         "uid": null, "resourceVersion": null, "namespace": null, "managedFields": null, "creationTimestamp": null,
@@ -119,6 +153,10 @@ pub fn restore(team: &Team, recording: &Value) {
     let cluster = team.cluster;
     cluster.edit_webhooks(|webhook| webhook["failurePolicy"] = "Ignore".into());
     team.gitlab.set("new_ui", true);
+    for project in [HELD_PROJECT, TRIAL_PROJECT] {
+        team.gitlab
+            .project(project, |project| project.set("risky", true));
+    }
     for mut object in crate::items(&recording["objects"]).iter().cloned() {
         let kind = object["kind"].as_str().unwrap().to_owned();
         let name = object["metadata"]["name"].as_str().unwrap().to_owned();

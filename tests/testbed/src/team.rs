@@ -338,6 +338,21 @@ impl<'a> Team<'a> {
         pods.len()
     }
 
+    /// Does the kubelet's part for a workload's new Pod, which keeps crashing.
+    pub fn crash_new_pod(&self, workload: &str) {
+        let is_new = |pod: &Value| pod["status"]["phase"] == "Pending";
+        let pod = wait_for("the new Pod", 60, || {
+            self.pods(workload).into_iter().find(is_new)
+        });
+        let container = json!({
+            "name": "web", "image": "", "imageID": "", "ready": false, "restartCount": 2,
+            "state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": {"terminated": {"exitCode": 3}},
+        });
+        let path = format!("{}/status", pod["metadata"]["name"].as_str().unwrap());
+        let status = json!({"status": {"phase": "Running", "containerStatuses": [container]}});
+        self.patch("Pod", &path, status);
+    }
+
     /// Applies a Deployment, and has it running.
     pub fn run(&self, deployment: &Value) {
         self.apply(deployment);
