@@ -1,7 +1,6 @@
 //! Which Secrets a workload or Pod should have.
 
-use super::Delivery;
-use super::marks::PodMarks;
+use super::marks::{PodMarks, files::FileMarks};
 use crate::api::{Mode, Strategy, names};
 use crate::model::spec::resource::Config;
 use crate::model::spec::syntax;
@@ -9,6 +8,49 @@ use crate::model::state::Snapshot;
 use crate::model::state::{Namespace, Resource};
 use crate::model::workload::SecretName;
 use crate::model::workload::view::Pod;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Delivery<'a> {
+    Variables,
+    Volume { path: &'a str },
+}
+
+impl<'a> Delivery<'a> {
+    /// A Secret that its resource has given up says itself what it holds, and one that is gone keeps the mount that it had.
+    pub fn of(
+        secret: &str,
+        resource: Option<&'a Resource>,
+        namespace: &'a Namespace,
+        had: &FileMarks<'a>,
+    ) -> Self {
+        let of_resource = resource.and_then(|resource| resource.mount_path_of(secret));
+        let path = of_resource
+            .or_else(|| had.path_of(secret))
+            .or_else(|| namespace.secret(secret)?.mount_path.as_deref());
+        path.map_or(Self::Variables, |path| Self::Volume { path })
+    }
+
+    /// Whether running containers get new values only by a restart.
+    pub fn needs_restart(self) -> bool {
+        self == Self::Variables
+    }
+
+    /// The Secrets that `pod` gets in the way in which `resource` delivers, whoever wrote that.
+    pub fn references(resource: &'a Resource, pod: Pod<'a>) -> impl Iterator<Item = &'a str> {
+        let has_files = resource.claim.has_files();
+        let sources = pod
+            .containers()
+            .filter(move |_| !has_files)
+            .flat_map(|container| container.env_from.iter());
+        let volumes = pod
+            .secrets_in_volumes()
+            .filter(|secret| resource.claim.is_of_files(secret));
+        sources
+            .filter_map(|source| source.plain_secret())
+            .chain(volumes)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Via {
     /// An entry or a volume of ours in the Pod spec.
@@ -101,104 +143,110 @@ pub fn selects(resource: &Resource, pod: Pod) -> bool {
         || pod.named_resources().any(|name| *name == *resource.name)
 }
 
-/// `found` are our marks on `pod`, and `before` those on the stored object, whose template is `old_pod`.
-pub fn bindings<'a>(
-    snapshot: Snapshot<'a>,
-    pod: Pod<'a>,
-    old_pod: Pod<'a>,
-    found: &PodMarks<'a>,
-    before: &PodMarks<'a>,
-    allowed: AllowedChanges,
-) -> Vec<Binding<'a>> {
-    if pod.opts_out() {
-        return Vec::new();
-    }
-    let namespace = snapshot.namespace;
-    let is_own = |secret: &&str| !found.injected.iter().any(|ours| ours == secret);
-    let mut bindings = Vec::<Binding>::new();
+/// A template or Pod that is being admitted, beside the stored one.
+#[derive(Clone, Copy)]
+pub struct Admitted<'a, 'm> {
+    pub snapshot: Snapshot<'a>,
+    pub pod: Pod<'a>,
+    /// Our marks on `pod`.
+    pub found: &'m PodMarks<'a>,
+    pub old_pod: Pod<'a>,
+    /// Our marks on `old_pod`.
+    pub before: &'m PodMarks<'a>,
+    pub allowed: AllowedChanges,
+}
 
-    for resource in namespace
-        .all_resources()
-        .filter(|resource| selects(resource, pod))
-    {
-        let own_entries = || Delivery::references(resource, pod).filter(is_own);
-        let own = own_entries().find(|secret| namespace.belongs(secret, resource));
-        let binding = match own {
-            Some(own) => {
-                let is_right = own_entries().all(|other| {
-                    !namespace.belongs(other, resource)
-                        || resource.claim.serves(other, pod.version())
-                });
-                let via = if is_right {
-                    Via::OwnEntry
-                } else {
-                    Via::WrongEntry
-                };
-                namespace
-                    .may_inject(resource, own)
-                    .then(|| (own.into(), via))
-            }
-            None => ours(namespace, resource, pod, before, allowed),
-        };
-        let Some((secret, via)) = binding else {
-            continue;
-        };
-        // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
-        bindings.retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
-        if !bindings.iter().any(|other| other.secret == secret) {
-            bindings.push(Binding::new(namespace, secret, Some(resource), via, before));
+impl<'a> Admitted<'a, '_> {
+    /// In the order of `envFrom`.
+    pub fn bindings(self) -> Vec<Binding<'a>> {
+        if self.pod.opts_out() {
+            return Vec::new();
         }
+        let mut bindings = self.selected();
+        self.add_retained(&mut bindings);
+        if self.allowed.wait {
+            self.add_awaited(&mut bindings);
+        }
+        bindings.sort_by(|a, b| a.rank().cmp(&b.rank()));
+        bindings
     }
 
-    let has = |bindings: &[Binding], secret: &str| {
-        let sources = pod
-            .containers()
-            .flat_map(|container| container.env_from.iter());
-        let volumes = pod
-            .secrets_in_volumes()
-            .filter(|secret| secret.ends_with(names::FILES_SUFFIX));
-        let mut own = sources
+    fn bind(self, secret: SecretName<'a>, resource: Option<&'a Resource>, via: Via) -> Binding<'a> {
+        Binding::new(self.snapshot.namespace, secret, resource, via, self.before)
+    }
+
+    fn is_the_users(self, secret: &str) -> bool {
+        !self.found.injected.iter().any(|ours| ours == secret)
+    }
+
+    /// By one of these bindings, or by an entry or a volume of the user's.
+    fn has(self, bindings: &[Binding], secret: &str) -> bool {
+        let sources = self.pod.containers().flat_map(|one| one.env_from.iter());
+        let volumes = self.pod.secrets_in_volumes();
+        let mut used = sources
             .filter_map(|source| source.plain_secret())
-            .chain(volumes)
-            .filter(is_own);
-        bindings.iter().any(|binding| binding.secret == secret) || own.any(|own| own == secret)
-    };
-    let mut previous: Option<&SecretName> = None;
-    for secret in before.secrets() {
-        let predecessor = previous.replace(secret);
-        if has(&bindings, secret) {
-            continue;
-        }
-        let resource = namespace.holder(secret);
-        let stands_in = |pod: Pod| {
-            pod.named_resources()
-                .any(|name| namespace.stands_in_for(secret, name))
-        };
-        let replaced = resource.is_some_and(|resource| {
-            bindings.iter().any(|binding| {
-                binding
-                    .resource
-                    .is_some_and(|other| other.name == resource.name)
-            })
-        });
-        let unwanted = match resource {
-            Some(resource) => resource.config.is_some(),
-            None => {
-                snapshot
-                    .removal_time(secret)
-                    .is_some_and(|due| due <= snapshot.now)
-                    || (stands_in(old_pod) && !stands_in(pod))
-                    || (allowed.drop_missing && is_missing(namespace, pod, secret))
+            .chain(volumes.filter(|secret| secret.ends_with(names::FILES_SUFFIX)));
+        bindings.iter().any(|binding| binding.secret == secret)
+            || (self.is_the_users(secret) && used.any(|used| used == secret))
+    }
+
+    /// One for each resource that selects it.
+    fn selected(self) -> Vec<Binding<'a>> {
+        let namespace = self.snapshot.namespace;
+        let mut bindings = Vec::<Binding>::new();
+        for resource in namespace.all_resources() {
+            let Some((secret, via)) = self.secret_from(resource) else {
+                continue;
+            };
+            // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
+            bindings
+                .retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
+            if !bindings.iter().any(|other| other.secret == secret) {
+                bindings.push(self.bind(secret, Some(resource), via));
             }
+        }
+        bindings
+    }
+
+    fn secret_from(self, resource: &'a Resource) -> Option<(SecretName<'a>, Via)> {
+        let Self { snapshot, pod, .. } = self;
+        let namespace = snapshot.namespace;
+        if !selects(resource, pod) {
+            return None;
+        }
+        let own_entries = || {
+            Delivery::references(resource, pod)
+                .filter(|secret| self.is_the_users(secret) && namespace.belongs(secret, resource))
         };
-        if !(replaced || allowed.remove && unwanted) {
-            let mut binding = Binding::new(
-                namespace,
-                secret.clone(),
-                resource,
-                via_before(before, secret),
-                before,
-            );
+        let Some(own) = own_entries().next() else {
+            return ours(namespace, resource, pod, self.before, self.allowed);
+        };
+        let via = if own_entries().all(|own| resource.claim.serves(own, pod.version())) {
+            Via::OwnEntry
+        } else {
+            Via::WrongEntry
+        };
+        namespace
+            .may_inject(resource, own)
+            .then(|| (own.into(), via))
+    }
+
+    /// What we added before stays, unless this request may take it out.
+    fn add_retained(self, bindings: &mut Vec<Binding<'a>>) {
+        let mut previous: Option<&SecretName> = None;
+        for secret in self.before.secrets() {
+            let predecessor = previous.replace(secret);
+            if self.has(bindings, secret) {
+                continue;
+            }
+            let resource = self.snapshot.namespace.holder(secret);
+            let mut serving = bindings.iter().filter_map(|binding| binding.resource);
+            let is_replaced =
+                resource.is_some_and(|own| serving.any(|other| other.name == own.name));
+            if is_replaced || (self.allowed.remove && self.is_unwanted(secret, resource)) {
+                continue;
+            }
+            let mut binding = self.bind(secret.clone(), resource, via_before(self.before, secret));
             // An orphan loses a tie, but not to a Secret that it was behind already: a new order would be a rollout.
             let tied = bindings.iter().find(|other| {
                 Some(&other.secret) == predecessor && other.priority == binding.priority
@@ -210,21 +258,40 @@ pub fn bindings<'a>(
         }
     }
 
-    if allowed.wait {
-        for name in awaited(namespace, pod).filter(|name| !is_a_switch(name)) {
+    /// For a Secret that no resource gives it any more.
+    fn is_unwanted(self, secret: &str, resource: Option<&Resource>) -> bool {
+        let Snapshot { namespace, now, .. } = self.snapshot;
+        let stands_in = |pod: Pod| {
+            pod.named_resources()
+                .any(|name| namespace.stands_in_for(secret, name))
+        };
+        match resource {
+            Some(resource) => resource.config.is_some(),
+            None => {
+                self.snapshot
+                    .removal_time(secret)
+                    .is_some_and(|due| due <= now)
+                    || (stands_in(self.old_pod) && !stands_in(self.pod))
+                    || (self.allowed.drop_missing && is_missing(namespace, self.pod, secret))
+            }
+        }
+    }
+
+    /// The default Secret of each resource that it names before that exists.
+    fn add_awaited(self, bindings: &mut Vec<Binding<'a>>) {
+        let namespace = self.snapshot.namespace;
+        for name in awaited(namespace, self.pod).filter(|name| !is_a_switch(name)) {
             let secret = names::default_secret(name);
             let is_free =
                 namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
-            if is_free && !has(&bindings, &secret) {
+            if is_free && !self.has(bindings, &secret) {
                 bindings.push(Binding {
                     tie_breaker: name,
-                    ..Binding::new(namespace, secret.into(), None, Via::Spec, before)
+                    ..self.bind(secret.into(), None, Via::Spec)
                 });
             }
         }
     }
-    bindings.sort_by(|a, b| a.rank().cmp(&b.rank()));
-    bindings
 }
 
 /// Whether a Secret and its resource are both gone, and `pod` does not ask for either by name.

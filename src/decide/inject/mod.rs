@@ -7,22 +7,25 @@ mod binding;
 mod cause;
 mod delivery;
 pub mod marks;
+mod operations;
 mod patch;
 mod plan;
 mod reload;
 mod replace;
 pub mod review;
+mod stamp;
+mod subject;
 #[cfg(test)]
 mod tests;
 pub mod trim;
 mod update;
 mod warnings;
 
-pub use binding::{Binding, Via, is_missing, selects};
+pub use binding::{Binding, Delivery, Via, is_missing, selects};
 pub use cause::{Cause, RollOptions};
-pub use delivery::Delivery;
-pub use patch::Patch;
-pub use plan::{Plan, Subject};
+pub use operations::Patch;
+pub use plan::Plan;
+pub use subject::Subject;
 pub use warnings::wrong_entry;
 
 use crate::model::config::Gate;
@@ -77,8 +80,8 @@ fn decide<'a>(
         Operation::Update if !kind.mutable => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
             subject.on_pod.entries =
-                delivery::variables::Entry::all_in(subject.pod, &old.on_pod.injected);
-            subject.on_pod.files = delivery::volume::Marks::read(subject.pod, &old.on_pod.injected);
+                marks::entries::Entry::all_in(subject.pod, &old.on_pod.injected);
+            subject.on_pod.files = marks::files::FileMarks::read(subject.pod, &old.on_pod.injected);
             let plan = Plan {
                 on_pod: old.on_pod,
                 ..Plan::default()

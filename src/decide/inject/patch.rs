@@ -1,8 +1,10 @@
 //! The JSON patch from the marks found to the marks wanted. It touches nothing else, so unknown fields survive.
 
 use super::delivery::{variables, volume};
-use super::plan::{Plan, Subject};
+use super::operations::Patch;
+use super::plan::Plan;
 use super::reload::{Added, UserKeys};
+use super::subject::Subject;
 use crate::api::names;
 use crate::model::state::Snapshot;
 use crate::model::workload::SecretName;
@@ -10,14 +12,10 @@ use crate::model::workload::view::Meta;
 use serde::Serialize;
 use std::borrow::Cow;
 
-/// Paths are put together from our own constants and indexes only, so they need no escaping as JSON.
-#[derive(Default)]
-pub struct Patch(Vec<u8>);
-
 impl Patch {
     pub fn between(subject: &Subject, plan: &Plan) -> Self {
         let mut patch = Self::default();
-        variables::patch(&mut patch, subject, plan);
+        variables::patch(&mut patch, subject, &plan.on_pod);
         volume::patch(&mut patch, subject, &plan.on_pod.files);
         patch.pod_annotations(subject, plan);
         if subject.kind.restarts {
@@ -26,48 +24,7 @@ impl Patch {
         for (pointer, value) in &plan.restored {
             patch.add(&[pointer], value);
         }
-        if !patch.0.is_empty() {
-            patch.0.push(b']');
-        }
         patch
-    }
-
-    /// `None` if there is nothing to change.
-    pub fn json(&self) -> Option<&[u8]> {
-        (!self.0.is_empty()).then_some(&self.0)
-    }
-
-    pub fn apply(&self, object: &mut serde_json::Value) -> anyhow::Result<()> {
-        let operations: json_patch::Patch = serde_json::from_slice(self.json().unwrap_or(b"[]"))?;
-        Ok(json_patch::patch(object, &operations)?)
-    }
-
-    fn push(&mut self, op: &str, path: &[&str], value: Option<impl Serialize>) {
-        self.0.reserve(if self.0.is_empty() { 1000 } else { 0 });
-        let head = [
-            if self.0.is_empty() { "[" } else { "," },
-            r#"{"op":""#,
-            op,
-            r#"","path":""#,
-        ];
-        for part in head.iter().chain(path) {
-            self.0.extend_from_slice(part.as_bytes());
-        }
-        self.0.push(b'"');
-        if let Some(value) = value {
-            self.0.extend_from_slice(br#","value":"#);
-            // Strings and maps of strings always serialize, and a Vec takes every write.
-            let _ = serde_json::to_writer(&mut self.0, &value);
-        }
-        self.0.push(b'}');
-    }
-
-    pub(super) fn add(&mut self, path: &[&str], value: impl Serialize) {
-        self.push("add", path, Some(value));
-    }
-
-    pub(super) fn remove(&mut self, path: &[&str]) {
-        self.push("remove", path, None::<()>);
     }
 
     fn pod_annotations(&mut self, subject: &Subject, plan: &Plan) {

@@ -1,26 +1,14 @@
 //! The marks that a workload should carry.
 
-use super::RollOptions;
-use super::binding;
-use super::binding::{AllowedChanges, Binding, Via};
+use super::binding::{Admitted, AllowedChanges, Binding, Via};
+use super::cause::RollOptions;
 use super::delivery::{variables, volume};
 use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
-use super::reload::{self, Levels};
+use super::{stamp, subject::Subject};
 use crate::api::Strategy;
 use crate::model::config::Gate;
-use crate::model::flags::values::Checksum;
-use crate::model::state::{Revision, Snapshot};
-use crate::model::workload::Kind;
-use crate::model::workload::view::{Container, Object, Pod, comma_separated};
-
-/// An object, with our marks on it read.
-pub struct Subject<'a> {
-    pub kind: &'static Kind,
-    pub object: &'a Object<'a>,
-    pub pod: Pod<'a>,
-    pub on_pod: PodMarks<'a>,
-    pub on_workload: WorkloadMarks<'a>,
-}
+use crate::model::state::Snapshot;
+use crate::model::workload::view::comma_separated;
 
 #[derive(Default)]
 pub struct Plan<'a> {
@@ -33,43 +21,6 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Subject<'a> {
-    pub fn new(kind: &'static Kind, object: &'a Object<'a>) -> Option<Self> {
-        let pod = kind.pod(object)?;
-        let on_workload = if kind.restarts {
-            WorkloadMarks::read(&object.metadata)
-        } else {
-            WorkloadMarks::default()
-        };
-        Some(Self {
-            kind,
-            object,
-            pod,
-            on_pod: PodMarks::read(kind, pod),
-            on_workload,
-        })
-    }
-
-    /// Most controllers would revert our edit, so what they own is served through its Pods.
-    pub fn may_be_patched(&self) -> bool {
-        let metadata = &self.object.metadata;
-        metadata.deletion_timestamp.is_none()
-            && metadata
-                .controller()
-                .is_none_or(|owner| (self.kind.may_be_patched_under)(&owner.kind))
-    }
-
-    /// Helm or Argo CD waits for it to end before it applies the resources, or runs it after deleting them.
-    pub fn is_hook_without_resources(&self) -> bool {
-        let meta = &self.object.metadata;
-        let mut phases = comma_separated(meta.annotation(|a| &a.helm_hook))
-            .chain(comma_separated(meta.annotation(|a| &a.argo_hook)));
-        !self.kind.mutable
-            && phases.any(|phase| {
-                phase.starts_with("pre-")
-                    || ["post-delete", "PreSync", "PostDelete"].contains(&phase)
-            })
-    }
-
     /// We injected the template that this was made from, and it has that Secret in another form: as its template had it
     /// then, or as a copy that a controller has pointed the entry at.
     fn has_inherited(&self, binding: &Binding, snapshot: Snapshot) -> bool {
@@ -85,29 +36,6 @@ impl<'a> Subject<'a> {
             is_its_secret(secret)
                 && (would_be_added || !self.pod.secrets().any(|used| used == secret))
         })
-    }
-
-    /// Whether `binding` is optional in `container`, or `None` if the container does not get it.
-    pub(super) fn optional_in(
-        &self,
-        container: &Container,
-        binding: &Binding,
-        before: &Subject,
-    ) -> Option<bool> {
-        if let Some(config) = binding.config() {
-            let names = &config.inject.containers;
-            return (names.is_empty() || names.iter().any(|name| *name == *container.name))
-                .then_some(config.inject.optional);
-        }
-        // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
-        let had = || before.on_pod.containers_with(&binding.secret);
-        let everywhere = had().count() == 0 || had().count() == before.pod.containers().count();
-        (everywhere || had().any(|(name, _)| *name == *container.name))
-            .then(|| had().any(|(_, optional)| optional) || self.is_hook_without_resources())
-    }
-
-    pub fn levels(&self) -> Levels<'a> {
-        Levels::read(&self.object.metadata, self.pod)
     }
 
     pub fn plan_creation(&self, snapshot: Snapshot<'a>) -> Plan<'a> {
@@ -188,14 +116,15 @@ impl<'a> Subject<'a> {
         allowed: AllowedChanges,
     ) -> Plan<'a> {
         let before = old.unwrap_or(self);
-        let mut bindings = binding::bindings(
+        let admitted = Admitted {
             snapshot,
-            self.pod,
-            before.pod,
-            &self.on_pod,
-            &before.on_pod,
+            pod: self.pod,
+            found: &self.on_pod,
+            old_pod: before.pod,
+            before: &before.on_pod,
             allowed,
-        );
+        };
+        let mut bindings = admitted.bindings();
         if self.object.metadata.controller().is_some() {
             bindings.retain(|binding| !self.has_inherited(binding, snapshot));
         }
@@ -306,7 +235,7 @@ impl<'a> Subject<'a> {
         let checksums = checksummed.map(|binding| {
             (
                 binding.secret.clone(),
-                self.observed(snapshot, old, &binding.secret),
+                stamp::for_template(self, snapshot, old, &binding.secret),
             )
         });
         plan.on_pod.checksums = ObservedChecksums(checksums.collect());
@@ -327,39 +256,6 @@ impl<'a> Subject<'a> {
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
         plan.on_workload.healthy_before = before.on_workload.healthy_before.clone();
         plan.on_workload.baseline = self.baseline(before, plan);
-    }
-
-    fn observed(&self, snapshot: Snapshot, old: Option<&Subject>, name: &str) -> ObservedChecksum {
-        let secret = snapshot.namespace.secret(name);
-        // Reloader's patch can arrive here before the new Secret does, so its hash is the better witness.
-        // `rollout undo` changes that hash too, but not without changing our checksums.
-        let reloaded = old
-            .filter(|old| old.on_pod.checksums == self.on_pod.checksums)
-            .and_then(|old| {
-                reload::reloaded_hash(self.pod, name)
-                    .filter(|hash| Some(*hash) != reload::reloaded_hash(old.pod, name))
-            });
-        let is_news = |hash: &Checksum| {
-            secret.is_none_or(|secret| {
-                secret.whole != *hash || secret.good.as_ref() != Some(&secret.live)
-            })
-        };
-        let before = old.and_then(|old| old.on_pod.checksums.get(name));
-        let revision = match (reloaded.filter(is_news), secret) {
-            (Some(hash), Some(secret)) => secret.history.next_revision(hash, None),
-            (Some(hash), None) => Revision {
-                checksum: hash,
-                since: None,
-            },
-            (None, Some(secret)) => {
-                let still_valid = before
-                    .and_then(ObservedChecksum::revision)
-                    .filter(|revision| secret.is_proven_by(*revision));
-                still_valid.unwrap_or(secret.history.revision())
-            }
-            (None, None) => return before.unwrap_or(ObservedChecksum::Pending),
-        };
-        ObservedChecksum::Known(revision)
     }
 
     /// A baseline lasts until the template has a checksum of its own.

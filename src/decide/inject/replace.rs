@@ -1,7 +1,7 @@
 //! Whether an update that has dropped or rewound marks, ours or Reloader's, changes the template in any other way.
 
 use super::review::Request;
-use super::{Patch, Plan, Subject};
+use super::{operations::Patch, plan::Plan, subject::Subject};
 use crate::model::workload::view::{Pod, RELOADER_PREFIX};
 use serde_json::{Value, json};
 

@@ -3,7 +3,7 @@
 use super::marks::HealthyBefore;
 use super::replace::{self, Template};
 use super::review::Request;
-use super::{Cause, Plan, Subject, reload};
+use super::{cause::Cause, plan::Plan, reload, subject::Subject};
 use crate::model::state::Snapshot;
 
 use serde_json::value::RawValue;

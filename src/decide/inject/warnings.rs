@@ -1,7 +1,7 @@
 //! What whoever applies a workload should know about its flags.
 
 use super::binding::{self, Binding, Via, selects};
-use super::{Plan, Subject};
+use super::{plan::Plan, subject::Subject};
 use crate::api::names;
 use crate::model::flags::values;
 use crate::model::state::{Resource, Snapshot};

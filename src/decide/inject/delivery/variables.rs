@@ -1,47 +1,13 @@
 //! A Secret as an `envFrom` entry in each container.
 
-use super::Delivery;
-use crate::decide::inject::patch::Patch;
-use crate::decide::inject::{Binding, Plan, Subject, Via};
+use crate::decide::inject::binding::{Binding, Delivery, Via};
+use crate::decide::inject::marks::{PodMarks, entries::Entry};
+use crate::decide::inject::operations::Patch;
+use crate::decide::inject::subject::Subject;
 use crate::model::state::Snapshot;
-use crate::model::workload::SecretName;
-use crate::model::workload::view::{Container, Object, Pod, comma_separated};
+use crate::model::workload::view::{Container, Object, comma_separated};
 use serde::Serialize;
 use std::borrow::Cow;
-
-/// One `envFrom` entry of ours.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Entry<'a> {
-    pub container: &'a str,
-    pub position: usize,
-    pub secret: SecretName<'a>,
-    pub optional: bool,
-}
-
-impl<'a> Entry<'a> {
-    pub fn all_in(pod: Pod<'a>, injected: &[SecretName]) -> Vec<Self> {
-        let mut entries = Vec::new();
-        for container in pod.containers() {
-            for (position, source) in container.env_from.iter().enumerate() {
-                if let Some(secret) = source
-                    .plain_secret()
-                    .filter(|secret| injected.iter().any(|ours| ours == secret))
-                {
-                    entries.push(Entry {
-                        container: &container.name,
-                        position,
-                        secret: secret.into(),
-                        optional: source
-                            .secret_ref
-                            .as_ref()
-                            .is_some_and(|secret| secret.optional == Some(true)),
-                    });
-                }
-            }
-        }
-        entries
-    }
-}
 
 pub fn plan<'a>(
     subject: &Subject<'a>,
@@ -107,11 +73,11 @@ fn entries_ahead_of<'a>(
         .count()
 }
 
-pub fn patch(patch: &mut Patch, subject: &Subject, plan: &Plan) {
-    if plan.on_pod.entries == subject.on_pod.entries {
+pub fn patch(patch: &mut Patch, subject: &Subject, marks: &PodMarks) {
+    if marks.entries == subject.on_pod.entries {
         return;
     }
-    let dropped = |entry: &Entry| !plan.on_pod.injected.contains(&entry.secret);
+    let dropped = |entry: &Entry| !marks.injected.contains(&entry.secret);
     let declared = if subject.on_pod.entries.iter().any(dropped) {
         declared_by_user(subject)
     } else {
@@ -127,7 +93,7 @@ pub fn patch(patch: &mut Patch, subject: &Subject, plan: &Plan) {
         for (at, container) in containers.iter().enumerate() {
             let here = |entry: &&Entry| *entry.container == *container.name;
             let found = subject.on_pod.entries.iter().filter(here).filter(is_ours);
-            let wanted = plan.on_pod.entries.iter().filter(here);
+            let wanted = marks.entries.iter().filter(here);
             if !found.clone().eq(wanted.clone()) {
                 let path = [
                     subject.kind.pointer(),

@@ -1,123 +1,11 @@
 //! A Secret as a read-only volume, mounted into each container.
 
-use crate::api::names::VOLUME_PREFIX;
-use crate::decide::inject::patch::Patch;
-use crate::decide::inject::{Binding, Subject};
-use crate::model::flags::values::Checksum;
-use crate::model::workload::SecretName;
-use crate::model::workload::view::{Container, Pod};
+use crate::decide::inject::binding::Binding;
+use crate::decide::inject::marks::files::{FileMarks, Mount, Place, Volume, volume_name};
+use crate::decide::inject::operations::Patch;
+use crate::decide::inject::subject::Subject;
+use crate::model::workload::view::Container;
 use serde_json::{Value, json};
-use std::borrow::Cow;
-
-/// Our volumes and their mounts, each sorted, as their order means nothing to a container.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Marks<'a> {
-    pub volumes: Vec<Volume<'a>>,
-    pub mounts: Vec<Mount<'a>>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Volume<'a> {
-    pub secret: SecretName<'a>,
-    optional: bool,
-    place: Place,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Mount<'a> {
-    pub container: &'a str,
-    pub secret: SecretName<'a>,
-    pub path: &'a str,
-    place: Place,
-}
-
-/// Where it stood in its list. One that an apply drops goes back there, as another order is another template.
-#[derive(Clone, Copy, Debug)]
-struct Place(usize);
-
-impl Place {
-    const LAST: Self = Self(usize::MAX);
-}
-
-impl PartialEq for Place {
-    /// Standing elsewhere is no reason for a patch.
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
-}
-
-/// A Secret's name may be too long for a volume, and may have dots.
-fn volume_name(secret: &str) -> String {
-    format!(
-        "{VOLUME_PREFIX}{}",
-        Checksum::of([("", secret.as_bytes())].into_iter())
-    )
-}
-
-impl<'a> Marks<'a> {
-    pub fn read(pod: Pod<'a>, injected: &[SecretName]) -> Self {
-        let mut marks = Self::default();
-        for (at, volume) in pod
-            .volumes
-            .iter()
-            .enumerate()
-            .filter(|(_, volume)| volume.name.starts_with(VOLUME_PREFIX))
-        {
-            let ours = volume.secret.as_ref().filter(|secret| {
-                injected.iter().any(|ours| *ours == *secret.name)
-                    && *volume.name == volume_name(&secret.name)
-            });
-            let Some(reference) = ours else { continue };
-            let secret = SecretName::from(&*reference.name);
-            for container in pod.containers() {
-                for (at, mount) in container.volume_mounts.read().into_iter().enumerate() {
-                    if let (true, Cow::Borrowed(path)) =
-                        (mount.name == volume.name, mount.mount_path.0)
-                    {
-                        marks.mounts.push(Mount {
-                            container: &container.name,
-                            secret: secret.clone(),
-                            path,
-                            place: Place(at),
-                        });
-                    }
-                }
-            }
-            marks.volumes.push(Volume {
-                secret,
-                optional: reference.optional == Some(true),
-                place: Place(at),
-            });
-        }
-        marks.sorted()
-    }
-
-    fn sorted(mut self) -> Self {
-        self.volumes.sort_by(|a, b| a.secret.cmp(&b.secret));
-        self.mounts
-            .sort_by_key(|mount| (mount.container, mount.path));
-        self
-    }
-
-    pub fn path_of(&self, secret: &str) -> Option<&'a str> {
-        self.mounts
-            .iter()
-            .find(|mount| mount.secret == secret)
-            .map(|mount| mount.path)
-    }
-
-    /// The containers that have it, each with whether it is optional.
-    pub fn containers_with(&self, secret: &str) -> impl Iterator<Item = (&'a str, bool)> {
-        let is_optional = self
-            .volumes
-            .iter()
-            .any(|volume| volume.secret == secret && volume.optional);
-        self.mounts
-            .iter()
-            .filter(move |mount| mount.secret == secret)
-            .map(move |mount| (mount.container, is_optional))
-    }
-}
 
 /// A mount that cannot be made, because the container has another at its path.
 pub struct Obstacle<'a> {
@@ -129,7 +17,7 @@ pub fn plan<'a>(
     subject: &Subject<'a>,
     before: &Subject<'a>,
     bindings: &[Binding<'a>],
-) -> (Marks<'a>, Vec<Obstacle<'a>>) {
+) -> (FileMarks<'a>, Vec<Obstacle<'a>>) {
     let had = &before.on_pod.files;
     let mut wanted: Vec<_> = bindings
         .iter()
@@ -137,7 +25,7 @@ pub fn plan<'a>(
         .collect();
     // Of two that want one path, the one that has it keeps it.
     wanted.sort_by_key(|(binding, path)| had.path_of(&binding.secret) != Some(path));
-    let mut marks = Marks::default();
+    let mut marks = FileMarks::default();
     let mut obstacles = Vec::new();
     for (binding, path) in wanted {
         let secret = &binding.secret;
@@ -179,8 +67,8 @@ pub fn plan<'a>(
     (marks.sorted(), obstacles)
 }
 
-fn is_taken(path: &str, container: &Container, found: &Marks, planned: &Marks) -> bool {
-    let has_it = |marks: &Marks| {
+fn is_taken(path: &str, container: &Container, found: &FileMarks, planned: &FileMarks) -> bool {
+    let has_it = |marks: &FileMarks| {
         marks
             .mounts
             .iter()
@@ -201,7 +89,7 @@ fn is_taken(path: &str, container: &Container, found: &Marks, planned: &Marks) -
                 .any(|mount| is_there(&mount.mount_path)))
 }
 
-pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &Marks) {
+pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks) {
     let found = &subject.on_pod.files;
     if found == wanted {
         return;
@@ -238,7 +126,7 @@ pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &Marks) {
 
     for (list, containers) in subject.pod.lists {
         for (at, container) in containers.iter().enumerate() {
-            let only_in = |ours: &Marks, other: &Marks| -> Vec<_> {
+            let only_in = |ours: &FileMarks, other: &FileMarks| -> Vec<_> {
                 let mounts = ours.mounts.iter().filter(|mount| {
                     *mount.container == *container.name && !other.mounts.contains(mount)
                 });

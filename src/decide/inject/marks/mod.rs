@@ -2,13 +2,17 @@
 //!
 //! The annotations' formats are stored in users' clusters, most of them in Pod templates, where any change is a rollout.
 
-use super::delivery::{variables::Entry, volume};
+pub mod entries;
+pub mod files;
+
 use super::reload::Added;
 use crate::model::flags::values::Checksum;
 use crate::model::state::Revision;
 use crate::model::workload::Kind;
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Meta, Pod, comma_separated};
+use entries::Entry;
+use files::FileMarks;
 use jiff::Timestamp;
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -79,7 +83,7 @@ pub struct PodMarks<'a> {
     /// The Secrets whose entries or volumes are ours. Without this record, they are the user's.
     pub injected: Vec<SecretName<'a>>,
     pub entries: Vec<Entry<'a>>,
-    pub files: volume::Marks<'a>,
+    pub files: FileMarks<'a>,
     /// `mode: Pod`: the Secrets that Pods get at their admission.
     pub pod_secrets: Vec<SecretName<'a>>,
     pub checksums: ObservedChecksums<'a>,
@@ -99,7 +103,7 @@ impl<'a> PodMarks<'a> {
         }));
         Self {
             entries: Entry::all_in(pod, &injected),
-            files: volume::Marks::read(pod, &injected),
+            files: FileMarks::read(pod, &injected),
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
             checksums: ObservedChecksums::parse(pod.annotation(|a| &a.checksum)),

@@ -1,0 +1,116 @@
+//! Our volumes and mounts, as they stand in a Pod spec.
+
+use crate::api::names::VOLUME_PREFIX;
+use crate::model::flags::values::Checksum;
+use crate::model::workload::{SecretName, view::Pod};
+use std::borrow::Cow;
+
+/// Our volumes and their mounts, each sorted, as their order means nothing to a container.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct FileMarks<'a> {
+    pub volumes: Vec<Volume<'a>>,
+    pub mounts: Vec<Mount<'a>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Volume<'a> {
+    pub secret: SecretName<'a>,
+    pub optional: bool,
+    pub place: Place,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mount<'a> {
+    pub container: &'a str,
+    pub secret: SecretName<'a>,
+    pub path: &'a str,
+    pub place: Place,
+}
+
+/// Where it stood in its list. One that an apply drops goes back there, as another order is another template.
+#[derive(Clone, Copy, Debug)]
+pub struct Place(pub usize);
+
+impl Place {
+    pub const LAST: Self = Self(usize::MAX);
+}
+
+impl PartialEq for Place {
+    /// Standing elsewhere is no reason for a patch.
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+/// A Secret's name may be too long for a volume, and may have dots.
+pub fn volume_name(secret: &str) -> String {
+    format!(
+        "{VOLUME_PREFIX}{}",
+        Checksum::of([("", secret.as_bytes())].into_iter())
+    )
+}
+
+impl<'a> FileMarks<'a> {
+    pub fn read(pod: Pod<'a>, injected: &[SecretName]) -> Self {
+        let mut marks = Self::default();
+        for (at, volume) in pod
+            .volumes
+            .iter()
+            .enumerate()
+            .filter(|(_, volume)| volume.name.starts_with(VOLUME_PREFIX))
+        {
+            let ours = volume.secret.as_ref().filter(|secret| {
+                injected.iter().any(|ours| *ours == *secret.name)
+                    && *volume.name == volume_name(&secret.name)
+            });
+            let Some(reference) = ours else { continue };
+            let secret = SecretName::from(&*reference.name);
+            for container in pod.containers() {
+                for (at, mount) in container.volume_mounts.read().into_iter().enumerate() {
+                    if let (true, Cow::Borrowed(path)) =
+                        (mount.name == volume.name, mount.mount_path.0)
+                    {
+                        marks.mounts.push(Mount {
+                            container: &container.name,
+                            secret: secret.clone(),
+                            path,
+                            place: Place(at),
+                        });
+                    }
+                }
+            }
+            marks.volumes.push(Volume {
+                secret,
+                optional: reference.optional == Some(true),
+                place: Place(at),
+            });
+        }
+        marks.sorted()
+    }
+
+    pub fn sorted(mut self) -> Self {
+        self.volumes.sort_by(|a, b| a.secret.cmp(&b.secret));
+        self.mounts
+            .sort_by_key(|mount| (mount.container, mount.path));
+        self
+    }
+
+    pub fn path_of(&self, secret: &str) -> Option<&'a str> {
+        self.mounts
+            .iter()
+            .find(|mount| mount.secret == secret)
+            .map(|mount| mount.path)
+    }
+
+    /// The containers that have it, each with whether it is optional.
+    pub fn containers_with(&self, secret: &str) -> impl Iterator<Item = (&'a str, bool)> {
+        let is_optional = self
+            .volumes
+            .iter()
+            .any(|volume| volume.secret == secret && volume.optional);
+        self.mounts
+            .iter()
+            .filter(move |mount| mount.secret == secret)
+            .map(move |mount| (mount.container, is_optional))
+    }
+}

@@ -1,0 +1,77 @@
+//! A workload or Pod, with our marks on it read.
+
+use super::binding::Binding;
+use super::marks::{PodMarks, WorkloadMarks};
+use super::reload::Levels;
+use crate::model::workload::Kind;
+use crate::model::workload::view::{Container, Object, Pod, comma_separated};
+
+pub struct Subject<'a> {
+    pub kind: &'static Kind,
+    pub object: &'a Object<'a>,
+    pub pod: Pod<'a>,
+    pub on_pod: PodMarks<'a>,
+    pub on_workload: WorkloadMarks<'a>,
+}
+
+impl<'a> Subject<'a> {
+    pub fn new(kind: &'static Kind, object: &'a Object<'a>) -> Option<Self> {
+        let pod = kind.pod(object)?;
+        let on_workload = if kind.restarts {
+            WorkloadMarks::read(&object.metadata)
+        } else {
+            WorkloadMarks::default()
+        };
+        Some(Self {
+            kind,
+            object,
+            pod,
+            on_pod: PodMarks::read(kind, pod),
+            on_workload,
+        })
+    }
+
+    /// Most controllers would revert our edit, so what they own is served through its Pods.
+    pub fn may_be_patched(&self) -> bool {
+        let metadata = &self.object.metadata;
+        metadata.deletion_timestamp.is_none()
+            && metadata
+                .controller()
+                .is_none_or(|owner| (self.kind.may_be_patched_under)(&owner.kind))
+    }
+
+    /// Helm or Argo CD waits for it to end before it applies the resources, or runs it after deleting them.
+    pub fn is_hook_without_resources(&self) -> bool {
+        let meta = &self.object.metadata;
+        let mut phases = comma_separated(meta.annotation(|a| &a.helm_hook))
+            .chain(comma_separated(meta.annotation(|a| &a.argo_hook)));
+        !self.kind.mutable
+            && phases.any(|phase| {
+                phase.starts_with("pre-")
+                    || ["post-delete", "PreSync", "PostDelete"].contains(&phase)
+            })
+    }
+
+    /// Whether `binding` is optional in `container`, or `None` if the container does not get it.
+    pub(super) fn optional_in(
+        &self,
+        container: &Container,
+        binding: &Binding,
+        before: &Subject,
+    ) -> Option<bool> {
+        if let Some(config) = binding.config() {
+            let names = &config.inject.containers;
+            return (names.is_empty() || names.iter().any(|name| *name == *container.name))
+                .then_some(config.inject.optional);
+        }
+        // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
+        let had = || before.on_pod.containers_with(&binding.secret);
+        let everywhere = had().count() == 0 || had().count() == before.pod.containers().count();
+        (everywhere || had().any(|(name, _)| *name == *container.name))
+            .then(|| had().any(|(_, optional)| optional) || self.is_hook_without_resources())
+    }
+
+    pub fn levels(&self) -> Levels<'a> {
+        Levels::read(&self.object.metadata, self.pod)
+    }
+}
