@@ -3,14 +3,13 @@
 use super::{at, merged, operator_config, resource_from, resource_json, values};
 use crate::api::{Outcome, Reason};
 use crate::decide::inject::{self, review::Request};
-use crate::decide::secrets::secret::{self, Wanted, Write};
+use crate::decide::secrets::secret::{Body, Write};
 use crate::decide::secrets::{self, Inputs, Publication, Supply, status};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::{Audience, flag};
 use crate::model::state::{
-    Catalog, Namespace, NamespaceMeta, Object, Resource, Secret, Snapshot, Source, Workload,
-    WorkloadKey,
+    Catalog, Namespace, NamespaceMeta, Object, Resource, Secret, Snapshot, Workload, WorkloadKey,
 };
 use crate::model::workload::{KINDS, Kind};
 use jiff::{SignedDuration, Timestamp};
@@ -130,10 +129,10 @@ impl Scene {
         )
     }
 
-    pub fn publication(&self, name: &str, supply: Supply) -> Option<Publication> {
+    pub fn publication(&self, name: &str, supply: Supply) -> Option<(Publication, Vec<Write>)> {
         let resource = &self.namespace.resources[name];
         let resolution = &self.resolution(resource);
-        secrets::publish(&Inputs {
+        let inputs = Inputs {
             snapshot: self.snapshot(),
             resource,
             config: resource.config.as_ref()?,
@@ -141,7 +140,11 @@ impl Scene {
             keywords: &Keywords::default(),
             supply,
             has_moved: false,
-        })
+            unlabelled: &[],
+        };
+        let publication = secrets::publish(&inputs)?;
+        let writes = publication.writes(&inputs);
+        Some((publication, writes))
     }
 
     /// Syncs a resource with a GitLab whose flags give these keys, such as `FF_A=true FF_B=false`.
@@ -160,28 +163,13 @@ impl Scene {
 
     pub fn sync(&mut self, name: &str, supply: Supply, outcome: Outcome) {
         let resource = self.namespace.resources[name].clone();
-        let mut publication = self.publication(name, supply);
-        if let Some(publication) = &mut publication {
-            for (name, values) in &publication.secrets {
-                let known = self.namespace.secrets.get(name.as_str()).cloned();
-                let history = secret::history(
-                    known.as_deref(),
-                    &resource,
-                    values,
-                    publication.provisional,
-                    self.now,
-                );
-                publication.contents.last_change_time =
-                    Some(history.changed_at).max(publication.contents.last_change_time);
-                let source: Option<&Source> = publication
-                    .source
-                    .as_ref()
-                    .or(known.as_ref().and_then(|known| known.source.as_ref()));
-                match secret::write(known.as_deref(), &resource, &Wanted { name, values, history, source, guard: &publication.guard }) {
-                    Some(Write::Create(object)) => self.store_secret(merged(object, json!({"metadata": {"creationTimestamp": crate::api::whole_seconds(self.now)}}))),
-                    Some(Write::Patch(patch)) => self.patch_secret(name, patch),
-                    None => {}
-                }
+        let (publication, writes) = self.publication(name, supply).unzip();
+        let created =
+            json!({"metadata": {"creationTimestamp": crate::api::whole_seconds(self.now)}});
+        for write in writes.into_iter().flatten() {
+            match write.body {
+                Body::Create(object) => self.store_secret(merged(object, created.clone())),
+                Body::Patch(patch) => self.patch_secret(&write.secret, patch),
             }
         }
         let report = status::Report {

@@ -4,14 +4,10 @@ use super::schedule::{Answer, Subscription};
 use super::status;
 use super::{RETRY, SecretController};
 use crate::api::{Outcome, Reason, Stored};
-use crate::decide::secrets;
-use crate::decide::secrets::access;
-use crate::decide::secrets::access::Conflict;
-use crate::decide::secrets::secret;
-use crate::decide::secrets::secret::Wanted;
-use crate::decide::secrets::secret::Write;
+use crate::decide::secrets::access::{self, Conflict};
+use crate::decide::secrets::secret::{Body, Write};
 use crate::decide::secrets::status::Report;
-use crate::decide::secrets::{Inputs, Supply};
+use crate::decide::secrets::{self, Inputs, Supply};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
@@ -19,7 +15,6 @@ use crate::model::flags::environment::Resolution;
 use crate::model::flags::values::Values;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
-use crate::model::state::Source;
 use crate::model::state::{NamespaceMeta, Object, Resource, ResourceKey, Secret, digest};
 use jiff::Timestamp;
 use std::{sync::Arc, time::Duration};
@@ -426,62 +421,21 @@ impl<'a> Reconcile<'a> {
                 keywords: &self.keywords,
                 supply,
                 has_moved: self.has_moved,
+                unlabelled: &self.unlabelled,
             };
-            let Some(mut publication) = secrets::publish(&inputs) else {
+            let Some(publication) = secrets::publish(&inputs) else {
                 return Ok(None);
             };
-            let mut writes = Vec::new();
-            // A Secret of format version 1 does not say where its values came from, but status does.
-            let by_status = resource
-                .status
-                .environment
-                .as_ref()
-                .zip(resource.source.as_ref())
-                .filter(|_| resource.status.has_flags);
-            let by_status = by_status.map(|(stored, (_, project))| Source {
-                project: project.clone(),
-                scope: stored.scope.clone(),
-            });
-            let of_target = namespace
-                .secrets
-                .get(&*resource.claim.target)
-                .and_then(|target| target.source.as_ref());
-            let last_source = of_target
-                .or(by_status.as_ref())
-                .filter(|_| !publication.provisional);
-            for (name, values) in &publication.secrets {
-                let unlabelled = self
-                    .unlabelled
-                    .iter()
-                    .find(|(other, _)| other == name)
-                    .map(|(_, secret)| secret);
-                let known =
-                    unlabelled.or(namespace.secrets.get(name.as_str()).map(|secret| &**secret));
-                let history = secret::history(
-                    known,
-                    resource,
-                    values,
-                    publication.provisional,
-                    snapshot.now,
-                );
-                let changed_at = &mut publication.contents.last_change_time;
-                *changed_at = Some(history.changed_at).max(*changed_at);
-                let note = status::change_note(name, known, values);
-                let wanted = Wanted {
-                    name,
-                    values,
-                    history,
-                    guard: &publication.guard,
-                    source: publication.source.as_ref().or(last_source),
-                };
-                if let Some(write) = secret::write(known, resource, &wanted) {
-                    writes.push((name.clone(), write, note));
-                }
-            }
+            let writes = publication.writes(&inputs);
             (publication, writes)
         };
-        for (name, write, (reason, note)) in writes {
-            self.write(&name, write).await?;
+        for Write {
+            secret,
+            body,
+            event: (reason, note),
+        } in writes
+        {
+            self.write(&secret, body).await?;
             self.controller
                 .events
                 .normal(&status::subject(&self.key.0, resource), reason, &note);
@@ -494,15 +448,15 @@ impl<'a> Reconcile<'a> {
         Ok(Some(publication.contents))
     }
 
-    async fn write(&self, name: &str, write: Write) -> Result<(), Stop> {
+    async fn write(&self, name: &str, body: Body) -> Result<(), Stop> {
         let cluster = &self.controller.cluster;
         let namespace = &self.key.0;
         let version = cluster
             .index
             .version_of(WatchedKind::Secrets, namespace, name);
-        let written = match write {
-            Write::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
-            Write::Patch(patch) => {
+        let written = match body {
+            Body::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
+            Body::Patch(patch) => {
                 cluster
                     .api
                     .patch_strategically(&path::secret(namespace, name), &patch)

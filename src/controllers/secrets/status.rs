@@ -4,9 +4,8 @@ use super::SecretController;
 use crate::api::names;
 use crate::decide::secrets::status::{self, Report};
 use crate::infra::cluster::{ApiError, WatchedKind, events::Subject, path};
-use crate::model::flags::{environment::Environment, values::Values};
-use crate::model::state::{Resource, Secret};
-use crate::text::some_of;
+use crate::model::flags::environment::Environment;
+use crate::model::state::Resource;
 
 pub fn subject<'a>(namespace: &'a str, resource: &'a Resource) -> Subject<'a> {
     Subject {
@@ -15,28 +14,6 @@ pub fn subject<'a>(namespace: &'a str, resource: &'a Resource) -> Subject<'a> {
         namespace: Some(namespace),
         name: &resource.name,
         uid: &resource.uid,
-    }
-}
-
-/// The reason and note of the Event for a write to a Secret.
-pub fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
-    match known.filter(|secret| secret.deleted_at.is_none()) {
-        None => ("SecretCreated", format!("Secret {name} was created")),
-        Some(secret) if secret.live == *values => (
-            "SecretUpdated",
-            format!("Secret {name} has a new owner or settings; its values stay"),
-        ),
-        Some(secret) if secret.good.as_ref() == Some(values) => (
-            "SecretRepaired",
-            format!("an edit of Secret {name} was undone"),
-        ),
-        Some(secret) => (
-            "FlagsChanged",
-            format!(
-                "{} changed in Secret {name}",
-                some_of(secret.live.changed_keys(values), 12)
-            ),
-        ),
     }
 }
 

@@ -1,11 +1,12 @@
 //! The part of a status that describes the Secrets. It holds no time but those of changes, so a quiet poll leaves it equal.
 
-use super::{Inputs, Supply};
+use super::inputs::{Inputs, Supply};
 use crate::api::{
     Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, Warning,
     whole_seconds,
 };
 use crate::model::flags::lifecycle::Resolved;
+use crate::model::flags::values::Values;
 use crate::model::flags::version::Version;
 use crate::model::flags::{Flag, environment};
 use crate::model::spec::duration;
@@ -13,9 +14,9 @@ use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use serde::Serialize;
 
-pub const COLD_START: &str = "ColdStart";
+const COLD_START: &str = "ColdStart";
 
-pub struct Report {
+pub struct Described {
     pub contents: Contents,
     pub stale_flags: usize,
     pub wake: Option<Timestamp>,
@@ -32,7 +33,7 @@ pub struct Findings<'a> {
     pub provisional: bool,
 }
 
-pub fn report(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Report {
+pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Described {
     let Inputs { snapshot, .. } = inputs;
     let mut warnings = spec_warnings(inputs);
     if findings.provisional {
@@ -118,7 +119,7 @@ pub fn report(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Report {
             .get_or_insert_default()
             .push(Warning::new("StatusTruncated", message));
     }
-    Report {
+    Described {
         contents,
         stale_flags,
         wake,
@@ -256,4 +257,25 @@ fn stage_clocks(inputs: &Inputs) -> Vec<StageClock> {
         .filter(|(_, stage)| *stage >= Stage::Ga)
         .map(clock)
         .collect()
+}
+
+/// The values that a stored status lists, if it lists them all and they came from GitLab.
+pub fn values_in(status: &crate::api::FlagsStatus) -> Option<Values> {
+    let flags = status
+        .contents
+        .flags
+        .as_ref()
+        .filter(|flags| Some(flags.len()) == status.contents.flag_count)?;
+    let is_cold_start = status
+        .contents
+        .warnings
+        .iter()
+        .flatten()
+        .any(|warning| warning.reason == COLD_START);
+    (!is_cold_start).then(|| {
+        flags
+            .iter()
+            .map(|flag| (&flag.key, flag.value.to_string()))
+            .collect()
+    })
 }

@@ -1,6 +1,6 @@
 //! The Secrets of a resource that is delivered as files.
 
-use super::{Inputs, last_values_of};
+use super::inputs::{Inputs, last_values_of};
 use crate::model::flags::Flag;
 use crate::model::flags::evaluate::Evaluation;
 use crate::model::flags::files::{self, Definitions};

@@ -1,6 +1,6 @@
 //! The sync loop's side of `onFailure: Revert`: it holds rejected keys at their previous values, and puts changes on trial.
 
-use super::{Inputs, last_values_of};
+use super::inputs::{Inputs, last_values_of};
 use crate::api::Rejected;
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
 use crate::model::flags::lifecycle::Resolved;

@@ -2,25 +2,33 @@
 
 use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
-use crate::model::state::{History, Interruption, Resource, Secret, Source, guard::Guard};
+use crate::model::state::{History, Interruption, Resource, Secret, Source};
+use crate::text::some_of;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
-pub enum Write {
+pub struct Write {
+    pub secret: String,
+    pub body: Body,
+    /// The reason and note of its Event.
+    pub event: (&'static str, String),
+}
+
+pub enum Body {
     Create(Value),
     /// A strategic merge patch, conditional on the version that we saw. Other people's keys and owners stay.
     Patch(Value),
 }
 
 /// A Secret as it should be.
-pub struct Wanted<'a> {
-    pub name: &'a str,
-    pub values: &'a Values,
+pub struct Wanted {
+    pub name: String,
+    pub values: Values,
     pub history: History,
-    pub source: Option<&'a Source>,
-    /// Only the target keeps it.
-    pub guard: &'a Guard,
+    pub source: Option<Source>,
+    /// The annotation, which only the target has.
+    pub guard: Option<String>,
 }
 
 /// `known` is the Secret as it is, or as it was before it was deleted.
@@ -73,23 +81,49 @@ pub fn owner_reference(name: &str, uid: &str) -> Value {
 }
 
 pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Write> {
-    let mount_path = resource.mount_path_of(wanted.name);
+    Some(Write {
+        body: body(known, resource, wanted)?,
+        event: change_note(&wanted.name, known, &wanted.values),
+        secret: wanted.name.clone(),
+    })
+}
+
+/// The reason and note of the Event for a write to a Secret.
+fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
+    match known.filter(|secret| secret.deleted_at.is_none()) {
+        None => ("SecretCreated", format!("Secret {name} was created")),
+        Some(secret) if secret.live == *values => (
+            "SecretUpdated",
+            format!("Secret {name} has a new owner or settings; its values stay"),
+        ),
+        Some(secret) if secret.good.as_ref() == Some(values) => (
+            "SecretRepaired",
+            format!("an edit of Secret {name} was undone"),
+        ),
+        Some(secret) => (
+            "FlagsChanged",
+            format!(
+                "{} changed in Secret {name}",
+                some_of(secret.live.changed_keys(values), 12)
+            ),
+        ),
+    }
+}
+
+fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Body> {
+    let mount_path = resource.mount_path_of(&wanted.name);
     let hide = resource.reload().strategy != Strategy::Reloader || mount_path.is_some();
     let priority = resource
         .config
         .as_ref()
         .map_or(0, |config| config.inject.priority);
-    let guard = wanted
-        .guard
-        .text()
-        .filter(|_| *wanted.name == *resource.claim.target);
     let existing = known.filter(|secret| secret.deleted_at.is_none());
     let is_current = |secret: &Secret| {
-        secret.live == *wanted.values
+        secret.live == wanted.values
             && secret.history_is_stored
             && secret.history == wanted.history
-            && secret.source.as_ref() == wanted.source
-            && secret.guard.as_ref().and_then(|guard| guard.text()) == guard
+            && secret.source == wanted.source
+            && secret.guard.as_ref().and_then(|guard| guard.text()) == wanted.guard
             && secret.priority == priority
             && secret.mount_path.as_deref() == mount_path
             && secret.is_owned_by(&resource.uid)
@@ -112,14 +146,18 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
         ),
         (
             names::SOURCE.into(),
-            wanted.source.map(|source| json!(source).to_string()).into(),
+            wanted
+                .source
+                .as_ref()
+                .map(|source| json!(source).to_string())
+                .into(),
         ),
         (
             names::PRIORITY.into(),
             (priority != 0).then(|| priority.to_string()).into(),
         ),
         (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
-        (names::GUARD.into(), guard.into()),
+        (names::GUARD.into(), wanted.guard.clone().into()),
         (names::MOUNT_PATH.into(), mount_path.into()),
         (names::ORPHANED_AT.into(), Value::Null),
     ]);
@@ -133,7 +171,7 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
             .iter()
             .map(|(key, value)| (key.into(), encoded(value).into()))
             .collect();
-        return Some(Write::Create(
+        return Some(Body::Create(
             json!({"apiVersion": "v1", "kind": "Secret", "type": "Opaque", "metadata": metadata, "data": data}),
         ));
     };
@@ -146,11 +184,11 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
     }
     let metadata = json!({"resourceVersion": secret.resource_version.to_string(), "labels": labels, "annotations": annotations, "ownerReferences": owners});
     let values = wanted.values.to_map();
-    let changed = secret.live.changed_keys(wanted.values).into_iter();
+    let changed = secret.live.changed_keys(&wanted.values).into_iter();
     let data: Map<_, _> = changed
         .map(|key| (key.into(), values.get(key).map(encoded).into()))
         .collect();
-    Some(Write::Patch(json!({"metadata": metadata, "data": data})))
+    Some(Body::Patch(json!({"metadata": metadata, "data": data})))
 }
 
 fn encoded(value: impl AsRef<str>) -> String {

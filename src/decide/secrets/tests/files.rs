@@ -79,10 +79,10 @@ fn files_past_a_mebibyte_leave_the_last_ones_and_the_variables_go_on() {
             .contains("spec.filter.names")
     );
     assert_eq!(
-        publication.secrets[0].1,
+        publication.secrets[0].values,
         scene.namespace.secrets[FILES].live
     );
-    assert_eq!(publication.secrets[1].1.get("FF_TWO"), Some("false"));
+    assert_eq!(publication.secrets[1].values.get("FF_TWO"), Some("false"));
 }
 
 #[test]

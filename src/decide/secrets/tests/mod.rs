@@ -9,11 +9,14 @@ const DOWN: Supply = Supply::LastKnown {
 };
 
 fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
-    scene.publication("a", supply)
+    Some(scene.publication("a", supply)?.0)
 }
 
-fn only(text: &str) -> [(String, crate::model::flags::values::Values); 1] {
-    [("a-secrets".into(), values(text))]
+#[track_caller]
+fn assert_only(publication: &Publication, text: &str) {
+    let secrets = publication.secrets.iter();
+    let found: Vec<_> = secrets.map(|one| (&*one.name, &one.values)).collect();
+    assert_eq!(found, [("a-secrets", &values(text))]);
 }
 
 fn declaring(spec: Value) -> Scene {
@@ -30,10 +33,8 @@ mod files;
 #[test]
 fn only_declared_flags_allow_a_cold_start() {
     let cold = run(&declaring(json!({})), DOWN).unwrap();
-    assert_eq!(
-        (cold.secrets, cold.provisional),
-        (only("FF_BETA=true").into(), true)
-    );
+    assert_only(&cold, "FF_BETA=true");
+    assert!(cold.secrets[0].history.provisional);
     assert!(run(&declaring(json!({"flags": null})), DOWN).is_none());
 }
 
@@ -48,9 +49,9 @@ fn without_gitlab_a_pin_applies_and_a_default_replaces_nothing() {
     ] {
         let mut scene = declaring(json!({"gates": pins}));
         scene.fill("a", "FF_BETA=false FF_X=true");
-        assert_eq!(run(&scene, DOWN).unwrap().secrets, only(expected));
+        assert_only(&run(&scene, DOWN).unwrap(), expected);
         scene.delete_secret("a-secrets");
-        assert_eq!(run(&scene, DOWN).unwrap().secrets, only(expected));
+        assert_only(&run(&scene, DOWN).unwrap(), expected);
     }
 }
 
@@ -65,7 +66,7 @@ fn a_suspended_resource_puts_its_values_back_and_warns_of_a_pin_that_it_ignores(
     );
     scene.delete_secret("a-secrets");
     let publication = run(&scene, DOWN).unwrap();
-    assert_eq!(publication.secrets, only("FF_BETA=false"));
+    assert_only(&publication, "FF_BETA=false");
     assert_eq!(
         publication.contents.warnings.unwrap()[0].reason,
         "SpecIgnored"
@@ -80,9 +81,9 @@ fn an_unreadable_flag_keeps_its_last_value() {
         active: None,
         ..flag("odd", true, &[])
     };
-    assert_eq!(
-        run(&scene, Supply::GitLab(vec![&odd])).unwrap().secrets,
-        only("FF_ODD=true")
+    assert_only(
+        &run(&scene, Supply::GitLab(vec![&odd])).unwrap(),
+        "FF_ODD=true",
     );
 }
 
@@ -96,6 +97,7 @@ fn a_flag_turns_stale_by_the_clock_in_status() {
         flag("some", true, &[("*", Audience::Some)]),
     ];
     let mut scene = declaring(json!({"flags": null}));
+    scene.fill("a", "FF_EACH=true FF_MOST=false FF_SOME=true FF_STAR=true");
     let first = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
     let stored = merged(
         resource_json("a", json!({})),
@@ -154,7 +156,7 @@ fn the_largest_project_gives_a_whole_secret_and_a_small_status() {
         "{}",
         status.len()
     );
-    assert_eq!(publication.secrets[0].1.iter().count(), 10_000);
+    assert_eq!(publication.secrets[0].values.iter().count(), 10_000);
 }
 
 #[test]
@@ -188,7 +190,7 @@ fn a_filter_keeps_matching_and_declared_flags_and_may_omit_what_is_off() {
             Supply::GitLab(flags.iter().collect()),
         )
         .unwrap();
-        assert_eq!(publication.secrets, only(expected));
+        assert_only(&publication, expected);
         assert_eq!(
             publication
                 .contents

@@ -1,0 +1,188 @@
+//! What a resource's Secrets are made from: GitLab's answer, or the last values that are known.
+
+use crate::model::flags::Flag;
+use crate::model::flags::environment::{Keywords, Resolution};
+use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
+use crate::model::flags::lifecycle::Resolved;
+use crate::model::flags::values::{FLAG_PREFIX, Values};
+use crate::model::flags::version::Version;
+use crate::model::spec::resource::Config;
+use crate::model::state::{Resource, Secret, Snapshot, Source};
+
+pub struct Inputs<'a> {
+    pub snapshot: Snapshot<'a>,
+    pub resource: &'a Resource,
+    pub config: &'a Config,
+    pub resolution: &'a Resolution,
+    pub keywords: &'a Keywords,
+    pub supply: Supply<'a>,
+    /// GitLab redirects the project's path.
+    pub has_moved: bool,
+    /// Secrets of this resource that someone took our label off, so that they left the index.
+    pub unlabelled: &'a [(&'a str, Secret)],
+}
+
+pub enum Supply<'a> {
+    /// The project's whole list.
+    GitLab(Vec<&'a Flag>),
+    /// No list is at hand, so the last values stay, under the current pins and stages.
+    LastKnown {
+        /// For when the Secret is lost too.
+        from_status: Option<Values>,
+        /// With no last values at all, the declared flags may fill the Secret.
+        cold_start: bool,
+    },
+}
+
+pub fn decisions_of(values: &Values, reason: &str) -> Decisions {
+    let flags = values
+        .iter()
+        .filter(|(key, _)| key.starts_with(FLAG_PREFIX));
+    flags
+        .map(|(key, value)| {
+            (
+                key.into(),
+                Decision {
+                    value: value == "true",
+                    reason: reason.into(),
+                },
+            )
+        })
+        .collect()
+}
+
+impl Inputs<'_> {
+    /// An edited Secret may still hold values from GitLab, and defaults never replace those.
+    pub(super) fn may_start_cold(&self) -> bool {
+        let is_blank = self
+            .resource
+            .claim
+            .names()
+            .all(|name| !self.snapshot.namespace.is_filled(name));
+        matches!(
+            self.supply,
+            Supply::LastKnown {
+                cold_start: true,
+                ..
+            }
+        ) && !self.config.suspend
+            && is_blank
+            && !self.resource.lifecycle.flags.is_empty()
+    }
+
+    /// As it is, or as it was before it was deleted.
+    pub(super) fn known_secret(&self, name: &str) -> Option<&Secret> {
+        let unlabelled = self.unlabelled.iter().find(|(other, _)| *other == name);
+        let indexed = || Some(&**self.snapshot.namespace.secrets.get(name)?);
+        unlabelled.map(|(_, secret)| secret).or_else(indexed)
+    }
+
+    /// Of the last known values. A Secret of format version 1 does not say, but status does.
+    pub(super) fn last_source(&self) -> Option<Source> {
+        let Resource { claim, status, .. } = self.resource;
+        let by_status = || {
+            let stored = status.environment.as_ref().filter(|_| status.has_flags)?;
+            Some(Source {
+                scope: stored.scope.clone(),
+                ..self.source()?
+            })
+        };
+        let target = self.snapshot.namespace.secrets.get(&*claim.target);
+        target
+            .and_then(|target| target.source.clone())
+            .or_else(by_status)
+    }
+
+    pub(super) fn source(&self) -> Option<Source> {
+        let (_, project) = self.resource.source.as_ref()?;
+        Some(Source {
+            project: project.clone(),
+            scope: self.resolution.environment.scope.clone(),
+        })
+    }
+
+    pub(super) fn gitlab_decisions(
+        &self,
+        range: Option<Version>,
+        evaluation: Option<&Evaluation>,
+    ) -> Decisions {
+        let last_known = || {
+            decisions_of(
+                &self.last_values(range).unwrap_or_default(),
+                "this is the last known value; GitLab has given no newer one",
+            )
+        };
+        let Some(evaluation) = evaluation else {
+            return last_known();
+        };
+        let mut decisions = evaluation.decisions.clone();
+        let target = self
+            .snapshot
+            .namespace
+            .secrets
+            .get(&*self.resource.claim.target);
+        let is_of_another_source =
+            target.is_some_and(|secret| secret.source.is_some() && secret.source != self.source());
+        if !evaluation.unknown.is_empty() && !is_of_another_source {
+            decisions.extend(
+                last_known()
+                    .into_iter()
+                    .filter(|(key, _)| evaluation.unknown.contains(key)),
+            );
+        }
+        decisions
+    }
+
+    /// `None` for a range's Secret that does not exist and that nobody waits for: making it would move workloads.
+    pub(super) fn kept_while_suspended(
+        &self,
+        range: Option<Version>,
+        name: &str,
+        resolved: &Resolved,
+    ) -> Option<Values> {
+        let namespace = self.snapshot.namespace;
+        let last = namespace
+            .secrets
+            .get(name)
+            .and_then(|secret| last_values_of(secret, self.resource));
+        let is_awaited = || {
+            namespace.workloads.iter().any(|(key, workload)| {
+                key.kind
+                    .pod(&workload.object())
+                    .is_some_and(|pod| pod.secrets().any(|used| used == name))
+            })
+        };
+        last.or_else(|| (range.is_none() || is_awaited()).then(|| resolved.values.clone()))
+    }
+
+    /// A range that has no Secret yet starts from the one that its workloads have now.
+    pub(super) fn last_values(&self, range: Option<Version>) -> Option<Values> {
+        let secrets = &self.snapshot.namespace.secrets;
+        let claim = &self.resource.claim;
+        let lower = range.into_iter().flat_map(|range| {
+            let bounds = secrets.iter().filter_map(|(name, secret)| {
+                Some((Version::of_secret(name, &claim.target)?, secret))
+            });
+            bounds
+                .filter(move |(bound, _)| *bound <= range)
+                .max_by_key(|(bound, _)| *bound)
+                .map(|(_, secret)| secret)
+        });
+        let from_secret = lower
+            .chain(secrets.get(&*claim.target))
+            .find_map(|secret| last_values_of(secret, self.resource));
+        from_secret.or_else(|| match &self.supply {
+            Supply::LastKnown { from_status, .. } => from_status.clone(),
+            Supply::GitLab(_) => None,
+        })
+    }
+}
+
+/// A deleted Secret speaks only for the resource that owned it: another of the same name may read another project.
+pub fn last_values_of(secret: &Secret, resource: &Resource) -> Option<Values> {
+    let counts = secret.deleted_at.is_none() || secret.is_owned_by(&resource.uid);
+    secret
+        .good
+        .clone()
+        .filter(|_| counts && !secret.history.provisional)
+}

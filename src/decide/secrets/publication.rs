@@ -1,0 +1,134 @@
+//! A resource's Secrets as they should be, and the writes that make them so.
+
+use super::inputs::{Inputs, Supply, decisions_of};
+use super::secret::{self, Wanted, Write};
+use super::{contents, files, hold};
+use crate::api::{Contents, Warning};
+use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
+use jiff::Timestamp;
+
+pub struct Publication {
+    /// The target comes last, so that once it exists, every range's Secret does.
+    pub secrets: Vec<Wanted>,
+    /// Why its files are not these flags.
+    pub files_fault: Option<String>,
+    pub contents: Contents,
+    pub stale_flags: usize,
+    /// When the next flag turns stale.
+    pub wake: Option<Timestamp>,
+}
+
+/// `None` if there is nothing to write: never wrong, only late.
+pub fn publish(inputs: &Inputs) -> Option<Publication> {
+    let Inputs {
+        resource, config, ..
+    } = inputs;
+    let (flags, mut warnings) = match &inputs.supply {
+        Supply::GitLab(flags) => {
+            let (flags, warnings) = config.filter.select(flags, &resource.lifecycle);
+            (Some(flags), warnings)
+        }
+        Supply::LastKnown { .. } => (None, Vec::new()),
+    };
+    let provisional = flags.is_none() && inputs.last_values(None).is_none();
+    if provisional && !inputs.may_start_cold() {
+        return None;
+    }
+    let scope = &inputs.resolution.environment.scope;
+    let evaluation = flags.as_ref().map(|flags| {
+        evaluate(
+            flags.iter().copied(),
+            scope,
+            config.partial_rollouts,
+            inputs.keywords,
+        )
+    });
+    let definitions = files::definitions(
+        inputs,
+        flags.as_deref().zip(evaluation.as_ref()),
+        provisional,
+    );
+    let mut guard = hold::still_held(inputs, evaluation.as_ref());
+
+    let mut files = files::Files::default();
+    let mut secrets = Vec::new();
+    let mut ranges = Vec::new();
+    let mut ignores_the_spec = false;
+    for (range, name) in resource.claim.secrets() {
+        let decisions = hold::lay_over(&guard, inputs.gitlab_decisions(range, evaluation.as_ref()));
+        let mut resolved = resource.lifecycle.resolve(range, decisions);
+        files.add(inputs, name, &resolved, definitions.as_ref());
+        config
+            .filter
+            .omit(&mut resolved, &resource.lifecycle, |_| false);
+        if config.suspend {
+            let kept = inputs.kept_while_suspended(range, name, &resolved);
+            ignores_the_spec |= kept.as_ref() != Some(&resolved.values);
+            let Some(kept) = kept else { continue };
+            resolved = Resolved {
+                decisions: decisions_of(&kept, "spec.suspend keeps it at this value"),
+                values: kept,
+                warnings: Vec::new(),
+                ..resolved
+            };
+        }
+        secrets.push((name.to_owned(), resolved.values.clone()));
+        ranges.push((range, resolved));
+    }
+    if let Some(evaluation) = evaluation.as_ref().filter(|_| resource.reverts()) {
+        guard = hold::with_trial(guard, inputs, evaluation, &ranges);
+    }
+
+    let source = match evaluation {
+        Some(_) => inputs.source(),
+        None => inputs.last_source().filter(|_| !provisional),
+    };
+    warnings.extend(
+        evaluation
+            .into_iter()
+            .flat_map(|evaluation| evaluation.warnings),
+    );
+    if ignores_the_spec {
+        warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
+    }
+    let findings = contents::Findings {
+        flags: flags.as_deref(),
+        warnings,
+        rejected: hold::in_force(&guard, &ranges),
+        provisional,
+    };
+    let described = contents::describe(inputs, &ranges, findings);
+    let files_fault = files.fault();
+    let want = |(name, values): (String, Values)| {
+        let known = inputs.known_secret(&name);
+        Wanted {
+            history: secret::history(known, resource, &values, provisional, inputs.snapshot.now),
+            guard: guard.text().filter(|_| *name == *resource.claim.target),
+            source: source.clone(),
+            name,
+            values,
+        }
+    };
+    let secrets = files.into_secrets(inputs).into_iter().chain(secrets);
+    let secrets: Vec<_> = secrets.map(want).collect();
+    Some(Publication {
+        contents: Contents {
+            last_change_time: secrets.iter().map(|one| one.history.changed_at).max(),
+            ..described.contents
+        },
+        secrets,
+        files_fault,
+        stale_flags: described.stale_flags,
+        wake: described.wake,
+    })
+}
+
+impl Publication {
+    /// In the order in which they have to be made.
+    pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
+        let write = |wanted: &Wanted| {
+            secret::write(inputs.known_secret(&wanted.name), inputs.resource, wanted)
+        };
+        self.secrets.iter().filter_map(write).collect()
+    }
+}
