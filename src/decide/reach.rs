@@ -131,7 +131,7 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
         // One from a file has no status to tell.
         let is_scaled_to_zero = !workload.uid.is_empty()
             && workload.progress.is_healthy()
-            && workload.progress.counts[0] == 0;
+            && workload.progress.replicas.all == 0;
         if !key.kind.restarts || !subject.may_be_patched() || is_scaled_to_zero {
             continue;
         }

@@ -9,7 +9,7 @@ use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::{Audience, flag};
 use crate::model::state::{
-    Catalog, Namespace, NamespaceMeta, Object, Resource, Secret, Snapshot, Workload, WorkloadKey,
+    Catalog, Indexed, Namespace, NamespaceMeta, Resource, Secret, Snapshot, Workload, WorkloadKey,
 };
 use crate::model::workload::{KINDS, Kind};
 use jiff::{SignedDuration, Timestamp};
@@ -64,7 +64,7 @@ impl Scene {
     }
 
     /// Returns what the index would report: the last version of each object that has changed.
-    pub fn update_catalog(&self, catalog: &mut Catalog) -> Vec<Object> {
+    pub fn update_catalog(&self, catalog: &mut Catalog) -> Vec<Indexed> {
         catalog.set_meta(self.namespace.meta.as_deref().cloned());
         let keys: std::collections::BTreeSet<_> = catalog
             .whole()
@@ -172,7 +172,7 @@ impl Scene {
                 Body::Patch(patch) => self.patch_secret(&write.secret, patch),
             }
         }
-        let report = status::Report {
+        let report = status::Reconciled {
             outcome,
             contents: publication.map(|publication| publication.contents),
             answers_force_sync: true,

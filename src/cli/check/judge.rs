@@ -12,7 +12,7 @@ use crate::model::spec;
 use crate::model::spec::Findings;
 use crate::model::state::Snapshot;
 use crate::model::state::{
-    Catalog, NamespaceMeta, Object, Resource, Secret, Store, Workload, WorkloadKey,
+    Catalog, Indexed, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey,
 };
 use crate::model::workload::Kind;
 use serde_json::{Value, json};
@@ -137,7 +137,7 @@ impl<'a> Judge<'a> {
                 self.namespaces
                     .entry(namespace)
                     .or_default()
-                    .insert(Object::Resource(resource.into()));
+                    .insert(Indexed::Resource(resource.into()));
             }
             (names::API_VERSION, kind) => {
                 let key = StoreKey::new(StoreKind::named(kind)?, &namespace, name);
@@ -152,7 +152,7 @@ impl<'a> Judge<'a> {
                 self.namespaces
                     .entry(namespace)
                     .or_default()
-                    .insert(Object::Workload(
+                    .insert(Indexed::Workload(
                         WorkloadKey {
                             kind,
                             name: name.into(),

@@ -14,7 +14,7 @@ use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{Change, Cluster, WatchedKind};
 use crate::model::spec::project::Project;
 use crate::model::spec::store::StoreConfig;
-use crate::model::state::{Name, Object, Resource, ResourceKey};
+use crate::model::state::{Indexed, Name, Resource, ResourceKey};
 use parking_lot::Mutex;
 use poller::{Poller, Queues};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -97,7 +97,7 @@ impl SecretController {
     pub fn notice(&self, change: &Change) {
         match change {
             Change::Namespace(namespace) => self.requeue_in(namespace, |_| true),
-            Change::Object(namespace, before @ Object::Resource(resource)) => {
+            Change::Object(namespace, before @ Indexed::Resource(resource)) => {
                 self.queues
                     .resources
                     .push_urgent((namespace.clone(), resource.name.clone()));
@@ -107,18 +107,18 @@ impl SecretController {
                         && other.status.reason == Some(Reason::SecretConflict)
                 });
             }
-            Change::Object(namespace, before @ Object::Secret(name, _)) => {
+            Change::Object(namespace, before @ Indexed::Secret(name, _)) => {
                 self.requeue_rivals(namespace, before, |resource| resource.claim.includes(name))
             }
             Change::Store(key) => self.queues.stores.push(key.clone()),
-            Change::Object(_, Object::Workload(..)) | Change::Reloaded { .. } => {}
+            Change::Object(_, Indexed::Workload(..)) | Change::Reloaded { .. } => {}
         }
     }
 
     fn requeue_rivals(
         &self,
         namespace: &Name,
-        object: &Object,
+        object: &Indexed,
         is_affected: impl Fn(&Resource) -> bool,
     ) {
         let rivals = self

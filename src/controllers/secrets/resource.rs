@@ -6,7 +6,7 @@ use super::{RETRY, SecretController};
 use crate::api::{Outcome, Reason, Stored};
 use crate::decide::secrets::access::{self, Conflict};
 use crate::decide::secrets::secret::{Body, Write};
-use crate::decide::secrets::status::Report;
+use crate::decide::secrets::status::Reconciled;
 use crate::decide::secrets::{self, Inputs, Supply};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::infra::gitlab::Detail;
@@ -15,7 +15,7 @@ use crate::model::flags::environment::Resolution;
 use crate::model::flags::values::Values;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
-use crate::model::state::{NamespaceMeta, Object, Resource, ResourceKey, Secret, digest};
+use crate::model::state::{Indexed, NamespaceMeta, Resource, ResourceKey, Secret, digest};
 use jiff::Timestamp;
 use std::{sync::Arc, time::Duration};
 
@@ -27,7 +27,7 @@ const SILENT_FAILURES: u32 = 2;
 
 /// Why a reconcile ends early.
 enum Stop {
-    /// Report this, and leave the Secrets alone.
+    /// Reconciled this, and leave the Secrets alone.
     With(Outcome),
     /// GitLab's first answer is still to come.
     Waiting,
@@ -113,7 +113,7 @@ impl SecretController {
             self.unheard.lock().remove(&key);
         }
         let failures = self.count_failures(&key, matches!(result, Err(Stop::Failed(_))));
-        let without_contents = |outcome| Report {
+        let without_contents = |outcome| Reconciled {
             outcome,
             contents: None,
             answers_force_sync: true,
@@ -194,7 +194,7 @@ fn retry((namespace, name): &ResourceKey, error: &ApiError) -> Option<Duration> 
 }
 
 impl<'a> Reconcile<'a> {
-    async fn run(&mut self) -> Result<Report, Stop> {
+    async fn run(&mut self) -> Result<Reconciled, Stop> {
         let resource = self.resource;
         let (Some(config), Some((store_key, project))) = (&resource.config, &resource.source)
         else {
@@ -222,7 +222,7 @@ impl<'a> Reconcile<'a> {
                 .secret(&resource.claim.target)
                 .is_some();
             let message = "spec.suspend is true, so the Secret keeps its values".into();
-            return Ok(Report {
+            return Ok(Reconciled {
                 outcome: Outcome {
                     ready,
                     reason: Reason::Suspended,
@@ -261,7 +261,7 @@ impl<'a> Reconcile<'a> {
             Err(Stop::Waiting)
         } else {
             let files_fault = self.files_fault.take().filter(|_| outcome.ready);
-            Ok(Report {
+            Ok(Reconciled {
                 outcome: files_fault.map_or(outcome, |fault| {
                     Outcome::failed(Reason::SecretWriteFailed, fault)
                 }),
@@ -289,7 +289,7 @@ impl<'a> Reconcile<'a> {
         let resource = self.resource;
         for name in resource.claim.names() {
             let cached = {
-                let itself = Object::Resource(resource.clone());
+                let itself = Indexed::Resource(resource.clone());
                 let namespace = cluster
                     .index
                     .read(&self.key.0, |catalog| catalog.rivals_of(&itself));
@@ -438,7 +438,7 @@ impl<'a> Reconcile<'a> {
             self.write(&secret, body).await?;
             self.controller
                 .events
-                .normal(&status::subject(&self.key.0, resource), reason, &note);
+                .normal(&status::regarding(&self.key.0, resource), reason, &note);
         }
         if let Some(reading) = self.controller.readings.lock().get_mut(self.key) {
             reading.stale_flags = publication.stale_flags;

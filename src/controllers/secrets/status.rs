@@ -2,13 +2,13 @@
 
 use super::SecretController;
 use crate::api::names;
-use crate::decide::secrets::status::{self, Report};
-use crate::infra::cluster::{ApiError, WatchedKind, events::Subject, path};
+use crate::decide::secrets::status::{self, Reconciled};
+use crate::infra::cluster::{ApiError, WatchedKind, events::Regarding, path};
 use crate::model::flags::environment::Environment;
 use crate::model::state::Resource;
 
-pub fn subject<'a>(namespace: &'a str, resource: &'a Resource) -> Subject<'a> {
-    Subject {
+pub fn regarding<'a>(namespace: &'a str, resource: &'a Resource) -> Regarding<'a> {
+    Regarding {
         api_version: names::API_VERSION,
         kind: names::FLAGS_KIND,
         namespace: Some(namespace),
@@ -23,7 +23,7 @@ impl SecretController {
         namespace: &str,
         resource: &Resource,
         environment: &Environment,
-        report: Report,
+        report: Reconciled,
     ) -> Result<(), ApiError> {
         let outcome = report.outcome.clone();
         let stored = &resource.status;
@@ -49,7 +49,7 @@ impl SecretController {
             )
             .await?;
 
-        let about = subject(namespace, resource);
+        let about = regarding(namespace, resource);
         let reason = outcome.reason.to_string();
         match stored.reason {
             Some(before) if before == outcome.reason => {}

@@ -2,7 +2,7 @@
 
 use super::{RETRY, SecretController};
 use crate::api::{Outcome, Readiness, Reason, StoreKey, StoreStatus, names};
-use crate::infra::cluster::events::Subject;
+use crate::infra::cluster::events::Regarding;
 use crate::infra::cluster::path;
 use crate::model::state::Store;
 use crate::model::state::digest;
@@ -12,8 +12,8 @@ use std::time::Duration;
 
 const EXPIRY_NOTICE: SignedDuration = SignedDuration::from_hours(14 * 24);
 
-fn about<'a>(key: &'a StoreKey, store: &'a Store) -> Subject<'a> {
-    Subject {
+fn about<'a>(key: &'a StoreKey, store: &'a Store) -> Regarding<'a> {
+    Regarding {
         api_version: names::API_VERSION,
         kind: key.kind().name(),
         namespace: key.namespace.as_deref(),

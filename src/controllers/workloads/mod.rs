@@ -9,7 +9,7 @@ use crate::decide::workloads::{self, Listing, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
 use crate::infra::queue::Queue;
-use crate::model::state::{Name, Object, Part, Workload, WorkloadKey};
+use crate::model::state::{Indexed, Name, Part, Workload, WorkloadKey};
 use crate::model::workload::{Consumer, KINDS};
 use futures::StreamExt;
 use jiff::Timestamp;
@@ -164,9 +164,9 @@ impl WorkloadController {
         &self,
         name: &Name,
         memory: &Mutex<Memory>,
-        again: Vec<Object>,
+        again: Vec<Indexed>,
         listing: Option<Listing>,
-    ) -> Vec<Object> {
+    ) -> Vec<Indexed> {
         let consumers = listing
             .as_ref()
             .map_or(&[][..], |listing| &listing.unfinished);

@@ -6,7 +6,7 @@ use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Subject};
 use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
-    Action, Decision, Memory, PatchResult, Report, Roll, RollReason, Verdict,
+    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Verdict,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
@@ -36,14 +36,14 @@ enum Written {
 
 impl Pass<'_> {
     /// Returns how long until the part is due again.
-    pub async fn carry_out(&self, decision: Decision) -> Result<Option<Duration>, ApiError> {
-        let Decision {
+    pub async fn carry_out(&self, effects: Effects) -> Result<Option<Duration>, ApiError> {
+        let Effects {
             mut actions,
             reports,
             refreshes,
             wake,
             ..
-        } = decision;
+        } = effects;
         for (resource, pods) in refreshes {
             self.controller
                 .refresher
@@ -135,7 +135,7 @@ impl Pass<'_> {
                 && resource.delivered() != Some(report.reason)
             {
                 events.warning(
-                    &status::subject(self.name, resource),
+                    &status::regarding(self.name, resource),
                     &report.reason.to_string(),
                     &report.condition.message,
                 );
@@ -266,7 +266,7 @@ impl Pass<'_> {
             self.namespace.resources.get(&verdict.resource),
         ) {
             cluster.metrics.reverts.inc();
-            events.warning(&status::subject(self.name, resource), "Reverted", note);
+            events.warning(&status::regarding(self.name, resource), "Reverted", note);
         }
         Ok(written)
     }
@@ -351,8 +351,8 @@ pub fn about<'a>(
     namespace: &'a str,
     key: &'a WorkloadKey,
     workload: &'a Workload,
-) -> events::Subject<'a> {
-    events::Subject {
+) -> events::Regarding<'a> {
+    events::Regarding {
         api_version: key.kind.api_version,
         kind: key.kind.name,
         namespace: Some(namespace),

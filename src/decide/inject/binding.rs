@@ -239,7 +239,7 @@ impl<'a> Admitted<'a, '_> {
             if self.has(bindings, secret) {
                 continue;
             }
-            let resource = self.snapshot.namespace.holder(secret);
+            let resource = self.snapshot.namespace.filler_of(secret);
             let mut serving = bindings.iter().filter_map(|binding| binding.resource);
             let is_replaced =
                 resource.is_some_and(|own| serving.any(|other| other.name == own.name));
@@ -300,7 +300,7 @@ pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
         pod.named_resources()
             .any(|name| !is_a_switch(name) && names::default_secret(name) == secret)
     };
-    namespace.secret(secret).is_none() && namespace.holder(secret).is_none() && !is_named()
+    namespace.secret(secret).is_none() && namespace.filler_of(secret).is_none() && !is_named()
 }
 
 /// Other injectors are turned on by `inject: "true"`. Whoever writes that means no resource of that name.

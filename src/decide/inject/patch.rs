@@ -104,7 +104,7 @@ impl Patch {
 impl<'a> Subject<'a> {
     /// Whether an update that rolls nothing would leave it as it is.
     pub fn has_current_annotations(&self, snapshot: Snapshot<'a>) -> bool {
-        Patch::between(self, &self.plan_hold(snapshot, self))
+        Patch::between(self, &self.plan_unchanged(snapshot, self))
             .json()
             .is_none()
     }

@@ -102,7 +102,7 @@ impl<'a> Subject<'a> {
     }
 
     /// Gives the template exactly the marks that it has in `old`, so that nothing rolls.
-    pub fn plan_hold(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
+    pub fn plan_unchanged(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
         let mut plan = self.plan(snapshot, Some(old), AllowedChanges::default());
         plan.on_pod = old.on_pod.clone();
         plan.on_workload.baseline = self.baseline(old, &plan);

@@ -21,12 +21,12 @@ pub fn count_of_reloaders_marks(pod: Pod) -> usize {
         + usize::from(pod.annotation(|a| &a.last_reloaded).is_some())
 }
 
-/// `hold` gives the template our stored marks. With `rewinds`, a mark of Reloader's that differs is an earlier one,
+/// `unchanged` gives the template our stored marks. With `rewinds`, a mark of Reloader's that differs is an earlier one,
 /// and no new restart. `None` if the objects nest too deep to compare.
-pub fn compare(subject: &Subject, hold: &Plan, rewinds: bool, body: &str) -> Option<Template> {
+pub fn compare(subject: &Subject, unchanged: &Plan, rewinds: bool, body: &str) -> Option<Template> {
     let request = Request::<Value>::parse(body).ok()?;
     let mut object = request.object?;
-    Patch::between(subject, hold).apply(&mut object).ok()?;
+    Patch::between(subject, unchanged).apply(&mut object).ok()?;
     let pointer = subject.kind.pointer();
     let mut new = object.pointer_mut(pointer)?.take();
     let mut old = request.old_object?.pointer_mut(pointer)?.take();

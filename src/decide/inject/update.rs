@@ -28,7 +28,7 @@ pub fn plan<'a>(
     let mut update = match cause {
         Cause::Apply => return plan_apply(new, old, body, snapshot),
         Cause::SyncAnnotations | Cause::Roll(..) => Update {
-            plan: new.plan_hold(snapshot, old),
+            plan: new.plan_unchanged(snapshot, old),
             is_undone: false,
         },
     };
@@ -69,20 +69,20 @@ fn plan_apply<'a>(
             is_undone: false,
         };
     }
-    let mut hold = new.plan_hold(snapshot, old);
-    match replace::compare(new, &hold, asks_for_other_checksums, body) {
+    let mut unchanged = new.plan_unchanged(snapshot, old);
+    match replace::compare(new, &unchanged, asks_for_other_checksums, body) {
         Some(Template::Changed) => {
             return Update {
                 plan,
                 is_undone: false,
             };
         }
-        Some(Template::Unchanged(restored)) => hold.restored = restored,
+        Some(Template::Unchanged(restored)) => unchanged.restored = restored,
         // Where it cannot be told, no rollout is the safer guess.
         None => {}
     }
     Update {
-        plan: hold,
+        plan: unchanged,
         is_undone: asks_for_other_checksums,
     }
 }

@@ -13,4 +13,6 @@ mod tests;
 
 pub use contents::values_in;
 pub use inputs::{Inputs, Supply, last_values_of};
-pub use publication::{Publication, publish};
+#[cfg(test)]
+pub use publication::Publication;
+pub use publication::publish;

@@ -9,7 +9,7 @@ use crate::text::cut;
 use serde_json::{Value, json};
 
 /// What one reconcile has found.
-pub struct Report {
+pub struct Reconciled {
     pub outcome: Outcome,
     /// `None` leaves what status says of the Secrets as it is.
     pub contents: Option<Contents>,
@@ -21,7 +21,7 @@ pub struct Report {
 pub fn of_secrets(
     resource: &Resource,
     environment: &Environment,
-    report: Report,
+    report: Reconciled,
     snapshot: Snapshot,
 ) -> Option<Value> {
     let stored = &resource.status;

@@ -1,6 +1,6 @@
 //! Which parts of a namespace the next pass has to decide: those that have changed, and those whose time has come.
 
-use crate::model::state::{Catalog, Key, Namespace, Object};
+use crate::model::state::{Catalog, Indexed, Key, Namespace};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +9,7 @@ pub struct Backlog {
     /// When to decide on all of it. A small namespace has no other timer.
     everything_at: Option<Timestamp>,
     /// Each as the last pass saw it, since what it was tied to then is affected too.
-    changed: BTreeMap<Key, Object>,
+    changed: BTreeMap<Key, Indexed>,
     timer_of: BTreeMap<Key, Timestamp>,
     timers: BTreeSet<(Timestamp, Key)>,
 }
@@ -19,12 +19,12 @@ impl Backlog {
         self.everything_at = Some(Timestamp::MIN);
     }
 
-    pub fn add(&mut self, before: Object) {
+    pub fn add(&mut self, before: Indexed) {
         self.changed.entry(before.key()).or_insert(before);
     }
 
     /// What is due, each object in the version to start from.
-    pub fn take(&mut self, catalog: &Catalog, now: Timestamp) -> Vec<Object> {
+    pub fn take(&mut self, catalog: &Catalog, now: Timestamp) -> Vec<Indexed> {
         let whole = catalog.whole();
         let mut due: Vec<_> = std::mem::take(&mut self.changed).into_values().collect();
         while let Some((_, key)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {

@@ -165,7 +165,7 @@ fn injection_drifts<'a>(member: &Member<'a>, context: &mut Context<'a, '_>) -> V
     }
     let drift = |secret: &str, reason, what: &str| Drift {
         secret: secret.into(),
-        resource: snapshot.namespace.holder(secret),
+        resource: snapshot.namespace.filler_of(secret),
         reason,
         note: format!("Secret {secret} was {what}"),
         blocked_by: None,

@@ -316,7 +316,7 @@ impl<'a> Question<'a> {
         let member = self.member.filter(|member| {
             member.key.kind.waits_for_unready_pods
                 && member.control == Control::Ours
-                && member.progress.hold.is_none()
+                && member.progress.halt.is_none()
         });
         let Some(member) = member.filter(|_| is_unready && self.resource.reverts()) else {
             return false;

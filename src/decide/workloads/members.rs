@@ -151,7 +151,7 @@ impl<'a> Member<'a> {
         let is_same_change = |secret: &str| {
             snapshot
                 .namespace
-                .holder(secret)
+                .filler_of(secret)
                 .is_some_and(|other| other.source == resource.source)
         };
         self.tried_change_at(resource).is_some()

@@ -3,7 +3,7 @@
 use super::{backlog::Backlog, inspection::Inspection, later, pace::SLOT_TIME};
 use crate::model::flags::values::Checksum;
 use crate::model::state::Snapshot;
-use crate::model::state::{Catalog, Key, Name, Namespace, Object, Part, WorkloadKey};
+use crate::model::state::{Catalog, Indexed, Key, Name, Namespace, Part, WorkloadKey};
 use crate::model::workload::Consumer;
 use jiff::Timestamp;
 use std::collections::HashMap;
@@ -48,7 +48,7 @@ pub enum Fact {
     },
     MakesNoProgress {
         workload: WorkloadKey,
-        counts: [u16; 3],
+        counts: crate::model::workload::Replicas,
         revisions: Option<String>,
     },
 }
@@ -156,7 +156,7 @@ impl Memory {
     pub fn parts_due(
         &mut self,
         catalog: &Catalog,
-        again: Vec<Object>,
+        again: Vec<Indexed>,
         consumers: &[Arc<Consumer>],
         now: Timestamp,
     ) -> Vec<Part> {
@@ -175,7 +175,7 @@ impl Memory {
                 .iter()
                 .filter(|(_, secret)| secret.other_owners.is_empty());
             let before = due.len();
-            due.extend(unkept.map(|(name, secret)| Object::Secret(name.clone(), secret.clone())));
+            due.extend(unkept.map(|(name, secret)| Indexed::Secret(name.clone(), secret.clone())));
             self.look_for_users_at.take_if(|_| due.len() == before);
         }
         due.extend(again);

@@ -70,7 +70,7 @@ pub enum RollReason {
 }
 
 #[derive(Debug, Default)]
-pub struct Decision {
+pub struct Effects {
     pub actions: Vec<Action>,
     /// For the resources whose stored status says something else.
     pub reports: Vec<Report>,
@@ -83,7 +83,7 @@ pub struct Decision {
 }
 
 /// The snapshot may hold one part of a namespace, and the listing then that part's Pods.
-pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Decision {
+pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Effects {
     let mut context = Context::new(snapshot, memory, listing);
     let workloads = snapshot.namespace.workloads.iter();
     let objects: Vec<_> = workloads
@@ -107,7 +107,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
 
     actions.extend(paced.actions);
     context.memory.end_pass(snapshot);
-    Decision {
+    Effects {
         actions,
         reports,
         refreshes: context.refreshes,

@@ -56,7 +56,7 @@ impl OwnerChange {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum Ownership {
     Filled,
     /// Its resource has gone, and the removal delay has yet to start.
     Abandoned,
@@ -65,12 +65,12 @@ enum Standing {
 }
 
 /// `None` for a Secret that is not ours to keep or delete, such as one that waits to be adopted.
-fn standing(
+fn ownership(
     name: &str,
     secret: &Secret,
     users: &[&Member],
     namespace: &Namespace,
-) -> Option<Standing> {
+) -> Option<Ownership> {
     let owner = secret
         .owner_name()
         .and_then(|owner| namespace.resources.get(owner))
@@ -78,15 +78,15 @@ fn standing(
     match (namespace.claimant(name), owner) {
         (Some(claimant), _) => secret
             .is_owned_by(&claimant.uid)
-            .then_some(Standing::Filled),
-        (None, Some(_)) => Some(Standing::Orphan),
-        (None, None) if secret.orphaned_at.is_some() => Some(Standing::Orphan),
+            .then_some(Ownership::Filled),
+        (None, Some(_)) => Some(Ownership::Orphan),
+        (None, None) if secret.orphaned_at.is_some() => Some(Ownership::Orphan),
         (None, None) => {
             let was_ours = secret.owner.is_some()
                 || !secret.other_owners.is_empty()
                 || users.iter().any(|user| user.subject.on_pod.has(name));
             let is_used = !users.is_empty() || !secret.other_owners.is_empty();
-            (was_ours && is_used && !secret.has_foreign_owner).then_some(Standing::Abandoned)
+            (was_ours && is_used && !secret.has_foreign_owner).then_some(Ownership::Abandoned)
         }
     }
 }
@@ -125,7 +125,7 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
             continue;
         }
         let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
-        let Some(standing) = standing(name, secret, users, namespace) else {
+        let Some(ownership) = ownership(name, secret, users, namespace) else {
             continue;
         };
         let former_users = secret
@@ -136,10 +136,10 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
             former_users.filter(|owner| !owner.subject.pod.secrets().any(|used| used == &**name));
         // Until its rollout has ended, a workload can still make Pods from an earlier template.
         let (released, lingering): (Vec<&Member>, Vec<_>) = former_users
-            .partition(|owner| owner.progress.rolled_out && owner.progress.hold.is_none());
+            .partition(|owner| owner.progress.rolled_out && owner.progress.halt.is_none());
         let has_workloads = !users.is_empty() || !lingering.is_empty();
         let listed = listed.get(&**name);
-        if standing == Standing::Orphan
+        if ownership == Ownership::Orphan
             && !has_workloads
             && is_unused(name, listed.is_some(), context)
         {
@@ -149,7 +149,7 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
         let unwatched = listed
             .into_iter()
             .flatten()
-            .filter(|_| !has_workloads || standing != Standing::Filled)
+            .filter(|_| !has_workloads || ownership != Ownership::Filled)
             .cloned();
         let mut add: Vec<_> = users
             .iter()
@@ -167,7 +167,7 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
                 .iter()
                 .map(|owner| owner.workload.uid.clone())
                 .collect(),
-            orphaned_at: (standing == Standing::Abandoned).then_some(context.snapshot.now),
+            orphaned_at: (ownership == Ownership::Abandoned).then_some(context.snapshot.now),
         };
         if !change.add.is_empty() || !change.remove.is_empty() || change.orphaned_at.is_some() {
             actions.push(Action::ChangeOwners(change));

@@ -9,7 +9,7 @@ use super::pace::Wait;
 use super::pod_values::{PodsHave, Trouble};
 use crate::api::{ConditionStatus, DeliveredReason, Strategy};
 use crate::model::state::Resource;
-use crate::model::workload::Hold;
+use crate::model::workload::Halt;
 
 pub struct Lag {
     pub reason: DeliveredReason,
@@ -108,7 +108,7 @@ pub fn of_workload(evidence: &Evidence, context: &mut Context) -> Option<Lag> {
     // A change has arrived only once the Pods that have it are up, for `minReadySeconds` if that is set. Later trouble
     // is not a delivery's.
     let progress = member.progress;
-    let lacks_pods = !progress.available || (!progress.rolled_out && progress.hold.is_none());
+    let lacks_pods = !progress.available || (!progress.rolled_out && progress.halt.is_none());
     let is_coming_up =
         pods.is_starting || (lacks_pods && member.is_on_probation(resource, context.snapshot));
     let is_undelivered = resource
@@ -162,26 +162,26 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
         ..
     } = *evidence;
     let progress = member.progress;
-    match (progress.hold, &pods.trouble) {
-        (Some(Hold::AwaitsPromotion), _) => {
+    match (progress.halt, &pods.trouble) {
+        (Some(Halt::AwaitsPromotion), _) => {
             return behind("its Rollout is paused at a step, and keeps old Pods; promote it");
         }
-        (Some(Hold::Aborted), _) => {
+        (Some(Halt::Aborted), _) => {
             return behind(
                 "its Rollout was aborted, and keeps its old Pods; retry it, or toggle the flag back",
             );
         }
-        (Some(Hold::Paused), _) => {
+        (Some(Halt::Paused), _) => {
             let end = member.subject.levels().end_of_pause();
             if end.is_some_and(|end| !context.has_reached(later(end, resource.reload().grace))) {
                 return in_progress("Reloader has paused it for its pause-period");
             }
             return behind("it is paused, and keeps its old Pods; resume it");
         }
-        (Some(Hold::OnDelete), _) => {
+        (Some(Halt::OnDelete), _) => {
             return behind("its update strategy is OnDelete; delete its old Pods");
         }
-        (Some(Hold::Partition), _) if progress.rolled_out => {
+        (Some(Halt::Partition), _) if progress.rolled_out => {
             return behind("its partition keeps old Pods; lower the partition");
         }
         (_, Some(Trouble::Stuck(what))) => {
@@ -230,7 +230,7 @@ fn of_outdated_pods(evidence: &Evidence, context: &mut Context) -> Lag {
     let revisions = member.subject.on_pod.checksums.text();
     let standstill = Fact::MakesNoProgress {
         workload: member.key.clone(),
-        counts: progress.counts,
+        counts: progress.replicas,
         revisions,
     };
     if context.has_lasted(standstill, resource.reload().timeout) {

@@ -226,7 +226,7 @@ fn standing(needs: &Needs, resource: &Resource, trial: &Trial, context: &mut Con
         .is_some_and(Inspection::is_fresh);
     let pods = context.pods_of(member, resource);
     let replaces_pods =
-        progress.hold.is_none() && !(progress.is_healthy() && progress.counts[0] == 0);
+        progress.halt.is_none() && !(progress.is_healthy() && progress.replicas.all == 0);
     if is_due(needs, resource) {
         let is_well =
             has_tried || (progress.is_healthy() && !pods.is_some_and(|pods| pods.was_failing));

@@ -64,7 +64,7 @@ async fn store(
 }
 
 /// What an Event is about.
-pub struct Subject<'a> {
+pub struct Regarding<'a> {
     pub api_version: &'a str,
     pub kind: &'a str,
     pub namespace: Option<&'a str>,
@@ -91,8 +91,8 @@ impl Events {
         (Self(sender), sending)
     }
 
-    pub fn normal(&self, about: &Subject, reason: &str, note: &str) {
-        let Subject {
+    pub fn normal(&self, about: &Regarding, reason: &str, note: &str) {
+        let Regarding {
             kind,
             namespace,
             name,
@@ -102,8 +102,8 @@ impl Events {
         self.send("Normal", about, reason, note);
     }
 
-    pub fn warning(&self, about: &Subject, reason: &str, note: &str) {
-        let Subject {
+    pub fn warning(&self, about: &Regarding, reason: &str, note: &str) {
+        let Regarding {
             kind,
             namespace,
             name,
@@ -113,7 +113,7 @@ impl Events {
         self.send("Warning", about, reason, note);
     }
 
-    fn send(&self, severity: &str, about: &Subject, reason: &str, note: &str) {
+    fn send(&self, severity: &str, about: &Regarding, reason: &str, note: &str) {
         let stem = about.name[..about.name.floor_char_boundary(200)].trim_end_matches(['.', '-']);
         let event = json!({
             "metadata": {"name": format!("{stem}.{:016x}", fastrand::u64(..))},

@@ -6,7 +6,7 @@ use super::{WatchedKind, watch::Event};
 use crate::api::{StoreKey, StoreKind, Stored};
 use crate::model::config::OperatorConfig;
 use crate::model::state::{
-    Catalog, Key, Name, Namespace, NamespaceMeta, Object, Resource, Secret, Store, Workload,
+    Catalog, Indexed, Key, Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload,
     WorkloadKey, digest,
 };
 use crate::model::workload::Kind;
@@ -25,7 +25,7 @@ const WATCH_DELAY: SignedDuration = SignedDuration::from_millis(500);
 pub enum Change {
     Namespace(Name),
     /// As it was before, or as it is if it is new.
-    Object(Name, Object),
+    Object(Name, Indexed),
     /// Reloader has restarted a workload.
     Reloaded {
         namespace: Name,
@@ -269,7 +269,7 @@ impl Index {
     }
 
     /// `edit` returns what to tell the loops, if anything.
-    fn change(&self, namespace: &Name, edit: impl FnOnce(&mut Catalog) -> Option<Object>) {
+    fn change(&self, namespace: &Name, edit: impl FnOnce(&mut Catalog) -> Option<Indexed>) {
         if let Some(before) = self.edit(namespace, edit) {
             self.tell(Change::Object(namespace.clone(), before));
         }
@@ -347,7 +347,7 @@ impl Index {
             self.remove(WatchedKind::Resources, update.identity);
             return Ok(());
         }
-        let resource = Object::Resource(Resource::new(&object, namespace, &self.operator).into());
+        let resource = Indexed::Resource(Resource::new(&object, namespace, &self.operator).into());
         self.change(namespace, |catalog| {
             let known = catalog
                 .whole()
@@ -378,7 +378,7 @@ impl Index {
                     (update.origin == Origin::Watch).then(|| Timestamp::now() - WATCH_DELAY);
                 secret = secret.after(known, changed_after);
             }
-            let secret = Object::Secret(name.clone(), secret.into());
+            let secret = Indexed::Secret(name.clone(), secret.into());
             catalog.insert(secret.clone()).or(Some(secret))
         });
         Ok(())
@@ -399,7 +399,7 @@ impl Index {
             if !update.is_newer_than(old.as_ref().map(|old| old.resource_version)) {
                 return None;
             }
-            let object = Object::Workload(key.clone(), new.clone());
+            let object = Indexed::Workload(key.clone(), new.clone());
             let before = catalog.insert(object.clone()).unwrap_or(object);
             reloaded = old
                 .clone()
@@ -451,7 +451,7 @@ impl Index {
                 if identity.resource_version.is_empty() {
                     secret.resource_version = 0;
                 }
-                catalog.insert(Object::Secret(name, secret.into()))
+                catalog.insert(Indexed::Secret(name, secret.into()))
             }),
             WatchedKind::Workloads(kind) => self.change(&namespace, |catalog| {
                 catalog.remove(&Key::Workload(WorkloadKey { kind, name }))

@@ -8,7 +8,7 @@ mod secret;
 mod snapshot;
 mod workload;
 
-pub use catalog::{Catalog, Key, Object, Part};
+pub use catalog::{Catalog, Indexed, Key, Part};
 pub use history::{History, Interruption, Revision};
 pub use resource::{Resource, StatusMemo};
 pub use secret::{Secret, Source};
@@ -151,7 +151,7 @@ impl Namespace {
         secret.strip_suffix("-secrets") == Some(resource) && !self.secrets.contains_key(secret)
     }
 
-    pub fn holder(&self, secret: &str) -> Option<&Resource> {
+    pub fn filler_of(&self, secret: &str) -> Option<&Resource> {
         self.claimant(secret).or_else(|| {
             self.all_resources()
                 .find(|resource| self.belongs(secret, resource))
@@ -192,7 +192,7 @@ impl Namespace {
     ) -> impl Iterator<Item = &'a Resource> {
         secrets
             .filter(|name| self.secret(name).is_some())
-            .filter_map(|name| self.holder(name))
+            .filter_map(|name| self.filler_of(name))
     }
 
     pub fn workload_named(&self, kind: &str, name: &str) -> Option<&Workload> {

@@ -8,7 +8,7 @@ pub mod view;
 
 pub use consumer::{Consumer, OwnerReference};
 pub use kind::{KINDS, Kind};
-pub use progress::{Hold, Progress};
+pub use progress::{Halt, Progress, Replicas};
 
 /// Borrowed from a review or from the snapshot, wherever that is possible.
 pub type SecretName<'a> = std::borrow::Cow<'a, str>;

@@ -9,14 +9,26 @@ pub struct Progress {
     pub rolled_out: bool,
     /// As many Pods are available as are wanted.
     pub available: bool,
-    pub hold: Option<Hold>,
-    /// How many Pods it has, how many are new, and how many ready. A Pod that comes, goes or restarts shows here.
-    pub counts: [u16; 3],
+    pub halt: Option<Halt>,
+    pub replicas: Replicas,
+}
+
+/// A Pod that comes, goes or restarts shows here.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Hash)]
+pub struct Replicas {
+    pub all: u32,
+    /// Those that have the present template.
+    pub updated: u32,
+    pub ready: u32,
+}
+
+fn count_of(count: i64) -> u32 {
+    count.try_into().unwrap_or(0)
 }
 
 /// Why a new template does not replace every Pod.
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
-pub enum Hold {
+pub enum Halt {
     Paused,
     OnDelete,
     Partition,
@@ -72,26 +84,24 @@ pub fn of_built_in(json: &str) -> serde_json::Result<Progress> {
     let kept_back = spec.update_strategy["rollingUpdate"]["partition"]
         .as_i64()
         .unwrap_or(0);
-    let hold = if spec.paused {
-        Some(Hold::Paused)
+    let halt = if spec.paused {
+        Some(Halt::Paused)
     } else if spec.update_strategy["type"] == "OnDelete" {
-        Some(Hold::OnDelete)
+        Some(Halt::OnDelete)
     } else {
-        (kept_back > 0).then_some(Hold::Partition)
+        (kept_back > 0).then_some(Halt::Partition)
     };
     Ok(Progress {
         rolled_out: status.observed_generation >= metadata.generation
             && status.updated_replicas >= wanted.saturating_sub(kept_back)
             && status.replicas <= wanted,
         available: status.available_replicas >= wanted,
-        hold,
-        // Only a change matters, so a count may wrap.
-        counts: [
-            status.replicas,
-            status.updated_replicas,
-            status.ready_replicas,
-        ]
-        .map(|count| count as u16),
+        halt,
+        replicas: Replicas {
+            all: count_of(status.replicas),
+            updated: count_of(status.updated_replicas),
+            ready: count_of(status.ready_replicas),
+        },
     })
 }
 
@@ -127,16 +137,16 @@ pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
         _ => false,
     };
     let mut pauses = status["pauseConditions"].as_array().into_iter().flatten();
-    let hold = if spec.paused {
-        Some(Hold::Paused)
+    let halt = if spec.paused {
+        Some(Halt::Paused)
     } else if !is_observed {
         None
     } else if status["abort"] == true {
-        Some(Hold::Aborted)
+        Some(Halt::Aborted)
     } else {
         pauses
             .any(|pause| !ends_by_itself(pause))
-            .then_some(Hold::AwaitsPromotion)
+            .then_some(Halt::AwaitsPromotion)
     };
     Ok(Progress {
         rolled_out: is_observed
@@ -144,8 +154,12 @@ pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
             && count("updatedReplicas") >= wanted
             && count("replicas") <= wanted,
         available: count("availableReplicas") >= wanted,
-        hold,
-        counts: ["replicas", "updatedReplicas", "readyReplicas"].map(|field| count(field) as u16),
+        halt,
+        replicas: Replicas {
+            all: count_of(count("replicas")),
+            updated: count_of(count("updatedReplicas")),
+            ready: count_of(count("readyReplicas")),
+        },
     })
 }
 
@@ -154,17 +168,27 @@ impl Progress {
     pub const SETTLED: Self = Self {
         rolled_out: true,
         available: true,
-        hold: None,
-        counts: [0; 3],
+        halt: None,
+        replicas: Replicas {
+            all: 0,
+            updated: 0,
+            ready: 0,
+        },
     };
 
     /// Of two controllers that make Pods from one template.
     pub fn and(self, other: Self) -> Self {
+        let sum =
+            |count: fn(Replicas) -> u32| count(self.replicas).saturating_add(count(other.replicas));
         Self {
             rolled_out: self.rolled_out && other.rolled_out,
             available: self.available && other.available,
-            hold: other.hold.or(self.hold),
-            counts: [0, 1, 2].map(|at| self.counts[at].wrapping_add(other.counts[at])),
+            halt: other.halt.or(self.halt),
+            replicas: Replicas {
+                all: sum(|replicas| replicas.all),
+                updated: sum(|replicas| replicas.updated),
+                ready: sum(|replicas| replicas.ready),
+            },
         }
     }
 
@@ -174,7 +198,7 @@ impl Progress {
 
     /// Whether its rollout goes no further until a person acts.
     pub fn is_frozen(self) -> bool {
-        self.hold.is_some_and(|hold| hold != Hold::Partition)
+        self.halt.is_some_and(|halt| halt != Halt::Partition)
     }
 }
 
@@ -184,10 +208,10 @@ mod tests {
     use serde_json::json;
 
     #[test]
-    fn an_argo_rollout_is_held_only_by_what_needs_a_person() {
+    fn an_argo_rollout_is_halted_only_by_what_needs_a_person() {
         let steps = json!({"canary": {"steps": [{"pause": {"duration": "1m"}}, {"pause": {}}]}});
         let paused = |reason, step| json!({"currentPodHash": "b", "currentStepIndex": step, "pauseConditions": [{"reason": reason}]});
-        for (status, healthy, hold) in [
+        for (status, healthy, halt) in [
             (json!({}), true, None),
             (
                 json!({"observedGeneration": "1", "abort": true}),
@@ -199,25 +223,25 @@ mod tests {
             (
                 paused("CanaryPauseStep", 1),
                 false,
-                Some(Hold::AwaitsPromotion),
+                Some(Halt::AwaitsPromotion),
             ),
             (
                 paused("InconclusiveAnalysisRun", 0),
                 false,
-                Some(Hold::AwaitsPromotion),
+                Some(Halt::AwaitsPromotion),
             ),
             (
                 json!({"currentPodHash": "b", "abort": true}),
                 false,
-                Some(Hold::Aborted),
+                Some(Halt::Aborted),
             ),
         ] {
             let settled = json!({"observedGeneration": "2", "stableRS": "a", "currentPodHash": "a", "replicas": 1, "updatedReplicas": 1, "availableReplicas": 1});
             let object = json!({"metadata": {"generation": 2}, "spec": {"strategy": steps}, "status": crate::testing::merged(settled, status)});
             let progress = of_argo_rollout(&object.to_string()).unwrap();
             assert_eq!(
-                (progress.is_healthy(), progress.hold),
-                (healthy, hold),
+                (progress.is_healthy(), progress.halt),
+                (healthy, halt),
                 "{object}"
             );
         }

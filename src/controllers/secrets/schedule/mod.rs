@@ -19,7 +19,7 @@ const QUICK_FETCH: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Schedule {
     projects: HashMap<Project, Entry>,
-    hold: Option<Hold>,
+    pause: Option<Pause>,
     /// The last fetch was the first to fail, of this project, and looked like an outage.
     suspect: Option<Project>,
     running: usize,
@@ -27,7 +27,7 @@ pub struct Schedule {
 }
 
 /// The whole store waits.
-struct Hold {
+struct Pause {
     failure: Failure,
     since: Instant,
     until: Instant,
@@ -199,9 +199,9 @@ impl Schedule {
             list,
             answers_force_sync: entry.answered >= forced_at,
             failure: self
-                .hold
+                .pause
                 .as_ref()
-                .map(|hold| &hold.failure)
+                .map(|pause| &pause.failure)
                 .or(entry.failure.as_ref())
                 .cloned(),
         }
@@ -244,17 +244,17 @@ impl Schedule {
         let due = entry
             .due
             .filter(|_| !entry.is_running && self.running < CONCURRENCY)?;
-        match &self.hold {
+        match &self.pause {
             None => Some(due),
             Some(_) if self.running > 0 => None,
-            Some(hold)
+            Some(pause)
                 if entry.demand == Demand::Forced
-                    && !matches!(hold.failure.scope, Scope::RateLimit(_)) =>
+                    && !matches!(pause.failure.scope, Scope::RateLimit(_)) =>
             {
                 Some(due)
             }
             // Any project serves as the probe, due or not.
-            Some(hold) => Some(hold.until),
+            Some(pause) => Some(pause.until),
         }
     }
 
@@ -329,8 +329,8 @@ impl Schedule {
         self.running = self.running.saturating_sub(1);
         self.has_answer = true;
 
-        let held_for = self.hold.as_ref().map(|hold| hold.failure.cause.clone());
-        self.update_hold(
+        let paused_for = self.pause.as_ref().map(|pause| pause.failure.cause.clone());
+        self.update_pause(
             project,
             failure,
             Attempt {
@@ -340,14 +340,14 @@ impl Schedule {
             },
             now,
         );
-        if self.hold.as_ref().map(|hold| &hold.failure.cause) == held_for.as_ref() {
+        if self.pause.as_ref().map(|pause| &pause.failure.cause) == paused_for.as_ref() {
             readers
         } else {
             self.readers()
         }
     }
 
-    fn update_hold(
+    fn update_pause(
         &mut self,
         project: &Project,
         failure: Option<Failure>,
@@ -357,11 +357,11 @@ impl Schedule {
         let scope = failure
             .as_ref()
             .map_or(Scope::Project, |failure| failure.scope);
-        // A fetch that was under way when the hold began says nothing new, unless it ran into the rate limit.
+        // A fetch that was under way when the pause began says nothing new, unless it ran into the rate limit.
         if self
-            .hold
+            .pause
             .as_ref()
-            .is_some_and(|hold| attempt.started < hold.since)
+            .is_some_and(|pause| attempt.started < pause.since)
             && !matches!(scope, Scope::RateLimit(_))
         {
             return;
@@ -373,20 +373,20 @@ impl Schedule {
         let is_store_wide = match scope {
             Scope::Project => false,
             Scope::Outage => {
-                self.hold.is_some()
+                self.pause.is_some()
                     || (is_first_outage && suspect.is_some_and(|suspect| suspect != *project))
             }
             Scope::Token | Scope::RateLimit(_) => true,
         };
-        let before = self.hold.take();
+        let before = self.pause.take();
         if let Some(failure) = failure.filter(|_| is_store_wide) {
-            let failures = before.map_or(0, |hold| hold.failures) + 1;
+            let failures = before.map_or(0, |pause| pause.failures) + 1;
             let wait = if let Scope::RateLimit(wait) = scope {
                 wait
             } else {
                 back_off(attempt.interval, failures, scope)
             };
-            self.hold = Some(Hold {
+            self.pause = Some(Pause {
                 failure,
                 since: now,
                 until: now + wait,
@@ -419,8 +419,8 @@ impl Schedule {
         if !self.has_answer {
             return Health::Unasked;
         }
-        if let Some(hold) = &self.hold {
-            return Health::Failing(&hold.failure);
+        if let Some(pause) = &self.pause {
+            return Health::Failing(&pause.failure);
         }
         let outages: Option<Vec<_>> = self.projects.values().map(Entry::outage).collect();
         match outages.and_then(|all| all.into_iter().min_by_key(|failure| &failure.cause)) {

@@ -50,7 +50,7 @@ fn entries_ahead_of<'a>(
             && Binding::new(
                 snapshot.namespace,
                 secret.into(),
-                snapshot.namespace.holder(secret),
+                snapshot.namespace.filler_of(secret),
                 Via::Spec,
                 &subject.on_pod,
             )

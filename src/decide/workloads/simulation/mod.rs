@@ -4,11 +4,11 @@ mod harmful;
 mod pods;
 mod stories;
 
-use super::{Action, Decision, Listing, Memory, PatchResult, decide, later};
+use super::{Action, Effects, Listing, Memory, PatchResult, decide, later};
 use crate::api::{names, whole_seconds};
 use crate::decide::inject::Cause;
 use crate::decide::secrets::status;
-use crate::model::state::{Catalog, Object, Snapshot};
+use crate::model::state::{Catalog, Indexed, Snapshot};
 use crate::model::workload::{Consumer, Kind};
 use crate::testing::{Scene, merged};
 use pods::Pod;
@@ -153,7 +153,7 @@ impl Simulation {
     }
 
     /// Decides the parts that are due, as the controller does. `again` are those that wanted the listing, and then those that want one.
-    fn pass(&mut self, listing: Option<Listing>, again: &mut Vec<Object>) -> Decision {
+    fn pass(&mut self, listing: Option<Listing>, again: &mut Vec<Indexed>) -> Effects {
         let catalog = self.catalog.get_or_insert_with(Catalog::always_linked);
         for before in self.scene.update_catalog(catalog) {
             self.memory.backlog.add(before);
@@ -169,7 +169,7 @@ impl Simulation {
             &mut self.memory.clone(),
             listing.as_ref(),
         );
-        let mut all = Decision::default();
+        let mut all = Effects::default();
         for part in parts {
             let listing = listing.as_ref().map(|listing| Listing {
                 listed_at: listing.listed_at,
@@ -196,7 +196,7 @@ impl Simulation {
             all.actions.extend(decision.actions);
             all.reports.extend(decision.reports);
         }
-        let effects = |decision: &Decision| -> BTreeSet<_> {
+        let effects = |decision: &Effects| -> BTreeSet<_> {
             decision
                 .actions
                 .iter()
@@ -208,7 +208,7 @@ impl Simulation {
         let is_equal = effects(&all) == effects(&in_full)
             || (listing.is_some() && effects(&all).is_subset(&effects(&in_full)));
         assert!(is_equal, "by parts: {all:#?}\nin full: {in_full:#?}");
-        Decision {
+        Effects {
             wants_pods: !again.is_empty(),
             wake: self.memory.next_due(),
             ..all
@@ -216,7 +216,7 @@ impl Simulation {
     }
 
     /// Runs the loop until it has nothing to do at this instant.
-    pub fn settle(&mut self) -> Decision {
+    pub fn settle(&mut self) -> Effects {
         let mut listing = None;
         let mut again = Vec::new();
         for _ in 0..20 {
@@ -244,7 +244,7 @@ impl Simulation {
     }
 
     /// Lets time pass, running the loop only when it has asked to be woken or something has moved.
-    pub fn run_for(&mut self, seconds: u64) -> Decision {
+    pub fn run_for(&mut self, seconds: u64) -> Effects {
         let end = later(self.scene.now, Duration::from_secs(seconds));
         loop {
             self.settle();

@@ -1,7 +1,7 @@
 //! Follows links from a few objects to all that a decision about them reads.
 
 use super::links::{self, Links, Topic};
-use super::{Key, Object};
+use super::{Indexed, Key};
 use crate::model::selector::{Requirement, Selector};
 use crate::model::state::{Namespace, Resource, WorkloadKey, digest};
 use crate::model::workload::{Consumer, KINDS, view::Pod};
@@ -58,7 +58,7 @@ pub struct Gather<'a> {
     pods: Option<&'a PodLinks>,
     part: Namespace,
     /// Found, and not followed yet.
-    pending: Vec<Object>,
+    pending: Vec<Indexed>,
     /// The long lists that have been gone through.
     visited: BTreeSet<u64>,
     listed: BTreeSet<usize>,
@@ -95,13 +95,13 @@ impl<'a> Gather<'a> {
     ) -> Vec<Key> {
         let mut gather = Self::new(whole, links, Depth::All, None);
         step(&mut gather);
-        gather.pending.iter().map(Object::key).collect()
+        gather.pending.iter().map(Indexed::key).collect()
     }
 
     /// With the positions of its Pods and Jobs in their list.
     pub fn finish(mut self) -> (Namespace, BTreeSet<usize>) {
         while let Some(object) = self.pending.pop() {
-            if self.depth == Depth::All || !matches!(object, Object::Workload(..)) {
+            if self.depth == Depth::All || !matches!(object, Indexed::Workload(..)) {
                 self.follow(&object);
             }
             let Some(pods) = self.pods else { continue };
@@ -152,10 +152,10 @@ impl<'a> Gather<'a> {
         }
     }
 
-    pub fn follow(&mut self, object: &Object) {
+    pub fn follow(&mut self, object: &Indexed) {
         match object {
-            Object::Resource(resource) => self.follow_resource(resource),
-            Object::Secret(name, secret) => {
+            Indexed::Resource(resource) => self.follow_resource(resource),
+            Indexed::Secret(name, secret) => {
                 self.follow_families(links::families_of_secret(name, secret));
                 if self.depth == Depth::All {
                     secret
@@ -164,7 +164,7 @@ impl<'a> Gather<'a> {
                         .for_each(|uid| self.visit(Topic::Uid(uid)));
                 }
             }
-            Object::Workload(key, workload) => {
+            Indexed::Workload(key, workload) => {
                 let view = workload.object();
                 self.visit(Topic::Uid(&workload.uid));
                 self.visit(Topic::Template(key.kind.name, &key.name));
@@ -207,7 +207,7 @@ impl<'a> Gather<'a> {
         };
         for candidate in candidates {
             if self.part.get(&candidate).is_none()
-                && let Some(Object::Workload(key, workload)) = whole.get(&candidate)
+                && let Some(Indexed::Workload(key, workload)) = whole.get(&candidate)
                 && key
                     .kind
                     .pod(&workload.object())

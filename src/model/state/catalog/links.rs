@@ -1,6 +1,6 @@
 //! Objects by the names and labels that can tie them to others. A topic is a hash, so a lookup may find too much, never too little.
 
-use super::{Key, Object};
+use super::{Indexed, Key};
 use crate::api::names;
 use crate::model::selector::{Requirement, Selector};
 use crate::model::state::{Resource, Secret, digest};
@@ -93,8 +93,8 @@ impl Links {
         self.0.get(&digest(topic)).map_or(&[], Vec::as_slice)
     }
 
-    pub fn replace(&mut self, old: Option<&Object>, new: Option<&Object>) {
-        let Some(key) = old.or(new).map(Object::key) else {
+    pub fn replace(&mut self, old: Option<&Indexed>, new: Option<&Indexed>) {
+        let Some(key) = old.or(new).map(Indexed::key) else {
             return;
         };
         let [before, after] = [old, new].map(|object| object.map(topics_of).unwrap_or_default());
@@ -111,7 +111,7 @@ impl Links {
             self.link(*topic, &key);
         }
         let [before, after] = [old, new].map(|object| match object {
-            Some(Object::Resource(resource)) => selector_of(resource),
+            Some(Indexed::Resource(resource)) => selector_of(resource),
             _ => None,
         });
         if before != after {
@@ -160,15 +160,15 @@ impl Links {
 }
 
 /// Sorted, and without those of a selector.
-fn topics_of(object: &Object) -> Vec<u64> {
+fn topics_of(object: &Indexed) -> Vec<u64> {
     let mut topics = Vec::new();
     let mut add = |topic: Topic| topics.push(digest(&topic));
     match object {
-        Object::Resource(resource) => families_of_resource(resource)
+        Indexed::Resource(resource) => families_of_resource(resource)
             .into_iter()
             .map(Topic::Fills)
             .for_each(add),
-        Object::Secret(name, secret) => {
+        Indexed::Secret(name, secret) => {
             let owners = secret.other_owners.iter().map(|uid| Topic::Uid(uid));
             families_of_secret(name, secret)
                 .into_iter()
@@ -176,7 +176,7 @@ fn topics_of(object: &Object) -> Vec<u64> {
                 .chain(owners)
                 .for_each(add);
         }
-        Object::Workload(key, workload) => {
+        Indexed::Workload(key, workload) => {
             let view = workload.object();
             if !workload.uid.is_empty() {
                 add(Topic::Uid(&workload.uid));

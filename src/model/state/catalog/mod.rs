@@ -26,13 +26,13 @@ pub enum Key {
 
 /// One version of an object, perhaps a past one.
 #[derive(Clone)]
-pub enum Object {
+pub enum Indexed {
     Resource(Arc<Resource>),
     Secret(Name, Arc<Secret>),
     Workload(WorkloadKey, Arc<Workload>),
 }
 
-impl Object {
+impl Indexed {
     pub fn key(&self) -> Key {
         match self {
             Self::Resource(resource) => Key::Resource(resource.name.clone()),
@@ -43,11 +43,11 @@ impl Object {
 }
 
 impl Namespace {
-    pub fn get(&self, key: &Key) -> Option<Object> {
+    pub fn get(&self, key: &Key) -> Option<Indexed> {
         Some(match key {
-            Key::Resource(name) => Object::Resource(self.resources.get(name)?.clone()),
-            Key::Secret(name) => Object::Secret(name.clone(), self.secrets.get(name)?.clone()),
-            Key::Workload(key) => Object::Workload(key.clone(), self.workloads.get(key)?.clone()),
+            Key::Resource(name) => Indexed::Resource(self.resources.get(name)?.clone()),
+            Key::Secret(name) => Indexed::Secret(name.clone(), self.secrets.get(name)?.clone()),
+            Key::Workload(key) => Indexed::Workload(key.clone(), self.workloads.get(key)?.clone()),
         })
     }
 
@@ -58,15 +58,15 @@ impl Namespace {
             .chain(self.workloads.keys().cloned().map(Key::Workload))
     }
 
-    pub fn is_present_version(&self, object: &Object) -> bool {
+    pub fn is_present_version(&self, object: &Indexed) -> bool {
         match (self.get(&object.key()), object) {
-            (Some(Object::Resource(present)), Object::Resource(given)) => {
+            (Some(Indexed::Resource(present)), Indexed::Resource(given)) => {
                 Arc::ptr_eq(&present, given)
             }
-            (Some(Object::Secret(_, present)), Object::Secret(_, given)) => {
+            (Some(Indexed::Secret(_, present)), Indexed::Secret(_, given)) => {
                 Arc::ptr_eq(&present, given)
             }
-            (Some(Object::Workload(_, present)), Object::Workload(_, given)) => {
+            (Some(Indexed::Workload(_, present)), Indexed::Workload(_, given)) => {
                 Arc::ptr_eq(&present, given)
             }
             _ => false,
@@ -74,20 +74,20 @@ impl Namespace {
     }
 
     /// Returns the version that it replaces.
-    fn insert(&mut self, object: Object) -> Option<Object> {
+    fn insert(&mut self, object: Indexed) -> Option<Indexed> {
         match object {
-            Object::Resource(resource) => self
+            Indexed::Resource(resource) => self
                 .resources
                 .insert(resource.name.clone(), resource)
-                .map(Object::Resource),
-            Object::Secret(name, secret) => self
+                .map(Indexed::Resource),
+            Indexed::Secret(name, secret) => self
                 .secrets
                 .insert(name.clone(), secret)
-                .map(|old| Object::Secret(name, old)),
-            Object::Workload(key, workload) => self
+                .map(|old| Indexed::Secret(name, old)),
+            Indexed::Workload(key, workload) => self
                 .workloads
                 .insert(key.clone(), workload)
-                .map(|old| Object::Workload(key, old)),
+                .map(|old| Indexed::Workload(key, old)),
         }
     }
 }
@@ -132,7 +132,7 @@ impl Catalog {
     }
 
     /// Returns the version that it replaces.
-    pub fn insert(&mut self, object: Object) -> Option<Object> {
+    pub fn insert(&mut self, object: Indexed) -> Option<Indexed> {
         let old = Arc::make_mut(&mut self.whole).insert(object.clone());
         match &mut self.links {
             Some(links) => links.replace(old.as_ref(), Some(&object)),
@@ -147,7 +147,7 @@ impl Catalog {
         old
     }
 
-    pub fn remove(&mut self, key: &Key) -> Option<Object> {
+    pub fn remove(&mut self, key: &Key) -> Option<Indexed> {
         let old = self.whole.get(key)?;
         let whole = Arc::make_mut(&mut self.whole);
         match key {
@@ -178,7 +178,7 @@ impl Catalog {
     }
 
     /// The resources and Secrets that share a name with this one.
-    pub fn rivals_of(&self, object: &Object) -> Arc<Namespace> {
+    pub fn rivals_of(&self, object: &Indexed) -> Arc<Namespace> {
         self.gather(Depth::NoWorkloads, |gather| gather.follow(object))
     }
 
@@ -197,7 +197,7 @@ impl Catalog {
     /// The parts that these objects are in, or were tied to in the given versions.
     pub fn parts(
         &self,
-        changed: impl IntoIterator<Item = Object>,
+        changed: impl IntoIterator<Item = Indexed>,
         consumers: &[Arc<Consumer>],
     ) -> Vec<Part> {
         let Some(links) = &self.links else {

@@ -9,7 +9,7 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
     let kind = &crate::model::workload::KINDS[0];
     for n in 0..100 {
         let labels = json!({"instance": "shop", "name": format!("app{n}")});
-        catalog.insert(Object::Resource(resource(
+        catalog.insert(Indexed::Resource(resource(
             &format!("app{n}"),
             json!({"inject": {"podSelector": {"matchLabels": labels}}}),
         )));
@@ -19,7 +19,7 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
             &testbed::manifests::workload("Deployment", "web", pod).to_string(),
         )
         .unwrap();
-        catalog.insert(Object::Workload(
+        catalog.insert(Indexed::Workload(
             WorkloadKey {
                 kind,
                 name: format!("web{n}").into(),
