@@ -1,9 +1,9 @@
 //! Which workloads a resource's spec reaches, so that a slip in a selector shows before it restarts anything.
 
-use crate::api::{Mode, Strategy};
-use crate::decide::inject::{Delivery, Subject, selects};
+use crate::api::Strategy;
+use crate::decide::inject::{Subject, marks::PodMarks, selects};
 use crate::model::spec::Findings;
-use crate::model::state::{Namespace, Resource, Snapshot};
+use crate::model::state::{Resource, Snapshot};
 use crate::text::{quoted, some_of};
 use std::collections::BTreeSet;
 
@@ -12,8 +12,7 @@ const NAMED: usize = 10;
 /// What a resource puts into a template: each container, Secret and mount path. With `mode: Pod`, only the Secret.
 type Injection<'a> = BTreeSet<(&'a str, &'a str, Option<&'a str>)>;
 
-fn found<'a>(subject: &'a Subject, is_its_secret: impl Fn(&str) -> bool) -> Injection<'a> {
-    let marks = &subject.on_pod;
+fn injection<'a>(marks: &'a PodMarks, is_its_secret: impl Fn(&str) -> bool) -> Injection<'a> {
     let entries = marks
         .entries
         .iter()
@@ -28,35 +27,6 @@ fn found<'a>(subject: &'a Subject, is_its_secret: impl Fn(&str) -> bool) -> Inje
         .chain(mounts)
         .chain(in_pods)
         .filter(|(_, secret, _)| is_its_secret(secret))
-        .collect()
-}
-
-fn wanted<'a>(
-    subject: &Subject<'a>,
-    resource: &'a Resource,
-    namespace: &Namespace,
-) -> Injection<'a> {
-    let pod = subject.pod;
-    let has_own_entry = Delivery::references(resource, pod)
-        .any(|secret| !subject.on_pod.has(secret) && namespace.belongs(secret, resource));
-    let Some(config) = resource
-        .config
-        .as_ref()
-        .filter(|_| is_selected(subject, resource) && !has_own_entry)
-    else {
-        return Injection::new();
-    };
-    let inject = &config.inject;
-    let secret = resource.claim.secret_for(pod.version());
-    if inject.mode == Mode::Pod {
-        return [("", secret, None)].into();
-    }
-    let names = pod.containers().map(|container| &*container.name);
-    let chosen = names.filter(|name| {
-        inject.containers.is_empty() || inject.containers.iter().any(|chosen| chosen == name)
-    });
-    chosen
-        .map(|name| (name, secret, inject.mount_path.as_deref()))
         .collect()
 }
 
@@ -112,6 +82,14 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
             .flatten()
             .any(|resource| namespace.belongs(secret, resource))
     };
+    let mut with_new = namespace.clone();
+    with_new
+        .resources
+        .insert(new.name.clone(), new.clone().into());
+    let after_the_apply = Snapshot {
+        namespace: &with_new,
+        ..snapshot
+    };
     let mut restarted = Vec::new();
     let mut perhaps_restarted = Vec::new();
     let mut containers = BTreeSet::new();
@@ -135,7 +113,8 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
         if !key.kind.restarts || !subject.may_be_patched() || is_scaled_to_zero {
             continue;
         }
-        if found(&subject, is_its_secret) != wanted(&subject, new, namespace) {
+        let wanted = subject.plan_ahead(after_the_apply).on_pod;
+        if injection(&subject.on_pod, is_its_secret) != injection(&wanted, is_its_secret) {
             restarted.push(key);
         } else if values_may_change && is_selected(&subject, new) {
             perhaps_restarted.push(key);
@@ -188,5 +167,27 @@ pub fn why_unused(resource: &Resource) -> String {
             "no Pod template whose labels match {selector} has a container named {}",
             containers.join(" or ")
         ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::config::Gates;
+    use crate::testing::{Scene, resource_under};
+    use serde_json::json;
+
+    #[test]
+    fn an_apply_warns_only_of_restarts_that_the_loop_would_make() {
+        for (gates, expected) in [("Backfill=true", 1), ("Backfill=false", 0)] {
+            let mut scene = Scene::default();
+            scene.operator.gates = Gates::parse(gates, []).unwrap();
+            scene.store_workload(&testbed::manifests::deployment("web"));
+            let inject = json!({"inject": {"podSelector": {"matchLabels": {"app": "portal"}}}});
+            let new = resource_under(&scene.operator, "a", inject);
+            let mut findings = Findings::default();
+            warn(&new, None, scene.snapshot(), &mut findings);
+            assert_eq!(findings.warnings.len(), expected, "{gates}");
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use super::marks::{PodMarks, files::FileMarks};
 use crate::api::{Mode, Strategy, names};
+use crate::model::config::Gate;
 use crate::model::spec::resource::Config;
 use crate::model::spec::syntax;
 use crate::model::state::Snapshot;
@@ -129,6 +130,18 @@ pub struct AllowedChanges {
     /// The Pods' labels or `inject` annotation are new.
     pub relabelled: bool,
     pub drop_missing: bool,
+    /// A look ahead, to when each resource has filled its Secrets.
+    pub once_filled: bool,
+}
+
+impl AllowedChanges {
+    pub fn of_the_loop(snapshot: Snapshot) -> Self {
+        Self {
+            add: snapshot.operator.gates.on(Gate::Backfill),
+            remove: true,
+            ..Self::default()
+        }
+    }
 }
 
 pub fn selects(resource: &Resource, pod: Pod) -> bool {
@@ -337,20 +350,19 @@ fn ours<'a>(
         } else {
             pod.version()
         });
-    let held = before
+    let had = before
         .secrets()
         .find(|secret| namespace.belongs(secret, resource));
-    let may_switch = match held {
-        Some(held) if held == wanted => true,
+    let is_filled = || allowed.once_filled || namespace.is_filled_for(resource, wanted);
+    let may_switch = match had {
+        Some(had) if had == wanted => true,
         // Across a change of version, waiting for the right Secret is better than running with the wrong one.
-        Some(held) => {
-            allowed.remove
-                && (namespace.is_filled_for(resource, wanted)
-                    || allowed.relabelled && resource.claim.is_family(held))
+        Some(had) => {
+            allowed.remove && (is_filled() || allowed.relabelled && resource.claim.is_family(had))
         }
         // A Pod would not wait for a Secret that exists, so one with another project's or scope's values is kept from it.
         None if allowed.wait => allowed.add && namespace.other_source(resource, wanted).is_none(),
-        None => allowed.add && namespace.is_filled_for(resource, wanted),
+        None => allowed.add && is_filled(),
     };
     if may_switch && namespace.may_inject(resource, wanted) {
         let in_pods = resource.config.as_ref()?.inject.mode == Mode::Pod;
@@ -363,5 +375,5 @@ fn ours<'a>(
             },
         ));
     }
-    held.map(|held| (held.clone(), via_before(before, held)))
+    had.map(|had| (had.clone(), via_before(before, had)))
 }

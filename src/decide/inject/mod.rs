@@ -21,7 +21,7 @@ pub mod trim;
 mod update;
 mod warnings;
 
-pub use binding::{Binding, Delivery, Via, is_missing, selects};
+pub use binding::{Binding, Via, is_missing, selects};
 pub use cause::{Cause, RollOptions};
 pub use operations::Patch;
 pub use plan::Plan;

@@ -6,7 +6,6 @@ use super::delivery::{variables, volume};
 use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::{stamp, subject::Subject};
 use crate::api::Strategy;
-use crate::model::config::Gate;
 use crate::model::state::Snapshot;
 use crate::model::workload::view::comma_separated;
 
@@ -50,7 +49,7 @@ impl<'a> Subject<'a> {
                 wait,
                 remove: is_own_source,
                 relabelled: is_own_source,
-                drop_missing: false,
+                ..AllowedChanges::default()
             },
         )
     }
@@ -67,7 +66,7 @@ impl<'a> Subject<'a> {
                 wait: false,
                 remove: relabelled,
                 relabelled,
-                drop_missing: false,
+                ..AllowedChanges::default()
             },
         )
     }
@@ -79,10 +78,8 @@ impl<'a> Subject<'a> {
         options: RollOptions,
     ) -> Plan<'a> {
         let allowed = AllowedChanges {
-            add: snapshot.operator.gates.on(Gate::Backfill),
-            remove: true,
             drop_missing: options.drop_missing,
-            ..AllowedChanges::default()
+            ..AllowedChanges::of_the_loop(snapshot)
         };
         let mut plan = self.plan(snapshot, Some(old), allowed);
         if options.restart && plan.on_pod == old.on_pod {
@@ -99,6 +96,15 @@ impl<'a> Subject<'a> {
             plan.on_workload.rolled_at = Some(snapshot.now);
         }
         plan
+    }
+
+    /// Where the loop will take it, once the resources have filled their Secrets.
+    pub fn plan_ahead(&self, snapshot: Snapshot<'a>) -> Plan<'a> {
+        let allowed = AllowedChanges {
+            once_filled: true,
+            ..AllowedChanges::of_the_loop(snapshot)
+        };
+        self.plan(snapshot, Some(self), allowed)
     }
 
     /// Gives the template exactly the marks that it has in `old`, so that nothing rolls.

@@ -11,7 +11,7 @@ use crate::model::spec::resource::{self, Checked, Config, Reload};
 use crate::model::spec::{Findings, claim::Claim, project::Project};
 use jiff::Timestamp;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Resource {
     pub name: Name,
     pub uid: Box<str>,
@@ -31,7 +31,7 @@ pub struct Resource {
 }
 
 /// Enough of the stored status to tell whether a new one differs, and to carry its clocks on.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct StatusMemo {
     /// It describes the present generation of the spec.
     pub is_current: bool,
