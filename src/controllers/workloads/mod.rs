@@ -5,12 +5,12 @@ mod refresher;
 
 use super::secrets::SecretController;
 use crate::decide::inject::Subject;
-use crate::decide::workloads::{self, Listing, Memory, later};
+use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
 use crate::infra::queue::Queue;
 use crate::model::state::{Indexed, Name, Part, Workload, WorkloadKey};
-use crate::model::workload::{Consumer, KINDS};
+use crate::model::workload::{Consumer, KINDS, Listing};
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -153,10 +153,11 @@ impl WorkloadController {
             }
         }
         let memory = memory.lock();
-        if memory.is_empty() {
+        let due = memory.next_due(Timestamp::now());
+        if memory.is_empty() && due.is_none() {
             self.memories.lock().remove(&name);
         }
-        memory.next_due().map(time_until)
+        due.map(time_until)
     }
 
     /// Decides each part that is due, and those that `again` are in. Returns an object of each part that needs to see its Pods.

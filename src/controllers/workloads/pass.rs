@@ -6,7 +6,7 @@ use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Subject};
 use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
-    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Verdict,
+    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Upkeep, Verdict,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
@@ -206,7 +206,7 @@ impl Pass<'_> {
                     }
                 }
             }
-            Action::ChangeOwners(change) => {
+            Action::Upkeep(Upkeep::ChangeOwners(change)) => {
                 let Some(patch) = change.patch(&self.namespace) else {
                     return Ok(Written::Done);
                 };
@@ -223,7 +223,7 @@ impl Pass<'_> {
                     )
                     .await;
             }
-            Action::Delete(secret) => {
+            Action::Upkeep(Upkeep::Delete(secret)) => {
                 tracing::info!(namespace = %self.name, %secret, "deleting an orphaned Secret");
                 let version = self.version_of(&secret);
                 if let Err(error) = cluster
@@ -236,7 +236,9 @@ impl Pass<'_> {
                         .await;
                 }
             }
-            Action::Forget(secret) => cluster.index.forget_deleted_secret(self.name, &secret),
+            Action::Upkeep(Upkeep::Forget(secret)) => {
+                cluster.index.forget_deleted_secret(self.name, &secret)
+            }
         }
         Ok(Written::Done)
     }
@@ -336,6 +338,7 @@ impl Pass<'_> {
         let failure = self
             .memory
             .lock()
+            .patches
             .record(key, budgets, result, Timestamp::now());
         if let Some((reason, workload)) = failure.zip(self.namespace.workloads.get(key)) {
             let note =

@@ -85,9 +85,7 @@ impl<'a> Subject<'a> {
         if options.restart && plan.on_pod == old.on_pod {
             for (name, observed) in &mut plan.on_pod.checksums.0 {
                 if let Some(secret) = snapshot.namespace.secret(name) {
-                    let next = secret
-                        .history
-                        .next_revision(secret.history.checksum, observed.revision());
+                    let next = secret.history.forced_revision(observed.revision());
                     *observed = ObservedChecksum::Known(next);
                 }
             }

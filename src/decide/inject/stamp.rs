@@ -27,7 +27,7 @@ pub fn for_template(
     };
     let before = old.and_then(|old| old.on_pod.checksums.get(name));
     let revision = match (reloaded.filter(is_news), secret) {
-        (Some(hash), Some(secret)) => secret.history.next_revision(hash, None),
+        (Some(hash), Some(secret)) => secret.history.revision_ahead(hash),
         (Some(hash), None) => Revision {
             checksum: hash,
             since: None,

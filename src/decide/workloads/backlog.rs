@@ -6,6 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Default)]
 pub struct Backlog {
+    /// The namespace itself has changed, or this is a new term.
+    is_everything_due: bool,
     /// When to decide on all of it. A small namespace has no other timer.
     everything_at: Option<Timestamp>,
     /// Each as the last pass saw it, since what it was tied to then is affected too.
@@ -16,7 +18,7 @@ pub struct Backlog {
 
 impl Backlog {
     pub fn add_everything(&mut self) {
-        self.everything_at = Some(Timestamp::MIN);
+        self.is_everything_due = true;
     }
 
     pub fn add(&mut self, before: Indexed) {
@@ -31,7 +33,8 @@ impl Backlog {
             self.set_timer(key.clone(), None);
             due.extend(whole.get(&key));
         }
-        if self.everything_at.take_if(|at| *at <= now).is_some() {
+        let has_come = self.everything_at.take_if(|at| *at <= now).is_some();
+        if std::mem::take(&mut self.is_everything_due) || has_come {
             due.extend(whole.keys().filter_map(|key| whole.get(&key)));
         }
         due
@@ -40,8 +43,7 @@ impl Backlog {
     /// After a pass over `part`, which has superseded its timers.
     pub fn schedule(&mut self, part: &Namespace, is_whole: bool, at: Option<Timestamp>) {
         if is_whole {
-            // A change of the namespace itself may have come during the pass.
-            self.everything_at = self.everything_at.filter(|at| *at == Timestamp::MIN).or(at);
+            self.everything_at = at;
             return;
         }
         // On each object, as what ties them together may be a Pod, which the next pass does not see.
@@ -60,15 +62,11 @@ impl Backlog {
         }
     }
 
-    pub fn next_due(&self) -> Option<Timestamp> {
-        let changed = (!self.changed.is_empty()).then_some(Timestamp::MIN);
-        [
-            changed,
-            self.everything_at,
-            self.timers.first().map(|(at, _)| *at),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
+    pub fn next_due(&self, now: Timestamp) -> Option<Timestamp> {
+        if self.is_everything_due || !self.changed.is_empty() {
+            return Some(now);
+        }
+        let timer = self.timers.first().map(|(at, _)| *at);
+        timer.into_iter().chain(self.everything_at).min()
     }
 }

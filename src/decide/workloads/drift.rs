@@ -1,17 +1,28 @@
 //! How one workload differs from what it should have.
 
-use super::RollReason;
-use super::context::Context;
-use super::member::{Control, Member};
-use super::memory::Fact;
-use super::pod_values::Has;
+use super::freshness::{self, Freshness, Stale};
+use super::members::{Control, Member};
+use super::survey::Surveys;
+use super::timers::{Timer, Timers, later};
 use crate::api::Strategy;
-use crate::decide::inject::marks::{ObservedChecksum, ObservedChecksums};
+use crate::decide::inject::marks::ObservedChecksum;
 use crate::decide::inject::{self, Binding, Cause, RollOptions, Subject, Via};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
-use crate::model::state::{Name, Namespace, Resource, Revision, Secret};
+use crate::model::state::{Key, Name, Namespace, Resource, Revision, Secret, Snapshot};
+use std::time::Duration;
+
+/// A Pod that comes this soon after a restart of ours is put down to that.
+const RESTART_TIME: Duration = Duration::from_mins(10);
+
+/// Each is the reason of an Event.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RollReason {
+    Injected,
+    Removed,
+    Restarted,
+}
 
 pub struct Needs<'a> {
     pub member: &'a Member<'a>,
@@ -36,12 +47,16 @@ pub struct Drift<'a> {
     pub reason: RollReason,
     pub note: String,
     pub blocked_by: Option<Blocker>,
+    /// Reloader's grace, also once it is over.
+    pub grace: Option<Timer>,
 }
 
 /// Why a drift is no cause for a rollout of ours, for now or for good.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Blocker {
     Reloader,
+    /// Pods came without flags even after we restarted them for that.
+    WebhookUnreachable,
     RestartsForbidden,
     NativeRolloutOff,
     BackfillOff,
@@ -57,6 +72,7 @@ impl<'a> Drift<'a> {
             reason: RollReason::Injected,
             note: String::new(),
             blocked_by: Some(blocker),
+            grace: None,
         }
     }
 
@@ -77,9 +93,19 @@ impl<'a> Drift<'a> {
     }
 }
 
-pub fn needs_of<'a>(member: &'a Member<'a>, context: &mut Context<'a, '_>) -> Needs<'a> {
+impl Needs<'_> {
+    pub fn is_settled(&self) -> bool {
+        self.roll.is_none() && self.annotations == AnnotationState::Current
+    }
+}
+
+pub fn needs_of<'a>(
+    member: &'a Member<'a>,
+    snapshot: Snapshot<'a>,
+    surveys: &Surveys,
+    timers: &Timers,
+) -> Needs<'a> {
     let Member { subject, plan, .. } = member;
-    let snapshot = context.snapshot;
     let mut needs = Needs {
         member,
         drifts: wrong_entries(member),
@@ -89,40 +115,31 @@ pub fn needs_of<'a>(member: &'a Member<'a>, context: &mut Context<'a, '_>) -> Ne
     if member.control != Control::Ours {
         return needs;
     }
-    needs.drifts.extend(injection_drifts(member, context));
+    needs.drifts.extend(injection_drifts(member, snapshot));
     let mut baseline = subject.on_workload.baseline.clone();
-    for binding in plan
-        .bindings
-        .iter()
-        .filter(|binding| plan.on_pod.checksums.get(&binding.secret).is_some())
-    {
-        if !needs
-            .drifts
-            .iter()
-            .any(|drift| drift.secret == binding.secret)
-        {
-            needs.drifts.extend(stale_values(member, binding, context));
-            add_missing_baseline(member, binding, context, &mut baseline);
+    for binding in &plan.bindings {
+        let name = &binding.secret;
+        if !needs.drifts.iter().any(|drift| drift.secret == *name) {
+            needs
+                .drifts
+                .extend(stale_values(member, binding, snapshot, surveys, timers));
+            baseline.0.extend(
+                missing_baseline(member, binding, snapshot, surveys)
+                    .map(|found| (name.clone(), found)),
+            );
         }
     }
     if needs.drifts.iter().any(|drift| drift.blocked_by.is_none()) {
-        // Where the template is right and a Pod is not, the template has to change all the same.
         let options = RollOptions {
+            // Where the template is right and a Pod is not, the template has to change all the same.
             restart: plan.on_pod == subject.on_pod,
-            is_failing: member.served_by().any(|resource| {
-                context
-                    .pods_of(member, resource)
-                    .is_some_and(|pods| pods.was_failing)
-            }),
+            is_failing: member
+                .served_by()
+                .any(|resource| surveys.was_failing(member, resource, snapshot)),
             ..member.options
         };
-        needs.roll = Some(Cause::Roll(
-            subject
-                .plan_roll(snapshot, subject, options)
-                .on_pod
-                .fingerprint(),
-            options,
-        ));
+        let marks = subject.plan_roll(snapshot, subject, options).on_pod;
+        needs.roll = Some(Cause::Roll(marks.fingerprint(), options));
     }
     if baseline != subject.on_workload.baseline {
         needs.annotations = AnnotationState::NeedsBaseline(baseline.text().unwrap_or_default());
@@ -153,22 +170,16 @@ fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
 }
 
 /// Secrets that its template lacks, has too many of, or has in the wrong places.
-fn injection_drifts<'a>(member: &Member<'a>, context: &mut Context<'a, '_>) -> Vec<Drift<'a>> {
-    let snapshot = context.snapshot;
+fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drift<'a>> {
     let found = &member.subject.on_pod;
     let wanted = &member.plan.on_pod;
-    for due in found
-        .secrets()
-        .filter_map(|secret| snapshot.removal_time(secret))
-    {
-        context.requeue_at(due);
-    }
     let drift = |secret: &str, reason, what: &str| Drift {
         secret: secret.into(),
         resource: snapshot.namespace.filler_of(secret),
         reason,
         note: format!("Secret {secret} was {what}"),
         blocked_by: None,
+        grace: None,
     };
     let mut drifts = Vec::new();
     for secret in wanted.secrets().filter(|secret| !found.has(secret)) {
@@ -210,58 +221,86 @@ fn injection_drifts<'a>(member: &Member<'a>, context: &mut Context<'a, '_>) -> V
 fn stale_values<'a>(
     member: &Member<'a>,
     binding: &Binding<'a>,
-    context: &mut Context,
+    snapshot: Snapshot,
+    surveys: &Surveys,
+    timers: &Timers,
 ) -> Option<Drift<'a>> {
-    let name = &binding.secret;
-    let resource = binding.resource?;
+    let Member { key, subject, .. } = member;
+    let (name, resource) = (&binding.secret, binding.resource?);
     let reload = binding.config()?.reload;
-    let secret = context.snapshot.namespace.secret(name)?;
-    let has = match template_checksum(member, name, secret) {
-        Some(checksum) if !secret.is_current(checksum) => Has::Other(Some(checksum)),
-        _ => {
-            let restart = context.pods_of(member, resource)?.restart.as_ref()?;
-            (restart.template == member.subject.on_pod.checksums.get(name))
-                .then_some(restart.has)?
-        }
-    };
-    let note = match has {
-        Has::Current => return None,
+    let secret = snapshot.namespace.secret(name)?;
+    let mark = subject.on_pod.checksums.get(name);
+    // No rollout of this template replaces a Pod that was made from it.
+    let stale_pod = surveys
+        .pods_of(member, resource)
+        .iter()
+        .rev()
+        .find_map(|pod| match pod.freshness {
+            Freshness::Stale(Stale::NoEntry) if !pod.awaited_injection => None,
+            Freshness::Stale(stale) if pod.mark == mark && !pod.is_terminating => {
+                Some((stale, pod))
+            }
+            _ => None,
+        });
+    if member.plan.on_pod.checksums.get(name).is_none() {
+        // Files have no checksum to raise, so only a person can restart such a Pod.
+        let lacks_files = stale_pod.is_some_and(|(stale, _)| stale == Stale::NoEntry)
+            && !binding.delivery.needs_restart();
+        return lacks_files.then(|| Drift::blocked(binding, Blocker::WebhookUnreachable));
+    }
+    let stale =
+        freshness::of_template(member, name, secret).or(stale_pod.map(|(stale, _)| stale))?;
+    let note = match stale {
         // Defaults never replace what a workload got from GitLab.
-        Has::Other(had)
+        Stale::OtherValues(had)
             if secret.history.provisional
                 && had.is_none_or(|had| !secret.history.remembers(had)) =>
         {
             return None;
         }
-        Has::Other(Some(had)) => change_message(secret, name, had),
-        Has::Other(None) => {
+        Stale::OtherValues(Some(had)) => change_message(secret, name, had),
+        Stale::OtherValues(None) => {
             format!("a container may have started under earlier values of Secret {name}")
         }
-        Has::Nothing => format!("a container started while Secret {name} did not exist"),
-        Has::NoEntry => {
+        Stale::NoSecret => format!("a container started while Secret {name} did not exist"),
+        Stale::NoEntry => {
             format!("a Pod was admitted without Secret {name}, while our webhook was not reached")
         }
     };
-    let levels = member.subject.levels();
-    let is_known_to_reloader = member.key.kind.is_known_to_reloader;
-    let is_left_to_reloader =
-        reload.strategy == Strategy::Reloader && !is_known_to_reloader && levels.restart_in_place();
-    let blocked_by = if levels.forbid_restarts(name) || is_left_to_reloader {
-        Some(Blocker::RestartsForbidden)
-    } else if !context.snapshot.operator.gates.on(Gate::NativeRollout) {
-        Some(Blocker::NativeRolloutOff)
-    } else if let (Has::Other(had), Strategy::Reloader) = (has, reload.strategy)
-        && (is_known_to_reloader || levels.exist())
+    // If a restart for missing flags brings Pods without flags, another would too.
+    let was_forced = mark
+        .and_then(ObservedChecksum::revision)
+        .is_some_and(|revision| secret.history.is_forced(revision));
+    let came_with_it = stale_pod
+        .zip(subject.on_workload.rolled_at)
+        .is_some_and(|((_, pod), at)| pod.created < later(at, RESTART_TIME));
+    let levels = subject.levels();
+    let reloads = reload.strategy == Strategy::Reloader;
+    // Reloader acts only on a change of values, so there is nothing to wait for in the other cases.
+    let grace = match stale {
+        Stale::OtherValues(had) if reloads && (key.kind.is_known_to_reloader || levels.exist()) => {
+            Some(timers.get(
+                Key::Workload((*key).clone()),
+                (name, had),
+                reload.grace,
+                snapshot.now,
+            ))
+        }
+        _ => None,
+    };
+    let blocked_by = if stale == Stale::NoEntry && was_forced && came_with_it {
+        Some(Blocker::WebhookUnreachable)
+    } else if levels.forbid_restarts(name)
+        || (reloads && !key.kind.is_known_to_reloader && levels.restart_in_place())
     {
-        // Reloader acts only on a change of values, so there is nothing to wait for in the other cases.
-        let waiting = Fact::WaitsForReloader {
-            workload: member.key.clone(),
-            secret: Name::from(&**name),
-            has: had,
-        };
-        (!context.has_lasted(waiting, reload.grace)).then_some(Blocker::Reloader)
+        Some(Blocker::RestartsForbidden)
+    } else if !snapshot.operator.gates.on(Gate::NativeRollout) {
+        Some(Blocker::NativeRolloutOff)
     } else {
-        None
+        grace
+            .as_ref()
+            .filter(|grace| snapshot.now < grace.ends)
+            .map(|_| Blocker::Reloader)
     };
     Some(Drift {
         secret: name.to_string(),
@@ -269,50 +308,31 @@ fn stale_values<'a>(
         reason: RollReason::Restarted,
         note,
         blocked_by,
+        grace,
     })
 }
 
-/// The values that the template was made for.
-fn template_checksum(member: &Member, name: &str, secret: &Secret) -> Option<Checksum> {
-    match observed_checksum(&member.subject, name)? {
-        ObservedChecksum::Known(revision) => Some(revision.checksum),
-        // A Secret from a backup has a past, which a workload that is younger never saw.
-        ObservedChecksum::Pending => Some(secret.history.first_read_after(member.workload.created)),
-    }
-}
-
 /// A missing checksum alone restarts nothing. Once the Pods are seen to be current, a baseline stands in for it.
-fn add_missing_baseline<'a>(
+fn missing_baseline(
     member: &Member,
-    binding: &Binding<'a>,
-    context: &Context,
-    baseline: &mut ObservedChecksums<'a>,
-) {
+    binding: &Binding,
+    snapshot: Snapshot,
+    surveys: &Surveys,
+) -> Option<ObservedChecksum> {
     let name = &binding.secret;
-    let inspection = binding
-        .resource
-        .and_then(|resource| context.inspection_of(resource));
-    let are_current = inspection
-        .is_some_and(|inspection| inspection.is_fresh() && inspection.of(member).is_none());
-    if let Some(secret) = context.snapshot.namespace.secret(name)
-        && are_current
-        && observed_checksum(&member.subject, name).is_none()
-    {
-        let revision = Revision {
-            checksum: secret.history.checksum,
-            since: None,
-        };
-        baseline
-            .0
-            .push((name.clone(), ObservedChecksum::Known(revision)));
-    }
-}
-
-fn observed_checksum(subject: &Subject, secret: &str) -> Option<ObservedChecksum> {
-    match subject.on_pod.checksums.get(secret) {
-        Some(ObservedChecksum::Known(revision)) => Some(ObservedChecksum::Known(revision)),
-        unknown => subject.on_workload.baseline.get(secret).or(unknown),
-    }
+    let is_missing = member.plan.on_pod.checksums.get(name).is_some()
+        && freshness::revision_of(&member.subject, name).is_none();
+    let checksum = snapshot
+        .namespace
+        .secret(name)
+        .filter(|_| is_missing)?
+        .history
+        .checksum;
+    let are_current = surveys.of(binding.resource?)?.shows_current_pods(member);
+    are_current.then_some(ObservedChecksum::Known(Revision {
+        checksum,
+        since: None,
+    }))
 }
 
 fn change_message(secret: &Secret, name: &str, since: Checksum) -> String {
@@ -331,7 +351,7 @@ pub fn reloaded_keys(namespace: &Namespace, old: &Subject, new: &Subject) -> Opt
         .iter()
         .filter_map(|(name, observed)| {
             let secret = namespace.secret(name)?;
-            let had = observed_checksum(old, name)?
+            let had = freshness::revision_of(old, name)?
                 .revision()
                 .map_or(secret.history.first, |revision| revision.checksum);
             (observed.revision()?.checksum != had).then(|| change_message(secret, name, had))

@@ -1,422 +1,246 @@
-//! What a workload's Pods have, from when their containers started and when the Secret held what.
+//! Which values a Pod has. Nothing else reads checksums, baselines, the Secret's history, start times or refreshes.
 //!
-//! A container reads its variables each time it starts, so a template's checksum is no proof. Restarts,
-//! `status.workloads` and the Delivered condition all go by this one answer.
+//! A container reads its variables each time it starts, so a template's checksum is no proof. The first of these decides:
+//! the Pod lacks the Secret; its revision has held ever since; what the Secret held when each container started; its
+//! checksum or its workload's baseline, for a start before the Secret's history.
 
-use super::later;
-use super::member::{Control, Member};
-use super::pace::SLOT_TIME;
-use super::refresh::{self, Files};
-use crate::api::DeliveredReason;
-use crate::decide::inject::Subject;
-use crate::decide::inject::marks::ObservedChecksum;
+use super::members::Member;
+use super::timers::later;
+use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Resource, Revision, Secret, Snapshot};
-use crate::model::workload::{Consumer, OwnerReference, view::Reference};
+use crate::model::workload::{Consumer, view::Reference};
 use jiff::Timestamp;
 use std::time::Duration;
 
 /// A change is dated just before it is written, and a kubelet hears of it just after.
 const WRITE_DELAY: Duration = Duration::from_millis(500);
-/// How long a kubelet may take to report a container's start.
-const STATUS_DELAY: Duration = Duration::from_secs(4);
-/// With no readiness probe, a container that exits at once is ready until its kubelet reports the exit.
-const STEADY_TIME: Duration = Duration::from_secs(5);
-/// An autoscaler may find a node meanwhile.
-const SCHEDULING_TIME: Duration = Duration::from_mins(2);
+/// How long a kubelet may take to report a container's start or end.
+pub const STATUS_DELAY: Duration = Duration::from_secs(4);
+/// A kubelet hears of the Secret and of the Pod by two watches. A refresh sooner than this may have met the old Secret.
+const KUBELET_LAG: Duration = Duration::from_secs(1);
+const REMOUNT_TIME: Duration = Duration::from_millis(500);
+/// By then the kubelet has refreshed the files by itself, with its default settings.
+const KUBELETS_OWN_TIME: Duration = Duration::from_secs(100);
 
-pub struct Pod<'a> {
-    pub state: &'a Consumer,
-    pub subject: Subject<'a>,
-}
-
-/// What the Pods of one workload have of one resource's values. The default stands for: all is well.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct PodsHave {
-    /// Pods that run with other values or lack the Secret, and are not being deleted.
-    pub outdated: usize,
-    /// Such Pods that are shutting down.
-    pub terminating: usize,
-    /// One of them was made from the present template, so only a new template replaces it.
-    pub restart: Option<Restart>,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Freshness {
+    /// It has the present values, or reads them when it starts.
+    Current,
+    /// Only a new Pod gets them.
+    Stale(Stale),
+    OldFiles(Refresh),
     /// A container may have started under other values without its kubelet having said so yet.
-    pub is_unsure: bool,
-    /// A Pod that has the change is not ready yet, or started too recently for that to mean anything.
-    pub is_starting: bool,
-    /// Pods whose files the kubelet has yet to refresh.
-    pub unrefreshed: usize,
-    pub trouble: Option<Trouble>,
-    /// During a trial: a Pod that has the change has not been healthy for `reload.soak` yet.
-    pub is_soaking: bool,
-    /// During a trial that it has not taken part in: one of its containers keeps crashing.
-    pub was_failing: bool,
-    /// Unready Pods that were made for an earlier revision, and that keep their controller from replacing any.
-    pub blocking: Vec<OwnerReference>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Restart {
-    /// What the template had. Once that changes, the restart is under way.
-    pub template: Option<ObservedChecksum>,
-    pub has: Has,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Trouble {
-    /// A new Pod cannot run, for a cause that is not the change.
-    Stuck(String),
-    /// Pods came without flags even after we restarted them for that.
-    NotInjected,
-    /// The change has failed.
-    Failed(String),
+    Unknown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Has {
-    Current,
+pub enum Stale {
     /// With their checksum, if that is known.
-    Other(Option<Checksum>),
+    OtherValues(Option<Checksum>),
     /// It is optional, and did not exist when the container started.
-    Nothing,
+    NoSecret,
     /// The Pod does not refer to the Secret that has its values.
     NoEntry,
 }
 
-pub struct Question<'a> {
+/// The kubelet refreshes files every minute or so, and at once when the Pod changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Refresh {
+    Due,
+    /// The last one may have come too soon.
+    DueAgain,
+    UnderWay,
+}
+
+/// The revision that a template was made for, by its checksum or else by its workload's baseline.
+pub fn revision_of(subject: &Subject, secret: &str) -> Option<ObservedChecksum> {
+    match subject.on_pod.checksums.get(secret) {
+        known @ Some(ObservedChecksum::Known(_)) => known,
+        unknown => subject.on_workload.baseline.get(secret).or(unknown),
+    }
+}
+
+/// `None` unless the template is known to be made for other values.
+pub fn of_template(member: &Member, name: &str, secret: &Secret) -> Option<Stale> {
+    let checksum = match revision_of(&member.subject, name)? {
+        ObservedChecksum::Known(revision) => revision.checksum,
+        // A Secret from a backup has a past, which a workload that is younger never saw.
+        ObservedChecksum::Pending => secret.history.first_read_after(member.workload.created),
+    };
+    (!secret.is_current(checksum)).then_some(Stale::OtherValues(Some(checksum)))
+}
+
+/// One Pod, and one resource's values.
+pub struct Evidence<'a> {
     pub snapshot: Snapshot<'a>,
     pub resource: &'a Resource,
-    /// `None` for the Pods of a controller that we do not know.
+    /// `None` for the Pod of a controller that we do not know.
     pub member: Option<&'a Member<'a>>,
+    pub pod: &'a Consumer,
+    pub subject: &'a Subject<'a>,
     pub listed_at: Timestamp,
 }
 
-pub fn pods_have(pods: &[&Pod], question: &Question) -> PodsHave {
-    let mut found = PodsHave::default();
-    let mut with_the_change = Vec::new();
-    let Question {
-        snapshot,
-        resource,
-        member,
-        listed_at,
-    } = *question;
-    let trial = snapshot
-        .namespace
-        .guard_of(resource)
-        .and_then(|guard| guard.trial.as_ref());
-    let has_tried = trial
-        .zip(member)
-        .is_some_and(|(trial, member)| member.has_tried(resource, trial, snapshot));
-    for pod in pods {
-        let has = question.pod_has(pod);
-        found.unrefreshed +=
-            usize::from(refresh::files_of(pod, resource, snapshot, listed_at) != Files::Current);
-        let is_crashing = || {
-            pod.state
-                .containers
-                .iter()
-                .any(|container| container.crashes_with(listed_at).is_some())
-        };
-        found.was_failing |= trial.is_some() && !has_tried && is_crashing();
-        if question.blocks_its_controller(pod) {
-            found.blocking.push(pod.state.itself.clone());
-        }
-        match (has, pod.state.ends_by) {
-            (Has::Current, None) => {
-                found.is_unsure |= !question.all_marks(pod, Secret::is_proven_by)
-                    && question.may_have_started_unseen(pod);
-                // Other values may have come and gone since, which excuses none of its crashes.
-                if question.all_marks(pod, |secret, mark| secret.is_current(mark.checksum)) {
-                    with_the_change.push(*pod);
-                }
-            }
-            (Has::Current, Some(_)) => {}
-            // Past that time it is gone, or its node is.
-            (_, Some(ends_by)) => {
-                found.terminating += usize::from(question.listed_at <= later(ends_by, STATUS_DELAY))
-            }
-            (_, None) => {
-                found.outdated += 1;
-                question.note_restart(pod, has, &mut found);
-            }
-        }
-    }
-    let blames_the_change = question.blames_the_change(found.outdated > 0 || has_tried);
-    for pod in with_the_change {
-        let trouble = question.trouble_of(pod, blames_the_change);
-        found.is_starting |= blames_the_change && trouble.is_none() && !question.is_steady(pod);
-        found.is_soaking |= has_tried && trouble.is_none() && !question.has_soaked(pod);
-        // A Pod that cannot run has no wrong values, and matters only while it holds up the rest.
-        if found.outdated > 0 || has_tried || matches!(trouble, Some(Trouble::Failed(_))) {
-            found.trouble = found.trouble.take().max(trouble);
-        }
-    }
-    found
+/// What a container reads only when it starts.
+struct Reading<'a> {
+    container: &'a str,
+    source: &'a Reference<'a>,
+    secret: &'a Secret,
 }
 
-impl<'a> Question<'a> {
-    /// What its containers read only when they start: each one's name and reference to the Secret that has this Pod's
-    /// values, with that Secret.
-    fn readings<'p>(
-        &self,
-        pod: &'p Pod,
-    ) -> impl Iterator<Item = (&'p str, &'p Reference<'p>, Option<&'a Secret>)> {
-        let template = pod.subject.pod;
-        let references = template.containers().flat_map(|container| {
+impl<'a> Evidence<'a> {
+    pub fn freshness(&self) -> Freshness {
+        if self.lacks_entry() {
+            Freshness::Stale(Stale::NoEntry)
+        } else if let Some(stale) = self.readings().find_map(|one| self.staleness(&one)) {
+            Freshness::Stale(stale)
+        } else if let Some(refresh) = self.refresh() {
+            Freshness::OldFiles(refresh)
+        } else if self
+            .readings()
+            .any(|one| self.may_have_started_unseen(&one))
+        {
+            Freshness::Unknown
+        } else {
+            Freshness::Current
+        }
+    }
+
+    /// Each container's references to the Secret that has this Pod's values, but for files that follow changes.
+    fn references(&self) -> impl Iterator<Item = (&'a str, &'a Reference<'a>)> {
+        let (pod, claim) = (self.subject.pod, &self.resource.claim);
+        let variables = pod.containers().flat_map(|container| {
             container
                 .variable_sources()
                 .map(|source| (&*container.name, source))
         });
-        let claim = &self.resource.claim;
         let mounts = claim
             .has_files()
-            .then(|| template.mounted_secrets())
+            .then(|| pod.mounted_secrets())
             .into_iter()
             .flatten();
-        let frozen_files =
+        let frozen =
             mounts.filter(|(_, source, is_live)| !is_live && claim.is_of_files(&source.name));
-        let references =
-            references.chain(frozen_files.map(|(container, source, _)| (container, source)));
-        let right = references.filter(move |(_, source)| {
-            self.resource.claim.serves(&source.name, template.version())
-        });
-        right.map(|(container, source)| {
-            (
+        variables
+            .chain(frozen.map(|(container, source, _)| (container, source)))
+            .filter(move |(_, source)| claim.serves(&source.name, pod.version()))
+    }
+
+    fn readings(&self) -> impl Iterator<Item = Reading<'a>> {
+        self.references().filter_map(|(container, source)| {
+            let secret = self.snapshot.namespace.secret(&source.name)?;
+            Some(Reading {
                 container,
                 source,
-                self.snapshot.namespace.secret(&source.name),
-            )
+                secret,
+            })
         })
     }
 
-    fn pod_has(&self, pod: &Pod) -> Has {
-        let template = pod.subject.pod;
-        let claim = &self.resource.claim;
-        let has_files = template
-            .secrets_in_volumes()
-            .any(|name| claim.is_of_files(name) && claim.serves(name, template.version()));
+    /// The containers that read the values, if the Pod was made for the present ones.
+    pub fn readers_of_the_change(&self) -> Option<Vec<String>> {
+        let reader = |one: Reading| {
+            let revision = self.subject.on_pod.checksums.revision(&one.source.name)?;
+            one.secret
+                .is_current(revision.checksum)
+                .then(|| one.container.to_owned())
+        };
+        self.readings().map(reader).collect()
+    }
+
+    fn lacks_entry(&self) -> bool {
+        let (pod, claim) = (self.subject.pod, &self.resource.claim);
+        let is_its_files =
+            |name: &str| claim.is_of_files(name) && claim.serves(name, pod.version());
         let binding = self
             .member
             .and_then(|member| member.binding_of(self.resource));
         let needs_files = binding.is_some_and(|binding| claim.is_of_files(&binding.secret));
-        if !has_files && (needs_files || self.readings(pod).next().is_none()) {
-            return Has::NoEntry;
-        }
-        for (container, source, secret) in self.readings(pod) {
-            let state = pod
-                .state
-                .containers
-                .iter()
-                .find(|state| state.name == container);
-            // One that does not run reads the Secret anew when it starts.
-            let Some((secret, started)) = secret.zip(state.and_then(|state| state.started)) else {
-                continue;
-            };
-            let baseline = self
-                .member
-                .and_then(|member| member.subject.on_workload.baseline.revision(&source.name));
-            let start = ContainerStart {
-                between: pod.state.reading_time(started),
-                mark: pod.subject.on_pod.checksums.get(&source.name),
-                baseline: baseline.map(|baseline| baseline.checksum),
-                is_optional: source.optional == Some(true),
-            };
-            let has = start.has(secret);
-            if has != Has::Current {
-                return has;
-            }
-        }
-        Has::Current
+        !pod.secrets_in_volumes().any(is_its_files)
+            && (needs_files || self.references().next().is_none())
     }
 
-    /// Whether it carries a revision of each Secret that it reads, and all of them pass.
-    fn all_marks(&self, pod: &Pod, passes: fn(&Secret, Revision) -> bool) -> bool {
-        self.readings(pod).all(|(_, source, secret)| {
-            let revision = pod.subject.on_pod.checksums.revision(&source.name);
-            secret
-                .zip(revision)
-                .is_some_and(|(secret, revision)| passes(secret, revision))
-        })
-    }
-
-    fn may_have_started_unseen(&self, pod: &Pod) -> bool {
-        let is_recent = |secret: &Secret, is_optional: bool| {
-            let changed = later(secret.history.current_since(), WRITE_DELAY);
-            let had_other_values = is_optional || secret.history.periods().next().is_some();
-            had_other_values
-                && pod.state.created <= changed
-                && self.listed_at < later(changed, STATUS_DELAY)
+    fn staleness(&self, reading: &Reading) -> Option<Stale> {
+        let name = &reading.source.name;
+        let mut containers = self.pod.containers.iter();
+        // One that does not run reads the Secret anew when it starts.
+        let started = containers
+            .find(|one| one.name == reading.container)?
+            .started?;
+        let baseline = self
+            .member
+            .and_then(|member| member.subject.on_workload.baseline.revision(name));
+        let start = ContainerStart {
+            between: self.pod.reading_time(started),
+            mark: self.subject.on_pod.checksums.revision(name),
+            baseline: baseline.map(|baseline| baseline.checksum),
+            is_optional: reading.source.optional == Some(true),
         };
-        pod.state.is_scheduled
-            && self.readings(pod).any(|(_, source, secret)| {
-                secret.is_some_and(|secret| is_recent(secret, source.optional == Some(true)))
+        start.staleness(reading.secret)
+    }
+
+    fn may_have_started_unseen(&self, Reading { source, secret, .. }: &Reading) -> bool {
+        let revision = self.subject.on_pod.checksums.revision(&source.name);
+        let changed = later(secret.history.current_since(), WRITE_DELAY);
+        let had_other_values =
+            source.optional == Some(true) || secret.history.periods().next().is_some();
+        had_other_values
+            && !revision.is_some_and(|revision| secret.is_proven_by(revision))
+            && self.pod.is_scheduled
+            && self.pod.created <= changed
+            && self.listed_at < later(changed, STATUS_DELAY)
+    }
+
+    /// `None` if its files are current, or it mounts none of this resource's.
+    pub fn refresh(&self) -> Option<Refresh> {
+        let Self { pod, listed_at, .. } = *self;
+        let volumes = self.subject.pod.secrets_in_volumes();
+        let changed = volumes
+            .filter(|name| self.resource.claim.is_of_files(name))
+            .filter_map(|name| {
+                Some(
+                    self.snapshot
+                        .namespace
+                        .secret(name)?
+                        .history
+                        .current_since(),
+                )
             })
-    }
-
-    fn note_restart(&self, pod: &Pod, has: Has, found: &mut PodsHave) {
-        let Some(member) = self.member.filter(|member| member.control == Control::Ours) else {
-            return;
-        };
-        let Some(secret) = member
-            .binding_of(self.resource)
-            .map(|binding| &binding.secret)
-        else {
-            return;
-        };
-        let template = member.subject.on_pod.checksums.get(secret);
-        let was_to_be_injected = pod.subject.on_pod.pod_secrets.contains(secret);
-        if pod.subject.on_pod.checksums.get(secret) != template
-            || (has == Has::NoEntry && !was_to_be_injected)
-        {
-            return;
+            .max()
+            .filter(|_| pod.is_scheduled && pod.ends_by.is_none())?;
+        let known_to_kubelets = later(changed, KUBELET_LAG);
+        if pod.created > known_to_kubelets || listed_at > later(changed, KUBELETS_OWN_TIME) {
+            return None;
         }
-        // Files have no checksum to raise, so only a person can restart such a Pod.
-        if template.is_none() && self.resource.claim.is_of_files(secret) {
-            found.trouble = (has == Has::NoEntry).then_some(Trouble::NotInjected);
-            return;
-        }
-        // If a restart for missing flags brings Pods without flags, another would too.
-        let current = self
-            .snapshot
-            .namespace
-            .secret(secret)
-            .and_then(|secret| secret.history.revision().since);
-        let was_forced = template
-            .and_then(ObservedChecksum::revision)
-            .is_some_and(|revision| revision.since > current);
-        let came_with_it = member
-            .subject
-            .on_workload
-            .rolled_at
-            .is_some_and(|at| pod.state.created < later(at, SLOT_TIME));
-        if has == Has::NoEntry && was_forced && came_with_it {
-            found.trouble = Some(Trouble::NotInjected);
-        } else {
-            found.restart = Some(Restart { template, has });
-        }
-    }
-
-    /// Whether `span` has surely passed since a time that the Pod's node gave.
-    fn has_passed(&self, span: Duration, since: Timestamp, pod: &Pod) -> bool {
-        later(pod.state.reading_time(since)[1], span) <= self.listed_at
-    }
-
-    fn is_steady(&self, pod: &Pod) -> bool {
-        let last_start = pod.state.last_start();
-        pod.state.is_ready && last_start.is_none_or(|at| self.has_passed(STEADY_TIME, at, pod))
-    }
-
-    fn has_soaked(&self, pod: &Pod) -> bool {
-        let healthy_since = pod.state.last_start().max(pod.state.readiness_changed);
-        let soak = self.resource.reload().soak;
-        self.is_steady(pod) && healthy_since.is_some_and(|at| self.has_passed(soak, at, pod))
-    }
-
-    fn blocks_its_controller(&self, pod: &Pod) -> bool {
-        let is_unready = !pod.state.is_ready && pod.state.ends_by.is_none();
-        let member = self.member.filter(|member| {
-            member.key.kind.waits_for_unready_pods
-                && member.control == Control::Ours
-                && member.progress.halt.is_none()
-        });
-        let Some(member) = member.filter(|_| is_unready && self.resource.reverts()) else {
-            return false;
-        };
-        self.readings(pod).any(|(_, source, secret)| {
-            let revision = |subject: &Subject| subject.on_pod.checksums.revision(&source.name);
-            let (Some(secret), Some(own), Some(wanted)) =
-                (secret, revision(&pod.subject), revision(&member.subject))
-            else {
-                return false;
-            };
-            // Unless the workload was healthy before our rollouts, this Pod's trouble is not ours to end.
-            own != wanted
-                && secret.is_current(wanted.checksum)
-                && member.tried_change_at(self.resource).is_some()
-        })
-    }
-
-    fn blames_the_change(&self, is_still_rolling: bool) -> bool {
-        let has_failed = match self.resource.delivered() {
-            Some(DeliveredReason::RolloutFailed) => true,
-            // While a key is held, this reason stands in for any other.
-            Some(DeliveredReason::Reverted) => self.resource.status.behind > 0,
-            _ => false,
-        };
-        self.member.is_some_and(|member| {
-            member.is_on_probation(self.resource, self.snapshot)
-                || (member.tried_change_at(self.resource).is_some()
-                    && (is_still_rolling || has_failed))
-        })
-    }
-
-    fn trouble_of(&self, pod: &Pod, blames_the_change: bool) -> Option<Trouble> {
-        let Consumer {
-            itself,
-            containers,
-            created,
-            ..
-        } = pod.state;
-        let name = &itself.name;
-        let has_waited = |span| later(*created, span) <= self.listed_at;
-        if let Some(reason) = containers
-            .iter()
-            .find_map(|container| container.cannot_start)
-        {
-            return Some(Trouble::Stuck(format!(
-                "Pod {name} cannot start ({reason})"
-            )));
-        }
-        let timeout = self.resource.reload().timeout;
-        if pod.state.is_unschedulable && has_waited(SCHEDULING_TIME.min(timeout)) {
-            return Some(Trouble::Stuck(format!("Pod {name} cannot be scheduled")));
-        }
-        if has_waited(timeout) && !containers.iter().any(|container| container.has_ever_run) {
-            return Some(Trouble::Stuck(format!("Pod {name} has not started")));
-        }
-        let reads_flags =
-            |container: &str| self.readings(pod).any(|(reader, _, _)| reader == container);
-        let blame = |container: &str, what: String| {
-            if blames_the_change && reads_flags(container) {
-                Trouble::Failed(what)
-            } else {
-                Trouble::Stuck(what)
+        let refreshed = self.subject.pod.annotation(|a| &a.refreshed_at);
+        let refreshed = refreshed.and_then(|time| time.parse::<Timestamp>().ok());
+        // A time far ahead is none that we wrote.
+        match refreshed.filter(|at| (changed..later(self.snapshot.now, KUBELET_LAG)).contains(at)) {
+            None => Some(Refresh::Due),
+            Some(at) if at >= known_to_kubelets && listed_at >= later(at, REMOUNT_TIME) => None,
+            Some(at) if at < known_to_kubelets && listed_at >= known_to_kubelets => {
+                Some(Refresh::DueAgain)
             }
-        };
-        let troubles = containers.iter().filter_map(|container| {
-            let is_overdue = container
-                .started
-                .is_some_and(|started| self.has_passed(timeout, started, pod));
-            let what = match container.crashes_with(self.listed_at) {
-                Some(code) => format!(
-                    "container {} of Pod {name} keeps exiting with code {code}",
-                    container.name
-                ),
-                None if is_overdue && !container.is_ready => format!(
-                    "container {} of Pod {name} is not ready after reload.timeout",
-                    container.name
-                ),
-                None => return None,
-            };
-            Some(blame(&container.name, what))
-        });
-        troubles.max()
+            Some(_) => Some(Refresh::UnderWay),
+        }
     }
 }
 
 struct ContainerStart {
     /// The earliest and the latest time at which it can have read the Secret.
     between: [Timestamp; 2],
-    mark: Option<ObservedChecksum>,
+    mark: Option<Revision>,
     baseline: Option<Checksum>,
     is_optional: bool,
 }
 
 impl ContainerStart {
     /// Where clocks leave a doubt, it counts as having other values.
-    fn has(&self, secret: &Secret) -> Has {
-        let revision = self.mark.and_then(ObservedChecksum::revision);
+    fn staleness(&self, secret: &Secret) -> Option<Stale> {
+        let revision = self.mark;
         if revision.is_some_and(|revision| secret.is_proven_by(revision)) {
-            return Has::Current;
+            return None;
         }
         let [earliest, latest] = self.between;
         let earliest = revision
@@ -435,9 +259,9 @@ impl ContainerStart {
             let overlaps = earliest < later(period.until, WRITE_DELAY) && since <= latest;
             match period.checksum {
                 Some(checksum) if overlaps && checksum != history.checksum => {
-                    return Has::Other(Some(checksum));
+                    return Some(Stale::OtherValues(Some(checksum)));
                 }
-                None if overlaps && self.is_optional => return Has::Nothing,
+                None if overlaps && self.is_optional => return Some(Stale::NoSecret),
                 _ => {}
             }
         }
@@ -445,17 +269,17 @@ impl ContainerStart {
             .forgotten_before()
             .is_some_and(|time| earliest < time)
         {
-            return Has::Other(None);
+            return Some(Stale::OtherValues(None));
         }
         if self.is_optional && marked.is_none() && earliest <= secret.created {
-            return Has::Nothing;
+            return Some(Stale::NoSecret);
         }
         let (history_begins, oldest) = before_history;
         match marked.or(oldest) {
             Some(checksum) if earliest < history_begins && !secret.is_current(checksum) => {
-                Has::Other(Some(checksum))
+                Some(Stale::OtherValues(Some(checksum)))
             }
-            _ => Has::Current,
+            _ => None,
         }
     }
 }

@@ -1,14 +1,11 @@
-//! One workload in a pass, with the resources that serve it and those that it only uses.
+//! Which workloads use which Secrets.
 
-use super::context::Context;
-use super::later;
-use super::memory::Fact;
+use super::timers::{Timer, Timers, later};
 use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
-use crate::model::state::{Name, Resource, Snapshot, Workload, WorkloadKey, guard::Trial};
+use crate::model::state::{Key, Resource, Snapshot, Workload, WorkloadKey, guard::Trial};
 use crate::model::workload::{Progress, view::Object};
 use jiff::Timestamp;
-use std::collections::BTreeMap;
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 /// Between two replicas of ours.
 const CLOCK_SKEW: Duration = Duration::from_secs(1);
@@ -27,6 +24,8 @@ pub struct Member<'a> {
     pub options: RollOptions,
     /// Those that serve it, and those whose Secrets it refers to by itself.
     pub resources: Vec<&'a Resource>,
+    /// Until our entries for Secrets that are gone, with their resources, may be taken out.
+    pub removal: Option<Timer>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,10 +38,17 @@ pub enum Control {
     Untouched,
 }
 
+/// The kind and name of what Pods belong to: a workload, or a controller that we do not know.
+pub type PodOwner = (Box<str>, Box<str>);
+
 /// A workload, with its view read.
 pub type Opened<'a> = (&'a WorkloadKey, &'a Workload, Object<'a>);
 
-pub fn all<'a>(workloads: &'a [Opened<'a>], context: &mut Context<'a, '_>) -> Vec<Member<'a>> {
+pub fn all<'a>(
+    workloads: &'a [Opened<'a>],
+    snapshot: Snapshot<'a>,
+    timers: &Timers,
+) -> Vec<Member<'a>> {
     let rollouts: BTreeMap<_, _> = workloads
         .iter()
         .filter_map(|(key, workload, object)| {
@@ -54,7 +60,7 @@ pub fn all<'a>(workloads: &'a [Opened<'a>], context: &mut Context<'a, '_>) -> Ve
         })
         .collect();
     let member = |(key, workload, object): &'a Opened<'a>| {
-        let mut member = Member::new(key, workload, object, context)?;
+        let mut member = Member::new(key, workload, object, snapshot, timers)?;
         if let Some((rollout, progress)) = rollouts.get(&(key.kind.name, &*key.name)) {
             member.rollout = Some(rollout);
             member.progress = member.progress.and(*progress);
@@ -69,9 +75,9 @@ impl<'a> Member<'a> {
         key: &'a WorkloadKey,
         workload: &'a Workload,
         object: &'a Object<'a>,
-        context: &mut Context<'a, '_>,
+        snapshot: Snapshot<'a>,
+        timers: &Timers,
     ) -> Option<Self> {
-        let snapshot = context.snapshot;
         let subject = Subject::new(key.kind, object)?;
         let control = if !snapshot.injects_here() || object.metadata.deletion_timestamp.is_some() {
             Control::Untouched
@@ -80,9 +86,12 @@ impl<'a> Member<'a> {
         } else {
             Control::Foreign
         };
+        let removal =
+            removal_timer(key, &subject, snapshot, timers).filter(|_| control == Control::Ours);
         let options = RollOptions {
-            drop_missing: control == Control::Ours
-                && has_long_missed_secrets(key, &subject, context),
+            drop_missing: removal
+                .as_ref()
+                .is_some_and(|timer| timer.ends <= snapshot.now),
             ..RollOptions::default()
         };
         let plan = match control {
@@ -106,7 +115,12 @@ impl<'a> Member<'a> {
             plan,
             options,
             resources,
+            removal,
         })
+    }
+
+    pub fn as_owner(&self) -> PodOwner {
+        (self.key.kind.name.into(), self.key.name[..].into())
     }
 
     pub fn binding_of(&self, resource: &Resource) -> Option<&Binding<'a>> {
@@ -175,34 +189,26 @@ impl<'a> Member<'a> {
 }
 
 /// With no Secret to carry the time of its resource's deletion, the removal delay runs from when we first miss it.
-fn has_long_missed_secrets(key: &WorkloadKey, subject: &Subject, context: &mut Context) -> bool {
-    let snapshot = context.snapshot;
-    let missing = subject
-        .on_pod
-        .secrets()
-        .filter(|secret| inject::is_missing(snapshot.namespace, subject.pod, secret));
-    let waited: Vec<_> = missing
-        .map(|secret| {
-            context.has_lasted(
-                Fact::SecretMissing {
-                    workload: key.clone(),
-                    secret: Name::from(&**secret),
-                },
-                snapshot.operator.removal_delay,
-            )
-        })
-        .collect();
-    !waited.is_empty() && waited.iter().all(|has_waited| *has_waited)
+fn removal_timer(
+    key: &WorkloadKey,
+    subject: &Subject,
+    snapshot: Snapshot,
+    timers: &Timers,
+) -> Option<Timer> {
+    let is_missing = |secret: &&_| inject::is_missing(snapshot.namespace, subject.pod, secret);
+    let secrets = subject.on_pod.secrets().map(|secret| &**secret);
+    let missing: Vec<&str> = secrets.filter(is_missing).collect();
+    let delay = snapshot.operator.removal_delay;
+    (!missing.is_empty())
+        .then(|| timers.get(Key::Workload(key.clone()), missing, delay, snapshot.now))
 }
 
 /// The workloads of each resource, by its name.
-pub type Users<'a> = BTreeMap<&'a str, Vec<&'a Member<'a>>>;
-
-pub fn by_resource<'a>(members: &'a [Member<'a>]) -> Users<'a> {
-    let mut users = Users::new();
+pub fn by_resource<'a>(members: &'a [Member<'a>]) -> BTreeMap<&'a str, Vec<&'a Member<'a>>> {
+    let mut users = BTreeMap::<_, Vec<_>>::new();
     for member in members {
         for resource in &member.resources {
-            users.entry(&resource.name).or_default().push(member);
+            users.entry(&*resource.name).or_default().push(member);
         }
     }
     users

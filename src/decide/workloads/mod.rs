@@ -1,72 +1,53 @@
 //! From one namespace's workloads, Secrets and Pods, and the time, to what the loop does next.
 //!
-//! A pass is a row of steps: who uses which Secret, what their Pods have, who has drifted, whom a trial holds back,
-//! who may roll now, and what status says. Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an
-//! operator that restarts and forgets it neither repeats a rollout nor loses one.
+//! A pass is a row of steps, each of which takes values and returns one. `docs/architecture.md` has them in a table.
+//! Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an operator that
+//! restarts and forgets it neither repeats a rollout nor loses one.
 
 mod backlog;
-mod context;
-mod delivered;
 mod drift;
-mod guard;
-mod inspection;
-mod lag;
-mod member;
+mod freshness;
+mod health;
+mod members;
 mod memory;
 mod orphans;
 mod pace;
-mod pod_values;
-mod refresh;
+mod patches;
+mod pods;
+mod report;
 #[cfg(test)]
 mod simulation;
+mod standing;
+mod survey;
 #[cfg(test)]
 mod tests;
+mod timers;
+mod trial;
+mod wording;
 
-pub use context::Listing;
-pub use delivered::Report;
-pub use drift::reloaded_keys;
-pub use guard::Verdict;
-pub use memory::{Memory, PatchResult};
-pub use orphans::OwnerChange;
+pub use drift::{RollReason, reloaded_keys};
+pub use memory::Memory;
+pub use orphans::Upkeep;
+pub use pace::Roll;
+pub use patches::PatchResult;
+pub use report::Report;
+pub use timers::later;
+pub use trial::Verdict;
 
-use crate::decide::inject::Cause;
 use crate::model::state::{Name, Snapshot, WorkloadKey};
-use crate::model::workload::OwnerReference;
-use context::Context;
+use crate::model::workload::{Listing, OwnerReference};
 use jiff::Timestamp;
+use standing::{Standing, Step};
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
+    Upkeep(Upkeep),
+    /// A Pod that keeps its StatefulSet from recovering.
+    Evict(OwnerReference),
+    Judge(Verdict),
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, and set this baseline.
     SyncAnnotations(WorkloadKey, Option<String>),
-    Judge(Verdict),
-    /// A Pod that keeps its StatefulSet from recovering.
-    Evict(OwnerReference),
-    ChangeOwners(OwnerChange),
-    Delete(Name),
-    /// No resource is going to put this deleted Secret back.
-    Forget(Name),
-}
-
-/// An empty patch that has the webhook change the template.
-#[derive(Debug, PartialEq)]
-pub struct Roll {
-    pub workload: WorkloadKey,
-    pub cause: Cause,
-    pub reason: RollReason,
-    /// For the Event that it leaves.
-    pub note: String,
-    /// The resources that serve it, and the orphans that it gives up. It takes a slot of each.
-    pub budgets: Vec<Name>,
-}
-
-/// Each is the reason of an Event.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum RollReason {
-    Injected,
-    Removed,
-    Restarted,
 }
 
 #[derive(Debug, Default)]
@@ -84,38 +65,135 @@ pub struct Effects {
 
 /// The snapshot may hold one part of a namespace, and the listing then that part's Pods.
 pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Effects {
-    let mut context = Context::new(snapshot, memory, listing);
-    let workloads = snapshot.namespace.workloads.iter();
-    let objects: Vec<_> = workloads
-        .map(|(key, workload)| (key, &**workload, workload.object()))
-        .collect();
-    let members = member::all(&objects, &mut context);
-    let users = member::by_resource(&members);
-
-    let mut actions = orphans::tend(&members, &mut context);
-    inspection::refresh(&members, &users, &mut context);
-    let needs: Vec<_> = members
+    let Snapshot { namespace, now, .. } = snapshot;
+    let listed_at = listing.map(|listing| listing.listed_at);
+    let opened = namespace
+        .workloads
         .iter()
-        .map(|member| drift::needs_of(member, &mut context))
+        .map(|(key, workload)| (key, &**workload, workload.object()));
+    let opened: Vec<_> = opened.collect();
+    let last_surveys = namespace
+        .resources
+        .keys()
+        .filter_map(|name| memory.surveys.remove_entry(name))
         .collect();
-    let guarded = guard::guard(&needs, &mut context);
-    let paced = pace::pace(&needs, &guarded, &mut context);
-    let reports = delivered::reports(&users, &needs, &guarded, &paced, &mut context);
+    let Memory {
+        timers, patches, ..
+    } = &*memory;
 
-    actions.extend(context.evictions.drain(..).map(Action::Evict));
-    actions.extend(guarded.actions);
+    let members = members::all(&opened, snapshot, timers);
+    let (upkeep, orphan_looks) = orphans::tend(&members, snapshot, listing, timers);
+    let surveys = survey::update(last_surveys, &members, snapshot, listing);
+    let needs = members
+        .iter()
+        .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
+    let needs: Vec<_> = needs.collect();
+    let accounts = standing::accounts(&needs, &surveys, snapshot, timers);
+    let trials = trial::judge(&accounts, snapshot, patches);
+    let paced = pace::pace(&needs, &trials, snapshot, patches);
+    let refresh_refusal = memory.refresh_refusal.as_deref();
+    let around = report::Circumstances {
+        snapshot,
+        paced: &paced,
+        patches,
+        refresh_refusal,
+    };
+    let reported = accounts
+        .iter()
+        .filter(|account| !trials.reverting.contains(&*account.resource.name));
+    let (reports, postponed): (Vec<_>, Vec<_>) = reported
+        .filter_map(|account| report::of(account, &around))
+        .partition(|(_, from)| *from <= now);
 
-    actions.extend(paced.actions);
-    context.memory.end_pass(snapshot);
+    let just_seen = accounts
+        .iter()
+        .filter(|account| listed_at.is_some() && account.survey.listed_at == listed_at);
+    let evictions = just_seen.flat_map(|account| trial::pods_in_the_way(account, snapshot));
+    let mut actions: Vec<_> = upkeep
+        .into_iter()
+        .map(Action::Upkeep)
+        .chain(evictions.map(Action::Evict))
+        .collect();
+    actions.extend(trials.verdicts.into_iter().map(Action::Judge));
+    actions.extend(paced.rolls.into_iter().map(Action::Roll));
+    actions.extend(
+        paced
+            .annotations
+            .into_iter()
+            .map(|(key, baseline)| Action::SyncAnnotations(key, baseline)),
+    );
+
+    let rows = || accounts.iter().flat_map(|account| &account.rows);
+    let mut looks: Vec<_> = orphan_looks.iter().map(|look| look.ends).collect();
+    let mut timers = orphan_looks;
+    timers.extend(members.iter().filter_map(|member| member.removal.clone()));
+    timers.extend(
+        needs
+            .iter()
+            .flat_map(|needs| &needs.drifts)
+            .filter_map(|drift| drift.grace.clone()),
+    );
+    timers.extend(rows().filter_map(|row| row.standstill.clone()));
+    let mut deadlines = trials.deadlines;
+    deadlines.extend(timers.iter().map(|timer| timer.ends));
+    deadlines.extend(
+        members
+            .iter()
+            .flat_map(|member| member.subject.on_pod.secrets())
+            .filter_map(|secret| snapshot.removal_time(secret)),
+    );
+    deadlines.extend(rows().filter_map(|row| row.standing.deadline()));
+    deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
+    deadlines.extend(postponed.iter().map(|(_, from)| *from));
+
+    for account in &accounts {
+        let name = &account.resource.name;
+        let is_on_trial = namespace
+            .guard_of(account.resource)
+            .is_some_and(|guard| guard.trial.is_some());
+        let unsettled = account
+            .rows
+            .iter()
+            .filter(|row| is_on_trial || row.standing != Standing::Delivered);
+        let is_soaking = account.rows.iter().any(|row| {
+            let is_judged = row
+                .needs
+                .is_some_and(|needs| needs.member.is_on_probation(account.resource, snapshot));
+            let is_starting = row
+                .pods
+                .iter()
+                .any(|pod| matches!(pod.health, health::Health::Starting { .. }));
+            row.standing == Standing::OnTheWay(Step::Soaking) || (is_judged && is_starting)
+        });
+        let mut survey = Box::new(account.survey.clone())
+            .narrowed(unsettled.map(|row| row.owner.clone()).collect(), is_soaking);
+        if reports.iter().any(|(report, _)| report.resource == *name) {
+            survey.reported_at = now;
+        }
+        looks.extend(survey.due);
+        memory.surveys.insert(name.clone(), survey);
+    }
+    memory.timers.replace(namespace, timers);
+    memory.forget_patches(
+        needs
+            .iter()
+            .filter(|needs| needs.is_settled())
+            .map(|needs| needs.member.key),
+        now,
+    );
+    memory
+        .look_for_users_at
+        .take_if(|due| listed_at >= Some(*due));
+    looks.extend(memory.look_for_users_at);
     Effects {
         actions,
-        reports,
-        refreshes: context.refreshes,
-        wake: context.wake,
-        wants_pods: context.wants_pods,
+        reports: reports.into_iter().map(|(report, _)| report).collect(),
+        wants_pods: looks.iter().any(|at| *at <= now),
+        wake: deadlines
+            .into_iter()
+            .chain(looks)
+            .filter(|at| *at > now)
+            .min(),
+        refreshes: surveys.refreshes.clone(),
     }
-}
-
-pub fn later(time: Timestamp, span: std::time::Duration) -> Timestamp {
-    time.checked_add(span).unwrap_or(Timestamp::MAX)
 }

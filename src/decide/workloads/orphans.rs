@@ -3,17 +3,16 @@
 //! A Secret's users own it beside its resource. The garbage collector then spares it until the last is gone, also with
 //! the operator down. One that has lost its resource is an orphan, which we delete once nothing could make a Pod with it.
 
-use super::Action;
-use super::context::{self, Context, LONGEST_WAIT_FOR_A_LOOK, Listing};
-use super::member::Member;
-use super::memory::Fact;
+use super::members::Member;
+use super::timers::{LONGEST_WAIT_FOR_A_LOOK, Timer, Timers, next_look};
 use crate::api::names;
 use crate::decide::secrets::secret::owner_reference;
-use crate::model::state::{Name, Namespace, Secret};
-use crate::model::workload::OwnerReference;
+use crate::model::state::{Key, Name, Namespace, Secret, Snapshot};
+use crate::model::workload::{Listing, OwnerReference};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 /// At 150 bytes each. It would take the deletion of all of these to lose the Secret early.
 const MAX_OWNERS: usize = 500;
@@ -91,8 +90,22 @@ fn ownership(
     }
 }
 
-pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
-    let namespace = context.snapshot.namespace;
+#[derive(Debug, PartialEq)]
+pub enum Upkeep {
+    ChangeOwners(OwnerChange),
+    Delete(Name),
+    /// No resource is going to put this deleted Secret back.
+    Forget(Name),
+}
+
+/// Also returns, for each orphan that no workload uses, when to list the Pods and Jobs that still might.
+pub fn tend(
+    members: &[Member],
+    snapshot: Snapshot,
+    listing: Option<&Listing>,
+    timers: &Timers,
+) -> (Vec<Upkeep>, Vec<Timer>) {
+    let namespace = snapshot.namespace;
     let by_uid: HashMap<_, _> = members
         .iter()
         .map(|member| (&*member.workload.uid, member))
@@ -106,21 +119,16 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
             users.entry(secret).or_default().push(member);
         }
     }
-    if let Some(due) = context.memory.look_for_users_at
-        && context.pods_since(due).is_some()
-    {
-        context.memory.look_for_users_at = None;
-    }
-    let listed = context
-        .listing
+    let listed = listing
         .map(|listing| listed_users(listing, namespace))
         .unwrap_or_default();
 
     let mut actions = Vec::new();
+    let mut looks = Vec::new();
     for (name, secret) in &namespace.secrets {
         if secret.deleted_at.is_some() {
             if namespace.claimant(name).is_none() {
-                actions.push(Action::Forget(name.clone()));
+                actions.push(Upkeep::Forget(name.clone()));
             }
             continue;
         }
@@ -139,12 +147,18 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
             .partition(|owner| owner.progress.rolled_out && owner.progress.halt.is_none());
         let has_workloads = !users.is_empty() || !lingering.is_empty();
         let listed = listed.get(&**name);
-        if ownership == Ownership::Orphan
-            && !has_workloads
-            && is_unused(name, listed.is_some(), context)
-        {
-            actions.push(Action::Delete(name.clone()));
-            continue;
+        if ownership == Ownership::Orphan && !has_workloads {
+            let mut look = timers.get(Key::Secret(name.clone()), (), Duration::ZERO, snapshot.now);
+            // Only a list from after the last workload let go can show that nothing uses it.
+            let listing = listing.filter(|listing| listing.listed_at >= look.ends);
+            if let Some(listing) = listing {
+                look.ends = next_look(look.since, listing.listed_at, LONGEST_WAIT_FOR_A_LOOK);
+            }
+            looks.push(look);
+            if listing.is_some() && listed.is_none() {
+                actions.push(Upkeep::Delete(name.clone()));
+                continue;
+            }
         }
         let unwatched = listed
             .into_iter()
@@ -167,13 +181,13 @@ pub fn tend(members: &[Member], context: &mut Context) -> Vec<Action> {
                 .iter()
                 .map(|owner| owner.workload.uid.clone())
                 .collect(),
-            orphaned_at: (ownership == Ownership::Abandoned).then_some(context.snapshot.now),
+            orphaned_at: (ownership == Ownership::Abandoned).then_some(snapshot.now),
         };
         if !change.add.is_empty() || !change.remove.is_empty() || change.orphaned_at.is_some() {
-            actions.push(Action::ChangeOwners(change));
+            actions.push(Upkeep::ChangeOwners(change));
         }
     }
-    actions
+    (actions, looks)
 }
 
 fn reference_to(member: &Member) -> OwnerReference {
@@ -220,21 +234,4 @@ fn listed_users<'a>(
         }
     }
     users
-}
-
-/// Whether a list from after the last workload let go of an orphan shows no Pod or Job with it.
-fn is_unused(name: &Name, is_listed: bool, context: &mut Context) -> bool {
-    let fact = Fact::MayBeUnused {
-        secret: name.clone(),
-    };
-    let now = context.snapshot.now;
-    let due = context.memory.note(fact.clone(), now).next_look;
-    let Some(listing) = context.pods_since(due) else {
-        return false;
-    };
-    let noted = context.memory.note(fact, now);
-    noted.next_look = context::next_look(noted.since, listing.listed_at, LONGEST_WAIT_FOR_A_LOOK);
-    let next_look = noted.next_look;
-    context.list_pods_at(next_look);
-    !is_listed
 }

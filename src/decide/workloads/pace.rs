@@ -1,11 +1,9 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
-use super::context::Context;
-use super::drift::{AnnotationState, Drift, Needs};
-use super::guard::Guarded;
-use super::member::Member;
-use super::{Action, Roll, later};
-use crate::model::state::{Name, WorkloadKey};
+use super::drift::{AnnotationState, Drift, Needs, RollReason};
+use super::{members::Member, patches::Patches, timers::later, trial::Trials};
+use crate::decide::inject::Cause;
+use crate::model::state::{Name, Snapshot, WorkloadKey};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -13,247 +11,235 @@ use std::time::Duration;
 /// How long a rollout that does not finish holds its slot.
 pub const SLOT_TIME: Duration = Duration::from_mins(10);
 
-#[derive(Default)]
-pub struct Paced<'a> {
-    pub actions: Vec<Action>,
-    /// The workloads that need a rollout and do not get one now.
-    pub waiting: BTreeMap<&'a WorkloadKey, Wait>,
+/// A patch that has the webhook change the template.
+#[derive(Debug, PartialEq)]
+pub struct Roll {
+    pub workload: WorkloadKey,
+    pub cause: Cause,
+    pub reason: RollReason,
+    /// For the Event that it leaves.
+    pub note: String,
+    /// The resources that serve it, and the orphans that it gives up. It takes a slot of each.
+    pub budgets: Vec<Name>,
 }
 
-#[derive(Clone)]
+#[derive(Default)]
+pub struct Paced<'a> {
+    pub rolls: Vec<Roll>,
+    /// Those whose own annotations are to be brought up to date, each with a baseline to set.
+    pub annotations: Vec<(WorkloadKey, Option<String>)>,
+    /// Those that need a patch and do not get one now, each with when that ends, if time alone ends it.
+    pub waiting: BTreeMap<&'a WorkloadKey, (Wait, Option<Timestamp>)>,
+}
+
 pub enum Wait {
     /// With the workload that goes first, once there is one.
     Trial(Option<WorkloadKey>),
     MinInterval,
     Slot,
-    /// With the reason, once the patch has failed often enough to say so.
-    Retry(Option<String>),
+    Retry,
 }
 
-#[derive(Clone, Copy)]
-struct Slot {
-    expires: Timestamp,
-    /// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
-    was_healthy: bool,
+/// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Lane {
+    Healthy,
+    Unhealthy,
 }
 
 /// One resource's unfinished rollouts.
 #[derive(Default)]
-struct RolloutBudget<'a> {
-    slots: BTreeMap<&'a WorkloadKey, Slot>,
-    /// Someone waits for a slot, so those who have one may not use it twice. The second is for unhealthy workloads.
-    has_queue: [bool; 2],
+struct Budget<'a> {
+    /// Each with when it expires.
+    slots: BTreeMap<&'a WorkloadKey, (Lane, Timestamp)>,
+    /// Someone waits for a slot in these, so those who have one may not use it twice.
+    queues: BTreeSet<Lane>,
 }
 
-type Budgets<'a> = BTreeMap<Name, RolloutBudget<'a>>;
+struct Pacer<'a, 'p> {
+    snapshot: Snapshot<'p>,
+    patches: &'p Patches,
+    budgets: BTreeMap<Name, Budget<'a>>,
+}
 
-pub fn pace<'a>(all: &[Needs<'a>], guarded: &Guarded, context: &mut Context) -> Paced<'a> {
-    let mut budgets = slots_in_use(all, context);
-    let mut in_turn: Vec<_> = all.iter().collect();
-    in_turn.sort_by_cached_key(|needs| {
-        (
-            !counts_as_healthy(needs.member, context),
-            rolled_at(needs.member, context),
-        )
-    });
+pub fn pace<'a>(
+    all: &[Needs<'a>],
+    trials: &Trials,
+    snapshot: Snapshot,
+    patches: &Patches,
+) -> Paced<'a> {
+    let mut pacer = Pacer {
+        snapshot,
+        patches,
+        budgets: BTreeMap::new(),
+    };
+    for needs in all {
+        pacer.count_unfinished_rollout(needs.member);
+    }
+    let mut in_turn: Vec<_> = all.iter().filter(|needs| !needs.is_settled()).collect();
+    in_turn.sort_by_cached_key(|needs| (pacer.lane(needs.member), pacer.rolled_at(needs.member)));
     let mut paced = Paced::default();
     for needs in in_turn {
         let key = needs.member.key;
-        if needs.roll.is_none() && needs.annotations == AnnotationState::Current {
-            context.memory.failures.remove(key);
+        let retry_at = patches.failures.get(key).map(|failure| failure.retry_at);
+        if retry_at > Some(snapshot.now) {
+            paced.waiting.insert(key, (Wait::Retry, retry_at));
             continue;
         }
-        let failure = context
-            .memory
-            .failures
-            .get(key)
-            .map(|failure| (failure.retry_at, failure.reason.clone()));
-        if let Some((retry_at, reason)) = failure {
-            let is_due = context.has_reached(retry_at);
-            if !is_due || reason.is_some() {
-                paced.waiting.insert(key, Wait::Retry(reason));
-            }
-            if !is_due {
-                continue;
-            }
-        }
-        let on_trial = guarded
+        let on_trial = trials
             .waiting
             .get(key)
-            .map(|first| Err(Wait::Trial(first.cloned())));
-        match on_trial.or_else(|| roll(needs, &mut budgets, context)) {
+            .map(|first| Err((Wait::Trial(first.cloned()), None)));
+        match on_trial.or_else(|| pacer.roll(needs)) {
             Some(Ok(roll)) => {
-                paced.actions.push(Action::Roll(roll));
+                paced.rolls.push(roll);
                 continue;
             }
-            Some(Err(wait)) => {
-                paced.waiting.entry(key).or_insert(wait);
-            }
+            Some(Err(wait)) => drop(paced.waiting.insert(key, wait)),
             None => {}
         }
         match &needs.annotations {
             AnnotationState::Current => {}
-            AnnotationState::Outdated => paced
-                .actions
-                .push(Action::SyncAnnotations(key.clone(), None)),
-            AnnotationState::NeedsBaseline(baseline) => paced
-                .actions
-                .push(Action::SyncAnnotations(key.clone(), Some(baseline.clone()))),
+            AnnotationState::Outdated => paced.annotations.push((key.clone(), None)),
+            AnnotationState::NeedsBaseline(text) => {
+                paced.annotations.push((key.clone(), Some(text.clone())))
+            }
         }
     }
     paced
 }
 
-fn slots_in_use<'a>(all: &[Needs<'a>], context: &Context) -> Budgets<'a> {
-    let mut budgets = Budgets::new();
-    for member in all.iter().map(|needs| needs.member) {
+impl<'a> Pacer<'a, '_> {
+    fn count_unfinished_rollout(&mut self, member: &Member<'a>) {
         let progress = member.progress;
-        let Some(expires) = rolled_at(member, context).map(|at| later(at, SLOT_TIME)) else {
-            continue;
-        };
-        if expires <= context.snapshot.now || progress.is_healthy() || progress.is_frozen() {
-            continue;
-        }
-        let slot = Slot {
-            expires,
-            was_healthy: counts_as_healthy(member, context),
-        };
-        let remembered = context
-            .memory
-            .rolled
-            .get(member.key)
-            .into_iter()
-            .flat_map(|(_, budgets)| budgets);
-        for name in member
-            .served_by()
-            .map(|resource| &resource.name)
-            .chain(remembered)
+        let expires = self.rolled_at(member).map(|at| later(at, SLOT_TIME));
+        if let Some(expires) = expires
+            .filter(|at| *at > self.snapshot.now && !progress.is_healthy() && !progress.is_frozen())
         {
-            budgets
+            let remembered = self
+                .patches
+                .rolled
+                .get(member.key)
+                .into_iter()
+                .flat_map(|(_, budgets)| budgets);
+            let serving = member.served_by().map(|resource| &resource.name);
+            self.take_slots(member, serving.chain(remembered), expires);
+        }
+    }
+
+    fn take_slots<'n>(
+        &mut self,
+        member: &Member<'a>,
+        budgets: impl Iterator<Item = &'n Name>,
+        expires: Timestamp,
+    ) {
+        let slot = (self.lane(member), expires);
+        for name in budgets {
+            self.budgets
                 .entry(name.clone())
                 .or_default()
                 .slots
                 .insert(member.key, slot);
         }
     }
-    budgets
-}
 
-/// It is healthy, or was before the rollout that it is in. One that we took everything out of has no mark to say.
-fn counts_as_healthy(member: &Member, context: &Context) -> bool {
-    let marks = &member.subject.on_workload;
-    let is_recent = |at| later(at, SLOT_TIME) > context.snapshot.now;
-    member.progress.is_healthy()
-        || member.plan.bindings.is_empty()
-        || marks
-            .healthy_before
-            .as_ref()
-            .is_some_and(|mark| is_recent(mark.at))
-}
-
-fn rolled_at(member: &Member, context: &Context) -> Option<Timestamp> {
-    let remembered = context.memory.rolled.get(member.key).map(|(at, _)| *at);
-    // A time far ahead is no time that we wrote, and would hold the workload back for good.
-    let stored = member
-        .subject
-        .on_workload
-        .rolled_at
-        .filter(|at| *at < later(context.snapshot.now, SLOT_TIME));
-    stored.max(remembered)
-}
-
-/// `None` if it needs none.
-fn roll<'a>(
-    needs: &Needs<'a>,
-    budgets: &mut Budgets<'a>,
-    context: &mut Context,
-) -> Option<Result<Roll, Wait>> {
-    let member = needs.member;
-    let causes: Vec<_> = needs
-        .drifts
-        .iter()
-        .filter(|drift| drift.blocked_by.is_none())
-        .collect();
-    let notes: Vec<_> = needs
-        .drifts
-        .iter()
-        .map(|drift| drift.note.as_str())
-        .filter(|note| !note.is_empty())
-        .collect();
-    let serving = member.served_by().map(|resource| resource.name.clone());
-    let names: BTreeSet<_> = serving
-        .chain(causes.iter().map(|drift| drift.budget()))
-        .collect();
-    let roll = Roll {
-        workload: member.key.clone(),
-        cause: needs.roll?,
-        reason: causes.first()?.reason,
-        note: notes.join("; "),
-        budgets: names.into_iter().collect(),
-    };
-    if !member.key.kind.restarts {
-        return Some(Ok(roll));
-    }
-    let min_interval = causes
-        .iter()
-        .map(|drift| drift.pace().min_interval)
-        .chain(member.subject.levels().pause_period())
-        .max()
-        .unwrap_or_default();
-    // Undoing a rollout that failed cannot wait.
-    let namespace = context.snapshot.namespace;
-    let guards = causes
-        .iter()
-        .filter_map(|drift| namespace.guard_of(drift.resource?));
-    let rejected_at = guards
-        .flat_map(|guard| &guard.rejected)
-        .map(|held| later(held.time, Duration::from_secs(1)))
-        .max();
-
-    let last_rollout = rolled_at(member, context).filter(|at| Some(*at) >= rejected_at);
-    if last_rollout.is_some_and(|at| !context.has_reached(later(at, min_interval))) {
-        return Some(Err(Wait::MinInterval));
-    }
-    if !member.progress.is_frozen() {
-        let slot = Slot {
-            expires: later(context.snapshot.now, SLOT_TIME),
-            was_healthy: counts_as_healthy(member, context),
-        };
-        if !has_free_slots(member, slot, &causes, budgets, context) {
-            return Some(Err(Wait::Slot));
-        }
-        for name in &roll.budgets {
-            budgets
-                .entry(name.clone())
-                .or_default()
-                .slots
-                .insert(member.key, slot);
+    /// It is healthy, or was before the rollout that it is in. One that we took everything out of has no mark to say.
+    fn lane(&self, member: &Member) -> Lane {
+        let mark = member.subject.on_workload.healthy_before.as_ref();
+        let was_healthy = mark.is_some_and(|mark| later(mark.at, SLOT_TIME) > self.snapshot.now);
+        if member.progress.is_healthy() || member.plan.bindings.is_empty() || was_healthy {
+            Lane::Healthy
+        } else {
+            Lane::Unhealthy
         }
     }
-    Some(Ok(roll))
-}
 
-fn has_free_slots(
-    member: &Member,
-    wanted: Slot,
-    causes: &[&Drift],
-    budgets: &mut Budgets,
-    context: &mut Context,
-) -> bool {
-    for drift in causes {
-        let budget = budgets.entry(drift.budget()).or_default();
-        let others = budget
-            .slots
+    fn rolled_at(&self, member: &Member) -> Option<Timestamp> {
+        let remembered = self.patches.rolled.get(member.key).map(|(at, _)| *at);
+        // A time far ahead is no time that we wrote, and would keep the workload waiting for good.
+        let stored = member.subject.on_workload.rolled_at;
+        stored
+            .filter(|at| *at < later(self.snapshot.now, SLOT_TIME))
+            .max(remembered)
+    }
+
+    /// `None` if it needs none.
+    fn roll(&mut self, needs: &Needs<'a>) -> Option<Result<Roll, (Wait, Option<Timestamp>)>> {
+        let Needs { member, drifts, .. } = needs;
+        let now = self.snapshot.now;
+        let causes: Vec<_> = drifts
             .iter()
-            .filter(|(key, slot)| **key != member.key && (slot.was_healthy || !wanted.was_healthy));
-        let has_queue = &mut budget.has_queue[usize::from(!wanted.was_healthy)];
-        if *has_queue || others.clone().count() >= drift.pace().max_concurrent {
-            if let Some(expiry) = others.map(|(_, slot)| slot.expires).min() {
-                context.requeue_at(expiry);
-            }
-            *has_queue = true;
-            return false;
+            .filter(|drift| drift.blocked_by.is_none())
+            .collect();
+        let notes = drifts.iter().map(|drift| drift.note.as_str());
+        let serving = member.served_by().map(|resource| resource.name.clone());
+        let budgets: BTreeSet<_> = serving
+            .chain(causes.iter().map(|drift| drift.budget()))
+            .collect();
+        let roll = Roll {
+            workload: member.key.clone(),
+            cause: needs.roll?,
+            reason: causes.first()?.reason,
+            note: notes
+                .filter(|note| !note.is_empty())
+                .collect::<Vec<_>>()
+                .join("; "),
+            budgets: budgets.into_iter().collect(),
+        };
+        if !member.key.kind.restarts {
+            return Some(Ok(roll));
         }
+        if let Some(earliest) = self
+            .end_of_min_interval(member, &causes)
+            .filter(|at| *at > now)
+        {
+            return Some(Err((Wait::MinInterval, Some(earliest))));
+        }
+        if !member.progress.is_frozen() {
+            if let Err(expiry) = self.find_slots(member, &causes) {
+                return Some(Err((Wait::Slot, expiry)));
+            }
+            self.take_slots(member, roll.budgets.iter(), later(now, SLOT_TIME));
+        }
+        Some(Ok(roll))
     }
-    true
+
+    fn end_of_min_interval(&self, member: &Member, causes: &[&Drift]) -> Option<Timestamp> {
+        let intervals = causes.iter().map(|drift| drift.pace().min_interval);
+        let interval = intervals
+            .chain(member.subject.levels().pause_period())
+            .max()?;
+        // Undoing a rollout that failed cannot wait.
+        let guards = causes
+            .iter()
+            .filter_map(|drift| self.snapshot.namespace.guard_of(drift.resource?));
+        let held = guards.flat_map(|guard| &guard.rejected);
+        let rejected_at = held
+            .map(|held| later(held.time, Duration::from_secs(1)))
+            .max();
+        Some(later(
+            self.rolled_at(member)
+                .filter(|at| Some(*at) >= rejected_at)?,
+            interval,
+        ))
+    }
+
+    /// Fails with the time at which a slot in its way expires.
+    fn find_slots(&mut self, member: &Member, causes: &[&Drift]) -> Result<(), Option<Timestamp>> {
+        let lane = self.lane(member);
+        for drift in causes {
+            let budget = self.budgets.entry(drift.budget()).or_default();
+            let others = budget
+                .slots
+                .iter()
+                .filter(|(key, (other, _))| **key != member.key && *other <= lane);
+            if budget.queues.contains(&lane)
+                || others.clone().count() >= drift.pace().max_concurrent
+            {
+                budget.queues.insert(lane);
+                return Err(others.map(|(_, (_, expires))| *expires).min());
+            }
+        }
+        Ok(())
+    }
 }

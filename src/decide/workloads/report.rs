@@ -1,19 +1,12 @@
-//! Each resource's Delivered condition and `status.workloads`.
+//! What status says: each resource's Delivered condition and `status.workloads`.
 
-use super::context::Context;
-use super::drift::Needs;
-use super::guard::Guarded;
-use super::inspection::{Inspection, PodOwner};
-use super::lag::{self, Evidence, Lag};
-use super::later;
-use super::member::Users;
-use super::pace::Paced;
-use super::pod_values::PodsHave;
+use super::standing::{Account, Row, Standing};
+use super::{pace::Paced, patches::Patches, timers::later, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::reach;
-use crate::model::state::{Name, Resource, Snapshot, WorkloadKey, digest};
+use crate::model::state::{Name, Resource, Snapshot, digest};
 use crate::text::{cut, some_of};
-use std::collections::BTreeMap;
+use jiff::Timestamp;
 use std::time::Duration;
 
 const LISTED_IN_STATUS: usize = 50;
@@ -30,189 +23,175 @@ pub struct Report {
     pub delivery_time: Option<Duration>,
 }
 
-type Lags = BTreeMap<PodOwner, Lag>;
+/// What the steps before have found, beside the standings.
+pub struct Circumstances<'a> {
+    pub snapshot: Snapshot<'a>,
+    pub paced: &'a Paced<'a>,
+    pub patches: &'a Patches,
+    pub refresh_refusal: Option<&'a str>,
+}
 
-pub fn reports(
-    users: &Users,
-    needs: &[Needs],
-    guarded: &Guarded,
-    paced: &Paced,
-    context: &mut Context,
-) -> Vec<Report> {
-    let snapshot = context.snapshot;
-    let needs_by_key: BTreeMap<&WorkloadKey, &Needs> = needs
+type Lag = (DeliveredReason, Behind);
+
+/// With the time from which it may be written. `None` if status says so already, or nothing can be said yet.
+pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestamp)> {
+    let (resource, snapshot) = (account.resource, around.snapshot);
+    let status = &resource.status;
+    status.reason.filter(|_| status.is_current)?;
+    let mut lags: Vec<_> = account
+        .rows
         .iter()
-        .map(|needs| (needs.member.key, needs))
+        .filter_map(|row| lag(row, resource, around))
         .collect();
-    // A workload that is not injected yet, or is losing its Secret, is not among the resource's users.
-    let mut involved = BTreeMap::<&str, BTreeMap<&WorkloadKey, &Needs>>::new();
-    for (resource, members) in users {
-        involved.entry(resource).or_default().extend(
-            members
-                .iter()
-                .filter_map(|member| Some((member.key, *needs_by_key.get(member.key)?))),
-        );
-    }
-    for needs in needs {
-        for resource in needs.drifts.iter().filter_map(|drift| drift.resource) {
-            involved
-                .entry(&resource.name)
-                .or_default()
-                .insert(needs.member.key, needs);
-        }
-    }
-    let mut reports = Vec::new();
-    for resource in snapshot.namespace.all_resources() {
-        let Some(mut inspection) = context.memory.inspections.remove(&resource.name) else {
-            continue;
-        };
-        let involved: Vec<_> = involved
-            .remove(&*resource.name)
-            .unwrap_or_default()
-            .into_values()
-            .collect();
-        let lags = lags_of(resource, &involved, &inspection, paced, context);
-        let verdict = verdict(resource, &lags, !involved.is_empty(), &inspection, snapshot)
-            .filter(|_| !guarded.reverting.contains(&*resource.name));
-        // With no verdict yet, it stays as open as it was.
-        let is_open = verdict
-            .as_ref()
-            .map(|(reason, _)| reason.status() == ConditionStatus::False);
-        if let Some(due) = inspection.conclude(is_open) {
-            context.list_pods_at(due);
-        }
-        let verdict = verdict.map(|verdict| with_holds(resource, verdict, snapshot));
-        if let Some((reason, message)) =
-            verdict.filter(|_| resource.status.is_current && resource.status.reason.is_some())
-        {
-            reports.extend(report(
-                resource,
-                reason,
-                &message,
-                lags,
-                &mut inspection,
-                context,
-            ));
-        }
-        context
-            .memory
-            .inspections
-            .insert(resource.name.clone(), inspection);
-    }
-    reports
-}
-
-fn lags_of(
-    resource: &Resource,
-    involved: &[&Needs],
-    inspection: &Inspection,
-    paced: &Paced,
-    context: &mut Context,
-) -> Lags {
-    let all_is_well = PodsHave::default();
-    let mut unknown: BTreeMap<_, _> = inspection.found.iter().collect();
-    let mut lags = Lags::new();
-    for needs in involved {
-        let member = needs.member;
-        let owner: PodOwner = (member.key.kind.name.into(), member.key.name[..].into());
-        let evidence = Evidence {
-            member,
-            resource,
-            drift: needs.drifts.iter().find(|drift| drift.is_for(resource)),
-            wait: paced.waiting.get(member.key),
-            pods: unknown
-                .remove(&owner)
-                .map_or(&all_is_well, |finding| &finding.pods),
-        };
-        lags.extend(lag::of_workload(&evidence, context).map(|lag| (owner, lag)));
-    }
-    for (owner, finding) in unknown {
-        let lag = if finding.has_known_owner {
-            lag::of_former_user(&finding.pods)
-        } else {
-            lag::of_unknown_controller(&finding.pods)
-        };
-        lags.extend(lag.map(|lag| (owner.clone(), lag)));
-    }
-    lags
-}
-
-/// `None` while nothing can be said yet.
-fn verdict(
-    resource: &Resource,
-    lags: &Lags,
-    is_used: bool,
-    inspection: &Inspection,
-    snapshot: Snapshot,
-) -> Option<(DeliveredReason, String)> {
-    let namespace = snapshot.namespace;
-    let target = &resource.claim.target;
-    if !resource.is_tracked() {
-        return Some((
-            DeliveredReason::NotTracked,
-            "reload.strategy is None, so Pods get new values only when they are next replaced"
-                .into(),
-        ));
-    }
-    let holds_it = namespace
-        .claimant(target)
-        .is_some_and(|claimant| claimant.name == resource.name);
-    if !holds_it || !namespace.is_filled_for(resource, target) {
-        // While it is Ready, the Secret is a moment from being repaired.
-        let is_ready = resource
-            .status
-            .transition
-            .is_some_and(|ready| ready.status == ConditionStatus::True);
-        return (!is_ready).then(|| (DeliveredReason::Behind, format!("Secret {target} does not hold this resource's flags from GitLab; the Ready condition says why")));
-    }
-    let has_no_files = || {
-        resource
-            .claim
-            .files_of(target)
-            .is_some_and(|files| !namespace.is_filled_for(resource, files))
+    // Those that need someone must not be cut from the list by those that do not.
+    lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
+    let (reason, message) = with_holds(resource, verdict(account, &lags, snapshot)?, snapshot);
+    let condition = resource.next_delivered(reason, &message, snapshot.now);
+    let shorten = |(_, behind): Lag| Behind {
+        reason: cut(behind.reason, 300),
+        ..behind
     };
-    if resource.status.reason == Some(Reason::SecretWriteFailed)
-        || (resource.status.reason != Some(Reason::Synced) && has_no_files())
+    let workloads = (!lags.is_empty()).then(|| Workloads {
+        behind_count: lags.len(),
+        behind: lags
+            .into_iter()
+            .take(LISTED_IN_STATUS)
+            .map(shorten)
+            .collect(),
+    });
+    if status
+        .delivered
+        .is_some_and(|stored| stored.digest == digest(&condition))
+        && status.workloads == digest(&workloads)
     {
-        return Some((
-            DeliveredReason::Behind,
-            "its flags have not reached its Secrets; the Ready condition says why".into(),
-        ));
-    }
-    if !inspection.has_looked() {
         return None;
     }
-    if let Some(((kind, name), worst)) = lags.iter().rev().max_by_key(|(_, lag)| lag.reason) {
-        let others = match lags.len() - 1 {
-            0 => String::new(),
-            count => format!(". status.workloads has {count} more"),
-        };
-        return Some((
-            worst.reason,
-            cut(format!("{kind}/{name}: {}{others}", worst.message), 1000),
-        ));
+    let is_detail =
+        resource.delivered() == Some(reason) && reason.status() != ConditionStatus::True;
+    let report = Report {
+        resource: resource.name.clone(),
+        reason,
+        condition,
+        workloads,
+        delivery_time: delivery_time(resource, snapshot)
+            .filter(|_| reason == DeliveredReason::AllCurrent),
+    };
+    Some((
+        report,
+        if is_detail {
+            later(account.survey.reported_at, REPORT_GAP)
+        } else {
+            snapshot.now
+        },
+    ))
+}
+
+fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
+    let key = row.needs.map(|needs| needs.member.key);
+    let (reason, message) = match &row.standing {
+        Standing::Delivered => return None,
+        Standing::Due => match around.patches.refusal(key?) {
+            Some(refusal) => (DeliveredReason::Behind, refusal.clone()),
+            None => (
+                DeliveredReason::InProgress,
+                wording::of_wait(around.paced.waiting.get(key?).map(|(wait, _)| wait)),
+            ),
+        },
+        Standing::OnTheWay(step) => (
+            DeliveredReason::InProgress,
+            wording::of_step(step, around.refresh_refusal),
+        ),
+        Standing::Behind(obstacle) => (DeliveredReason::Behind, wording::of_obstacle(obstacle)),
+        Standing::Failed(how) => {
+            let guard = around.snapshot.namespace.guard_of(resource);
+            let remedy =
+                if guard.is_some_and(|guard| guard.trial.is_none() && !guard.rejected.is_empty()) {
+                    "that is without the rejected value, so the flag may not be the cause"
+                } else {
+                    "toggle the flag back, or pin it"
+                };
+            (DeliveredReason::RolloutFailed, format!("{how}; {remedy}"))
+        }
+    };
+    let (kind, name) = row.owner.clone();
+    Some((
+        reason,
+        Behind {
+            kind: kind.into(),
+            name: name.into(),
+            reason: message,
+        },
+    ))
+}
+
+/// `lags` has the worst first. `None` while nothing can be said yet.
+fn verdict(
+    account: &Account,
+    lags: &[Lag],
+    snapshot: Snapshot,
+) -> Option<(DeliveredReason, String)> {
+    let Account {
+        resource, survey, ..
+    } = account;
+    let (namespace, status, target) =
+        (snapshot.namespace, &resource.status, &resource.claim.target);
+    if !resource.is_tracked() {
+        let message =
+            "reload.strategy is None, so Pods get new values only when they are next replaced";
+        return Some((DeliveredReason::NotTracked, message.into()));
     }
-    match (inspection.is_fresh(), is_used || inspection.has_pods) {
-        (false, _) => None,
-        (true, true) => Some((
+    let is_its_own = namespace
+        .claimant(target)
+        .is_some_and(|claimant| claimant.name == resource.name);
+    if !is_its_own || !namespace.is_filled_for(resource, target) {
+        // While it is Ready, the Secret is a moment from being repaired.
+        let is_ready = status
+            .transition
+            .is_some_and(|ready| ready.status == ConditionStatus::True);
+        let message = format!(
+            "Secret {target} does not hold this resource's flags from GitLab; the Ready condition says why"
+        );
+        return (!is_ready).then_some((DeliveredReason::Behind, message));
+    }
+    let lacks_files = resource
+        .claim
+        .files_of(target)
+        .is_some_and(|files| !namespace.is_filled_for(resource, files));
+    if status.reason == Some(Reason::SecretWriteFailed)
+        || (status.reason != Some(Reason::Synced) && lacks_files)
+    {
+        let message = "its flags have not reached its Secrets; the Ready condition says why";
+        return Some((DeliveredReason::Behind, message.into()));
+    }
+    survey.listed_at?;
+    let is_used = survey.has_pods || account.rows.iter().any(|row| row.needs.is_some());
+    let (reason, message) = match lags {
+        [(reason, worst), others @ ..] => {
+            let more = format!(". status.workloads has {} more", others.len());
+            let more = if others.is_empty() { "" } else { &more };
+            (
+                *reason,
+                format!("{}/{}: {}{more}", worst.kind, worst.name, worst.reason),
+            )
+        }
+        [] if !survey.is_fresh() => return None,
+        [] if is_used => (
             DeliveredReason::AllCurrent,
             "every running Pod has the current flags".into(),
-        )),
-        (true, false) => Some((
+        ),
+        [] if snapshot.injects_here() => (
             DeliveredReason::NoWorkloads,
-            cut(
-                if snapshot.injects_here() {
-                    format!(
-                        "no workload uses these flags: {}",
-                        reach::why_unused(resource)
-                    )
-                } else {
-                    "no workload uses these flags".into()
-                },
-                1000,
+            format!(
+                "no workload uses these flags: {}",
+                reach::why_unused(resource)
             ),
-        )),
-    }
+        ),
+        [] => (
+            DeliveredReason::NoWorkloads,
+            "no workload uses these flags".into(),
+        ),
+    };
+    Some((reason, cut(message, 1000)))
 }
 
 /// While a value is held back, the Pods do not have GitLab's flags. Only the trial of another change comes before that.
@@ -245,57 +224,6 @@ fn with_holds(
         resource.name
     );
     (DeliveredReason::Reverted, cut(message, 2000))
-}
-
-/// `None` if status says so already, or may for a moment longer.
-fn report(
-    resource: &Resource,
-    reason: DeliveredReason,
-    message: &str,
-    lags: Lags,
-    inspection: &mut Inspection,
-    context: &mut Context,
-) -> Option<Report> {
-    let snapshot = context.snapshot;
-    let behind_count = lags.len();
-    let mut lags: Vec<_> = lags.into_iter().collect();
-    // Those that need someone must not be cut from the list by those that do not.
-    lags.sort_by_key(|(_, lag)| std::cmp::Reverse(lag.reason));
-    let listed = lags.into_iter().take(LISTED_IN_STATUS);
-    let behind = listed
-        .map(|((kind, name), lag)| Behind {
-            kind: kind.into(),
-            name: name.into(),
-            reason: cut(lag.message, 300),
-        })
-        .collect();
-    let workloads = (behind_count > 0).then_some(Workloads {
-        behind_count,
-        behind,
-    });
-    let condition = resource.next_delivered(reason, message, snapshot.now);
-
-    let stored = resource.status.delivered;
-    if stored.is_some_and(|stored| stored.digest == digest(&condition))
-        && resource.status.workloads == digest(&workloads)
-    {
-        return None;
-    }
-    let is_detail =
-        resource.delivered() == Some(reason) && reason.status() != ConditionStatus::True;
-    if is_detail && !context.has_reached(later(inspection.reported_at, REPORT_GAP)) {
-        return None;
-    }
-    inspection.reported_at = snapshot.now;
-    let delivery_time =
-        delivery_time(resource, snapshot).filter(|_| reason == DeliveredReason::AllCurrent);
-    Some(Report {
-        resource: resource.name.clone(),
-        reason,
-        condition,
-        workloads,
-        delivery_time,
-    })
 }
 
 /// How long ago the Secret changed, if that change has not been delivered before.

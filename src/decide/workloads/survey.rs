@@ -1,18 +1,18 @@
-//! When to look at a resource's Pods, and what was found.
+//! When to look at a resource's Pods, and what the last look found.
 //!
 //! Pods are listed once in a leader's term, after each change until all have it, and when a workload whose Pods could
 //! have gone wrong moves. A settled namespace lists none.
 
-use super::context::{self, Context, LONGEST_WAIT_FOR_A_LOOK, Listing};
-use super::later;
-use super::member::{Control, Member, Users};
-use super::pod_values::{Pod, PodsHave, Question, pods_have};
-use super::refresh::{self, Files};
-use crate::api::DeliveredReason;
-use crate::decide::inject::{Subject, Via};
+use super::freshness::{Freshness, Refresh};
+use super::health::Health;
+use super::members::{self, Control, Member, PodOwner};
+use super::pods::{self, SeenPod, Sighting};
+use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
+use crate::decide::inject::Via;
 use crate::model::state::{Name, Resource, Snapshot, digest};
+use crate::model::workload::Listing;
 use jiff::Timestamp;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// Between two looks, however busy the workloads are.
@@ -20,66 +20,180 @@ const SHORTEST_GAP: Duration = Duration::from_millis(500);
 /// While Pods start or stop, which their workload's counts do not always show.
 const BUSY_GAP: Duration = Duration::from_secs(3);
 
-/// The kind and name of what Pods belong to: a workload, or a controller that we do not know.
-pub type PodOwner = (Box<str>, Box<str>);
-
 #[derive(Clone)]
-pub struct Inspection {
+pub struct Survey {
     /// Digests: of the spec, the last `glff sync` and the values, of all its workloads, and of those that are watched even when all is well.
     values: u64,
     workloads: u64,
     watched: u64,
     /// When one of those last changed in a way that matters.
     active_at: Timestamp,
-    due: Option<Timestamp>,
+    pub due: Option<Timestamp>,
     /// `None` until the Pods have been seen under these values.
-    listed_at: Option<Timestamp>,
-    /// The last verdict was not that all is well.
-    is_open: bool,
+    pub listed_at: Option<Timestamp>,
     pub reported_at: Timestamp,
     pub has_pods: bool,
     /// Of any Pod, those that are not counted included.
-    has_files_to_refresh: bool,
-    /// Only where something is amiss.
-    pub found: BTreeMap<PodOwner, Box<Finding>>,
+    has_old_files: bool,
+    /// Between passes, only the owners that are not settled.
+    pub found: BTreeMap<PodOwner, Vec<SeenPod>>,
 }
 
-#[derive(Clone)]
-pub struct Finding {
-    pub pods: PodsHave,
-    /// Their owner is of a kind that we watch.
-    pub has_known_owner: bool,
+/// Those of the resources in one pass, by name.
+pub struct Surveys {
+    pub by_resource: BTreeMap<Name, Box<Survey>>,
+    /// For each resource with files whose Pods were looked at, those to annotate so that the kubelet refreshes them.
+    pub refreshes: Vec<(Name, Vec<String>)>,
 }
 
-impl Inspection {
-    fn new(values: u64, now: Timestamp) -> Self {
-        Self {
-            values,
-            workloads: 0,
-            watched: 0,
-            active_at: now,
-            due: Some(now),
-            listed_at: None,
-            is_open: true,
-            reported_at: now,
-            has_pods: false,
-            has_files_to_refresh: false,
-            found: BTreeMap::new(),
+impl Surveys {
+    pub fn of(&self, resource: &Resource) -> Option<&Survey> {
+        Some(self.by_resource.get(&resource.name)?)
+    }
+
+    pub fn pods_of(&self, member: &Member, resource: &Resource) -> &[SeenPod] {
+        self.of(resource)
+            .map_or(&[], |survey| survey.pods_of(&member.as_owner()))
+    }
+
+    /// During a trial that it has not taken part in, one of its containers keeps crashing.
+    pub fn was_failing(&self, member: &Member, resource: &Resource, snapshot: Snapshot) -> bool {
+        let trial = snapshot
+            .namespace
+            .guard_of(resource)
+            .and_then(|guard| guard.trial.as_ref());
+        trial.is_some_and(|trial| !member.has_tried(resource, trial, snapshot))
+            && self
+                .pods_of(member, resource)
+                .iter()
+                .any(|pod| matches!(pod.health, Health::Failing(_)))
+    }
+}
+
+/// Brings each resource's survey up to date, as far as a list of Pods is at hand.
+pub fn update<'a>(
+    mut last: BTreeMap<Name, Box<Survey>>,
+    members: &'a [Member<'a>],
+    snapshot: Snapshot<'a>,
+    listing: Option<&Listing>,
+) -> Surveys {
+    let users = members::by_resource(members);
+    let mut surveys = Surveys {
+        by_resource: BTreeMap::new(),
+        refreshes: Vec::new(),
+    };
+    let mut wanted = BTreeSet::new();
+    for resource in snapshot.namespace.all_resources() {
+        let users = users.get(&*resource.name).map_or(&[][..], Vec::as_slice);
+        let mut survey = Survey::noticing(last.remove(&resource.name), resource, users, snapshot);
+        if !resource.is_tracked() || snapshot.namespace.secret(&resource.claim.target).is_none() {
+            survey.due = None;
+        } else if listing.is_some_and(|listing| survey.can_use(listing, users)) {
+            wanted.insert(&resource.name);
+        }
+        surveys.by_resource.insert(resource.name.clone(), survey);
+    }
+    let Some(listing) = listing.filter(|_| !wanted.is_empty()) else {
+        return surveys;
+    };
+    let mut sightings = pods::sort(listing, members, snapshot, |one| wanted.contains(&one.name));
+    for resource in snapshot
+        .namespace
+        .all_resources()
+        .filter(|one| wanted.contains(&one.name))
+    {
+        let sighting = sightings.remove(&*resource.name).unwrap_or_default();
+        if resource.claim.has_files() {
+            let due = sighting
+                .refreshes
+                .iter()
+                .filter(|(refresh, _)| *refresh < Refresh::UnderWay);
+            surveys.refreshes.push((
+                resource.name.clone(),
+                due.map(|(_, pod)| pod.clone()).collect(),
+            ));
+        }
+        if let Some(survey) = surveys.by_resource.get_mut(&resource.name) {
+            survey.take_in(sighting, listing.listed_at);
         }
     }
+    surveys
+}
 
-    pub fn has_looked(&self) -> bool {
-        self.listed_at.is_some()
+impl Survey {
+    /// `last`, with a look due if the values or the workloads have changed since.
+    fn noticing(
+        last: Option<Box<Self>>,
+        resource: &Resource,
+        users: &[&Member],
+        snapshot: Snapshot,
+    ) -> Box<Self> {
+        let now = snapshot.now;
+        let secrets = resource
+            .claim
+            .names()
+            .map(|name| snapshot.namespace.secret(name));
+        let revisions: Vec<_> = secrets
+            .map(|one| one.map(|secret| (secret.history.revision(), secret.created)))
+            .collect();
+        let values = digest(&(
+            &resource.uid,
+            resource.generation,
+            &resource.status.observed_force_sync,
+            revisions,
+        ));
+        let mut survey = last
+            .filter(|last| last.values == values)
+            .unwrap_or_else(|| {
+                Box::new(Self {
+                    values,
+                    workloads: 0,
+                    watched: 0,
+                    active_at: now,
+                    due: Some(now),
+                    listed_at: None,
+                    reported_at: now,
+                    has_pods: false,
+                    has_old_files: false,
+                    found: BTreeMap::new(),
+                })
+            });
+        let state = |member: &&Member| (member.workload.digest(), member.progress);
+        let workloads = digest(&users.iter().map(state).collect::<Vec<_>>());
+        let watched = users
+            .iter()
+            .filter(|member| is_watched(member, resource, snapshot));
+        let watched: Vec<_> = watched.map(state).collect();
+        let is_open = !survey.found.is_empty() || !survey.is_fresh();
+        if (is_open && workloads != survey.workloads)
+            || (!watched.is_empty() && digest(&watched) != survey.watched)
+        {
+            survey.active_at = now;
+            survey.look_soon();
+        }
+        (survey.workloads, survey.watched) = (workloads, digest(&watched));
+        survey
     }
 
-    /// Whether nothing has moved since the Pods were listed.
-    pub fn is_fresh(&self) -> bool {
-        self.listed_at >= Some(self.active_at)
+    /// A list that was made for another question serves too, and saves one.
+    fn can_use(&self, listing: &Listing, users: &[&Member]) -> bool {
+        let may_have_a_first_user = !self.has_pods && users.is_empty();
+        let since = match self.due {
+            Some(due) => Some(due.min(self.active_at.max(self.listed_at.unwrap_or(due)))),
+            None => self.listed_at.filter(|_| may_have_a_first_user),
+        };
+        since.is_some_and(|since| listing.listed_at >= since)
     }
 
-    pub fn of(&self, member: &Member) -> Option<&PodsHave> {
-        let owner = (member.key.kind.name.into(), member.key.name[..].into());
-        Some(&self.found.get(&owner)?.pods)
+    fn take_in(&mut self, sighting: Sighting, listed_at: Timestamp) {
+        self.has_pods = !sighting.owners.is_empty();
+        self.has_old_files = !sighting.refreshes.is_empty();
+        self.found = sighting.owners;
+        self.listed_at = Some(listed_at);
+        self.due = None;
+        if !self.is_fresh() {
+            self.look_soon();
+        }
     }
 
     fn look_soon(&mut self) {
@@ -89,119 +203,50 @@ impl Inspection {
         self.due = Some(self.due.map_or(earliest, |due| due.min(earliest)));
     }
 
-    /// Takes the verdict in, and returns when to look again.
-    pub fn conclude(&mut self, is_open: Option<bool>) -> Option<Timestamp> {
-        self.is_open = is_open.unwrap_or(self.is_open);
-        if let Some(listed_at) = self
+    /// Whether nothing has moved since the Pods were listed.
+    pub fn is_fresh(&self) -> bool {
+        self.listed_at >= Some(self.active_at)
+    }
+
+    pub fn pods_of(&self, owner: &PodOwner) -> &[SeenPod] {
+        self.found.get(owner).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn shows_current_pods(&self, member: &Member) -> bool {
+        self.is_fresh()
+            && self
+                .pods_of(&member.as_owner())
+                .iter()
+                .all(|pod| pod.freshness == Freshness::Current)
+    }
+
+    /// Keeps only these owners, and plans the next look. `is_soaking` says that time alone will change a standing.
+    pub fn narrowed(
+        mut self: Box<Self>,
+        unsettled: BTreeSet<PodOwner>,
+        is_soaking: bool,
+    ) -> Box<Self> {
+        let mut found = std::mem::take(&mut self.found);
+        let with_pods = |owner: PodOwner| found.remove_entry(&owner).unwrap_or((owner, Vec::new()));
+        self.found = unsettled.into_iter().map(with_pods).collect();
+        let pods = || self.found.values().flatten();
+        let is_on_the_move =
+            |pod: &SeenPod| pod.is_terminating || pod.freshness == Freshness::Unknown;
+        let is_amiss = |pod: &SeenPod| {
+            pod.freshness != Freshness::Current || !matches!(pod.health, Health::Ready { .. })
+        };
+        let gap = if is_soaking || self.has_old_files || pods().any(is_on_the_move) {
+            Some(BUSY_GAP)
+        } else {
+            pods().any(is_amiss).then_some(LONGEST_WAIT_FOR_A_LOOK)
+        };
+        let next = self
             .listed_at
-            .filter(|_| self.due.is_none() && (!self.found.is_empty() || self.has_files_to_refresh))
-        {
-            let is_busy = self.has_files_to_refresh
-                || self.found.values().any(|finding| {
-                    let pods = &finding.pods;
-                    pods.terminating > 0
-                        || pods.is_unsure
-                        || pods.is_starting
-                        || pods.is_soaking
-                        || !pods.blocking.is_empty()
-                });
-            self.due = Some(context::next_look(
-                self.active_at,
-                listed_at,
-                if is_busy {
-                    BUSY_GAP
-                } else {
-                    LONGEST_WAIT_FOR_A_LOOK
-                },
-            ));
-        }
-        self.due
+            .zip(gap)
+            .map(|(at, gap)| next_look(self.active_at, at, gap));
+        self.due = self.due.or(next);
+        self
     }
-}
-
-/// Brings each resource's inspection up to date, as far as a list of Pods is at hand.
-pub fn refresh<'a>(members: &'a [Member<'a>], users: &Users, context: &mut Context<'a, '_>) {
-    let snapshot = context.snapshot;
-    let mut due = Vec::new();
-    for resource in snapshot.namespace.all_resources() {
-        let users = users.get(&*resource.name).map_or(&[][..], Vec::as_slice);
-        let inspection = notice_changes(resource, users, snapshot, &mut context.memory.inspections);
-        let is_worth_it =
-            resource.is_tracked() && snapshot.namespace.secret(&resource.claim.target).is_some();
-        if !is_worth_it {
-            inspection.due = None;
-        }
-        // A list that was made for another question serves too, and saves one.
-        let wanted_since = inspection.due.map(|due| {
-            due.min(
-                inspection
-                    .active_at
-                    .max(inspection.listed_at.unwrap_or(due)),
-            )
-        });
-        let may_have_a_first_user =
-            resource.delivered() == Some(DeliveredReason::NoWorkloads) && is_worth_it;
-        if wanted_since
-            .or(inspection.listed_at.filter(|_| may_have_a_first_user))
-            .zip(context.listing)
-            .is_some_and(|(since, listing)| listing.listed_at >= since)
-        {
-            due.push(resource);
-        }
-    }
-    if let Some(listing) = context.listing.filter(|_| !due.is_empty()) {
-        look(&due, members, listing, context);
-    }
-}
-
-fn notice_changes<'m>(
-    resource: &Resource,
-    users: &[&Member],
-    snapshot: Snapshot,
-    inspections: &'m mut HashMap<Name, Box<Inspection>>,
-) -> &'m mut Inspection {
-    let revisions: Vec<_> = resource
-        .claim
-        .names()
-        .map(|name| {
-            snapshot
-                .namespace
-                .secret(name)
-                .map(|secret| (secret.history.revision(), secret.created))
-        })
-        .collect();
-    let values = digest(&(
-        &resource.uid,
-        resource.generation,
-        &resource.status.observed_force_sync,
-        revisions,
-    ));
-    let inspection = inspections
-        .entry(resource.name.clone())
-        .or_insert_with(|| Inspection::new(values, snapshot.now).into());
-    if inspection.values != values {
-        **inspection = Inspection::new(values, snapshot.now);
-    }
-    let digests = |is_wanted: &dyn Fn(&Member) -> bool| -> Vec<_> {
-        users
-            .iter()
-            .filter(|member| is_wanted(member))
-            .map(|member| (member.workload.digest(), member.progress))
-            .collect()
-    };
-    let workloads = digest(&digests(&|_| true));
-    let watched = digests(&|member| is_watched(member, resource, snapshot));
-    let is_any_watched = !watched.is_empty();
-    let watched = digest(&watched);
-    let has_moved = (inspection.is_open && workloads != inspection.workloads)
-        || (is_any_watched && watched != inspection.watched);
-    inspection.workloads = workloads;
-    inspection.watched = watched;
-    if has_moved {
-        inspection.active_at = snapshot.now;
-        inspection.look_soon();
-    }
-    inspection
 }
 
 /// Its new Pods depend on our webhook, or it is in trouble soon after a change.
@@ -212,143 +257,7 @@ fn is_watched(member: &Member, resource: &Resource, snapshot: Snapshot) -> bool 
     else {
         return false;
     };
-    let is_served_through_pods = binding.via == Via::PodAnnotation
-        || (member.control == Control::Foreign && binding.via == Via::Spec);
-    is_served_through_pods
+    binding.via == Via::PodAnnotation
+        || (member.control == Control::Foreign && binding.via == Via::Spec)
         || (!member.progress.is_healthy() && member.is_on_probation(resource, snapshot))
-}
-
-fn look(due: &[&Resource], members: &[Member], listing: &Listing, context: &mut Context) {
-    let snapshot = context.snapshot;
-    let members: HashMap<_, _> = members
-        .iter()
-        .flat_map(|member| {
-            [Some(member.key), member.rollout]
-                .into_iter()
-                .flatten()
-                .map(move |key| ((key.kind.name, &*key.name), member))
-        })
-        .collect();
-    let objects: Vec<_> = listing
-        .unfinished
-        .iter()
-        .filter(|state| state.kind.is_pod())
-        .map(|state| (state, state.object()))
-        .collect();
-    let pods: Vec<_> = objects
-        .iter()
-        .filter_map(|(state, object)| {
-            Some(Pod {
-                state,
-                subject: Subject::new(state.kind, object)?,
-            })
-        })
-        .collect();
-
-    let mut groups = HashMap::<&str, BTreeMap<(&str, &str), Vec<&Pod>>>::new();
-    for pod in &pods {
-        // Bare Pods, those of Jobs and static ones are not counted: nothing would replace them.
-        let Some(owner) = pod
-            .subject
-            .pod
-            .workload()
-            .filter(|(kind, _)| !["Job", "Node"].contains(kind))
-        else {
-            continue;
-        };
-        let member = members.get(&owner).copied();
-        let owner = member.map_or(owner, |member| (member.key.kind.name, &*member.key.name));
-        for resource in resources_of(pod, member, snapshot) {
-            groups
-                .entry(&resource.name)
-                .or_default()
-                .entry(owner)
-                .or_default()
-                .push(pod);
-        }
-    }
-    for resource in due {
-        let Some(inspection) = context.memory.inspections.get_mut(&resource.name) else {
-            continue;
-        };
-        let groups = groups.remove(&*resource.name).unwrap_or_default();
-        inspection.has_pods = !groups.is_empty();
-        if resource.claim.has_files() {
-            let states = || {
-                pods.iter().map(|pod| {
-                    (
-                        pod,
-                        refresh::files_of(pod, resource, snapshot, listing.listed_at),
-                    )
-                })
-            };
-            inspection.has_files_to_refresh = states().any(|(_, files)| files != Files::Current);
-            context
-                .refreshes
-                .push((resource.name.clone(), refresh::due(states())));
-        }
-        inspection.found.clear();
-        for (owner, pods) in groups {
-            let question = Question {
-                snapshot,
-                resource,
-                member: members.get(&owner).copied(),
-                listed_at: listing.listed_at,
-            };
-            let have = pods_have(&pods, &question);
-            context.evictions.extend(have.blocking.iter().cloned());
-            if have != PodsHave::default() {
-                let (kind, name) = owner;
-                let finding = Finding {
-                    pods: have,
-                    has_known_owner: snapshot.namespace.workload_named(kind, name).is_some(),
-                };
-                inspection
-                    .found
-                    .insert((kind.into(), name.into()), finding.into());
-            }
-        }
-        inspection.listed_at = Some(listing.listed_at);
-        inspection.due = None;
-        if !inspection.is_fresh() {
-            inspection.look_soon();
-        }
-    }
-}
-
-/// Those whose flags it has, and those whose flags it should have.
-fn resources_of<'a>(
-    pod: &Pod<'a>,
-    member: Option<&Member<'a>>,
-    snapshot: Snapshot<'a>,
-) -> Vec<&'a Resource> {
-    let sources = pod
-        .subject
-        .pod
-        .containers()
-        .flat_map(|container| container.variable_sources());
-    let namespace = snapshot.namespace;
-    let holds_files = |name: &&str| {
-        namespace
-            .secret(name)
-            .is_some_and(|secret| secret.mount_path.is_some())
-    };
-    let files = pod.subject.pod.secrets_in_volumes().filter(holds_files);
-    let mut resources: Vec<_> = namespace
-        .fillers_of(sources.map(|source| &*source.name).chain(files))
-        .collect();
-    match member {
-        Some(member) => resources.extend(member.served_by()),
-        None if snapshot.injects_here() => resources.extend(
-            pod.subject
-                .plan_creation(snapshot)
-                .bindings
-                .iter()
-                .filter_map(|binding| binding.resource),
-        ),
-        None => {}
-    }
-    resources.sort_by_key(|resource| &resource.name);
-    resources.dedup_by_key(|resource| &resource.name);
-    resources
 }

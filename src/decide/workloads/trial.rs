@@ -3,16 +3,18 @@
 //! Taking back a kill switch for an unrelated crash is worse than doing nothing, so only a workload that was healthy
 //! before, and has changed in no other way, gives a verdict.
 
-use super::context::Context;
-use super::drift::Needs;
-use super::inspection::Inspection;
-use super::member::Member;
-use super::pod_values::Trouble;
-use super::{Action, RollReason};
+use super::drift::{Needs, RollReason};
+use super::freshness::Freshness;
+use super::health::Health;
+use super::members::{Control, Member};
+use super::patches::Patches;
+use super::standing::{Account, Row, Standing, Step};
 use crate::api::names;
 use crate::model::state::guard::{Guard, Trial};
-use crate::model::state::{Name, Namespace, Resource, WorkloadKey};
+use crate::model::state::{Name, Namespace, Resource, Snapshot, WorkloadKey};
+use crate::model::workload::OwnerReference;
 use crate::text::some_of;
+use jiff::Timestamp;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,179 +32,173 @@ impl Verdict {
     /// Conditional on the version that we saw, so that it never falls on a change that has joined since.
     pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
         let version = namespace.secret(&self.secret)?.resource_version.to_string();
-        Some(
-            json!({"metadata": {"resourceVersion": version, "annotations": {names::GUARD: self.guard.text()}}}),
-        )
+        let annotations = json!({names::GUARD: self.guard.text()});
+        Some(json!({"metadata": {"resourceVersion": version, "annotations": annotations}}))
     }
 }
 
 #[derive(Default)]
-pub struct Guarded<'a> {
-    pub actions: Vec<Action>,
+pub struct Trials<'a> {
+    pub verdicts: Vec<Verdict>,
     /// The workloads that may not roll now, each with the one that it waits for, if that is known.
     pub waiting: BTreeMap<&'a WorkloadKey, Option<&'a WorkloadKey>>,
     /// The resources whose change is being taken back this moment.
     pub reverting: BTreeSet<&'a str>,
+    pub deadlines: Vec<Timestamp>,
 }
 
-/// Of one workload, in one trial.
+/// The part that one workload has in one trial.
 #[derive(PartialEq)]
-enum Standing {
+enum Role<'a> {
     /// It needs the change, and could give a verdict on it.
     Candidate,
     /// It needs the change, and could not.
     Due,
     Trying,
     Passed,
-    Failed(String),
+    Failed(&'a str),
     NoVerdict,
 }
 
-pub fn guard<'a>(all: &[Needs<'a>], context: &mut Context<'a, '_>) -> Guarded<'a> {
-    let namespace = context.snapshot.namespace;
-    let mut guarded = Guarded::default();
-    let mut firsts = Vec::new();
-    let mut frozen = Vec::new();
-    for resource in namespace.all_resources() {
-        let Some(guard) = namespace.guard_of(resource) else {
-            continue;
-        };
-        let served: Vec<_> = all
-            .iter()
-            .filter(|needs| needs.member.binding_of(resource).is_some())
-            .collect();
-        let due = || {
-            served
-                .iter()
-                .filter(|needs| is_due(needs, resource))
-                .map(|needs| needs.member.key)
-        };
-        let step = match &guard.trial {
-            _ if guard.is_reverting => Step::Stop(None),
-            Some(trial) => next_step(resource, guard, trial, &served, context),
-            None => continue,
-        };
-        let next = match step {
-            Step::Stop(rejection) => {
-                frozen.extend(due());
-                if guard.is_reverting || rejection.is_some() {
-                    guarded.reverting.insert(&resource.name);
-                }
-                rejection.map(|(guard, note)| (guard, Some(note)))
-            }
-            Step::First(first) => {
-                firsts.push(first);
-                guarded.waiting.extend(due().map(|key| (key, Some(first))));
-                None
-            }
-            Step::All(next) => next.map(|guard| (guard, None)),
-        };
-        let secret = Name::from(&*resource.claim.target);
-        guarded.actions.extend(next.map(|(guard, note)| {
-            Action::Judge(Verdict {
-                resource: resource.name.clone(),
-                secret,
-                guard,
-                note,
-            })
-        }));
-    }
-    // Two trials must not wait for each other's first workload.
-    guarded.waiting.retain(|key, _| !firsts.contains(key));
-    guarded
-        .waiting
-        .extend(frozen.into_iter().map(|key| (key, None)));
-    guarded
-}
-
 /// Who may take the change now.
-enum Step<'a> {
-    /// Nobody. With the rejection and its note, if this is one.
-    Stop(Option<(Guard, String)>),
+enum Admission<'a> {
+    Nobody,
+    Rejected(Guard, String),
     First(&'a WorkloadKey),
     /// With the guard's next state, if it has one.
     All(Option<Guard>),
 }
 
-fn next_step<'a>(
-    resource: &Resource,
+pub fn judge<'a>(accounts: &[Account<'a>], snapshot: Snapshot, patches: &Patches) -> Trials<'a> {
+    let mut trials = Trials::default();
+    let mut firsts = Vec::new();
+    let mut frozen = Vec::new();
+    for account in accounts {
+        let resource = account.resource;
+        let Some(guard) = snapshot.namespace.guard_of(resource) else {
+            continue;
+        };
+        let admission = match &guard.trial {
+            _ if guard.is_reverting => Admission::Nobody,
+            Some(trial) => admission(account, guard, trial, snapshot, patches),
+            None => continue,
+        };
+        let ends = served(account).filter_map(|(_, needs)| needs.member.probation_end(resource));
+        trials.deadlines.extend(ends);
+        let due = served(account)
+            .filter(|(_, needs)| is_due(needs, resource))
+            .map(|(_, needs)| needs.member.key);
+        if guard.is_reverting || matches!(admission, Admission::Rejected(..)) {
+            trials.reverting.insert(&resource.name);
+        }
+        let verdict = |guard, note| Verdict {
+            resource: resource.name.clone(),
+            secret: resource.claim.target[..].into(),
+            guard,
+            note,
+        };
+        match admission {
+            Admission::Nobody => frozen.extend(due),
+            Admission::Rejected(guard, note) => {
+                frozen.extend(due);
+                trials.verdicts.push(verdict(guard, Some(note)));
+            }
+            Admission::First(first) => {
+                firsts.push(first);
+                trials.waiting.extend(due.map(|key| (key, Some(first))));
+            }
+            Admission::All(next) => trials
+                .verdicts
+                .extend(next.map(|guard| verdict(guard, None))),
+        }
+    }
+    // Two trials must not wait for each other's first workload.
+    trials.waiting.retain(|key, _| !firsts.contains(key));
+    trials
+        .waiting
+        .extend(frozen.into_iter().map(|key| (key, None)));
+    trials
+}
+
+fn served<'r, 'a>(account: &'r Account<'a>) -> impl Iterator<Item = (&'r Row<'a>, &'a Needs<'a>)> {
+    let workloads = account
+        .rows
+        .iter()
+        .filter_map(|row| Some((row, row.needs?)));
+    workloads.filter(|(_, needs)| needs.member.binding_of(account.resource).is_some())
+}
+
+fn admission<'a>(
+    account: &Account<'a>,
     guard: &Guard,
     trial: &Trial,
-    served: &[&Needs<'a>],
-    context: &mut Context,
-) -> Step<'a> {
-    if !context
-        .inspection_of(resource)
-        .is_some_and(Inspection::has_looked)
-    {
-        return Step::Stop(None);
+    snapshot: Snapshot,
+    patches: &Patches,
+) -> Admission<'a> {
+    let resource = account.resource;
+    if account.survey.listed_at.is_none() {
+        return Admission::Nobody;
     }
-    let standings: Vec<_> = served
-        .iter()
-        .map(|needs| (needs.member, standing(needs, resource, trial, context)))
-        .collect();
-    let with = |wanted: Standing| {
-        standings
+    let roles = served(account).map(|(row, needs)| {
+        (
+            needs.member,
+            role(account, row, needs, trial, snapshot, patches),
+        )
+    });
+    let roles: Vec<_> = roles.collect();
+    let with = |wanted| {
+        roles
             .iter()
-            .filter(move |(_, standing)| *standing == wanted)
+            .filter(move |(_, role)| *role == wanted)
             .map(|(member, _)| *member)
     };
-    let failure = standings
-        .iter()
-        .find_map(|(member, standing)| match standing {
-            Standing::Failed(what) => Some((member.key.to_string(), what)),
-            _ => None,
-        });
-    if let Some((workload, what)) = failure {
+    for (member, role) in &roles {
+        let Role::Failed(how) = role else { continue };
         // A suspended resource's Secret stays as it is.
         if resource
             .config
             .as_ref()
             .is_some_and(|config| config.suspend)
         {
-            return Step::Stop(None);
+            return Admission::Nobody;
         }
-        let failed = guard.clone().failed(
-            &workload,
-            what,
-            resource.retry.clone(),
-            context.snapshot.now,
+        let workload = member.key.to_string();
+        let failed = guard
+            .clone()
+            .failed(&workload, how, resource.retry.clone(), snapshot.now);
+        let keys = some_of(failed.rejected.iter().skip(guard.rejected.len()), 8);
+        return Admission::Rejected(
+            failed,
+            format!("{keys} failed in {workload}, and is taken back: {how}"),
         );
-        let note = format!(
-            "{} failed in {workload}, and is taken back: {what}",
-            some_of(failed.rejected.iter().skip(guard.rejected.len()), 8)
-        );
-        return Step::Stop(Some((failed, note)));
     }
-    if [Standing::Candidate, Standing::Due, Standing::Trying]
-        .into_iter()
-        .all(|open| with(open).next().is_none())
+    if roles
+        .iter()
+        .all(|(_, role)| matches!(role, Role::Passed | Role::NoVerdict))
     {
-        return Step::All(Some(guard.clone().accepted()));
+        return Admission::All(Some(guard.clone().accepted()));
     }
-    if trial.has_passed {
-        return Step::All(None);
-    }
-    if with(Standing::Passed).next().is_some() {
-        return Step::All(Some(guard.clone().passed()));
+    if trial.has_passed || with(Role::Passed).next().is_some() {
+        return Admission::All((!trial.has_passed).then(|| guard.clone().passed()));
     }
     let order = |member: &&'a Member<'a>| {
-        let is_canary = [
-            member.subject.object.metadata.annotation(|a| &a.canary),
-            member.subject.pod.annotation(|a| &a.canary),
-        ]
-        .contains(&Some("true"));
+        let subject = &member.subject;
+        let marks = [
+            subject.object.metadata.annotation(|a| &a.canary),
+            subject.pod.annotation(|a| &a.canary),
+        ];
+        let is_deployment = member.key.kind.name == "Deployment";
         (
-            !member.has_tried(resource, trial, context.snapshot),
-            !is_canary,
-            member.key.kind.name != "Deployment",
+            !member.has_tried(resource, trial, snapshot),
+            !marks.contains(&Some("true")),
+            !is_deployment,
             &member.key.name,
         )
     };
-    let first = with(Standing::Trying)
+    let first = with(Role::Trying)
         .next()
-        .or_else(|| with(Standing::Candidate).min_by_key(order));
-    first.map_or(Step::All(None), |member| Step::First(member.key))
+        .or_else(|| with(Role::Candidate).min_by_key(order));
+    first.map_or(Admission::All(None), |member| Admission::First(member.key))
 }
 
 fn is_due(needs: &Needs, resource: &Resource) -> bool {
@@ -213,40 +209,80 @@ fn is_due(needs: &Needs, resource: &Resource) -> bool {
     })
 }
 
-fn standing(needs: &Needs, resource: &Resource, trial: &Trial, context: &mut Context) -> Standing {
-    let member = needs.member;
+fn role<'r>(
+    account: &Account,
+    row: &'r Row,
+    needs: &Needs,
+    trial: &Trial,
+    snapshot: Snapshot,
+    patches: &Patches,
+) -> Role<'r> {
+    let (resource, member) = (account.resource, needs.member);
     let progress = member.progress;
-    let has_tried = member.has_tried(resource, trial, context.snapshot);
-    let probation_is_over = has_tried
-        && member
-            .probation_end(resource)
-            .is_none_or(|end| context.has_reached(end));
-    let is_fresh = context
-        .inspection_of(resource)
-        .is_some_and(Inspection::is_fresh);
-    let pods = context.pods_of(member, resource);
+    let has_tried = member.has_tried(resource, trial, snapshot);
+    let is_fresh = account.survey.is_fresh();
     let replaces_pods =
         progress.halt.is_none() && !(progress.is_healthy() && progress.replicas.all == 0);
     if is_due(needs, resource) {
-        let is_well =
-            has_tried || (progress.is_healthy() && !pods.is_some_and(|pods| pods.was_failing));
-        return match context.memory.failures.get(member.key) {
-            Some(failure) if failure.reason.is_some() => Standing::NoVerdict,
-            _ if is_well && replaces_pods => Standing::Candidate,
-            _ => Standing::Due,
+        let is_failing = row
+            .pods
+            .iter()
+            .any(|pod| matches!(pod.health, Health::Failing(_)));
+        return match patches.refusal(member.key) {
+            Some(_) => Role::NoVerdict,
+            None if replaces_pods && (has_tried || (progress.is_healthy() && !is_failing)) => {
+                Role::Candidate
+            }
+            None => Role::Due,
         };
     }
-    let is_coming_up = pods.is_some_and(|pods| pods.is_soaking);
-    match pods.and_then(|pods| pods.trouble.as_ref()) {
-        _ if !has_tried => Standing::NoVerdict,
-        Some(Trouble::Failed(what)) => Standing::Failed(what.clone()),
-        Some(_) => Standing::NoVerdict,
-        None if is_coming_up => Standing::Trying,
-        None if !replaces_pods => Standing::NoVerdict,
-        None if is_fresh && progress.is_healthy() && pods.is_none_or(|pods| pods.outdated == 0) => {
-            Standing::Passed
-        }
-        None if is_fresh && probation_is_over => Standing::NoVerdict,
-        None => Standing::Trying,
+    let is_soaking = |pod: &super::pods::SeenPod| {
+        matches!(pod.health, Health::Starting { .. }) && pod.freshness == Freshness::Current
+    };
+    match &row.standing {
+        _ if !has_tried => Role::NoVerdict,
+        Standing::Failed(how) => Role::Failed(how),
+        _ if row.trouble.is_some() => Role::NoVerdict,
+        Standing::OnTheWay(Step::Soaking) => Role::Trying,
+        _ if row.pods.iter().any(is_soaking) => Role::Trying,
+        _ if !replaces_pods => Role::NoVerdict,
+        _ if is_fresh && progress.is_healthy() && row.standstill.is_none() => Role::Passed,
+        _ if is_fresh && member.probation_end(resource) <= Some(snapshot.now) => Role::NoVerdict,
+        _ => Role::Trying,
     }
+}
+
+/// Unready Pods that were made for an earlier revision, and that keep their controller from replacing any.
+pub fn pods_in_the_way(account: &Account, snapshot: Snapshot) -> Vec<OwnerReference> {
+    let resource = account.resource;
+    let mut pods = Vec::new();
+    for (row, Needs { member, .. }) in served(account).filter(|_| resource.reverts()) {
+        let Some(name) = member.binding_of(resource).map(|binding| &binding.secret) else {
+            continue;
+        };
+        let wanted = member.subject.on_pod.checksums.revision(name);
+        let is_up_to_date = wanted
+            .zip(snapshot.namespace.secret(name))
+            .is_some_and(|(wanted, secret)| secret.is_current(wanted.checksum));
+        let is_held_up = member.key.kind.waits_for_unready_pods
+            && member.control == Control::Ours
+            && member.progress.halt.is_none();
+        // Unless the workload was healthy before our rollouts, its trouble is not ours to end.
+        if is_up_to_date && is_held_up && member.tried_change_at(resource).is_some() {
+            let unready = row.pods.iter().filter(|pod| {
+                !pod.is_terminating
+                    && !matches!(
+                        pod.health,
+                        Health::Ready { .. } | Health::Starting { is_ready: true }
+                    )
+            });
+            let earlier = unready.filter(|pod| {
+                pod.mark
+                    .and_then(|mark| mark.revision())
+                    .is_some_and(|own| Some(own) != wanted)
+            });
+            pods.extend(earlier.map(|pod| pod.id.clone()));
+        }
+    }
+    pods
 }

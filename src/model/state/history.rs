@@ -162,17 +162,26 @@ impl History {
         }
     }
 
-    /// A revision that is later than the present one and than `previous`.
-    pub fn next_revision(&self, checksum: Checksum, previous: Option<Revision>) -> Revision {
-        let since = previous
-            .and_then(|previous| previous.since)
-            .map_or(self.current_since(), |since| {
-                since.max(self.current_since())
-            });
+    /// For values that Reloader has seen, and this history has yet to.
+    pub fn revision_ahead(&self, checksum: Checksum) -> Revision {
         Revision {
             checksum,
-            since: Some(a_moment_after(since)),
+            since: Some(a_moment_after(self.current_since())),
         }
+    }
+
+    /// The present values under a name that `previous` does not have, so that a template which is right changes all the same.
+    /// It is stored as a time just after the Secret's own.
+    pub fn forced_revision(&self, previous: Option<Revision>) -> Revision {
+        let previous = previous.and_then(|previous| previous.since);
+        Revision {
+            checksum: self.checksum,
+            since: previous.max(Some(self.current_since())).map(a_moment_after),
+        }
+    }
+
+    pub fn is_forced(&self, revision: Revision) -> bool {
+        revision.since > self.since
     }
 
     /// Newest first, as far back as their ends are known.
@@ -294,7 +303,7 @@ mod tests {
             );
         }
         assert!(
-            back.is_unbroken_since(toggled.next_revision(off.checksum(), None)),
+            back.is_unbroken_since(toggled.revision_ahead(off.checksum())),
             "Reloader was ahead of the cache"
         );
     }

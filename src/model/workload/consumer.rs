@@ -5,6 +5,7 @@ use crate::api::Metadata;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use std::sync::Arc;
 
 /// Between a container's reading of its Secrets and the start that the kubelet reports.
 const START_DELAY: SignedDuration = SignedDuration::from_secs(1);
@@ -28,6 +29,13 @@ pub struct OwnerReference {
     pub kind: String,
     pub name: String,
     pub uid: String,
+}
+
+/// A namespace's unfinished Pods and Jobs.
+pub struct Listing {
+    /// When the request was made.
+    pub listed_at: Timestamp,
+    pub unfinished: Vec<Arc<Consumer>>,
 }
 
 #[derive(Debug)]

@@ -6,9 +6,9 @@ mod kind;
 mod progress;
 pub mod view;
 
-pub use consumer::{Consumer, OwnerReference};
+pub use consumer::{Consumer, Listing, OwnerReference};
 pub use kind::{KINDS, Kind};
-pub use progress::{Halt, Progress, Replicas};
+pub use progress::{Halt, Progress};
 
 /// Borrowed from a review or from the snapshot, wherever that is possible.
 pub type SecretName<'a> = std::borrow::Cow<'a, str>;

@@ -4,12 +4,12 @@ mod harmful;
 mod pods;
 mod stories;
 
-use super::{Action, Effects, Listing, Memory, PatchResult, decide, later};
+use super::{Action, Effects, Memory, PatchResult, Upkeep, decide, later};
 use crate::api::{names, whole_seconds};
 use crate::decide::inject::Cause;
 use crate::decide::secrets::status;
 use crate::model::state::{Catalog, Indexed, Snapshot};
-use crate::model::workload::{Consumer, Kind};
+use crate::model::workload::{Consumer, Kind, Listing};
 use crate::testing::{Scene, merged};
 use pods::Pod;
 use serde_json::{Value, json};
@@ -210,7 +210,7 @@ impl Simulation {
         assert!(is_equal, "by parts: {all:#?}\nin full: {in_full:#?}");
         Effects {
             wants_pods: !again.is_empty(),
-            wake: self.memory.next_due(),
+            wake: self.memory.next_due(self.scene.now),
             ..all
         }
     }
@@ -265,7 +265,7 @@ impl Simulation {
         let (key, cause, budgets, baseline) = match action {
             Action::Roll(roll) => (roll.workload, roll.cause, Some(roll.budgets), None),
             Action::SyncAnnotations(key, baseline) => (key, Cause::SyncAnnotations, None, baseline),
-            Action::ChangeOwners(change) => {
+            Action::Upkeep(Upkeep::ChangeOwners(change)) => {
                 return self
                     .scene
                     .patch_secret(&change.secret, change.patch(&self.scene.namespace).unwrap());
@@ -285,8 +285,10 @@ impl Simulation {
                 self.evictions += 1;
                 return self.delete_pods(|pod| pod.name() == evicted.name);
             }
-            Action::Delete(name) => return self.scene.delete_secret(&name),
-            Action::Forget(name) => return drop(self.scene.namespace.secrets.remove(&name)),
+            Action::Upkeep(Upkeep::Delete(name)) => return self.scene.delete_secret(&name),
+            Action::Upkeep(Upkeep::Forget(name)) => {
+                return drop(self.scene.namespace.secrets.remove(&name));
+            }
         };
         self.patches += 1;
         let result = if self.refusing == Some(&key.name) {
@@ -299,6 +301,8 @@ impl Simulation {
             self.patch(&key.name, patch, &cause.field_manager());
             PatchResult::Done
         };
-        self.memory.record(&key, budgets, result, self.scene.now);
+        self.memory
+            .patches
+            .record(&key, budgets, result, self.scene.now);
     }
 }

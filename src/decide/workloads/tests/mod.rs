@@ -1,9 +1,10 @@
 //! Each rule of the workload pass, played in the simulation.
 
 mod delivery;
-mod guard;
+
 mod pace;
 mod removal;
+mod trial;
 
 use super::simulation::Simulation;
 use crate::testing::merged;

@@ -1,0 +1,68 @@
+//! What status says of one workload. For what will not arrive by itself, that includes the remedy.
+
+use super::drift::Blocker;
+use super::pace::Wait;
+use super::standing::{Obstacle, Step};
+use crate::model::workload::Halt;
+
+pub fn of_wait(wait: Option<&Wait>) -> String {
+    match wait {
+        Some(Wait::Trial(Some(first))) => {
+            return format!("it waits until {first} has stayed healthy with the change");
+        }
+        Some(Wait::Trial(None)) => "it waits for the verdict on the change",
+        Some(Wait::MinInterval) => "it waits for minInterval",
+        Some(Wait::Slot) => "it waits for a slot under maxConcurrent",
+        Some(Wait::Retry) | None => "it is being restarted",
+    }
+    .into()
+}
+
+pub fn of_step(step: &Step, refresh_refusal: Option<&str>) -> String {
+    match step {
+        Step::AwaitsReloader { .. } => "it waits for Reloader",
+        Step::PausedByReloader { .. } => "Reloader has paused it for its pause-period",
+        Step::Replacing => "its old Pods are being replaced",
+        Step::Refreshing => match refresh_refusal {
+            Some(refusal) => {
+                return format!(
+                    "its files are up to 90 seconds late, as we may not patch its Pods: {refusal}"
+                );
+            }
+            None => "its files are being refreshed",
+        },
+        Step::ComingUp { .. } => "its new Pods have yet to come up and stay up",
+        Step::Soaking => "its new Pods must stay healthy for reload.soak",
+        Step::ShuttingDown => "its old Pods are shutting down",
+        Step::AwaitsKubelets => "its kubelets have yet to report what started during the change",
+    }
+    .into()
+}
+
+pub fn of_obstacle(obstacle: &Obstacle) -> String {
+    match obstacle {
+        Obstacle::Blocked(blocker) => match blocker {
+            Blocker::Reloader => "it waits for Reloader",
+            Blocker::WebhookUnreachable => "its Pods start without flags; check that the API server can reach the operator, then restart it",
+            Blocker::RestartsForbidden => "its Reloader annotations forbid restarts; restart it by hand",
+            Blocker::NativeRolloutOff => "it waits for Reloader, and the NativeRollout gate is off",
+            Blocker::BackfillOff => "it is not injected, and the Backfill gate is off; apply it again",
+            Blocker::WrongEntry(message) => message,
+        },
+        Obstacle::Halted(halt) => match halt {
+            Halt::AwaitsPromotion => "its Rollout is paused at a step, and keeps old Pods; promote it",
+            Halt::Aborted => "its Rollout was aborted, and keeps its old Pods; retry it, or toggle the flag back",
+            Halt::Paused => "it is paused, and keeps its old Pods; resume it",
+            Halt::OnDelete => "its update strategy is OnDelete; delete its old Pods",
+            Halt::Partition => "its partition keeps old Pods; lower the partition",
+        },
+        Obstacle::Stuck(why) => return format!("its rollout is stuck: {why}; mend or undo its last deploy"),
+        Obstacle::NoProgress => "its rollout has made no progress within reload.timeout; see why its new Pods are not ready",
+        Obstacle::Foreign => "another controller owns it; replace its Pods to give them the flags",
+        Obstacle::Excluded => "its namespace is left out of injection; restart it by hand",
+        Obstacle::ReadsOnlyAtStart => "it reads the flags only when it starts, by a subPath or an envFrom of its own; remove that, or restart it by hand",
+        Obstacle::NotSelected => "it uses the Secret by an entry of its own, and is not selected; restart it by hand, or select it",
+        Obstacle::FormerUser => "its old Pods still run with earlier values; let its rollout finish",
+    }
+    .into()
+}
