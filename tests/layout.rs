@@ -124,21 +124,53 @@ fn each_layer_imports_only_from_those_before_it() {
     assert!(count > 500, "only {count} imports were found");
 }
 
-#[test]
-fn the_modules_of_a_layer_form_no_cycle() {
-    let modules = modules_in(&repository("src"), &[]);
-    let part = |module: &Module| module.get(..2).map(|names| names.join("::"));
-    let mut graph = BTreeMap::<String, BTreeSet<String>>::new();
-    for (module, code) in &modules {
-        let Some(from) = part(module) else { continue };
-        let others = imports(module, code)
-            .into_iter()
-            .filter_map(|import| part(&import))
-            .filter(|to| *to != from);
+type Graph = BTreeMap<String, BTreeSet<String>>;
+
+/// Who imports whom among the entries of one folder. An import of what is deeper counts for the entry that holds it.
+fn graph_of(folder: &[String], modules: &[(Module, String)]) -> Graph {
+    const ITSELF: &str = "mod.rs";
+    let entry = |path: &Module| {
+        let is_a_module = |name: &&String| {
+            let wanted = [folder, std::slice::from_ref(name)].concat();
+            modules.iter().any(|(module, _)| *module == wanted)
+        };
+        let name = path.strip_prefix(folder)?.first().filter(is_a_module);
+        Some(name.map_or(ITSELF.to_owned(), String::clone))
+    };
+    let mut graph = Graph::new();
+    for (module, code) in modules {
+        let Some(from) = entry(module) else { continue };
+        let imported = imports(module, code);
+        let others = imported.iter().filter_map(entry).filter(|to| *to != from);
         graph.entry(from.clone()).or_default().extend(others);
     }
-    assert!(graph["decide::inject"].contains("model::state"));
-    let imports_nothing_left = |graph: &BTreeMap<String, BTreeSet<String>>| {
+    graph.remove(ITSELF);
+    // A `mod.rs` uses all of its folder. In `decide`, no entry may therefore reach another, or a shared type, through it.
+    if folder.first().is_some_and(|layer| layer == "decide") {
+        graph.insert(ITSELF.into(), graph.keys().cloned().collect());
+    }
+    graph
+}
+
+#[test]
+fn the_modules_of_no_folder_form_a_cycle_at_any_depth() {
+    let modules = modules_in(&repository("src"), &[]);
+    let pass = graph_of(&["decide".into(), "workloads".into()], &modules);
+    assert!(pass["standing"].contains("health"));
+    let cycles = modules.iter().filter_map(|(folder, _)| {
+        let left = without_leaves(graph_of(folder, &modules));
+        (!left.is_empty()).then(|| format!("{}: {:?}", folder.join("/"), left.keys()))
+    });
+    assert_eq!(
+        cycles.collect::<Vec<_>>(),
+        [""; 0],
+        "a cycle runs through some of these"
+    );
+}
+
+/// What is left is in a cycle, or imports one.
+fn without_leaves(mut graph: Graph) -> Graph {
+    let imports_nothing_left = |graph: &Graph| {
         let leaf = graph
             .iter()
             .find(|(_, imports)| imports.iter().all(|import| !graph.contains_key(import)));
@@ -147,11 +179,7 @@ fn the_modules_of_a_layer_form_no_cycle() {
     while let Some(leaf) = imports_nothing_left(&graph) {
         graph.remove(&leaf);
     }
-    assert!(
-        graph.is_empty(),
-        "a cycle runs through some of {:?}",
-        graph.keys()
-    );
+    graph
 }
 
 #[test]
