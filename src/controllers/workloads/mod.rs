@@ -9,8 +9,8 @@ use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
 use crate::infra::queue::Queue;
-use crate::model::state::{Indexed, Name, Part, Workload, WorkloadKey};
-use crate::model::workload::{Consumer, KINDS, Listing};
+use crate::model::state::{Indexed, Name, Workload, WorkloadKey};
+use crate::model::workload::{KINDS, Listing};
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -168,31 +168,20 @@ impl WorkloadController {
         again: Vec<Indexed>,
         listing: Option<Listing>,
     ) -> Vec<Indexed> {
-        let consumers = listing
-            .as_ref()
-            .map_or(&[][..], |listing| &listing.unfinished);
         let (parts, is_whole) = self.cluster.index.read(name, |catalog| {
             (
                 memory
                     .lock()
-                    .parts_due(catalog, again, consumers, Timestamp::now()),
+                    .parts_due(catalog, again, listing.as_ref(), Timestamp::now()),
                 !catalog.is_linked(),
             )
         });
-        // All are decided at this moment, before any call lets the index move on.
-        let decide = |part: Part| {
-            let listing = listing.as_ref().map(|listing| Listing {
-                listed_at: listing.listed_at,
-                unfinished: part.consumers,
-            });
-            let decision = workloads::decide(
-                self.cluster.snapshot(&part.namespace),
-                &mut memory.lock(),
-                listing.as_ref(),
-            );
-            (part.namespace, decision)
-        };
-        let decisions: Vec<_> = parts.into_iter().map(decide).collect();
+        let decisions = workloads::decide_parts(
+            parts,
+            &self.cluster.operator,
+            &mut memory.lock(),
+            Timestamp::now(),
+        );
         let carried_out =
             futures::stream::iter(decisions).map(|(namespace, decision)| async move {
                 let pass = Pass {
@@ -227,21 +216,15 @@ impl WorkloadController {
     }
 
     async fn list_pods(&self, namespace: &str) -> Result<Listing, ApiError> {
-        let listed_at = Timestamp::now();
-        let mut unfinished = Vec::new();
+        let mut listing = Listing::new(Timestamp::now());
         // Jobs come first in the table, so a Pod that a Job makes between the two lists is not missed.
         for kind in KINDS.iter().filter(|kind| !kind.mutable) {
-            let each = |json: &str| {
-                unfinished.extend(Consumer::parse(kind, json).ok().flatten().map(Arc::new))
-            };
+            let each = |json: &str| listing.add(kind, json);
             self.cluster
                 .api
                 .list(&path::workloads(kind, namespace), "", each)
                 .await?;
         }
-        Ok(Listing {
-            listed_at,
-            unfinished,
-        })
+        Ok(listing)
     }
 }

@@ -1,11 +1,10 @@
 //! Annotates Pods so that the kubelet refreshes their files: at a bounded rate, and for each resource in turn.
 
-use crate::api::names;
+use crate::decide::workloads::refresh_patch;
 use crate::infra::cluster::{Api, path};
 use crate::model::state::{Name, ResourceKey};
 use futures::StreamExt;
 use parking_lot::Mutex;
-use serde_json::json;
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 use tokio::{sync::Notify, time::Instant};
@@ -67,7 +66,7 @@ impl Refresher {
     }
 
     async fn annotate(&self, api: &Api, namespace: Name, pod: String) {
-        let patch = json!({"metadata": {"annotations": {names::REFRESHED_AT: format!("{:.3}", jiff::Timestamp::now())}}});
+        let patch = refresh_patch(jiff::Timestamp::now());
         match api.patch(&path::pod(&namespace, &pod), &patch).await {
             Ok(_) => drop(self.refusals.lock().remove(&namespace)),
             Err(error) if matches!(error.code(), Some(400 | 403 | 422)) => {

@@ -3,9 +3,9 @@
 use super::timers::{Timers, later};
 use super::{backlog::Backlog, pace::SLOT_TIME, patches::Patches, survey::Survey};
 use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, WorkloadKey};
-use crate::model::workload::Consumer;
+use crate::model::workload::Listing;
 use jiff::Timestamp;
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 #[derive(Clone, Default)]
 pub struct Memory {
@@ -32,7 +32,7 @@ impl Memory {
         &mut self,
         catalog: &Catalog,
         again: Vec<Indexed>,
-        consumers: &[Arc<Consumer>],
+        listing: Option<&Listing>,
         now: Timestamp,
     ) -> Vec<Part> {
         let whole = catalog.whole();
@@ -57,7 +57,7 @@ impl Memory {
         if due.is_empty() {
             Vec::new()
         } else {
-            catalog.parts(due, consumers)
+            catalog.parts(due, listing)
         }
     }
 

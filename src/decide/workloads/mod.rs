@@ -34,10 +34,14 @@ pub use report::Report;
 pub use timers::later;
 pub use trial::Verdict;
 
-use crate::model::state::{Name, Snapshot, WorkloadKey};
+use crate::api::names;
+use crate::model::config::OperatorConfig;
+use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference};
 use jiff::Timestamp;
+use serde_json::{Value, json};
 use standing::{Standing, Step};
+use std::sync::Arc;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
@@ -61,6 +65,30 @@ pub struct Effects {
     pub wake: Option<Timestamp>,
     /// Decide again at once, with a fresh list of Pods and Jobs.
     pub wants_pods: bool,
+}
+
+/// Has a Pod's kubelet refresh its files.
+pub fn refresh_patch(now: Timestamp) -> Value {
+    json!({"metadata": {"annotations": {names::REFRESHED_AT: format!("{now:.3}")}}})
+}
+
+/// All at one moment, before any call lets the index move on.
+pub fn decide_parts(
+    parts: Vec<Part>,
+    operator: &OperatorConfig,
+    memory: &mut Memory,
+    now: Timestamp,
+) -> Vec<(Arc<Namespace>, Effects)> {
+    let one = |Part { namespace, listing }| {
+        let snapshot = Snapshot {
+            namespace: &namespace,
+            operator,
+            now,
+        };
+        let effects = decide(snapshot, memory, listing.as_ref());
+        (namespace, effects)
+    };
+    parts.into_iter().map(one).collect()
 }
 
 /// The snapshot may hold one part of a namespace, and the listing then that part's Pods.

@@ -32,10 +32,32 @@ pub struct OwnerReference {
 }
 
 /// A namespace's unfinished Pods and Jobs.
+#[derive(Clone)]
 pub struct Listing {
     /// When the request was made.
     pub listed_at: Timestamp,
     pub unfinished: Vec<Arc<Consumer>>,
+}
+
+impl Listing {
+    pub fn new(listed_at: Timestamp) -> Self {
+        Self {
+            listed_at,
+            unfinished: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, kind: &'static Kind, json: &str) {
+        self.unfinished
+            .extend(Consumer::parse(kind, json).ok().flatten().map(Arc::new));
+    }
+
+    pub fn narrowed(&self, unfinished: Vec<Arc<Consumer>>) -> Self {
+        Self {
+            unfinished,
+            ..*self
+        }
+    }
 }
 
 #[derive(Debug)]

@@ -44,7 +44,10 @@ proptest! {
         steps in prop::collection::vec(any_step(), 1..16),
         has_no_probes in any::<bool>(),
     ) {
-        let mut simulation = Simulation { has_no_probes, ..Simulation::default() };
+        let mut simulation = Simulation::default();
+        simulation.usual_app.has_no_readiness_probe = has_no_probes;
+        // Without a probe, nothing would show that it hangs.
+        simulation.usual_app.liveness_exit = has_no_probes.then_some(137);
         let mut flags = [false; 4];
         simulation.scene.declare("a", json!({"reload": {"strategy": "Native", "onFailure": "Revert", "soak": "15s", "timeout": "20s"}}));
         simulation.toggle("a", &in_gitlab(flags));

@@ -1,25 +1,28 @@
 //! Plays the loop, the webhook and a cluster against each other, with no API server and no clock.
 
+mod controllers;
 mod harmful;
-mod pods;
+mod kubelet;
+mod noisy;
 mod stories;
 
-use super::{Action, Effects, Memory, PatchResult, Upkeep, decide, later};
+use super::{
+    Action, Effects, Memory, PatchResult, Upkeep, decide, decide_parts, later, refresh_patch,
+};
 use crate::api::{names, whole_seconds};
 use crate::decide::inject::Cause;
 use crate::decide::secrets::status;
-use crate::model::state::{Catalog, Indexed, Snapshot};
-use crate::model::workload::{Consumer, Kind, Listing};
+use crate::model::state::{Catalog, Indexed};
+use crate::model::workload::{Kind, Listing};
 use crate::testing::{Scene, merged};
-use pods::Pod;
+use jiff::Timestamp;
+pub use kubelet::App;
+use kubelet::{Pod, Weather};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 use testbed::items;
 use testbed::manifests::template;
-
-/// How long the controllers and the kubelet take for a step. It is no whole second, so that rounding shows.
-const STEP: Duration = Duration::from_millis(700);
 
 #[derive(Default)]
 pub struct Simulation {
@@ -35,15 +38,21 @@ pub struct Simulation {
     /// How many seconds the node's clock is ahead.
     pub clock_offset: i64,
     pub is_webhook_down_for_pods: bool,
-    /// Every container that starts crashes, whatever its flags.
-    pub is_database_down: bool,
-    /// With no readiness probe, a container that crashes at once is ready until its kubelet notices.
-    pub has_no_probes: bool,
+    pub is_operator_down: bool,
+    /// The index decides on all of it at once.
+    pub is_small: bool,
+    pub weather: Weather,
+    /// The workloads that can make no Pods.
+    pub over_quota: BTreeSet<&'static str>,
+    /// By workload.
+    pub apps: BTreeMap<&'static str, App>,
+    pub usual_app: App,
     pub refusing: Option<&'static str>,
     pub patches: usize,
     pub listings: usize,
     pub rejections: usize,
     pub evictions: usize,
+    pods_made: usize,
     /// What `toggle` last set for each resource.
     gitlab: BTreeMap<String, String>,
     /// The template that each workload last made Pods from.
@@ -65,7 +74,11 @@ impl Simulation {
     fn write(&mut self, object: Value, field_manager: &str) {
         let name = object["metadata"]["name"].as_str().unwrap().to_owned();
         let old = self.objects.get(&name);
-        let new = self.scene.review(&object, old, field_manager).0;
+        let new = if self.is_operator_down {
+            object
+        } else {
+            self.scene.review(&object, old, field_manager).0
+        };
         let has_rolled = old.is_some_and(|old| template(old) != template(&new));
         *self.rollouts.entry(name).or_default() += usize::from(has_rolled);
         self.store(new);
@@ -83,7 +96,9 @@ impl Simulation {
         object["metadata"]["uid"] = format!("uid-of-{name}").into();
         object["status"] = self.status_of(&object);
         if object["kind"] != "ReplicaSet" {
-            self.scene.store_workload(&object);
+            // The API server fills that in.
+            let spec = json!({"spec": {"replicas": controllers::replicas(&object)}});
+            self.scene.store_workload(&merged(object.clone(), spec));
         }
         self.objects.insert(name, object);
     }
@@ -143,74 +158,65 @@ impl Simulation {
             .jobs
             .iter()
             .map(|job| (Kind::named("batch", "Job"), job.clone()));
-        let unfinished = pods
-            .chain(jobs)
-            .filter_map(|(kind, json)| Consumer::parse(kind.unwrap(), &json.to_string()).unwrap());
-        Listing {
-            listed_at: self.scene.now,
-            unfinished: unfinished.map(Into::into).collect(),
+        let mut listing = Listing::new(self.scene.now);
+        for (kind, json) in pods.chain(jobs) {
+            listing.add(kind.unwrap(), &json.to_string());
         }
+        listing
     }
 
     /// Decides the parts that are due, as the controller does. `again` are those that wanted the listing, and then those that want one.
     fn pass(&mut self, listing: Option<Listing>, again: &mut Vec<Indexed>) -> Effects {
-        let catalog = self.catalog.get_or_insert_with(Catalog::always_linked);
+        let (now, listing) = (self.scene.now, listing.as_ref());
+        let new = if self.is_small {
+            Catalog::default
+        } else {
+            Catalog::always_linked
+        };
+        let catalog = self.catalog.get_or_insert_with(new);
         for before in self.scene.update_catalog(catalog) {
             self.memory.backlog.add(before);
         }
-        let consumers = listing
-            .as_ref()
-            .map_or(&[][..], |listing| &listing.unfinished);
-        let parts =
-            self.memory
-                .parts_due(catalog, std::mem::take(again), consumers, self.scene.now);
-        let in_full = decide(
-            self.scene.snapshot(),
-            &mut self.memory.clone(),
-            listing.as_ref(),
-        );
-        let mut all = Effects::default();
-        for part in parts {
-            let listing = listing.as_ref().map(|listing| Listing {
-                listed_at: listing.listed_at,
-                unfinished: part.consumers,
-            });
-            let snapshot = Snapshot {
-                namespace: &part.namespace,
-                ..self.scene.snapshot()
-            };
-            let decision = decide(snapshot, &mut self.memory, listing.as_ref());
-            let wake = if decision.actions.is_empty() {
-                decision.wake
-            } else {
-                Some(self.scene.now)
-            };
-            self.memory.backlog.schedule(&part.namespace, false, wake);
-            if decision.wants_pods {
-                again.extend(
-                    part.namespace
-                        .keys()
-                        .filter_map(|key| part.namespace.get(&key)),
-                );
-            }
-            all.actions.extend(decision.actions);
-            all.reports.extend(decision.reports);
-        }
-        let effects = |decision: &Effects| -> BTreeSet<_> {
-            decision
-                .actions
-                .iter()
-                .map(|action| format!("{action:?}"))
-                .chain(decision.reports.iter().map(|report| format!("{report:?}")))
-                .collect()
-        };
+        let in_full = (!self.is_small)
+            .then(|| decide(self.scene.snapshot(), &mut self.memory.clone(), listing));
         // A full pass also lets parts that are not due use a listing that happens to be at hand.
-        let is_equal = effects(&all) == effects(&in_full)
-            || (listing.is_some() && effects(&all).is_subset(&effects(&in_full)));
-        assert!(is_equal, "by parts: {all:#?}\nin full: {in_full:#?}");
+        let of_every_part = listing.filter(|_| !self.is_small).map(|_| {
+            let (mut memory, whole) = (self.memory.clone(), catalog.whole());
+            let everything = whole.keys().filter_map(|key| whole.get(&key)).collect();
+            let parts = memory.parts_due(catalog, everything, listing, now);
+            described(
+                decide_parts(parts, &self.scene.operator, &mut memory, now)
+                    .iter()
+                    .map(|(_, effects)| effects),
+            )
+        });
+        let parts = self
+            .memory
+            .parts_due(catalog, std::mem::take(again), listing, now);
+        let decided = decide_parts(parts, &self.scene.operator, &mut self.memory, now);
+        if let Some(in_full) = in_full {
+            let by_parts = of_every_part
+                .unwrap_or_else(|| described(decided.iter().map(|(_, effects)| effects)));
+            assert_eq!(by_parts, described([&in_full].into_iter()));
+        }
+        let mut all = Effects::default();
+        for (part, effects) in decided {
+            let wake = if effects.actions.is_empty() {
+                effects.wake
+            } else {
+                Some(now)
+            };
+            self.memory.backlog.schedule(&part, self.is_small, wake);
+            if effects.wants_pods {
+                again.extend(part.keys().filter_map(|key| part.get(&key)));
+            }
+            all.actions.extend(effects.actions);
+            all.reports.extend(effects.reports);
+            all.refreshes.extend(effects.refreshes);
+        }
         Effects {
             wants_pods: !again.is_empty(),
-            wake: self.memory.next_due(self.scene.now),
+            wake: self.memory.next_due(now),
             ..all
         }
     }
@@ -220,20 +226,25 @@ impl Simulation {
         let mut listing = None;
         let mut again = Vec::new();
         for _ in 0..20 {
-            let mut decision = self.pass(listing.take(), &mut again);
-            if decision.actions.is_empty() && decision.reports.is_empty() && !decision.wants_pods {
-                return decision;
+            let mut effects = self.pass(listing.take(), &mut again);
+            for name in effects.refreshes.iter().flat_map(|(_, pods)| pods) {
+                let pod = self.pods.iter_mut().find(|pod| pod.name() == name);
+                pod.unwrap()
+                    .annotate(refresh_patch(self.scene.now), self.scene.now);
             }
-            for action in decision.actions.drain(..) {
+            if effects.actions.is_empty() && effects.reports.is_empty() && !effects.wants_pods {
+                return effects;
+            }
+            for action in effects.actions.drain(..) {
                 self.carry_out(action);
             }
-            for report in decision.reports {
+            for report in effects.reports {
                 let resource = &self.scene.namespace.resources[&report.resource];
                 let patch =
                     status::of_workloads(resource, &report.condition, report.workloads.as_ref());
                 self.scene.patch_resource(&report.resource, patch);
             }
-            if decision.wants_pods {
+            if effects.wants_pods {
                 listing = Some(self.list());
             }
         }
@@ -243,22 +254,29 @@ impl Simulation {
         );
     }
 
+    /// Gives the cluster and the loop their turns at this instant. Returns when either has more to do.
+    fn step(&mut self) -> Option<Timestamp> {
+        if self.is_operator_down {
+            self.step_cluster();
+            return self.next_event();
+        }
+        self.settle();
+        self.step_cluster();
+        self.settle()
+            .wake
+            .into_iter()
+            .chain(self.next_event())
+            .min()
+    }
+
     /// Lets time pass, running the loop only when it has asked to be woken or something has moved.
     pub fn run_for(&mut self, seconds: u64) -> Effects {
         let end = later(self.scene.now, Duration::from_secs(seconds));
-        loop {
-            self.settle();
-            let has_moved = self.step_pods();
-            let decision = self.settle();
-            let next_step = (has_moved || self.has_work()).then(|| later(self.scene.now, STEP));
-            match decision.wake.into_iter().chain(next_step).min() {
-                Some(next) if next <= end => self.scene.now = next,
-                _ => {
-                    self.scene.now = end;
-                    return decision;
-                }
-            }
+        while let Some(next) = self.step().filter(|next| *next <= end) {
+            self.scene.now = next;
         }
+        self.scene.now = end;
+        self.settle()
     }
 
     fn carry_out(&mut self, action: Action) {
@@ -305,4 +323,14 @@ impl Simulation {
             .patches
             .record(&key, budgets, result, self.scene.now);
     }
+}
+
+fn described<'a>(all: impl Iterator<Item = &'a Effects>) -> BTreeSet<String> {
+    let mut lines = BTreeSet::new();
+    for effects in all {
+        lines.extend(effects.actions.iter().map(|action| format!("{action:?}")));
+        lines.extend(effects.reports.iter().map(|report| format!("{report:?}")));
+        lines.extend(effects.refreshes.iter().map(|pods| format!("{pods:?}")));
+    }
+    lines
 }

@@ -231,7 +231,7 @@ fn a_container_that_is_ready_only_until_its_exit_is_reported_never_counts_as_del
             let manifest = merged(workload(kind, "x", json!({})), shape.clone());
             let manifest = merged(manifest, json!({"spec": {"replicas": 1}}));
             let mut simulation = running(json!({}), &[manifest]);
-            simulation.has_no_probes = true;
+            simulation.usual_app.has_no_readiness_probe = true;
             simulation.clock_offset = clock_offset;
             simulation.scene.fill("a", "FF_CRASH=true");
             if is_replaced_by_hand {

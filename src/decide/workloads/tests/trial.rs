@@ -96,7 +96,7 @@ fn a_bad_change_is_taken_back_and_the_others_are_never_touched_whenever_the_lead
 fn no_soak_is_so_short_that_a_moment_of_readiness_passes_the_trial() {
     let spec = guarding(json!({"reload": {"soak": "0s"}}));
     let mut simulation = running(spec, &deployments(["w", "x"]));
-    simulation.has_no_probes = true;
+    simulation.usual_app.has_no_readiness_probe = true;
     simulation.toggle("a", BAD);
     simulation.run_for(60);
     assert_reverted(&simulation, "FF_A=false", "Deployment/w");
@@ -189,7 +189,7 @@ fn with_no_workload_to_give_a_verdict_the_change_goes_to_all() {
 #[test]
 fn pods_that_still_crash_after_the_revert_put_the_blame_in_doubt() {
     let mut simulation = guarded(&deployments(["w"]));
-    simulation.is_database_down = true;
+    simulation.weather.is_database_down = true;
     simulation.toggle("a", "FF_A=true");
     simulation.run_for(3600);
     let message = simulation.scene.resources["a"]["status"]["conditions"][1]["message"].to_string();

@@ -9,7 +9,7 @@ mod links;
 mod tests;
 
 use super::{Name, Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
-use crate::model::workload::{Consumer, view::Pod};
+use crate::model::workload::{Listing, view::Pod};
 use gather::{Depth, Gather, PodLinks};
 use links::Links;
 use std::{collections::BTreeSet, sync::Arc};
@@ -95,7 +95,7 @@ impl Namespace {
 /// Objects that no decision ties to any other, with their Pods and Jobs.
 pub struct Part {
     pub namespace: Arc<Namespace>,
-    pub consumers: Vec<Arc<Consumer>>,
+    pub listing: Option<Listing>,
 }
 
 /// A reader takes an `Arc` and holds no lock. A writer copies the whole only if a reader has it.
@@ -198,12 +198,12 @@ impl Catalog {
     pub fn parts(
         &self,
         changed: impl IntoIterator<Item = Indexed>,
-        consumers: &[Arc<Consumer>],
+        listing: Option<&Listing>,
     ) -> Vec<Part> {
         let Some(links) = &self.links else {
             return vec![Part {
                 namespace: self.whole.clone(),
-                consumers: consumers.to_vec(),
+                listing: listing.cloned(),
             }];
         };
         let mut seeds = BTreeSet::new();
@@ -215,6 +215,7 @@ impl Catalog {
             }
             seeds.insert(object.key());
         }
+        let consumers = listing.map_or(&[][..], |listing| &listing.unfinished);
         let pods = PodLinks::new(&self.whole, links, consumers);
         let mut parts = Vec::new();
         while let Some(seed) = seeds.pop_first() {
@@ -224,13 +225,13 @@ impl Catalog {
                 for key in namespace.keys() {
                     seeds.remove(&key);
                 }
-                let consumers = listed
+                let own = listed
                     .into_iter()
-                    .filter_map(|at| consumers.get(at).cloned())
-                    .collect();
+                    .filter_map(|at| consumers.get(at).cloned());
+                let listing = listing.map(|listing| listing.narrowed(own.collect()));
                 parts.push(Part {
                     namespace: namespace.into(),
-                    consumers,
+                    listing,
                 });
             }
         }

@@ -32,7 +32,7 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
         .keys()
         .filter_map(|key| catalog.whole.get(&key));
     let sizes: Vec<_> = catalog
-        .parts(everything, &[])
+        .parts(everything, None)
         .iter()
         .map(|part| part.namespace.keys().count())
         .collect();

@@ -1,0 +1,583 @@
+//! Random histories of a busy namespace. Status is judged by the world's own record of what each Pod has and whether
+//! it works, and by nothing that the operator computes.
+
+use super::Simulation;
+use super::controllers::replicas;
+use super::kubelet::{App, HARMFUL, Pod};
+use crate::testing::merged;
+use jiff::{SignedDuration, Timestamp};
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+use serde_json::{Value, json};
+use std::collections::{BTreeMap, BTreeSet};
+use testbed::items;
+use testbed::manifests::{data, template, workload};
+
+const KEYS: [&str; 3] = ["FF_A", "FF_CRASH", "FF_HANG"];
+const NAMES: [&str; 3] = ["w", "x", "y"];
+/// Pods are not watched, so one that came without its flags is found by the next look.
+const NEXT_LOOK: SignedDuration = SignedDuration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Form {
+    Variables,
+    Guarded,
+    Files,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    Rolling,
+    Recreate,
+    StatefulSet,
+    DaemonSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Release {
+    Good,
+    /// By an annotation of the template.
+    BrokenConfig,
+    MissingImage,
+}
+
+#[derive(Clone, Debug)]
+struct Setting {
+    form: Form,
+    is_in_pods: bool,
+    /// Only the init container gets the variables, and writes them into a file.
+    is_rendered: bool,
+    is_large: bool,
+    clock_offset: i64,
+    workloads: Vec<(Kind, usize, App)>,
+}
+
+/// The first number of most is that of a workload.
+#[derive(Clone, Debug)]
+enum Event {
+    Wait(u64),
+    Toggle(usize),
+    Scale(usize, usize),
+    Evict(usize),
+    Drain(usize),
+    Lapse(usize),
+    Kill(usize, i64),
+    Deploy(usize, Release),
+    PauseOrResume(usize),
+    Task,
+    NewLeader,
+    /// Each of these begins or ends a trouble.
+    Operator,
+    Runtime,
+    Database,
+    Quota(usize),
+}
+
+fn any_setting() -> impl Strategy<Value = Setting> {
+    use prop::{bool::weighted, sample::select};
+    let app = (
+        weighted(0.25),
+        select(vec![None, None, Some(0), Some(137)]),
+        select(vec![0, 0, 2, 12]),
+        select(vec![0, 0, 0, 2]),
+        select(vec![0, 0, 5, 120]),
+    );
+    let app = app.prop_map(
+        |(
+            has_no_readiness_probe,
+            liveness_exit,
+            seconds_to_start,
+            false_starts,
+            seconds_to_drain,
+        )| App {
+            has_no_readiness_probe,
+            liveness_exit,
+            seconds_to_start,
+            false_starts,
+            seconds_to_drain,
+        },
+    );
+    let kind = select(vec![
+        Kind::Rolling,
+        Kind::Rolling,
+        Kind::Recreate,
+        Kind::StatefulSet,
+        Kind::DaemonSet,
+    ]);
+    let workloads = prop::collection::vec((kind, 1..4_usize, app), 1..=NAMES.len());
+    let form = select(vec![Form::Variables, Form::Guarded, Form::Files]);
+    (
+        form,
+        weighted(0.2),
+        weighted(0.2),
+        weighted(0.2),
+        select(vec![0, 0, -20, 20]),
+        workloads,
+    )
+        .prop_map(
+            |(form, is_in_pods, is_rendered, is_large, clock_offset, workloads)| Setting {
+                form,
+                is_in_pods,
+                is_rendered: is_rendered && form != Form::Files,
+                is_large,
+                clock_offset,
+                workloads,
+            },
+        )
+}
+
+fn any_event() -> impl Strategy<Value = Event> {
+    use prop::sample::select;
+    let one = || 0..NAMES.len();
+    let release = select(vec![
+        Release::Good,
+        Release::BrokenConfig,
+        Release::MissingImage,
+    ]);
+    prop_oneof![
+        16 => select(vec![0, 1, 3, 8, 20, 70, 400]).prop_map(Event::Wait),
+        10 => select(vec![0, 0, 1, 2]).prop_map(Event::Toggle),
+        4 => (one(), 0..5_usize).prop_map(|(n, count)| Event::Scale(n, count)),
+        2 => one().prop_map(Event::Evict),
+        2 => one().prop_map(Event::Drain),
+        2 => one().prop_map(Event::Lapse),
+        2 => (one(), select(vec![0, 1, 137])).prop_map(|(n, code)| Event::Kill(n, code)),
+        3 => (one(), release).prop_map(|(n, release)| Event::Deploy(n, release)),
+        1 => one().prop_map(Event::PauseOrResume),
+        1 => Just(Event::Task),
+        3 => Just(Event::NewLeader),
+        1 => Just(Event::Operator),
+        1 => Just(Event::Runtime),
+        1 => Just(Event::Database),
+        1 => one().prop_map(Event::Quota),
+    ]
+}
+
+struct World {
+    setting: Setting,
+    simulation: Simulation,
+    flags: [bool; 3],
+    /// The flags in the Secret at the last check.
+    values: String,
+    /// The workloads in which a Pod has worked with those, or that have wanted no Pod since.
+    reached: BTreeSet<&'static str>,
+    /// Something has happened that a verdict may rightly follow: a harmful flag, or an outage that looks like one.
+    has_cause_for_blame: bool,
+    /// The workloads that were well when a harmful flag came, and that nothing has excused since.
+    owe_a_verdict: BTreeSet<&'static str>,
+    /// The values and templates that Delivered was last True for.
+    delivered: Option<(String, BTreeMap<String, usize>)>,
+    operator_is_back_since: Timestamp,
+    /// How often anything could have given the operator a reason to roll one workload.
+    causes: usize,
+    deploys: usize,
+}
+
+fn is_harmful(values: &str) -> bool {
+    HARMFUL.iter().any(|pair| values.contains(pair))
+}
+
+impl World {
+    fn new(setting: Setting) -> Self {
+        let mut simulation = Simulation {
+            clock_offset: setting.clock_offset,
+            is_small: !setting.is_large,
+            ..Simulation::default()
+        };
+        let inject = json!({
+            "as": (setting.form == Form::Files).then_some("Files"), "mode": setting.is_in_pods.then_some("Pod"),
+            "containers": setting.is_rendered.then_some(["render"]),
+        });
+        let on_failure = (setting.form == Form::Guarded).then_some("Revert");
+        let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s"});
+        simulation
+            .scene
+            .declare("a", json!({"inject": inject, "reload": reload}));
+        let mut world = Self {
+            operator_is_back_since: simulation.scene.now,
+            setting,
+            simulation,
+            flags: [false; 3],
+            values: String::new(),
+            reached: BTreeSet::new(),
+            has_cause_for_blame: false,
+            owe_a_verdict: BTreeSet::new(),
+            delivered: None,
+            causes: 0,
+            deploys: 0,
+        };
+        world.sync();
+        for (name, (kind, count, app)) in NAMES.into_iter().zip(world.setting.workloads.clone()) {
+            let init = world
+                .setting
+                .is_rendered
+                .then(|| json!([{"name": "render", "image": "render"}]));
+            let known_as = match kind {
+                Kind::Rolling | Kind::Recreate => "Deployment".into(),
+                _ => format!("{kind:?}"),
+            };
+            let manifest = workload(&known_as, name, json!({"spec": {"initContainers": init}}));
+            let spec = json!({"replicas": count, "strategy": {"type": (kind == Kind::Recreate).then_some("Recreate")}});
+            world.simulation.apps.insert(name, app);
+            world
+                .simulation
+                .apply(&merged(manifest, json!({"spec": spec})));
+        }
+        world.simulation.run_for(120);
+        world.check();
+        world
+    }
+
+    fn names(&self) -> &'static [&'static str] {
+        &NAMES[..self.setting.workloads.len()]
+    }
+
+    fn name(&self, number: usize) -> &'static str {
+        NAMES[number % self.names().len()]
+    }
+
+    fn sync(&mut self) {
+        let pairs = KEYS
+            .iter()
+            .zip(self.flags)
+            .map(|(key, on)| format!("{key}={on}"));
+        if !self.simulation.is_operator_down {
+            self.simulation
+                .toggle("a", &pairs.collect::<Vec<_>>().join(" "));
+        }
+    }
+
+    /// It has a working Pod of its present template, no Pod in trouble, and nothing that would stop a rollout.
+    fn could_judge(&self, name: &str, key: usize) -> bool {
+        let simulation = &self.simulation;
+        let (workload, app) = (&simulation.objects[name], simulation.apps[name]);
+        let pods = || simulation.pods_of(name);
+        (key == 1 || !app.has_no_readiness_probe || app.liveness_exit.is_some())
+            && replicas(workload) > 0
+            && workload["spec"]["paused"] != true
+            && !simulation.over_quota.contains(name)
+            && pods().any(Pod::works)
+            && pods()
+                .all(|pod| pod.template == *template(workload) && !pod.has_restarted_unusually())
+    }
+
+    fn toggle(&mut self, key: usize) {
+        let Simulation {
+            weather,
+            is_operator_down,
+            ..
+        } = self.simulation;
+        let is_calm = !weather.is_database_down
+            && !weather.is_runtime_broken
+            && !is_operator_down
+            && !is_harmful(&self.values);
+        self.flags[key] ^= true;
+        self.causes += 1;
+        if key > 0 {
+            let judges = self
+                .names()
+                .iter()
+                .filter(|name| is_calm && self.flags[key] && self.could_judge(name, key));
+            self.owe_a_verdict = judges.copied().collect();
+        }
+        self.sync();
+    }
+
+    fn deploy(&mut self, name: &'static str, release: Release) {
+        self.deploys += 1;
+        let config = if release == Release::BrokenConfig {
+            "broken".into()
+        } else {
+            self.deploys.to_string()
+        };
+        let mut manifest = self.simulation.objects[name].clone();
+        let template = &mut manifest["spec"]["template"];
+        template["metadata"]["annotations"]["config"] = config.into();
+        template["spec"]["containers"][0]["image"] = if release == Release::MissingImage {
+            "missing"
+        } else {
+            "web"
+        }
+        .into();
+        self.simulation.apply(&manifest);
+    }
+
+    fn play(&mut self, event: Event) {
+        let now = self.simulation.scene.now;
+        match event {
+            Event::Scale(n, 0)
+            | Event::Deploy(n, _)
+            | Event::PauseOrResume(n)
+            | Event::Quota(n) => drop(self.owe_a_verdict.remove(self.name(n))),
+            Event::Operator | Event::Runtime | Event::Database => self.owe_a_verdict.clear(),
+            _ => {}
+        }
+        match event {
+            Event::Wait(seconds) => self.wait(seconds),
+            Event::Toggle(key) => self.toggle(key),
+            Event::Scale(n, count) => self.simulation.patch(
+                self.name(n),
+                json!({"spec": {"replicas": count}}),
+                "autoscaler",
+            ),
+            Event::Evict(n) => self.simulation.evict(self.name(n), 1),
+            Event::Drain(n) => self.simulation.evict(self.name(n), usize::MAX),
+            Event::Lapse(n) => {
+                let name = self.name(n);
+                let pods = self
+                    .simulation
+                    .pods
+                    .iter_mut()
+                    .filter(|pod| pod.workload == name);
+                pods.take(1)
+                    .for_each(|pod| pod.lapse(now + SignedDuration::from_secs(9)));
+            }
+            // Twice would be a failure by any measure.
+            Event::Kill(n, code) => self.simulation.kill(self.name(n), code, |pod| {
+                pod.works() && !pod.has_restarted_unusually()
+            }),
+            Event::Deploy(n, release) => self.deploy(self.name(n), release),
+            Event::PauseOrResume(n) => {
+                let workload = &self.simulation.objects[self.name(n)];
+                let paused = workload["kind"] == "Deployment" && workload["spec"]["paused"] != true;
+                self.simulation
+                    .patch(self.name(n), json!({"spec": {"paused": paused}}), "kubectl");
+            }
+            Event::Task => self.simulation.run_a_task(),
+            Event::NewLeader => self.simulation.restart_operator(),
+            Event::Operator => self.set_operator_down(!self.simulation.is_operator_down),
+            Event::Runtime => self.simulation.weather.is_runtime_broken ^= true,
+            Event::Database => self.simulation.weather.is_database_down ^= true,
+            Event::Quota(n) => {
+                if !self.simulation.over_quota.remove(self.name(n)) {
+                    self.simulation.over_quota.insert(self.name(n));
+                }
+            }
+        }
+        self.simulation.scene.now += SignedDuration::from_millis(130);
+        self.wait(0);
+    }
+
+    fn set_operator_down(&mut self, is_down: bool) {
+        self.simulation.is_operator_down = is_down;
+        self.simulation.is_webhook_down_for_pods = is_down;
+        self.simulation.restart_operator();
+        self.operator_is_back_since = self.simulation.scene.now;
+        self.causes += 1;
+        self.sync();
+    }
+
+    fn wait(&mut self, seconds: u64) {
+        let end = self.simulation.scene.now + std::time::Duration::from_secs(seconds);
+        loop {
+            let next = self.simulation.step().filter(|next| *next <= end);
+            self.check();
+            self.simulation.scene.now = next.unwrap_or(end);
+            if next.is_none() {
+                return;
+            }
+        }
+    }
+
+    fn status(&self) -> &Value {
+        &self.simulation.scene.resources["a"]["status"]
+    }
+
+    fn counted_pods(&self) -> impl Iterator<Item = &Pod> {
+        self.simulation
+            .pods
+            .iter()
+            .filter(|pod| pod.workload != "task")
+    }
+
+    /// Brings the record up to date, and holds status to it.
+    fn check(&mut self) {
+        let values = data(&self.simulation.scene.secrets["a-secrets"]);
+        if values != self.values {
+            self.values = values;
+            self.reached.clear();
+        }
+        let simulation = &self.simulation;
+        for name in self.names() {
+            let has_them = |pod: &Pod| {
+                pod.works() && pod.flags().all(|flags| *flags == self.values) && pod.has("FF_A=")
+            };
+            if replicas(&simulation.objects[*name]) == 0 || simulation.pods_of(name).any(has_them) {
+                self.reached.insert(name);
+            }
+        }
+        self.has_cause_for_blame |= is_harmful(&self.values) || simulation.weather.is_database_down;
+        if simulation.is_operator_down {
+            return;
+        }
+        let reason = simulation.delivered("a");
+        let is_blamed = reason == "RolloutFailed" || simulation.rejections > 0;
+        assert!(
+            !is_blamed || self.has_cause_for_blame,
+            "a harmless flag is blamed: {}",
+            self.status()["conditions"][1]["message"]
+        );
+        let lacks_flags =
+            |pod: &&Pod| pod.deleted.is_none() && !pod.object.to_string().contains("\"a-secrets");
+        let without_flags = self
+            .counted_pods()
+            .filter(|_| self.setting.is_in_pods)
+            .find(lacks_flags);
+        let state = (self.values.clone(), simulation.rollouts.clone());
+        if self.status()["conditions"][1]["status"] != "True" {
+            let is_later_trouble =
+                self.delivered.as_ref() == Some(&state) && !self.setting.is_in_pods;
+            assert!(
+                !is_later_trouble,
+                "later trouble undoes a delivery: {:?}",
+                simulation.behind("a")
+            );
+            self.delivered = None;
+            return;
+        }
+        for pod in self.counted_pods() {
+            let other = pod
+                .flags_in_use()
+                .into_iter()
+                .find(|flags| **flags != self.values);
+            assert!(
+                other.is_none(),
+                "Delivered is True, and {} has {other:?}",
+                pod.name()
+            );
+        }
+        let is_overdue = |pod: &Pod| {
+            pod.created.max(self.operator_is_back_since) + NEXT_LOOK < simulation.scene.now
+        };
+        assert!(
+            !without_flags.is_some_and(is_overdue),
+            "Delivered is True, and a Pod has no flags"
+        );
+        for name in self.names() {
+            assert!(
+                self.reached.contains(name),
+                "Delivered is True, and no Pod of {name} has worked with the flags"
+            );
+        }
+        self.delivered = Some(state);
+    }
+
+    /// Ends every trouble but the flags, as an owner would.
+    fn calm_down(&mut self) {
+        if self.simulation.is_operator_down {
+            self.set_operator_down(false);
+        }
+        self.simulation.weather = Default::default();
+        self.simulation.over_quota.clear();
+        for name in self.names() {
+            self.simulation
+                .patch(name, json!({"spec": {"paused": false}}), "kubectl");
+            let template = template(&self.simulation.objects[*name]);
+            if template["metadata"]["annotations"]["config"] == "broken"
+                || template["spec"]["containers"][0]["image"] == "missing"
+            {
+                self.deploy(name, Release::Good);
+            }
+        }
+        self.wait(900);
+        // A StatefulSet never replaces a Pod that is unready.
+        if !is_harmful(&self.values) {
+            self.simulation.delete_pods(|pod| !pod.works());
+        }
+        self.wait(900);
+    }
+
+    fn check_the_end(&mut self) {
+        let simulation = &self.simulation;
+        let (reason, behind) = (simulation.delivered("a"), simulation.behind("a"));
+        let held = items(&self.status()["rejected"]);
+        let value = |(key, on): (&&str, bool)| {
+            format!(
+                "{key}={}",
+                on != held.iter().any(|held| held["key"] == *key)
+            )
+        };
+        assert_eq!(
+            self.values,
+            KEYS.iter()
+                .zip(self.flags)
+                .map(value)
+                .collect::<Vec<_>>()
+                .join(" ")
+        );
+        if !is_harmful(&self.values) {
+            assert_eq!(
+                (reason, &behind[..]),
+                (
+                    if held.is_empty() {
+                        "AllCurrent"
+                    } else {
+                        "Reverted"
+                    },
+                    &[][..]
+                ),
+                "harmless flags are not delivered"
+            );
+            assert!(
+                self.counted_pods()
+                    .all(|pod| pod.works() && pod.has(&self.values)),
+                "a Pod is left without the flags"
+            );
+        } else if !self.owe_a_verdict.is_empty() {
+            assert!(
+                self.setting.form != Form::Guarded,
+                "a harmful flag is not taken back: {behind:?}"
+            );
+            assert_eq!(
+                reason, "RolloutFailed",
+                "a harmful flag gets no verdict: {behind:?}"
+            );
+        }
+        let most = self.causes + self.deploys + simulation.rejections;
+        assert!(
+            simulation.rollouts.values().all(|count| *count <= most),
+            "rollouts without a cause: {:?}",
+            simulation.rollouts
+        );
+    }
+}
+
+/// `GLFF_STORIES=10000` plays that many seeds, and `GLFF_SEED` names the first.
+#[test]
+#[ignore = "it finds faults that are not mended yet"]
+fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
+    let number =
+        |name, usual| std::env::var(name).map_or(usual, |text| text.parse::<u64>().unwrap());
+    let first = number("GLFF_SEED", 0);
+    let seeds = parking_lot::Mutex::new(first..first + number("GLFF_STORIES", 60));
+    let failure = |seed| {
+        let mut runner = TestRunner::new(Config {
+            rng_seed: RngSeed::Fixed(seed),
+            ..crate::testing::seeded(1)
+        });
+        let stories = (any_setting(), prop::collection::vec(any_event(), 1..24));
+        let result = runner.run(&stories, |(setting, events)| {
+            let mut world = World::new(setting);
+            events.into_iter().for_each(|event| world.play(event));
+            world.calm_down();
+            world.check_the_end();
+            Ok(())
+        });
+        result.err().map(|error| format!("seed {seed}: {error:?}"))
+    };
+    let failures: Vec<_> = std::thread::scope(|scope| {
+        let play = || {
+            std::iter::from_fn(|| seeds.lock().next())
+                .filter_map(failure)
+                .collect::<Vec<_>>()
+        };
+        let players: Vec<_> = (0..std::thread::available_parallelism().unwrap().get())
+            .map(|_| scope.spawn(play))
+            .collect();
+        players
+            .into_iter()
+            .flat_map(|player| player.join().unwrap())
+            .collect()
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
