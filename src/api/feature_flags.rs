@@ -19,7 +19,7 @@ pub struct FlagsSpec {
     pub target_secret_name: Option<String>,
     /// How often to ask GitLab: a Go duration from the operator's `--min-refresh-interval` to 24h. Default: 5m.
     pub refresh_interval: Option<String>,
-    /// If true, the Secret keeps its values, whatever GitLab or this spec says. It is still repaired.
+    /// If true, the Secret is yours: GitLab and this spec do not change it, and an edit by hand stays. A deleted Secret is still put back.
     pub suspend: Option<bool>,
     /// Whether a flag that is on for only some users counts as on. Default: Enabled.
     pub partial_rollouts: Option<PartialRollouts>,

@@ -27,7 +27,7 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
     reach::warn(new, old, around.snapshot, &mut findings);
     if let Some(old) = old {
         findings.forgive(&old.findings);
-        let is_suspended = new.config.as_ref().is_some_and(|config| config.suspend);
+        let is_suspended = new.is_suspended();
         if is_suspended && new.lifecycle != old.lifecycle {
             findings.warn(
                 "spec.suspend",

@@ -125,7 +125,7 @@ fn one_empty_answer_removes_no_key() {
 }
 
 #[test]
-fn a_suspended_resource_warns_of_a_pin_and_puts_its_secret_back() {
+fn a_suspended_resource_warns_of_a_pin_keeps_an_edit_and_puts_its_secret_back() {
     let team = team();
     let spec = |pins: Value| json!({"suspend": true, "flags": [{"name": "new_ui", "stage": "Beta"}], "gates": pins});
     team.flags("ff", json!({}), "Synced");
@@ -136,6 +136,14 @@ fn a_suspended_resource_warns_of_a_pin_and_puts_its_secret_back() {
     );
     assert_has(&pinned.stderr, &["no effect while spec.suspend"]);
     eventually(|| team.warnings("ff"), ["SpecIgnored"]);
+    team.patch(
+        "Secret",
+        SECRET,
+        json!({"stringData": {"FF_BY_HAND": "true"}}),
+    );
+    team.wait_for_events("ff", &["an edit of Secret ff-secrets is kept"]);
     team.delete("Secret", SECRET);
+    eventually(|| team.data(SECRET), "FF_BY_HAND=true FF_NEW_UI=false");
+    team.flags("ff", json!({}), "Synced");
     eventually(|| team.data(SECRET), "FF_NEW_UI=false");
 }

@@ -181,8 +181,13 @@ impl Inputs<'_> {
 /// A deleted Secret speaks only for the resource that owned it: another of the same name may read another project.
 pub fn last_values_of(secret: &Secret, resource: &Resource) -> Option<Values> {
     let counts = secret.deleted_at.is_none() || secret.is_owned_by(&resource.uid);
-    secret
-        .good
-        .clone()
+    // `suspend` hands the Secret to its user, so what they wrote counts.
+    let values = if resource.is_suspended() {
+        Some(&secret.live)
+    } else {
+        secret.good.as_ref()
+    };
+    values
+        .cloned()
         .filter(|_| counts && !secret.history.provisional)
 }

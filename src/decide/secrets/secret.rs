@@ -46,7 +46,11 @@ pub fn history(
     let mut history = match known {
         Some(known) => {
             let good = known.good.as_ref().unwrap_or(&known.live);
-            let repaired = known.pending_interruption().map(|interruption| {
+            // An edit that is kept is a change like any other.
+            let undone = known
+                .pending_interruption()
+                .filter(|edit| edit.values.as_ref() != Some(wanted));
+            let repaired = undone.map(|interruption| {
                 known
                     .history
                     .repaired(&interruption, known.good.as_ref().unwrap_or(wanted), now)
@@ -92,6 +96,9 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
 fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
     match known.filter(|secret| secret.deleted_at.is_none()) {
         None => ("SecretCreated", format!("Secret {name} was created")),
+        Some(secret) if secret.live == *values && secret.good.as_ref() != Some(values) => {
+            ("SecretUpdated", format!("an edit of Secret {name} is kept"))
+        }
         Some(secret) if secret.live == *values => (
             "SecretUpdated",
             format!("Secret {name} has a new owner or settings; its values stay"),

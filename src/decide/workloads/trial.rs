@@ -155,11 +155,7 @@ fn admission<'a>(
     for (member, role) in &roles {
         let Role::Failed(how) = role else { continue };
         // A suspended resource's Secret stays as it is.
-        if resource
-            .config
-            .as_ref()
-            .is_some_and(|config| config.suspend)
-        {
+        if resource.is_suspended() {
             return Admission::Nobody;
         }
         let workload = member.key.to_string();

@@ -104,6 +104,10 @@ impl Resource {
             .map_or_else(Reload::default, |config| config.reload)
     }
 
+    pub fn is_suspended(&self) -> bool {
+        self.config.as_ref().is_some_and(|config| config.suspend)
+    }
+
     pub fn reverts(&self) -> bool {
         self.reload().on_failure == OnFailure::Revert
     }

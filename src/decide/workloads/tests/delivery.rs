@@ -415,3 +415,30 @@ fn the_values_of_another_project_or_scope_are_never_injected_anew() {
         );
     }
 }
+
+#[test]
+fn an_edit_under_suspend_stays_and_is_one_rollout_until_the_resource_is_resumed() {
+    for restarts_operator in [false, true] {
+        let mut simulation = running(json!({"suspend": false}), &deployments(["x"]));
+        let declare = |simulation: &mut Simulation, suspend: bool| {
+            let spec = json!({"reload": {"strategy": "Native"}, "suspend": suspend});
+            simulation.scene.declare("a", spec);
+        };
+        declare(&mut simulation, true);
+        let edit = json!({"data": {"FF_A": "dHJ1ZQ=="}});
+        if restarts_operator {
+            simulation.scene.namespace.secrets.clear();
+        }
+        simulation.scene.patch_secret("a-secrets", edit);
+        for _ in 0..2 {
+            sync_while_gitlab_is_down(&mut simulation);
+            simulation.run_for(60);
+            assert_delivered(&simulation, "FF_A=true");
+            assert_eq!(rollouts(&simulation), [1]);
+        }
+        declare(&mut simulation, false);
+        simulation.scene.fill("a", "FF_A=false");
+        simulation.run_for(60);
+        assert_delivered(&simulation, "FF_A=false");
+    }
+}
