@@ -472,9 +472,14 @@ impl<'a> Reconcile<'a> {
                 code: 400 | 403 | 413 | 422,
                 message,
             }) => {
-                let message = format!(
-                    "Secret {name} cannot be written: {message}; lift the quota or policy, or delete the Secret if it is immutable"
-                );
+                let known = cluster.index.namespace(namespace);
+                let remedy = if known.secret(name).is_some_and(|secret| secret.is_immutable) {
+                    "it is immutable, so set another spec.targetSecretName; \
+                    do not delete it, as kubelets would go on serving their copies under this name"
+                } else {
+                    "lift the quota or policy"
+                };
+                let message = format!("Secret {name} cannot be written: {message}; {remedy}");
                 return Err(Stop::With(Outcome::failed(
                     Reason::SecretWriteFailed,
                     message,

@@ -39,6 +39,7 @@ pub struct Secret {
     pub has_foreign_owner: bool,
     pub labelled: bool,
     pub opaque: bool,
+    pub is_immutable: bool,
     pub hidden_from_argo: bool,
     pub ignored_by_reloader: bool,
     pub orphaned_at: Option<Timestamp>,
@@ -68,12 +69,14 @@ impl Secret {
         struct Wire {
             metadata: Metadata,
             r#type: Option<String>,
+            immutable: Option<bool>,
             #[serde(default, deserialize_with = "null_as_default")]
             data: BTreeMap<String, Option<ByteString>>,
         }
         let Wire {
             metadata,
             r#type,
+            immutable,
             data,
         } = serde_json::from_str(json)?;
         let entries = || {
@@ -132,6 +135,7 @@ impl Secret {
                 .get(names::MANAGED_LABEL)
                 .is_some_and(|value| value == "true"),
             opaque: r#type.is_none_or(|kind| kind == "Opaque"),
+            is_immutable: immutable == Some(true),
             hidden_from_argo: annotation(names::COMPARE_OPTIONS)
                 .is_some_and(|options| options.contains(names::IGNORE_EXTRANEOUS)),
             ignored_by_reloader: annotation(names::RELOADER_IGNORE) == Some("true"),
