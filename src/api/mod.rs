@@ -61,6 +61,7 @@ pub struct Metadata {
     pub generation: i64,
     pub creation_timestamp: Option<Timestamp>,
     pub deletion_timestamp: Option<Timestamp>,
+    pub deletion_grace_period_seconds: Option<i64>,
     #[serde(deserialize_with = "null_as_default")]
     pub labels: Labels,
     #[serde(deserialize_with = "null_as_default")]

@@ -6,6 +6,7 @@ macro_rules! ours {
     };
 }
 
+pub const PREFIX: &str = ours!("");
 pub const GROUP: &str = "icvr.xyz";
 pub const VERSION: &str = "v1alpha1";
 pub const API_VERSION: &str = "icvr.xyz/v1alpha1";

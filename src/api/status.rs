@@ -14,6 +14,10 @@ pub struct FlagsStatus {
     pub contents: Contents,
     /// Workloads that do not have the current flags yet. Absent when there are none.
     pub workloads: Option<Workloads>,
+    /// The time of the last change, or rollout of ours, that has reached every workload. A new leader follows only later ones.
+    #[serde(rename = "deliveredUpTo")]
+    #[schemars(with = "Option<String>")]
+    pub delivered_up_to: Option<Timestamp>,
 }
 
 pub fn whole_seconds(time: Timestamp) -> Timestamp {

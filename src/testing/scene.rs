@@ -290,12 +290,10 @@ impl Scene {
             kind: kind_of(object),
             name: object["metadata"]["name"].as_str().unwrap().into(),
         };
-        self.namespace.workloads.insert(
-            key.clone(),
-            Workload::parse(key.kind, &object.to_string())
-                .unwrap()
-                .into(),
-        );
+        let workloads = &mut self.namespace.workloads;
+        let new = Workload::parse(key.kind, &object.to_string()).unwrap();
+        let new = new.after(workloads.get(&key).map(|old| &**old));
+        workloads.insert(key, new.into());
     }
 }
 

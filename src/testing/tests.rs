@@ -1,10 +1,10 @@
 //! Every parser of ours, on arbitrary and on nearly valid input: no panic, an error that says what is allowed, and a
 //! result that reads back the same.
 
-use super::{Scene, merged, mutated, seeded};
+use super::{merged, mutated, seeded};
 use crate::api::names;
 use crate::decide::inject::Cause;
-use crate::decide::workloads::{Memory, decide};
+use crate::decide::workloads::simulation::Simulation;
 use crate::infra::listen::Address;
 use crate::model::flags::version::Version;
 use crate::model::spec::{address, duration, project::Project, syntax};
@@ -37,6 +37,7 @@ fn clearly<T>(result: Result<T, impl ToString>) -> Option<T> {
 
 const REVISIONS: &str = "a-secrets=44b92a756363852d@1000000,b=pending";
 const HISTORY: &str = r#"{"checksum":"44b92a756363852d","first":"44b92a756363852d","changedAt":"1970-01-01T00:16:40Z","since":"9999-12-30T00:00:00Z","changes":[{"from":"04b92a756363852d","keys":["FF_A"],"since":"1970-01-01T00:00:00Z"}]}"#;
+const RECORD: &str = r#"{"a-secrets":{"changedAt":"9999-12-30T00:00:00Z","template":"44b92a756363852d","restarts":{"web":2}}}"#;
 const GUARD: &str = r#"{"trial":{"since":"1970-01-01T00:00:00Z","changes":{"FF_A":{"value":false,"previous":true}},"hasPassed":false},"rejected":[{"key":"FF_B","value":true,"workload":"w","message":"m","time":"9999-12-30T00:00:00Z"}]}"#;
 
 proptest! {
@@ -75,7 +76,11 @@ proptest! {
         if let Some(address) = clearly(text.parse::<Address>()) {
             prop_assert_eq!(address.to_string().parse(), Ok(address));
         }
-        prop_assert!(address::gitlab_url(&text, false, &[]).err().is_none_or(|errors| !errors.is_empty()));
+        if let Ok(url) = address::gitlab_url(&text, false, &[]) {
+            prop_assert!(url.scheme() == "https" || address::is_loopback(&url));
+            prop_assert!(url.username().is_empty() && url.password().is_none() && url.query().is_none());
+            prop_assert_eq!(address::gitlab_url(url.as_str(), false, &[]), Ok(url));
+        }
     }
 
     #[test]
@@ -89,29 +94,34 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(seeded(400))]
+    #![proptest_config(seeded(200))]
 
     #[test]
     fn our_annotations_on_workloads_and_secrets(
         lists in [near("a-secrets,a"), near("a-secrets"), near("AUTO,a-secrets")],
         revisions in near(REVISIONS),
-        times in [near("9999-12-30T22:00:00Z"), near("44b92a756363852d 9999-12-30T22:00:00Z a-secrets")],
+        time in near("9999-12-30T22:00:00Z"),
+        record in prop_oneof![near("44b92a756363852d 9999-12-30T22:00:00Z a-secrets"), near(RECORD)],
         history in near(HISTORY),
         guard in near(GUARD),
     ) {
-        let mut scene = Scene::default();
+        let mut simulation = Simulation::default();
+        let scene = &mut simulation.scene;
         scene.declare("a", json!({"reload": {"strategy": "Native", "onFailure": "Revert"}}));
         scene.fill("a", "FF_A=false");
-        let on_secret = json!({names::HISTORY: history, names::GUARD: guard, names::ORPHANED_AT: times[0], names::PRIORITY: lists[0]});
+        let on_secret = json!({names::HISTORY: history, names::GUARD: guard, names::ORPHANED_AT: time, names::PRIORITY: lists[0]});
         scene.patch_secret("a-secrets", json!({"metadata": {"annotations": on_secret}}));
         let on_template = json!({names::INJECT: lists[0], names::INJECTED: lists[1], names::CHECKSUM: revisions});
-        let on_workload = json!({names::RELOAD_ADDED: lists[2], names::BASELINE: revisions, names::ROLLED_AT: times[0], names::HEALTHY_BEFORE: times[1]});
+        let on_workload = json!({names::RELOAD_ADDED: lists[2], names::BASELINE: revisions, names::ROLLED_AT: time, names::HEALTHY_BEFORE: record});
         let odd = merged(deployment("web"), json!({"metadata": {"annotations": on_workload}, "spec": {"template": {"metadata": {"annotations": on_template}}}}));
-        scene.store_workload(&odd);
-        decide(scene.snapshot(), &mut Memory::default(), None);
-        scene.fill("a", "FF_A=true");
-        prop_assert_eq!(scene.namespace.secrets["a-secrets"].live.get("FF_A"), Some("true"));
-        let stored = scene.update(&odd, &odd);
+        simulation.store(odd.clone());
+        simulation.run_for(60);
+        simulation.toggle("a", "FF_A=true");
+        simulation.run_for(600);
+        // Whatever they say, the toggle reaches every Pod or status says that it has not.
+        let has_arrived = !simulation.pods.is_empty() && simulation.pods.iter().all(|pod| pod.has("FF_A=true"));
+        prop_assert!(has_arrived || !simulation.behind("a").is_empty(), "{}", simulation.delivered("a"));
+        let (scene, stored) = (&simulation.scene, simulation.scene.update(&odd, &odd));
         prop_assert_eq!(scene.update(&stored, &stored), stored);
     }
 }

@@ -1,12 +1,11 @@
 //! One decision about one part of a namespace, being carried out.
 
 use super::{WorkloadController, time_until};
-use crate::api::{DeliveredReason, names};
+use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Subject};
-use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
-    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Upkeep, Verdict,
+    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Slots, Upkeep, Verdict,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
@@ -56,7 +55,7 @@ impl Pass<'_> {
                 .is_about_to_write(&(self.name.clone(), resource.clone()))
         };
         let planned = actions.len();
-        actions.retain(|action| !matches!(action, Action::Roll(roll) if roll.budgets.iter().any(is_about_to_change)));
+        actions.retain(|action| !matches!(action, Action::Roll(roll) if roll.slots.budgets.iter().any(is_about_to_change)));
         let is_postponed = actions.len() < planned;
         let patches_workloads = actions
             .iter()
@@ -114,7 +113,7 @@ impl Pass<'_> {
         let Some(resource) = self.namespace.resources.get(&report.resource) else {
             return Ok(Written::Done);
         };
-        let patch = of_workloads(resource, &report.condition, report.workloads.as_ref());
+        let patch = report.patch(resource);
         let answer = cluster
             .api
             .patch(&path::status(self.name, &resource.name), &patch)
@@ -163,6 +162,7 @@ impl Pass<'_> {
                 reason,
                 condition,
                 workloads: None,
+                delivered_up_to: None,
                 delivery_time: None,
             })
             .await?;
@@ -174,11 +174,7 @@ impl Pass<'_> {
         let cluster = &self.controller.cluster;
         match action {
             Action::Roll(roll) => self.roll(roll).await,
-            Action::SyncAnnotations(workload, baseline) => {
-                let patch = baseline.map_or(
-                    json!({}),
-                    |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}),
-                );
+            Action::SyncAnnotations(workload, patch) => {
                 let (_, result) = self.patch(&workload, Cause::SyncAnnotations, patch).await;
                 self.record(&workload, None, result);
             }
@@ -279,9 +275,10 @@ impl Pass<'_> {
             cause,
             reason,
             note,
-            budgets,
+            slots,
+            patch,
         } = roll;
-        let (patched, result) = self.patch(&workload, cause, json!({})).await;
+        let (patched, result) = self.patch(&workload, cause, patch).await;
         if let (Some(patched), PatchResult::Done) = (patched, &result) {
             if reason == RollReason::Restarted {
                 self.controller.cluster.metrics.restarts.inc();
@@ -292,7 +289,7 @@ impl Pass<'_> {
                 &note,
             );
         }
-        self.record(&workload, Some(budgets), result);
+        self.record(&workload, Some(slots), result);
     }
 
     /// The webhook makes the edit, so we own no field. It fails open, so the answer has to show that it did.
@@ -334,12 +331,12 @@ impl Pass<'_> {
         )
     }
 
-    fn record(&self, key: &WorkloadKey, budgets: Option<Vec<Name>>, result: PatchResult) {
+    fn record(&self, key: &WorkloadKey, slots: Option<Slots>, result: PatchResult) {
         let failure = self
             .memory
             .lock()
             .patches
-            .record(key, budgets, result, Timestamp::now());
+            .record(key, slots, result, Timestamp::now());
         if let Some((reason, workload)) = failure.zip(self.namespace.workloads.get(key)) {
             let note =
                 format!("its flags cannot be brought up to date, and we keep trying: {reason}");

@@ -106,6 +106,10 @@ impl<'a> Binding<'a> {
         }
     }
 
+    pub fn gives_files_to_pods(&self) -> bool {
+        self.via == Via::PodAnnotation && !self.delivery.needs_restart()
+    }
+
     pub fn config(&self) -> Option<&'a Config> {
         self.resource?.config.as_ref()
     }

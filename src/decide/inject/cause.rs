@@ -5,7 +5,6 @@ use crate::model::flags::values::Checksum;
 
 const RESTART: &str = "-restart";
 const DROP_MISSING: &str = "-drop";
-const IS_FAILING: &str = "-failing";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
@@ -24,8 +23,6 @@ pub struct RollOptions {
     pub restart: bool,
     /// Secrets that are gone, with their resources, have been so for long enough.
     pub drop_missing: bool,
-    /// Its containers keep crashing already, which its counts may not show at this moment.
-    pub is_failing: bool,
 }
 
 impl Cause {
@@ -39,7 +36,6 @@ impl Cause {
         let options = RollOptions {
             restart: rest.contains(RESTART),
             drop_missing: rest.contains(DROP_MISSING),
-            is_failing: rest.contains(IS_FAILING),
         };
         match rest.strip_prefix('-').and_then(Checksum::parse) {
             Some(fingerprint) => Self::Roll(fingerprint, options),
@@ -54,7 +50,6 @@ impl Cause {
         let suffixes = [
             (options.restart, RESTART),
             (options.drop_missing, DROP_MISSING),
-            (options.is_failing, IS_FAILING),
         ];
         let suffixes: String = suffixes
             .iter()

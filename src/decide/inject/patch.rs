@@ -77,7 +77,7 @@ impl Patch {
             names::HEALTHY_BEFORE,
             &found.healthy_before,
             &wanted.healthy_before,
-            |mark| mark.as_ref().map(|mark| mark.text().into()),
+            |record| record.map(Cow::from),
         );
         self.annotations("", meta, edits);
     }

@@ -83,12 +83,21 @@ impl<'a> Subject<'a> {
         };
         let mut plan = self.plan(snapshot, Some(old), allowed);
         if options.restart && plan.on_pod == old.on_pod {
-            for (name, observed) in &mut plan.on_pod.checksums.0 {
-                if let Some(secret) = snapshot.namespace.secret(name) {
-                    let next = secret.history.forced_revision(observed.revision());
-                    *observed = ObservedChecksum::Known(next);
-                }
-            }
+            let forced = |binding: &Binding<'a>| {
+                let had = plan.on_pod.checksums.get(&binding.secret);
+                let secret = snapshot.namespace.secret(&binding.secret);
+                let secret = secret.filter(|_| had.is_some() || binding.gives_files_to_pods());
+                let revision = secret.map(|secret| {
+                    secret
+                        .history
+                        .forced_revision(had.and_then(ObservedChecksum::revision))
+                });
+                Some((
+                    binding.secret.clone(),
+                    revision.map(ObservedChecksum::Known).or(had)?,
+                ))
+            };
+            plan.on_pod.checksums.0 = plan.bindings.iter().filter_map(forced).collect();
         }
         if self.kind.restarts && !plan.bindings.is_empty() && plan.on_pod != old.on_pod {
             plan.on_workload.rolled_at = Some(snapshot.now);
@@ -227,22 +236,25 @@ impl<'a> Subject<'a> {
         // With no resource to ask, a Secret keeps the treatment that it had, and a new one gets the default.
         let is_new = |binding: &Binding| !before.on_pod.has(&binding.secret);
         // A restart would give a misdirected workload values that were not meant for it.
-        let restarted = || {
-            plan.bindings.iter().filter(|binding| {
-                binding.via != Via::WrongEntry && binding.delivery.needs_restart()
-            })
+        let is_restarted =
+            |binding: &&Binding| binding.via != Via::WrongEntry && binding.delivery.needs_restart();
+        let restarted = || plan.bindings.iter().filter(is_restarted);
+        let checksum = |binding: &Binding<'a>| {
+            let had = before.on_pod.checksums.get(&binding.secret);
+            let is_followed = match binding.strategy() {
+                Some(strategy) => strategy != Strategy::None,
+                None => is_new(binding) || had.is_some(),
+            };
+            let checksum = if is_restarted(&binding) && is_followed {
+                stamp::for_template(self, snapshot, old, &binding.secret)
+            } else {
+                // Files have one only from a restart for a Pod that came without them. It never follows the values.
+                had.filter(|_| binding.gives_files_to_pods())?
+            };
+            Some((binding.secret.clone(), checksum))
         };
-        let checksummed = restarted().filter(|binding| match binding.strategy() {
-            Some(strategy) => strategy != Strategy::None,
-            None => is_new(binding) || before.on_pod.checksums.get(&binding.secret).is_some(),
-        });
-        let checksums = checksummed.map(|binding| {
-            (
-                binding.secret.clone(),
-                stamp::for_template(self, snapshot, old, &binding.secret),
-            )
-        });
-        plan.on_pod.checksums = ObservedChecksums(checksums.collect());
+        plan.on_pod.checksums =
+            ObservedChecksums(plan.bindings.iter().filter_map(checksum).collect());
 
         let reloaded = restarted().filter(|binding| match binding.strategy() {
             Some(strategy) => strategy == Strategy::Reloader,
@@ -258,7 +270,10 @@ impl<'a> Subject<'a> {
             .map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
         [plan.on_workload.reload, plan.on_pod.reload] = self.levels().additions(reloaded);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
-        plan.on_workload.healthy_before = before.on_workload.healthy_before.clone();
+        plan.on_workload.healthy_before = self
+            .on_workload
+            .healthy_before
+            .or(before.on_workload.healthy_before);
         plan.on_workload.baseline = self.baseline(before, plan);
     }
 

@@ -6,6 +6,7 @@ use crate::api::{
 use crate::model::flags::environment::Environment;
 use crate::model::state::{Resource, Snapshot, StatusMemo, digest};
 use crate::text::cut;
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 /// What one reconcile has found.
@@ -17,7 +18,7 @@ pub struct Reconciled {
     pub answers_force_sync: bool,
 }
 
-/// Everything but `workloads`. `None` if status says all of that already.
+/// Everything but `workloads` and `deliveredUpTo`. `None` if status says all of that already.
 pub fn of_secrets(
     resource: &Resource,
     environment: &Environment,
@@ -98,8 +99,14 @@ pub fn of_workloads(
     resource: &Resource,
     delivered: &Condition,
     workloads: Option<&Workloads>,
+    delivered_up_to: Option<Timestamp>,
 ) -> Value {
-    json!([if_unchanged(resource), set_delivered(resource, delivered), {"op": "add", "path": "/status/workloads", "value": workloads}])
+    json!([
+        if_unchanged(resource),
+        set_delivered(resource, delivered),
+        {"op": "add", "path": "/status/workloads", "value": workloads},
+        {"op": "add", "path": "/status/deliveredUpTo", "value": delivered_up_to.or(resource.status.delivered_up_to)},
+    ])
 }
 
 fn if_unchanged(resource: &Resource) -> Value {

@@ -1,20 +1,26 @@
 //! How one workload differs from what it should have.
 
-use super::freshness::{self, Freshness, Stale};
+use super::freshness::{self, Freshness, Since, Stale};
+use super::health::{Health, STEADY_TIME};
 use super::members::{Control, Member};
-use super::survey::Surveys;
+use super::survey::{Followed, Surveys};
 use super::timers::{Timer, Timers, later};
-use crate::api::Strategy;
+use crate::api::{Strategy, names};
 use crate::decide::inject::marks::ObservedChecksum;
 use crate::decide::inject::{self, Binding, Cause, RollOptions, Subject, Via};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
 use crate::model::state::{Key, Name, Namespace, Resource, Revision, Secret, Snapshot};
+use jiff::Timestamp;
+use serde_json::{Map, Value};
 use std::time::Duration;
 
 /// A Pod that comes this soon after a restart of ours is put down to that.
 const RESTART_TIME: Duration = Duration::from_mins(10);
+
+/// For the list that shows how the Pods did before a change. If that takes longer, a kill switch goes on without it.
+const WAIT_FOR_A_LOOK: Duration = Duration::from_secs(2);
 
 /// Each is the reason of an Event.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,15 +35,12 @@ pub struct Needs<'a> {
     pub drifts: Vec<Drift<'a>>,
     /// The patch that would end the drifts, if any is not blocked.
     pub roll: Option<Cause>,
-    pub annotations: AnnotationState,
-}
-
-/// Of the annotations on the workload itself, which can change without a rollout.
-#[derive(PartialEq)]
-pub enum AnnotationState {
-    Current,
-    Outdated,
-    NeedsBaseline(String),
+    /// When it stops waiting to learn how its Pods did before the change.
+    pub not_before: Option<Timestamp>,
+    /// Annotations of ours for the workload itself, which go with its next patch.
+    pub annotations: Map<String, Value>,
+    /// Those, or the ones that the webhook sets, are worth a patch that rolls nothing.
+    pub is_worth_annotating: bool,
 }
 
 /// One reason for a rollout.
@@ -95,7 +98,7 @@ impl<'a> Drift<'a> {
 
 impl Needs<'_> {
     pub fn is_settled(&self) -> bool {
-        self.roll.is_none() && self.annotations == AnnotationState::Current
+        self.roll.is_none() && !self.is_worth_annotating
     }
 }
 
@@ -110,7 +113,9 @@ pub fn needs_of<'a>(
         member,
         drifts: wrong_entries(member),
         roll: None,
-        annotations: AnnotationState::Current,
+        not_before: None,
+        annotations: Map::new(),
+        is_worth_annotating: false,
     };
     if member.control != Control::Ours {
         return needs;
@@ -133,20 +138,81 @@ pub fn needs_of<'a>(
         let options = RollOptions {
             // Where the template is right and a Pod is not, the template has to change all the same.
             restart: plan.on_pod == subject.on_pod,
-            is_failing: member
-                .served_by()
-                .any(|resource| surveys.was_failing(member, resource, snapshot)),
             ..member.options
         };
         let marks = subject.plan_roll(snapshot, subject, options).on_pod;
         needs.roll = Some(Cause::Roll(marks.fingerprint(), options));
     }
+    let end_of_wait = |resource: &Resource| {
+        let survey = surveys.get(&resource.name)?;
+        let is_settling = |followed: &Followed| {
+            followed.before.is_none()
+                && followed
+                    .pods
+                    .iter()
+                    .any(|pod| pod.health == Health::Settling)
+        };
+        let wait = match survey.listed_at {
+            None => survey.due.map(|_| WAIT_FOR_A_LOOK),
+            Some(_) => followed(member, resource, surveys)
+                .is_some_and(is_settling)
+                .then_some(2 * STEADY_TIME),
+        };
+        Some(later(survey.began, wait?))
+    };
+    needs.not_before = member.served_by().filter_map(end_of_wait).max();
     if baseline != subject.on_workload.baseline {
-        needs.annotations = AnnotationState::NeedsBaseline(baseline.text().unwrap_or_default());
-    } else if !subject.has_current_annotations(snapshot) {
-        needs.annotations = AnnotationState::Outdated;
+        needs
+            .annotations
+            .insert(names::BASELINE.into(), baseline.text().into());
+    }
+    needs.is_worth_annotating =
+        !needs.annotations.is_empty() || !subject.has_current_annotations(snapshot);
+
+    // A rollout stores how the Pods did before for nothing. Without one, that is worth a write only once they are in trouble.
+    let followed = || {
+        member
+            .served_by()
+            .filter_map(|resource| Some((resource, followed(member, resource, surveys)?)))
+    };
+    let records =
+        followed().filter_map(|(resource, followed)| Some((resource, followed.before.as_ref()?)));
+    let records: Vec<_> = records
+        .filter(|(_, record)| record.template == member.workload.template)
+        .collect();
+    if records
+        .iter()
+        .any(|(resource, record)| member.stored_record(resource) != Some(record))
+    {
+        let all: Map<_, _> = records
+            .iter()
+            .map(|(resource, record)| {
+                (resource.claim.target.to_string(), serde_json::json!(record))
+            })
+            .collect();
+        needs.annotations.insert(
+            names::HEALTHY_BEFORE.into(),
+            Value::from(all).to_string().into(),
+        );
+        needs.is_worth_annotating |=
+            followed()
+                .flat_map(|(_, followed)| &followed.pods)
+                .any(|pod| match pod.health {
+                    Health::Unready { .. } => {
+                        matches!(pod.freshness, Freshness::Current(Since::Refresh(_)))
+                    }
+                    _ => matches!(pod.health, Health::Failing(_)),
+                });
     }
     needs
+}
+
+fn followed<'s>(
+    member: &Member,
+    resource: &Resource,
+    surveys: &'s Surveys,
+) -> Option<&'s Followed> {
+    surveys.get(&resource.name)?.found.get(&member.as_owner())
 }
 
 fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
@@ -231,25 +297,21 @@ fn stale_values<'a>(
     let secret = snapshot.namespace.secret(name)?;
     let mark = subject.on_pod.checksums.get(name);
     // No rollout of this template replaces a Pod that was made from it.
-    let stale_pod = surveys
-        .pods_of(member, resource)
-        .iter()
-        .rev()
-        .find_map(|pod| match pod.freshness {
-            Freshness::Stale(Stale::NoEntry) if !pod.awaited_injection => None,
-            Freshness::Stale(stale) if pod.mark == mark && !pod.is_terminating => {
-                Some((stale, pod))
-            }
-            _ => None,
-        });
-    if member.plan.on_pod.checksums.get(name).is_none() {
-        // Files have no checksum to raise, so only a person can restart such a Pod.
-        let lacks_files = stale_pod.is_some_and(|(stale, _)| stale == Stale::NoEntry)
-            && !binding.delivery.needs_restart();
-        return lacks_files.then(|| Drift::blocked(binding, Blocker::WebhookUnreachable));
-    }
-    let stale =
-        freshness::of_template(member, name, secret).or(stale_pod.map(|(stale, _)| stale))?;
+    let mut pods = followed(member, resource, surveys)
+        .into_iter()
+        .flat_map(|followed| &followed.pods);
+    let has_checksum =
+        binding.delivery.needs_restart() && member.plan.on_pod.checksums.get(name).is_some();
+    let stale_pod = pods.find_map(|pod| match pod.freshness {
+        _ if pod.mark != mark || pod.is_terminating => None,
+        Freshness::Stale(Stale::NotInjected) => Some((Stale::NotInjected, pod)),
+        Freshness::Stale(stale @ (Stale::OtherValues(_) | Stale::NoSecret)) if has_checksum => {
+            Some((stale, pod))
+        }
+        _ => None,
+    });
+    let of_template = freshness::of_template(member, name, secret).filter(|_| has_checksum);
+    let stale = of_template.or(stale_pod.map(|(stale, _)| stale))?;
     let note = match stale {
         // Defaults never replace what a workload got from GitLab.
         Stale::OtherValues(had)
@@ -263,7 +325,8 @@ fn stale_values<'a>(
             format!("a container may have started under earlier values of Secret {name}")
         }
         Stale::NoSecret => format!("a container started while Secret {name} did not exist"),
-        Stale::NoEntry => {
+        Stale::NoEntry | Stale::NoPlace => return None,
+        Stale::NotInjected => {
             format!("a Pod was admitted without Secret {name}, while our webhook was not reached")
         }
     };
@@ -288,7 +351,9 @@ fn stale_values<'a>(
         }
         _ => None,
     };
-    let blocked_by = if stale == Stale::NoEntry && was_forced && came_with_it {
+    let blocked_by = if stale == Stale::NotInjected
+        && ((was_forced && came_with_it) || reload.strategy == Strategy::None)
+    {
         Some(Blocker::WebhookUnreachable)
     } else if levels.forbid_restarts(name)
         || (reloads && !key.kind.is_known_to_reloader && levels.restart_in_place())
@@ -328,7 +393,12 @@ fn missing_baseline(
         .filter(|_| is_missing)?
         .history
         .checksum;
-    let are_current = surveys.of(binding.resource?)?.shows_current_pods(member);
+    let resource = binding.resource?;
+    let mut pods = followed(member, resource, surveys)
+        .into_iter()
+        .flat_map(|followed| &followed.pods);
+    let are_current = surveys.get(&resource.name)?.is_fresh()
+        && pods.all(|pod| matches!(pod.freshness, Freshness::Current(_)));
     are_current.then_some(ObservedChecksum::Known(Revision {
         checksum,
         since: None,

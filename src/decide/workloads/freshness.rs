@@ -9,7 +9,7 @@ use super::timers::later;
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Resource, Revision, Secret, Snapshot};
-use crate::model::workload::{Consumer, view::Reference};
+use crate::model::workload::{Consumer, ContainerState, view::Reference};
 use jiff::Timestamp;
 use std::time::Duration;
 
@@ -26,12 +26,21 @@ const KUBELETS_OWN_TIME: Duration = Duration::from_secs(100);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Freshness {
     /// It has the present values, or reads them when it starts.
-    Current,
+    Current(Since),
     /// Only a new Pod gets them.
     Stale(Stale),
     OldFiles(Refresh),
     /// A container may have started under other values without its kubelet having said so yet.
     Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Since {
+    Creation,
+    /// It may have had others before this change.
+    Change(Timestamp),
+    /// Its running containers got them as files.
+    Refresh(Timestamp),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,6 +51,10 @@ pub enum Stale {
     NoSecret,
     /// The Pod does not refer to the Secret that has its values.
     NoEntry,
+    /// The same, as it was admitted without the webhook that was to add that.
+    NotInjected,
+    /// The same, as the webhook finds no container or no path to give it to.
+    NoPlace,
 }
 
 /// The kubelet refreshes files every minute or so, and at once when the Pod changes.
@@ -91,19 +104,24 @@ struct Reading<'a> {
 
 impl<'a> Evidence<'a> {
     pub fn freshness(&self) -> Freshness {
-        if self.lacks_entry() {
-            Freshness::Stale(Stale::NoEntry)
-        } else if let Some(stale) = self.readings().find_map(|one| self.staleness(&one)) {
-            Freshness::Stale(stale)
-        } else if let Some(refresh) = self.refresh() {
-            Freshness::OldFiles(refresh)
-        } else if self
-            .readings()
-            .any(|one| self.may_have_started_unseen(&one))
-        {
-            Freshness::Unknown
-        } else {
-            Freshness::Current
+        let stale = || self.readings().find_map(|one| self.staleness(&one));
+        if let Some(stale) = self.lack_of_entry().or_else(stale) {
+            return Freshness::Stale(stale);
+        }
+        match self.of_files() {
+            Freshness::Current(_)
+                if self
+                    .readings()
+                    .any(|one| self.may_have_started_unseen(&one)) =>
+            {
+                Freshness::Unknown
+            }
+            Freshness::Current(Since::Creation) => {
+                let unproven = self.readings().filter(|one| !self.is_proven(one));
+                let changed = unproven.map(|one| one.secret.history.current_since()).max();
+                Freshness::Current(changed.map_or(Since::Creation, Since::Change))
+            }
+            of_files => of_files,
         }
     }
 
@@ -120,11 +138,33 @@ impl<'a> Evidence<'a> {
             .then(|| pod.mounted_secrets())
             .into_iter()
             .flatten();
-        let frozen =
-            mounts.filter(|(_, source, is_live)| !is_live && claim.is_of_files(&source.name));
+        let mounts: Vec<_> = mounts
+            .filter(|(_, source, _)| claim.is_of_files(&source.name))
+            .collect();
+        let has_completed = |name: &str| {
+            self.container(name)
+                .is_some_and(ContainerState::has_completed)
+        };
+        // By default every init container gets the files, and few read them.
+        let chosen = self
+            .resource
+            .config
+            .iter()
+            .flat_map(|config| &config.inject.containers);
+        let is_the_only_reader = mounts.iter().all(|(name, ..)| has_completed(name));
+        let has_read_them = move |name: &str| {
+            has_completed(name) && (is_the_only_reader || chosen.clone().any(|one| one == name))
+        };
+        let frozen = mounts
+            .into_iter()
+            .filter(move |(name, _, is_live)| !is_live || has_read_them(name));
         variables
             .chain(frozen.map(|(container, source, _)| (container, source)))
             .filter(move |(_, source)| claim.serves(&source.name, pod.version()))
+    }
+
+    fn container(&self, name: &str) -> Option<&'a ContainerState> {
+        self.pod.containers.iter().find(|one| one.name == name)
     }
 
     fn readings(&self) -> impl Iterator<Item = Reading<'a>> {
@@ -138,36 +178,49 @@ impl<'a> Evidence<'a> {
         })
     }
 
-    /// The containers that read the values, if the Pod was made for the present ones.
-    pub fn readers_of_the_change(&self) -> Option<Vec<String>> {
-        let reader = |one: Reading| {
-            let revision = self.subject.on_pod.checksums.revision(&one.source.name)?;
-            one.secret
-                .is_current(revision.checksum)
-                .then(|| one.container.to_owned())
-        };
-        self.readings().map(reader).collect()
-    }
-
-    fn lacks_entry(&self) -> bool {
+    fn lack_of_entry(&self) -> Option<Stale> {
         let (pod, claim) = (self.subject.pod, &self.resource.claim);
         let is_its_files =
             |name: &str| claim.is_of_files(name) && claim.serves(name, pod.version());
-        let binding = self
+        let wanted = self
             .member
-            .and_then(|member| member.binding_of(self.resource));
-        let needs_files = binding.is_some_and(|binding| claim.is_of_files(&binding.secret));
-        !pod.secrets_in_volumes().any(is_its_files)
-            && (needs_files || self.references().next().is_none())
+            .and_then(|member| member.binding_of(self.resource))
+            .map(|binding| &binding.secret);
+        let needs_files = wanted.is_some_and(|secret| claim.is_of_files(secret));
+        if pod.secrets_in_volumes().any(is_its_files)
+            || (!needs_files && self.references().next().is_some())
+        {
+            return None;
+        }
+        Some(
+            match wanted.filter(|secret| self.subject.on_pod.pod_secrets.contains(secret)) {
+                Some(secret)
+                    if self
+                        .subject
+                        .plan_creation(self.snapshot)
+                        .on_pod
+                        .injected
+                        .contains(secret) =>
+                {
+                    Stale::NotInjected
+                }
+                Some(_) => Stale::NoPlace,
+                None => Stale::NoEntry,
+            },
+        )
+    }
+
+    fn is_proven(&self, reading: &Reading) -> bool {
+        let revision = self.subject.on_pod.checksums.revision(&reading.source.name);
+        revision.is_some_and(|revision| reading.secret.is_proven_by(revision))
     }
 
     fn staleness(&self, reading: &Reading) -> Option<Stale> {
         let name = &reading.source.name;
-        let mut containers = self.pod.containers.iter();
-        // One that does not run reads the Secret anew when it starts.
-        let started = containers
-            .find(|one| one.name == reading.container)?
-            .started?;
+        let started = self
+            .container(reading.container)?
+            .started()
+            .filter(|_| !self.is_proven(reading))?;
         let baseline = self
             .member
             .and_then(|member| member.subject.on_workload.baseline.revision(name));
@@ -180,20 +233,20 @@ impl<'a> Evidence<'a> {
         start.staleness(reading.secret)
     }
 
-    fn may_have_started_unseen(&self, Reading { source, secret, .. }: &Reading) -> bool {
-        let revision = self.subject.on_pod.checksums.revision(&source.name);
-        let changed = later(secret.history.current_since(), WRITE_DELAY);
+    fn may_have_started_unseen(&self, reading: &Reading) -> bool {
+        let history = &reading.secret.history;
+        let changed = later(history.current_since(), WRITE_DELAY);
         let had_other_values =
-            source.optional == Some(true) || secret.history.periods().next().is_some();
+            reading.source.optional == Some(true) || history.periods().next().is_some();
         had_other_values
-            && !revision.is_some_and(|revision| secret.is_proven_by(revision))
+            && !self.is_proven(reading)
             && self.pod.is_scheduled
             && self.pod.created <= changed
             && self.listed_at < later(changed, STATUS_DELAY)
     }
 
-    /// `None` if its files are current, or it mounts none of this resource's.
-    pub fn refresh(&self) -> Option<Refresh> {
+    /// By its files alone.
+    pub fn of_files(&self) -> Freshness {
         let Self { pod, listed_at, .. } = *self;
         let volumes = self.subject.pod.secrets_in_volumes();
         let changed = volumes
@@ -207,22 +260,35 @@ impl<'a> Evidence<'a> {
                         .current_since(),
                 )
             })
-            .max()
-            .filter(|_| pod.is_scheduled && pod.ends_by.is_none())?;
-        let known_to_kubelets = later(changed, KUBELET_LAG);
-        if pod.created > known_to_kubelets || listed_at > later(changed, KUBELETS_OWN_TIME) {
-            return None;
-        }
+            .max();
+        let Some(changed) =
+            changed.filter(|at| pod.is_scheduled && pod.created <= later(*at, KUBELET_LAG))
+        else {
+            return Freshness::Current(Since::Creation);
+        };
+        let (known_to_kubelets, own_refresh) = (
+            later(changed, KUBELET_LAG),
+            later(changed, KUBELETS_OWN_TIME),
+        );
         let refreshed = self.subject.pod.annotation(|a| &a.refreshed_at);
         let refreshed = refreshed.and_then(|time| time.parse::<Timestamp>().ok());
         // A time far ahead is none that we wrote.
-        match refreshed.filter(|at| (changed..later(self.snapshot.now, KUBELET_LAG)).contains(at)) {
-            None => Some(Refresh::Due),
-            Some(at) if at >= known_to_kubelets && listed_at >= later(at, REMOUNT_TIME) => None,
+        let refreshed =
+            refreshed.filter(|at| (changed..later(self.snapshot.now, KUBELET_LAG)).contains(at));
+        let sure = refreshed
+            .filter(|at| *at >= known_to_kubelets)
+            .map_or(own_refresh, |at| later(at, REMOUNT_TIME));
+        // Once a Pod is being deleted, its kubelet refreshes nothing.
+        if sure <= pod.deletion.map_or(listed_at, |deletion| deletion.asked_at) {
+            return Freshness::Current(Since::Refresh(sure));
+        }
+        match refreshed {
+            _ if pod.deletion.is_some() => Freshness::Stale(Stale::OtherValues(None)),
+            None => Freshness::OldFiles(Refresh::Due),
             Some(at) if at < known_to_kubelets && listed_at >= known_to_kubelets => {
-                Some(Refresh::DueAgain)
+                Freshness::OldFiles(Refresh::DueAgain)
             }
-            Some(_) => Some(Refresh::UnderWay),
+            Some(_) => Freshness::OldFiles(Refresh::UnderWay),
         }
     }
 }
@@ -239,9 +305,6 @@ impl ContainerStart {
     /// Where clocks leave a doubt, it counts as having other values.
     fn staleness(&self, secret: &Secret) -> Option<Stale> {
         let revision = self.mark;
-        if revision.is_some_and(|revision| secret.is_proven_by(revision)) {
-            return None;
-        }
         let [earliest, latest] = self.between;
         let earliest = revision
             .and_then(|revision| revision.since)

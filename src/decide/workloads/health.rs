@@ -1,70 +1,229 @@
 //! Whether a Pod works. Nothing here knows of flags.
 
 use super::timers::later;
-use crate::model::workload::Consumer;
+use crate::model::state::healthy_before::Restarts;
+use crate::model::workload::{Consumer, ContainerState, Phase};
 use jiff::Timestamp;
 use std::time::Duration;
 
 /// With no readiness probe, a container that exits at once is ready until its kubelet reports the exit.
-const STEADY_TIME: Duration = Duration::from_secs(5);
+pub const STEADY_TIME: Duration = Duration::from_secs(5);
+/// No container has to prove itself for longer, whatever its probes and its past.
+pub const LONGEST_PROOF: Duration = Duration::from_mins(1);
 /// An autoscaler may find a node meanwhile.
 const SCHEDULING_TIME: Duration = Duration::from_mins(2);
+/// A kubelet tries again this often to start a container, at the slowest.
+const START_RETRY: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Health {
-    Starting {
-        is_ready: bool,
+    Unscheduled,
+    Unready {
+        since: Timestamp,
     },
+    /// Ready, but too recently for that to mean anything.
+    Settling,
     Ready {
-        since: Option<Timestamp>,
+        since: Timestamp,
     },
-    /// Each container at fault, and how.
-    Failing(Vec<(String, String)>),
-    /// Its application has had no chance to run.
+    Failing(String),
+    /// Its application has had no chance to run, or is not what keeps it unready.
     Blocked(String),
 }
 
-pub fn of(pod: &Consumer, timeout: Duration, listed_at: Timestamp) -> Health {
-    let name = &pod.itself.name;
-    let has_waited = |span| later(pod.created, span) <= listed_at;
-    let has_passed = |span, since| later(pod.reading_time(since)[1], span) <= listed_at;
-    let containers = || pod.containers.iter();
-    if let Some(reason) = containers().find_map(|container| container.cannot_start) {
-        return Health::Blocked(format!("Pod {name} cannot start ({reason})"));
+impl Health {
+    pub fn is_ready(&self) -> bool {
+        matches!(self, Self::Settling | Self::Ready { .. })
     }
-    if pod.is_unschedulable && has_waited(SCHEDULING_TIME.min(timeout)) {
-        return Health::Blocked(format!("Pod {name} cannot be scheduled"));
-    }
-    if has_waited(timeout) && !containers().any(|container| container.has_ever_run) {
-        return Health::Blocked(format!("Pod {name} has not started"));
-    }
-    let failing = containers().filter_map(|container| {
-        let is_overdue = container.started.is_some_and(|at| has_passed(timeout, at));
-        let how = match container.crashes_with(listed_at) {
-            Some(code) => format!("keeps exiting with code {code}"),
-            None if is_overdue && !container.is_ready => "is not ready after reload.timeout".into(),
-            None => return None,
+}
+
+/// The part of a Pod's life that is judged.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Period {
+    WholeLife,
+    /// What its containers have done since they started after this time.
+    StartsSince(Timestamp),
+    /// The same, and those that kept running have to show that they still work.
+    DisturbedAt(Timestamp),
+}
+
+pub struct Checkup<'a> {
+    pub pod: &'a Consumer,
+    pub period: Period,
+    /// Those of Pods that worked.
+    pub usual_restarts: &'a Restarts,
+    pub timeout: Duration,
+    pub listed_at: Timestamp,
+}
+
+impl Checkup<'_> {
+    pub fn health(&self) -> Health {
+        let Self { pod, timeout, .. } = *self;
+        let name = &pod.itself.name;
+        let blocked = |why: &str| Health::Blocked(format!("Pod {name} {why}"));
+        let failing = |one: &ContainerState, how: &str| {
+            Health::Failing(format!("container {} of Pod {name} {how}", one.name))
         };
-        Some((
-            container.name.clone(),
-            format!("container {} of Pod {name} {how}", container.name),
-        ))
-    });
-    let failing: Vec<_> = failing.collect();
-    if !failing.is_empty() {
-        Health::Failing(failing)
-    } else if pod.is_ready
-        && pod
-            .last_start()
-            .is_none_or(|at| has_passed(STEADY_TIME, at))
-    {
-        let since = pod.last_start().max(pod.readiness_changed);
-        Health::Ready {
-            since: since.map(|at| pod.reading_time(at)[1]),
+        if pod.is_unschedulable {
+            let has_waited = self.has_passed(SCHEDULING_TIME.min(timeout), pod.created);
+            return if has_waited {
+                blocked("cannot be scheduled")
+            } else {
+                Health::Unscheduled
+            };
         }
-    } else {
-        Health::Starting {
-            is_ready: pod.is_ready,
+        for container in &pod.containers {
+            if let Phase::CannotStart(reason) = container.phase
+                && self.has_passed(START_RETRY, self.start())
+            {
+                return blocked(&format!("cannot start ({reason})"));
+            }
+            if let Some(code) = self.crash_of(container) {
+                return failing(container, &format!("keeps exiting with code {code}"));
+            }
+        }
+        let since = self.by_our_clock(pod.readiness_changed);
+        if pod.is_ready {
+            let starts = pod
+                .containers
+                .iter()
+                .map(|one| self.by_our_clock(one.started()));
+            let since = starts.fold(since, Timestamp::max);
+            return if pod.containers.iter().all(|one| self.is_steady(one)) {
+                Health::Ready { since }
+            } else {
+                Health::Settling
+            };
+        }
+        // The time that an image took to pull, or a runtime to start it, is not the application's.
+        let first_starts = pod.containers.iter().map(|one| match one.last_run {
+            None => one.started(),
+            Some(run) => run.started.filter(|_| one.restarts <= 1),
+        });
+        let stretch = first_starts
+            .map(|at| self.by_our_clock(at))
+            .fold(since.max(self.start()), Timestamp::max);
+        if !self.has_passed(timeout, stretch) {
+            return Health::Unready { since };
+        }
+        let mut unready = pod.containers.iter().filter(|one| !one.is_ready);
+        match unready.clone().find(|one| self.has_run(one)) {
+            Some(container) => failing(container, "is not ready after reload.timeout"),
+            None if unready.next().is_some() => blocked("has not started"),
+            None => blocked("is not ready, although its containers are"),
         }
     }
+
+    /// It is ready, and not merely because a container without a probe has yet to exit.
+    fn has_worked(&self) -> bool {
+        let has_shown_it = |one: &ContainerState| {
+            one.readiness_probe.is_some()
+                || one.has_completed()
+                || self.has_passed(STEADY_TIME, self.by_our_clock(one.started()))
+        };
+        self.health().is_ready() && self.pod.containers.iter().all(has_shown_it)
+    }
+
+    fn start(&self) -> Timestamp {
+        match self.period {
+            Period::WholeLife => Timestamp::UNIX_EPOCH,
+            Period::StartsSince(time) | Period::DisturbedAt(time) => time,
+        }
+    }
+
+    /// The latest that a time from the Pod's node can stand for.
+    fn by_our_clock(&self, time: Option<Timestamp>) -> Timestamp {
+        time.map_or(self.pod.created, |time| self.pod.reading_time(time)[1])
+    }
+
+    fn has_passed(&self, span: Duration, since: Timestamp) -> bool {
+        later(since, span) <= self.listed_at
+    }
+
+    /// The exit code of its last run, if that surely began in the period.
+    fn last_exit(&self, container: &ContainerState) -> Option<i64> {
+        let run = container.last_run?;
+        let is_within = run
+            .started
+            .is_none_or(|at| self.pod.reading_time(at)[0] >= self.start());
+        is_within.then_some(run.exit_code)
+    }
+
+    fn has_run(&self, container: &ContainerState) -> bool {
+        container.is_running()
+            || (container.phase == Phase::Exited && self.last_exit(container).is_some())
+    }
+
+    /// It has exited twice more than is usual, and has not run well since for much longer than it last did.
+    fn crash_of(&self, container: &ContainerState) -> Option<i64> {
+        let usual = self.usual_restarts.get(&container.name).copied();
+        let run = container
+            .last_run
+            .filter(|_| container.exits() >= usual.unwrap_or(0).saturating_add(2))?;
+        let lasted = run
+            .ended
+            .zip(run.started)
+            .map(|(end, start)| end.duration_since(start).unsigned_abs());
+        let proof = lasted.map_or(LONGEST_PROOF, |lasted| {
+            LONGEST_PROOF.min(2 * lasted + STEADY_TIME)
+        });
+        let has_recovered =
+            container.is_ready && self.has_passed(proof, self.by_our_clock(container.started()));
+        self.last_exit(container)
+            .filter(|_| !has_recovered && !container.has_completed())
+    }
+
+    /// Whether its kubelet would have noticed by now if it did not work.
+    fn is_steady(&self, container: &ContainerState) -> bool {
+        let Phase::Running { since } = container.phase else {
+            return container.has_completed();
+        };
+        // With a moment for the kubelet's report.
+        let to_notice = |span: Option<Duration>| {
+            (span.unwrap_or_default() + Duration::from_secs(2)).clamp(STEADY_TIME, LONGEST_PROOF)
+        };
+        // Passing a readiness probe is proof at the start. A liveness probe has to have had its chance to fail.
+        let liveness = container
+            .liveness_probe
+            .filter(|_| container.readiness_probe.is_none());
+        let at_the_start = liveness.map(|probe| probe.initial_delay() + probe.time_to_fail());
+        let later_on = container
+            .readiness_probe
+            .or(liveness)
+            .map(|probe| probe.time_to_fail());
+        self.has_passed(to_notice(at_the_start), self.by_our_clock(Some(since)))
+            && !matches!(self.period, Period::DisturbedAt(time) if !self.has_passed(to_notice(later_on), time))
+    }
+}
+
+/// The restarts of those Pods that work. `None` if none does, or if another does clearly worse.
+pub fn usual_restarts(
+    pods: &[&Consumer],
+    timeout: Duration,
+    listed_at: Timestamp,
+) -> Option<Restarts> {
+    let checkup = |pod, usual_restarts| Checkup {
+        pod,
+        period: Period::WholeLife,
+        usual_restarts,
+        timeout,
+        listed_at,
+    };
+    let none = Restarts::new();
+    let (working, others): (Vec<&Consumer>, Vec<_>) = pods
+        .iter()
+        .partition(|pod| checkup(**pod, &none).has_worked());
+    let mut usual = Restarts::new();
+    for container in working
+        .iter()
+        .flat_map(|pod| &pod.containers)
+        .filter(|one| one.restarts > 0)
+    {
+        let most = usual.entry(container.name.clone()).or_default();
+        *most = container.restarts.max(*most);
+    }
+    let mut staying = others.into_iter().filter(|pod| pod.deletion.is_none());
+    let has_failing =
+        staying.any(|pod| matches!(checkup(pod, &usual).health(), Health::Failing(_)));
+    (!working.is_empty() && !has_failing).then_some(usual)
 }

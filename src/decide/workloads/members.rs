@@ -2,13 +2,12 @@
 
 use super::timers::{Timer, Timers, later};
 use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
-use crate::model::state::{Key, Resource, Snapshot, Workload, WorkloadKey, guard::Trial};
+use crate::model::state::{
+    Key, Resource, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
+};
 use crate::model::workload::{Progress, view::Object};
 use jiff::Timestamp;
 use std::{collections::BTreeMap, time::Duration};
-
-/// Between two replicas of ours.
-const CLOCK_SKEW: Duration = Duration::from_secs(1);
 
 pub struct Member<'a> {
     pub key: &'a WorkloadKey,
@@ -138,53 +137,16 @@ impl<'a> Member<'a> {
             .filter_map(|binding| binding.resource)
     }
 
-    /// When it was last rolled for new values of `resource`, if it was healthy then and has not been deployed since.
-    pub fn tried_change_at(&self, resource: &Resource) -> Option<Timestamp> {
-        let mark = self.subject.on_workload.healthy_before.as_ref()?;
-        let carried_it = mark
-            .secrets
-            .iter()
-            .any(|secret| resource.claim.includes(secret));
-        let rolled_at = self
-            .subject
-            .on_workload
-            .rolled_at
-            .map_or(mark.at, |at| at.max(mark.at));
-        (carried_it && Some(mark.pod_spec) == self.workload.pod_spec).then_some(rolled_at)
+    /// A time far ahead is none that we wrote.
+    pub fn rolled_at(&self, now: Timestamp) -> Option<Timestamp> {
+        let stored = self.subject.on_workload.rolled_at;
+        stored.filter(|at| *at < later(now, Duration::from_mins(10)))
     }
 
-    /// Whether it was healthy when we rolled it for this trial, and has changed in no other way since.
-    pub fn has_tried(&self, resource: &Resource, trial: &Trial, snapshot: Snapshot) -> bool {
-        let Some(mark) = self.subject.on_workload.healthy_before.as_ref() else {
-            return false;
-        };
-        let revision = self
-            .binding_of(resource)
-            .and_then(|binding| self.subject.on_pod.checksums.revision(&binding.secret));
-        // Two resources of one project bring the same change.
-        let is_same_change = |secret: &str| {
-            snapshot
-                .namespace
-                .filler_of(secret)
-                .is_some_and(|other| other.source == resource.source)
-        };
-        self.tried_change_at(resource).is_some()
-            && revision.is_some_and(|revision| revision.since >= Some(trial.since))
-            && later(mark.at, CLOCK_SKEW) >= trial.since
-            && mark.secrets.iter().all(|secret| is_same_change(secret))
-    }
-
-    /// Until when its trouble is put down to the last change of `resource`. It outlasts a Pod's time to become ready.
-    pub fn probation_end(&self, resource: &Resource) -> Option<Timestamp> {
-        Some(later(
-            self.tried_change_at(resource)?,
-            2 * resource.reload().timeout + Duration::from_mins(1),
-        ))
-    }
-
-    pub fn is_on_probation(&self, resource: &Resource, snapshot: Snapshot) -> bool {
-        self.probation_end(resource)
-            .is_some_and(|end| snapshot.now < end)
+    /// What is stored of its health before a change of `resource`.
+    pub fn stored_record(&self, resource: &Resource) -> Option<&'a HealthyBefore> {
+        let mut records = self.workload.healthy_before.iter();
+        records.find_map(|(secret, record)| resource.claim.includes(secret).then_some(record))
     }
 }
 

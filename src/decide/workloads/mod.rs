@@ -16,7 +16,7 @@ mod patches;
 mod pods;
 mod report;
 #[cfg(test)]
-mod simulation;
+pub mod simulation;
 mod standing;
 mod survey;
 #[cfg(test)]
@@ -29,7 +29,7 @@ pub use drift::{RollReason, reloaded_keys};
 pub use memory::Memory;
 pub use orphans::Upkeep;
 pub use pace::Roll;
-pub use patches::PatchResult;
+pub use patches::{PatchResult, Slots};
 pub use report::Report;
 pub use timers::later;
 pub use trial::Verdict;
@@ -40,7 +40,7 @@ use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference};
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use standing::{Standing, Step};
+use standing::Standing;
 use std::sync::Arc;
 
 #[derive(Debug, PartialEq)]
@@ -50,8 +50,8 @@ pub enum Action {
     Evict(OwnerReference),
     Judge(Verdict),
     Roll(Roll),
-    /// Have the webhook bring the workload's own annotations up to date, and set this baseline.
-    SyncAnnotations(WorkloadKey, Option<String>),
+    /// Have the webhook bring the workload's own annotations up to date, with this patch.
+    SyncAnnotations(WorkloadKey, Value),
 }
 
 #[derive(Debug, Default)]
@@ -111,7 +111,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
 
     let members = members::all(&opened, snapshot, timers);
     let (upkeep, orphan_looks) = orphans::tend(&members, snapshot, listing, timers);
-    let surveys = survey::update(last_surveys, &members, snapshot, listing);
+    let (mut surveys, refreshes) = survey::update(last_surveys, &members, snapshot, listing);
     let needs = members
         .iter()
         .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
@@ -148,7 +148,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         paced
             .annotations
             .into_iter()
-            .map(|(key, baseline)| Action::SyncAnnotations(key, baseline)),
+            .map(|(key, patch)| Action::SyncAnnotations(key, patch)),
     );
 
     let rows = || accounts.iter().flat_map(|account| &account.rows);
@@ -162,44 +162,34 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .filter_map(|drift| drift.grace.clone()),
     );
     timers.extend(rows().filter_map(|row| row.standstill.clone()));
-    let mut deadlines = trials.deadlines;
-    deadlines.extend(timers.iter().map(|timer| timer.ends));
+    let mut deadlines: Vec<_> = timers.iter().map(|timer| timer.ends).collect();
     deadlines.extend(
         members
             .iter()
             .flat_map(|member| member.subject.on_pod.secrets())
             .filter_map(|secret| snapshot.removal_time(secret)),
     );
-    deadlines.extend(rows().filter_map(|row| row.standing.deadline()));
+    deadlines.extend(rows().filter_map(|row| match row.standing {
+        Standing::OnTheWay(_, deadline) => deadline,
+        _ => None,
+    }));
     deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
     deadlines.extend(postponed.iter().map(|(_, from)| *from));
 
-    for account in &accounts {
-        let name = &account.resource.name;
-        let is_on_trial = namespace
-            .guard_of(account.resource)
-            .is_some_and(|guard| guard.trial.is_some());
-        let unsettled = account
-            .rows
-            .iter()
-            .filter(|row| is_on_trial || row.standing != Standing::Delivered);
-        let is_soaking = account.rows.iter().any(|row| {
-            let is_judged = row
-                .needs
-                .is_some_and(|needs| needs.member.is_on_probation(account.resource, snapshot));
-            let is_starting = row
-                .pods
-                .iter()
-                .any(|pod| matches!(pod.health, health::Health::Starting { .. }));
-            row.standing == Standing::OnTheWay(Step::Soaking) || (is_judged && is_starting)
-        });
-        let mut survey = Box::new(account.survey.clone())
-            .narrowed(unsettled.map(|row| row.owner.clone()).collect(), is_soaking);
-        if reports.iter().any(|(report, _)| report.resource == *name) {
-            survey.reported_at = now;
-        }
+    let unsettled: Vec<_> = accounts
+        .iter()
+        .map(|account| account.unsettled(snapshot))
+        .collect();
+    for (report, _) in &reports {
+        surveys
+            .entry(report.resource.clone())
+            .and_modify(|survey| survey.reported_at = now);
+    }
+    // Both are in the order of the resources' names.
+    for ((name, mut survey), unsettled) in surveys.into_iter().zip(unsettled) {
+        survey.narrow(unsettled);
         looks.extend(survey.due);
-        memory.surveys.insert(name.clone(), survey);
+        memory.surveys.insert(name, survey);
     }
     memory.timers.replace(namespace, timers);
     memory.forget_patches(
@@ -222,6 +212,6 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .chain(looks)
             .filter(|at| *at > now)
             .min(),
-        refreshes: surveys.refreshes.clone(),
+        refreshes,
     }
 }

@@ -155,7 +155,7 @@ pub fn tend(
                 look.ends = next_look(look.since, listing.listed_at, LONGEST_WAIT_FOR_A_LOOK);
             }
             looks.push(look);
-            if listing.is_some() && listed.is_none() {
+            if listing.is_some_and(|listing| listing.unreadable.is_none()) && listed.is_none() {
                 actions.push(Upkeep::Delete(name.clone()));
                 continue;
             }
@@ -225,7 +225,7 @@ fn listed_users<'a>(
         {
             let owners = users.entry(name).or_default();
             if !is_watched
-                && consumer.ends_by.is_none()
+                && consumer.deletion.is_none()
                 && owners.len() < MAX_OWNERS
                 && !owners.contains(owner)
             {

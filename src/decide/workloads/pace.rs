@@ -1,10 +1,12 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
-use super::drift::{AnnotationState, Drift, Needs, RollReason};
-use super::{members::Member, patches::Patches, timers::later, trial::Trials};
+use super::drift::{Drift, Needs, RollReason};
+use super::patches::{Lane, Patches, Slots};
+use super::{members::Member, timers::later, trial::Trials};
 use crate::decide::inject::Cause;
 use crate::model::state::{Name, Snapshot, WorkloadKey};
 use jiff::Timestamp;
+use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -19,15 +21,15 @@ pub struct Roll {
     pub reason: RollReason,
     /// For the Event that it leaves.
     pub note: String,
-    /// The resources that serve it, and the orphans that it gives up. It takes a slot of each.
-    pub budgets: Vec<Name>,
+    pub slots: Slots,
+    pub patch: Value,
 }
 
 #[derive(Default)]
 pub struct Paced<'a> {
     pub rolls: Vec<Roll>,
-    /// Those whose own annotations are to be brought up to date, each with a baseline to set.
-    pub annotations: Vec<(WorkloadKey, Option<String>)>,
+    /// Those whose own annotations are to be brought up to date, each with its patch.
+    pub annotations: Vec<(WorkloadKey, Value)>,
     /// Those that need a patch and do not get one now, each with when that ends, if time alone ends it.
     pub waiting: BTreeMap<&'a WorkloadKey, (Wait, Option<Timestamp>)>,
 }
@@ -35,16 +37,10 @@ pub struct Paced<'a> {
 pub enum Wait {
     /// With the workload that goes first, once there is one.
     Trial(Option<WorkloadKey>),
+    FirstLook,
     MinInterval,
     Slot,
     Retry,
-}
-
-/// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Lane {
-    Healthy,
-    Unhealthy,
 }
 
 /// One resource's unfinished rollouts.
@@ -98,15 +94,20 @@ pub fn pace<'a>(
             Some(Err(wait)) => drop(paced.waiting.insert(key, wait)),
             None => {}
         }
-        match &needs.annotations {
-            AnnotationState::Current => {}
-            AnnotationState::Outdated => paced.annotations.push((key.clone(), None)),
-            AnnotationState::NeedsBaseline(text) => {
-                paced.annotations.push((key.clone(), Some(text.clone())))
-            }
+        if needs.is_worth_annotating {
+            paced.annotations.push((key.clone(), patch_of(needs)));
         }
     }
     paced
+}
+
+/// The webhook makes every other edit, so we own no field of the user's.
+fn patch_of(needs: &Needs) -> Value {
+    if needs.annotations.is_empty() {
+        json!({})
+    } else {
+        json!({"metadata": {"annotations": needs.annotations}})
+    }
 }
 
 impl<'a> Pacer<'a, '_> {
@@ -121,7 +122,7 @@ impl<'a> Pacer<'a, '_> {
                 .rolled
                 .get(member.key)
                 .into_iter()
-                .flat_map(|(_, budgets)| budgets);
+                .flat_map(|(_, slots)| &slots.budgets);
             let serving = member.served_by().map(|resource| &resource.name);
             self.take_slots(member, serving.chain(remembered), expires);
         }
@@ -143,11 +144,18 @@ impl<'a> Pacer<'a, '_> {
         }
     }
 
-    /// It is healthy, or was before the rollout that it is in. One that we took everything out of has no mark to say.
+    /// In a rollout of ours, it keeps the one that it began in. A new leader has to guess that.
     fn lane(&self, member: &Member) -> Lane {
-        let mark = member.subject.on_workload.healthy_before.as_ref();
-        let was_healthy = mark.is_some_and(|mark| later(mark.at, SLOT_TIME) > self.snapshot.now);
-        if member.progress.is_healthy() || member.plan.bindings.is_empty() || was_healthy {
+        let is_rolling = self
+            .rolled_at(member)
+            .is_some_and(|at| later(at, SLOT_TIME) > self.snapshot.now);
+        let was_healthy = match self.patches.rolled.get(member.key) {
+            Some((_, slots)) => slots.lane == Lane::Healthy,
+            None => {
+                member.progress.replicas.ready > 0 || !member.workload.healthy_before.is_empty()
+            }
+        };
+        if member.progress.is_healthy() || (is_rolling && was_healthy) {
             Lane::Healthy
         } else {
             Lane::Unhealthy
@@ -156,11 +164,7 @@ impl<'a> Pacer<'a, '_> {
 
     fn rolled_at(&self, member: &Member) -> Option<Timestamp> {
         let remembered = self.patches.rolled.get(member.key).map(|(at, _)| *at);
-        // A time far ahead is no time that we wrote, and would keep the workload waiting for good.
-        let stored = member.subject.on_workload.rolled_at;
-        stored
-            .filter(|at| *at < later(self.snapshot.now, SLOT_TIME))
-            .max(remembered)
+        member.rolled_at(self.snapshot.now).max(remembered)
     }
 
     /// `None` if it needs none.
@@ -184,10 +188,17 @@ impl<'a> Pacer<'a, '_> {
                 .filter(|note| !note.is_empty())
                 .collect::<Vec<_>>()
                 .join("; "),
-            budgets: budgets.into_iter().collect(),
+            slots: Slots {
+                budgets: budgets.into_iter().collect(),
+                lane: self.lane(member),
+            },
+            patch: patch_of(needs),
         };
         if !member.key.kind.restarts {
             return Some(Ok(roll));
+        }
+        if needs.not_before > Some(now) {
+            return Some(Err((Wait::FirstLook, needs.not_before)));
         }
         if let Some(earliest) = self
             .end_of_min_interval(member, &causes)
@@ -199,7 +210,7 @@ impl<'a> Pacer<'a, '_> {
             if let Err(expiry) = self.find_slots(member, &causes) {
                 return Some(Err((Wait::Slot, expiry)));
             }
-            self.take_slots(member, roll.budgets.iter(), later(now, SLOT_TIME));
+            self.take_slots(member, roll.slots.budgets.iter(), later(now, SLOT_TIME));
         }
         Some(Ok(roll))
     }

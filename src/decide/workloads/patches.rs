@@ -13,8 +13,23 @@ const SILENT_ATTEMPTS: u32 = 3;
 #[derive(Clone, Default)]
 pub struct Patches {
     pub(super) failures: HashMap<WorkloadKey, Failure>,
-    /// With their budgets. The workload has the time too, unless we took everything of ours out of it.
-    pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Vec<Name>)>,
+    /// The workload has the time too, unless we took everything of ours out of it.
+    pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Slots)>,
+}
+
+/// What a rollout takes up of `maxConcurrent`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Slots {
+    /// The resources that serve the workload, and the orphans that it gives up.
+    pub budgets: Vec<Name>,
+    pub(super) lane: Lane,
+}
+
+/// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Healthy,
+    Unhealthy,
 }
 
 #[derive(Clone)]
@@ -32,11 +47,11 @@ pub enum PatchResult {
 }
 
 impl Patches {
-    /// `budgets` are those of a rollout. Returns a failure's reason when it is new, to be reported.
+    /// `slots` are those of a rollout. Returns a failure's reason when it is new, to be reported.
     pub fn record(
         &mut self,
         workload: &WorkloadKey,
-        budgets: Option<Vec<Name>>,
+        slots: Option<Slots>,
         result: PatchResult,
         now: Timestamp,
     ) -> Option<String> {
@@ -45,7 +60,7 @@ impl Patches {
         let reason = match result {
             PatchResult::Done => {
                 self.rolled
-                    .extend(budgets.map(|budgets| (workload.clone(), (now, budgets))));
+                    .extend(slots.map(|slots| (workload.clone(), (now, slots))));
                 return None;
             }
             PatchResult::Ignored if attempts <= SILENT_ATTEMPTS => None,

@@ -1,12 +1,14 @@
 //! Sorts a list of Pods by resource and owner, and asks `freshness` and `health` about each.
 
-use super::freshness::{Evidence, Freshness, Refresh, STATUS_DELAY};
-use super::health::{self, Health};
+use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since};
+use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
+use crate::api::whole_seconds;
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
+use crate::model::state::healthy_before::{HealthyBefore, Restarts};
 use crate::model::state::{Resource, Snapshot};
-use crate::model::workload::{Listing, OwnerReference};
+use crate::model::workload::{Consumer, Listing, OwnerReference};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -20,33 +22,37 @@ pub struct SeenPod {
     pub health: Health,
     /// The revision that its template had.
     pub mark: Option<ObservedChecksum>,
-    /// Its template left the Secret to the Pod webhook.
-    pub awaited_injection: bool,
-    pub has_known_owner: bool,
-    pub readers_of_the_change: Option<Vec<String>>,
 }
 
 /// What a list shows of one resource.
 #[derive(Default)]
-pub struct Sighting {
-    pub owners: BTreeMap<PodOwner, Vec<SeenPod>>,
-    /// Those with old files, be they counted or not.
-    pub refreshes: BTreeSet<(Refresh, String)>,
+pub struct Sighting<'a> {
+    pub owners: BTreeMap<PodOwner, Group<'a>>,
+    /// The Pods with old files, be they counted or not.
+    pub refreshes: BTreeSet<(Refresh, &'a str)>,
+}
+
+/// The Pods of one owner.
+#[derive(Default)]
+pub struct Group<'a> {
+    pub member: Option<&'a Member<'a>>,
+    pods: Vec<(&'a Consumer, Freshness, Option<ObservedChecksum>)>,
 }
 
 /// For each of the resources that `is_wanted`, by name.
 pub fn sort<'a>(
-    listing: &Listing,
-    members: &[Member<'a>],
-    snapshot: Snapshot<'a>,
+    listing: &'a Listing,
+    members: &'a [Member<'a>],
+    snapshot: Snapshot,
     is_wanted: impl Fn(&Resource) -> bool,
-) -> HashMap<Box<str>, Sighting> {
+) -> HashMap<Box<str>, Sighting<'a>> {
     let mut by_owner = HashMap::new();
     for member in members {
         for key in [member.key].into_iter().chain(member.rollout) {
             by_owner.insert((key.kind.name, &*key.name), member);
         }
     }
+    let listed_at = listing.listed_at;
     let mut sightings = HashMap::<_, Sighting>::new();
     for pod in listing.unfinished.iter().filter(|one| one.kind.is_pod()) {
         let object = pod.object();
@@ -55,12 +61,15 @@ pub fn sort<'a>(
         };
         let owner = subject.pod.workload();
         let member = owner.and_then(|owner| by_owner.get(&owner).copied());
-        // Bare Pods, those of Jobs and static ones are not counted: nothing would replace them.
-        let owner = owner.filter(|(kind, _)| !["Job", "Node"].contains(kind));
+        // Past the end of its grace period it is gone, or its node is.
+        let is_there = pod
+            .deletion
+            .is_none_or(|end| listed_at <= later(end.ends_by, STATUS_DELAY));
+        // Bare and static Pods, and those that run once, are not counted: nothing would replace them.
+        let owner = owner.filter(|(kind, _)| is_there && !pod.runs_once && *kind != "Node");
         let owner =
             owner.map(|(kind, name)| member.map_or((kind.into(), name.into()), Member::as_owner));
         for resource in resources_of(subject, member, snapshot).filter(|one| is_wanted(one)) {
-            let listed_at = listing.listed_at;
             let evidence = Evidence {
                 snapshot,
                 resource,
@@ -70,46 +79,113 @@ pub fn sort<'a>(
                 listed_at,
             };
             let sighting = sightings.entry(resource.name[..].into()).or_default();
-            sighting
-                .refreshes
-                .extend(evidence.refresh().map(|due| (due, pod.itself.name.clone())));
-            // Past the end of its grace period it is gone, or its node is.
-            let is_there = pod
-                .ends_by
-                .is_none_or(|end| listed_at <= later(end, STATUS_DELAY));
-            if let Some(owner) = owner.clone().filter(|_| is_there) {
-                sighting
-                    .owners
-                    .entry(owner)
-                    .or_default()
-                    .push(see(&evidence));
+            if let Freshness::OldFiles(refresh) = evidence.of_files() {
+                sighting.refreshes.insert((refresh, &pod.itself.name));
             }
+            let Some(owner) = owner.clone() else { continue };
+            let binding = member.and_then(|member| member.binding_of(resource));
+            let mark = binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret));
+            let group = sighting.owners.entry(owner).or_default();
+            group.member = member;
+            group.pods.push((pod, evidence.freshness(), mark));
         }
     }
     sightings
 }
 
-fn see(evidence: &Evidence) -> SeenPod {
-    let Evidence {
-        resource,
-        pod,
-        subject,
-        ..
-    } = *evidence;
-    let binding = evidence
-        .member
-        .and_then(|member| member.binding_of(resource));
-    SeenPod {
-        id: pod.itself.clone(),
-        created: pod.created,
-        is_terminating: pod.ends_by.is_some(),
-        freshness: evidence.freshness(),
-        health: health::of(pod, resource.reload().timeout, evidence.listed_at),
-        mark: binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret)),
-        awaited_injection: binding
-            .is_some_and(|binding| subject.on_pod.pod_secrets.contains(&binding.secret)),
-        has_known_owner: evidence.member.is_some(),
-        readers_of_the_change: evidence.readers_of_the_change(),
+impl Group<'_> {
+    /// What the Pods with the present values are compared with. `last` is the answer of the look before.
+    pub fn healthy_before(
+        &self,
+        last: Option<HealthyBefore>,
+        resource: &Resource,
+        snapshot: Snapshot,
+        listed_at: Timestamp,
+    ) -> Option<HealthyBefore> {
+        let member = self.member?;
+        let changed_at = snapshot.namespace.changed_at(resource);
+        if last
+            .as_ref()
+            .is_some_and(|last| last.changed_at >= changed_at)
+        {
+            return last.filter(|_| !self.went_down_while_it_waited(member, resource, snapshot));
+        }
+        let pods = self.pods.iter().map(|(pod, ..)| *pod);
+        let earlier = pods.filter(|pod| pod.created <= changed_at);
+        let (mut earlier, leaving): (Vec<_>, Vec<_>) =
+            earlier.partition(|pod| pod.deletion.is_none());
+        if earlier.is_empty() && listed_at < later(changed_at, STATUS_DELAY) {
+            // Reloader may have been faster than this look.
+            let was_staying = |pod: &&Consumer| {
+                pod.deletion
+                    .is_some_and(|end| end.asked_at >= whole_seconds(changed_at))
+            };
+            earlier.extend(leaving.into_iter().filter(was_staying));
+        }
+        let restarts = health::usual_restarts(&earlier, resource.reload().timeout, listed_at);
+        let restarts = restarts.filter(|_| member.workload.has_run || member.progress.has_run());
+        // If it has yet to get over the change before, it is still judged by how it did before that one.
+        restarts
+            .map(|restarts| HealthyBefore {
+                changed_at,
+                template: member.workload.template,
+                restarts,
+            })
+            .or(last)
+    }
+
+    fn went_down_while_it_waited(
+        &self,
+        member: &Member,
+        resource: &Resource,
+        snapshot: Snapshot,
+    ) -> bool {
+        let name = member
+            .binding_of(resource)
+            .map_or("", |binding| &binding.secret);
+        let secret = snapshot.namespace.secret(name);
+        let end_of_last_rollout = member
+            .rolled_at(snapshot.now)
+            .map(|at| later(at, resource.reload().timeout));
+        secret.is_some_and(|secret| freshness::of_template(member, name, secret).is_some())
+            && end_of_last_rollout < Some(snapshot.now)
+            && self.pods.iter().all(|(pod, freshness, _)| {
+                matches!(freshness, Freshness::Stale(_)) && !pod.is_ready
+            })
+    }
+
+    pub fn seen(
+        &self,
+        before: Option<&HealthyBefore>,
+        resource: &Resource,
+        listed_at: Timestamp,
+    ) -> Vec<SeenPod> {
+        let none = Restarts::new();
+        let usual_restarts = before.map_or(&none, |before| &before.restarts);
+        let see = |&(pod, freshness, mark): &(&Consumer, _, _)| {
+            let period = match freshness {
+                Freshness::Current(Since::Change(time)) => Period::StartsSince(time),
+                Freshness::Current(Since::Refresh(time)) => Period::DisturbedAt(time),
+                _ => Period::WholeLife,
+            };
+            let timeout = resource.reload().timeout;
+            SeenPod {
+                id: pod.itself.clone(),
+                created: pod.created,
+                is_terminating: pod.deletion.is_some(),
+                freshness,
+                health: Checkup {
+                    pod,
+                    period,
+                    usual_restarts,
+                    timeout,
+                    listed_at,
+                }
+                .health(),
+                mark,
+            }
+        };
+        self.pods.iter().map(see).collect()
     }
 }
 

@@ -3,10 +3,11 @@
 use super::standing::{Account, Row, Standing};
 use super::{pace::Paced, patches::Patches, timers::later, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
-use crate::decide::reach;
+use crate::decide::{reach, secrets::status};
 use crate::model::state::{Name, Resource, Snapshot, digest};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
+use serde_json::Value;
 use std::time::Duration;
 
 const LISTED_IN_STATUS: usize = 50;
@@ -19,8 +20,20 @@ pub struct Report {
     pub reason: DeliveredReason,
     pub condition: Condition,
     pub workloads: Option<Workloads>,
+    pub delivered_up_to: Option<Timestamp>,
     /// From the Secret's change to now, if this ends its delivery.
     pub delivery_time: Option<Duration>,
+}
+
+impl Report {
+    pub fn patch(&self, resource: &Resource) -> Value {
+        status::of_workloads(
+            resource,
+            &self.condition,
+            self.workloads.as_ref(),
+            self.delivered_up_to,
+        )
+    }
 }
 
 /// What the steps before have found, beside the standings.
@@ -45,7 +58,9 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
         .collect();
     // Those that need someone must not be cut from the list by those that do not.
     lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
-    let (reason, message) = with_holds(resource, verdict(account, &lags, snapshot)?, snapshot);
+    let verdict = verdict(account, &lags, snapshot)?;
+    let is_delivered = verdict.0.status() == ConditionStatus::True;
+    let (reason, message) = with_holds(resource, verdict, snapshot);
     let condition = resource.next_delivered(reason, &message, snapshot.now);
     let shorten = |(_, behind): Lag| Behind {
         reason: cut(behind.reason, 300),
@@ -68,13 +83,21 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
     }
     let is_detail =
         resource.delivered() == Some(reason) && reason.status() != ConditionStatus::True;
+    let changed_at = snapshot.namespace.changed_at(resource);
+    let rolls = account
+        .rows
+        .iter()
+        .filter_map(|row| row.needs?.member.rolled_at(snapshot.now));
+    let ends_a_change = reason == DeliveredReason::AllCurrent
+        && status.delivered_up_to.is_some_and(|last| last < changed_at);
     let report = Report {
         resource: resource.name.clone(),
         reason,
         condition,
         workloads,
-        delivery_time: delivery_time(resource, snapshot)
-            .filter(|_| reason == DeliveredReason::AllCurrent),
+        delivered_up_to: is_delivered.then(|| rolls.fold(changed_at, Timestamp::max)),
+        delivery_time: ends_a_change
+            .then(|| snapshot.now.duration_since(changed_at).unsigned_abs()),
     };
     Some((
         report,
@@ -97,7 +120,7 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
                 wording::of_wait(around.paced.waiting.get(key?).map(|(wait, _)| wait)),
             ),
         },
-        Standing::OnTheWay(step) => (
+        Standing::OnTheWay(step, _) => (
             DeliveredReason::InProgress,
             wording::of_step(step, around.refresh_refusal),
         ),
@@ -164,6 +187,12 @@ fn verdict(
         return Some((DeliveredReason::Behind, message.into()));
     }
     survey.listed_at?;
+    if let Some(object) = survey.unreadable.as_ref().filter(|_| lags.is_empty()) {
+        let message = format!(
+            "{object} cannot be read, so its flags are not known; delete it, or upgrade the operator"
+        );
+        return Some((DeliveredReason::Behind, cut(message, 1000)));
+    }
     let is_used = survey.has_pods || account.rows.iter().any(|row| row.needs.is_some());
     let (reason, message) = match lags {
         [(reason, worst), others @ ..] => {
@@ -201,10 +230,7 @@ fn with_holds(
     snapshot: Snapshot,
 ) -> (DeliveredReason, String) {
     let held = &resource.status.rejected;
-    let is_on_trial = snapshot
-        .namespace
-        .guard_of(resource)
-        .is_some_and(|guard| guard.trial.is_some());
+    let is_on_trial = snapshot.namespace.trial_of(resource).is_some();
     let Some(last) = held
         .last()
         .filter(|_| !(is_on_trial && reason == DeliveredReason::InProgress))
@@ -224,22 +250,4 @@ fn with_holds(
         resource.name
     );
     (DeliveredReason::Reverted, cut(message, 2000))
-}
-
-/// How long ago the Secret changed, if that change has not been delivered before.
-fn delivery_time(resource: &Resource, snapshot: Snapshot) -> Option<Duration> {
-    let undelivered = resource
-        .status
-        .delivered?
-        .transition
-        .filter(|transition| transition.status == ConditionStatus::False)?;
-    let secrets = resource
-        .claim
-        .names()
-        .filter_map(|name| snapshot.namespace.secret(name));
-    let changed_at = secrets
-        .filter_map(|secret| secret.history.revision().since)
-        .max()?;
-    (later(changed_at, REPORT_GAP) >= undelivered.since)
-        .then(|| snapshot.now.duration_since(changed_at).unsigned_abs())
 }

@@ -1,49 +1,61 @@
 //! Where a workload stands with one resource's values. Only this step joins what Pods have with whether they work.
 
-use super::drift::{Blocker, Drift, Needs};
-use super::freshness::Freshness;
-use super::health::Health;
+use super::drift::{Blocker, Needs};
+use super::freshness::{Freshness, Stale};
+use super::health::{Health, LONGEST_PROOF};
 use super::members::{Control, Member, PodOwner};
 use super::pods::SeenPod;
-use super::survey::{Survey, Surveys};
+use super::survey::{Attention, Followed, Survey, Surveys};
 use super::timers::{Timer, Timers, later};
-use crate::api::{ConditionStatus, DeliveredReason, Strategy};
-use crate::model::state::{Key, Resource, Snapshot};
-use crate::model::workload::Halt;
+use crate::api::Strategy;
+use crate::model::state::{Key, Resource, Snapshot, healthy_before::HealthyBefore};
+use crate::model::workload::{Halt, Progress};
 use jiff::Timestamp;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
+
+/// A controller that makes no Pod in this time is being refused.
+const CREATION_TIME: Duration = Duration::from_mins(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Standing {
+    /// No Pod has other values, and if it should have Pods, one has worked with these.
     Delivered,
     /// It needs a rollout of ours. `pace` says when.
     Due,
-    OnTheWay(Step),
+    /// With its deadline, unless that is a Pod's own.
+    OnTheWay(Step, Option<Timestamp>),
     /// The values will not arrive by themselves.
     Behind(Obstacle),
-    /// The change has failed, in this way.
+    /// A Pod with the change does clearly worse than the Pods did before, in this way.
     Failed(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
-    AwaitsReloader { until: Timestamp },
-    PausedByReloader { until: Timestamp },
+    AwaitsReloader,
+    PausedByReloader,
+    TimedPause,
     Replacing,
     Refreshing,
-    ComingUp { until: Timestamp },
+    AwaitsKubelets,
+    ComingUp,
     Soaking,
     ShuttingDown,
-    AwaitsKubelets,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Obstacle {
     Blocked(Blocker),
     Halted(Halt),
-    /// A new Pod cannot run, for a cause that is not the change.
+    /// A new Pod cannot run, for a cause that is not the change, and old ones stay.
     Stuck(String),
+    /// The same, and no Pod is ready.
+    Down(String),
+    /// This old Pod is not ready, so its controller replaces none.
+    HeldUpBy(String),
+    NoPods,
     NoProgress,
+    NoPlace,
     Foreign,
     Excluded,
     ReadsOnlyAtStart,
@@ -64,24 +76,37 @@ pub struct Row<'a> {
     /// `None` for a controller that we do not know, and for a former user.
     pub needs: Option<&'a Needs<'a>>,
     pub pods: &'a [SeenPod],
+    /// `None` if it can give no verdict.
+    pub before: Option<&'a HealthyBefore>,
     pub standing: Standing,
-    /// Of a Pod that has the change, with whether the change is blamed.
-    pub trouble: Option<(bool, String)>,
-    /// Since its rollout last moved.
+    /// Since its controller last made or removed a Pod.
     pub standstill: Option<Timer>,
 }
 
-impl Standing {
-    /// When time alone ends it.
-    pub fn deadline(&self) -> Option<Timestamp> {
-        match self {
-            Self::OnTheWay(
-                Step::AwaitsReloader { until }
-                | Step::PausedByReloader { until }
-                | Step::ComingUp { until },
-            ) => Some(*until),
-            _ => None,
-        }
+impl Account<'_> {
+    /// The owners that the next pass has to follow. A trial's verdict may come from any, until it ends.
+    pub fn unsettled(&self, snapshot: Snapshot) -> Vec<(PodOwner, Attention)> {
+        let is_on_trial = snapshot.namespace.trial_of(self.resource).is_some();
+        let attention = |row: &Row| match row.standing {
+            Standing::Delivered if self.survey.listed_at.is_none() => self
+                .survey
+                .found
+                .contains_key(&row.owner)
+                .then_some(Attention::None),
+            Standing::Delivered => is_on_trial.then_some(Attention::None),
+            // Its counts tell of its first Pod.
+            _ if row.pods.is_empty() => Some(Attention::None),
+            Standing::OnTheWay(
+                Step::TimedPause | Step::AwaitsReloader | Step::PausedByReloader,
+                _,
+            ) => Some(Attention::Seldom),
+            Standing::OnTheWay(..) => Some(Attention::Often),
+            _ => Some(Attention::Seldom),
+        };
+        self.rows
+            .iter()
+            .filter_map(|row| Some((row.owner.clone(), attention(row)?)))
+            .collect()
     }
 }
 
@@ -103,26 +128,18 @@ pub fn accounts<'a>(
         }
     }
     let account = |resource: &'a Resource| {
-        let survey = surveys.of(resource)?;
+        let survey = surveys.get(&resource.name)?;
         let mut owners = involved.remove(&*resource.name).unwrap_or_default();
         for owner in survey.found.keys() {
             owners.entry(owner.clone()).or_default();
         }
-        let row = |(owner, needs): (PodOwner, Option<&'a Needs<'a>>)| {
-            let pods = survey.pods_of(&owner);
-            let listed_at = survey.listed_at.unwrap_or(snapshot.now);
-            Case {
-                snapshot,
-                resource,
-                pods,
-                listed_at,
-            }
-            .row(owner, needs, timers)
-        };
+        let rows = owners
+            .into_iter()
+            .map(|(owner, needs)| row(owner, needs, (resource, survey), snapshot, timers));
         Some(Account {
             resource,
             survey,
-            rows: owners.into_iter().map(row).collect(),
+            rows: rows.collect(),
         })
     };
     snapshot
@@ -132,211 +149,190 @@ pub fn accounts<'a>(
         .collect()
 }
 
+fn row<'a>(
+    owner: PodOwner,
+    needs: Option<&'a Needs<'a>>,
+    (resource, survey): (&'a Resource, &'a Survey),
+    snapshot: Snapshot<'a>,
+    timers: &Timers,
+) -> Row<'a> {
+    let member = needs.map(|needs| needs.member);
+    let followed = survey.found.get(&owner);
+    let pods = followed.map_or(&[][..], |followed| &followed.pods);
+    let before = followed.and_then(|followed| followed.before.as_ref());
+    let before = before
+        .filter(|before| member.is_some_and(|member| member.workload.template == before.template));
+    let standstill = member.filter(|_| followed.is_some()).map(|member| {
+        let Progress {
+            replicas,
+            is_in_timed_step,
+            halt,
+            ..
+        } = member.progress;
+        let is_draining = pods.iter().any(|pod| pod.is_terminating);
+        let counts = (replicas.wanted, replicas.all, replicas.updated);
+        let state = (
+            counts,
+            is_in_timed_step,
+            halt,
+            is_draining,
+            member.subject.on_pod.checksums.text(),
+        );
+        let changed_at = snapshot.namespace.changed_at(resource);
+        timers.get(
+            Key::Workload(member.key.clone()),
+            (state, changed_at),
+            Duration::ZERO,
+            snapshot.now,
+        )
+    });
+    let case = Case {
+        snapshot,
+        resource,
+        member,
+        pods,
+        before,
+        listed_at: survey.listed_at.unwrap_or(snapshot.now),
+        still_since: standstill
+            .as_ref()
+            .map_or(survey.began, |timer| timer.since),
+    };
+    let standing = case.standing(needs, followed);
+    let standstill = standstill.filter(|_| {
+        standing != Standing::Delivered || snapshot.namespace.trial_of(resource).is_some()
+    });
+    Row {
+        owner,
+        needs,
+        pods,
+        before,
+        standing,
+        standstill,
+    }
+}
+
 /// One workload's Pods, for one resource.
 struct Case<'a> {
     snapshot: Snapshot<'a>,
     resource: &'a Resource,
+    member: Option<&'a Member<'a>>,
     pods: &'a [SeenPod],
+    before: Option<&'a HealthyBefore>,
     listed_at: Timestamp,
+    still_since: Timestamp,
 }
 
 impl<'a> Case<'a> {
-    fn row(&self, owner: PodOwner, needs: Option<&'a Needs<'a>>, timers: &Timers) -> Row<'a> {
-        let standstill = needs
-            .filter(|_| self.has_stale_pods())
-            .map(|Needs { member, .. }| {
-                let state = (
-                    member.progress.replicas,
-                    member.subject.on_pod.checksums.text(),
-                );
-                timers.get(
-                    Key::Workload(member.key.clone()),
-                    state,
-                    self.resource.reload().timeout,
-                    self.snapshot.now,
-                )
-            });
-        let trouble = needs.and_then(|needs| self.trouble(needs.member));
-        let standing = match needs {
-            Some(needs) => self.of_workload(needs, &trouble, &standstill),
-            None if !self.has_stale_pods() => self.of_last_steps(),
-            None if self.pods.iter().any(|pod| pod.has_known_owner) => {
-                Standing::Behind(Obstacle::FormerUser)
-            }
-            None => Standing::Behind(Obstacle::Foreign),
+    /// The first rule that applies decides.
+    fn standing(&self, needs: Option<&Needs>, followed: Option<&Followed>) -> Standing {
+        let is_known = followed.is_some_and(|followed| followed.is_known);
+        // A former user is no longer ours to see up.
+        let is_awaited =
+            followed.is_some_and(|followed| followed.is_awaited) && (needs.is_some() || !is_known);
+        let is_stale = |pod: &SeenPod| matches!(pod.freshness, Freshness::Stale(_));
+        let has_stale_pods = self.staying().any(is_stale);
+        let of_stale_pods = || match self.member {
+            Some(member) => self.of_stale_pods(member),
+            None => Standing::Behind(if is_known {
+                Obstacle::FormerUser
+            } else {
+                Obstacle::Foreign
+            }),
         };
-        Row {
-            owner,
-            needs,
-            pods: self.pods,
-            standing,
-            trouble,
-            standstill,
-        }
+        let is_shutting_down = self.pods.iter().any(is_stale);
+        self.failure()
+            .or_else(|| self.of_drift(needs?, has_stale_pods))
+            .or_else(|| has_stale_pods.then(of_stale_pods))
+            .or_else(|| self.of_unconfirmed_pods())
+            .or_else(|| is_awaited.then(|| self.of_arrival())?)
+            .or(is_shutting_down.then_some(Standing::OnTheWay(Step::ShuttingDown, None)))
+            .unwrap_or(Standing::Delivered)
     }
 
-    fn staying(&self) -> impl Iterator<Item = &'a SeenPod> {
+    fn staying(&self) -> impl Iterator<Item = &'a SeenPod> + use<'a> {
         self.pods.iter().filter(|pod| !pod.is_terminating)
     }
 
-    fn has_stale_pods(&self) -> bool {
+    fn current(&self) -> impl Iterator<Item = &'a SeenPod> + use<'a> {
         self.staying()
-            .any(|pod| matches!(pod.freshness, Freshness::Stale(_)))
+            .filter(|pod| matches!(pod.freshness, Freshness::Current(_)))
     }
 
-    fn with_the_change(&self) -> impl Iterator<Item = &'a SeenPod> {
-        self.staying().filter(|pod| {
-            !matches!(pod.freshness, Freshness::Stale(_)) && pod.readers_of_the_change.is_some()
+    fn failure(&self) -> Option<Standing> {
+        self.before?;
+        self.current().find_map(|pod| match &pod.health {
+            Health::Failing(how) => Some(Standing::Failed(how.clone())),
+            _ => None,
         })
     }
 
-    fn has_tried(&self, member: &Member) -> bool {
-        let guard = self.snapshot.namespace.guard_of(self.resource);
-        guard
-            .and_then(|guard| guard.trial.as_ref())
-            .is_some_and(|trial| member.has_tried(self.resource, trial, self.snapshot))
-    }
-
-    fn blames_the_change(&self, member: &Member) -> bool {
-        let has_failed = match self.resource.delivered() {
-            Some(DeliveredReason::RolloutFailed) => true,
-            // While a key is held, this reason stands in for any other.
-            Some(DeliveredReason::Reverted) => self.resource.status.behind > 0,
-            _ => false,
-        };
-        member.is_on_probation(self.resource, self.snapshot)
-            || (member.tried_change_at(self.resource).is_some()
-                && (self.has_stale_pods() || self.has_tried(member) || has_failed))
-    }
-
-    fn trouble(&self, member: &Member) -> Option<(bool, String)> {
-        let blames = self.blames_the_change(member);
-        let trouble = |pod: &SeenPod| match &pod.health {
-            Health::Blocked(why) => Some((false, why.clone())),
-            Health::Failing(containers) => {
-                let reads = |name| {
-                    pod.readers_of_the_change
-                        .iter()
-                        .flatten()
-                        .any(|reader| reader == name)
-                };
-                containers
-                    .iter()
-                    .map(|(name, how)| (blames && reads(name), how.clone()))
-                    .max()
-            }
-            _ => None,
-        };
-        self.with_the_change().filter_map(trouble).max()
-    }
-
-    fn of_workload(
-        &self,
-        needs: &Needs,
-        trouble: &Option<(bool, String)>,
-        standstill: &Option<Timer>,
-    ) -> Standing {
-        let Self {
-            snapshot, resource, ..
-        } = *self;
-        let member = needs.member;
-        if let Some((true, how)) = trouble {
-            return Standing::Failed(how.clone());
-        }
-        if let Some(drift) = needs.drifts.iter().find(|drift| drift.is_for(resource)) {
-            return self.of_drift(drift);
-        }
-        if let Some(standstill) = standstill {
-            return self.of_stale_pods(member, trouble.clone().map(|(_, why)| why), standstill);
-        }
-        let is_soaking = |pod: &SeenPod| match pod.health {
-            Health::Ready { since } => {
-                since.is_none_or(|at| later(at, resource.reload().soak) > self.listed_at)
-            }
-            _ => matches!(pod.health, Health::Starting { .. }),
-        };
-        if self.has_tried(member) && self.with_the_change().any(is_soaking) {
-            return Standing::OnTheWay(Step::Soaking);
-        }
-        // A change has arrived only once the Pods that have it are up, for `minReadySeconds` if that is set.
-        let progress = member.progress;
-        let lacks_pods = !progress.available || (!progress.rolled_out && progress.halt.is_none());
-        let is_starting = self
-            .with_the_change()
-            .any(|pod| matches!(pod.health, Health::Starting { .. }));
-        let is_coming_up = (is_starting && self.blames_the_change(member))
-            || (lacks_pods && member.is_on_probation(resource, snapshot));
-        let is_undelivered = resource
-            .delivered()
-            .is_some_and(|reason| reason.status() == ConditionStatus::False);
-        match member.probation_end(resource) {
-            Some(until) if is_coming_up && is_undelivered => {
-                Standing::OnTheWay(Step::ComingUp { until })
-            }
-            _ => self.of_last_steps(),
-        }
-    }
-
-    fn of_drift(&self, drift: &Drift) -> Standing {
-        match (&drift.blocked_by, &drift.grace) {
-            (None, _) => Standing::Due,
-            (Some(Blocker::Reloader), Some(grace)) => {
-                Standing::OnTheWay(Step::AwaitsReloader { until: grace.ends })
-            }
+    fn of_drift(&self, needs: &Needs, has_stale_pods: bool) -> Option<Standing> {
+        let drift = needs
+            .drifts
+            .iter()
+            .find(|drift| drift.is_for(self.resource))?;
+        Some(match &drift.blocked_by {
+            None => Standing::Due,
+            Some(Blocker::Reloader) => Standing::OnTheWay(Step::AwaitsReloader, None),
             // Someone else may have restarted it.
-            (Some(Blocker::RestartsForbidden | Blocker::NativeRolloutOff), _)
-                if !self.has_stale_pods() =>
-            {
-                self.of_last_steps()
+            Some(Blocker::RestartsForbidden | Blocker::NativeRolloutOff) if !has_stale_pods => {
+                return None;
             }
-            (Some(blocker), _) => Standing::Behind(Obstacle::Blocked(blocker.clone())),
-        }
+            Some(blocker) => Standing::Behind(Obstacle::Blocked(blocker.clone())),
+        })
     }
 
-    fn of_stale_pods(
-        &self,
-        member: &Member,
-        trouble: Option<String>,
-        standstill: &Timer,
-    ) -> Standing {
+    fn of_stale_pods(&self, member: &Member) -> Standing {
         let Self {
             snapshot, resource, ..
         } = *self;
         let (progress, reload, levels) =
             (member.progress, resource.reload(), member.subject.levels());
-        let within_grace = |since: Option<Timestamp>| {
-            Some(later(since?, reload.grace)).filter(|until| *until > snapshot.now)
+        let within_grace =
+            |since| Some(later(since, reload.grace)).filter(|end| *end > snapshot.now);
+        let lacks = |what| {
+            self.staying()
+                .any(|pod| pod.freshness == Freshness::Stale(what))
         };
-        if let (Some(Halt::Paused), Some(until)) =
-            (progress.halt, within_grace(levels.end_of_pause()))
-        {
-            return Standing::OnTheWay(Step::PausedByReloader { until });
-        }
-        if let Some(halt) = progress
-            .halt
-            .filter(|halt| *halt != Halt::Partition || progress.rolled_out)
-        {
-            return Standing::Behind(Obstacle::Halted(halt));
-        }
-        if let Some(why) = trouble {
-            return Standing::Behind(Obstacle::Stuck(why));
-        }
         let binding = member.binding_of(resource);
-        let is_restarted_by_us = member.control == Control::Ours
-            && binding.is_some_and(|binding| binding.delivery.needs_restart());
-        if is_restarted_by_us || !progress.rolled_out {
-            return if standstill.ends <= snapshot.now {
-                Standing::Behind(Obstacle::NoProgress)
-            } else {
-                Standing::OnTheWay(Step::Replacing)
-            };
-        }
-        let target = snapshot.namespace.secret(&resource.claim.target);
-        let grace = within_grace(target.map(|secret| secret.history.current_since()));
-        if let Some(until) =
-            grace.filter(|_| reload.strategy == Strategy::Reloader && levels.exist())
+        if let (Some(Halt::Paused), until @ Some(_)) =
+            (progress.halt, levels.end_of_pause().and_then(within_grace))
         {
-            return Standing::OnTheWay(Step::AwaitsReloader { until });
+            return Standing::OnTheWay(Step::PausedByReloader, until);
+        }
+        let halt = progress
+            .halt
+            .filter(|halt| *halt != Halt::Partition || progress.rolled_out);
+        // The controller removes a Pod of an earlier template, whatever its trouble.
+        let mark = binding.and_then(|binding| member.subject.on_pod.checksums.get(&binding.secret));
+        let stuck = self
+            .current()
+            .filter(|pod| pod.mark == mark)
+            .find_map(trouble_of);
+        let is_in_the_way = |pod: &&SeenPod| pod.mark != mark && trouble_of(pod).is_some();
+        let in_the_way = self
+            .staying()
+            .find(is_in_the_way)
+            .filter(|_| member.key.kind.waits_for_unready_pods);
+        let obstacle = halt
+            .map(Obstacle::Halted)
+            .or(stuck.map(Obstacle::Stuck))
+            .or(in_the_way.map(|pod| Obstacle::HeldUpBy(pod.id.name.clone())))
+            .or(lacks(Stale::NoPlace).then_some(Obstacle::NoPlace));
+        if let Some(obstacle) = obstacle {
+            return Standing::Behind(obstacle);
+        }
+        let needs_restart = binding.is_some_and(|binding| {
+            binding.delivery.needs_restart() || lacks(Stale::NoEntry) || lacks(Stale::NotInjected)
+        });
+        if (member.control == Control::Ours && needs_restart) || !progress.rolled_out {
+            return self
+                .until_it_stalls(Step::Replacing, progress.replicas.updated == 0)
+                .unwrap_or_else(Standing::Behind);
+        }
+        let grace = within_grace(snapshot.namespace.changed_at(resource));
+        if grace.is_some() && reload.strategy == Strategy::Reloader && levels.exist() {
+            return Standing::OnTheWay(Step::AwaitsReloader, grace);
         }
         Standing::Behind(match member.control {
             Control::Foreign => Obstacle::Foreign,
@@ -346,17 +342,109 @@ impl<'a> Case<'a> {
         })
     }
 
-    /// Once no Pod needs replacing.
-    fn of_last_steps(&self) -> Standing {
-        let step = |pod: &SeenPod| match pod.freshness {
-            Freshness::OldFiles(_) => Some(Step::Refreshing),
-            Freshness::Stale(_) => Some(Step::ShuttingDown),
-            Freshness::Unknown if !pod.is_terminating => Some(Step::AwaitsKubelets),
-            Freshness::Unknown | Freshness::Current => None,
+    fn of_unconfirmed_pods(&self) -> Option<Standing> {
+        self.staying().find_map(|pod| match pod.freshness {
+            Freshness::OldFiles(_) => Some(Standing::OnTheWay(Step::Refreshing, None)),
+            Freshness::Unknown => Some(Standing::OnTheWay(Step::AwaitsKubelets, None)),
+            Freshness::Current(_) | Freshness::Stale(_) => None,
+        })
+    }
+
+    /// Once every Pod is current. `None` if one works, and no other is worth waiting for.
+    fn of_arrival(&self) -> Option<Standing> {
+        let progress = self.member.map(|member| member.progress);
+        let is_leaving = self
+            .member
+            .is_some_and(|member| member.subject.object.metadata.deletion_timestamp.is_some());
+        let wanted = progress.map_or(self.staying().count(), |progress| {
+            progress.replicas.wanted as usize
+        });
+        if wanted == 0 || is_leaving {
+            return None;
+        }
+        let lacks_pods = self.staying().count() < wanted;
+        let ready_since = || {
+            self.current().filter_map(|pod| match pod.health {
+                Health::Ready { since } => Some(since),
+                _ => None,
+            })
         };
-        self.pods
-            .iter()
-            .find_map(step)
-            .map_or(Standing::Delivered, Standing::OnTheWay)
+        // `minReadySeconds` shows in the workload's count.
+        let Some(first_ready) = ready_since()
+            .min()
+            .filter(|_| progress.is_none_or(|progress| progress.replicas.available > 0))
+        else {
+            let troubles: Option<Vec<_>> = self.current().map(trouble_of).collect();
+            return Some(match troubles.into_iter().flatten().next() {
+                Some(trouble) => Standing::Behind(Obstacle::Down(trouble)),
+                None => self
+                    .until_it_stalls(Step::ComingUp, self.staying().next().is_none())
+                    .unwrap_or_else(Standing::Behind),
+            });
+        };
+        let reload = self.resource.reload();
+        let is_starting = |pod: &SeenPod| match pod.health {
+            Health::Unready { since } => {
+                later(since, reload.timeout + LONGEST_PROOF) > self.listed_at
+            }
+            _ => pod.health == Health::Settling,
+        };
+        let are_all_ready = ready_since().count() == self.staying().count();
+        let is_unfinished =
+            progress.is_some_and(|progress| !progress.is_healthy() && progress.halt.is_none());
+        if self.current().any(is_starting) || (are_all_ready && is_unfinished) {
+            return self.until_it_stalls(Step::ComingUp, lacks_pods).ok();
+        }
+        // The Pods that an autoscaler adds must not draw the soak out.
+        let last_ready = ready_since().max()?.min(later(first_ready, reload.soak));
+        let is_on_trial =
+            self.snapshot.namespace.trial_of(self.resource).is_some() && self.before.is_some();
+        let is_soaking = is_on_trial && later(last_ready, reload.soak) > self.listed_at;
+        is_soaking.then(|| self.until_it_stalls(Step::Soaking, false).ok())?
+    }
+
+    /// On the way, until its controller has stood still for too long. `lacks_pods` says that it should be making some.
+    fn until_it_stalls(&self, step: Step, lacks_pods: bool) -> Result<Standing, Obstacle> {
+        let reload = self.resource.reload();
+        if self
+            .member
+            .is_some_and(|member| member.progress.is_in_timed_step)
+        {
+            return Ok(Standing::OnTheWay(Step::TimedPause, None));
+        }
+        let is_starting = |pod: &SeenPod| {
+            matches!(
+                pod.health,
+                Health::Unscheduled | Health::Unready { .. } | Health::Settling
+            )
+        };
+        let (patience, obstacle) = match step {
+            Step::Soaking => (
+                2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
+                Obstacle::NoProgress,
+            ),
+            // A Pod's own deadline says more, so it comes first.
+            _ if self.staying().any(is_starting) => {
+                (2 * reload.timeout + LONGEST_PROOF, Obstacle::NoProgress)
+            }
+            _ if self.pods.iter().any(|pod| pod.is_terminating) => {
+                return Ok(Standing::OnTheWay(step, None));
+            }
+            _ if lacks_pods => (CREATION_TIME.min(reload.timeout), Obstacle::NoPods),
+            _ => (reload.timeout, Obstacle::NoProgress),
+        };
+        let deadline = later(self.still_since, patience);
+        if self.snapshot.now < deadline {
+            Ok(Standing::OnTheWay(step, Some(deadline)))
+        } else {
+            Err(obstacle)
+        }
+    }
+}
+
+fn trouble_of(pod: &SeenPod) -> Option<String> {
+    match &pod.health {
+        Health::Failing(trouble) | Health::Blocked(trouble) => Some(trouble.clone()),
+        _ => None,
     }
 }

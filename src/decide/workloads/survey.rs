@@ -1,32 +1,35 @@
-//! When to look at a resource's Pods, and what the last look found.
+//! When to look at a resource's Pods, which workloads are still to get its values, and what the last look found.
 //!
 //! Pods are listed once in a leader's term, after each change until all have it, and when a workload whose Pods could
 //! have gone wrong moves. A settled namespace lists none.
 
-use super::freshness::{Freshness, Refresh};
-use super::health::Health;
+use super::freshness::Refresh;
 use super::members::{self, Control, Member, PodOwner};
 use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
 use crate::decide::inject::Via;
-use crate::model::state::{Name, Resource, Snapshot, digest};
+use crate::model::state::{Name, Resource, Snapshot, digest, healthy_before::HealthyBefore};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 /// Between two looks, however busy the workloads are.
 const SHORTEST_GAP: Duration = Duration::from_millis(500);
 /// While Pods start or stop, which their workload's counts do not always show.
 const BUSY_GAP: Duration = Duration::from_secs(3);
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Survey {
     /// Digests: of the spec, the last `glff sync` and the values, of all its workloads, and of those that are watched even when all is well.
     values: u64,
     workloads: u64,
     watched: u64,
-    /// When one of those last changed in a way that matters.
+    /// Of the Secrets. Until the next look, `has_changed` says that no workload is known to have that change.
+    changed_at: Timestamp,
+    has_changed: bool,
+    /// When `values` last changed, and when anything last did in a way that matters.
+    pub began: Timestamp,
     active_at: Timestamp,
     pub due: Option<Timestamp>,
     /// `None` until the Pods have been seen under these values.
@@ -35,104 +38,112 @@ pub struct Survey {
     pub has_pods: bool,
     /// Of any Pod, those that are not counted included.
     has_old_files: bool,
+    pub unreadable: Option<Arc<str>>,
     /// Between passes, only the owners that are not settled.
-    pub found: BTreeMap<PodOwner, Vec<SeenPod>>,
+    pub found: BTreeMap<PodOwner, Followed>,
 }
 
-/// Those of the resources in one pass, by name.
-pub struct Surveys {
-    pub by_resource: BTreeMap<Name, Box<Survey>>,
-    /// For each resource with files whose Pods were looked at, those to annotate so that the kubelet refreshes them.
-    pub refreshes: Vec<(Name, Vec<String>)>,
+#[derive(Clone, Default)]
+pub struct Followed {
+    pub pods: Vec<SeenPod>,
+    /// A change, or a rollout of ours, has yet to be seen working there.
+    pub is_awaited: bool,
+    /// It is of a kind that we watch.
+    pub is_known: bool,
+    pub before: Option<HealthyBefore>,
 }
 
-impl Surveys {
-    pub fn of(&self, resource: &Resource) -> Option<&Survey> {
-        Some(self.by_resource.get(&resource.name)?)
-    }
-
-    pub fn pods_of(&self, member: &Member, resource: &Resource) -> &[SeenPod] {
-        self.of(resource)
-            .map_or(&[], |survey| survey.pods_of(&member.as_owner()))
-    }
-
-    /// During a trial that it has not taken part in, one of its containers keeps crashing.
-    pub fn was_failing(&self, member: &Member, resource: &Resource, snapshot: Snapshot) -> bool {
-        let trial = snapshot
-            .namespace
-            .guard_of(resource)
-            .and_then(|guard| guard.trial.as_ref());
-        trial.is_some_and(|trial| !member.has_tried(resource, trial, snapshot))
-            && self
-                .pods_of(member, resource)
-                .iter()
-                .any(|pod| matches!(pod.health, Health::Failing(_)))
-    }
+/// How often an owner that is not settled needs a look, beside those that its counts bring about.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Attention {
+    None,
+    Seldom,
+    Often,
 }
 
-/// Brings each resource's survey up to date, as far as a list of Pods is at hand.
+/// By resource.
+pub type Surveys = BTreeMap<Name, Box<Survey>>;
+
+/// Brings each survey up to date, as far as a list of Pods is at hand. Also returns, for each resource with files that
+/// was looked at, the Pods to annotate so that the kubelet refreshes them.
 pub fn update<'a>(
-    mut last: BTreeMap<Name, Box<Survey>>,
+    mut last: Surveys,
     members: &'a [Member<'a>],
     snapshot: Snapshot<'a>,
     listing: Option<&Listing>,
-) -> Surveys {
+) -> (Surveys, Vec<(Name, Vec<String>)>) {
     let users = members::by_resource(members);
-    let mut surveys = Surveys {
-        by_resource: BTreeMap::new(),
-        refreshes: Vec::new(),
-    };
+    let mut surveys = Surveys::new();
     let mut wanted = BTreeSet::new();
     for resource in snapshot.namespace.all_resources() {
         let users = users.get(&*resource.name).map_or(&[][..], Vec::as_slice);
-        let mut survey = Survey::noticing(last.remove(&resource.name), resource, users, snapshot);
+        let survey = last.remove(&resource.name);
+        let mut survey = survey.unwrap_or_else(|| Survey::of_a_new_term(resource, users, snapshot));
+        survey.notice_changes(resource, users, snapshot);
         if !resource.is_tracked() || snapshot.namespace.secret(&resource.claim.target).is_none() {
             survey.due = None;
         } else if listing.is_some_and(|listing| survey.can_use(listing, users)) {
             wanted.insert(&resource.name);
         }
-        surveys.by_resource.insert(resource.name.clone(), survey);
+        surveys.insert(resource.name.clone(), survey);
     }
-    let Some(listing) = listing.filter(|_| !wanted.is_empty()) else {
-        return surveys;
-    };
-    let mut sightings = pods::sort(listing, members, snapshot, |one| wanted.contains(&one.name));
-    for resource in snapshot
-        .namespace
-        .all_resources()
-        .filter(|one| wanted.contains(&one.name))
-    {
-        let sighting = sightings.remove(&*resource.name).unwrap_or_default();
-        if resource.claim.has_files() {
+    let mut refreshes = Vec::new();
+    if let Some(listing) = listing.filter(|_| !wanted.is_empty()) {
+        let mut sightings =
+            pods::sort(listing, members, snapshot, |one| wanted.contains(&one.name));
+        for (name, survey) in surveys.iter_mut().filter(|(name, _)| wanted.contains(name)) {
+            let Some(resource) = snapshot.namespace.resources.get(name) else {
+                continue;
+            };
+            let mut sighting = sightings.remove(&**name).unwrap_or_default();
+            for member in users.get(&**name).into_iter().flatten() {
+                sighting.owners.entry(member.as_owner()).or_default().member = Some(member);
+            }
             let due = sighting
                 .refreshes
                 .iter()
                 .filter(|(refresh, _)| *refresh < Refresh::UnderWay);
-            surveys.refreshes.push((
-                resource.name.clone(),
-                due.map(|(_, pod)| pod.clone()).collect(),
-            ));
-        }
-        if let Some(survey) = surveys.by_resource.get_mut(&resource.name) {
-            survey.take_in(sighting, listing.listed_at);
+            let due = due.map(|(_, pod)| (*pod).to_owned()).collect();
+            refreshes.extend(resource.claim.has_files().then(|| (name.clone(), due)));
+            survey.take_in(sighting, resource, snapshot, listing);
         }
     }
-    surveys
+    (surveys, refreshes)
 }
 
 impl Survey {
-    /// `last`, with a look due if the values or the workloads have changed since.
-    fn noticing(
-        last: Option<Box<Self>>,
-        resource: &Resource,
-        users: &[&Member],
-        snapshot: Snapshot,
-    ) -> Box<Self> {
-        let now = snapshot.now;
-        let secrets = resource
-            .claim
-            .names()
-            .map(|name| snapshot.namespace.secret(name));
+    /// Takes up what the last leader had not seen delivered.
+    fn of_a_new_term(resource: &Resource, users: &[&Member], snapshot: Snapshot) -> Box<Self> {
+        let changed_at = snapshot.namespace.changed_at(resource);
+        let is_open = |time: Option<Timestamp>| time > resource.status.delivered_up_to;
+        let followed = |member: &&Member| {
+            let before = member
+                .stored_record(resource)
+                .filter(|record| is_open(Some(record.changed_at)))
+                .cloned();
+            let is_awaited = before.is_some() || is_open(member.rolled_at(snapshot.now));
+            is_awaited.then(|| {
+                (
+                    member.as_owner(),
+                    Followed {
+                        is_awaited,
+                        before,
+                        ..Followed::default()
+                    },
+                )
+            })
+        };
+        Box::new(Self {
+            changed_at,
+            has_changed: is_open(Some(changed_at)),
+            found: users.iter().filter_map(followed).collect(),
+            ..Self::default()
+        })
+    }
+
+    fn notice_changes(&mut self, resource: &Resource, users: &[&Member], snapshot: Snapshot) {
+        let Snapshot { namespace, now, .. } = snapshot;
+        let secrets = resource.claim.names().map(|name| namespace.secret(name));
         let revisions: Vec<_> = secrets
             .map(|one| one.map(|secret| (secret.history.revision(), secret.created)))
             .collect();
@@ -142,37 +153,37 @@ impl Survey {
             &resource.status.observed_force_sync,
             revisions,
         ));
-        let mut survey = last
-            .filter(|last| last.values == values)
-            .unwrap_or_else(|| {
-                Box::new(Self {
-                    values,
-                    workloads: 0,
-                    watched: 0,
-                    active_at: now,
-                    due: Some(now),
-                    listed_at: None,
-                    reported_at: now,
-                    has_pods: false,
-                    has_old_files: false,
-                    found: BTreeMap::new(),
-                })
-            });
+        if values != self.values {
+            let changed_at = namespace.changed_at(resource);
+            let mut found = std::mem::take(&mut self.found);
+            found.values_mut().for_each(|owner| owner.pods.clear());
+            *self = Self {
+                values,
+                changed_at,
+                has_changed: self.has_changed || changed_at != self.changed_at,
+                began: now,
+                active_at: now,
+                due: Some(now),
+                reported_at: now,
+                found,
+                ..Self::default()
+            };
+        }
         let state = |member: &&Member| (member.workload.digest(), member.progress);
         let workloads = digest(&users.iter().map(state).collect::<Vec<_>>());
-        let watched = users
+        let watched: Vec<_> = users
             .iter()
-            .filter(|member| is_watched(member, resource, snapshot));
-        let watched: Vec<_> = watched.map(state).collect();
-        let is_open = !survey.found.is_empty() || !survey.is_fresh();
-        if (is_open && workloads != survey.workloads)
-            || (!watched.is_empty() && digest(&watched) != survey.watched)
+            .filter(|member| is_watched(member, resource))
+            .map(state)
+            .collect();
+        let is_open = !self.found.is_empty() || self.listed_at.is_none();
+        if (is_open && workloads != self.workloads)
+            || (!watched.is_empty() && digest(&watched) != self.watched)
         {
-            survey.active_at = now;
-            survey.look_soon();
+            self.active_at = now;
+            self.look_soon();
         }
-        (survey.workloads, survey.watched) = (workloads, digest(&watched));
-        survey
+        (self.workloads, self.watched) = (workloads, digest(&watched));
     }
 
     /// A list that was made for another question serves too, and saves one.
@@ -185,12 +196,39 @@ impl Survey {
         since.is_some_and(|since| listing.listed_at >= since)
     }
 
-    fn take_in(&mut self, sighting: Sighting, listed_at: Timestamp) {
-        self.has_pods = !sighting.owners.is_empty();
+    fn take_in(
+        &mut self,
+        sighting: Sighting,
+        resource: &Resource,
+        snapshot: Snapshot,
+        listing: &Listing,
+    ) {
+        let listed_at = listing.listed_at;
+        let mut last = std::mem::take(&mut self.found);
+        for (owner, group) in sighting.owners {
+            let Followed {
+                is_awaited, before, ..
+            } = last.remove(&owner).unwrap_or_default();
+            let is_awaited = is_awaited || self.has_changed;
+            let before = is_awaited
+                .then(|| group.healthy_before(before, resource, snapshot, listed_at))
+                .flatten();
+            let pods = group.seen(before.as_ref(), resource, listed_at);
+            let is_known = group.member.is_some();
+            self.found.insert(
+                owner,
+                Followed {
+                    pods,
+                    is_awaited,
+                    is_known,
+                    before,
+                },
+            );
+        }
+        self.has_pods = self.found.values().any(|owner| !owner.pods.is_empty());
         self.has_old_files = !sighting.refreshes.is_empty();
-        self.found = sighting.owners;
-        self.listed_at = Some(listed_at);
-        self.due = None;
+        self.unreadable = listing.unreadable.clone();
+        (self.has_changed, self.listed_at, self.due) = (false, Some(listed_at), None);
         if !self.is_fresh() {
             self.look_soon();
         }
@@ -208,56 +246,46 @@ impl Survey {
         self.listed_at >= Some(self.active_at)
     }
 
-    pub fn pods_of(&self, owner: &PodOwner) -> &[SeenPod] {
-        self.found.get(owner).map_or(&[], Vec::as_slice)
-    }
-
-    pub fn shows_current_pods(&self, member: &Member) -> bool {
-        self.is_fresh()
-            && self
-                .pods_of(&member.as_owner())
-                .iter()
-                .all(|pod| pod.freshness == Freshness::Current)
-    }
-
-    /// Keeps only these owners, and plans the next look. `is_soaking` says that time alone will change a standing.
-    pub fn narrowed(
-        mut self: Box<Self>,
-        unsettled: BTreeSet<PodOwner>,
-        is_soaking: bool,
-    ) -> Box<Self> {
-        let mut found = std::mem::take(&mut self.found);
-        let with_pods = |owner: PodOwner| found.remove_entry(&owner).unwrap_or((owner, Vec::new()));
-        self.found = unsettled.into_iter().map(with_pods).collect();
-        let pods = || self.found.values().flatten();
-        let is_on_the_move =
-            |pod: &SeenPod| pod.is_terminating || pod.freshness == Freshness::Unknown;
-        let is_amiss = |pod: &SeenPod| {
-            pod.freshness != Freshness::Current || !matches!(pod.health, Health::Ready { .. })
-        };
-        let gap = if is_soaking || self.has_old_files || pods().any(is_on_the_move) {
-            Some(BUSY_GAP)
+    /// For the next pass: it follows only these owners, and has its next look planned.
+    pub fn narrow(&mut self, unsettled: Vec<(PodOwner, Attention)>) {
+        let own = if self.has_old_files {
+            Some(Attention::Often)
         } else {
-            pods().any(is_amiss).then_some(LONGEST_WAIT_FOR_A_LOOK)
+            self.unreadable.as_ref().map(|_| Attention::Seldom)
+        };
+        let gap = match unsettled
+            .iter()
+            .map(|(_, attention)| *attention)
+            .max()
+            .max(own)
+        {
+            Some(Attention::Often) => Some(BUSY_GAP),
+            Some(Attention::Seldom) => Some(LONGEST_WAIT_FOR_A_LOOK),
+            Some(Attention::None) | None => None,
         };
         let next = self
             .listed_at
             .zip(gap)
             .map(|(at, gap)| next_look(self.active_at, at, gap));
         self.due = self.due.or(next);
-        self
+        let mut found = std::mem::take(&mut self.found);
+        for (owner, _) in unsettled {
+            let followed = found.remove(&owner).unwrap_or_default();
+            self.found.insert(
+                owner,
+                Followed {
+                    is_awaited: true,
+                    ..followed
+                },
+            );
+        }
     }
 }
 
-/// Its new Pods depend on our webhook, or it is in trouble soon after a change.
-fn is_watched(member: &Member, resource: &Resource, snapshot: Snapshot) -> bool {
-    let Some(binding) = member
-        .binding_of(resource)
-        .filter(|_| member.key.kind.restarts)
-    else {
-        return false;
-    };
-    binding.via == Via::PodAnnotation
-        || (member.control == Control::Foreign && binding.via == Via::Spec)
-        || (!member.progress.is_healthy() && member.is_on_probation(resource, snapshot))
+/// Its new Pods depend on our webhook.
+fn is_watched(member: &Member, resource: &Resource) -> bool {
+    let via = member.binding_of(resource).map(|binding| binding.via);
+    member.key.kind.restarts
+        && (via == Some(Via::PodAnnotation)
+            || (member.control == Control::Foreign && via == Some(Via::Spec)))
 }

@@ -4,9 +4,7 @@
 //! before, and has changed in no other way, gives a verdict.
 
 use super::drift::{Needs, RollReason};
-use super::freshness::Freshness;
-use super::health::Health;
-use super::members::{Control, Member};
+use super::members::{Control, Member, PodOwner};
 use super::patches::Patches;
 use super::standing::{Account, Row, Standing, Step};
 use crate::api::names;
@@ -14,7 +12,6 @@ use crate::model::state::guard::{Guard, Trial};
 use crate::model::state::{Name, Namespace, Resource, Snapshot, WorkloadKey};
 use crate::model::workload::OwnerReference;
 use crate::text::some_of;
-use jiff::Timestamp;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -44,7 +41,6 @@ pub struct Trials<'a> {
     pub waiting: BTreeMap<&'a WorkloadKey, Option<&'a WorkloadKey>>,
     /// The resources whose change is being taken back this moment.
     pub reverting: BTreeSet<&'a str>,
-    pub deadlines: Vec<Timestamp>,
 }
 
 /// The part that one workload has in one trial.
@@ -60,6 +56,9 @@ enum Role<'a> {
     NoVerdict,
 }
 
+/// The resources whose change each workload has yet to prove.
+type Changes<'a> = BTreeMap<&'a PodOwner, Vec<&'a Resource>>;
+
 /// Who may take the change now.
 enum Admission<'a> {
     Nobody,
@@ -71,6 +70,15 @@ enum Admission<'a> {
 
 pub fn judge<'a>(accounts: &[Account<'a>], snapshot: Snapshot, patches: &Patches) -> Trials<'a> {
     let mut trials = Trials::default();
+    let mut changes = Changes::new();
+    for account in accounts {
+        for row in account.rows.iter().filter(|row| row.before.is_some()) {
+            changes
+                .entry(&row.owner)
+                .or_default()
+                .push(account.resource);
+        }
+    }
     let mut firsts = Vec::new();
     let mut frozen = Vec::new();
     for account in accounts {
@@ -80,11 +88,9 @@ pub fn judge<'a>(accounts: &[Account<'a>], snapshot: Snapshot, patches: &Patches
         };
         let admission = match &guard.trial {
             _ if guard.is_reverting => Admission::Nobody,
-            Some(trial) => admission(account, guard, trial, snapshot, patches),
+            Some(trial) => admission(account, guard, trial, snapshot, patches, &changes),
             None => continue,
         };
-        let ends = served(account).filter_map(|(_, needs)| needs.member.probation_end(resource));
-        trials.deadlines.extend(ends);
         let due = served(account)
             .filter(|(_, needs)| is_due(needs, resource))
             .map(|(_, needs)| needs.member.key);
@@ -134,16 +140,21 @@ fn admission<'a>(
     trial: &Trial,
     snapshot: Snapshot,
     patches: &Patches,
+    changes: &Changes,
 ) -> Admission<'a> {
     let resource = account.resource;
     if account.survey.listed_at.is_none() {
         return Admission::Nobody;
     }
     let roles = served(account).map(|(row, needs)| {
-        (
-            needs.member,
-            role(account, row, needs, trial, snapshot, patches),
-        )
+        // Two resources of one project bring the same change.
+        let mut beside = changes.get(&row.owner).into_iter().flatten();
+        let is_alone = beside.all(|other| other.source == resource.source);
+        let role = match patches.refusal(needs.member.key) {
+            Some(_) => Role::NoVerdict,
+            None => role(row, needs, resource, trial, is_alone),
+        };
+        (needs.member, role)
     });
     let roles: Vec<_> = roles.collect();
     let with = |wanted| {
@@ -185,7 +196,7 @@ fn admission<'a>(
         ];
         let is_deployment = member.key.kind.name == "Deployment";
         (
-            !member.has_tried(resource, trial, snapshot),
+            member.rolled_at(snapshot.now) < Some(trial.since),
             !marks.contains(&Some("true")),
             !is_deployment,
             &member.key.name,
@@ -206,45 +217,27 @@ fn is_due(needs: &Needs, resource: &Resource) -> bool {
 }
 
 fn role<'r>(
-    account: &Account,
     row: &'r Row,
     needs: &Needs,
+    resource: &Resource,
     trial: &Trial,
-    snapshot: Snapshot,
-    patches: &Patches,
+    is_alone: bool,
 ) -> Role<'r> {
-    let (resource, member) = (account.resource, needs.member);
-    let progress = member.progress;
-    let has_tried = member.has_tried(resource, trial, snapshot);
-    let is_fresh = account.survey.is_fresh();
-    let replaces_pods =
-        progress.halt.is_none() && !(progress.is_healthy() && progress.replicas.all == 0);
-    if is_due(needs, resource) {
-        let is_failing = row
-            .pods
-            .iter()
-            .any(|pod| matches!(pod.health, Health::Failing(_)));
-        return match patches.refusal(member.key) {
-            Some(_) => Role::NoVerdict,
-            None if replaces_pods && (has_tried || (progress.is_healthy() && !is_failing)) => {
-                Role::Candidate
-            }
-            None => Role::Due,
-        };
-    }
-    let is_soaking = |pod: &super::pods::SeenPod| {
-        matches!(pod.health, Health::Starting { .. }) && pod.freshness == Freshness::Current
-    };
+    let progress = needs.member.progress;
+    let replaces_pods = progress.halt.is_none() && progress.replicas.wanted > 0;
+    let can_judge = row
+        .before
+        .is_some_and(|before| before.changed_at >= trial.since);
     match &row.standing {
-        _ if !has_tried => Role::NoVerdict,
-        Standing::Failed(how) => Role::Failed(how),
-        _ if row.trouble.is_some() => Role::NoVerdict,
-        Standing::OnTheWay(Step::Soaking) => Role::Trying,
-        _ if row.pods.iter().any(is_soaking) => Role::Trying,
-        _ if !replaces_pods => Role::NoVerdict,
-        _ if is_fresh && progress.is_healthy() && row.standstill.is_none() => Role::Passed,
-        _ if is_fresh && member.probation_end(resource) <= Some(snapshot.now) => Role::NoVerdict,
-        _ => Role::Trying,
+        Standing::Failed(how) if can_judge && is_alone => Role::Failed(how),
+        _ if is_due(needs, resource) && can_judge && replaces_pods => Role::Candidate,
+        _ if is_due(needs, resource) => Role::Due,
+        _ if !can_judge => Role::NoVerdict,
+        Standing::Delivered | Standing::OnTheWay(Step::ShuttingDown, _) if replaces_pods => {
+            Role::Passed
+        }
+        Standing::OnTheWay(..) | Standing::Due => Role::Trying,
+        _ => Role::NoVerdict,
     }
 }
 
@@ -264,14 +257,11 @@ pub fn pods_in_the_way(account: &Account, snapshot: Snapshot) -> Vec<OwnerRefere
             && member.control == Control::Ours
             && member.progress.halt.is_none();
         // Unless the workload was healthy before our rollouts, its trouble is not ours to end.
-        if is_up_to_date && is_held_up && member.tried_change_at(resource).is_some() {
-            let unready = row.pods.iter().filter(|pod| {
-                !pod.is_terminating
-                    && !matches!(
-                        pod.health,
-                        Health::Ready { .. } | Health::Starting { is_ready: true }
-                    )
-            });
+        if is_up_to_date && is_held_up && row.before.is_some() {
+            let unready = row
+                .pods
+                .iter()
+                .filter(|pod| !pod.is_terminating && !pod.health.is_ready());
             let earlier = unready.filter(|pod| {
                 pod.mark
                     .and_then(|mark| mark.revision())

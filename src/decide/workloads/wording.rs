@@ -13,15 +13,16 @@ pub fn of_wait(wait: Option<&Wait>) -> String {
         Some(Wait::Trial(None)) => "it waits for the verdict on the change",
         Some(Wait::MinInterval) => "it waits for minInterval",
         Some(Wait::Slot) => "it waits for a slot under maxConcurrent",
-        Some(Wait::Retry) | None => "it is being restarted",
+        Some(Wait::Retry | Wait::FirstLook) | None => "it is being restarted",
     }
     .into()
 }
 
 pub fn of_step(step: &Step, refresh_refusal: Option<&str>) -> String {
     match step {
-        Step::AwaitsReloader { .. } => "it waits for Reloader",
-        Step::PausedByReloader { .. } => "Reloader has paused it for its pause-period",
+        Step::AwaitsReloader => "it waits for Reloader",
+        Step::PausedByReloader => "Reloader has paused it for its pause-period",
+        Step::TimedPause => "its Rollout is at a step that ends by itself",
         Step::Replacing => "its old Pods are being replaced",
         Step::Refreshing => match refresh_refusal {
             Some(refusal) => {
@@ -31,7 +32,7 @@ pub fn of_step(step: &Step, refresh_refusal: Option<&str>) -> String {
             }
             None => "its files are being refreshed",
         },
-        Step::ComingUp { .. } => "its new Pods have yet to come up and stay up",
+        Step::ComingUp => "its Pods have yet to be ready with the flags, and stay so",
         Step::Soaking => "its new Pods must stay healthy for reload.soak",
         Step::ShuttingDown => "its old Pods are shutting down",
         Step::AwaitsKubelets => "its kubelets have yet to report what started during the change",
@@ -57,10 +58,14 @@ pub fn of_obstacle(obstacle: &Obstacle) -> String {
             Halt::Partition => "its partition keeps old Pods; lower the partition",
         },
         Obstacle::Stuck(why) => return format!("its rollout is stuck: {why}; mend or undo its last deploy"),
+        Obstacle::Down(why) => return format!("it is down: {why}; mend that, and it starts with the flags"),
+        Obstacle::HeldUpBy(pod) => return format!("its StatefulSet replaces no Pod while {pod} is not ready; delete that Pod"),
+        Obstacle::NoPods => "its new Pods cannot be created; see its Events for a quota or a policy",
+        Obstacle::NoPlace => "its Pods have no container or no free path for the Secret; check spec.inject.containers and mountPath",
         Obstacle::NoProgress => "its rollout has made no progress within reload.timeout; see why its new Pods are not ready",
         Obstacle::Foreign => "another controller owns it; replace its Pods to give them the flags",
         Obstacle::Excluded => "its namespace is left out of injection; restart it by hand",
-        Obstacle::ReadsOnlyAtStart => "it reads the flags only when it starts, by a subPath or an envFrom of its own; remove that, or restart it by hand",
+        Obstacle::ReadsOnlyAtStart => "it reads the flags only when it starts, by an init container, a subPath or an envFrom of its own; remove that, or restart it by hand",
         Obstacle::NotSelected => "it uses the Secret by an entry of its own, and is not selected; restart it by hand, or select it",
         Obstacle::FormerUser => "its old Pods still run with earlier values; let its rollout finish",
     }

@@ -392,22 +392,24 @@ impl Index {
             kind,
             name: name.clone(),
         };
-        let new = Arc::new(Workload::parse(kind, update.json)?);
+        let new = Workload::parse(kind, update.json)?;
         let mut reloaded = None;
         self.change(namespace, |catalog| {
             let old = catalog.whole().workloads.get(&key).cloned();
             if !update.is_newer_than(old.as_ref().map(|old| old.resource_version)) {
                 return None;
             }
+            let new = Arc::new(new.after(old.as_deref()));
             let object = Indexed::Workload(key.clone(), new.clone());
             let before = catalog.insert(object.clone()).unwrap_or(object);
             reloaded = old
                 .clone()
-                .filter(|old| old.uid == new.uid && old.reloader_marks != new.reloader_marks);
+                .filter(|old| old.uid == new.uid && old.reloader_marks != new.reloader_marks)
+                .map(|old| (old, new.clone()));
             old.is_none_or(|old| old.digest() != new.digest())
                 .then_some(before)
         });
-        if let Some(old) = reloaded {
+        if let Some((old, new)) = reloaded {
             self.tell(Change::Reloaded {
                 namespace: namespace.clone(),
                 key,

@@ -2,6 +2,7 @@
 
 mod catalog;
 pub mod guard;
+pub mod healthy_before;
 mod history;
 mod resource;
 mod secret;
@@ -21,6 +22,7 @@ use crate::model::flags::environment;
 use crate::model::flags::environment::{Clues, Keywords, Resolution};
 use crate::model::spec;
 use crate::model::spec::store::StoreConfig;
+use jiff::Timestamp;
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -108,6 +110,19 @@ impl Namespace {
             .guard
             .as_deref()
             .filter(|_| target.is_owned_by(&resource.uid))
+    }
+
+    pub fn trial_of(&self, resource: &Resource) -> Option<&guard::Trial> {
+        self.guard_of(resource)?.trial.as_ref()
+    }
+
+    /// Since when a resource's Secrets have had their present values.
+    pub fn changed_at(&self, resource: &Resource) -> Timestamp {
+        let secrets = resource.claim.names().filter_map(|name| self.secret(name));
+        secrets
+            .map(|secret| secret.history.current_since())
+            .max()
+            .unwrap_or_default()
     }
 
     /// Whether a Secret holds values that came from GitLab.

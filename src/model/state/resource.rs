@@ -47,6 +47,7 @@ pub struct StatusMemo {
     pub values: u64,
     pub workloads: u64,
     pub behind: usize,
+    pub delivered_up_to: Option<Timestamp>,
     pub has_flags: bool,
     /// Flag names, each with its Unix time.
     pub on_everywhere: Values,
@@ -172,6 +173,7 @@ impl StatusMemo {
             mut summary,
             contents,
             workloads,
+            delivered_up_to,
         } = status;
         let conditions = &mut summary.readiness.conditions;
         let types: Vec<_> = conditions
@@ -205,6 +207,7 @@ impl StatusMemo {
             values: Self::digest_of_values(&contents),
             workloads: digest(&workloads),
             behind: workloads.map_or(0, |workloads| workloads.behind_count),
+            delivered_up_to,
             has_flags: contents.flag_count.is_some(),
             on_everywhere: clocks
                 .map(|clock| (&clock.name, clock.since.as_second().to_string()))

@@ -1,5 +1,6 @@
 //! A workload of a kind that is watched, summarised.
 
+use super::healthy_before::{self, Records};
 use super::{Name, digest};
 use crate::model::flags::values::Checksum;
 use crate::model::workload::{Kind, Progress, view::Object};
@@ -29,8 +30,12 @@ pub struct Workload {
     pub progress: Progress,
     /// Changes whenever Reloader restarts it.
     pub reloader_marks: u64,
-    /// Of its Pod spec, where there is a `healthy-before` mark to compare that with.
-    pub pod_spec: Option<Checksum>,
+    /// Of its template as its user wrote it.
+    pub template: Checksum,
+    /// A Pod of that template has been ready, so what fails now is no deploy that never worked.
+    pub has_run: bool,
+    /// Those that are for that template.
+    pub healthy_before: Records,
 }
 
 impl Workload {
@@ -49,29 +54,41 @@ impl Workload {
         let Head { metadata } = serde_json::from_str(json)?;
         let mut object: Object = serde_json::from_str(json)?;
         object.metadata.labels = Default::default();
-        let has_mark = object.metadata.annotation(|a| &a.healthy_before).is_some();
+        let written = kind.template_in(json).unwrap_or_default();
+        let stored = object.metadata.annotation(|a| &a.healthy_before);
+        let mut healthy_before =
+            stored.map_or_else(Records::new, |text| healthy_before::read(text, &written));
+        let template = healthy_before::users_template(written);
+        healthy_before.retain(|_, record| record.template == template);
+        let progress = (kind.read_progress)(json)?;
         Ok(Self {
             resource_version: metadata.resource_version.parse().unwrap_or(0),
             uid: metadata.uid.into(),
             created: metadata.creation_timestamp.unwrap_or_default(),
             view: object.to_compact_json()?,
-            progress: (kind.read_progress)(json)?,
+            progress,
             reloader_marks: digest(
                 &kind
                     .pod(&object)
                     .map(|pod| pod.reloader_marks().collect::<Vec<_>>()),
             ),
-            pod_spec: if has_mark {
-                kind.pod_spec_checksum(json)
-            } else {
-                None
-            },
+            template,
+            has_run: progress.has_run() || !healthy_before.is_empty(),
+            healthy_before,
         })
+    }
+
+    /// A rollout for a flag hides from the counts that its template has run.
+    pub fn after(mut self, before: Option<&Self>) -> Self {
+        self.has_run |= before.is_some_and(|old| {
+            old.has_run && (&old.uid, old.template) == (&self.uid, self.template)
+        });
+        self
     }
 
     /// Changes with anything that a decision reads.
     pub fn digest(&self) -> u64 {
-        digest(&(&self.uid, &self.view, self.progress, self.pod_spec))
+        digest(&(&self.uid, &self.view, self.progress, self.template))
     }
 
     pub fn object(&self) -> Object<'_> {

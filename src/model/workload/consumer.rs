@@ -1,26 +1,17 @@
 //! A Pod or a Job that has not finished, summarised. They are never watched, only listed when a decision needs them.
 
+use super::container::{ContainerSpec, ContainerState, time};
 use super::{Kind, view::Object};
-use crate::api::Metadata;
+use crate::api::{Metadata, null_as_default};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::sync::Arc;
 
 /// Between a container's reading of its Secrets and the start that the kubelet reports.
 const START_DELAY: SignedDuration = SignedDuration::from_secs(1);
 /// Kubernetes cuts times to whole seconds.
 const ROUNDING: SignedDuration = SignedDuration::from_secs(1);
-/// A container that has run for this long is no longer crashing.
-const RECOVERY: SignedDuration = SignedDuration::from_secs(60);
-/// Why a container cannot start. None of these is a flag's doing.
-const START_FAILURES: [&str; 5] = [
-    "ImagePullBackOff",
-    "InvalidImageName",
-    "ErrImageNeverPull",
-    "CreateContainerConfigError",
-    "CreateContainerError",
-];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -37,6 +28,8 @@ pub struct Listing {
     /// When the request was made.
     pub listed_at: Timestamp,
     pub unfinished: Vec<Arc<Consumer>>,
+    /// The kind and name of one that could not be read. It may use any Secret.
+    pub unreadable: Option<Arc<str>>,
 }
 
 impl Listing {
@@ -44,20 +37,35 @@ impl Listing {
         Self {
             listed_at,
             unfinished: Vec::new(),
+            unreadable: None,
         }
     }
 
     pub fn add(&mut self, kind: &'static Kind, json: &str) {
-        self.unfinished
-            .extend(Consumer::parse(kind, json).ok().flatten().map(Arc::new));
+        match Consumer::parse(kind, json) {
+            Ok(consumer) => self.unfinished.extend(consumer.map(Arc::new)),
+            Err(_) => {
+                let object: Value = serde_json::from_str(json).unwrap_or_default();
+                let name = object["metadata"]["name"].as_str().unwrap_or("?");
+                self.unreadable = Some(format!("{} {name}", kind.name).into());
+            }
+        }
     }
 
     pub fn narrowed(&self, unfinished: Vec<Arc<Consumer>>) -> Self {
         Self {
+            listed_at: self.listed_at,
             unfinished,
-            ..*self
+            unreadable: self.unreadable.clone(),
         }
     }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Deletion {
+    pub asked_at: Timestamp,
+    /// Its containers end by this time.
+    pub ends_by: Timestamp,
 }
 
 #[derive(Debug)]
@@ -67,8 +75,9 @@ pub struct Consumer {
     pub controller: Option<OwnerReference>,
     view: Box<str>,
     pub created: Timestamp,
-    /// It is being deleted, and its containers end by this time.
-    pub ends_by: Option<Timestamp>,
+    pub deletion: Option<Deletion>,
+    /// Its containers are not restarted when they have done their work.
+    pub runs_once: bool,
     /// It has a node, so its containers may have started.
     pub is_scheduled: bool,
     pub is_unschedulable: bool,
@@ -80,72 +89,25 @@ pub struct Consumer {
     pub containers: Vec<ContainerState>,
 }
 
-#[derive(Debug)]
-pub struct ContainerState {
-    pub name: String,
-    /// By its node's clock. `None` unless it runs.
-    pub started: Option<Timestamp>,
-    pub is_ready: bool,
-    /// The last exit code, once it has ended with an error twice.
-    crash: Option<i64>,
-    pub has_ever_run: bool,
-    pub cannot_start: Option<&'static str>,
-}
-
-fn time(value: &Value) -> Option<Timestamp> {
-    value.as_str()?.parse().ok()
-}
-
-impl ContainerState {
-    fn read(status: &Value) -> Self {
-        let error = |state: &Value| {
-            state["terminated"]["exitCode"]
-                .as_i64()
-                .filter(|code| *code != 0)
-        };
-        let waits_for = status["state"]["waiting"]["reason"].as_str();
-        let is_down = error(&status["state"]).is_some() || waits_for == Some("CrashLoopBackOff");
-        let exits = status["restartCount"]
-            .as_i64()
-            .unwrap_or(0)
-            .saturating_add(is_down.into());
-        Self {
-            name: status["name"].as_str().unwrap_or_default().into(),
-            started: time(&status["state"]["running"]["startedAt"]),
-            is_ready: status["ready"] == true,
-            crash: error(&status["lastState"]).filter(|_| exits >= 2),
-            has_ever_run: !status["state"]["waiting"].is_object()
-                || status["lastState"]["terminated"].is_object(),
-            cannot_start: START_FAILURES
-                .into_iter()
-                .find(|reason| Some(*reason) == waits_for),
-        }
-    }
-
-    /// Its exit code, if it keeps crashing.
-    pub fn crashes_with(&self, now: Timestamp) -> Option<i64> {
-        let has_recovered = self.is_ready
-            && self
-                .started
-                .is_some_and(|started| now.duration_since(started) > RECOVERY);
-        self.crash.filter(|_| !has_recovered)
-    }
-}
-
 impl Consumer {
     /// `None` if it has finished.
-    pub fn parse(kind: &'static Kind, json: &str) -> serde_json::Result<Option<Self>> {
+    fn parse(kind: &'static Kind, json: &str) -> serde_json::Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Wire {
             metadata: Metadata,
-            spec: Placement,
+            spec: Spec,
             #[serde(default)]
             status: Value,
         }
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Placement {
+        #[derive(Deserialize, Default)]
+        #[serde(default, rename_all = "camelCase")]
+        struct Spec {
             node_name: Option<String>,
+            restart_policy: Option<String>,
+            #[serde(deserialize_with = "null_as_default")]
+            containers: Vec<ContainerSpec>,
+            #[serde(deserialize_with = "null_as_default")]
+            init_containers: Vec<ContainerSpec>,
         }
         let Wire {
             metadata,
@@ -170,28 +132,30 @@ impl Consumer {
         // The API server dates the binding, and the node dates its own first sight of the Pod, a moment later.
         let bound = time(&condition("PodScheduled")["lastTransitionTime"]).unwrap_or(created);
         let first_seen = time(&status["startTime"]).unwrap_or(bound);
-        let mut containers: Vec<_> = items("containerStatuses")
-            .chain(items("initContainerStatuses"))
-            .map(ContainerState::read)
-            .collect();
-        if containers.is_empty() && status["phase"] == "Running" {
-            // Some virtual kubelets report no containers.
-            let running = |name: &str| ContainerState {
-                name: name.into(),
-                started: Some(first_seen),
-                is_ready: true,
-                crash: None,
-                has_ever_run: true,
-                cannot_start: None,
-            };
-            containers.extend(
-                object
-                    .spec
-                    .containers
-                    .iter()
-                    .map(|container| running(&container.name)),
-            );
-        }
+        // Some virtual kubelets report no containers.
+        let is_terse = status["phase"] == "Running" && items("containerStatuses").next().is_none();
+        let assumed = json!(
+            is_terse
+                .then(|| json!({"ready": true, "state": {"running": {"startedAt": first_seen}}}))
+        );
+        let read = |container: ContainerSpec, list, is_init| {
+            let reported = items(list).find(|status| status["name"] == *container.name);
+            ContainerState::read(container, is_init, reported.unwrap_or(&assumed))
+        };
+        let containers = spec
+            .containers
+            .into_iter()
+            .map(|one| read(one, "containerStatuses", false));
+        let init = spec
+            .init_containers
+            .into_iter()
+            .map(|one| read(one, "initContainerStatuses", true));
+        let containers = containers.chain(init).collect();
+        let grace = SignedDuration::from_secs(metadata.deletion_grace_period_seconds.unwrap_or(0));
+        let deletion = metadata.deletion_timestamp.map(|ends_by| Deletion {
+            asked_at: ends_by.checked_sub(grace).unwrap_or(ends_by),
+            ends_by,
+        });
         let controller = metadata
             .owner_references
             .iter()
@@ -207,7 +171,8 @@ impl Consumer {
             },
             view: object.to_compact_json()?,
             created,
-            ends_by: metadata.deletion_timestamp,
+            deletion,
+            runs_once: spec.restart_policy.is_some_and(|policy| policy != "Always"),
             is_scheduled: spec.node_name.is_some() || status["phase"] == "Running",
             is_unschedulable: condition("PodScheduled")["reason"] == "Unschedulable",
             is_ready: condition("Ready")["status"] == "True",
@@ -219,12 +184,6 @@ impl Consumer {
 
     pub fn object(&self) -> Object<'_> {
         serde_json::from_str(&self.view).unwrap_or_default()
-    }
-
-    /// Of its running containers, by its node's clock.
-    pub fn last_start(&self) -> Option<Timestamp> {
-        let containers = self.containers.iter();
-        containers.filter_map(|container| container.started).max()
     }
 
     /// The earliest and the latest time, by the cluster's clock, at which a container that reports this start read its Secrets.

@@ -2,7 +2,6 @@
 
 use super::progress::{self, Progress};
 use super::view::{Object, Pod};
-use crate::model::flags::values::Checksum;
 use serde_json::{Value, value::RawValue};
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -159,17 +158,15 @@ impl Kind {
         }
     }
 
-    /// Stands for the Pod spec of an object, whatever its annotations say. `None` if it nests too deep to read.
-    pub fn pod_spec_checksum(&self, json: &str) -> Option<Checksum> {
+    /// The Pod template of an object. `None` if it has none, or nests too deep to read.
+    pub fn template_in(&self, json: &str) -> Option<Value> {
         let mut part: &RawValue = serde_json::from_str(json).ok()?;
-        for field in self.pointer().split('/').skip(1).chain(["spec"]) {
+        for field in self.pointer().split('/').skip(1) {
             part = serde_json::from_str::<BTreeMap<String, &RawValue>>(part.get())
                 .ok()?
                 .remove(field)?;
         }
-        // Read and written again, so that the order of fields does not matter.
-        let canonical = serde_json::from_str::<Value>(part.get()).ok()?.to_string();
-        Some(Checksum::of([("", canonical.as_bytes())].into_iter()))
+        serde_json::from_str(part.get()).ok()
     }
 
     /// `None` for a Rollout that takes its template from another workload.

@@ -2,11 +2,13 @@
 
 pub mod borrowed;
 mod consumer;
+mod container;
 mod kind;
 mod progress;
 pub mod view;
 
 pub use consumer::{Consumer, Listing, OwnerReference};
+pub use container::{ContainerState, Phase};
 pub use kind::{KINDS, Kind};
 pub use progress::{Halt, Progress};
 

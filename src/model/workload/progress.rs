@@ -7,8 +7,8 @@ use serde_json::Value;
 pub struct Progress {
     /// Its controller has replaced every Pod that it is going to.
     pub rolled_out: bool,
-    /// As many Pods are available as are wanted.
-    pub available: bool,
+    /// An Argo Rollout, at a step that takes its time and then ends by itself.
+    pub is_in_timed_step: bool,
     pub halt: Option<Halt>,
     pub replicas: Replicas,
 }
@@ -16,10 +16,12 @@ pub struct Progress {
 /// A Pod that comes, goes or restarts shows here.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Hash)]
 pub struct Replicas {
+    pub wanted: u32,
     pub all: u32,
     /// Those that have the present template.
     pub updated: u32,
     pub ready: u32,
+    pub available: u32,
 }
 
 fn count_of(count: i64) -> u32 {
@@ -91,17 +93,21 @@ pub fn of_built_in(json: &str) -> serde_json::Result<Progress> {
     } else {
         (kept_back > 0).then_some(Halt::Partition)
     };
+    let replicas = Replicas {
+        wanted: count_of(wanted),
+        all: count_of(status.replicas),
+        updated: count_of(status.updated_replicas),
+        ready: count_of(status.ready_replicas),
+        available: count_of(status.available_replicas),
+    };
+    let is_observed = status.observed_generation >= metadata.generation;
     Ok(Progress {
-        rolled_out: status.observed_generation >= metadata.generation
+        rolled_out: is_observed
             && status.updated_replicas >= wanted.saturating_sub(kept_back)
             && status.replicas <= wanted,
-        available: status.available_replicas >= wanted,
+        is_in_timed_step: false,
         halt,
-        replicas: Replicas {
-            all: count_of(status.replicas),
-            updated: count_of(status.updated_replicas),
-            ready: count_of(status.ready_replicas),
-        },
+        replicas,
     })
 }
 
@@ -136,7 +142,7 @@ pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
         Some("BlueGreenPause") => spec.strategy["blueGreen"]["autoPromotionEnabled"] != false,
         _ => false,
     };
-    let mut pauses = status["pauseConditions"].as_array().into_iter().flatten();
+    let pauses = || status["pauseConditions"].as_array().into_iter().flatten();
     let halt = if spec.paused {
         Some(Halt::Paused)
     } else if !is_observed {
@@ -144,22 +150,38 @@ pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
     } else if status["abort"] == true {
         Some(Halt::Aborted)
     } else {
-        pauses
+        pauses()
             .any(|pause| !ends_by_itself(pause))
             .then_some(Halt::AwaitsPromotion)
     };
+    let replicas = Replicas {
+        wanted: count_of(wanted),
+        all: count_of(count("replicas")),
+        updated: count_of(count("updatedReplicas")),
+        ready: count_of(count("readyReplicas")),
+        available: count_of(count("availableReplicas")),
+    };
+    let is_promoted = status["stableRS"] == status["currentPodHash"];
+    // What Argo leaves out of its own deadline: pauses, analyses, experiments, and the delay before it scales down.
+    let analyses = [
+        "prePromotionAnalysisRunStatus",
+        "postPromotionAnalysisRunStatus",
+    ];
+    let is_timed = pauses().next().is_some()
+        || step["analysis"].is_object()
+        || step["experiment"].is_object()
+        || analyses
+            .iter()
+            .any(|run| status["blueGreen"][run]["status"] == "Running")
+        || (is_promoted && replicas.updated >= replicas.wanted && replicas.all > replicas.wanted);
     Ok(Progress {
         rolled_out: is_observed
-            && status["stableRS"] == status["currentPodHash"]
-            && count("updatedReplicas") >= wanted
-            && count("replicas") <= wanted,
-        available: count("availableReplicas") >= wanted,
+            && is_promoted
+            && replicas.updated >= replicas.wanted
+            && replicas.all <= replicas.wanted,
+        is_in_timed_step: is_timed && halt.is_none(),
         halt,
-        replicas: Replicas {
-            all: count_of(count("replicas")),
-            updated: count_of(count("updatedReplicas")),
-            ready: count_of(count("readyReplicas")),
-        },
+        replicas,
     })
 }
 
@@ -167,12 +189,14 @@ impl Progress {
     /// Of a kind that replaces no Pods.
     pub const SETTLED: Self = Self {
         rolled_out: true,
-        available: true,
+        is_in_timed_step: false,
         halt: None,
         replicas: Replicas {
+            wanted: 0,
             all: 0,
             updated: 0,
             ready: 0,
+            available: 0,
         },
     };
 
@@ -182,18 +206,25 @@ impl Progress {
             |count: fn(Replicas) -> u32| count(self.replicas).saturating_add(count(other.replicas));
         Self {
             rolled_out: self.rolled_out && other.rolled_out,
-            available: self.available && other.available,
+            is_in_timed_step: self.is_in_timed_step || other.is_in_timed_step,
             halt: other.halt.or(self.halt),
             replicas: Replicas {
+                wanted: sum(|replicas| replicas.wanted),
                 all: sum(|replicas| replicas.all),
                 updated: sum(|replicas| replicas.updated),
                 ready: sum(|replicas| replicas.ready),
+                available: sum(|replicas| replicas.available),
             },
         }
     }
 
+    /// Its present template has taken over, and is not a deploy that never worked.
+    pub fn has_run(self) -> bool {
+        self.rolled_out && self.replicas.updated > 0 && self.replicas.ready > 0
+    }
+
     pub fn is_healthy(self) -> bool {
-        self.rolled_out && self.available
+        self.rolled_out && self.replicas.available >= self.replicas.wanted
     }
 
     /// Whether its rollout goes no further until a person acts.

@@ -282,9 +282,7 @@ spec:
                 - name
                 type: object
               suspend:
-                description: >-
-                  If true, the Secret keeps its values, whatever GitLab or this spec says. It is
-                  still repaired.
+                description: "If true, the Secret is yours: GitLab and this spec do not change it, and an edit by hand stays. A deleted Secret is still put back."
                 type: boolean
               targetSecretName:
                 description: "The Secret to fill. Default: `<name>-secrets`."
@@ -320,6 +318,11 @@ spec:
                       type: string
                   type: object
                 type: array
+              deliveredUpTo:
+                description: >-
+                  The time of the last change, or rollout of ours, that has reached every
+                  workload. A new leader follows only later ones.
+                type: string
               enabledCount:
                 description: How many of them are on.
                 type: integer

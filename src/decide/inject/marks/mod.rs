@@ -170,39 +170,8 @@ pub struct WorkloadMarks<'a> {
     pub baseline: ObservedChecksums<'a>,
     /// When we last rolled it.
     pub rolled_at: Option<Timestamp>,
-    pub healthy_before: Option<HealthyBefore<'a>>,
-}
-
-/// The workload was healthy when we or Reloader last rolled it. Stored as `checksum time secret,secret`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct HealthyBefore<'a> {
-    /// Of the Pod spec in that rollout. A deploy changes it, and what fails after that is not a flag's doing.
-    pub pod_spec: Checksum,
-    pub at: Timestamp,
-    /// Those whose new values it carried.
-    pub secrets: Vec<SecretName<'a>>,
-}
-
-impl<'a> HealthyBefore<'a> {
-    fn parse(text: &'a str) -> Option<Self> {
-        let mut parts = text.split(' ');
-        Some(Self {
-            pod_spec: Checksum::parse(parts.next()?)?,
-            at: parts.next()?.parse().ok()?,
-            secrets: comma_separated(parts.next()).map(Cow::from).collect(),
-        })
-    }
-
-    pub fn text(&self) -> String {
-        format!(
-            "{} {:.3} {}",
-            self.pod_spec,
-            self.at,
-            self.secrets.join(",")
-        )
-        .trim_end()
-        .into()
-    }
+    /// The loop writes it, and the webhook only keeps it from being dropped.
+    pub healthy_before: Option<&'a str>,
 }
 
 impl<'a> WorkloadMarks<'a> {
@@ -213,9 +182,7 @@ impl<'a> WorkloadMarks<'a> {
             rolled_at: meta
                 .annotation(|a| &a.rolled_at)
                 .and_then(|time| time.parse().ok()),
-            healthy_before: meta
-                .annotation(|a| &a.healthy_before)
-                .and_then(HealthyBefore::parse),
+            healthy_before: meta.annotation(|a| &a.healthy_before),
         }
     }
 }

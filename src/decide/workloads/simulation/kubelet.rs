@@ -206,6 +206,11 @@ impl Pod {
         self.is_ready && !self.crashes() && !self.hangs()
     }
 
+    /// For long enough that anyone could tell.
+    pub fn has_worked_for_a_while(&self, now: Timestamp) -> bool {
+        self.works() && self.readiness_changed + seconds(40) <= now
+    }
+
     pub fn has_restarted_unusually(&self) -> bool {
         self.restarts + u32::from(matches!(self.state, State::BackingOff { .. }))
             > self.app.false_starts

@@ -9,9 +9,8 @@ mod stories;
 use super::{
     Action, Effects, Memory, PatchResult, Upkeep, decide, decide_parts, later, refresh_patch,
 };
-use crate::api::{names, whole_seconds};
+use crate::api::whole_seconds;
 use crate::decide::inject::Cause;
-use crate::decide::secrets::status;
 use crate::model::state::{Catalog, Indexed};
 use crate::model::workload::{Kind, Listing};
 use crate::testing::{Scene, merged};
@@ -240,8 +239,7 @@ impl Simulation {
             }
             for report in effects.reports {
                 let resource = &self.scene.namespace.resources[&report.resource];
-                let patch =
-                    status::of_workloads(resource, &report.condition, report.workloads.as_ref());
+                let patch = report.patch(resource);
                 self.scene.patch_resource(&report.resource, patch);
             }
             if effects.wants_pods {
@@ -280,9 +278,9 @@ impl Simulation {
     }
 
     fn carry_out(&mut self, action: Action) {
-        let (key, cause, budgets, baseline) = match action {
-            Action::Roll(roll) => (roll.workload, roll.cause, Some(roll.budgets), None),
-            Action::SyncAnnotations(key, baseline) => (key, Cause::SyncAnnotations, None, baseline),
+        let (key, cause, slots, patch) = match action {
+            Action::Roll(roll) => (roll.workload, roll.cause, Some(roll.slots), roll.patch),
+            Action::SyncAnnotations(key, patch) => (key, Cause::SyncAnnotations, None, patch),
             Action::Upkeep(Upkeep::ChangeOwners(change)) => {
                 return self
                     .scene
@@ -312,16 +310,12 @@ impl Simulation {
         let result = if self.refusing == Some(&key.name) {
             PatchResult::Refused("a policy".into())
         } else {
-            let patch = baseline.map_or(
-                json!({}),
-                |baseline| json!({"metadata": {"annotations": {names::BASELINE: baseline}}}),
-            );
             self.patch(&key.name, patch, &cause.field_manager());
             PatchResult::Done
         };
         self.memory
             .patches
-            .record(&key, budgets, result, self.scene.now);
+            .record(&key, slots, result, self.scene.now);
     }
 }
 

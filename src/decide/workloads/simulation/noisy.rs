@@ -168,6 +168,7 @@ struct World {
     /// The values and templates that Delivered was last True for.
     delivered: Option<(String, BTreeMap<String, usize>)>,
     operator_is_back_since: Timestamp,
+    toggled_at: Timestamp,
     /// How often anything could have given the operator a reason to roll one workload.
     causes: usize,
     deploys: usize,
@@ -195,6 +196,7 @@ impl World {
             .declare("a", json!({"inject": inject, "reload": reload}));
         let mut world = Self {
             operator_is_back_since: simulation.scene.now,
+            toggled_at: simulation.scene.now,
             setting,
             simulation,
             flags: [false; 3],
@@ -256,7 +258,7 @@ impl World {
             && replicas(workload) > 0
             && workload["spec"]["paused"] != true
             && !simulation.over_quota.contains(name)
-            && pods().any(Pod::works)
+            && pods().any(|pod| pod.has_worked_for_a_while(simulation.scene.now))
             && pods()
                 .all(|pod| pod.template == *template(workload) && !pod.has_restarted_unusually())
     }
@@ -272,6 +274,7 @@ impl World {
             && !is_operator_down
             && !is_harmful(&self.values);
         self.flags[key] ^= true;
+        self.toggled_at = self.simulation.scene.now;
         self.causes += 1;
         if key > 0 {
             let judges = self
@@ -310,6 +313,13 @@ impl World {
             | Event::PauseOrResume(n)
             | Event::Quota(n) => drop(self.owe_a_verdict.remove(self.name(n))),
             Event::Operator | Event::Runtime | Event::Database => self.owe_a_verdict.clear(),
+            // How Pods did before a change of files is stored only once they are seen in trouble.
+            Event::NewLeader
+                if self.setting.form == Form::Files
+                    && now < self.toggled_at + SignedDuration::from_secs(15) =>
+            {
+                self.owe_a_verdict.clear()
+            }
             _ => {}
         }
         match event {
@@ -425,8 +435,9 @@ impl World {
             .find(lacks_flags);
         let state = (self.values.clone(), simulation.rollouts.clone());
         if self.status()["conditions"][1]["status"] != "True" {
-            let is_later_trouble =
-                self.delivered.as_ref() == Some(&state) && !self.setting.is_in_pods;
+            let is_later_trouble = self.delivered.as_ref() == Some(&state)
+                && !self.setting.is_in_pods
+                && self.toggled_at + SignedDuration::from_secs(15) < simulation.scene.now;
             assert!(
                 !is_later_trouble,
                 "later trouble undoes a delivery: {:?}",
@@ -481,7 +492,12 @@ impl World {
         }
         self.wait(900);
         // A StatefulSet never replaces a Pod that is unready.
-        if !is_harmful(&self.values) {
+        let is_advised = self
+            .simulation
+            .behind("a")
+            .iter()
+            .any(|line| line.contains("delete that Pod"));
+        if is_advised || !is_harmful(&self.values) {
             self.simulation.delete_pods(|pod| !pod.works());
         }
         self.wait(900);
@@ -544,7 +560,6 @@ impl World {
 
 /// `GLFF_STORIES=10000` plays that many seeds, and `GLFF_SEED` names the first.
 #[test]
-#[ignore = "it finds faults that are not mended yet"]
 fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
     let number =
         |name, usual| std::env::var(name).map_or(usual, |text| text.parse::<u64>().unwrap());

@@ -125,7 +125,7 @@ fn a_deploy_that_is_stuck_keeps_the_old_value_and_is_behind() {
     for (image, seconds, cause) in [
         ("missing", 10, "ImagePullBackOff"),
         ("crashing", 10, "keeps exiting"),
-        ("slow", 310, "no progress"),
+        ("slow", 310, "has not started"),
     ] {
         let mut simulation = running(json!({}), &[with_container("x", json!({}))]);
         simulation.stalled.extend((image == "slow").then_some("x"));

@@ -1,7 +1,7 @@
 //! Each rule of the workload pass, played in the simulation.
 
 mod delivery;
-
+mod evidence;
 mod pace;
 mod removal;
 mod trial;

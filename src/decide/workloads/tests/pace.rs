@@ -92,7 +92,7 @@ fn reloader_gets_its_grace_and_auto_false_stops_us_too() {
         "y: its Reloader annotations forbid restarts",
     );
     simulation.delete_pods(|pod| pod.workload == "y");
-    simulation.run_for(5);
+    simulation.run_for(10);
     assert_delivered(&simulation, "FF_A=true");
     assert_eq!(rollouts(&simulation), [1, 0]);
 }

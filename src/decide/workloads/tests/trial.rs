@@ -35,12 +35,13 @@ fn assert_reverted(simulation: &Simulation, values: &str, workload: &str) {
             && status["conditions"][0]["status"] == "True",
         "{status}"
     );
-    assert!(
-        simulation
-            .pods
-            .iter()
-            .all(|pod| pod.is_ready() && pod.has(values))
-    );
+    for name in simulation.objects.keys() {
+        let mut pods = simulation.pods_of(name).peekable();
+        assert!(
+            pods.peek().is_some() && pods.all(|pod| pod.works() && pod.has(values)),
+            "{name}"
+        );
+    }
 }
 
 #[test]

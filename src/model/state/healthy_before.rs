@@ -1,0 +1,153 @@
+//! How a workload's Pods did before a change, which is what the Pods that have it are compared with.
+
+use crate::api::names;
+use crate::model::flags::values::Checksum;
+use crate::model::workload::view::{RELOADER_PREFIX, comma_separated};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use std::collections::BTreeMap;
+
+/// By container. One that has not restarted is left out.
+pub type Restarts = BTreeMap<String, u32>;
+
+/// One of its Pods was ready, and none was failing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HealthyBefore {
+    /// The change that followed.
+    pub changed_at: Timestamp,
+    /// A deploy changes it, and what fails after that is not a flag's doing.
+    pub template: Checksum,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub restarts: Restarts,
+}
+
+/// By Secret. It is stored as JSON on the workload.
+pub type Records = BTreeMap<String, HealthyBefore>;
+
+/// Maps are sorted, so the order of fields does not matter.
+fn checksum(value: &Value) -> Checksum {
+    Checksum::of([("", value.to_string().as_bytes())].into_iter())
+}
+
+pub fn read(annotation: &str, template: &Value) -> Records {
+    let stored = serde_json::from_str(annotation).ok();
+    stored
+        .or_else(|| of_version_2(annotation, template))
+        .unwrap_or_default()
+}
+
+/// `checksum time secret,secret`, where the checksum is of the Pod spec as it was rolled.
+fn of_version_2(annotation: &str, template: &Value) -> Option<Records> {
+    let mut parts = annotation.split(' ');
+    Checksum::parse(parts.next()?).filter(|stored| *stored == checksum(&template["spec"]))?;
+    let record = HealthyBefore {
+        changed_at: parts.next()?.parse().ok()?,
+        template: users_template(template.clone()),
+        restarts: Restarts::new(),
+    };
+    Some(
+        comma_separated(parts.next())
+            .map(|secret| (secret.into(), record.clone()))
+            .collect(),
+    )
+}
+
+/// Stands for a template without what we and Reloader write into it.
+pub fn users_template(mut template: Value) -> Checksum {
+    let injected = template["metadata"]["annotations"][names::INJECTED].clone();
+    let is_injected = |item: &Value| {
+        comma_separated(injected.as_str()).any(|ours| item["secretRef"]["name"] == ours)
+    };
+    let starts_with = |prefix| {
+        move |item: &Value| {
+            item["name"]
+                .as_str()
+                .is_some_and(|name| name.starts_with(prefix))
+        }
+    };
+    if let Some(Value::Object(metadata)) = template.get_mut("metadata") {
+        if let Some(Value::Object(annotations)) = metadata.get_mut("annotations") {
+            annotations.retain(|key, _| {
+                !key.starts_with(names::PREFIX) && !key.contains("reloader.stakater.com/")
+            });
+        }
+        metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty()));
+    }
+    if let Some(spec) = template.get_mut("spec") {
+        remove(spec, "volumes", starts_with(names::VOLUME_PREFIX));
+        for list in ["containers", "initContainers"] {
+            for container in spec
+                .get_mut(list)
+                .and_then(Value::as_array_mut)
+                .into_iter()
+                .flatten()
+            {
+                remove(container, "volumeMounts", starts_with(names::VOLUME_PREFIX));
+                remove(container, "env", starts_with(RELOADER_PREFIX));
+                remove(container, "envFrom", is_injected);
+            }
+        }
+    }
+    checksum(&template)
+}
+
+/// From a list, and the list itself if that leaves it empty.
+fn remove(parent: &mut Value, list: &str, is_ours: impl Fn(&Value) -> bool) {
+    if let Some(parent) = parent.as_object_mut()
+        && let Some(Value::Array(items)) = parent.get_mut(list)
+    {
+        items.retain(|item| !is_ours(item));
+        if items.is_empty() {
+            parent.remove(list);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Scene, merged};
+    use serde_json::json;
+    use testbed::manifests::{deployment, template};
+
+    #[test]
+    fn only_its_user_changes_a_template() {
+        let of = |object: &Value| users_template(template(object).clone());
+        let written = deployment("web");
+        for spec in [
+            json!({}),
+            json!({"inject": {"as": "Files"}}),
+            json!({"inject": {"mode": "Pod"}}),
+        ] {
+            let mut scene = Scene::default();
+            scene.declare("a", spec);
+            scene.fill("a", "FF_A=true");
+            let mut injected = scene.create(&written);
+            assert_ne!(injected, written);
+            injected["spec"]["template"]["spec"]["containers"][0]["env"] =
+                json!([{"name": "STAKATER_A_SECRET", "value": "1"}]);
+            assert_eq!(of(&injected), of(&written));
+        }
+        let deployed =
+            json!({"spec": {"template": {"metadata": {"annotations": {"checksum/config": "2"}}}}});
+        assert_ne!(of(&merged(written.clone(), deployed)), of(&written));
+    }
+
+    #[test]
+    fn the_record_opens_in_both_formats() {
+        let stored = r#"{"a-secrets":{"changedAt":"2026-01-01T00:00:00.25Z","template":"00000000000000a1","restarts":{"web":2}}}"#;
+        let template = json!({"spec": {}});
+        assert_eq!(
+            serde_json::to_string(&read(stored, &template)).unwrap(),
+            stored
+        );
+        let earlier = format!("{} 2026-01-01T00:00:00.250Z a,b", checksum(&json!({})));
+        assert_eq!(
+            read(&earlier, &template)["b"].template,
+            users_template(template)
+        );
+        assert!(read(&earlier, &json!({"spec": {"hostname": "deployed-since"}})).is_empty());
+    }
+}
