@@ -115,11 +115,12 @@ impl Checkup<'_> {
     }
 
     /// It is ready, and not merely because a container without a probe has yet to exit.
-    fn has_worked(&self) -> bool {
+    fn has_worked(&self, trusted_until: Option<Timestamp>) -> bool {
         let has_shown_it = |one: &ContainerState| {
             one.readiness_probe.is_some()
                 || one.has_completed()
                 || self.has_passed(STEADY_TIME, self.by_our_clock(one.started()))
+                || (one.restarts == 0 && Some(self.by_our_clock(one.started())) <= trusted_until)
         };
         self.health().is_ready() && self.pod.containers.iter().all(has_shown_it)
     }
@@ -197,8 +198,10 @@ impl Checkup<'_> {
 }
 
 /// The restarts of those Pods that work. `None` if none does, or if another does clearly worse.
+/// A container that first started by `trusted_until` is taken at its word.
 pub fn usual_restarts(
     pods: &[&Consumer],
+    trusted_until: Option<Timestamp>,
     timeout: Duration,
     listed_at: Timestamp,
 ) -> Option<Restarts> {
@@ -212,7 +215,7 @@ pub fn usual_restarts(
     let none = Restarts::new();
     let (working, others): (Vec<&Consumer>, Vec<_>) = pods
         .iter()
-        .partition(|pod| checkup(**pod, &none).has_worked());
+        .partition(|pod| checkup(**pod, &none).has_worked(trusted_until));
     let mut usual = Restarts::new();
     for container in working
         .iter()

@@ -122,7 +122,14 @@ impl Group<'_> {
             };
             earlier.extend(leaving.into_iter().filter(was_staying));
         }
-        let restarts = health::usual_restarts(&earlier, resource.reload().timeout, listed_at);
+        // A rollout can wait until young Pods have proved themselves. Files do not.
+        let trusted_until = resource.claim.has_files().then_some(changed_at);
+        let restarts = health::usual_restarts(
+            &earlier,
+            trusted_until,
+            resource.reload().timeout,
+            listed_at,
+        );
         let restarts = restarts.filter(|_| member.workload.has_run || member.progress.has_run());
         // If it has yet to get over the change before, it is still judged by how it did before that one.
         restarts

@@ -82,6 +82,7 @@ pub fn update<'a>(
         survey.notice_changes(resource, users, snapshot);
         if !resource.is_tracked() || snapshot.namespace.secret(&resource.claim.target).is_none() {
             survey.due = None;
+            survey.found.retain(|_, _| resource.is_tracked());
         } else if listing.is_some_and(|listing| survey.can_use(listing, users)) {
             wanted.insert(&resource.name);
         }

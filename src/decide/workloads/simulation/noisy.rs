@@ -273,6 +273,10 @@ impl World {
             && !weather.is_runtime_broken
             && !is_operator_down
             && !is_harmful(&self.values);
+        // Nobody could tell such a Pod from one that the files bring down.
+        let only_seems_to_work = |pod: &Pod| pod.is_ready() && !pod.works();
+        self.has_cause_for_blame |=
+            self.setting.form == Form::Files && self.simulation.pods.iter().any(only_seems_to_work);
         self.flags[key] ^= true;
         self.toggled_at = self.simulation.scene.now;
         self.causes += 1;
