@@ -1,5 +1,6 @@
 //! The image and the chart on a real kubelet: what containers see. `make test-node` runs this under `node.sh`.
 
+mod delivery;
 mod files;
 mod operator;
 mod revert;
@@ -30,4 +31,19 @@ fn sync_and_wait(team: &testbed::Team) -> testbed::Output {
             .args(["sync", "ff", "--wait", "--timeout=90s", "-n", &team.name]),
         "",
     )
+}
+
+/// Applies workloads, and lets them run for a moment.
+fn start(team: &testbed::Team, workloads: &[serde_json::Value]) {
+    for workload in workloads {
+        team.apply(workload);
+    }
+    for workload in workloads {
+        team.wait_until_available(
+            workload["kind"].as_str().unwrap(),
+            workload["metadata"]["name"].as_str().unwrap(),
+        );
+    }
+    // A start within a second or two of a change cannot be told from one after it.
+    std::thread::sleep(std::time::Duration::from_secs(3));
 }

@@ -1,10 +1,10 @@
 //! `onFailure: Revert`, with containers that really crash.
 
-use crate::{SECRET, node, sync_and_wait};
+use crate::{SECRET, node, start, sync_and_wait};
 use serde_json::{Value, json};
 use std::time::Instant;
 use testbed::manifests::merged;
-use testbed::node::{Node, PRINT_FLAGS, running};
+use testbed::node::{Node, PRINT_FLAGS, exits_when_on, running};
 use testbed::{Team, assert_has, eventually, wait_for, wait_until};
 
 const FOUR: [(&str, &str); 4] = [
@@ -24,12 +24,7 @@ fn guarded(node: &Node) -> Team<'_> {
 }
 
 fn crashing(kind: &str, name: &str) -> Value {
-    running(
-        kind,
-        name,
-        &format!("test $FF_NEW_UI = true && exit 3; {PRINT_FLAGS}"),
-        json!({}),
-    )
+    running(kind, name, &exits_when_on(), json!({}))
 }
 
 fn never_ready(kind: &str, name: &str) -> Value {
@@ -39,20 +34,6 @@ fn never_ready(kind: &str, name: &str) -> Value {
 
 fn harmless(kind: &str, name: &str) -> Value {
     running(kind, name, PRINT_FLAGS, json!({}))
-}
-
-fn start(team: &Team, workloads: &[Value]) {
-    workloads
-        .iter()
-        .for_each(|workload| drop(team.apply(workload)));
-    for workload in workloads {
-        team.wait_until_available(
-            workload["kind"].as_str().unwrap(),
-            workload["metadata"]["name"].as_str().unwrap(),
-        );
-    }
-    // A start within a second or two of a change cannot be told from one after it.
-    team.gitlab.wait_for_requests(6);
 }
 
 /// Turns the flag on, and returns each workload's rollouts once all are healthy again.

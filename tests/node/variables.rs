@@ -2,7 +2,7 @@
 
 use crate::{SECRET, node, sync_and_wait};
 use serde_json::{Value, json};
-use testbed::node::{PRINT_FLAGS, running};
+use testbed::node::{PRINT_FLAGS, exits_when_on, running};
 use testbed::{assert_has, eventually};
 
 #[test]
@@ -65,12 +65,7 @@ fn a_flag_that_crashes_its_workload_is_reported_and_fails_the_pipeline() {
     let node = node();
     let team = node.team();
     team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
-    team.apply(&running(
-        "Deployment",
-        "web",
-        &format!("test $FF_NEW_UI = true && exit 3; {PRINT_FLAGS}"),
-        json!({}),
-    ));
+    team.apply(&running("Deployment", "web", &exits_when_on(), json!({})));
     team.wait_until_available("Deployment", "web");
     team.gitlab.set("new_ui", true);
     assert_has(

@@ -1,7 +1,9 @@
 //! The image and the chart on the real kubelet that `tests/node/node.sh` starts, and what its containers see.
 
 use crate::manifests::{merged, workload};
-use crate::{Api, Cluster, GitLab, OPERATOR, Team, items, repository, run, wait_for, wait_until};
+use crate::{
+    Api, Cluster, GitLab, OPERATOR, Team, eventually, items, repository, run, wait_for, wait_until,
+};
 use serde_json::{Value, json};
 use std::process::Command;
 
@@ -11,6 +13,16 @@ pub const NODE_ADDRESS: &str = "10.88.0.1";
 /// Prints the flags that it started with, and ends at once when told to.
 pub const PRINT_FLAGS: &str =
     "trap exit TERM; echo started with $(env | grep ^FF_); sleep 99999 & wait";
+
+/// The same, but with `new_ui` it exits at once.
+pub fn exits_when_on() -> String {
+    format!("test $FF_NEW_UI = true && exit 3; {PRINT_FLAGS}")
+}
+
+/// Runs a shell line every second, and gives up at its first failure.
+pub fn probe(line: &str) -> Value {
+    json!({"exec": {"command": ["/bin/sh", "-c", line]}, "periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 1})
+}
 
 /// Prints a file whenever it changes.
 pub fn print_changes(file: &str) -> String {
@@ -90,6 +102,26 @@ impl Node {
                 .all(|pod| pod["metadata"]["deletionTimestamp"].is_null())
         });
         self.cluster.wait_for_webhook();
+    }
+
+    pub fn without_operator(&self, meanwhile: impl FnOnce()) {
+        let scale = |replicas: &str| {
+            let line = [
+                "-n",
+                OPERATOR,
+                "scale",
+                "deployment",
+                OPERATOR,
+                "--replicas",
+                replicas,
+            ];
+            self.cluster.kubectl(&line, "").ok();
+        };
+        scale("0");
+        eventually(|| self.operator_pods().len(), 0);
+        meanwhile();
+        scale("2");
+        self.wait_for_operator();
     }
 
     pub fn operator_pods(&self) -> Vec<Value> {
