@@ -144,6 +144,7 @@ fn a_suspended_resource_warns_of_a_pin_keeps_an_edit_and_puts_its_secret_back() 
     team.wait_for_events("ff", &["an edit of Secret ff-secrets is kept"]);
     team.delete("Secret", SECRET);
     eventually(|| team.data(SECRET), "FF_BY_HAND=true FF_NEW_UI=false");
-    team.flags("ff", json!({}), "Synced");
+    let resumed = json!({"spec": {"suspend": false, "gates": null}});
+    team.patch("GitLabFeatureFlags", "ff", resumed);
     eventually(|| team.data(SECRET), "FF_NEW_UI=false");
 }

@@ -167,3 +167,17 @@ fn a_quota_that_refuses_the_secret_is_reported() {
     team.delete("ResourceQuota", "none");
     team.wait_for_reason("ff", "Synced");
 }
+
+#[test]
+fn an_immutable_secret_is_left_behind_by_a_new_name() {
+    let team = team();
+    team.flags("ff", json!({}), "Synced");
+    team.patch("Secret", SECRET, json!({"immutable": true}));
+    team.gitlab.set("new_ui", true);
+    assert_has(
+        &team.wait_for_reason("ff", "SecretWriteFailed"),
+        &["another spec.targetSecretName", "do not delete it"],
+    );
+    team.flags("ff", json!({"targetSecretName": "renamed"}), "Synced");
+    assert_eq!(team.data("renamed"), "FF_NEW_UI=true");
+}

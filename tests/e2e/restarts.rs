@@ -157,6 +157,7 @@ fn without_reloader_we_restart_after_the_grace_unless_the_user_forbids_it() {
     ));
     team.toggle(true, SECRET);
     eventually(|| team.rollouts("Deployment", "web"), 1);
+    team.finish_rollout("web");
     team.wait_until_behind("ff", "manual", "forbid restarts");
     eventually(
         || {

@@ -61,6 +61,7 @@ fn killing_the_leader_at_each_step_neither_repeats_the_trial_nor_loses_the_hold(
             ],
         );
 
+        eventually(|| team.status("ff")["workloads"].take(), Value::Null);
         team.gitlab.set("other", true);
         eventually(rollouts, [3, 0]);
         team.finish_rollout("a");
@@ -70,6 +71,7 @@ fn killing_the_leader_at_each_step_neither_repeats_the_trial_nor_loses_the_hold(
         team.wait_for_delivered("ff", "Reverted");
         assert_eq!(team.data(SECRET), "FF_NEW_UI=false FF_OTHER=true");
 
+        eventually(|| team.status("ff")["workloads"].take(), Value::Null);
         command("sync ff --retry").ok();
         eventually(rollouts, [4, 1]);
         team.crash_new_pod("a");
