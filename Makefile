@@ -1,4 +1,4 @@
-.PHONY: demo test test-node lint generate dist bench bench-node
+.PHONY: demo test test-node simulate lint generate dist bench bench-node
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Gets the named programs on first use. CONTRIBUTING.md says from where.
@@ -19,6 +19,11 @@ test-node:
 	$(TOOLS) kubelet helm argo-rollouts
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
 	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=4 $(ONLY)
+
+# Far more seeds of the noisy simulation than `make test` plays.
+simulate: export GLFF_STORIES ?= 10000
+simulate:
+	cargo test --locked --profile simulation --bin glff noisy
 
 lint:
 	cargo fmt --check
