@@ -4,7 +4,7 @@ use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since};
 use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
-use crate::api::whole_seconds;
+use crate::api::{Strategy, whole_seconds};
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::state::healthy_before::{HealthyBefore, Restarts};
 use crate::model::state::{Resource, Snapshot};
@@ -114,7 +114,8 @@ impl Group<'_> {
         let earlier = pods.filter(|pod| pod.created <= changed_at);
         let (mut earlier, leaving): (Vec<_>, Vec<_>) =
             earlier.partition(|pod| pod.deletion.is_none());
-        if earlier.is_empty() && listed_at < later(changed_at, STATUS_DELAY) {
+        let is_reloaded = resource.reload().strategy == Strategy::Reloader;
+        if earlier.is_empty() && is_reloaded && listed_at < later(changed_at, STATUS_DELAY) {
             // Reloader may have been faster than this look.
             let was_staying = |pod: &&Consumer| {
                 pod.deletion
