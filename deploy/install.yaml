@@ -258,6 +258,11 @@ spec:
                     - Continue
                     - Revert
                     type: string
+                  skipTrial:
+                    description: "With `onFailure: Revert`, flags whose changes get no trial, and are never taken back. Patterns, as in `filter.names`."
+                    items:
+                      type: string
+                    type: array
                   soak:
                     description: "With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s."
                     type: string
@@ -475,6 +480,49 @@ spec:
                   - since
                   type: object
                 type: array
+              trial:
+                description: >-
+                  The change that is being tried. `flags` and the Secret have it only once it has
+                  passed.
+                properties:
+                  keys:
+                    description: The values on trial.
+                    items:
+                      properties:
+                        key:
+                          description: The variable's name.
+                          type: string
+                        value:
+                          description: GitLab's value. Absent if the flag was deleted.
+                          type: boolean
+                      required:
+                      - key
+                      type: object
+                    type: array
+                  since:
+                    description: When the trial was opened.
+                    type: string
+                  waiting:
+                    description: The changes that came later, and wait for the next trial.
+                    items:
+                      properties:
+                        key:
+                          description: The variable's name.
+                          type: string
+                        value:
+                          description: GitLab's value. Absent if the flag was deleted.
+                          type: boolean
+                      required:
+                      - key
+                      type: object
+                    type: array
+                  workload:
+                    description: The workload that goes first. Absent until one is chosen.
+                    type: string
+                required:
+                - keys
+                - since
+                type: object
               warnings:
                 description: What deserves a look, but stops nothing.
                 items:

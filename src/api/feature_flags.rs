@@ -144,6 +144,8 @@ pub struct ReloadSpec {
     pub on_failure: Option<OnFailure>,
     /// With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s.
     pub soak: Option<String>,
+    /// With `onFailure: Revert`, flags whose changes get no trial, and are never taken back. Patterns, as in `filter.names`.
+    pub skip_trial: Option<Vec<String>>,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

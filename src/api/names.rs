@@ -35,6 +35,7 @@ pub const HISTORY: &str = ours!("history");
 pub const SOURCE: &str = ours!("source");
 pub const PRIORITY: &str = ours!("priority");
 pub const GUARD: &str = ours!("guard");
+pub const TRIAL_OF: &str = ours!("trial-of");
 pub const MOUNT_PATH: &str = ours!("mount-path");
 pub const ORPHANED_AT: &str = ours!("orphaned-at");
 
@@ -48,6 +49,7 @@ pub const CHECKSUM: &str = ours!("checksum");
 pub const BASELINE: &str = ours!("baseline");
 pub const ROLLED_AT: &str = ours!("rolled-at");
 pub const HEALTHY_BEFORE: &str = ours!("healthy-before");
+pub const BEFORE_TRIAL: &str = ours!("before-trial");
 pub const REFRESHED_AT: &str = ours!("refreshed-at");
 pub const RELOAD_ADDED: &str = ours!("reload-added");
 pub const RELOADER_AUTO: &str = "reloader.stakater.com/auto";

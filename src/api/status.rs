@@ -50,6 +50,8 @@ pub struct Contents {
     pub flags: Option<Vec<FlagStatus>>,
     /// The declared flags that are on and off in each version range.
     pub feature_gates: Option<Vec<RangeStatus>>,
+    /// The change that is being tried. `flags` and the Secret have it only once it has passed.
+    pub trial: Option<TrialStatus>,
     /// The values from GitLab that failed, and are held back.
     pub rejected: Option<Vec<Rejected>>,
     /// When a value last changed.
@@ -73,6 +75,39 @@ pub struct FlagStatus {
     pub reason: String,
 }
 
+#[derive(Serialize, Deserialize, JsonSchema, Hash)]
+pub struct TrialStatus {
+    /// The values on trial.
+    pub keys: Vec<NewValue>,
+    /// The workload that goes first. Absent until one is chosen.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub workload: Option<String>,
+    /// When the trial was opened.
+    #[schemars(with = "String")]
+    pub since: Timestamp,
+    /// The changes that came later, and wait for the next trial.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waiting: Option<Vec<NewValue>>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, PartialEq, Hash)]
+pub struct NewValue {
+    /// The variable's name.
+    pub key: String,
+    /// GitLab's value. Absent if the flag was deleted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<bool>,
+}
+
+impl std::fmt::Display for NewValue {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.value {
+            Some(value) => write!(f, "{}={value}", self.key),
+            None => write!(f, "the removal of {}", self.key),
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, PartialEq, Hash)]
 pub struct Rejected {
     /// The variable's name.
@@ -94,10 +129,8 @@ pub struct Rejected {
 
 impl std::fmt::Display for Rejected {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self.value {
-            Some(value) => write!(f, "{}={value}", self.key),
-            None => write!(f, "the removal of {}", self.key),
-        }
+        let (key, value) = (self.key.clone(), self.value);
+        NewValue { key, value }.fmt(f)
     }
 }
 

@@ -24,6 +24,7 @@ pub struct Scene {
     pub now: Timestamp,
     pub resources: BTreeMap<String, Value>,
     pub secrets: BTreeMap<String, Value>,
+    pub refuses_trial_secrets: bool,
 }
 
 impl Default for Scene {
@@ -44,6 +45,7 @@ impl Default for Scene {
             now: at(1000),
             resources: BTreeMap::new(),
             secrets: BTreeMap::new(),
+            refuses_trial_secrets: false,
         }
     }
 }
@@ -139,11 +141,21 @@ impl Scene {
             resolution,
             keywords: &Keywords::default(),
             supply,
+            from_status: serde_json::from_value(self.resources[name]["status"].clone())
+                .ok()
+                .and_then(|status| secrets::values_in(&status))
+                .filter(|_| resource.reverts() && resource.status.is_current),
             has_moved: false,
             unlabelled: &[],
         };
-        let publication = secrets::publish(&inputs)?;
-        let writes = publication.writes(&inputs);
+        let mut publication = secrets::publish(&inputs)?;
+        let mut writes = publication.writes(&inputs);
+        writes.extend(
+            publication
+                .trial_writes
+                .drain(..)
+                .filter(|_| !self.refuses_trial_secrets),
+        );
         Some((publication, writes))
     }
 

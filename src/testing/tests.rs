@@ -35,10 +35,10 @@ fn clearly<T>(result: Result<T, impl ToString>) -> Option<T> {
         .ok()
 }
 
-const REVISIONS: &str = "a-secrets=44b92a756363852d@1000000,b=pending";
+const REVISIONS: &str = "a-secrets=44b92a756363852d@1000000/2328,b=pending";
 const HISTORY: &str = r#"{"checksum":"44b92a756363852d","first":"44b92a756363852d","changedAt":"1970-01-01T00:16:40Z","since":"9999-12-30T00:00:00Z","changes":[{"from":"04b92a756363852d","keys":["FF_A"],"since":"1970-01-01T00:00:00Z"}]}"#;
 const RECORD: &str = r#"{"a-secrets":{"changedAt":"9999-12-30T00:00:00Z","template":"44b92a756363852d","restarts":{"web":2}}}"#;
-const GUARD: &str = r#"{"trial":{"since":"1970-01-01T00:00:00Z","changes":{"FF_A":{"value":false,"previous":true}},"hasPassed":false},"rejected":[{"key":"FF_B","value":true,"workload":"w","message":"m","time":"9999-12-30T00:00:00Z"}]}"#;
+const GUARD: &str = r#"{"openTrial":{"id":9000,"changes":{"FF_A":{"value":true,"previous":false}},"secrets":{"a-secrets":"44b92a756363852d"},"stage":"Rest","stageSince":"9999-12-30T00:00:00Z"},"controls":[{"workload":"w","time":"9999-12-30T00:00:00Z","hasFailed":true}],"acquittals":2,"trial":{"changes":{"FF_A":{"value":false,"previous":true}},"hasPassed":true},"rejected":[{"key":"FF_B","value":true,"workload":"w","message":"m","time":"9999-12-30T00:00:00Z"}]}"#;
 
 proptest! {
     #![proptest_config(seeded(2000))]
@@ -84,7 +84,7 @@ proptest! {
     }
 
     #[test]
-    fn revisions_and_field_managers(revision in near("44b92a756363852d@1000"), manager in near("glff-44b92a756363852d-restart")) {
+    fn revisions_and_field_managers(revision in near("44b92a756363852d@1000/2328"), manager in near("glff-44b92a756363852d-restart")) {
         if let Some(revision) = Revision::parse(&revision) {
             prop_assert_eq!(Revision::parse(&revision.to_string()), Some(revision));
         }

@@ -107,9 +107,11 @@ impl SecretController {
                         && other.status.reason == Some(Reason::SecretConflict)
                 });
             }
-            Change::Object(namespace, before @ Indexed::Secret(name, _)) => {
-                self.requeue_rivals(namespace, before, |resource| resource.claim.includes(name))
-            }
+            Change::Object(namespace, before @ Indexed::Secret(name, secret)) => self
+                .requeue_rivals(namespace, before, |resource| {
+                    resource.claim.includes(name)
+                        || (secret.is_for_trial && secret.is_owned_by(&resource.uid))
+                }),
             Change::Store(key) => self.queues.stores.push(key.clone()),
             Change::Object(_, Indexed::Workload(..)) | Change::Reloaded { .. } => {}
         }

@@ -59,7 +59,8 @@ struct Reconcile<'a> {
     unlabelled: Vec<(&'a str, Secret)>,
     is_reading: bool,
     has_moved: bool,
-    files_fault: Option<String>,
+    /// The target is right, but the files or a trial's Secret could not be written.
+    lesser_fault: Option<String>,
     wake: Option<Timestamp>,
 }
 
@@ -102,7 +103,7 @@ impl SecretController {
             unlabelled: Vec::new(),
             is_reading: false,
             has_moved: false,
-            files_fault: None,
+            lesser_fault: None,
             wake: None,
         };
         let result = reconcile.run().await;
@@ -209,10 +210,7 @@ impl<'a> Reconcile<'a> {
         }
         self.check_claim().await?;
         if config.suspend {
-            let supply = Supply::LastKnown {
-                from_status: self.values_from_status().await?,
-                cold_start: false,
-            };
+            let supply = Supply::LastKnown { cold_start: false };
             let contents = self.publish(config, supply).await?;
             let ready = self
                 .controller
@@ -252,7 +250,6 @@ impl<'a> Reconcile<'a> {
             Some(list) => Supply::GitLab(list.flags().collect()),
             // A store that is missing is usually a moment from being applied, and defaults would cost a rollout.
             None => Supply::LastKnown {
-                from_status: self.values_from_status().await?,
                 cold_start: self.store.is_ok(),
             },
         };
@@ -260,9 +257,9 @@ impl<'a> Reconcile<'a> {
         if is_waiting {
             Err(Stop::Waiting)
         } else {
-            let files_fault = self.files_fault.take().filter(|_| outcome.ready);
+            let fault = self.lesser_fault.take().filter(|_| outcome.ready);
             Ok(Reconciled {
-                outcome: files_fault.map_or(outcome, |fault| {
+                outcome: fault.map_or(outcome, |fault| {
                     Outcome::failed(Reason::SecretWriteFailed, fault)
                 }),
                 contents,
@@ -278,10 +275,14 @@ impl<'a> Reconcile<'a> {
             .claim
             .names()
             .filter_map(|name| namespace.secrets.get(name));
-        secrets.any(|secret| {
-            let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
-            secrets::last_values_of(secret, self.resource).is_some_and(is_damaged)
-        })
+        let has_untried_values = namespace
+            .guard_of(self.resource)
+            .is_some_and(|guard| guard.to_take_back().next().is_some());
+        has_untried_values
+            || secrets.any(|secret| {
+                let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
+                secrets::last_values_of(secret, self.resource).is_some_and(is_damaged)
+            })
     }
 
     async fn check_claim(&mut self) -> Result<(), Stop> {
@@ -367,7 +368,7 @@ impl<'a> Reconcile<'a> {
         Ok(answer)
     }
 
-    /// Status holds the last values when both GitLab and the Secret are lost. It is read only then.
+    /// Status holds the last values when the Secret is lost. It is read only then.
     async fn values_from_status(&self) -> Result<Option<Values>, ApiError> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
@@ -409,6 +410,10 @@ impl<'a> Reconcile<'a> {
     ) -> Result<Option<crate::api::Contents>, Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
+        let from_status = match supply {
+            Supply::GitLab(_) if !resource.reverts() => None,
+            _ => self.values_from_status().await?,
+        };
         let (publication, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
             let snapshot = cluster.snapshot(&namespace);
@@ -420,6 +425,7 @@ impl<'a> Reconcile<'a> {
                 resolution: &self.resolution,
                 keywords: &self.keywords,
                 supply,
+                from_status,
                 has_moved: self.has_moved,
                 unlabelled: &self.unlabelled,
             };
@@ -429,26 +435,25 @@ impl<'a> Reconcile<'a> {
             let writes = publication.writes(&inputs);
             (publication, writes)
         };
-        for Write {
-            secret,
-            body,
-            event: (reason, note),
-        } in writes
-        {
-            self.write(&secret, body).await?;
-            self.controller
-                .events
-                .normal(&status::regarding(&self.key.0, resource), reason, &note);
+        for write in writes {
+            self.write(write).await?;
+        }
+        self.lesser_fault = publication.files_fault;
+        for write in publication.trial_writes {
+            match self.write(write).await {
+                Err(Stop::With(outcome)) => self.lesser_fault = Some(outcome.message),
+                result => result?,
+            }
         }
         if let Some(reading) = self.controller.readings.lock().get_mut(self.key) {
             reading.stale_flags = publication.stale_flags;
         }
         self.wake = publication.wake;
-        self.files_fault = publication.files_fault;
         Ok(Some(publication.contents))
     }
 
-    async fn write(&self, name: &str, body: Body) -> Result<(), Stop> {
+    async fn write(&self, write: Write) -> Result<(), Stop> {
+        let (name, body) = (&*write.secret, write.body);
         let cluster = &self.controller.cluster;
         let namespace = &self.key.0;
         let version = cluster
@@ -486,6 +491,10 @@ impl<'a> Reconcile<'a> {
                 )));
             }
             Err(error) => return Err(error.into()),
+        }
+        if let Some((reason, note)) = write.event {
+            let regarding = status::regarding(namespace, self.resource);
+            self.controller.events.normal(&regarding, reason, &note);
         }
         Ok(())
     }

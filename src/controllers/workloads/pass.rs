@@ -5,7 +5,7 @@ use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Subject};
 use crate::decide::workloads::{
-    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Slots, Upkeep, Verdict,
+    Action, Effects, Memory, News, PatchResult, Report, Roll, RollReason, Slots, Upkeep, Verdict,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
@@ -162,7 +162,7 @@ impl Pass<'_> {
                 reason,
                 condition,
                 workloads: None,
-                delivered_up_to: None,
+                delivered_up_to: resource.status.delivered_up_to,
                 delivery_time: None,
             })
             .await?;
@@ -179,7 +179,7 @@ impl Pass<'_> {
                 self.record(&workload, None, result);
             }
             Action::Judge(verdict) => return self.judge(verdict).await,
-            Action::Evict(pod) => {
+            Action::Evict(workload, pod) => {
                 let eviction = json!({
                     "apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name},
                     "deleteOptions": {"preconditions": {"uid": pod.uid}},
@@ -198,7 +198,12 @@ impl Pass<'_> {
                     }
                     Err(error) if error.is_race() => {}
                     Err(error) => {
-                        tracing::warn!(namespace = %self.name, pod = pod.name, %error, "an unready Pod that blocks its StatefulSet cannot be evicted")
+                        tracing::warn!(namespace = %self.name, pod = pod.name, %error, "an unready Pod that blocks its StatefulSet cannot be evicted");
+                        self.memory
+                            .lock()
+                            .patches
+                            .evictions
+                            .insert(workload, error.to_string());
                     }
                 }
             }
@@ -220,7 +225,7 @@ impl Pass<'_> {
                     .await;
             }
             Action::Upkeep(Upkeep::Delete(secret)) => {
-                tracing::info!(namespace = %self.name, %secret, "deleting an orphaned Secret");
+                tracing::info!(namespace = %self.name, %secret, "deleting a Secret that is no longer needed");
                 let version = self.version_of(&secret);
                 if let Err(error) = cluster
                     .api
@@ -258,13 +263,20 @@ impl Pass<'_> {
                 answer,
             )
             .await?;
-        if let (Written::Done, Some(note), Some(resource)) = (
+        if let (Written::Done, Some(news), Some(resource)) = (
             written,
-            &verdict.note,
+            &verdict.news,
             self.namespace.resources.get(&verdict.resource),
         ) {
-            cluster.metrics.reverts.inc();
-            events.warning(&status::regarding(self.name, resource), "Reverted", note);
+            let regarding = status::regarding(self.name, resource);
+            match news {
+                News::Passed(note) => events.normal(&regarding, "TrialPassed", note),
+                News::Untried(note) => events.warning(&regarding, "Untried", note),
+                News::Reverted(note) => {
+                    cluster.metrics.reverts.inc();
+                    events.warning(&regarding, "Reverted", note);
+                }
+            }
         }
         Ok(written)
     }

@@ -1,5 +1,6 @@
 //! Which Secrets a workload or Pod should have.
 
+use super::cause::TrialMove;
 use super::marks::{PodMarks, files::FileMarks};
 use crate::api::{Mode, Strategy, names};
 use crate::model::config::Gate;
@@ -110,6 +111,11 @@ impl<'a> Binding<'a> {
         self.via == Via::PodAnnotation && !self.delivery.needs_restart()
     }
 
+    /// An entry that the user wrote reads the accepted values.
+    pub fn may_be_on_trial(&self) -> bool {
+        matches!(self.via, Via::Spec | Via::PodAnnotation) && self.delivery.needs_restart()
+    }
+
     pub fn config(&self) -> Option<&'a Config> {
         self.resource?.config.as_ref()
     }
@@ -136,6 +142,7 @@ pub struct AllowedChanges {
     pub drop_missing: bool,
     /// A look ahead, to when each resource has filled its Secrets.
     pub once_filled: bool,
+    pub trial: TrialMove,
 }
 
 impl AllowedChanges {

@@ -5,6 +5,8 @@ use crate::model::flags::values::Checksum;
 
 const RESTART: &str = "-restart";
 const DROP_MISSING: &str = "-drop";
+const JOIN: &str = "-join";
+const LEAVE: &str = "-leave";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
@@ -23,6 +25,16 @@ pub struct RollOptions {
     pub restart: bool,
     /// Secrets that are gone, with their resources, have been so for long enough.
     pub drop_missing: bool,
+    pub trial: TrialMove,
+}
+
+/// Only the loop moves a workload into an open trial, or out of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum TrialMove {
+    #[default]
+    Stay,
+    Join,
+    Leave,
 }
 
 impl Cause {
@@ -36,6 +48,11 @@ impl Cause {
         let options = RollOptions {
             restart: rest.contains(RESTART),
             drop_missing: rest.contains(DROP_MISSING),
+            trial: match rest {
+                _ if rest.contains(JOIN) => TrialMove::Join,
+                _ if rest.contains(LEAVE) => TrialMove::Leave,
+                _ => TrialMove::Stay,
+            },
         };
         match rest.strip_prefix('-').and_then(Checksum::parse) {
             Some(fingerprint) => Self::Roll(fingerprint, options),
@@ -50,6 +67,8 @@ impl Cause {
         let suffixes = [
             (options.restart, RESTART),
             (options.drop_missing, DROP_MISSING),
+            (options.trial == TrialMove::Join, JOIN),
+            (options.trial == TrialMove::Leave, LEAVE),
         ];
         let suffixes: String = suffixes
             .iter()

@@ -22,7 +22,7 @@ mod update;
 mod warnings;
 
 pub use binding::{Binding, Via, is_missing, selects};
-pub use cause::{Cause, RollOptions};
+pub use cause::{Cause, RollOptions, TrialMove};
 pub use operations::Patch;
 pub use plan::Plan;
 pub use subject::Subject;
@@ -79,8 +79,11 @@ fn decide<'a>(
         // Its spec cannot change, so whatever an apply has dropped goes back, and nothing else is touched.
         Operation::Update if !kind.mutable => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
-            subject.on_pod.entries =
-                marks::entries::Entry::all_in(subject.pod, &old.on_pod.injected);
+            subject.on_pod.entries = marks::entries::Entry::all_in(
+                subject.pod,
+                &old.on_pod.injected,
+                &old.on_pod.checksums.trial_secrets(),
+            );
             subject.on_pod.files = marks::files::FileMarks::read(subject.pod, &old.on_pod.injected);
             let plan = Plan {
                 on_pod: old.on_pod,

@@ -68,6 +68,12 @@ impl Patch {
             |checksums| checksums.text().map(Cow::from),
         );
         edits.compare(
+            names::BEFORE_TRIAL,
+            &found.before_trial,
+            &wanted.before_trial,
+            |checksums| checksums.text().map(Cow::from),
+        );
+        edits.compare(
             names::ROLLED_AT,
             &found.rolled_at,
             &wanted.rolled_at,

@@ -1,12 +1,12 @@
 //! The marks that a workload should carry.
 
 use super::binding::{Admitted, AllowedChanges, Binding, Via};
-use super::cause::RollOptions;
+use super::cause::{RollOptions, TrialMove};
 use super::delivery::{variables, volume};
 use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::{stamp, subject::Subject};
 use crate::api::Strategy;
-use crate::model::state::Snapshot;
+use crate::model::state::{Side, Snapshot};
 use crate::model::workload::view::comma_separated;
 
 #[derive(Default)]
@@ -79,19 +79,23 @@ impl<'a> Subject<'a> {
     ) -> Plan<'a> {
         let allowed = AllowedChanges {
             drop_missing: options.drop_missing,
+            trial: options.trial,
             ..AllowedChanges::of_the_loop(snapshot)
         };
         let mut plan = self.plan(snapshot, Some(old), allowed);
-        if options.restart && plan.on_pod == old.on_pod {
+        if options.restart {
             let forced = |binding: &Binding<'a>| {
                 let had = plan.on_pod.checksums.get(&binding.secret);
                 let secret = snapshot.namespace.secret(&binding.secret);
                 let secret = secret.filter(|_| had.is_some() || binding.gives_files_to_pods());
-                let revision = secret.map(|secret| {
-                    secret
-                        .history
-                        .forced_revision(had.and_then(ObservedChecksum::revision))
-                });
+                let previous = had.and_then(ObservedChecksum::revision);
+                let is_on_trial =
+                    snapshot.namespace.side_of(&binding.secret, previous) == Side::OnTrial;
+                let trial = previous
+                    .filter(|_| is_on_trial)
+                    .and_then(|previous| previous.trial);
+                let revision =
+                    secret.map(|secret| secret.history.forced_revision(previous).with_trial(trial));
                 Some((
                     binding.secret.clone(),
                     revision.map(ObservedChecksum::Known).or(had)?,
@@ -119,6 +123,7 @@ impl<'a> Subject<'a> {
         let mut plan = self.plan(snapshot, Some(old), AllowedChanges::default());
         plan.on_pod = old.on_pod.clone();
         plan.on_workload.baseline = self.baseline(old, &plan);
+        plan.on_workload.before_trial = old.on_workload.before_trial.clone();
         plan
     }
 
@@ -193,7 +198,7 @@ impl<'a> Subject<'a> {
             };
             self.note_revisions_on_pod(snapshot, &mut plan);
         } else if self.kind.restarts && !plan.bindings.is_empty() {
-            self.plan_restarts(snapshot, old, &mut plan);
+            self.plan_restarts(snapshot, old, allowed.trial, &mut plan);
         }
         plan
     }
@@ -230,6 +235,7 @@ impl<'a> Subject<'a> {
         &self,
         snapshot: Snapshot<'a>,
         old: Option<&Subject<'a>>,
+        trial: TrialMove,
         plan: &mut Plan<'a>,
     ) {
         let before = old.unwrap_or(self);
@@ -246,7 +252,7 @@ impl<'a> Subject<'a> {
                 None => is_new(binding) || had.is_some(),
             };
             let checksum = if is_restarted(&binding) && is_followed {
-                stamp::for_template(self, snapshot, old, &binding.secret)
+                stamp::for_template(self, snapshot, old, binding, trial)
             } else {
                 // Files have one only from a restart for a Pod that came without them. It never follows the values.
                 had.filter(|_| binding.gives_files_to_pods())?
@@ -269,6 +275,8 @@ impl<'a> Subject<'a> {
             .filter(|_| self.kind.is_known_to_reloader)
             .map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
         [plan.on_workload.reload, plan.on_pod.reload] = self.levels().additions(reloaded);
+        plan.on_workload.before_trial =
+            stamp::before_trial(snapshot, before, &plan.on_pod.checksums);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
         plan.on_workload.healthy_before = self
             .on_workload

@@ -1,11 +1,75 @@
 //! The revision of a Secret that a template gets when it changes.
 
-use super::marks::ObservedChecksum;
+use super::binding::Binding;
+use super::cause::TrialMove;
+use super::marks::{ObservedChecksum, ObservedChecksums};
 use super::{reload, subject::Subject};
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Revision, Snapshot};
+use crate::model::state::{Revision, Side, Snapshot, guard::Stage};
 
 pub fn for_template(
+    new: &Subject,
+    snapshot: Snapshot,
+    old: Option<&Subject>,
+    binding: &Binding,
+    trial: TrialMove,
+) -> ObservedChecksum {
+    let (name, namespace) = (&*binding.secret, snapshot.namespace);
+    let had = old.and_then(|old| old.on_pod.checksums.revision(name));
+    let open = match trial {
+        TrialMove::Join => namespace
+            .trial_for(name)
+            .filter(|trial| trial.stage != Stage::Waiting)
+            .map(|trial| trial.id),
+        TrialMove::Stay if namespace.side_of(name, had) == Side::OnTrial => {
+            had.and_then(|had| had.trial)
+        }
+        TrialMove::Stay | TrialMove::Leave => None,
+    };
+    match open
+        .filter(|_| binding.may_be_on_trial())
+        .zip(namespace.secret(name))
+    {
+        Some((trial, secret)) => {
+            let still_valid = had.filter(|had| {
+                had.trial == Some(trial) && had.since >= secret.history.revision().since
+            });
+            ObservedChecksum::Known(
+                still_valid.unwrap_or(secret.history.revision().with_trial(Some(trial))),
+            )
+        }
+        None => of_accepted_values(new, snapshot, old, name),
+    }
+}
+
+/// What its template had when it was last made for accepted values.
+fn last_accepted(snapshot: Snapshot, old: &Subject, name: &str) -> Option<ObservedChecksum> {
+    match snapshot
+        .namespace
+        .side_of(name, old.on_pod.checksums.revision(name))
+    {
+        Side::Accepted => old.on_pod.checksums.get(name),
+        Side::OnTrial | Side::Abandoned => old.on_workload.before_trial.get(name),
+    }
+}
+
+/// With these back, a template that leaves its trial is the one that its older Pods, or a Rollout's stable ones, still have.
+pub fn before_trial<'a>(
+    snapshot: Snapshot,
+    old: &Subject,
+    wanted: &ObservedChecksums<'a>,
+) -> ObservedChecksums<'a> {
+    let on_trial = wanted.0.iter().filter(|(name, observed)| {
+        snapshot.namespace.side_of(name, observed.revision()) == Side::OnTrial
+    });
+    ObservedChecksums(
+        on_trial
+            .filter_map(|(name, _)| Some((name.clone(), last_accepted(snapshot, old, name)?)))
+            .collect(),
+    )
+}
+
+fn of_accepted_values(
     new: &Subject,
     snapshot: Snapshot,
     old: Option<&Subject>,
@@ -25,17 +89,17 @@ pub fn for_template(
             secret.whole != *hash || secret.good.as_ref() != Some(&secret.live)
         })
     };
-    let before = old.and_then(|old| old.on_pod.checksums.get(name));
+    let before = old.and_then(|old| last_accepted(snapshot, old, name));
     let revision = match (reloaded.filter(is_news), secret) {
         (Some(hash), Some(secret)) => secret.history.revision_ahead(hash),
-        (Some(hash), None) => Revision {
-            checksum: hash,
-            since: None,
-        },
+        (Some(hash), None) => Revision::new(hash, None),
         (None, Some(secret)) => {
             let still_valid = before
                 .and_then(ObservedChecksum::revision)
-                .filter(|revision| secret.is_proven_by(*revision));
+                .filter(|revision| {
+                    let accepted = secret.history.after_pass(*revision).unwrap_or(*revision);
+                    accepted.trial.is_none() && secret.is_proven_by(accepted)
+                });
             still_valid.unwrap_or(secret.history.revision())
         }
         (None, None) => return before.unwrap_or(ObservedChecksum::Pending),

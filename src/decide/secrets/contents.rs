@@ -2,8 +2,8 @@
 
 use super::inputs::{Inputs, Supply};
 use crate::api::{
-    Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, Warning,
-    whole_seconds,
+    Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, TrialStatus,
+    Warning, whole_seconds,
 };
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::Values;
@@ -29,6 +29,7 @@ pub struct Findings<'a> {
     /// Those that pass the filter. `None` if GitLab has given no list.
     pub flags: Option<&'a [&'a Flag]>,
     pub warnings: Vec<Warning>,
+    pub trial: Option<TrialStatus>,
     pub rejected: Vec<Rejected>,
     pub provisional: bool,
 }
@@ -94,6 +95,16 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Descri
         flag_count: Some(decisions().count()),
         enabled_count: Some(decisions().filter(|(_, decision)| decision.value).count()),
         flags: within(100_000, "flags", flags, &mut shortened),
+        trial: findings.trial.map(|trial| TrialStatus {
+            keys: within(15_000, "trial.keys", trial.keys, &mut shortened).unwrap_or_default(),
+            waiting: within(
+                5_000,
+                "trial.waiting",
+                trial.waiting.into_iter().flatten(),
+                &mut shortened,
+            ),
+            ..trial
+        }),
         rejected: within(10_000, "rejected", findings.rejected, &mut shortened),
         feature_gates: within(
             40_000,

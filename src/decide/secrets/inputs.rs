@@ -8,6 +8,7 @@ use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::version::Version;
 use crate::model::spec::resource::Config;
 use crate::model::state::{Resource, Secret, Snapshot, Source};
+use std::sync::Arc;
 
 pub struct Inputs<'a> {
     pub snapshot: Snapshot<'a>,
@@ -16,6 +17,8 @@ pub struct Inputs<'a> {
     pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
     pub supply: Supply<'a>,
+    /// What status lists, for when the Secret is lost.
+    pub from_status: Option<Values>,
     /// GitLab redirects the project's path.
     pub has_moved: bool,
     /// Secrets of this resource that someone took our label off, so that they left the index.
@@ -27,8 +30,6 @@ pub enum Supply<'a> {
     GitLab(Vec<&'a Flag>),
     /// No list is at hand, so the last values stay, under the current pins and stages.
     LastKnown {
-        /// For when the Secret is lost too.
-        from_status: Option<Values>,
         /// With no last values at all, the declared flags may fill the Secret.
         cold_start: bool,
     },
@@ -59,13 +60,8 @@ impl Inputs<'_> {
             .claim
             .names()
             .all(|name| !self.snapshot.namespace.is_filled(name));
-        matches!(
-            self.supply,
-            Supply::LastKnown {
-                cold_start: true,
-                ..
-            }
-        ) && !self.config.suspend
+        matches!(self.supply, Supply::LastKnown { cold_start: true })
+            && !self.config.suspend
             && is_blank
             && !self.resource.lifecycle.flags.is_empty()
     }
@@ -171,10 +167,42 @@ impl Inputs<'_> {
         let from_secret = lower
             .chain(secrets.get(&*claim.target))
             .find_map(|secret| last_values_of(secret, self.resource));
-        from_secret.or_else(|| match &self.supply {
-            Supply::LastKnown { from_status, .. } => from_status.clone(),
-            Supply::GitLab(_) => None,
-        })
+        from_secret.or_else(|| self.from_status.clone().filter(|_| !self.has_list()))
+    }
+
+    pub(super) fn has_list(&self) -> bool {
+        matches!(self.supply, Supply::GitLab(_))
+    }
+
+    /// The target, or the one before it if this is new and that has a trial or holds.
+    pub(super) fn last_target(&self) -> Option<&Secret> {
+        let (resource, secrets) = (self.resource, &self.snapshot.namespace.secrets);
+        let is_its_own =
+            |secret: &&Arc<Secret>| secret.guard.is_some() && secret.is_owned_by(&resource.uid);
+        let earlier = || {
+            secrets
+                .values()
+                .filter(is_its_own)
+                .max_by_key(|secret| secret.created)
+        };
+        secrets
+            .get(&*resource.claim.target)
+            .or_else(earlier)
+            .map(|secret| &**secret)
+    }
+
+    /// The last values, unless they are another project's or scope's.
+    pub(super) fn accepted_values(&self, range: Option<Version>) -> Option<Values> {
+        let target = self.last_target();
+        if self.has_list()
+            && target
+                .is_some_and(|target| target.source.is_some() && target.source != self.source())
+        {
+            return None;
+        }
+        self.last_values(range)
+            .or_else(|| last_values_of(target?, self.resource))
+            .or_else(|| self.from_status.clone())
     }
 }
 

@@ -5,11 +5,13 @@ mod contents;
 mod files;
 mod hold;
 mod inputs;
+mod pending;
 mod publication;
 pub mod secret;
 pub mod status;
 #[cfg(test)]
 mod tests;
+mod trial;
 
 pub use contents::values_in;
 pub use inputs::{Inputs, Supply, last_values_of};

@@ -2,7 +2,7 @@
 
 use super::inputs::{Inputs, Supply, decisions_of};
 use super::secret::{self, Wanted, Write};
-use super::{contents, files, hold};
+use super::{contents, files, trial};
 use crate::api::{Contents, Warning};
 use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
 use jiff::Timestamp;
@@ -10,6 +10,8 @@ use jiff::Timestamp;
 pub struct Publication {
     /// The target comes last, so that once it exists, every range's Secret does.
     pub secrets: Vec<Wanted>,
+    /// Those that are not there yet. They come after the target, which names them.
+    pub trial_writes: Vec<Write>,
     /// Why its files are not these flags.
     pub files_fault: Option<String>,
     pub contents: Contents,
@@ -43,19 +45,18 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             inputs.keywords,
         )
     });
-    let definitions = files::definitions(
-        inputs,
-        flags.as_deref().zip(evaluation.as_ref()),
-        provisional,
-    );
-    let mut guard = hold::still_held(inputs, evaluation.as_ref());
+    let answer = flags.as_deref().zip(evaluation.as_ref());
+    let definitions = files::definitions(inputs, answer, provisional);
+    let guarded = trial::guard(inputs, answer);
 
     let mut files = files::Files::default();
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
     for (range, name) in resource.claim.secrets() {
-        let decisions = hold::lay_over(&guard, inputs.gitlab_decisions(range, evaluation.as_ref()));
+        let decisions = guarded
+            .decisions(range)
+            .unwrap_or_else(|| inputs.gitlab_decisions(range, evaluation.as_ref()));
         let mut resolved = resource.lifecycle.resolve(range, decisions);
         files.add(inputs, name, &resolved, definitions.as_ref());
         config
@@ -75,9 +76,6 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         secrets.push((name.to_owned(), resolved.values.clone()));
         ranges.push((range, resolved));
     }
-    if let Some(evaluation) = evaluation.as_ref().filter(|_| resource.reverts()) {
-        guard = hold::with_trial(guard, inputs, evaluation, &ranges);
-    }
 
     let source = match evaluation {
         Some(_) => inputs.source(),
@@ -91,19 +89,35 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     if ignores_the_spec {
         warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
     }
+    warnings.extend(
+        guarded
+            .guard
+            .untried
+            .iter()
+            .map(|why| Warning::new("Untried", why)),
+    );
     let findings = contents::Findings {
         flags: flags.as_deref(),
         warnings,
-        rejected: hold::in_force(&guard, &ranges),
+        trial: guarded.status(),
+        rejected: guarded.rejected(),
         provisional,
     };
     let described = contents::describe(inputs, &ranges, findings);
     let files_fault = files.fault();
     let want = |(name, values): (String, Values)| {
         let known = inputs.known_secret(&name);
+        let mut history =
+            secret::history(known, resource, &values, provisional, inputs.snapshot.now);
+        if let Some(trial) = trial::passed_with(inputs, &name, &values) {
+            history.note_passed(trial);
+        }
         Wanted {
-            history: secret::history(known, resource, &values, provisional, inputs.snapshot.now),
-            guard: guard.text().filter(|_| *name == *resource.claim.target),
+            history,
+            guard: guarded
+                .guard
+                .text()
+                .filter(|_| *name == *resource.claim.target),
             source: source.clone(),
             name,
             values,
@@ -117,6 +131,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             ..described.contents
         },
         secrets,
+        trial_writes: guarded.writes(inputs),
         files_fault,
         stale_flags: described.stale_flags,
         wake: described.wake,

@@ -2,7 +2,7 @@
 
 use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
-use crate::model::state::{History, Interruption, Resource, Secret, Source};
+use crate::model::state::{History, Interruption, Resource, Secret, Source, guard::Trial};
 use crate::text::some_of;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
@@ -12,7 +12,7 @@ pub struct Write {
     pub secret: String,
     pub body: Body,
     /// The reason and note of its Event.
-    pub event: (&'static str, String),
+    pub event: Option<(&'static str, String)>,
 }
 
 pub enum Body {
@@ -85,11 +85,45 @@ pub fn owner_reference(name: &str, uid: &str) -> Value {
 }
 
 pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Write> {
+    // A trial has Events of its own.
+    let is_for_the_guard = |secret: &Secret| {
+        secret.deleted_at.is_none()
+            && secret.live == wanted.values
+            && secret.guard.as_ref().and_then(|guard| guard.text()) != wanted.guard
+    };
     Some(Write {
         body: body(known, resource, wanted)?,
-        event: change_note(&wanted.name, known, &wanted.values),
+        event: (!known.is_some_and(is_for_the_guard))
+            .then(|| change_note(&wanted.name, known, &wanted.values)),
         secret: wanted.name.clone(),
     })
+}
+
+/// It is not immutable, or kubelets would go on serving it after its deletion.
+pub fn for_trial(resource: &Resource, trial: &Trial, accepted: &str, values: &Values) -> Write {
+    let name = trial.id.secret_for(accepted);
+    let annotations = json!({names::TRIAL_OF: accepted, names::COMPARE_OPTIONS: names::IGNORE_EXTRANEOUS, names::RELOADER_IGNORE: "true"});
+    let note = format!(
+        "{} is on trial, in Secret {name}",
+        some_of(trial.keys(), 12)
+    );
+    Write {
+        body: creation(&name, resource, annotations, values),
+        event: Some(("TrialOpened", note)),
+        secret: name,
+    }
+}
+
+fn creation(name: &str, resource: &Resource, annotations: Value, values: &Values) -> Body {
+    let owners = [owner_reference(&resource.name, &resource.uid)];
+    let metadata = json!({"name": name, "labels": {names::MANAGED_LABEL: "true"}, "annotations": annotations, "ownerReferences": owners});
+    let data: Map<_, _> = values
+        .iter()
+        .map(|(key, value)| (key.into(), encoded(value).into()))
+        .collect();
+    Body::Create(
+        json!({"apiVersion": "v1", "kind": "Secret", "type": "Opaque", "metadata": metadata, "data": data}),
+    )
 }
 
 /// The reason and note of the Event for a write to a Secret.
@@ -168,20 +202,17 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
         (names::MOUNT_PATH.into(), mount_path.into()),
         (names::ORPHANED_AT.into(), Value::Null),
     ]);
-    let mut owners = vec![owner_reference(&resource.name, &resource.uid)];
-    let labels = json!({names::MANAGED_LABEL: "true"});
     let Some(secret) = existing else {
         annotations.retain(|_, value| !value.is_null());
-        let metadata = json!({"name": wanted.name, "labels": labels, "annotations": annotations, "ownerReferences": owners});
-        let data: Map<_, _> = wanted
-            .values
-            .iter()
-            .map(|(key, value)| (key.into(), encoded(value).into()))
-            .collect();
-        return Some(Body::Create(
-            json!({"apiVersion": "v1", "kind": "Secret", "type": "Opaque", "metadata": metadata, "data": data}),
+        return Some(creation(
+            &wanted.name,
+            resource,
+            annotations.into(),
+            &wanted.values,
         ));
     };
+    let mut owners = vec![owner_reference(&resource.name, &resource.uid)];
+    let labels = json!({names::MANAGED_LABEL: "true"});
     if let Some(predecessor) = secret
         .owner
         .as_ref()

@@ -105,7 +105,7 @@ pub fn of_workloads(
         if_unchanged(resource),
         set_delivered(resource, delivered),
         {"op": "add", "path": "/status/workloads", "value": workloads},
-        {"op": "add", "path": "/status/deliveredUpTo", "value": delivered_up_to.or(resource.status.delivered_up_to)},
+        {"op": "add", "path": "/status/deliveredUpTo", "value": delivered_up_to},
     ])
 }
 

@@ -3,18 +3,20 @@
 use super::freshness::{self, Freshness, Since, Stale};
 use super::health::{Health, STEADY_TIME};
 use super::members::{Control, Member};
+use super::pods::SeenPod;
 use super::survey::{Followed, Surveys};
 use super::timers::{Timer, Timers, later};
 use crate::api::{Strategy, names};
 use crate::decide::inject::marks::ObservedChecksum;
-use crate::decide::inject::{self, Binding, Cause, RollOptions, Subject, Via};
+use crate::decide::inject::{self, Binding, RollOptions, Subject, TrialMove, Via};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
-use crate::model::state::{Key, Name, Namespace, Resource, Revision, Secret, Snapshot};
+use crate::model::state::healthy_before::{HealthyBefore, Records};
+use crate::model::state::{Key, Name, Namespace, Resource, Revision, Secret, Side, Snapshot};
 use jiff::Timestamp;
-use serde_json::{Map, Value};
-use std::time::Duration;
+use serde_json::{Value, json};
+use std::{collections::BTreeMap, time::Duration};
 
 /// A Pod that comes this soon after a restart of ours is put down to that.
 const RESTART_TIME: Duration = Duration::from_mins(10);
@@ -30,26 +32,31 @@ pub enum RollReason {
     Restarted,
 }
 
+#[derive(Clone)]
 pub struct Needs<'a> {
     pub member: &'a Member<'a>,
     pub drifts: Vec<Drift<'a>>,
     /// The patch that would end the drifts, if any is not blocked.
-    pub roll: Option<Cause>,
+    pub roll: Option<RollOptions>,
     /// When it stops waiting to learn how its Pods did before the change.
     pub not_before: Option<Timestamp>,
-    /// Annotations of ours for the workload itself, which go with its next patch.
-    pub annotations: Map<String, Value>,
+    /// These two go into the workload's annotations with its next patch.
+    baseline: Option<String>,
+    records: Records,
     /// Those, or the ones that the webhook sets, are worth a patch that rolls nothing.
     pub is_worth_annotating: bool,
 }
 
 /// One reason for a rollout.
+#[derive(Clone)]
 pub struct Drift<'a> {
     pub secret: String,
     pub resource: Option<&'a Resource>,
     pub reason: RollReason,
     pub note: String,
     pub blocked_by: Option<Blocker>,
+    /// It ends a trial, or passes one, and so waits for neither `minInterval` nor a slot.
+    pub is_urgent: bool,
     /// Reloader's grace, also once it is over.
     pub grace: Option<Timer>,
 }
@@ -75,6 +82,7 @@ impl<'a> Drift<'a> {
             reason: RollReason::Injected,
             note: String::new(),
             blocked_by: Some(blocker),
+            is_urgent: false,
             grace: None,
         }
     }
@@ -96,9 +104,47 @@ impl<'a> Drift<'a> {
     }
 }
 
-impl Needs<'_> {
+impl<'a> Needs<'a> {
     pub fn is_settled(&self) -> bool {
         self.roll.is_none() && !self.is_worth_annotating
+    }
+
+    /// The webhook makes every other edit, so we own no field of the user's.
+    pub fn patch(&self) -> Value {
+        let stored = &self.member.workload.healthy_before;
+        let has_news = self
+            .records
+            .iter()
+            .any(|(secret, record)| stored.get(secret) != Some(record));
+        let records = has_news.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
+        let baseline = self.baseline.clone().map(|text| (names::BASELINE, text));
+        let annotations: BTreeMap<_, _> = records.into_iter().chain(baseline).collect();
+        if annotations.is_empty() {
+            json!({})
+        } else {
+            json!({"metadata": {"annotations": annotations}})
+        }
+    }
+
+    /// With a rollout into `resource`'s trial, whose Pods are to be compared with `fitness`.
+    pub fn joining(&self, resource: &'a Resource, note: String, fitness: &HealthyBefore) -> Self {
+        let mut needs = self.clone();
+        let secret = resource.claim.target.to_string();
+        needs.records.insert(secret.clone(), fitness.clone());
+        needs.roll = Some(RollOptions {
+            trial: TrialMove::Join,
+            ..self.member.options
+        });
+        needs.drifts.push(Drift {
+            secret,
+            resource: Some(resource),
+            reason: RollReason::Restarted,
+            note,
+            blocked_by: None,
+            is_urgent: false,
+            grace: None,
+        });
+        needs
     }
 }
 
@@ -114,7 +160,8 @@ pub fn needs_of<'a>(
         drifts: wrong_entries(member),
         roll: None,
         not_before: None,
-        annotations: Map::new(),
+        baseline: None,
+        records: Records::new(),
         is_worth_annotating: false,
     };
     if member.control != Control::Ours {
@@ -135,18 +182,21 @@ pub fn needs_of<'a>(
         }
     }
     if needs.drifts.iter().any(|drift| drift.blocked_by.is_none()) {
-        let options = RollOptions {
+        needs.roll = Some(RollOptions {
             // Where the template is right and a Pod is not, the template has to change all the same.
             restart: plan.on_pod == subject.on_pod,
             ..member.options
-        };
-        let marks = subject.plan_roll(snapshot, subject, options).on_pod;
-        needs.roll = Some(Cause::Roll(marks.fingerprint(), options));
+        });
     }
     let end_of_wait = |resource: &Resource| {
+        let guard = snapshot.namespace.guard_of(resource);
+        if guard.is_some_and(|guard| guard.to_take_back().next().is_some()) {
+            return Some(later(snapshot.now, WAIT_FOR_A_LOOK));
+        }
         let survey = surveys.get(&resource.name)?;
         let is_settling = |followed: &Followed| {
-            followed.before.is_none()
+            followed.is_awaited
+                && followed.before.is_none()
                 && followed
                     .pods
                     .iter()
@@ -161,48 +211,35 @@ pub fn needs_of<'a>(
         Some(later(survey.began, wait?))
     };
     needs.not_before = member.served_by().filter_map(end_of_wait).max();
-    if baseline != subject.on_workload.baseline {
-        needs
-            .annotations
-            .insert(names::BASELINE.into(), baseline.text().into());
-    }
+    needs.baseline = baseline
+        .text()
+        .filter(|_| baseline != subject.on_workload.baseline);
     needs.is_worth_annotating =
-        !needs.annotations.is_empty() || !subject.has_current_annotations(snapshot);
+        needs.baseline.is_some() || !subject.has_current_annotations(snapshot);
 
     // A rollout stores how the Pods did before for nothing. Without one, that is worth a write only once they are in trouble.
-    let followed = || {
-        member
-            .served_by()
-            .filter_map(|resource| Some((resource, followed(member, resource, surveys)?)))
+    let is_in_trouble = |pod: &SeenPod| match pod.health {
+        Health::Unready { .. } => matches!(pod.freshness, Freshness::Current(Since::Refresh(_))),
+        _ => matches!(pod.health, Health::Failing(_)),
     };
-    let records =
-        followed().filter_map(|(resource, followed)| Some((resource, followed.before.as_ref()?)));
-    let records: Vec<_> = records
-        .filter(|(_, record)| record.template == member.workload.template)
-        .collect();
-    if records
-        .iter()
-        .any(|(resource, record)| member.stored_record(resource) != Some(record))
-    {
-        let all: Map<_, _> = records
-            .iter()
-            .map(|(resource, record)| {
-                (resource.claim.target.to_string(), serde_json::json!(record))
-            })
-            .collect();
-        needs.annotations.insert(
-            names::HEALTHY_BEFORE.into(),
-            Value::from(all).to_string().into(),
+    for resource in member.served_by() {
+        let (followed, stored) = (
+            followed(member, resource, surveys),
+            member.stored_record(resource),
         );
-        needs.is_worth_annotating |=
-            followed()
-                .flat_map(|(_, followed)| &followed.pods)
-                .any(|pod| match pod.health {
-                    Health::Unready { .. } => {
-                        matches!(pod.freshness, Freshness::Current(Since::Refresh(_)))
-                    }
-                    _ => matches!(pod.health, Health::Failing(_)),
-                });
+        let record = match member.side(resource, snapshot) {
+            Side::OnTrial => stored,
+            Side::Accepted | Side::Abandoned => {
+                followed.and_then(|followed| followed.before.as_ref())
+            }
+        };
+        if let Some(record) = record.filter(|record| record.template == member.workload.template) {
+            needs
+                .records
+                .insert(resource.claim.target.to_string(), record.clone());
+            needs.is_worth_annotating |= stored != Some(record)
+                && followed.is_some_and(|followed| followed.pods.iter().any(is_in_trouble));
+        }
     }
     needs
 }
@@ -245,6 +282,7 @@ fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drif
         reason,
         note: format!("Secret {secret} was {what}"),
         blocked_by: None,
+        is_urgent: false,
         grace: None,
     };
     let mut drifts = Vec::new();
@@ -292,7 +330,25 @@ fn stale_values<'a>(
     timers: &Timers,
 ) -> Option<Drift<'a>> {
     let Member { key, subject, .. } = member;
-    let (name, resource) = (&binding.secret, binding.resource?);
+    let name = &binding.secret;
+    let side = snapshot
+        .namespace
+        .side_of(name, subject.on_pod.checksums.revision(name));
+    // Also once its resource has gone.
+    if side == Side::Abandoned && member.plan.on_pod.checksums.get(name).is_some() {
+        return Some(Drift {
+            secret: name.to_string(),
+            resource: binding.resource,
+            reason: RollReason::Restarted,
+            note: format!(
+                "its trial has not passed, so it goes back to the values of Secret {name}"
+            ),
+            blocked_by: None,
+            is_urgent: true,
+            grace: None,
+        });
+    }
+    let resource = binding.resource?;
     let reload = binding.config()?.reload;
     let secret = snapshot.namespace.secret(name)?;
     let mark = subject.on_pod.checksums.get(name);
@@ -310,7 +366,8 @@ fn stale_values<'a>(
         }
         _ => None,
     });
-    let of_template = freshness::of_template(member, name, secret).filter(|_| has_checksum);
+    let of_template =
+        freshness::of_template(member, name, snapshot.namespace).filter(|_| has_checksum);
     let stale = of_template.or(stale_pod.map(|(stale, _)| stale))?;
     let note = match stale {
         // Defaults never replace what a workload got from GitLab.
@@ -325,7 +382,7 @@ fn stale_values<'a>(
             format!("a container may have started under earlier values of Secret {name}")
         }
         Stale::NoSecret => format!("a container started while Secret {name} did not exist"),
-        Stale::NoEntry | Stale::NoPlace => return None,
+        Stale::NoEntry | Stale::NoPlace | Stale::OfATrial | Stale::NotOnTrial => return None,
         Stale::NotInjected => {
             format!("a Pod was admitted without Secret {name}, while our webhook was not reached")
         }
@@ -373,6 +430,7 @@ fn stale_values<'a>(
         reason: RollReason::Restarted,
         note,
         blocked_by,
+        is_urgent: side == Side::OnTrial,
         grace,
     })
 }
@@ -399,10 +457,7 @@ fn missing_baseline(
         .flat_map(|followed| &followed.pods);
     let are_current = surveys.get(&resource.name)?.is_fresh()
         && pods.all(|pod| matches!(pod.freshness, Freshness::Current(_)));
-    are_current.then_some(ObservedChecksum::Known(Revision {
-        checksum,
-        since: None,
-    }))
+    are_current.then_some(ObservedChecksum::Known(Revision::new(checksum, None)))
 }
 
 fn change_message(secret: &Secret, name: &str, since: Checksum) -> String {

@@ -1,17 +1,17 @@
 //! Which values a Pod has. Nothing else reads checksums, baselines, the Secret's history, start times or refreshes.
 //!
 //! A container reads its variables each time it starts, so a template's checksum is no proof. The first of these decides:
-//! the Pod lacks the Secret; its revision has held ever since; what the Secret held when each container started; its
+//! the Pod lacks the Secret; it is on the wrong side of a trial; its revision has held ever since; what the Secret held when each container started; its
 //! checksum or its workload's baseline, for a start before the Secret's history.
 
 use super::members::Member;
 use super::timers::later;
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Resource, Revision, Secret, Snapshot};
+use crate::model::state::{Namespace, Resource, Revision, Secret, Side, Snapshot};
 use crate::model::workload::{Consumer, ContainerState, view::Reference};
 use jiff::Timestamp;
-use std::time::Duration;
+use std::{borrow::Cow, time::Duration};
 
 /// A change is dated just before it is written, and a kubelet hears of it just after.
 const WRITE_DELAY: Duration = Duration::from_millis(500);
@@ -47,6 +47,10 @@ pub enum Since {
 pub enum Stale {
     /// With their checksum, if that is known.
     OtherValues(Option<Checksum>),
+    /// It was made for a trial that its workload is not on, or no longer.
+    OfATrial,
+    /// It is from before its workload joined the open trial.
+    NotOnTrial,
     /// It is optional, and did not exist when the container started.
     NoSecret,
     /// The Pod does not refer to the Secret that has its values.
@@ -55,6 +59,15 @@ pub enum Stale {
     NotInjected,
     /// The same, as the webhook finds no container or no path to give it to.
     NoPlace,
+}
+
+/// Which of a resource's values a Pod's health says something about.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Witness {
+    OfAccepted,
+    OfTrial,
+    /// It has the values of another trial.
+    OfNeither,
 }
 
 /// The kubelet refreshes files every minute or so, and at once when the Pod changes.
@@ -75,9 +88,21 @@ pub fn revision_of(subject: &Subject, secret: &str) -> Option<ObservedChecksum> 
 }
 
 /// `None` unless the template is known to be made for other values.
-pub fn of_template(member: &Member, name: &str, secret: &Secret) -> Option<Stale> {
+pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option<Stale> {
+    let secret = namespace.secret(name)?;
     let checksum = match revision_of(&member.subject, name)? {
-        ObservedChecksum::Known(revision) => revision.checksum,
+        ObservedChecksum::Known(revision)
+            if namespace.side_of(name, Some(revision)) == Side::Abandoned =>
+        {
+            return Some(Stale::OfATrial);
+        }
+        ObservedChecksum::Known(revision) => {
+            secret
+                .history
+                .after_pass(revision)
+                .unwrap_or(revision)
+                .checksum
+        }
         // A Secret from a backup has a past, which a workload that is younger never saw.
         ObservedChecksum::Pending => secret.history.first_read_after(member.workload.created),
     };
@@ -99,13 +124,20 @@ pub struct Evidence<'a> {
 struct Reading<'a> {
     container: &'a str,
     source: &'a Reference<'a>,
-    secret: &'a Secret,
+    /// With its history as this Pod has lived it.
+    secret: Cow<'a, Secret>,
+    mark: Option<Revision>,
 }
 
 impl<'a> Evidence<'a> {
     pub fn freshness(&self) -> Freshness {
         let stale = || self.readings().find_map(|one| self.staleness(&one));
-        if let Some(stale) = self.lack_of_entry().or_else(stale) {
+        if let Some(stale) = self
+            .lack_of_entry()
+            .or_else(|| self.of_a_trial())
+            .or_else(stale)
+            .or_else(|| self.not_on_trial())
+        {
             return Freshness::Stale(stale);
         }
         match self.of_files() {
@@ -169,13 +201,79 @@ impl<'a> Evidence<'a> {
 
     fn readings(&self) -> impl Iterator<Item = Reading<'a>> {
         self.references().filter_map(|(container, source)| {
-            let secret = self.snapshot.namespace.secret(&source.name)?;
+            let mut secret = Cow::Borrowed(self.snapshot.namespace.secret(&source.name)?);
+            let mut mark = self.subject.on_pod.checksums.revision(&source.name);
+            if let Some(tried) = self.trial_revision(&source.name)
+                && let Some((accepted, history)) = secret
+                    .history
+                    .after_pass(tried)
+                    .zip(secret.history.as_seen_on_trial(tried))
+            {
+                secret.to_mut().history = history;
+                mark = Some(Revision::new(accepted.checksum, tried.since));
+            }
             Some(Reading {
                 container,
                 source,
                 secret,
+                mark,
             })
         })
+    }
+
+    /// Its checksum names a trial. Only its own spec says that it has been given that trial's Secret.
+    fn trial_revision(&self, secret: &str) -> Option<Revision> {
+        let marks = &self.subject.on_pod;
+        let revision = marks.checksums.revision(secret)?;
+        let of_trial = revision.trial?.secret_for(secret);
+        marks
+            .entries
+            .iter()
+            .any(|entry| entry.secret == of_trial)
+            .then_some(revision)
+    }
+
+    /// For each Secret whose trial it was made for and has not passed: whether that is this resource's, and how it stands.
+    fn trials(&self) -> impl Iterator<Item = (bool, Side)> {
+        let sides = self.subject.on_pod.checksums.0.iter().map(|(secret, _)| {
+            (
+                self.resource.claim.includes(secret),
+                self.snapshot
+                    .namespace
+                    .side_of(secret, self.trial_revision(secret)),
+            )
+        });
+        sides.filter(|(_, side)| *side != Side::Accepted)
+    }
+
+    pub fn witness(&self) -> Witness {
+        match self.trials().max_by_key(|(is_its_own, _)| *is_its_own) {
+            None => Witness::OfAccepted,
+            Some((true, Side::OnTrial)) => Witness::OfTrial,
+            Some(_) => Witness::OfNeither,
+        }
+    }
+
+    fn workloads_side(&self) -> Option<Side> {
+        Some(self.member?.side(self.resource, self.snapshot))
+    }
+
+    fn of_a_trial(&self) -> Option<Stale> {
+        let (_, side) = self.trials().find(|(is_its_own, _)| *is_its_own)?;
+        (side == Side::Abandoned || self.workloads_side().is_some_and(|wanted| wanted != side))
+            .then_some(Stale::OfATrial)
+    }
+
+    /// One that has the template's checksum without the trial's Secret has the accepted values, and no rollout mends that.
+    fn not_on_trial(&self) -> Option<Stale> {
+        let is_made_for_it = |reading: Reading| {
+            self.snapshot
+                .namespace
+                .side_of(&reading.source.name, reading.mark)
+                == Side::OnTrial
+        };
+        (self.workloads_side() == Some(Side::OnTrial) && !self.readings().any(is_made_for_it))
+            .then_some(Stale::NotOnTrial)
     }
 
     fn lack_of_entry(&self) -> Option<Stale> {
@@ -211,8 +309,9 @@ impl<'a> Evidence<'a> {
     }
 
     fn is_proven(&self, reading: &Reading) -> bool {
-        let revision = self.subject.on_pod.checksums.revision(&reading.source.name);
-        revision.is_some_and(|revision| reading.secret.is_proven_by(revision))
+        reading
+            .mark
+            .is_some_and(|revision| reading.secret.is_proven_by(revision))
     }
 
     fn staleness(&self, reading: &Reading) -> Option<Stale> {
@@ -226,11 +325,11 @@ impl<'a> Evidence<'a> {
             .and_then(|member| member.subject.on_workload.baseline.revision(name));
         let start = ContainerStart {
             between: self.pod.reading_time(started),
-            mark: self.subject.on_pod.checksums.revision(name),
+            mark: reading.mark,
             baseline: baseline.map(|baseline| baseline.checksum),
             is_optional: reading.source.optional == Some(true),
         };
-        start.staleness(reading.secret)
+        start.staleness(&reading.secret)
     }
 
     fn may_have_started_unseen(&self, reading: &Reading) -> bool {

@@ -20,7 +20,10 @@ pub enum Health {
     Unscheduled,
     Unready {
         since: Timestamp,
+        has_run: bool,
     },
+    /// A container has exited before the time that is judged, and waits for its restart.
+    BackingOff,
     /// Ready, but too recently for that to mean anything.
     Settling,
     Ready {
@@ -32,6 +35,13 @@ pub enum Health {
 }
 
 impl Health {
+    pub fn is_starting(&self) -> bool {
+        matches!(
+            self,
+            Self::Unscheduled | Self::BackingOff | Self::Unready { .. } | Self::Settling
+        )
+    }
+
     pub fn is_ready(&self) -> bool {
         matches!(self, Self::Settling | Self::Ready { .. })
     }
@@ -79,7 +89,11 @@ impl Checkup<'_> {
                 return blocked(&format!("cannot start ({reason})"));
             }
             if let Some(code) = self.crash_of(container) {
-                return failing(container, &format!("keeps exiting with code {code}"));
+                let probe = container
+                    .liveness_probe
+                    .filter(|_| [0, 137, 143].contains(&code));
+                let hint = probe.map_or("", |_| ", perhaps by its liveness probe");
+                return failing(container, &format!("keeps exiting with code {code}{hint}"));
             }
         }
         let since = self.by_our_clock(pod.readiness_changed);
@@ -95,16 +109,28 @@ impl Checkup<'_> {
                 Health::Settling
             };
         }
+        let is_backing_off = |one: &ContainerState| {
+            one.phase == Phase::Exited && one.last_run.is_some() && !self.has_run(one)
+        };
+        if pod.containers.iter().any(is_backing_off) {
+            return Health::BackingOff;
+        }
         // The time that an image took to pull, or a runtime to start it, is not the application's.
-        let first_starts = pod.containers.iter().map(|one| match one.last_run {
-            None => one.started(),
-            Some(run) => run.started.filter(|_| one.restarts <= 1),
+        let first_starts = pod.containers.iter().map(|one| {
+            match one.last_run.filter(|_| self.last_exit(one).is_some()) {
+                None => one.started(),
+                Some(run) => run.started.filter(|_| one.restarts <= 1),
+            }
         });
         let stretch = first_starts
             .map(|at| self.by_our_clock(at))
             .fold(since.max(self.start()), Timestamp::max);
         if !self.has_passed(timeout, stretch) {
-            return Health::Unready { since };
+            let has_run = pod
+                .containers
+                .iter()
+                .any(|one| !one.is_ready && self.has_run(one));
+            return Health::Unready { since, has_run };
         }
         let mut unready = pod.containers.iter().filter(|one| !one.is_ready);
         match unready.clone().find(|one| self.has_run(one)) {

@@ -3,7 +3,7 @@
 use super::timers::{Timer, Timers, later};
 use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
 use crate::model::state::{
-    Key, Resource, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
+    Key, Resource, Side, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
 };
 use crate::model::workload::{Progress, view::Object};
 use jiff::Timestamp;
@@ -118,6 +118,10 @@ impl<'a> Member<'a> {
         })
     }
 
+    pub fn is_scaled_to_zero(&self) -> bool {
+        self.key.kind.restarts && self.progress.replicas.wanted == 0
+    }
+
     pub fn as_owner(&self) -> PodOwner {
         (self.key.kind.name.into(), self.key.name[..].into())
     }
@@ -128,6 +132,16 @@ impl<'a> Member<'a> {
                 .resource
                 .is_some_and(|own| own.name == resource.name)
         })
+    }
+
+    /// Which of `resource`'s values its template is made for.
+    pub fn side(&self, resource: &Resource, snapshot: Snapshot) -> Side {
+        let secret = self
+            .binding_of(resource)
+            .map_or("", |binding| &binding.secret);
+        snapshot
+            .namespace
+            .side_of(secret, self.subject.on_pod.checksums.revision(secret))
     }
 
     pub fn served_by(&self) -> impl Iterator<Item = &'a Resource> {

@@ -70,6 +70,7 @@ impl Memory {
         let exists = |key: &WorkloadKey| whole.workloads.contains_key(key);
         self.timers.forget_what_is_gone(whole);
         self.patches.failures.retain(|key, _| exists(key));
+        self.patches.evictions.retain(|key, _| exists(key));
         self.patches.rolled.retain(|key, _| exists(key));
         self.surveys
             .retain(|name, _| whole.resources.contains_key(name));
@@ -81,7 +82,9 @@ impl Memory {
         settled: impl Iterator<Item = &'a WorkloadKey>,
         now: Timestamp,
     ) {
-        let Patches { failures, rolled } = &mut self.patches;
+        let Patches {
+            failures, rolled, ..
+        } = &mut self.patches;
         for key in settled {
             failures.remove(key);
             if rolled

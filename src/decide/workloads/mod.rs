@@ -32,13 +32,14 @@ pub use pace::Roll;
 pub use patches::{PatchResult, Slots};
 pub use report::Report;
 pub use timers::later;
-pub use trial::Verdict;
+pub use trial::{News, Verdict};
 
 use crate::api::names;
 use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference};
 use jiff::Timestamp;
+use members::Member;
 use serde_json::{Value, json};
 use standing::Standing;
 use std::sync::Arc;
@@ -47,7 +48,7 @@ use std::sync::Arc;
 pub enum Action {
     Upkeep(Upkeep),
     /// A Pod that keeps its StatefulSet from recovering.
-    Evict(OwnerReference),
+    Evict(WorkloadKey, OwnerReference),
     Judge(Verdict),
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, with this patch.
@@ -117,19 +118,22 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
     let needs: Vec<_> = needs.collect();
     let accounts = standing::accounts(&needs, &surveys, snapshot, timers);
-    let trials = trial::judge(&accounts, snapshot, patches);
-    let paced = pace::pace(&needs, &trials, snapshot, patches);
+    let trials = trial::judge(&accounts, snapshot, patches, timers);
+    let ordered: Vec<_> = needs
+        .iter()
+        .map(|needs| trials.orders.get(needs.member.key).unwrap_or(needs))
+        .collect();
+    let paced = pace::pace(&ordered, &trials.without_slots, snapshot, patches);
     let refresh_refusal = memory.refresh_refusal.as_deref();
     let around = report::Circumstances {
         snapshot,
         paced: &paced,
+        queued: &trials.queued,
         patches,
         refresh_refusal,
     };
-    let reported = accounts
+    let (reports, postponed): (Vec<_>, Vec<_>) = accounts
         .iter()
-        .filter(|account| !trials.reverting.contains(&*account.resource.name));
-    let (reports, postponed): (Vec<_>, Vec<_>) = reported
         .filter_map(|account| report::of(account, &around))
         .partition(|(_, from)| *from <= now);
 
@@ -140,7 +144,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     let mut actions: Vec<_> = upkeep
         .into_iter()
         .map(Action::Upkeep)
-        .chain(evictions.map(Action::Evict))
+        .chain(evictions.map(|(key, pod)| Action::Evict(key, pod)))
         .collect();
     actions.extend(trials.verdicts.into_iter().map(Action::Judge));
     actions.extend(paced.rolls.into_iter().map(Action::Roll));
@@ -162,7 +166,9 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .filter_map(|drift| drift.grace.clone()),
     );
     timers.extend(rows().filter_map(|row| row.standstill.clone()));
-    let mut deadlines: Vec<_> = timers.iter().map(|timer| timer.ends).collect();
+    timers.extend(trials.timers);
+    let mut deadlines = trials.deadlines;
+    deadlines.extend(timers.iter().map(|timer| timer.ends));
     deadlines.extend(
         members
             .iter()
@@ -192,13 +198,19 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         memory.surveys.insert(name, survey);
     }
     memory.timers.replace(namespace, timers);
-    memory.forget_patches(
-        needs
-            .iter()
-            .filter(|needs| needs.is_settled())
-            .map(|needs| needs.member.key),
-        now,
-    );
+    // One that refuses to join a trial is asked again later.
+    let is_beside_a_trial = |member: &Member| {
+        member
+            .served_by()
+            .any(|one| namespace.trial_of(one).is_some())
+    };
+    let settled = needs
+        .iter()
+        .filter(|needs| needs.is_settled() && !is_beside_a_trial(needs.member));
+    for member in members.iter().filter(|member| member.progress.is_healthy()) {
+        memory.patches.evictions.remove(member.key);
+    }
+    memory.forget_patches(settled.map(|needs| needs.member.key), now);
     memory
         .look_for_users_at
         .take_if(|due| listed_at >= Some(*due));

@@ -2,6 +2,7 @@
 //!
 //! A Secret's users own it beside its resource. The garbage collector then spares it until the last is gone, also with
 //! the operator down. One that has lost its resource is an orphan, which we delete once nothing could make a Pod with it.
+//! A trial's Secret is optional, so it goes with its trial.
 
 use super::members::Member;
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, Timer, Timers, next_look};
@@ -130,6 +131,20 @@ pub fn tend(
             if namespace.claimant(name).is_none() {
                 actions.push(Upkeep::Forget(name.clone()));
             }
+            continue;
+        }
+        if secret.is_for_trial {
+            let resource = secret
+                .owner_name()
+                .and_then(|owner| namespace.resources.get(owner));
+            let trial = resource.and_then(|resource| namespace.trial_of(resource));
+            let is_open = trial.is_some_and(|trial| {
+                trial
+                    .secrets
+                    .keys()
+                    .any(|one| trial.id.secret_for(one) == **name)
+            });
+            actions.extend((!is_open).then(|| Upkeep::Delete(name.clone())));
             continue;
         }
         let users = users.get(&**name).map_or(&[][..], Vec::as_slice);

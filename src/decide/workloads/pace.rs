@@ -2,11 +2,11 @@
 
 use super::drift::{Drift, Needs, RollReason};
 use super::patches::{Lane, Patches, Slots};
-use super::{members::Member, timers::later, trial::Trials};
-use crate::decide::inject::Cause;
+use super::{members::Member, timers::later};
+use crate::decide::inject::{Cause, TrialMove};
 use crate::model::state::{Name, Snapshot, WorkloadKey};
 use jiff::Timestamp;
-use serde_json::{Value, json};
+use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -35,8 +35,6 @@ pub struct Paced<'a> {
 }
 
 pub enum Wait {
-    /// With the workload that goes first, once there is one.
-    Trial(Option<WorkloadKey>),
     FirstLook,
     MinInterval,
     Slot,
@@ -59,8 +57,8 @@ struct Pacer<'a, 'p> {
 }
 
 pub fn pace<'a>(
-    all: &[Needs<'a>],
-    trials: &Trials,
+    all: &[&Needs<'a>],
+    without_slots: &BTreeSet<&WorkloadKey>,
     snapshot: Snapshot,
     patches: &Patches,
 ) -> Paced<'a> {
@@ -69,7 +67,10 @@ pub fn pace<'a>(
         patches,
         budgets: BTreeMap::new(),
     };
-    for needs in all {
+    for needs in all
+        .iter()
+        .filter(|needs| !without_slots.contains(needs.member.key))
+    {
         pacer.count_unfinished_rollout(needs.member);
     }
     let mut in_turn: Vec<_> = all.iter().filter(|needs| !needs.is_settled()).collect();
@@ -82,11 +83,7 @@ pub fn pace<'a>(
             paced.waiting.insert(key, (Wait::Retry, retry_at));
             continue;
         }
-        let on_trial = trials
-            .waiting
-            .get(key)
-            .map(|first| Err((Wait::Trial(first.cloned()), None)));
-        match on_trial.or_else(|| pacer.roll(needs)) {
+        match pacer.roll(needs) {
             Some(Ok(roll)) => {
                 paced.rolls.push(roll);
                 continue;
@@ -95,19 +92,10 @@ pub fn pace<'a>(
             None => {}
         }
         if needs.is_worth_annotating {
-            paced.annotations.push((key.clone(), patch_of(needs)));
+            paced.annotations.push((key.clone(), needs.patch()));
         }
     }
     paced
-}
-
-/// The webhook makes every other edit, so we own no field of the user's.
-fn patch_of(needs: &Needs) -> Value {
-    if needs.annotations.is_empty() {
-        json!({})
-    } else {
-        json!({"metadata": {"annotations": needs.annotations}})
-    }
 }
 
 impl<'a> Pacer<'a, '_> {
@@ -180,9 +168,11 @@ impl<'a> Pacer<'a, '_> {
         let budgets: BTreeSet<_> = serving
             .chain(causes.iter().map(|drift| drift.budget()))
             .collect();
+        let (options, subject) = (needs.roll?, &member.subject);
+        let marks = subject.plan_roll(self.snapshot, subject, options).on_pod;
         let roll = Roll {
             workload: member.key.clone(),
-            cause: needs.roll?,
+            cause: Cause::Roll(marks.fingerprint(), options),
             reason: causes.first()?.reason,
             note: notes
                 .filter(|note| !note.is_empty())
@@ -192,7 +182,7 @@ impl<'a> Pacer<'a, '_> {
                 budgets: budgets.into_iter().collect(),
                 lane: self.lane(member),
             },
-            patch: patch_of(needs),
+            patch: needs.patch(),
         };
         if !member.key.kind.restarts {
             return Some(Ok(roll));
@@ -200,14 +190,20 @@ impl<'a> Pacer<'a, '_> {
         if needs.not_before > Some(now) {
             return Some(Err((Wait::FirstLook, needs.not_before)));
         }
+        if causes.iter().any(|drift| drift.is_urgent) {
+            return Some(Ok(roll));
+        }
+        // A join comes last, and goes along with a rollout that is due anyway.
+        let is_along = options.trial == TrialMove::Join && causes.len() > 1;
+        let causes = causes.get(..causes.len() - usize::from(is_along))?;
         if let Some(earliest) = self
-            .end_of_min_interval(member, &causes)
+            .end_of_min_interval(member, causes)
             .filter(|at| *at > now)
         {
             return Some(Err((Wait::MinInterval, Some(earliest))));
         }
         if !member.progress.is_frozen() {
-            if let Err(expiry) = self.find_slots(member, &causes) {
+            if let Err(expiry) = self.find_slots(member, causes) {
                 return Some(Err((Wait::Slot, expiry)));
             }
             self.take_slots(member, roll.slots.budgets.iter(), later(now, SLOT_TIME));
@@ -220,19 +216,7 @@ impl<'a> Pacer<'a, '_> {
         let interval = intervals
             .chain(member.subject.levels().pause_period())
             .max()?;
-        // Undoing a rollout that failed cannot wait.
-        let guards = causes
-            .iter()
-            .filter_map(|drift| self.snapshot.namespace.guard_of(drift.resource?));
-        let held = guards.flat_map(|guard| &guard.rejected);
-        let rejected_at = held
-            .map(|held| later(held.time, Duration::from_secs(1)))
-            .max();
-        Some(later(
-            self.rolled_at(member)
-                .filter(|at| Some(*at) >= rejected_at)?,
-            interval,
-        ))
+        Some(later(self.rolled_at(member)?, interval))
     }
 
     /// Fails with the time at which a slot in its way expires.

@@ -13,6 +13,8 @@ const SILENT_ATTEMPTS: u32 = 3;
 #[derive(Clone, Default)]
 pub struct Patches {
     pub(super) failures: HashMap<WorkloadKey, Failure>,
+    /// Why the last eviction of one of its Pods was refused.
+    pub evictions: HashMap<WorkloadKey, String>,
     /// The workload has the time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Slots)>,
 }
@@ -93,6 +95,6 @@ impl Patches {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.failures.is_empty() && self.rolled.is_empty()
+        self.failures.is_empty() && self.evictions.is_empty() && self.rolled.is_empty()
     }
 }

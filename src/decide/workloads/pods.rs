@@ -1,13 +1,13 @@
 //! Sorts a list of Pods by resource and owner, and asks `freshness` and `health` about each.
 
-use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since};
+use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since, Stale, Witness};
 use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
 use crate::api::{Strategy, whole_seconds};
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::state::healthy_before::{HealthyBefore, Restarts};
-use crate::model::state::{Resource, Snapshot};
+use crate::model::state::{Resource, Side, Snapshot};
 use crate::model::workload::{Consumer, Listing, OwnerReference};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -19,6 +19,7 @@ pub struct SeenPod {
     pub created: Timestamp,
     pub is_terminating: bool,
     pub freshness: Freshness,
+    pub witness: Witness,
     pub health: Health,
     /// The revision that its template had.
     pub mark: Option<ObservedChecksum>,
@@ -36,7 +37,7 @@ pub struct Sighting<'a> {
 #[derive(Default)]
 pub struct Group<'a> {
     pub member: Option<&'a Member<'a>>,
-    pods: Vec<(&'a Consumer, Freshness, Option<ObservedChecksum>)>,
+    pods: Vec<(&'a Consumer, Freshness, (Witness, Option<ObservedChecksum>))>,
 }
 
 /// For each of the resources that `is_wanted`, by name.
@@ -87,7 +88,9 @@ pub fn sort<'a>(
             let mark = binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret));
             let group = sighting.owners.entry(owner).or_default();
             group.member = member;
-            group.pods.push((pod, evidence.freshness(), mark));
+            group
+                .pods
+                .push((pod, evidence.freshness(), (evidence.witness(), mark)));
         }
     }
     sightings
@@ -103,6 +106,9 @@ impl Group<'_> {
         listed_at: Timestamp,
     ) -> Option<HealthyBefore> {
         let member = self.member?;
+        if member.side(resource, snapshot) == Side::OnTrial {
+            return member.stored_record(resource).cloned();
+        }
         let changed_at = snapshot.namespace.changed_at(resource);
         if last
             .as_ref()
@@ -125,21 +131,39 @@ impl Group<'_> {
         }
         // A rollout can wait until young Pods have proved themselves. Files do not.
         let trusted_until = resource.claim.has_files().then_some(changed_at);
-        let restarts = health::usual_restarts(
-            &earlier,
-            trusted_until,
-            resource.reload().timeout,
-            listed_at,
-        );
-        let restarts = restarts.filter(|_| member.workload.has_run || member.progress.has_run());
         // If it has yet to get over the change before, it is still judged by how it did before that one.
-        restarts
-            .map(|restarts| HealthyBefore {
-                changed_at,
-                template: member.workload.template,
-                restarts,
-            })
+        self.record(&earlier, changed_at, trusted_until, resource, listed_at)
             .or(last)
+    }
+
+    /// What the Pods of a trial would be compared with, if it joined now.
+    pub fn fitness(&self, resource: &Resource, listed_at: Timestamp) -> Option<HealthyBefore> {
+        let pods = self.pods.iter().map(|(pod, ..)| *pod);
+        let staying: Vec<_> = pods.filter(|pod| pod.deletion.is_none()).collect();
+        self.record(&staying, listed_at, None, resource, listed_at)
+    }
+
+    fn record(
+        &self,
+        pods: &[&Consumer],
+        changed_at: Timestamp,
+        trusted_until: Option<Timestamp>,
+        resource: &Resource,
+        listed_at: Timestamp,
+    ) -> Option<HealthyBefore> {
+        let member = self
+            .member
+            .filter(|member| member.workload.has_run || member.progress.has_run())?;
+        Some(HealthyBefore {
+            changed_at,
+            template: member.workload.template,
+            restarts: health::usual_restarts(
+                pods,
+                trusted_until,
+                resource.reload().timeout,
+                listed_at,
+            )?,
+        })
     }
 
     fn went_down_while_it_waited(
@@ -151,12 +175,13 @@ impl Group<'_> {
         let name = member
             .binding_of(resource)
             .map_or("", |binding| &binding.secret);
-        let secret = snapshot.namespace.secret(name);
         let end_of_last_rollout = member
             .rolled_at(snapshot.now)
             .map(|at| later(at, resource.reload().timeout));
-        secret.is_some_and(|secret| freshness::of_template(member, name, secret).is_some())
-            && end_of_last_rollout < Some(snapshot.now)
+        matches!(
+            freshness::of_template(member, name, snapshot.namespace),
+            Some(Stale::OtherValues(_))
+        ) && end_of_last_rollout < Some(snapshot.now)
             && self.pods.iter().all(|(pod, freshness, _)| {
                 matches!(freshness, Freshness::Stale(_)) && !pod.is_ready
             })
@@ -170,7 +195,7 @@ impl Group<'_> {
     ) -> Vec<SeenPod> {
         let none = Restarts::new();
         let usual_restarts = before.map_or(&none, |before| &before.restarts);
-        let see = |&(pod, freshness, mark): &(&Consumer, _, _)| {
+        let see = |&(pod, freshness, (witness, mark)): &(&Consumer, _, _)| {
             let period = match freshness {
                 Freshness::Current(Since::Change(time)) => Period::StartsSince(time),
                 Freshness::Current(Since::Refresh(time)) => Period::DisturbedAt(time),
@@ -182,6 +207,7 @@ impl Group<'_> {
                 created: pod.created,
                 is_terminating: pod.deletion.is_some(),
                 freshness,
+                witness,
                 health: Checkup {
                     pod,
                     period,

@@ -1,14 +1,15 @@
 //! What status says: each resource's Delivered condition and `status.workloads`.
 
+use super::freshness::{Freshness, Stale};
 use super::standing::{Account, Row, Standing};
-use super::{pace::Paced, patches::Patches, timers::later, wording};
+use super::{pace::Paced, patches::Patches, survey, timers::later, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::{reach, secrets::status};
-use crate::model::state::{Name, Resource, Snapshot, digest};
+use crate::model::state::{Name, Resource, Side, Snapshot, digest};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use serde_json::Value;
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 const LISTED_IN_STATUS: usize = 50;
 /// Between two reports that differ only in their details. Most steps of a delivery are over sooner.
@@ -40,6 +41,7 @@ impl Report {
 pub struct Circumstances<'a> {
     pub snapshot: Snapshot<'a>,
     pub paced: &'a Paced<'a>,
+    pub queued: &'a BTreeMap<&'a str, &'a str>,
     pub patches: &'a Patches,
     pub refresh_refusal: Option<&'a str>,
 }
@@ -51,16 +53,32 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
     let (resource, snapshot) = (account.resource, around.snapshot);
     let status = &resource.status;
     status.reason.filter(|_| status.is_current)?;
-    let mut lags: Vec<_> = account
-        .rows
-        .iter()
+    let mut rows: Vec<_> = account.rows.iter().collect();
+    rows.sort_by_key(|row| row.side != Side::OnTrial);
+    let mut lags: Vec<_> = rows
+        .into_iter()
         .filter_map(|row| lag(row, resource, around))
         .collect();
     // Those that need someone must not be cut from the list by those that do not.
     lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
     let verdict = verdict(account, &lags, snapshot)?;
     let is_delivered = verdict.0.status() == ConditionStatus::True;
-    let (reason, message) = with_holds(resource, verdict, snapshot);
+    let changed_at = snapshot.namespace.changed_at(resource);
+    let rolls = account
+        .rows
+        .iter()
+        .filter_map(|row| row.needs?.member.rolled_at(snapshot.now));
+    let stored = status.delivered_up_to;
+    let delivered_up_to = if survey::is_guarded(resource, snapshot) {
+        let has_arrived = account.survey.is_fresh() && account.rows.iter().all(has_accepted_values);
+        stored.max(has_arrived.then_some(changed_at))
+    } else if is_delivered {
+        Some(rolls.fold(changed_at, Timestamp::max))
+    } else {
+        // A workload that had no Pods at the change may have some now, and a new leader has to go on with those.
+        stored.filter(|stored| *stored < changed_at)
+    };
+    let (reason, message) = with_holds(resource, with_trial(resource, verdict, snapshot), snapshot);
     let condition = resource.next_delivered(reason, &message, snapshot.now);
     let shorten = |(_, behind): Lag| Behind {
         reason: cut(behind.reason, 300),
@@ -78,16 +96,12 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
         .delivered
         .is_some_and(|stored| stored.digest == digest(&condition))
         && status.workloads == digest(&workloads)
+        && (delivered_up_to >= Some(changed_at)) == (stored >= Some(changed_at))
     {
         return None;
     }
     let is_detail =
         resource.delivered() == Some(reason) && reason.status() != ConditionStatus::True;
-    let changed_at = snapshot.namespace.changed_at(resource);
-    let rolls = account
-        .rows
-        .iter()
-        .filter_map(|row| row.needs?.member.rolled_at(snapshot.now));
     let ends_a_change = reason == DeliveredReason::AllCurrent
         && status.delivered_up_to.is_some_and(|last| last < changed_at);
     let report = Report {
@@ -95,7 +109,7 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
         reason,
         condition,
         workloads,
-        delivered_up_to: is_delivered.then(|| rolls.fold(changed_at, Timestamp::max)),
+        delivered_up_to,
         delivery_time: ends_a_change
             .then(|| snapshot.now.duration_since(changed_at).unsigned_abs()),
     };
@@ -109,10 +123,53 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
     ))
 }
 
+/// Whatever a trial has laid over them.
+fn has_accepted_values(row: &Row) -> bool {
+    let has_them = |freshness| {
+        matches!(
+            freshness,
+            Freshness::Current(_) | Freshness::Stale(Stale::NotOnTrial)
+        )
+    };
+    match row.side {
+        Side::OnTrial => {
+            row.standing != Standing::Due && row.pods.iter().all(|pod| has_them(pod.freshness))
+        }
+        Side::Accepted | Side::Abandoned => row.standing == Standing::Delivered,
+    }
+}
+
 fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
     let key = row.needs.map(|needs| needs.member.key);
+    let guard = around.snapshot.namespace.guard_of(resource);
+    let refused_eviction = key.and_then(|key| around.patches.evictions.get(key));
     let (reason, message) = match &row.standing {
-        Standing::Delivered => return None,
+        Standing::Delivered => {
+            let trial = guard?
+                .trial
+                .as_ref()
+                .filter(|_| row.side != Side::OnTrial && !row.pods.is_empty())?;
+            let message = match (around.patches.refusal(key?), around.paced.waiting.get(key?)) {
+                (Some(refusal), _) => refusal.clone(),
+                (None, Some((wait, _))) => wording::of_wait(Some(wait)),
+                (None, None) => wording::of_one_outside(
+                    trial,
+                    &key?.to_string(),
+                    around.queued.get(&*resource.name).copied(),
+                ),
+            };
+            (DeliveredReason::InProgress, message)
+        }
+        Standing::OnTheWay(..) | Standing::Behind(_) if refused_eviction.is_some() => {
+            let message = format!(
+                "an unready Pod blocks its StatefulSet, and cannot be evicted: {}; delete that Pod",
+                refused_eviction?
+            );
+            (DeliveredReason::Behind, message)
+        }
+        Standing::Failed(how) if row.side == Side::OnTrial => {
+            (DeliveredReason::InProgress, how.clone())
+        }
         Standing::Due => match around.patches.refusal(key?) {
             Some(refusal) => (DeliveredReason::Behind, refusal.clone()),
             None => (
@@ -126,13 +183,22 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
         ),
         Standing::Behind(obstacle) => (DeliveredReason::Behind, wording::of_obstacle(obstacle)),
         Standing::Failed(how) => {
-            let guard = around.snapshot.namespace.guard_of(resource);
-            let remedy =
-                if guard.is_some_and(|guard| guard.trial.is_none() && !guard.rejected.is_empty()) {
-                    "that is without the rejected value, so the flag may not be the cause"
-                } else {
-                    "toggle the flag back, or pin it"
-                };
+            let mut controls = guard.iter().flat_map(|guard| &guard.controls);
+            let remedy = if controls
+                .any(|control| key.is_some_and(|key| control.workload == key.to_string()))
+            {
+                "that is without the rejected value, which gets a new trial once this workload is healthy".into()
+            } else {
+                let secret = around
+                    .snapshot
+                    .namespace
+                    .secrets
+                    .get(&*resource.claim.target)?;
+                format!(
+                    "{} changed; toggle that back, or pin it",
+                    secret.history.changed_from(row.before?.changed_at)
+                )
+            };
             (DeliveredReason::RolloutFailed, format!("{how}; {remedy}"))
         }
     };
@@ -223,6 +289,32 @@ fn verdict(
     Some((reason, cut(message, 1000)))
 }
 
+/// Status shows a trial a moment longer than the Secret does, and Delivered is never True beside one.
+fn with_trial(
+    resource: &Resource,
+    (reason, message): (DeliveredReason, String),
+    snapshot: Snapshot,
+) -> (DeliveredReason, String) {
+    let is_true = reason.status() == ConditionStatus::True;
+    match snapshot.namespace.trial_of(resource) {
+        Some(trial) if is_true => (
+            DeliveredReason::InProgress,
+            format!("{} is on trial", some_of(trial.keys(), 8)),
+        ),
+        Some(trial) if reason == DeliveredReason::InProgress => (
+            reason,
+            cut(
+                format!("{} is on trial. {message}", some_of(trial.keys(), 8)),
+                2000,
+            ),
+        ),
+        None if is_true && resource.status.has_trial => {
+            (DeliveredReason::InProgress, "its trial has ended".into())
+        }
+        _ => (reason, message),
+    }
+}
+
 /// While a value is held back, the Pods do not have GitLab's flags. Only the trial of another change comes before that.
 fn with_holds(
     resource: &Resource,
@@ -230,7 +322,7 @@ fn with_holds(
     snapshot: Snapshot,
 ) -> (DeliveredReason, String) {
     let held = &resource.status.rejected;
-    let is_on_trial = snapshot.namespace.trial_of(resource).is_some();
+    let is_on_trial = resource.status.has_trial || snapshot.namespace.trial_of(resource).is_some();
     let Some(last) = held
         .last()
         .filter(|_| !(is_on_trial && reason == DeliveredReason::InProgress))

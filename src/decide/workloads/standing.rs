@@ -1,20 +1,23 @@
 //! Where a workload stands with one resource's values. Only this step joins what Pods have with whether they work.
 
 use super::drift::{Blocker, Needs};
-use super::freshness::{Freshness, Stale};
-use super::health::{Health, LONGEST_PROOF};
+use super::freshness::{Freshness, Stale, Witness};
+use super::health::{Health, LONGEST_PROOF, STEADY_TIME};
 use super::members::{Control, Member, PodOwner};
 use super::pods::SeenPod;
-use super::survey::{Attention, Followed, Survey, Surveys};
+use super::survey::{self, Attention, Followed, Survey, Surveys, Unsettled};
 use super::timers::{Timer, Timers, later};
 use crate::api::Strategy;
-use crate::model::state::{Key, Resource, Snapshot, healthy_before::HealthyBefore};
+use crate::model::state::{Key, Resource, Side, Snapshot, healthy_before::HealthyBefore};
 use crate::model::workload::{Halt, Progress};
 use jiff::Timestamp;
 use std::{collections::BTreeMap, time::Duration};
 
 /// A controller that makes no Pod in this time is being refused.
 const CREATION_TIME: Duration = Duration::from_mins(1);
+
+/// A kubelet waits five minutes at most before it restarts a container.
+const LONGEST_BACK_OFF: Duration = Duration::from_mins(6);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Standing {
@@ -78,35 +81,78 @@ pub struct Row<'a> {
     pub pods: &'a [SeenPod],
     /// `None` if it can give no verdict.
     pub before: Option<&'a HealthyBefore>,
+    pub fitness: Option<&'a HealthyBefore>,
+    pub side: Side,
     pub standing: Standing,
     /// Since its controller last made or removed a Pod.
     pub standstill: Option<Timer>,
 }
 
-impl Account<'_> {
-    /// The owners that the next pass has to follow. A trial's verdict may come from any, until it ends.
-    pub fn unsettled(&self, snapshot: Snapshot) -> Vec<(PodOwner, Attention)> {
-        let is_on_trial = snapshot.namespace.trial_of(self.resource).is_some();
-        let attention = |row: &Row| match row.standing {
-            Standing::Delivered if self.survey.listed_at.is_none() => self
+impl<'a> Account<'a> {
+    /// The workloads that it serves.
+    pub fn served(&self) -> impl Iterator<Item = (&Row<'a>, &'a Needs<'a>)> {
+        let workloads = self.rows.iter().filter_map(|row| Some((row, row.needs?)));
+        workloads.filter(|(_, needs)| needs.member.binding_of(self.resource).is_some())
+    }
+
+    /// A trial needs to know of every workload, until it ends.
+    pub fn unsettled(&self, snapshot: Snapshot) -> Vec<Unsettled> {
+        let is_guarded = survey::is_guarded(self.resource, snapshot);
+        let unsettled = |row: &Row| {
+            let was_awaited = self
                 .survey
                 .found
-                .contains_key(&row.owner)
-                .then_some(Attention::None),
-            Standing::Delivered => is_on_trial.then_some(Attention::None),
-            // Its counts tell of its first Pod.
-            _ if row.pods.is_empty() => Some(Attention::None),
-            Standing::OnTheWay(
-                Step::TimedPause | Step::AwaitsReloader | Step::PausedByReloader,
-                _,
-            ) => Some(Attention::Seldom),
-            Standing::OnTheWay(..) => Some(Attention::Often),
-            _ => Some(Attention::Seldom),
+                .get(&row.owner)
+                .is_some_and(|one| one.is_awaited);
+            let has_shown_nothing = row
+                .needs
+                .is_some_and(|needs| needs.member.is_scaled_to_zero());
+            let is_open = row.standing != Standing::Delivered
+                || row.side == Side::OnTrial
+                || (was_awaited && self.survey.listed_at.is_none());
+            let is_awaited = is_open || (was_awaited && has_shown_nothing);
+            let attention = match row.standing {
+                _ if is_guarded && row.staying().any(|pod| pod.health.is_starting()) => {
+                    Attention::Often
+                }
+                Standing::Delivered => Attention::None,
+                // Its counts tell of its first Pod.
+                _ if row.pods.is_empty() => Attention::None,
+                Standing::OnTheWay(
+                    Step::TimedPause | Step::AwaitsReloader | Step::PausedByReloader,
+                    _,
+                ) => Attention::Seldom,
+                Standing::OnTheWay(..) => Attention::Often,
+                _ => Attention::Seldom,
+            };
+            // A container that has crashed counts as well again only with time.
+            let least = if is_guarded && row.fitness.is_none() && !row.pods.is_empty() {
+                Attention::Seldom
+            } else {
+                Attention::None
+            };
+            (is_awaited || is_guarded).then(|| Unsettled {
+                owner: row.owner.clone(),
+                attention: attention.max(least),
+                is_asleep: !is_open && !is_guarded,
+                is_awaited,
+            })
         };
-        self.rows
-            .iter()
-            .filter_map(|row| Some((row.owner.clone(), attention(row)?)))
-            .collect()
+        self.rows.iter().filter_map(unsettled).collect()
+    }
+}
+
+impl<'a> Row<'a> {
+    pub fn staying(&self) -> impl Iterator<Item = &'a SeenPod> + Clone + use<'a> {
+        self.pods.iter().filter(|pod| !pod.is_terminating)
+    }
+
+    /// No rollout of this resource's is due or under way.
+    pub fn is_at_rest(&self) -> bool {
+        matches!(
+            self.standing,
+            Standing::Delivered | Standing::OnTheWay(Step::ShuttingDown, _)
+        )
     }
 }
 
@@ -176,6 +222,7 @@ fn row<'a>(
             is_in_timed_step,
             halt,
             is_draining,
+            pods.iter().any(|pod| pod.health == Health::BackingOff),
             member.subject.on_pod.checksums.text(),
         );
         let changed_at = snapshot.namespace.changed_at(resource);
@@ -186,7 +233,9 @@ fn row<'a>(
             snapshot.now,
         )
     });
+    let side = member.map_or(Side::Accepted, |member| member.side(resource, snapshot));
     let case = Case {
+        side,
         snapshot,
         resource,
         member,
@@ -198,14 +247,15 @@ fn row<'a>(
             .map_or(survey.began, |timer| timer.since),
     };
     let standing = case.standing(needs, followed);
-    let standstill = standstill.filter(|_| {
-        standing != Standing::Delivered || snapshot.namespace.trial_of(resource).is_some()
-    });
+    let standstill =
+        standstill.filter(|_| standing != Standing::Delivered || side == Side::OnTrial);
     Row {
         owner,
         needs,
         pods,
         before,
+        fitness: followed.and_then(|followed| followed.fitness.as_ref()),
+        side,
         standing,
         standstill,
     }
@@ -213,6 +263,7 @@ fn row<'a>(
 
 /// One workload's Pods, for one resource.
 struct Case<'a> {
+    side: Side,
     snapshot: Snapshot<'a>,
     resource: &'a Resource,
     member: Option<&'a Member<'a>>,
@@ -258,9 +309,19 @@ impl<'a> Case<'a> {
             .filter(|pod| matches!(pod.freshness, Freshness::Current(_)))
     }
 
+    /// Those whose health says something of the values that it is to have.
+    fn witnesses(&self) -> impl Iterator<Item = &'a SeenPod> + use<'a> {
+        let wanted = if self.side == Side::OnTrial {
+            Witness::OfTrial
+        } else {
+            Witness::OfAccepted
+        };
+        self.current().filter(move |pod| pod.witness == wanted)
+    }
+
     fn failure(&self) -> Option<Standing> {
         self.before?;
-        self.current().find_map(|pod| match &pod.health {
+        self.witnesses().find_map(|pod| match &pod.health {
             Health::Failing(how) => Some(Standing::Failed(how.clone())),
             _ => None,
         })
@@ -310,10 +371,13 @@ impl<'a> Case<'a> {
             .filter(|pod| pod.mark == mark)
             .find_map(trouble_of);
         let is_in_the_way = |pod: &&SeenPod| pod.mark != mark && trouble_of(pod).is_some();
+        // One that crashes is about to start with the new values.
+        let has_had_time =
+            later(snapshot.namespace.changed_at(resource), 2 * STEADY_TIME) <= self.listed_at;
         let in_the_way = self
             .staying()
             .find(is_in_the_way)
-            .filter(|_| member.key.kind.waits_for_unready_pods);
+            .filter(|_| member.key.kind.waits_for_unready_pods && has_had_time);
         let obstacle = halt
             .map(Obstacle::Halted)
             .or(stuck.map(Obstacle::Stuck))
@@ -363,17 +427,13 @@ impl<'a> Case<'a> {
             return None;
         }
         let lacks_pods = self.staying().count() < wanted;
-        let ready_since = || {
-            self.current().filter_map(|pod| match pod.health {
-                Health::Ready { since } => Some(since),
-                _ => None,
-            })
+        let ready_since = |pod: &SeenPod| match pod.health {
+            Health::Ready { since } => Some(since),
+            _ => None,
         };
+        let is_up = self.current().any(|pod| ready_since(pod).is_some());
         // `minReadySeconds` shows in the workload's count.
-        let Some(first_ready) = ready_since()
-            .min()
-            .filter(|_| progress.is_none_or(|progress| progress.replicas.available > 0))
-        else {
+        if !is_up || progress.is_some_and(|progress| progress.replicas.available == 0) {
             let troubles: Option<Vec<_>> = self.current().map(trouble_of).collect();
             return Some(match troubles.into_iter().flatten().next() {
                 Some(trouble) => Standing::Behind(Obstacle::Down(trouble)),
@@ -381,25 +441,26 @@ impl<'a> Case<'a> {
                     .until_it_stalls(Step::ComingUp, self.staying().next().is_none())
                     .unwrap_or_else(Standing::Behind),
             });
-        };
+        }
         let reload = self.resource.reload();
         let is_starting = |pod: &SeenPod| match pod.health {
-            Health::Unready { since } => {
+            Health::Unready { since, .. } => {
                 later(since, reload.timeout + LONGEST_PROOF) > self.listed_at
             }
-            _ => pod.health == Health::Settling,
+            _ => matches!(pod.health, Health::Settling | Health::BackingOff),
         };
-        let are_all_ready = ready_since().count() == self.staying().count();
+        let are_all_ready =
+            self.current().filter_map(ready_since).count() == self.staying().count();
         let is_unfinished =
             progress.is_some_and(|progress| !progress.is_healthy() && progress.halt.is_none());
         if self.current().any(is_starting) || (are_all_ready && is_unfinished) {
             return self.until_it_stalls(Step::ComingUp, lacks_pods).ok();
         }
         // The Pods that an autoscaler adds must not draw the soak out.
-        let last_ready = ready_since().max()?.min(later(first_ready, reload.soak));
-        let is_on_trial =
-            self.snapshot.namespace.trial_of(self.resource).is_some() && self.before.is_some();
-        let is_soaking = is_on_trial && later(last_ready, reload.soak) > self.listed_at;
+        let times = || self.witnesses().filter_map(ready_since);
+        let last_ready = times().max()?.min(later(times().min()?, reload.soak));
+        let is_soaking =
+            self.side == Side::OnTrial && later(last_ready, reload.soak) > self.listed_at;
         is_soaking.then(|| self.until_it_stalls(Step::Soaking, false).ok())?
     }
 
@@ -412,19 +473,16 @@ impl<'a> Case<'a> {
         {
             return Ok(Standing::OnTheWay(Step::TimedPause, None));
         }
-        let is_starting = |pod: &SeenPod| {
-            matches!(
-                pod.health,
-                Health::Unscheduled | Health::Unready { .. } | Health::Settling
-            )
-        };
         let (patience, obstacle) = match step {
             Step::Soaking => (
                 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
                 Obstacle::NoProgress,
             ),
+            _ if self.staying().any(|pod| pod.health == Health::BackingOff) => {
+                (reload.timeout + LONGEST_BACK_OFF, Obstacle::NoProgress)
+            }
             // A Pod's own deadline says more, so it comes first.
-            _ if self.staying().any(is_starting) => {
+            _ if self.staying().any(|pod| pod.health.is_starting()) => {
                 (2 * reload.timeout + LONGEST_PROOF, Obstacle::NoProgress)
             }
             _ if self.pods.iter().any(|pod| pod.is_terminating) => {

@@ -4,11 +4,14 @@
 //! have gone wrong moves. A settled namespace lists none.
 
 use super::freshness::Refresh;
+use super::health::Health;
 use super::members::{self, Control, Member, PodOwner};
 use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
 use crate::decide::inject::Via;
-use crate::model::state::{Name, Resource, Snapshot, digest, healthy_before::HealthyBefore};
+use crate::model::state::{
+    Name, Resource, Side, Snapshot, digest, guard::Guard, healthy_before::HealthyBefore,
+};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,6 +34,7 @@ pub struct Survey {
     /// When `values` last changed, and when anything last did in a way that matters.
     pub began: Timestamp,
     active_at: Timestamp,
+    is_fresh: bool,
     pub due: Option<Timestamp>,
     /// `None` until the Pods have been seen under these values.
     pub listed_at: Option<Timestamp>,
@@ -48,9 +52,23 @@ pub struct Followed {
     pub pods: Vec<SeenPod>,
     /// A change, or a rollout of ours, has yet to be seen working there.
     pub is_awaited: bool,
+    /// It is that only because it has no Pods to show it with, so nothing but its own counts needs a look.
+    is_asleep: bool,
+    /// A Pod was failing already when the values changed.
+    was_failing: bool,
     /// It is of a kind that we watch.
     pub is_known: bool,
     pub before: Option<HealthyBefore>,
+    /// During a trial: how it does now, if it is well enough to give a verdict.
+    pub fitness: Option<HealthyBefore>,
+}
+
+/// An owner that the next pass has to follow.
+pub struct Unsettled {
+    pub owner: PodOwner,
+    pub attention: Attention,
+    pub is_awaited: bool,
+    pub is_asleep: bool,
 }
 
 /// How often an owner that is not settled needs a look, beside those that its counts bring about.
@@ -117,12 +135,18 @@ impl Survey {
     fn of_a_new_term(resource: &Resource, users: &[&Member], snapshot: Snapshot) -> Box<Self> {
         let changed_at = snapshot.namespace.changed_at(resource);
         let is_open = |time: Option<Timestamp>| time > resource.status.delivered_up_to;
+        let is_guarded = is_guarded(resource, snapshot);
         let followed = |member: &&Member| {
             let before = member
                 .stored_record(resource)
-                .filter(|record| is_open(Some(record.changed_at)))
+                .filter(|record| {
+                    is_open(Some(record.changed_at))
+                        || (is_guarded && is_open(member.rolled_at(snapshot.now)))
+                })
                 .cloned();
-            let is_awaited = before.is_some() || is_open(member.rolled_at(snapshot.now));
+            let is_awaited = before.is_some()
+                || is_open(member.rolled_at(snapshot.now))
+                || member.is_scaled_to_zero();
             is_awaited.then(|| {
                 (
                     member.as_owner(),
@@ -153,6 +177,7 @@ impl Survey {
             resource.generation,
             &resource.status.observed_force_sync,
             revisions,
+            namespace.trial_of(resource).map(|trial| trial.id),
         ));
         if values != self.values {
             let changed_at = namespace.changed_at(resource);
@@ -174,14 +199,20 @@ impl Survey {
         let workloads = digest(&users.iter().map(state).collect::<Vec<_>>());
         let watched: Vec<_> = users
             .iter()
-            .filter(|member| is_watched(member, resource))
+            .filter(|member| {
+                is_watched(member, resource)
+                    || self
+                        .found
+                        .get(&member.as_owner())
+                        .is_some_and(|one| one.is_asleep)
+            })
             .map(state)
             .collect();
-        let is_open = !self.found.is_empty() || self.listed_at.is_none();
+        let is_open = self.found.values().any(|one| !one.is_asleep) || self.listed_at.is_none();
         if (is_open && workloads != self.workloads)
             || (!watched.is_empty() && digest(&watched) != self.watched)
         {
-            self.active_at = now;
+            (self.active_at, self.is_fresh) = (now, false);
             self.look_soon();
         }
         (self.workloads, self.watched) = (workloads, digest(&watched));
@@ -208,13 +239,28 @@ impl Survey {
         let mut last = std::mem::take(&mut self.found);
         for (owner, group) in sighting.owners {
             let Followed {
-                is_awaited, before, ..
+                is_awaited,
+                before,
+                was_failing,
+                ..
             } = last.remove(&owner).unwrap_or_default();
-            let is_awaited = is_awaited || self.has_changed;
-            let before = is_awaited
-                .then(|| group.healthy_before(before, resource, snapshot, listed_at))
-                .flatten();
+            let is_in_a_trial = group
+                .member
+                .is_some_and(|member| member.side(resource, snapshot) != Side::Accepted);
+            let is_awaited = is_awaited || self.has_changed || is_in_a_trial;
+            // Our rollout replaces the Pod that was failing, which must not make the workload look healthy.
+            let was_failing = was_failing && self.listed_at.is_some();
+            let before = match (is_awaited, was_failing && !is_in_a_trial) {
+                (true, false) => group.healthy_before(before, resource, snapshot, listed_at),
+                _ => before.filter(|_| is_awaited),
+            };
             let pods = group.seen(before.as_ref(), resource, listed_at);
+            let is_failing = |pod: &SeenPod| {
+                pod.created <= self.changed_at
+                    && !pod.is_terminating
+                    && matches!(pod.health, Health::Failing(_))
+            };
+            let was_failing = was_failing || (before.is_none() && pods.iter().any(is_failing));
             let is_known = group.member.is_some();
             self.found.insert(
                 owner,
@@ -222,7 +268,12 @@ impl Survey {
                     pods,
                     is_awaited,
                     is_known,
+                    is_asleep: false,
+                    was_failing,
                     before,
+                    fitness: is_guarded(resource, snapshot)
+                        .then(|| group.fitness(resource, listed_at))
+                        .flatten(),
                 },
             );
         }
@@ -230,7 +281,8 @@ impl Survey {
         self.has_old_files = !sighting.refreshes.is_empty();
         self.unreadable = listing.unreadable.clone();
         (self.has_changed, self.listed_at, self.due) = (false, Some(listed_at), None);
-        if !self.is_fresh() {
+        self.is_fresh = listed_at >= self.active_at;
+        if !self.is_fresh {
             self.look_soon();
         }
     }
@@ -244,22 +296,17 @@ impl Survey {
 
     /// Whether nothing has moved since the Pods were listed.
     pub fn is_fresh(&self) -> bool {
-        self.listed_at >= Some(self.active_at)
+        self.is_fresh
     }
 
     /// For the next pass: it follows only these owners, and has its next look planned.
-    pub fn narrow(&mut self, unsettled: Vec<(PodOwner, Attention)>) {
+    pub fn narrow(&mut self, unsettled: Vec<Unsettled>) {
         let own = if self.has_old_files {
             Some(Attention::Often)
         } else {
             self.unreadable.as_ref().map(|_| Attention::Seldom)
         };
-        let gap = match unsettled
-            .iter()
-            .map(|(_, attention)| *attention)
-            .max()
-            .max(own)
-        {
+        let gap = match unsettled.iter().map(|one| one.attention).max().max(own) {
             Some(Attention::Often) => Some(BUSY_GAP),
             Some(Attention::Seldom) => Some(LONGEST_WAIT_FOR_A_LOOK),
             Some(Attention::None) | None => None,
@@ -270,17 +317,26 @@ impl Survey {
             .map(|(at, gap)| next_look(self.active_at, at, gap));
         self.due = self.due.or(next);
         let mut found = std::mem::take(&mut self.found);
-        for (owner, _) in unsettled {
-            let followed = found.remove(&owner).unwrap_or_default();
-            self.found.insert(
-                owner,
-                Followed {
-                    is_awaited: true,
-                    ..followed
-                },
-            );
+        for Unsettled {
+            owner,
+            is_awaited,
+            is_asleep,
+            ..
+        } in unsettled
+        {
+            let mut followed = found.remove(&owner).unwrap_or_default();
+            (followed.is_awaited, followed.is_asleep) = (is_awaited, is_asleep);
+            followed.before.take_if(|_| !is_awaited);
+            self.found.insert(owner, followed);
         }
     }
+}
+
+pub fn is_guarded(resource: &Resource, snapshot: Snapshot) -> bool {
+    snapshot
+        .namespace
+        .guard_of(resource)
+        .is_some_and(Guard::is_watching)
 }
 
 /// Its new Pods depend on our webhook.

@@ -3,19 +3,33 @@
 use super::drift::Blocker;
 use super::pace::Wait;
 use super::standing::{Obstacle, Step};
+use crate::model::state::guard::{Stage, Trial};
 use crate::model::workload::Halt;
 
 pub fn of_wait(wait: Option<&Wait>) -> String {
     match wait {
-        Some(Wait::Trial(Some(first))) => {
-            return format!("it waits until {first} has stayed healthy with the change");
-        }
-        Some(Wait::Trial(None)) => "it waits for the verdict on the change",
         Some(Wait::MinInterval) => "it waits for minInterval",
         Some(Wait::Slot) => "it waits for a slot under maxConcurrent",
         Some(Wait::Retry | Wait::FirstLook) | None => "it is being restarted",
     }
     .into()
+}
+
+/// For a workload that has the accepted values. `rival` is the resource whose turn it is.
+pub fn of_one_outside(trial: &Trial, workload: &str, rival: Option<&str>) -> String {
+    match (trial.stage, &trial.first, rival) {
+        (_, _, Some(rival)) => {
+            format!("it waits for the trial of {rival}, which shares a workload")
+        }
+        (Stage::First, Some(first), _) if first == workload => {
+            "it goes first, once it is steady".into()
+        }
+        (Stage::First, Some(first), _) => {
+            format!("it waits until {first} has stayed healthy with the change")
+        }
+        (Stage::Waiting, ..) => "it waits for the trial to begin".into(),
+        _ => "it gets the change in its turn, or when the trial has passed".into(),
+    }
 }
 
 pub fn of_step(step: &Step, refresh_refusal: Option<&str>) -> String {
@@ -57,8 +71,8 @@ pub fn of_obstacle(obstacle: &Obstacle) -> String {
             Halt::OnDelete => "its update strategy is OnDelete; delete its old Pods",
             Halt::Partition => "its partition keeps old Pods; lower the partition",
         },
-        Obstacle::Stuck(why) => return format!("its rollout is stuck: {why}; mend or undo its last deploy"),
-        Obstacle::Down(why) => return format!("it is down: {why}; mend that, and it starts with the flags"),
+        Obstacle::Stuck(why) => return format!("its rollout is stuck: {why}; mend or undo its last deploy, or toggle the flag back if that is the cause"),
+        Obstacle::Down(why) => return format!("it is down: {why}; mend that, or toggle the flag back if that is the cause"),
         Obstacle::HeldUpBy(pod) => return format!("its StatefulSet replaces no Pod while {pod} is not ready; delete that Pod"),
         Obstacle::NoPods => "its new Pods cannot be created; see its Events for a quota or a policy",
         Obstacle::NoPlace => "its Pods have no container or no free path for the Secret; check spec.inject.containers and mountPath",

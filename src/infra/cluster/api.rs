@@ -51,10 +51,17 @@ impl ApiError {
 impl From<kube::Error> for ApiError {
     fn from(error: kube::Error) -> Self {
         match error {
-            kube::Error::Api(status) => Self::Refused {
-                code: status.code,
-                message: status.message,
-            },
+            kube::Error::Api(status) => {
+                // Only the cause of a refused eviction names the budget.
+                let mut causes = status.details.iter().flat_map(|details| &details.causes);
+                let budget = causes.find(|cause| cause.reason == "DisruptionBudget");
+                Self::Refused {
+                    code: status.code,
+                    message: budget
+                        .map_or(&status.message, |cause| &cause.message)
+                        .clone(),
+                }
+            }
             other => Self::Unreachable(anyhow::Error::from(other).root_cause().to_string()),
         }
     }

@@ -13,7 +13,7 @@ pub struct Filter {
     pub omit_disabled: bool,
 }
 
-fn matches(pattern: &str, flag: &Flag) -> bool {
+pub fn matches(pattern: &str, flag: &Flag) -> bool {
     scope_matches(pattern, split_name(&flag.name).0)
 }
 

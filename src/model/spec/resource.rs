@@ -31,6 +31,8 @@ pub struct Config {
     pub filter: Filter,
     pub inject: Inject,
     pub reload: Reload,
+    /// Patterns of flags' names.
+    pub skip_trial: Box<[String]>,
 }
 
 /// All but `config` outlast a fault elsewhere in the spec, so that a denial can list what is wrong with them too.
@@ -155,12 +157,13 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         &mut findings,
     );
     let inject = inject(inject_spec, &object.metadata.name, operator, &mut findings);
-    let reload = reload(
-        &spec.reload.unwrap_or_default(),
-        &claim,
-        operator,
+    let mut reload_spec = spec.reload.unwrap_or_default();
+    let skip_trial = patterns(
+        "spec.reload.skipTrial",
+        reload_spec.skip_trial.take(),
         &mut findings,
     );
+    let reload = reload(&reload_spec, &claim, operator, &mut findings);
     let filter = filter(spec.filter.unwrap_or_default(), &mut findings);
     let config = findings.is_usable().then(|| Config {
         environment: environment.map(Box::from),
@@ -170,6 +173,7 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         filter,
         inject,
         reload,
+        skip_trial,
     });
     Checked {
         claim,
@@ -207,27 +211,27 @@ fn refresh_interval(
 }
 
 fn filter(spec: FilterSpec, findings: &mut Findings) -> Filter {
-    let names = spec.names.unwrap_or_default();
-    if names.len() > MAX_PATTERNS {
+    Filter {
+        names: patterns("spec.filter.names", spec.names, findings),
+        omit_disabled: spec.omit_disabled.unwrap_or(false),
+    }
+}
+
+fn patterns(field: &str, list: Option<Vec<String>>, findings: &mut Findings) -> Box<[String]> {
+    let list = list.unwrap_or_default();
+    if list.len() > MAX_PATTERNS {
         findings.deny(
-            "spec.filter.names",
+            field,
             format!(
                 "Too many: {}: must have at most {MAX_PATTERNS} patterns",
-                names.len()
+                list.len()
             ),
         );
     }
-    for (at, pattern) in names.iter().enumerate().take(MAX_PATTERNS) {
-        findings.parse(
-            &format!("spec.filter.names[{at}]"),
-            pattern,
-            syntax::flag_pattern,
-        );
+    for (at, pattern) in list.iter().enumerate().take(MAX_PATTERNS) {
+        findings.parse(&format!("{field}[{at}]"), pattern, syntax::flag_pattern);
     }
-    Filter {
-        names: names.into(),
-        omit_disabled: spec.omit_disabled.unwrap_or(false),
-    }
+    list.into()
 }
 
 fn mount_path(spec: &InjectSpec, resource: &str, findings: &mut Findings) -> Option<Box<str>> {
@@ -458,6 +462,10 @@ mod tests {
         ] {
             assert_eq!(revert(strategy, form), "reload.onFailure");
         }
+        assert_eq!(
+            errors_of(json!({"reload": {"skipTrial": ["kill_*", "FF_X"]}})),
+            "reload.skipTrial[1]"
+        );
         let filter = json!({"filter": {"names": ["checkout_*", "FF_X", "x--dev", ""]}});
         assert_eq!(
             errors_of(filter),

@@ -1,9 +1,11 @@
 //! A change on trial, and the values that are held back. It is stored as JSON on the target Secret, so it outlives a leader.
 //!
-//! The sync loop opens a trial in the write that makes the change, and lays the holds over GitLab's values. The workload
-//! loop gives the verdicts.
+//! The sync loop opens a trial and makes its Secrets. The workload loop takes it through its stages, or rejects it. The
+//! sync loop ends it when it has passed, or when its values are no longer wanted.
 
-use crate::api::{Rejected, whole_seconds};
+use super::history::TrialId;
+use crate::api::{NewValue, Rejected};
+use crate::model::flags::values::Checksum;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -11,27 +13,52 @@ use std::collections::BTreeMap;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Guard {
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "openTrial", skip_serializing_if = "Option::is_none")]
     pub trial: Option<Trial>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub rejected: Vec<Rejected>,
-    /// The Secrets still have the values that were just rejected.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub is_reverting: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub controls: Vec<Control>,
+    /// How often in a row a control has cleared a change.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub acquittals: u8,
+    /// The last change, if it was accepted without a verdict, and why.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub untried: Option<String>,
     /// The resource's `retry` annotation at the last rejection.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Box<str>>,
+    #[serde(flatten)]
+    pub version_2: Version2,
 }
 
-/// It lasts from a change until every workload has stayed healthy with it.
+fn is_zero(count: &u8) -> bool {
+    *count == 0
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Trial {
-    pub since: Timestamp,
+    pub id: TrialId,
     /// By key.
     pub changes: BTreeMap<String, Change>,
-    /// The first workload has stayed healthy with all of them, so the others may follow.
-    pub has_passed: bool,
+    /// Each Secret that they would change, with the checksum of its trial Secret.
+    pub secrets: BTreeMap<String, Checksum>,
+    pub stage: Stage,
+    pub stage_since: Timestamp,
+    /// The workload that goes first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Stage {
+    /// For its Secrets, or for its turn. No Pod has it.
+    Waiting,
+    First,
+    Rest,
+    /// The target is about to get its values.
+    Passed,
 }
 
 /// `None` stands for no such key.
@@ -41,58 +68,86 @@ pub struct Change {
     pub previous: Option<bool>,
 }
 
+/// A workload that failed in a trial, and has yet to show how it does with the accepted values.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Control {
+    /// These two are those of the keys that were rejected.
+    pub workload: String,
+    pub time: Timestamp,
+    /// It fails with them too, so the change was not the cause.
+    pub has_failed: bool,
+}
+
+/// Format version 2 tried a change in the target itself. This is only read.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Version2 {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trial: Option<TrialInTarget>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    is_reverting: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct TrialInTarget {
+    changes: BTreeMap<String, Change>,
+    has_passed: bool,
+}
+
 impl Guard {
     /// The annotation's value, or `None` if there is nothing to keep.
     pub fn text(&self) -> Option<String> {
-        (self.trial.is_some() || !self.rejected.is_empty())
-            .then(|| serde_json::json!(self).to_string())
+        let only_retry = Self {
+            retry: self.retry.clone(),
+            ..Self::default()
+        };
+        (*self != only_retry).then(|| serde_json::json!(self).to_string())
     }
 
     pub fn holds(&self, key: &str) -> bool {
         self.rejected.iter().any(|rejected| rejected.key == key)
     }
 
-    pub fn passed(mut self) -> Self {
-        if let Some(trial) = &mut self.trial {
-            trial.has_passed = true;
-        }
-        self
+    /// Whether any workload has something to show.
+    pub fn is_watching(&self) -> bool {
+        self.trial.is_some() || !self.controls.is_empty()
     }
 
-    pub fn accepted(self) -> Self {
-        Self {
-            trial: None,
-            ..self
-        }
+    /// The keys that format version 2 has left untried or rejected in the target, each with its accepted value.
+    /// A change that had passed in its first workload is in the others already, and stays.
+    pub fn to_take_back(&self) -> impl Iterator<Item = (&str, Option<bool>)> {
+        let Version2 {
+            trial,
+            is_reverting,
+        } = &self.version_2;
+        let untried = trial
+            .iter()
+            .filter(|trial| !trial.has_passed)
+            .flat_map(|trial| &trial.changes);
+        let rejected = self.rejected.iter().filter(|_| *is_reverting);
+        untried
+            .map(|(key, change)| (key.as_str(), change.previous))
+            .chain(rejected.map(|held| (held.key.as_str(), held.previous)))
+    }
+}
+
+impl Trial {
+    pub fn keys(&self) -> impl Iterator<Item = NewValue> {
+        self.changes.iter().map(|(key, change)| NewValue {
+            key: key.clone(),
+            value: change.value,
+        })
     }
 
-    pub fn failed(
-        mut self,
-        workload: &str,
-        message: &str,
-        retry: Option<Box<str>>,
-        now: Timestamp,
-    ) -> Self {
-        for (key, Change { value, previous }) in self
-            .trial
-            .take()
-            .into_iter()
-            .flat_map(|trial| trial.changes)
-        {
-            let message = crate::text::cut(message.into(), 200);
-            self.rejected.push(Rejected {
-                key,
-                value,
-                previous,
-                workload: workload.into(),
-                message,
-                time: whole_seconds(now),
-            });
-        }
-        Self {
-            is_reverting: true,
-            retry,
-            ..self
-        }
+    pub fn covers(&self, secret: &str) -> bool {
+        self.secrets.contains_key(secret)
+    }
+}
+
+impl Control {
+    pub fn is_for(&self, held: &Rejected) -> bool {
+        (&self.workload, self.time) == (&held.workload, held.time)
     }
 }

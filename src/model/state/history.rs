@@ -39,6 +39,32 @@ struct Change {
     /// The Secret did not exist.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     absent: bool,
+    /// It brought the values of this trial, and nothing else.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    trial: Option<TrialId>,
+}
+
+/// When a trial was opened, in milliseconds. Names have it in hex.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TrialId(i64);
+
+impl TrialId {
+    /// The Pods of the last trial must not read the next, whatever the clock says.
+    pub fn next(last: Option<Self>, now: Timestamp) -> Self {
+        Self(
+            now.as_millisecond()
+                .max(last.map_or(0, |last| last.0.saturating_add(1))),
+        )
+    }
+
+    pub fn time(self) -> Timestamp {
+        Timestamp::from_millisecond(self.0).unwrap_or_default()
+    }
+
+    /// The Secret that has this trial's values for `secret`.
+    pub fn secret_for(self, secret: &str) -> String {
+        format!("{secret}-trial-{:x}", self.0)
+    }
 }
 
 /// A time in the past during which the Secret did not change.
@@ -59,7 +85,7 @@ pub struct Interruption {
     pub values: Option<Values>,
 }
 
-/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`.
+/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`, and then perhaps `/trial`.
 ///
 /// A template gets it only once the Secret has been so, and its Pods come later still. So they started after `since`,
 /// whatever any clock says.
@@ -67,16 +93,35 @@ pub struct Interruption {
 pub struct Revision {
     pub checksum: Checksum,
     pub since: Option<Timestamp>,
+    /// Its Pods get this trial's values on top, for as long as that is open.
+    pub trial: Option<TrialId>,
 }
 
 impl Revision {
+    pub fn new(checksum: Checksum, since: Option<Timestamp>) -> Self {
+        Self {
+            checksum,
+            since,
+            trial: None,
+        }
+    }
+
+    pub fn with_trial(self, trial: Option<TrialId>) -> Self {
+        Self { trial, ..self }
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
+        let (text, trial) = text.split_once('/').unwrap_or((text, ""));
         let since = text
             .split_once('@')
             .and_then(|(_, time)| Timestamp::from_millisecond(time.parse().ok()?).ok());
         Some(Self {
             checksum: Checksum::parse(text)?,
             since,
+            trial: i64::from_str_radix(trial, 16)
+                .ok()
+                .filter(|id| *id >= 0)
+                .map(TrialId),
         })
     }
 }
@@ -84,9 +129,11 @@ impl Revision {
 impl fmt::Display for Revision {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self.since {
-            Some(since) => write!(f, "{}@{}", self.checksum, since.as_millisecond()),
-            None => self.checksum.fmt(f),
+            Some(since) => write!(f, "{}@{}", self.checksum, since.as_millisecond())?,
+            None => self.checksum.fmt(f)?,
         }
+        self.trial
+            .map_or(Ok(()), |trial| write!(f, "/{:x}", trial.0))
     }
 }
 
@@ -143,6 +190,7 @@ impl History {
             keys,
             since: Some(began),
             absent,
+            trial: None,
         };
         let changes = std::iter::once(newest).chain(std::mem::take(&mut self.changes));
         self.changes = changes.take(REMEMBERED_CHANGES).collect();
@@ -156,32 +204,65 @@ impl History {
     }
 
     pub fn revision(&self) -> Revision {
-        Revision {
-            checksum: self.checksum,
-            since: self.since,
-        }
+        Revision::new(self.checksum, self.since)
     }
 
     /// For values that Reloader has seen, and this history has yet to.
     pub fn revision_ahead(&self, checksum: Checksum) -> Revision {
-        Revision {
-            checksum,
-            since: Some(a_moment_after(self.current_since())),
-        }
+        Revision::new(checksum, Some(a_moment_after(self.current_since())))
     }
 
     /// The present values under a name that `previous` does not have, so that a template which is right changes all the same.
     /// It is stored as a time just after the Secret's own.
     pub fn forced_revision(&self, previous: Option<Revision>) -> Revision {
         let previous = previous.and_then(|previous| previous.since);
-        Revision {
-            checksum: self.checksum,
-            since: previous.max(Some(self.current_since())).map(a_moment_after),
-        }
+        Revision::new(
+            self.checksum,
+            previous.max(Some(self.current_since())).map(a_moment_after),
+        )
     }
 
     pub fn is_forced(&self, revision: Revision) -> bool {
         revision.since > self.since
+    }
+
+    /// Notes that the last change brought what the Pods of this trial had already.
+    pub fn note_passed(&mut self, trial: TrialId) {
+        if let Some(last) = self.changes.first_mut() {
+            last.trial = Some(trial);
+        }
+    }
+
+    /// Where the change is that accepted just what `revision` and its trial stand for.
+    fn position_of_pass(&self, revision: Revision) -> Option<usize> {
+        let trial = revision.trial?;
+        let at = self
+            .changes
+            .iter()
+            .position(|change| change.trial == Some(trial))?;
+        let change = self.changes.get(at)?;
+        let is_of_that_period = revision.since >= change.since || at + 1 == self.changes.len();
+        (change.from == revision.checksum && is_of_that_period).then_some(at)
+    }
+
+    /// What a revision on trial has become, if its trial has passed.
+    pub fn after_pass(&self, revision: Revision) -> Option<Revision> {
+        let newer = self.position_of_pass(revision)?.checked_sub(1);
+        let next = newer.and_then(|at| self.changes.get(at));
+        Some(next.map_or(self.revision(), |next| Revision::new(next.from, next.since)))
+    }
+
+    /// For the Pods of a trial that has passed, the pass changed nothing.
+    pub fn as_seen_on_trial(&self, revision: Revision) -> Option<Self> {
+        let at = self.position_of_pass(revision)?;
+        let (mut seen, mut changes) = (self.clone(), self.changes.to_vec());
+        let since = changes.remove(at).since;
+        match at.checked_sub(1).and_then(|at| changes.get_mut(at)) {
+            Some(next) => next.since = since,
+            None => seen.since = since,
+        }
+        seen.changes = changes.into();
+        Some(seen)
     }
 
     /// Newest first, as far back as their ends are known.
@@ -241,12 +322,25 @@ impl History {
             .changes
             .iter()
             .take(known.map_or(usize::MAX, |last| last + 1));
-        let keys: BTreeSet<_> = changes.flat_map(|change| &change.keys).collect();
-        if keys.is_empty() {
-            "the flags".into()
-        } else {
-            crate::text::some_of(keys, NAMED_KEYS + 1)
-        }
+        keys_of(changes)
+    }
+
+    /// The same for the changes from `time` on.
+    pub fn changed_from(&self, time: Timestamp) -> String {
+        let count = self
+            .periods()
+            .take_while(|period| period.until >= time)
+            .count();
+        keys_of(self.changes.iter().take(count.max(1)))
+    }
+}
+
+fn keys_of<'a>(changes: impl Iterator<Item = &'a Change>) -> String {
+    let keys: BTreeSet<_> = changes.flat_map(|change| &change.keys).collect();
+    if keys.is_empty() {
+        "the flags".into()
+    } else {
+        crate::text::some_of(keys, NAMED_KEYS + 1)
     }
 }
 

@@ -10,7 +10,7 @@ mod snapshot;
 mod workload;
 
 pub use catalog::{Catalog, Indexed, Key, Part};
-pub use history::{History, Interruption, Revision};
+pub use history::{History, Interruption, Revision, TrialId};
 pub use resource::{Resource, StatusMemo};
 pub use secret::{Secret, Source};
 pub use snapshot::Snapshot;
@@ -30,6 +30,14 @@ use std::sync::Arc;
 pub type Name = Arc<str>;
 /// A namespace and a name.
 pub type ResourceKey = (Name, Name);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Side {
+    Accepted,
+    OnTrial,
+    /// Those of a trial that was rejected or cancelled.
+    Abandoned,
+}
 
 #[derive(Clone, Default)]
 pub struct Namespace {
@@ -100,12 +108,8 @@ impl Namespace {
             .filter(|secret| secret.deleted_at.is_none())
     }
 
-    /// `None` unless the resource takes failed changes back, and has one on trial or held.
     pub fn guard_of(&self, resource: &Resource) -> Option<&guard::Guard> {
-        let target = self
-            .secrets
-            .get(&*resource.claim.target)
-            .filter(|_| resource.reverts())?;
+        let target = self.secrets.get(&*resource.claim.target)?;
         target
             .guard
             .as_deref()
@@ -114,6 +118,44 @@ impl Namespace {
 
     pub fn trial_of(&self, resource: &Resource) -> Option<&guard::Trial> {
         self.guard_of(resource)?.trial.as_ref()
+    }
+
+    /// The open trial that would change this Secret.
+    pub fn trial_for(&self, secret: &str) -> Option<&guard::Trial> {
+        self.trial_of(self.claimant(secret)?)
+            .filter(|trial| trial.covers(secret))
+    }
+
+    /// The Secret that has a trial's values for `secret`, unless someone has deleted or edited it.
+    pub fn trial_secret(&self, trial: &guard::Trial, secret: &str) -> Option<&Secret> {
+        let found = self.secret(&trial.id.secret_for(secret))?;
+        (trial.secrets.get(secret) == Some(&found.live.checksum())).then_some(found)
+    }
+
+    pub fn has_secrets_of(&self, trial: &guard::Trial) -> bool {
+        trial
+            .secrets
+            .keys()
+            .all(|secret| self.trial_secret(trial, secret).is_some())
+    }
+
+    /// Which values a template with this revision of `secret` is made for.
+    pub fn side_of(&self, secret: &str, revision: Option<Revision>) -> Side {
+        let Some(revision) = revision.filter(|revision| revision.trial.is_some()) else {
+            return Side::Accepted;
+        };
+        let has_passed = |secret: &Secret| secret.history.after_pass(revision).is_some();
+        if self.trial_for(secret).map(|trial| trial.id) == revision.trial {
+            Side::OnTrial
+        } else if self
+            .secrets
+            .get(secret)
+            .is_some_and(|secret| has_passed(secret))
+        {
+            Side::Accepted
+        } else {
+            Side::Abandoned
+        }
     }
 
     /// Since when a resource's Secrets have had their present values.
@@ -156,8 +198,10 @@ impl Namespace {
 
     /// Whether `resource` fills this Secret, or did under an earlier spec.
     pub fn belongs(&self, secret: &str, resource: &Resource) -> bool {
+        let is_its_own =
+            |found: &Secret| !found.is_for_trial && found.owner_name() == Some(&resource.name);
         resource.claim.is_family(secret)
-            || self.secret(secret).and_then(Secret::owner_name) == Some(&resource.name)
+            || self.secret(secret).is_some_and(is_its_own)
             || (self.stands_in_for(secret, &resource.name) && self.claimant(secret).is_none())
     }
 

@@ -49,6 +49,7 @@ pub struct StatusMemo {
     pub behind: usize,
     pub delivered_up_to: Option<Timestamp>,
     pub has_flags: bool,
+    pub has_trial: bool,
     /// Flag names, each with its Unix time.
     pub on_everywhere: Values,
     pub stages: Box<[StageClock]>,
@@ -208,6 +209,7 @@ impl StatusMemo {
             workloads: digest(&workloads),
             behind: workloads.map_or(0, |workloads| workloads.behind_count),
             delivered_up_to,
+            has_trial: contents.trial.is_some(),
             has_flags: contents.flag_count.is_some(),
             on_everywhere: clocks
                 .map(|clock| (&clock.name, clock.since.as_second().to_string()))
@@ -228,6 +230,7 @@ impl StatusMemo {
             .collect();
         digest(&(
             flags,
+            contents.trial.as_ref().map(|trial| trial.since),
             &contents.feature_gates,
             contents.enabled_count,
             contents.last_change_time,

@@ -40,6 +40,8 @@ pub struct Secret {
     pub labelled: bool,
     pub opaque: bool,
     pub is_immutable: bool,
+    /// It holds the values of a trial.
+    pub is_for_trial: bool,
     pub hidden_from_argo: bool,
     pub ignored_by_reloader: bool,
     pub orphaned_at: Option<Timestamp>,
@@ -136,6 +138,7 @@ impl Secret {
                 .is_some_and(|value| value == "true"),
             opaque: r#type.is_none_or(|kind| kind == "Opaque"),
             is_immutable: immutable == Some(true),
+            is_for_trial: annotation(names::TRIAL_OF).is_some(),
             hidden_from_argo: annotation(names::COMPARE_OPTIONS)
                 .is_some_and(|options| options.contains(names::IGNORE_EXTRANEOUS)),
             ignored_by_reloader: annotation(names::RELOADER_IGNORE) == Some("true"),

@@ -72,6 +72,8 @@ pub struct Annotations<'a> {
     pub rolled_at: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/healthy-before")]
     pub healthy_before: Option<Text<'a>>,
+    #[serde(rename = "gitlab-feature-flags.icvr.xyz/before-trial")]
+    pub before_trial: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/refreshed-at")]
     pub refreshed_at: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/reload-added")]

@@ -1,13 +1,16 @@
 //! A Secret as an `envFrom` entry in each container.
 
 use crate::decide::inject::binding::{Binding, Delivery, Via};
-use crate::decide::inject::marks::{PodMarks, entries::Entry};
+use crate::decide::inject::marks::{ObservedChecksum, PodMarks, entries::Entry};
 use crate::decide::inject::operations::Patch;
 use crate::decide::inject::subject::Subject;
-use crate::model::state::Snapshot;
+use crate::model::state::{Side, Snapshot};
+use crate::model::workload::SecretName;
 use crate::model::workload::view::{Container, Object, comma_separated};
 use serde::Serialize;
 use std::borrow::Cow;
+
+const JUST_NOW: jiff::SignedDuration = jiff::SignedDuration::from_secs(5);
 
 pub fn plan<'a>(
     subject: &Subject<'a>,
@@ -16,7 +19,9 @@ pub fn plan<'a>(
     before: &Subject<'a>,
 ) -> Vec<Entry<'a>> {
     let mut entries = Vec::new();
+    let trials = trial_secrets(subject, snapshot);
     for container in subject.pod.containers() {
+        let first = entries.len();
         let wanted = bindings
             .iter()
             .filter(|binding| binding.via == Via::Spec && binding.delivery == Delivery::Variables);
@@ -32,8 +37,93 @@ pub fn plan<'a>(
                 optional,
             });
         }
+        for (secret, of_trial) in &trials {
+            let own = entries.split_off(first);
+            entries.extend(with_entry_after(secret, of_trial, own, subject, container));
+        }
     }
     entries
+}
+
+/// Each Secret that a Pod's template is on trial for, with the trial's own.
+fn trial_secrets<'s>(subject: &'s Subject, snapshot: Snapshot) -> Vec<(&'s str, String)> {
+    let is_a_replica = || {
+        subject
+            .object
+            .metadata
+            .controller()
+            .is_some_and(|owner| &*owner.kind != "Job")
+    };
+    let namespace = snapshot.namespace;
+    let marks = subject
+        .on_pod
+        .checksums
+        .0
+        .iter()
+        .filter(|_| subject.kind.is_pod());
+    let wanted = |(secret, observed): &'s (SecretName, ObservedChecksum)| {
+        let revision = observed.revision()?;
+        let trial = revision.trial.filter(|_| is_a_replica())?;
+        // Without the entry, a start so close to the change would count as one before it.
+        let has_just_passed = || {
+            let passed_at = namespace
+                .secret(secret)?
+                .history
+                .after_pass(revision)?
+                .since?;
+            Some(snapshot.now.duration_since(passed_at) < JUST_NOW)
+        };
+        (namespace.side_of(secret, Some(revision)) == Side::OnTrial || has_just_passed()?)
+            .then(|| (&**secret, trial.secret_for(secret)))
+    };
+    marks.filter_map(wanted).collect()
+}
+
+/// One container's entries, with an optional one for `added` straight after that for `secret`.
+fn with_entry_after<'a>(
+    secret: &str,
+    added: &str,
+    mut entries: Vec<Entry<'a>>,
+    subject: &Subject,
+    container: &'a Container,
+) -> Vec<Entry<'a>> {
+    let mut names: Vec<_> = others_in(subject, container).collect();
+    for entry in &entries {
+        names.insert(entry.position.min(names.len()), Some(&entry.secret));
+    }
+    if let Some(at) = names.iter().rposition(|name| *name == Some(secret)) {
+        let ahead = entries.partition_point(|entry| entry.position <= at);
+        entries
+            .iter_mut()
+            .skip(ahead)
+            .for_each(|entry| entry.position += 1);
+        let entry = Entry {
+            container: &container.name,
+            position: at + 1,
+            secret: added.to_owned().into(),
+            optional: true,
+        };
+        entries.insert(ahead, entry);
+    }
+    entries
+}
+
+/// The Secret of each entry that is not ours, if it names one.
+fn others_in<'c>(
+    subject: &Subject,
+    container: &'c Container,
+) -> impl Iterator<Item = Option<&'c str>> {
+    let is_ours = |position| {
+        subject
+            .on_pod
+            .entries
+            .iter()
+            .any(|entry| *entry.container == *container.name && entry.position == position)
+    };
+    let sources = container.env_from.iter().enumerate();
+    sources
+        .filter(move |(position, _)| !is_ours(*position))
+        .map(|(_, source)| source.plain_secret())
 }
 
 /// All that are not ours; but in a Pod, what its template got from a higher rank stays behind.
@@ -57,18 +147,7 @@ fn entries_ahead_of<'a>(
             .rank()
                 > binding.rank()
     };
-    let secrets = container
-        .env_from
-        .iter()
-        .map(|source| source.plain_secret());
-    let others = secrets.filter(|secret| {
-        !subject
-            .on_pod
-            .injected
-            .iter()
-            .any(|ours| Some(&**ours) == *secret)
-    });
-    others
+    others_in(subject, container)
         .take_while(|secret| !secret.is_some_and(outranks))
         .count()
 }

@@ -12,14 +12,14 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn all_in(pod: Pod<'a>, injected: &[SecretName]) -> Vec<Self> {
+    pub fn all_in(pod: Pod<'a>, injected: &[SecretName], of_trials: &[String]) -> Vec<Self> {
         let mut entries = Vec::new();
         for container in pod.containers() {
             for (position, source) in container.env_from.iter().enumerate() {
-                if let Some(secret) = source
-                    .plain_secret()
-                    .filter(|secret| injected.iter().any(|ours| ours == secret))
-                {
+                if let Some(secret) = source.plain_secret().filter(|secret| {
+                    injected.iter().any(|ours| ours == secret)
+                        || of_trials.iter().any(|ours| ours == secret)
+                }) {
                     entries.push(Entry {
                         container: &container.name,
                         position,

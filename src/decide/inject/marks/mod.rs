@@ -61,6 +61,14 @@ impl<'a> ObservedChecksums<'a> {
         self.get(secret)?.revision()
     }
 
+    /// Of the trials that they name, be those open or not.
+    pub fn trial_secrets(&self) -> Vec<String> {
+        let name = |(secret, observed): &(SecretName, ObservedChecksum)| {
+            Some(observed.revision()?.trial?.secret_for(secret))
+        };
+        self.0.iter().filter_map(name).collect()
+    }
+
     pub fn text(&self) -> Option<String> {
         let mut text = String::with_capacity(64 * self.0.len());
         for (secret, observed) in &self.0 {
@@ -101,12 +109,13 @@ impl<'a> PodMarks<'a> {
                 &a.injected
             }
         }));
+        let checksums = ObservedChecksums::parse(pod.annotation(|a| &a.checksum));
         Self {
-            entries: Entry::all_in(pod, &injected),
+            entries: Entry::all_in(pod, &injected, &checksums.trial_secrets()),
             files: FileMarks::read(pod, &injected),
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
-            checksums: ObservedChecksums::parse(pod.annotation(|a| &a.checksum)),
+            checksums,
             reload: Added::read(pod.meta),
         }
     }
@@ -168,6 +177,8 @@ pub struct WorkloadMarks<'a> {
     pub reload: Added<'a>,
     /// Stands in for a checksum that the template lacks, since adding one there would be a rollout.
     pub baseline: ObservedChecksums<'a>,
+    /// The checksums that its template had before it joined a trial.
+    pub before_trial: ObservedChecksums<'a>,
     /// When we last rolled it.
     pub rolled_at: Option<Timestamp>,
     /// The loop writes it, and the webhook only keeps it from being dropped.
@@ -179,6 +190,7 @@ impl<'a> WorkloadMarks<'a> {
         Self {
             reload: Added::read(Some(meta)),
             baseline: ObservedChecksums::parse(meta.annotation(|a| &a.baseline)),
+            before_trial: ObservedChecksums::parse(meta.annotation(|a| &a.before_trial)),
             rolled_at: meta
                 .annotation(|a| &a.rolled_at)
                 .and_then(|time| time.parse().ok()),

@@ -3,10 +3,7 @@ use crate::model::flags::{Audience, Flag, flag};
 use crate::testing::{Scene, merged, resource_from, resource_json, values};
 use serde_json::{Value, json};
 
-const DOWN: Supply = Supply::LastKnown {
-    from_status: None,
-    cold_start: true,
-};
+const DOWN: Supply = Supply::LastKnown { cold_start: true };
 
 fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
     Some(scene.publication("a", supply)?.0)

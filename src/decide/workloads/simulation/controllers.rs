@@ -36,7 +36,7 @@ impl Simulation {
             .count();
         let ready = pods().filter(|pod| pod.is_ready()).count();
         let all = if workload["kind"] == "DaemonSet" {
-            replicas(workload)
+            replicas(workload).max(pods().count())
         } else {
             pods().count()
         };

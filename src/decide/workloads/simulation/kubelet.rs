@@ -103,10 +103,34 @@ fn read<'a>(references: impl Iterator<Item = &'a Value>, scene: &Scene) -> Optio
             scene.secrets.get(name).map(flags).or(nothing)?,
         ))
     };
-    references
-        .filter(|reference| reference.is_object())
-        .map(one)
-        .collect()
+    let mut all = Read::new();
+    let mut last = String::new();
+    for reference in references.filter(|reference| reference.is_object()) {
+        let (name, flags) = one(reference)?;
+        // As a container sees it: a later entry overrides an earlier one.
+        match all
+            .get_mut(&last)
+            .filter(|_| name.starts_with(&format!("{last}-trial-")))
+        {
+            Some(earlier) => {
+                let pairs = earlier
+                    .split(' ')
+                    .chain(flags.split(' '))
+                    .filter_map(|pair| pair.split_once('='));
+                let pairs: BTreeMap<_, _> = pairs.collect();
+                *earlier = pairs
+                    .iter()
+                    .map(|(key, value)| format!("{key}={value}"))
+                    .collect::<Vec<_>>()
+                    .join(" ");
+            }
+            None => {
+                all.insert(name.clone(), flags);
+                last = name;
+            }
+        }
+    }
+    Some(all)
 }
 
 impl Pod {

@@ -1,13 +1,12 @@
 //! Plays the loop, the webhook and a cluster against each other, with no API server and no clock.
 
 mod controllers;
-mod harmful;
 mod kubelet;
 mod noisy;
 mod stories;
 
 use super::{
-    Action, Effects, Memory, PatchResult, Upkeep, decide, decide_parts, later, refresh_patch,
+    Action, Effects, Memory, News, PatchResult, Upkeep, decide, decide_parts, later, refresh_patch,
 };
 use crate::api::whole_seconds;
 use crate::decide::inject::Cause;
@@ -21,7 +20,7 @@ use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 use testbed::items;
-use testbed::manifests::template;
+use testbed::manifests::{data, template};
 
 #[derive(Default)]
 pub struct Simulation {
@@ -47,8 +46,14 @@ pub struct Simulation {
     pub apps: BTreeMap<&'static str, App>,
     pub usual_app: App,
     pub refusing: Option<&'static str>,
+    pub has_tight_budget: bool,
+    /// It does not answer verdicts until a test says so.
+    pub is_sync_loop_late: bool,
     pub patches: usize,
     pub listings: usize,
+    /// The Secrets of all trials so far.
+    pub trials: BTreeSet<String>,
+    pub passes: usize,
     pub rejections: usize,
     pub evictions: usize,
     pods_made: usize,
@@ -113,7 +118,24 @@ impl Simulation {
     /// Like the scene's `fill`, but the sync loop also answers each verdict of the guard.
     pub fn toggle(&mut self, resource: &str, flags: &str) {
         self.gitlab.insert(resource.into(), flags.into());
-        self.scene.fill(resource, flags);
+        self.sync(resource);
+    }
+
+    pub fn sync(&mut self, resource: &str) {
+        if let Some(flags) = self.gitlab.get(resource) {
+            self.scene.fill(resource, flags);
+            self.trials.extend(self.trial_secrets());
+        }
+    }
+
+    /// Those that exist.
+    pub fn trial_secrets(&self) -> Vec<String> {
+        self.scene
+            .secrets
+            .keys()
+            .filter(|name| name.contains("-trial-"))
+            .cloned()
+            .collect()
     }
 
     pub fn restart_operator(&mut self) {
@@ -287,17 +309,28 @@ impl Simulation {
                     .patch_secret(&change.secret, change.patch(&self.scene.namespace).unwrap());
             }
             Action::Judge(verdict) => {
-                self.rejections += usize::from(verdict.note.is_some());
+                self.rejections += usize::from(matches!(verdict.news, Some(News::Reverted(_))));
+                let before = data(&self.scene.secrets[&*verdict.secret]);
                 self.scene.patch_secret(
                     &verdict.secret,
                     verdict.patch(&self.scene.namespace).unwrap(),
                 );
-                if let Some(flags) = self.gitlab.get(&*verdict.resource) {
-                    self.scene.fill(&verdict.resource, flags);
+                if !self.is_sync_loop_late {
+                    self.sync(&verdict.resource);
                 }
+                self.passes += usize::from(data(&self.scene.secrets[&*verdict.secret]) != before);
                 return;
             }
-            Action::Evict(evicted) => {
+            Action::Evict(workload, _) if self.has_tight_budget => {
+                let refusal = "The disruption budget db needs 1 healthy pods and has 0 currently";
+                return drop(
+                    self.memory
+                        .patches
+                        .evictions
+                        .insert(workload, refusal.into()),
+                );
+            }
+            Action::Evict(_, evicted) => {
                 self.evictions += 1;
                 return self.delete_pods(|pod| pod.name() == evicted.name);
             }

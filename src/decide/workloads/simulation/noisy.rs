@@ -4,6 +4,7 @@
 use super::Simulation;
 use super::controllers::replicas;
 use super::kubelet::{App, HARMFUL, Pod};
+use crate::api::names;
 use crate::testing::merged;
 use jiff::{SignedDuration, Timestamp};
 use proptest::prelude::*;
@@ -13,7 +14,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use testbed::items;
 use testbed::manifests::{data, template, workload};
 
-const KEYS: [&str; 3] = ["FF_A", "FF_CRASH", "FF_HANG"];
+/// The last skips trials.
+const KEYS: [&str; 4] = ["FF_A", "FF_CRASH", "FF_HANG", "FF_URGENT"];
+/// Of a second resource, which serves the same workloads.
+const OTHER: &str = "FF_OTHER";
 const NAMES: [&str; 3] = ["w", "x", "y"];
 /// Pods are not watched, so one that came without its flags is found by the next look.
 const NEXT_LOOK: SignedDuration = SignedDuration::from_secs(2);
@@ -65,6 +69,9 @@ enum Event {
     Deploy(usize, Release),
     PauseOrResume(usize),
     Task,
+    ToggleOther,
+    Retry,
+    DeleteTrialSecret,
     NewLeader,
     /// Each of these begins or ends a trouble.
     Operator,
@@ -105,7 +112,12 @@ fn any_setting() -> impl Strategy<Value = Setting> {
         Kind::DaemonSet,
     ]);
     let workloads = prop::collection::vec((kind, 1..4_usize, app), 1..=NAMES.len());
-    let form = select(vec![Form::Variables, Form::Guarded, Form::Files]);
+    let form = select(vec![
+        Form::Variables,
+        Form::Guarded,
+        Form::Guarded,
+        Form::Files,
+    ]);
     (
         form,
         weighted(0.2),
@@ -136,7 +148,10 @@ fn any_event() -> impl Strategy<Value = Event> {
     ]);
     prop_oneof![
         16 => select(vec![0, 1, 3, 8, 20, 70, 400]).prop_map(Event::Wait),
-        10 => select(vec![0, 0, 1, 2]).prop_map(Event::Toggle),
+        10 => select(vec![0, 0, 1, 1, 2, 2, 3]).prop_map(Event::Toggle),
+        2 => Just(Event::ToggleOther),
+        1 => Just(Event::Retry),
+        1 => Just(Event::DeleteTrialSecret),
         4 => (one(), 0..5_usize).prop_map(|(n, count)| Event::Scale(n, count)),
         2 => one().prop_map(Event::Evict),
         2 => one().prop_map(Event::Drain),
@@ -156,10 +171,19 @@ fn any_event() -> impl Strategy<Value = Event> {
 struct World {
     setting: Setting,
     simulation: Simulation,
-    flags: [bool; 3],
+    flags: [bool; 4],
+    /// `None` until it is first toggled.
+    other_flag: Option<bool>,
+    /// All that the Secret has ever held.
+    accepted: BTreeSet<String>,
+    /// Each may take a workload out of its trial for a while.
+    urgent_in_trials: usize,
+    /// An outage, or a harmful flag that nobody could judge, may be taken for the doing of a harmless one.
+    has_had_other_harm: bool,
+    has_been_empty: bool,
     /// The flags in the Secret at the last check.
     values: String,
-    /// The workloads in which a Pod has worked with those, or that have wanted no Pod since.
+    /// The workloads in which a Pod has worked with those.
     reached: BTreeSet<&'static str>,
     /// Something has happened that a verdict may rightly follow: a harmful flag, or an outage that looks like one.
     has_cause_for_blame: bool,
@@ -190,7 +214,10 @@ impl World {
             "containers": setting.is_rendered.then_some(["render"]),
         });
         let on_failure = (setting.form == Form::Guarded).then_some("Revert");
-        let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s"});
+        let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s", "skipTrial": ["urg*"]});
+        if setting.form == Form::Guarded {
+            simulation.scene.declare("b", json!({"gitlabProjectId": 2, "reload": {"strategy": "Native", "minInterval": "0s"}}));
+        }
         simulation
             .scene
             .declare("a", json!({"inject": inject, "reload": reload}));
@@ -199,7 +226,13 @@ impl World {
             toggled_at: simulation.scene.now,
             setting,
             simulation,
-            flags: [false; 3],
+            flags: [false; 4],
+            other_flag: None,
+            accepted: BTreeSet::new(),
+
+            urgent_in_trials: 0,
+            has_had_other_harm: false,
+            has_been_empty: false,
             values: String::new(),
             reached: BTreeSet::new(),
             has_cause_for_blame: false,
@@ -246,6 +279,10 @@ impl World {
         if !self.simulation.is_operator_down {
             self.simulation
                 .toggle("a", &pairs.collect::<Vec<_>>().join(" "));
+            if self.setting.form == Form::Guarded {
+                self.simulation
+                    .toggle("b", &format!("{OTHER}={}", self.other_flag == Some(true)));
+            }
         }
     }
 
@@ -272,15 +309,17 @@ impl World {
         let is_calm = !weather.is_database_down
             && !weather.is_runtime_broken
             && !is_operator_down
-            && !is_harmful(&self.values);
+            && !is_harmful(&self.values)
+            && !(self.flags[1] || self.flags[2]);
         // Nobody could tell such a Pod from one that the files bring down.
         let only_seems_to_work = |pod: &Pod| pod.is_ready() && !pod.works();
         self.has_cause_for_blame |=
             self.setting.form == Form::Files && self.simulation.pods.iter().any(only_seems_to_work);
+        self.urgent_in_trials += usize::from(key == 3 && self.status()["trial"].is_object());
         self.flags[key] ^= true;
         self.toggled_at = self.simulation.scene.now;
         self.causes += 1;
-        if key > 0 {
+        if key == 1 || key == 2 {
             let judges = self
                 .names()
                 .iter()
@@ -357,6 +396,25 @@ impl World {
                 self.simulation
                     .patch(self.name(n), json!({"spec": {"paused": paused}}), "kubectl");
             }
+            Event::ToggleOther => {
+                self.other_flag = Some(self.other_flag != Some(true));
+                self.causes += 1;
+                self.sync();
+            }
+            Event::Retry | Event::DeleteTrialSecret if self.setting.form != Form::Guarded => {}
+            Event::Retry => {
+                let retry = json!({"metadata": {"annotations": {names::RETRY: now}}});
+                self.simulation.scene.patch_resource("a", retry);
+                self.causes += 1;
+                self.sync();
+            }
+            Event::DeleteTrialSecret => {
+                for name in self.simulation.trial_secrets() {
+                    self.simulation.scene.delete_secret(&name);
+                }
+                self.causes += 1;
+                self.sync();
+            }
             Event::Task => self.simulation.run_a_task(),
             Event::NewLeader => self.simulation.restart_operator(),
             Event::Operator => self.set_operator_down(!self.simulation.is_operator_down),
@@ -404,6 +462,48 @@ impl World {
             .filter(|pod| pod.workload != "task")
     }
 
+    fn are_current(&self, flags: &str) -> bool {
+        flags == self.values || flags.starts_with(OTHER)
+    }
+
+    fn check_trials(&mut self) {
+        let simulation = &self.simulation;
+        self.accepted.insert(self.values.clone());
+        self.has_had_other_harm |= is_harmful(&self.values) || simulation.weather.is_database_down;
+        if self.setting.form != Form::Guarded {
+            return;
+        }
+        for pod in &simulation.pods {
+            let is_made_for_a_trial = pod.template["metadata"]["annotations"][names::CHECKSUM]
+                .as_str()
+                .is_some_and(|mark| mark.contains('/'));
+            let is_untried =
+                |flags: &&String| !flags.starts_with(OTHER) && !self.accepted.contains(*flags);
+            let untried = pod
+                .flags()
+                .find(is_untried)
+                .filter(|_| !is_made_for_a_trial);
+            assert!(
+                untried.is_none(),
+                "{} is outside the trial, and has {untried:?}",
+                pod.name()
+            );
+        }
+        if !simulation.is_operator_down {
+            assert!(
+                self.values
+                    .contains(&format!("{}={}", KEYS[3], self.flags[3])),
+                "an urgent flag waits"
+            );
+            let open = usize::from(self.status()["trial"].is_object());
+            assert_eq!(
+                simulation.trial_secrets().len(),
+                open,
+                "a trial's Secret outlives it"
+            );
+        }
+    }
+
     /// Brings the record up to date, and holds status to it.
     fn check(&mut self) {
         let values = data(&self.simulation.scene.secrets["a-secrets"]);
@@ -411,16 +511,18 @@ impl World {
             self.values = values;
             self.reached.clear();
         }
+        self.check_trials();
         let simulation = &self.simulation;
         for name in self.names() {
             let has_them = |pod: &Pod| {
-                pod.works() && pod.flags().all(|flags| *flags == self.values) && pod.has("FF_A=")
+                pod.works() && pod.flags().all(|flags| self.are_current(flags)) && pod.has("FF_A=")
             };
-            if replicas(&simulation.objects[*name]) == 0 || simulation.pods_of(name).any(has_them) {
+            if simulation.pods_of(name).any(has_them) {
                 self.reached.insert(name);
             }
+            self.has_been_empty |= replicas(&simulation.objects[*name]) == 0;
         }
-        self.has_cause_for_blame |= is_harmful(&self.values) || simulation.weather.is_database_down;
+        self.has_cause_for_blame |= self.flags[1] || self.flags[2] || self.has_had_other_harm;
         if simulation.is_operator_down {
             return;
         }
@@ -439,9 +541,14 @@ impl World {
             .find(lacks_flags);
         let state = (self.values.clone(), simulation.rollouts.clone());
         if self.status()["conditions"][1]["status"] != "True" {
-            let is_later_trouble = self.delivered.as_ref() == Some(&state)
-                && !self.setting.is_in_pods
-                && self.toggled_at + SignedDuration::from_secs(15) < simulation.scene.now;
+            // A new leader looks again after any rollout of ours, and a workload without Pods has yet to show anything.
+            let may_look_again = self.setting.is_in_pods
+                || self.other_flag.is_some()
+                || self.has_been_empty
+                || !self.status()["trial"].is_null()
+                || !self.status()["rejected"].is_null()
+                || simulation.scene.now <= self.toggled_at + SignedDuration::from_secs(15);
+            let is_later_trouble = self.delivered.as_ref() == Some(&state) && !may_look_again;
             assert!(
                 !is_later_trouble,
                 "later trouble undoes a delivery: {:?}",
@@ -454,7 +561,7 @@ impl World {
             let other = pod
                 .flags_in_use()
                 .into_iter()
-                .find(|flags| **flags != self.values);
+                .find(|flags| !self.are_current(flags));
             assert!(
                 other.is_none(),
                 "Delivered is True, and {} has {other:?}",
@@ -470,7 +577,7 @@ impl World {
         );
         for name in self.names() {
             assert!(
-                self.reached.contains(name),
+                self.reached.contains(name) || replicas(&simulation.objects[*name]) == 0,
                 "Delivered is True, and no Pod of {name} has worked with the flags"
             );
         }
@@ -504,7 +611,7 @@ impl World {
         if is_advised || !is_harmful(&self.values) {
             self.simulation.delete_pods(|pod| !pod.works());
         }
-        self.wait(900);
+        self.wait(1800);
     }
 
     fn check_the_end(&mut self) {
@@ -524,6 +631,25 @@ impl World {
                 .map(value)
                 .collect::<Vec<_>>()
                 .join(" ")
+        );
+        assert!(
+            self.status()["trial"].is_null(),
+            "a trial does not end: {behind:?}"
+        );
+        let is_with_a_harmful_one = |one: &Value| {
+            let is_harmful = |other: &Value| {
+                is_harmful(&format!(
+                    "{}={}",
+                    other["key"].as_str().unwrap(),
+                    other["value"]
+                ))
+            };
+            held.iter()
+                .any(|other| other["time"] == one["time"] && is_harmful(other))
+        };
+        assert!(
+            self.has_had_other_harm || held.iter().all(is_with_a_harmful_one),
+            "a harmless change is lost: {held:?}"
         );
         if !is_harmful(&self.values) {
             assert_eq!(
@@ -553,7 +679,14 @@ impl World {
                 "a harmful flag gets no verdict: {behind:?}"
             );
         }
-        let most = self.causes + self.deploys + simulation.rejections;
+        // A trial that passes costs what any change does, and one that does not costs a way there and back.
+        let abandoned = simulation.trials.len().saturating_sub(simulation.passes);
+        let most = self.causes + self.deploys + 2 * abandoned + self.urgent_in_trials;
+        assert!(
+            simulation.trials.len() <= 2 * self.causes + 3,
+            "trials without a cause: {}",
+            simulation.trials.len()
+        );
         assert!(
             simulation.rollouts.values().all(|count| *count <= most),
             "rollouts without a cause: {:?}",

@@ -339,14 +339,9 @@ fn the_first_secret_rolls_only_optional_pods_that_have_started() {
 
 fn sync_while_gitlab_is_down(simulation: &mut Simulation) {
     let outcome = Outcome::failed(Reason::GitLabUnavailable, "");
-    simulation.scene.sync(
-        "a",
-        Supply::LastKnown {
-            from_status: None,
-            cold_start: true,
-        },
-        outcome,
-    );
+    simulation
+        .scene
+        .sync("a", Supply::LastKnown { cold_start: true }, outcome);
 }
 
 #[test]
@@ -440,5 +435,70 @@ fn an_edit_under_suspend_stays_and_is_one_rollout_until_the_resource_is_resumed(
         simulation.scene.fill("a", "FF_A=false");
         simulation.run_for(60);
         assert_delivered(&simulation, "FF_A=false");
+    }
+}
+
+#[test]
+fn a_workload_without_pods_has_yet_to_show_that_it_works_with_the_flags() {
+    for (has_failed_first, reason) in [(true, "RolloutFailed"), (false, "Behind")] {
+        let mut simulation = running(json!({}), &deployments(["x", "y"]));
+        let scale = |simulation: &mut Simulation, name, count: u8| {
+            simulation.patch(name, json!({"spec": {"replicas": count}}), "autoscaler");
+            simulation.run_for(60);
+        };
+        simulation.apply(&with_container("y", json!({"image": "immune"})));
+        scale(&mut simulation, "x", has_failed_first.into());
+        simulation.scene.fill("a", "FF_CRASH=true");
+        simulation.run_for(60);
+        scale(&mut simulation, "x", 0);
+        let listings = simulation.listings;
+        scale(&mut simulation, "y", 2);
+        assert_eq!(
+            (simulation.delivered("a"), simulation.listings),
+            ("AllCurrent", listings)
+        );
+        scale(&mut simulation, "x", 2);
+        assert_behind(&simulation, reason, "keeps exiting");
+        simulation.restart_operator();
+        simulation.run_for(60);
+        assert_behind(&simulation, reason, "keeps exiting");
+    }
+}
+
+#[test]
+fn a_change_is_not_blamed_for_a_pod_that_was_failing_before_it() {
+    let mut simulation = running(json!({}), &deployments(["x"]));
+    simulation.scene.declare(
+        "b",
+        json!({"gitlabProjectId": 2, "reload": {"strategy": "Native"}}),
+    );
+    simulation.scene.fill("b", "FF_B=false");
+    simulation.run_for(60);
+    simulation.scene.fill("a", "FF_A=false FF_CRASH=true");
+    simulation.run_for(60);
+    simulation.scene.fill("b", "FF_B=true");
+    simulation.run_for(600);
+    assert_behind(&simulation, "RolloutFailed", "FF_CRASH changed");
+    assert_eq!(simulation.delivered("b"), "Behind");
+}
+
+#[test]
+fn a_container_that_waits_out_its_back_off_after_the_flag_is_back_is_on_its_way() {
+    for (kind, form) in [("Deployment", "Files"), ("StatefulSet", "Env")] {
+        let spec = json!({"inject": {"as": form}, "reload": {"timeout": "20s"}});
+        let mut simulation = running(spec, &[workload(kind, "x", json!({}))]);
+        simulation.usual_app.seconds_to_start = 2;
+        simulation.scene.fill("a", "FF_CRASH=true");
+        simulation.run_for(200);
+        simulation.scene.fill("a", "FF_CRASH=false");
+        for _ in 0..300 {
+            simulation.run_for(1);
+            assert!(
+                ["InProgress", "AllCurrent"].contains(&simulation.delivered("a")),
+                "{:?}",
+                simulation.behind("a")
+            );
+        }
+        assert_delivered(&simulation, "FF_CRASH=false");
     }
 }

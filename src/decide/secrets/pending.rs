@@ -1,0 +1,207 @@
+//! How GitLab's values differ from the accepted ones, in the keys that need a trial.
+
+use super::inputs::Inputs;
+use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
+use crate::model::flags::lifecycle::Resolved;
+use crate::model::flags::values::{FLAG_PREFIX, Values};
+use crate::model::flags::{Flag, filter, key_of, version::Version};
+use crate::model::state::guard::{Change, Guard};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// For each of a resource's Secrets of variables.
+#[derive(Default)]
+pub struct Pending<'a>(Vec<Range<'a>>);
+
+struct Range<'a> {
+    version: Option<Version>,
+    secret: &'a str,
+    gitlab: Decisions,
+    /// With every change.
+    wanted: Resolved,
+    changes: BTreeMap<String, Change>,
+}
+
+fn value_in(decisions: &Decisions, key: &str) -> Option<bool> {
+    decisions.get(key).map(|decision| decision.value)
+}
+
+fn set(decisions: &mut Decisions, key: &str, value: Option<bool>, reason: String) {
+    match value {
+        Some(value) => drop(decisions.insert(key.into(), Decision { value, reason })),
+        None => drop(decisions.remove(key)),
+    }
+}
+
+fn resolve(inputs: &Inputs, version: Option<Version>, decisions: Decisions) -> Resolved {
+    let lifecycle = &inputs.resource.lifecycle;
+    let mut resolved = lifecycle.resolve(version, decisions);
+    inputs
+        .config
+        .filter
+        .omit(&mut resolved, lifecycle, |_| false);
+    resolved
+}
+
+/// What a Pod has to read after `accepted` to have `tried`. A key that goes reads as false.
+pub fn difference(accepted: &Values, tried: &Values) -> Values {
+    let new = tried.to_map();
+    let keys = accepted.changed_keys(tried).into_iter();
+    keys.map(|key| (key, *new.get(key).unwrap_or(&"false")))
+        .collect()
+}
+
+impl<'a> Pending<'a> {
+    pub fn new(
+        inputs: &Inputs<'a>,
+        guard: &Guard,
+        answer: Option<(&[&Flag], &Evaluation)>,
+    ) -> Self {
+        let (flags, evaluation) = answer.unzip();
+        let is_urgent = |flag: &&&Flag| {
+            inputs
+                .config
+                .skip_trial
+                .iter()
+                .any(|pattern| filter::matches(pattern, flag))
+        };
+        let urgent = flags.into_iter().flatten().filter(is_urgent);
+        let urgent: BTreeSet<_> = urgent.filter_map(|flag| key_of(&flag.name)).collect();
+        let on_trial = guard.trial.iter().flat_map(|trial| &trial.changes);
+        let last_heard = on_trial
+            .map(|(key, change)| (key, change.value))
+            .chain(guard.rejected.iter().map(|held| (&held.key, held.value)))
+            .filter(|(key, _)| {
+                evaluation.is_none_or(|evaluation| evaluation.unknown.contains(*key))
+            });
+        let range = |(version, secret)| {
+            let mut gitlab = inputs.gitlab_decisions(version, evaluation);
+            for (key, value) in last_heard.clone() {
+                set(
+                    &mut gitlab,
+                    key,
+                    value,
+                    "this is the last value that GitLab gave".into(),
+                );
+            }
+            let wanted = resolve(inputs, version, gitlab.clone());
+            let accepted = accepted(inputs, guard, version, &wanted.values);
+            let needs_trial = |key: &&str| {
+                key.starts_with(FLAG_PREFIX)
+                    && !wanted.overruled.contains(*key)
+                    && !urgent.contains(*key)
+            };
+            let before = accepted.to_map();
+            let change = |key: &str| {
+                let previous = before.get(key).map(|value| *value == "true");
+                (
+                    key.into(),
+                    Change {
+                        value: value_in(&gitlab, key),
+                        previous,
+                    },
+                )
+            };
+            let keys = accepted.changed_keys(&wanted.values).into_iter();
+            let changes = keys.filter(needs_trial).map(change).collect();
+            Range {
+                version,
+                secret,
+                gitlab,
+                wanted,
+                changes,
+            }
+        };
+        Self(inputs.resource.claim.secrets().map(range).collect())
+    }
+
+    pub fn changes(&self) -> BTreeMap<String, Change> {
+        self.0
+            .iter()
+            .flat_map(|range| range.changes.clone())
+            .collect()
+    }
+
+    pub fn wants(&self, key: &str, value: Option<bool>) -> bool {
+        self.0.iter().any(|range| {
+            range
+                .changes
+                .get(key)
+                .is_some_and(|change| change.value == value)
+        })
+    }
+
+    /// GitLab still says `value`, and a pin or a lock says otherwise.
+    pub fn is_overruled_against(&self, key: &str, value: Option<bool>) -> bool {
+        self.0.last().is_some_and(|target| {
+            target.wanted.overruled.contains(key)
+                && value_in(&target.gitlab, key) == value
+                && value_in(&target.wanted.decisions, key) != value
+        })
+    }
+
+    pub fn accept(&mut self, changes: &BTreeMap<String, Change>) {
+        for range in &mut self.0 {
+            range.changes.retain(|key, _| !changes.contains_key(key));
+        }
+    }
+
+    /// What stands in for GitLab in one range: the accepted value of each key that is pending.
+    pub fn accepted_decisions(
+        &self,
+        version: Option<Version>,
+        why: impl Fn(&str, Change) -> String,
+    ) -> Option<Decisions> {
+        let range = self.0.iter().find(|range| range.version == version)?;
+        Some(range.keeping(|key, change| Some(why(key, change))))
+    }
+
+    /// For each Secret that these changes would touch, what its trial Secret holds.
+    pub fn trial_values(
+        &self,
+        inputs: &Inputs,
+        changes: &BTreeMap<String, Change>,
+    ) -> BTreeMap<String, Values> {
+        let of_range = |range: &Range| {
+            let values = |is_kept: &dyn Fn(&str) -> bool| {
+                let decisions = range.keeping(|key, _| is_kept(key).then(String::new));
+                resolve(inputs, range.version, decisions).values
+            };
+            let tried = difference(
+                &values(&|_| true),
+                &values(&|key| !changes.contains_key(key)),
+            );
+            (tried != Values::default()).then(|| (range.secret.into(), tried))
+        };
+        self.0.iter().filter_map(of_range).collect()
+    }
+}
+
+impl Range<'_> {
+    /// GitLab's decisions, but for the changes that `why` has a reason to keep back.
+    fn keeping(&self, why: impl Fn(&str, Change) -> Option<String>) -> Decisions {
+        let mut decisions = self.gitlab.clone();
+        for (key, change) in &self.changes {
+            if let Some(reason) = why(key, *change) {
+                set(&mut decisions, key, change.previous, reason);
+            }
+        }
+        decisions
+    }
+}
+
+/// With no last values, as at the first sync or in another project, there is nothing to try against but the holds.
+fn accepted(inputs: &Inputs, guard: &Guard, version: Option<Version>, wanted: &Values) -> Values {
+    let last = inputs.accepted_values(version);
+    let holds = guard.rejected.iter().filter(|_| last.is_none());
+    let mut values = last.as_ref().unwrap_or(wanted).to_map();
+    for (key, previous) in holds
+        .map(|held| (&*held.key, held.previous))
+        .chain(guard.to_take_back())
+    {
+        match previous {
+            Some(value) => values.insert(key, if value { "true" } else { "false" }),
+            None => values.remove(key),
+        };
+    }
+    values.into_iter().collect()
+}

@@ -1,0 +1,220 @@
+//! The sync loop's side of `onFailure: Revert`: it keeps untried values out of the Secrets, and opens and ends trials.
+
+use super::{
+    hold,
+    inputs::Inputs,
+    pending::{Pending, difference},
+    secret::{self, Write},
+};
+use crate::api::{NewValue, Rejected, TrialStatus, whole_seconds};
+use crate::model::flags::evaluate::{Decisions, Evaluation};
+use crate::model::flags::{
+    Flag,
+    values::{Checksum, Values},
+    version::Version,
+};
+use crate::model::state::TrialId;
+use crate::model::state::guard::{Change, Guard, Stage, Trial};
+use std::collections::BTreeMap;
+
+/// On trial and held together. More would not fit into an annotation.
+const MAX_KEYS: usize = 400;
+
+#[derive(Default)]
+pub struct Guarded<'a> {
+    pub guard: Guard,
+    pending: Pending<'a>,
+    /// For each Secret of the open trial, what its trial Secret holds.
+    trial_values: BTreeMap<String, Values>,
+}
+
+pub fn guard<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -> Guarded<'a> {
+    if !inputs.resource.reverts() {
+        return Guarded::default();
+    }
+    let mut guard = hold::stored(inputs);
+    let mut pending = Pending::new(inputs, &guard, answer);
+    let last = guard.trial.take();
+    guard.version_2 = Default::default();
+    if inputs.config.suspend {
+        return Guarded {
+            guard,
+            pending,
+            ..Guarded::default()
+        };
+    }
+    hold::release(&mut guard, inputs, &pending);
+
+    let id = TrialId::next(last.as_ref().map(|trial| trial.id), inputs.snapshot.now);
+    match last.filter(|trial| is_still_wanted(trial, inputs, &pending)) {
+        Some(trial) if trial.stage == Stage::Passed => {
+            pending.accept(&trial.changes);
+            guard.acquittals = 0;
+        }
+        trial => guard.trial = trial.filter(|trial| is_undisturbed(trial, inputs)),
+    }
+    if guard.trial.is_none() {
+        let mut changes = pending.changes();
+        changes.retain(|key, _| !guard.holds(key));
+        if changes.is_empty() {
+            guard.acquittals = if guard.controls.is_empty() {
+                0
+            } else {
+                guard.acquittals
+            };
+        } else if changes.len() + guard.rejected.len() > MAX_KEYS {
+            pending.accept(&changes);
+            guard.untried = Some(format!(
+                "{} changes were accepted untried, as at most {MAX_KEYS} can be on trial or held",
+                changes.len()
+            ));
+        } else {
+            guard.trial = open(id, changes, inputs, &mut pending);
+        }
+    }
+    let trial_values = guard
+        .trial
+        .as_ref()
+        .map(|trial| pending.trial_values(inputs, &trial.changes));
+    Guarded {
+        guard,
+        pending,
+        trial_values: trial_values.unwrap_or_default(),
+    }
+}
+
+fn checksums(
+    pending: &Pending,
+    inputs: &Inputs,
+    changes: &BTreeMap<String, Change>,
+) -> BTreeMap<String, Checksum> {
+    let values = pending.trial_values(inputs, changes).into_iter();
+    values
+        .map(|(secret, values)| (secret, values.checksum()))
+        .collect()
+}
+
+/// `None` if the changes make no difference to any Pod.
+fn open(
+    id: TrialId,
+    changes: BTreeMap<String, Change>,
+    inputs: &Inputs,
+    pending: &mut Pending,
+) -> Option<Trial> {
+    let secrets = checksums(pending, inputs, &changes);
+    if secrets.is_empty() {
+        pending.accept(&changes);
+        return None;
+    }
+    Some(Trial {
+        id,
+        changes,
+        secrets,
+        stage: Stage::Waiting,
+        stage_since: id.time(),
+        first: None,
+    })
+}
+
+/// Its values are fixed, so a key that GitLab sets back or a pin overrules ends it.
+fn is_still_wanted(trial: &Trial, inputs: &Inputs, pending: &Pending) -> bool {
+    trial
+        .changes
+        .iter()
+        .all(|(key, change)| pending.wants(key, change.value))
+        && checksums(pending, inputs, &trial.changes) == trial.secrets
+}
+
+/// Once one of its Secrets has been deleted or edited, nobody knows what its Pods have read.
+fn is_undisturbed(trial: &Trial, inputs: &Inputs) -> bool {
+    let namespace = inputs.snapshot.namespace;
+    trial.secrets.keys().all(|secret| {
+        let is_yet_to_be_made = trial.stage == Stage::Waiting
+            && !namespace
+                .secrets
+                .contains_key(&*trial.id.secret_for(secret));
+        is_yet_to_be_made || namespace.trial_secret(trial, secret).is_some()
+    })
+}
+
+/// The stored trial, if `values` are just what its Pods have read. Those then need no restart.
+pub fn passed_with(inputs: &Inputs, secret: &str, values: &Values) -> Option<TrialId> {
+    let namespace = inputs.snapshot.namespace;
+    let trial = namespace.trial_of(inputs.resource)?;
+    let tried = &namespace.trial_secret(trial, secret)?.live;
+    let accepted = namespace.secrets.get(secret)?.good.as_ref()?;
+    (difference(accepted, values) == *tried).then_some(trial.id)
+}
+
+impl Guarded<'_> {
+    /// `None` for a resource that takes GitLab's as they come.
+    pub fn decisions(&self, version: Option<Version>) -> Option<Decisions> {
+        self.pending.accepted_decisions(version, |key, change| {
+            let new = NewValue {
+                key: key.into(),
+                value: change.value,
+            };
+            let kept = change.previous.unwrap_or_default();
+            match self.guard.rejected.iter().find(|held| held.key == key) {
+                Some(held) => format!(
+                    "{held} failed in {}, so it is held at {kept}",
+                    held.workload
+                ),
+                None if self.is_on_trial(key) => {
+                    format!("{new} is on trial, and until it has passed this stays {kept}")
+                }
+                None => format!("{new} waits for a trial, and until then this stays {kept}"),
+            }
+        })
+    }
+
+    fn is_on_trial(&self, key: &str) -> bool {
+        self.guard
+            .trial
+            .as_ref()
+            .is_some_and(|trial| trial.changes.contains_key(key))
+    }
+
+    /// For the trial's Secrets that do not exist yet.
+    pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
+        let create = |(name, values): (&String, &Values)| {
+            let trial = self.guard.trial.as_ref()?;
+            let is_missing = inputs
+                .snapshot
+                .namespace
+                .trial_secret(trial, name)
+                .is_none();
+            is_missing.then(|| secret::for_trial(inputs.resource, trial, name, values))
+        };
+        self.trial_values.iter().filter_map(create).collect()
+    }
+
+    /// The holds that decide a value.
+    pub fn rejected(&self) -> Vec<Rejected> {
+        let is_in_force = |held: &&Rejected| self.pending.wants(&held.key, held.value);
+        self.guard
+            .rejected
+            .iter()
+            .filter(is_in_force)
+            .cloned()
+            .collect()
+    }
+
+    pub fn status(&self) -> Option<TrialStatus> {
+        let trial = self.guard.trial.as_ref()?;
+        let changes = self.pending.changes().into_iter();
+        let waiting = changes.filter(|(key, _)| !self.is_on_trial(key) && !self.guard.holds(key));
+        let waiting: Vec<_> = waiting
+            .map(|(key, change)| NewValue {
+                key,
+                value: change.value,
+            })
+            .collect();
+        Some(TrialStatus {
+            keys: trial.keys().collect(),
+            workload: trial.first.clone(),
+            since: whole_seconds(trial.id.time()),
+            waiting: (!waiting.is_empty()).then_some(waiting),
+        })
+    }
+}

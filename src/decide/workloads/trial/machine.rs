@@ -1,0 +1,216 @@
+//! The stages of a trial, as one function of what its workloads have shown.
+//!
+//! | Stage | Ends when | Or at the latest |
+//! |---|---|---|
+//! | `Waiting` | its Secrets exist, and no other trial has its workloads | after `timeout` for the Secrets; the other trial has its own deadlines |
+//! | `First`, `Rest` | a workload has passed, or the last one has | after `timeout` for one that cannot join; one that has joined has the deadlines of `role` |
+//! | `Passed` | the sync loop has written the target, which it does at once | |
+
+use crate::decide::workloads::timers::later;
+use crate::model::state::guard::{Stage, Trial};
+use jiff::Timestamp;
+use std::time::Duration;
+
+/// The part that one workload has in one trial.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Role {
+    /// It could join, and give a verdict.
+    Fit,
+    /// A rollout with accepted values comes first, and has deadlines of its own.
+    Rolling,
+    /// It may turn fit, if it is given time.
+    Unready,
+    Trying,
+    Passed,
+    Failed(String),
+    NoVerdict,
+}
+
+pub struct Facts<'a> {
+    pub has_secrets: bool,
+    pub has_turn: bool,
+    /// Each workload's name and role, in the order in which they would go first.
+    pub roles: &'a [(String, Role)],
+    pub timeout: Duration,
+    pub now: Timestamp,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Next<'a> {
+    /// With its deadline, unless that is another's.
+    Stay(Option<Timestamp>),
+    First(&'a str),
+    Rest,
+    Accept,
+    /// With why no workload has tried it.
+    AcceptUntried(&'static str),
+    Reject {
+        workload: &'a str,
+        how: &'a str,
+    },
+}
+
+pub fn next<'a>(trial: &Trial, facts: &Facts<'a>) -> Next<'a> {
+    let deadline = later(trial.stage_since, facts.timeout);
+    let has_time = facts.now < deadline;
+    let any = |wanted: Role| facts.roles.iter().any(|(_, role)| *role == wanted);
+    let may_join = |role: &Role| match role {
+        Role::Fit | Role::Rolling => true,
+        Role::Unready => has_time || trial.stage == Stage::Waiting,
+        _ => false,
+    };
+    let candidate = facts.roles.iter().find(|(_, role)| may_join(role));
+    let failure = facts.roles.iter().find_map(|(workload, role)| match role {
+        Role::Failed(how) => Some(Next::Reject { workload, how }),
+        _ => None,
+    });
+    let stay = Next::Stay(has_time.then_some(deadline));
+    let untried = Next::AcceptUntried("no workload could give a verdict");
+    match (trial.stage, candidate) {
+        (Stage::Passed, _) => Next::Stay(None),
+        (Stage::Waiting, None) => untried,
+        (Stage::Waiting, _) if !facts.has_secrets && !has_time => {
+            Next::AcceptUntried("its trial's Secret could not be made")
+        }
+        // The sync loop makes one that is missing, and cancels a trial that has lost one.
+        _ if !facts.has_secrets => stay,
+        (Stage::Waiting, _) if !facts.has_turn => stay,
+        _ if failure.is_some() => failure.unwrap_or(stay),
+        (Stage::First, Some(_)) if any(Role::Passed) => Next::Rest,
+        _ if any(Role::Trying) => stay,
+        (Stage::Rest, Some(_)) => stay,
+        (Stage::First, Some((first, _))) if trial.first.as_ref() == Some(first) => stay,
+        (_, Some((first, _))) => Next::First(first),
+        (Stage::First, None) if !any(Role::Passed) => untried,
+        (Stage::First | Stage::Rest, None) => Next::Accept,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Role::*, *};
+    use crate::model::state::TrialId;
+    use crate::testing::at;
+
+    #[test]
+    fn each_stage_moves_on_by_its_workloads_or_by_its_deadline() {
+        let (early, late) = (10, 300);
+        let (waits, stays) = (|| Next::Stay(Some(at(300))), || Next::Stay(None));
+        let untried = || Next::AcceptUntried("no workload could give a verdict");
+        for (stage, roles, has_secrets, has_turn, now, expected) in [
+            (
+                Stage::Waiting,
+                [NoVerdict, Fit],
+                true,
+                true,
+                early,
+                Next::First("b"),
+            ),
+            (Stage::Waiting, [Fit, Fit], true, false, late, stays()),
+            (
+                Stage::Waiting,
+                [Unready, NoVerdict],
+                true,
+                true,
+                late,
+                Next::First("a"),
+            ),
+            (Stage::Waiting, [Fit, Fit], false, true, early, waits()),
+            (
+                Stage::Waiting,
+                [Fit, Fit],
+                false,
+                true,
+                late,
+                Next::AcceptUntried("its trial's Secret could not be made"),
+            ),
+            (
+                Stage::Waiting,
+                [NoVerdict, NoVerdict],
+                true,
+                false,
+                early,
+                untried(),
+            ),
+            (Stage::First, [Trying, Fit], true, true, late, stays()),
+            (Stage::First, [Unready, Fit], true, true, early, waits()),
+            (
+                Stage::First,
+                [Unready, Fit],
+                true,
+                true,
+                late,
+                Next::First("b"),
+            ),
+            (
+                Stage::First,
+                [NoVerdict, Rolling],
+                true,
+                true,
+                late,
+                Next::First("b"),
+            ),
+            (
+                Stage::First,
+                [NoVerdict, Unready],
+                true,
+                true,
+                late,
+                untried(),
+            ),
+            (Stage::First, [Passed, Fit], true, true, early, Next::Rest),
+            (Stage::First, [Passed, Fit], false, true, early, waits()),
+            (
+                Stage::First,
+                [Passed, NoVerdict],
+                true,
+                true,
+                early,
+                Next::Accept,
+            ),
+            (Stage::Rest, [Passed, Trying], true, true, late, stays()),
+            (Stage::Rest, [Passed, Unready], true, true, early, waits()),
+            (
+                Stage::Rest,
+                [Passed, Unready],
+                true,
+                true,
+                late,
+                Next::Accept,
+            ),
+            (
+                Stage::Rest,
+                [Passed, Failed("it exits".into())],
+                true,
+                true,
+                early,
+                Next::Reject {
+                    workload: "b",
+                    how: "it exits",
+                },
+            ),
+        ] {
+            let trial = Trial {
+                id: TrialId::next(None, at(0)),
+                changes: [].into(),
+                secrets: [].into(),
+                stage,
+                stage_since: at(0),
+                first: (stage != Stage::Waiting).then(|| "a".into()),
+            };
+            let roles: Vec<_> = ["a", "b"]
+                .map(String::from)
+                .into_iter()
+                .zip(roles)
+                .collect();
+            let facts = Facts {
+                has_secrets,
+                has_turn,
+                roles: &roles,
+                timeout: Duration::from_mins(5),
+                now: at(now),
+            };
+            assert_eq!(next(&trial, &facts), expected, "{stage:?} {roles:?} {now}");
+        }
+    }
+}

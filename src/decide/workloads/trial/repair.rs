@@ -1,0 +1,92 @@
+//! After a rejection: the way back to the accepted values, and what that shows of the blame.
+
+use crate::decide::workloads::drift::Needs;
+use crate::decide::workloads::freshness;
+use crate::decide::workloads::members::Control as Patching;
+use crate::decide::workloads::standing::{Account, Standing};
+use crate::model::state::guard::Guard;
+use crate::model::state::{Revision, Side, Snapshot, WorkloadKey};
+use crate::model::workload::OwnerReference;
+
+/// A change that does its harm for a while after it has gone must not be tried for ever.
+const MOST_ACQUITTALS: u8 = 3;
+
+/// The guard with what its controls have shown. Keys that were not the cause are let go once their workload is well.
+pub fn judge_controls(account: &Account, mut guard: Guard) -> Guard {
+    for mut control in std::mem::take(&mut guard.controls) {
+        let found = account
+            .served()
+            .find(|(_, needs)| needs.member.key.to_string() == control.workload);
+        let is_over = match found {
+            None => true,
+            Some((row, _))
+                if matches!(row.standing, Standing::Failed(_)) && row.side == Side::Accepted =>
+            {
+                control.has_failed = true;
+                false
+            }
+            Some((row, Needs { member, .. })) => {
+                let is_well = member.progress.replicas.wanted == 0
+                    || (row.fitness.is_some() && member.progress.is_healthy());
+                row.is_at_rest() && (is_well || !control.has_failed)
+            }
+        };
+        if control.has_failed && guard.acquittals >= MOST_ACQUITTALS {
+            continue;
+        }
+        if !is_over {
+            guard.controls.push(control);
+        } else if control.has_failed {
+            guard.rejected.retain(|held| !control.is_for(held));
+            guard.acquittals += 1;
+        }
+    }
+    guard
+}
+
+/// A Deployment would go back to the Pods that it has kept, and those show nothing of how a new one does.
+pub fn with_fresh_pods<'a>(needs: &Needs<'a>) -> Option<Needs<'a>> {
+    let member = needs.member;
+    let mut needs = (member.key.kind.name == "Deployment" && member.rollout.is_none())
+        .then(|| needs.clone())?;
+    needs.roll.as_mut()?.restart = true;
+    Some(needs)
+}
+
+/// Unready Pods that were made for an earlier revision, and that keep their controller from replacing any.
+pub fn pods_in_the_way(
+    account: &Account,
+    snapshot: Snapshot,
+) -> Vec<(WorkloadKey, OwnerReference)> {
+    let resource = account.resource;
+    let mut pods = Vec::new();
+    for (row, Needs { member, .. }) in account.served() {
+        let name = member
+            .binding_of(resource)
+            .map_or("", |binding| &binding.secret);
+        let wanted = member.subject.on_pod.checksums.revision(name);
+        let is_held_up = member.key.kind.waits_for_unready_pods
+            && member.control == Patching::Ours
+            && member.progress.halt.is_none();
+        if !is_held_up
+            || wanted.is_none()
+            || freshness::of_template(member, name, snapshot.namespace).is_some()
+        {
+            continue;
+        }
+        // Unless it was made for a trial, or the workload was healthy before our rollouts, its trouble is not ours to end.
+        let is_ours_to_end = |own: Revision| {
+            Some(own) != wanted
+                && (snapshot.namespace.side_of(name, Some(own)) != Side::Accepted
+                    || (resource.reverts() && row.before.is_some()))
+        };
+        let unready = row.staying().filter(|pod| !pod.health.is_ready());
+        let earlier = unready.filter(|pod| {
+            pod.mark
+                .and_then(|mark| mark.revision())
+                .is_some_and(is_ours_to_end)
+        });
+        pods.extend(earlier.map(|pod| (member.key.clone(), pod.id.clone())));
+    }
+    pods
+}

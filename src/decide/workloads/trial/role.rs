@@ -1,0 +1,129 @@
+//! The part that one workload has in one trial, from where it stands.
+//!
+//! Taking back a kill switch for an unrelated crash is worse than doing nothing, so only a workload that was healthy
+//! when it joined, and that its user has not changed since, can fail a trial.
+
+use super::machine::Role;
+use crate::decide::workloads::freshness::Witness;
+use crate::decide::workloads::health::{Health, LONGEST_PROOF, STEADY_TIME};
+use crate::decide::workloads::members::{Control, Member};
+use crate::decide::workloads::pods::SeenPod;
+use crate::decide::workloads::standing::{Obstacle, Row, Standing};
+use crate::decide::workloads::timers::{Timer, Timers, later};
+use crate::model::config::Gate;
+use crate::model::state::{Key, Resource, Side, Snapshot, guard::Trial};
+use crate::model::workload::Halt;
+
+pub struct Casting<'a> {
+    pub resource: &'a Resource,
+    pub trial: &'a Trial,
+    pub snapshot: Snapshot<'a>,
+    pub timers: &'a Timers,
+}
+
+/// What goes on in a workload beside this trial.
+#[derive(Clone, Copy, Default)]
+pub struct Elsewhere {
+    /// It has yet to show how it does without a change that failed.
+    pub is_control: bool,
+    pub is_rolling: bool,
+    pub refuses_patches: bool,
+}
+
+pub fn on_trial<'a>(row: &Row<'a>) -> impl Iterator<Item = &'a SeenPod> + Clone + use<'a> {
+    row.staying().filter(|pod| pod.witness == Witness::OfTrial)
+}
+
+impl Casting<'_> {
+    /// With the timers that it has read.
+    pub fn role(&self, row: &Row, member: &Member, elsewhere: Elsewhere) -> (Role, Vec<Timer>) {
+        if row.side == Side::OnTrial {
+            self.of_one_on_trial(row, member)
+        } else {
+            (self.of_one_outside(row, member, elsewhere), Vec::new())
+        }
+    }
+
+    /// Whether a rollout of ours would bring it Pods with the trial's values.
+    pub fn could_take_part(&self, member: &Member) -> bool {
+        let gates = &self.snapshot.operator.gates;
+        let binding = member
+            .binding_of(self.resource)
+            .filter(|binding| binding.may_be_on_trial());
+        binding.is_some_and(|binding| {
+            self.trial.covers(&binding.secret)
+                && !member.subject.levels().forbid_restarts(&binding.secret)
+        }) && member.control == Control::Ours
+            && member.key.kind.restarts
+            && member.progress.replicas.wanted > 0
+            && member.progress.halt.is_none()
+            && gates.on(Gate::PodInjection)
+    }
+
+    fn of_one_outside(&self, row: &Row, member: &Member, elsewhere: Elsewhere) -> Role {
+        let is_young = |pod: &SeenPod| {
+            pod.health.is_starting() && self.snapshot.now < later(pod.created, 2 * LONGEST_PROOF)
+        };
+        let is_in_trouble =
+            |pod: &SeenPod| matches!(pod.health, Health::Failing(_) | Health::Blocked(_));
+        let is_coming_up = !row.staying().any(is_in_trouble)
+            && (!member.workload.has_run
+                || row.staying().next().is_none()
+                || row.staying().any(is_young));
+        match &row.standing {
+            _ if !self.could_take_part(member) => Role::NoVerdict,
+            _ if elsewhere.refuses_patches => Role::Unready,
+            Standing::Due | Standing::OnTheWay(..) if !row.is_at_rest() => Role::Rolling,
+            Standing::Behind(Obstacle::HeldUpBy(_)) => Role::Unready,
+            _ if elsewhere.is_control => Role::Unready,
+            _ if row.is_at_rest() && row.fitness.is_some() => Role::Fit,
+            _ if row.is_at_rest() && (elsewhere.is_rolling || is_coming_up) => Role::Unready,
+            _ => Role::NoVerdict,
+        }
+    }
+
+    /// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
+    fn of_one_on_trial(&self, row: &Row, member: &Member) -> (Role, Vec<Timer>) {
+        let (reload, now, progress) = (self.resource.reload(), self.snapshot.now, member.progress);
+        let is_up = on_trial(row).any(|pod| matches!(pod.health, Health::Ready { .. }));
+        let is_hanging = row.before.is_some()
+            && on_trial(row).any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
+        let patience = match &row.standing {
+            Standing::Failed(how) => return (Role::Failed(how.clone()), Vec::new()),
+            _ if progress.halt == Some(Halt::Aborted) && row.before.is_some() => {
+                return (Role::Failed("its Rollout was aborted".into()), Vec::new());
+            }
+            _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
+            _ if row.is_at_rest() && is_up => return (Role::Passed, Vec::new()),
+            _ if row.is_at_rest() => return (Role::NoVerdict, Vec::new()),
+            Standing::Behind(obstacle)
+                if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
+            {
+                return (Role::NoVerdict, Vec::new());
+            }
+            _ => 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
+        };
+        let timer = |left: Option<usize>, span| {
+            let fact = (self.trial.id, left, progress.is_in_timed_step);
+            self.timers
+                .get(Key::Workload(member.key.clone()), fact, span, now)
+        };
+        let standstill = timer(
+            Some(row.staying().count() - on_trial(row).count()),
+            patience,
+        );
+        let unready = Some(timer(None, reload.timeout + STEADY_TIME)).filter(|timer| {
+            !on_trial(row).any(|pod| pod.health.is_ready()) && (is_hanging || timer.since < now)
+        });
+        let role = if is_hanging && unready.as_ref().is_some_and(|timer| timer.ends <= now) {
+            Role::Failed("none of its new Pods is ready after reload.timeout".into())
+        } else if progress.is_in_timed_step || now < standstill.ends {
+            Role::Trying
+        } else if progress.halt.is_none() && on_trial(row).any(|pod| pod.health.is_ready()) {
+            Role::Passed
+        } else {
+            Role::NoVerdict
+        };
+        (role, unready.into_iter().chain([standstill]).collect())
+    }
+}
