@@ -2,7 +2,7 @@
 
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
-use crate::api::{Condition, DELIVERED, FlagsStatus, READY, Stored, names};
+use crate::api::{Condition, DELIVERED, FlagsStatus, READY, Stored, names, whole_seconds};
 use crate::decide::inject::{Subject, selects};
 use crate::infra::cluster::{Api, WatchedKind, path};
 use crate::model::config::OperatorConfig;
@@ -71,6 +71,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let sections = [
             overview(&resource, &status),
             keys(&status),
+            trial(&status),
             rejected(&status),
             ranges(&status),
             consumer_rows(&workloads),
@@ -142,7 +143,20 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
         let lag = behind
             .iter()
             .find(|behind| behind.kind == kind.name && behind.name == *name);
+        let revision = secret
+            .as_ref()
+            .and_then(|secret| subject.on_pod.checksums.revision(secret));
+        let joined = revision
+            .and_then(|revision| revision.trial)
+            .map(|trial| whole_seconds(trial.time()));
+        let is_on_trial = status
+            .contents
+            .trial
+            .as_ref()
+            .is_some_and(|trial| Some(trial.since) == joined);
         let state = match (lag, is_served, &secret) {
+            (Some(lag), _, _) if is_on_trial => &format!("on trial: {}", lag.reason),
+            (None, _, _) if is_on_trial => "on trial: it has stayed healthy with the change",
             (Some(lag), _, _) => &format!("behind: {}", lag.reason),
             (None, false, None) => return None,
             (None, false, Some(_)) => {
@@ -280,6 +294,28 @@ fn keys(status: &FlagsStatus) -> Vec<Vec<Cell>> {
             .flatten()
             .map(|flag| vec![plain(&flag.key), value(flag.value), plain(&flag.reason)]),
     )
+}
+
+fn trial(status: &FlagsStatus) -> Vec<Vec<Cell>> {
+    let rows = status.contents.trial.iter().flat_map(|trial| {
+        let first = trial.workload.as_deref().unwrap_or("not chosen yet");
+        let tried = trial.keys.iter().map(move |new| {
+            vec![
+                plain(new.to_string()),
+                plain(trial.since.to_string()),
+                plain(first),
+            ]
+        });
+        let waiting = trial.waiting.iter().flatten();
+        tried.chain(waiting.map(|new| {
+            vec![
+                cell(new.to_string(), Colour::Dim),
+                plain("waits for the next trial"),
+                plain(""),
+            ]
+        }))
+    });
+    titled(&["ON TRIAL", "SINCE", "FIRST IN"], rows)
 }
 
 fn rejected(status: &FlagsStatus) -> Vec<Vec<Cell>> {

@@ -2,11 +2,13 @@
 
 use super::{options, output};
 use crate::api::{
-    Condition, DELIVERED, DeliveredReason, FlagsStatus, Reason, Stored, names, variant_named,
+    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, Reason, Stored, names,
+    variant_named,
 };
 use crate::infra::cluster::{ApiError, path};
+use crate::model::flags::{key_of, values::FLAG_PREFIX};
 use crate::model::spec::duration;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::{process::ExitCode, time::Duration};
 use tokio::time::{Instant, sleep};
 
@@ -25,12 +27,20 @@ pub struct Args {
     /// Show progress until the running Pods have the fetched flags. Exits with 1 if they will not get them
     #[arg(long)]
     wait: bool,
+    /// Wait for this flag alone, whatever else is held or on trial. Give its name in GitLab, or its key
+    #[arg(long, value_name = "FLAG", value_parser = key_of_flag)]
+    flag: Option<String>,
     /// Also try the values that were rejected again
     #[arg(long)]
     retry: bool,
     /// How long to wait at most
     #[arg(long, default_value = "5m", value_name = "DURATION", value_parser = duration::parse)]
     timeout: Duration,
+}
+
+fn key_of_flag(text: &str) -> Result<String, &'static str> {
+    let name = text.strip_prefix(FLAG_PREFIX).unwrap_or(text);
+    key_of(name).ok_or("must be a flag's name, such as new_ui, or its key, such as FF_NEW_UI")
 }
 
 #[derive(Debug, PartialEq)]
@@ -43,7 +53,8 @@ enum Step {
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (api, namespace) = args.connection.open().await?;
     let name = &args.name;
-    options::get_resource(&api, &namespace, name).await?;
+    let before = options::get_resource(&api, &namespace, name).await?;
+    let before: Stored = serde_json::from_str(&before)?;
     let request = format!("{:.6}", jiff::Timestamp::now());
     let mut patch = json!({"metadata": {"annotations": {names::FORCE_SYNC: request}}});
     if args.retry {
@@ -51,7 +62,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     api.patch_as("glff-sync", &path::resource(&namespace, name), &patch)
         .await?;
-    if !args.wait {
+    if !args.wait && args.flag.is_none() {
         output::print(&format!("{name}: a fetch is requested\n"))?;
         return Ok(ExitCode::SUCCESS);
     }
@@ -61,7 +72,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut last_hope = Instant::now();
     let failure = loop {
         let step = match api.get(&path::resource(&namespace, name)).await {
-            Ok(Some(json)) => step_of(&serde_json::from_str(&json)?),
+            Ok(Some(json)) => step_of(&serde_json::from_str(&json)?, args.flag.as_deref(), &before),
             Ok(None) => Step::Failed("the resource was deleted".into()),
             Err(
                 error @ ApiError::Refused {
@@ -97,8 +108,10 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::FAILURE)
 }
 
-fn step_of(resource: &Stored) -> Step {
-    let FlagsStatus { summary, .. } = resource.status();
+/// `before` is the resource as it was before the fetch.
+fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
+    let status: FlagsStatus = resource.status();
+    let summary = &status.summary;
     let generation = Some(resource.metadata.generation);
     let describe = |condition: &Condition| format!("{}: {}", condition.reason, condition.message);
     let ready = summary
@@ -123,13 +136,72 @@ fn step_of(resource: &Stored) -> Step {
     let Some(delivered) = delivered else {
         return Step::Waiting("waiting for the operator to look at the Pods".into());
     };
-    match variant_named(&delivered.reason) {
+    let of_all = match variant_named(&delivered.reason) {
         Some(DeliveredReason::AllCurrent | DeliveredReason::NoWorkloads) => {
             Step::Delivered(delivered.message.clone())
         }
         Some(DeliveredReason::InProgress) => Step::Waiting(delivered.message.clone()),
         _ => Step::Failed(describe(delivered)),
+    };
+    match key {
+        // A flag that was deleted has no key any more, and nor has one that is off under `omitDisabled`.
+        Some(key)
+            if !lists(&status, key)
+                && !lists(&before.status(), key)
+                && resource
+                    .spec::<Value>()
+                    .is_ok_and(|spec| spec["filter"]["omitDisabled"] != true) =>
+        {
+            Step::Failed(format!(
+                "it has no flag with the key {key}; `glff explain` lists those that it has"
+            ))
+        }
+        Some(key) => step_of_flag(&status, key, delivered).unwrap_or(of_all),
+        None => of_all,
     }
+}
+
+fn is_pending(contents: &Contents, key: &str) -> bool {
+    let trial = contents.trial.iter();
+    trial
+        .flat_map(|trial| trial.keys.iter().chain(trial.waiting.iter().flatten()))
+        .any(|new| new.key == key)
+}
+
+fn lists(status: &FlagsStatus, key: &str) -> bool {
+    let contents = &status.contents;
+    let flags = contents.flags.as_deref().unwrap_or_default();
+    flags.iter().any(|flag| flag.key == key)
+        || contents.flag_count != Some(flags.len())
+        || is_pending(contents, key)
+        || contents
+            .rejected
+            .iter()
+            .flatten()
+            .any(|held| held.key == key)
+}
+
+/// `None` where it goes as all the others do.
+fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Option<Step> {
+    let contents = &status.contents;
+    if let Some(held) = contents
+        .rejected
+        .iter()
+        .flatten()
+        .find(|held| held.key == key)
+    {
+        return Some(Step::Failed(format!(
+            "Reverted: {held} failed in {}, and is held back: {}",
+            held.workload, held.message
+        )));
+    }
+    let is_about_others = contents.trial.is_some() || contents.rejected.is_some();
+    let has_arrived =
+        !is_pending(contents, key) && status.delivered_up_to >= contents.last_change_time;
+    is_about_others.then(|| match has_arrived {
+        true => Step::Delivered(format!("every running Pod has the current value of {key}")),
+        false => Step::Waiting(delivered.message.clone()),
+    })
 }
 
 #[cfg(test)]
@@ -155,10 +227,41 @@ mod tests {
                 "metadata": {"generation": 2, "annotations": {names::FORCE_SYNC: "ours"}},
                 "status": {"observedGeneration": 2, "observedForceSync": fetched, "conditions": conditions},
             });
-            let step = step_of(&serde_json::from_str(&resource.to_string()).unwrap());
+            let json = resource.to_string();
+            let resource = serde_json::from_str(&json).unwrap();
+            let step = step_of(&resource, None, &resource);
             assert!(
                 format!("{step:?}").starts_with(expected),
                 "{fetched} {ready} {delivered}: {step:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn one_flag_is_waited_for_whatever_else_is_held_or_on_trial() {
+        let time = |second| crate::testing::at(second).to_string();
+        let held = json!([{"key": "FF_HELD", "value": true, "workload": "w", "message": "m", "time": time(1)}]);
+        let trial = json!({"keys": [{"key": "FF_TRIED"}], "waiting": [{"key": "FF_NEXT"}], "since": time(1)});
+        for (flag, delivered_up_to, expected) in [
+            ("good", 10, "Delivered"),
+            ("FF_GOOD", 9, "Waiting"),
+            ("tried", 10, "Waiting"),
+            ("next", 10, "Waiting"),
+            ("held", 10, "Failed(\"Reverted"),
+            ("typo", 10, "Failed(\"it has no flag"),
+        ] {
+            let conditions = json!([{"type": "Ready", "reason": "Synced"}, {"type": "Delivered", "reason": "Reverted", "observedGeneration": 2}]);
+            let status = json!({
+                "observedGeneration": 2, "conditions": conditions, "flagCount": 1, "flags": [{"key": "FF_GOOD", "value": true, "reason": ""}],
+                "rejected": held, "trial": trial, "lastChangeTime": time(10), "deliveredUpTo": time(delivered_up_to),
+            });
+            let resource = json!({"metadata": {"generation": 2}, "spec": {}, "status": status});
+            let json = resource.to_string();
+            let resource = serde_json::from_str(&json).unwrap();
+            let step = step_of(&resource, Some(&key_of_flag(flag).unwrap()), &resource);
+            assert!(
+                format!("{step:?}").starts_with(expected),
+                "{flag}: {step:?}"
             );
         }
     }
