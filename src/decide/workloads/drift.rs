@@ -197,10 +197,7 @@ pub fn needs_of<'a>(
         let is_settling = |followed: &Followed| {
             followed.is_awaited
                 && followed.before.is_none()
-                && followed
-                    .pods
-                    .iter()
-                    .any(|pod| pod.health == Health::Settling)
+                && followed.pods.iter().any(SeenPod::is_settling)
         };
         let wait = match survey.listed_at {
             None => survey.due.map(|_| WAIT_FOR_A_LOOK),

@@ -18,11 +18,23 @@ pub struct SeenPod {
     pub id: OwnerReference,
     pub created: Timestamp,
     pub is_terminating: bool,
+    is_ready: bool,
     pub freshness: Freshness,
     pub witness: Witness,
     pub health: Health,
     /// The revision that its template had.
     pub mark: Option<ObservedChecksum>,
+}
+
+impl SeenPod {
+    /// It is ready, and a few more seconds will show whether that lasts.
+    pub fn is_settling(&self) -> bool {
+        self.is_ready && matches!(self.health, Health::Settling | Health::Failing(_))
+    }
+
+    pub fn is_failing(&self) -> bool {
+        !self.is_ready && matches!(self.health, Health::Failing(_))
+    }
 }
 
 /// What a list shows of one resource.
@@ -206,6 +218,7 @@ impl Group<'_> {
                 id: pod.itself.clone(),
                 created: pod.created,
                 is_terminating: pod.deletion.is_some(),
+                is_ready: pod.is_ready,
                 freshness,
                 witness,
                 health: Checkup {

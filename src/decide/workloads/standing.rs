@@ -112,7 +112,11 @@ impl<'a> Account<'a> {
                 || (was_awaited && self.survey.listed_at.is_none());
             let is_awaited = is_open || (was_awaited && has_shown_nothing);
             let attention = match row.standing {
-                _ if is_guarded && row.staying().any(|pod| pod.health.is_starting()) => {
+                _ if is_guarded
+                    && row
+                        .staying()
+                        .any(|pod| pod.health.is_starting() || pod.is_settling()) =>
+                {
                     Attention::Often
                 }
                 Standing::Delivered => Attention::None,

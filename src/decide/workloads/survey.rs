@@ -4,7 +4,6 @@
 //! have gone wrong moves. A settled namespace lists none.
 
 use super::freshness::Refresh;
-use super::health::Health;
 use super::members::{self, Control, Member, PodOwner};
 use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
@@ -256,9 +255,7 @@ impl Survey {
             };
             let pods = group.seen(before.as_ref(), resource, listed_at);
             let is_failing = |pod: &SeenPod| {
-                pod.created <= self.changed_at
-                    && !pod.is_terminating
-                    && matches!(pod.health, Health::Failing(_))
+                pod.created <= self.changed_at && !pod.is_terminating && pod.is_failing()
             };
             let was_failing = was_failing || (before.is_none() && pods.iter().any(is_failing));
             let is_known = group.member.is_some();

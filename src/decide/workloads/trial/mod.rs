@@ -7,7 +7,6 @@ mod role;
 pub use repair::pods_in_the_way;
 
 use super::drift::Needs;
-use super::health::Health;
 use super::patches::Patches;
 use super::standing::{Account, Row, Standing, Step};
 use super::timers::{Timer, Timers};
@@ -225,7 +224,7 @@ impl<'a> Trials<'a> {
                     subject.pod.annotation(|a| &a.canary),
                 ];
                 let is_a_moment_away =
-                    row.is_at_rest() && row.staying().any(|pod| pod.health == Health::Settling);
+                    row.is_at_rest() && row.staying().any(|pod| pod.is_settling());
                 (
                     !marks.contains(&Some("true")),
                     key.kind.name != "Deployment",

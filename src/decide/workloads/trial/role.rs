@@ -65,11 +65,11 @@ impl Casting<'_> {
             pod.health.is_starting() && self.snapshot.now < later(pod.created, 2 * LONGEST_PROOF)
         };
         let is_in_trouble =
-            |pod: &SeenPod| matches!(pod.health, Health::Failing(_) | Health::Blocked(_));
+            |pod: &SeenPod| pod.is_failing() || matches!(pod.health, Health::Blocked(_));
         let is_coming_up = !row.staying().any(is_in_trouble)
             && (!member.workload.has_run
                 || row.staying().next().is_none()
-                || row.staying().any(is_young));
+                || row.staying().any(|pod| pod.is_settling() || is_young(pod)));
         match &row.standing {
             _ if !self.could_take_part(member) => Role::NoVerdict,
             _ if elsewhere.refuses_patches => Role::Unready,
