@@ -146,19 +146,7 @@ fn a_revoked_token_costs_few_requests_and_its_replacement_is_found() {
 #[test]
 fn a_quota_that_refuses_the_secret_is_reported() {
     let team = team();
-    team.apply(&json!({"kind": "ResourceQuota", "metadata": {"name": "none"}, "spec": {"hard": {"secrets": "0"}}}));
-    team.patch(
-        "ResourceQuota",
-        "none/status",
-        json!({"status": {"hard": {"secrets": "0"}, "used": {"secrets": "0"}}}),
-    );
-    let probe = json!({"metadata": {"name": "probe"}});
-    testbed::wait_until("the quota", || {
-        team.cluster
-            .api
-            .post(&(team.path("Secret", "") + "?dryRun=All"), &probe)
-            .is_err()
-    });
+    team.forbid_more_secrets();
     team.apply(&team.resource("ff", json!({})));
     assert_has(
         &team.wait_for_reason("ff", "SecretWriteFailed"),

@@ -3,8 +3,16 @@
 use crate::{operator, with_own_cluster};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
-use testbed::manifests::{data, template};
-use testbed::{Api, Cluster, OPERATOR, Team, eventually, items, read, release, repository};
+use testbed::manifests::{data, env_from, template};
+use testbed::{
+    Api, Cluster, OPERATOR, Team, eventually, items, read, release, repository, wait_for,
+};
+
+/// The resource with the open trial, its Secret and its workloads. An upgrade from format version 2 tries that change anew.
+fn is_on_trial(object: &Value) -> bool {
+    ["on-trial", "on-trial-secrets", "waiting"]
+        .contains(&object["metadata"]["name"].as_str().unwrap())
+}
 
 /// The template of each workload, and the data of each Secret.
 fn templates_and_values(team: &Team, recording: &Value) -> Vec<Value> {
@@ -21,12 +29,18 @@ fn templates_and_values(team: &Team, recording: &Value) -> Vec<Value> {
             _ => template(&object).clone(),
         }
     };
-    items(&recording["objects"]).iter().map(current).collect()
+    let untouched = items(&recording["objects"])
+        .iter()
+        .filter(|object| !is_on_trial(object));
+    untouched.map(current).collect()
 }
 
 fn rollouts(team: &Team, recording: &Value) -> BTreeMap<String, u64> {
     let mut counts = BTreeMap::new();
-    for object in items(&recording["objects"]) {
+    for object in items(&recording["objects"])
+        .iter()
+        .filter(|object| !is_on_trial(object))
+    {
         let name = object["metadata"]["name"].as_str().unwrap();
         if let Some(kind @ ("Deployment" | "StatefulSet" | "DaemonSet")) = object["kind"].as_str() {
             counts.insert(name.to_owned(), team.rollouts(kind, name));
@@ -71,23 +85,33 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
 
     team.toggle(false, "native-secrets");
     for (name, count) in &mut expected {
-        let untouched = ["never", "orphaned", "files", "held", "on-trial", "waiting"];
+        let untouched = ["never", "orphaned", "files", "held"];
         *count = u64::from(!untouched.contains(&name.as_str()));
     }
     eventually(|| rollouts(&team, recording), expected.clone());
     team.gitlab.wait_for_requests(9);
     assert_eq!(rollouts(&team, recording), expected);
-    if expected.contains_key("on-trial") {
+    if expected.contains_key("held") {
         the_open_trial_still_gets_its_verdict(&team);
     }
 }
 
 fn the_open_trial_still_gets_its_verdict(team: &Team) {
     assert_eq!(team.status("held")["rejected"][0]["key"], "FF_RISKY");
-    team.wait_until_behind("on-trial", "waiting", "Deployment/on-trial");
-    team.kubectl("delete pods -l workload=on-trial", &Value::Null)
-        .ok();
-    team.crash_new_pod("on-trial");
+    assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
+    let first = wait_for("the first workload", 60, || {
+        let is_joined = |name: &&str| {
+            team.pods(name)
+                .iter()
+                .any(|pod| env_from(pod).contains("-secrets-trial-"))
+        };
+        ["on-trial", "waiting"].into_iter().find(is_joined)
+    });
+    assert_eq!(
+        team.status("on-trial")["trial"]["keys"],
+        json!([{"key": "FF_RISKY", "value": true}])
+    );
+    team.crash_new_pod(first);
     team.wait_for_delivered("on-trial", "Reverted");
     assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
 }

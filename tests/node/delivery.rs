@@ -161,8 +161,8 @@ fn a_broken_config_that_is_deployed_during_a_trial_is_not_blamed_on_the_flag() {
     wait_until("the crash loop", || {
         team.pods("web").iter().any(has_restarted_twice)
     });
-    sync_and_wait(&team).ok();
-    assert_eq!(team.data(SECRET), "FF_NEW_UI=true");
+    eventually(|| team.data(SECRET), "FF_NEW_UI=true");
+    assert_eq!(team.status("ff")["rejected"], Value::Null);
 }
 
 #[test]

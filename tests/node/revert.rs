@@ -4,7 +4,7 @@ use crate::{SECRET, node, start, sync_and_wait};
 use serde_json::{Value, json};
 use std::time::Instant;
 use testbed::manifests::merged;
-use testbed::node::{Node, PRINT_FLAGS, exits_when_on, running};
+use testbed::node::{Node, PRINT_FLAGS, exits_when_on, probe, running};
 use testbed::{Team, assert_has, eventually, wait_for, wait_until};
 
 const FOUR: [(&str, &str); 4] = [
@@ -28,8 +28,13 @@ fn crashing(kind: &str, name: &str) -> Value {
 }
 
 fn never_ready(kind: &str, name: &str) -> Value {
-    let probe = json!({"exec": {"command": ["/bin/sh", "-c", "test $FF_NEW_UI = false"]}, "periodSeconds": 3});
-    running(kind, name, PRINT_FLAGS, json!({"readinessProbe": probe}))
+    let readiness = json!({"exec": {"command": ["/bin/sh", "-c", "test $FF_NEW_UI = false"]}, "periodSeconds": 3});
+    running(
+        kind,
+        name,
+        PRINT_FLAGS,
+        json!({"readinessProbe": readiness}),
+    )
 }
 
 fn harmless(kind: &str, name: &str) -> Value {
@@ -143,7 +148,7 @@ fn a_bad_image_an_unschedulable_pod_and_an_old_crash_revert_nothing() {
             >= Some(2)
     });
 
-    team.toggle(true, SECRET);
+    team.gitlab.set("new_ui", true);
     eventually(|| team.rollouts("Deployment", "b-no-room"), 1);
     assert_eq!(
         ["a-flapping", "d-well"].map(|name| team.rollouts("Deployment", name)),
@@ -156,14 +161,116 @@ fn a_bad_image_an_unschedulable_pod_and_an_old_crash_revert_nothing() {
         json!({"image": "localhost/absent:1", "imagePullPolicy": "Never"}),
     ));
     eventually(|| team.printed("d-well"), ["started with FF_NEW_UI=true"]);
-    wait_until("the end of the trial", || {
-        team.get("Secret", SECRET)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/guard"]
-            .is_null()
-    });
+    eventually(|| team.data(SECRET), "FF_NEW_UI=true");
     team.wait_until_behind("ff", "b-no-room", "cannot be scheduled");
     team.wait_until_behind("ff", "c-bad-image", "cannot start");
-    assert_eq!(
-        (team.data(SECRET), team.status("ff")["rejected"].take()),
-        ("FF_NEW_UI=true".into(), Value::Null)
+    assert_eq!(team.status("ff")["rejected"], Value::Null);
+}
+
+#[test]
+fn while_a_flag_hangs_its_first_workload_every_other_pod_gets_the_accepted_values_and_a_pin_at_once()
+ {
+    let node = node();
+    let team = node.team();
+    team.gitlab.set("switch", true);
+    team.gitlab
+        .project(2, |project| project.set("other", false));
+    let spec =
+        json!({"reload": {"onFailure": "Revert", "minInterval": null, "maxConcurrent": null}});
+    team.flags("ff", spec.clone(), "Synced");
+    team.flags("other", json!({"gitlabProjectId": 2}), "Synced");
+    start(
+        &team,
+        &["a", "b", "c"].map(|name| never_ready("Deployment", name)),
     );
+    let all_have = |name: &str, count: usize, pairs: [&str; 2]| {
+        wait_until(&format!("{pairs:?} in {name}"), || {
+            let lines = team.printed(name);
+            lines.len() == count
+                && lines
+                    .iter()
+                    .all(|line| pairs.iter().all(|pair| line.contains(pair)))
+        });
+    };
+    let has_the_trial = || {
+        team.printed("a")
+            .iter()
+            .any(|line| line.contains("FF_NEW_UI=true"))
+    };
+
+    team.gitlab.set("new_ui", true);
+    wait_until("the trial's Pod", has_the_trial);
+    team.kubectl("delete pods -l workload=b", &Value::Null).ok();
+    team.patch("Deployment", "c", json!({"spec": {"replicas": 2}}));
+    team.apply(&harmless("Job", "job"));
+    for (name, count) in [("b", 1), ("c", 2), ("job", 1)] {
+        all_have(name, count, ["FF_NEW_UI=false", "FF_OTHER=false"]);
+    }
+    team.gitlab.project(2, |project| project.set("other", true));
+    for (name, count) in [("b", 1), ("c", 2)] {
+        all_have(name, count, ["FF_NEW_UI=false", "FF_OTHER=true"]);
+    }
+
+    assert!(has_the_trial());
+    let pin = json!({"flags": [{"name": "switch", "stage": "Beta"}], "gates": [{"name": "switch", "value": false}]});
+    team.flags("ff", merged(spec, pin), "Synced");
+    assert_eq!(team.data(SECRET), "FF_NEW_UI=false FF_SWITCH=false");
+    for (name, count) in [("a", 1), ("b", 1), ("c", 2)] {
+        all_have(name, count, ["FF_NEW_UI=false", "FF_SWITCH=false"]);
+    }
+    assert_eq!(team.status("ff")["trial"]["keys"][0]["key"], "FF_NEW_UI");
+}
+
+#[test]
+fn a_change_that_passes_costs_each_workload_one_rollout_and_leaves_no_secret_behind() {
+    let node = node();
+    let team = guarded(&node);
+    let workloads = [("Deployment", "a"), ("StatefulSet", "b")];
+    start(&team, &workloads.map(|(kind, name)| harmless(kind, name)));
+    team.gitlab.set("new_ui", true);
+    assert_has(
+        &sync_and_wait(&team).stderr,
+        &["FF_NEW_UI=true is on trial", "Deployment/a"],
+    );
+    team.wait_for_delivered("ff", "AllCurrent");
+    eventually(|| team.trial_secrets(), [""; 0]);
+    team.wait_for_both_loops();
+    for (kind, name) in workloads {
+        assert_eq!(
+            (team.printed(name), team.rollouts(kind, name)),
+            (vec!["started with FF_NEW_UI=true".into()], 1)
+        );
+    }
+}
+
+#[test]
+fn a_disruption_budget_that_blocks_the_repair_is_named() {
+    let node = node();
+    let team = guarded(&node);
+    let budget = json!({"minAvailable": 1, "selector": {"matchLabels": {"workload": "db"}}});
+    team.kubectl("apply -f -", &json!({"apiVersion": "policy/v1", "kind": "PodDisruptionBudget", "metadata": {"name": "keep-one"}, "spec": budget})).ok();
+    start(&team, &[never_ready("StatefulSet", "db")]);
+    team.gitlab.set("new_ui", true);
+    team.wait_until_behind("ff", "db", "disruption budget keep-one");
+    team.kubectl("delete pods db-0", &Value::Null).ok();
+    eventually(|| team.printed("db"), [OFF]);
+}
+
+#[test]
+fn a_change_that_met_an_outage_arrives_after_it() {
+    let node = node();
+    let team = guarded(&node);
+    let database = |state| json!({"kind": "ConfigMap", "metadata": {"name": "database"}, "data": {"STATE": state}});
+    team.apply(&database("up"));
+    let script = format!("test $STATE = up || exit 1; {PRINT_FLAGS}");
+    let container = json!({"envFrom": [{"configMapRef": {"name": "database"}}], "readinessProbe": probe("test $STATE = up")});
+    start(&team, &[running("Deployment", "web", &script, container)]);
+    team.apply(&database("down"));
+    team.gitlab.set("new_ui", true);
+    team.wait_until_behind("ff", "web", "gets a new trial");
+    team.apply(&database("up"));
+    wait_for("the second trial", 120, || {
+        (team.data(SECRET) == "FF_NEW_UI=true").then_some(())
+    });
+    assert_eq!(team.printed("web"), ["started with FF_NEW_UI=true"]);
 }

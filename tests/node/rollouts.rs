@@ -82,6 +82,37 @@ fn a_referenced_deployment_is_injected(team: &Team) {
     assert_eq!(team.rollouts("Rollout", "outer"), 1);
 }
 
+fn an_abort_rejects_the_change(team: &Team) {
+    let reload = json!({"strategy": "Native", "onFailure": "Revert"});
+    team.flags("ff", json!({"reload": reload}), "Synced");
+    let steps = json!({"canary": {"steps": [{"setWeight": 50}, {"pause": {}}]}});
+    let canary = json!({"metadata": {"annotations": {"gitlab-feature-flags.icvr.xyz/canary": "true"}}, "spec": {"replicas": 2, "strategy": steps}});
+    team.apply(&merged(
+        running("Rollout", "web", PRINT_FLAGS, json!({})),
+        canary,
+    ));
+    team.apply(&running("Deployment", "other", PRINT_FLAGS, json!({})));
+    team.wait_until_kept(SECRET, "web");
+    wait_for_phase(team, "web", "Healthy");
+    let stable = team.get("Rollout", "web")["status"]["stableRS"].take();
+
+    team.gitlab.set("new_ui", true);
+    team.wait_until_behind("ff", "web", "promote it");
+    eventually(|| printed(team, "web"), [OFF, ON]);
+    team.patch("Rollout", "web/status", json!({"status": {"abort": true}}));
+    assert_has(
+        &team.wait_for_delivered("ff", "Reverted"),
+        &["Rollout/web", "aborted"],
+    );
+    wait_for_phase(team, "web", "Healthy");
+    eventually(|| printed(team, "web"), [OFF; 2]);
+    assert_eq!(
+        team.get("Rollout", "web")["status"]["currentPodHash"],
+        stable
+    );
+    assert_eq!(team.rollouts("Deployment", "other"), 0);
+}
+
 #[test]
 fn a_rollouts_own_steps_carry_a_flag_change() {
     let node = node();
@@ -91,6 +122,7 @@ fn a_rollouts_own_steps_carry_a_flag_change() {
         for story in [
             a_canary_carries_the_change,
             a_referenced_deployment_is_injected,
+            an_abort_rejects_the_change,
         ] {
             let team = node.team();
             team.flags("ff", reload.clone(), "Synced");

@@ -207,6 +207,33 @@ impl<'a> Team<'a> {
         last["message"].as_str().unwrap().into()
     }
 
+    pub fn trial_secrets(&self) -> Vec<String> {
+        let name = |secret: Value| secret["metadata"]["name"].as_str().unwrap().to_owned();
+        self.list("Secret")
+            .into_iter()
+            .map(name)
+            .filter(|name| name.contains("-trial-"))
+            .collect()
+    }
+
+    /// By the ResourceQuota `none`.
+    pub fn forbid_more_secrets(&self) {
+        let count = json!({"secrets": self.list("Secret").len().to_string()});
+        self.apply(&json!({"kind": "ResourceQuota", "metadata": {"name": "none"}, "spec": {"hard": count}}));
+        self.patch(
+            "ResourceQuota",
+            "none/status",
+            json!({"status": {"hard": count, "used": count}}),
+        );
+        let (path, probe) = (
+            self.path("Secret", "") + "?dryRun=All",
+            json!({"metadata": {"name": "probe"}}),
+        );
+        crate::wait_until("the quota", || {
+            self.cluster.api.post(&path, &probe).is_err()
+        });
+    }
+
     pub fn is_orphan(&self, secret: &str) -> bool {
         self.get("Secret", secret)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/orphaned-at"].is_string()
     }
