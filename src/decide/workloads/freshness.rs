@@ -64,10 +64,10 @@ pub enum Stale {
 /// Which of a resource's values a Pod's health says something about.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Witness {
-    OfAccepted,
-    OfTrial,
+    Accepted,
+    Trial,
     /// It has the values of another trial.
-    OfNeither,
+    Neither,
 }
 
 /// The kubelet refreshes files every minute or so, and at once when the Pod changes.
@@ -248,9 +248,9 @@ impl<'a> Evidence<'a> {
 
     pub fn witness(&self) -> Witness {
         match self.trials().max_by_key(|(is_its_own, _)| *is_its_own) {
-            None => Witness::OfAccepted,
-            Some((true, Side::OnTrial)) => Witness::OfTrial,
-            Some(_) => Witness::OfNeither,
+            None => Witness::Accepted,
+            Some((true, Side::OnTrial)) => Witness::Trial,
+            Some(_) => Witness::Neither,
         }
     }
 

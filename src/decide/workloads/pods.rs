@@ -49,8 +49,11 @@ pub struct Sighting<'a> {
 #[derive(Default)]
 pub struct Group<'a> {
     pub member: Option<&'a Member<'a>>,
-    pods: Vec<(&'a Consumer, Freshness, (Witness, Option<ObservedChecksum>))>,
+    pods: Vec<(&'a Consumer, Freshness, Origin)>,
 }
+
+/// Which values a Pod was made for.
+type Origin = (Witness, Option<ObservedChecksum>);
 
 /// For each of the resources that `is_wanted`, by name.
 pub fn sort<'a>(

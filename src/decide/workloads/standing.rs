@@ -284,6 +284,7 @@ impl<'a> Case<'a> {
         // A former user is no longer ours to see up.
         let is_awaited =
             followed.is_some_and(|followed| followed.is_awaited) && (needs.is_some() || !is_known);
+        let is_awaited = is_awaited || self.side == Side::OnTrial;
         let is_stale = |pod: &SeenPod| matches!(pod.freshness, Freshness::Stale(_));
         let has_stale_pods = self.staying().any(is_stale);
         let of_stale_pods = || match self.member {
@@ -316,9 +317,9 @@ impl<'a> Case<'a> {
     /// Those whose health says something of the values that it is to have.
     fn witnesses(&self) -> impl Iterator<Item = &'a SeenPod> + use<'a> {
         let wanted = if self.side == Side::OnTrial {
-            Witness::OfTrial
+            Witness::Trial
         } else {
-            Witness::OfAccepted
+            Witness::Accepted
         };
         self.current().filter(move |pod| pod.witness == wanted)
     }

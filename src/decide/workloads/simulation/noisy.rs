@@ -310,7 +310,7 @@ impl World {
             && !weather.is_runtime_broken
             && !is_operator_down
             && !is_harmful(&self.values)
-            && !(self.flags[1] || self.flags[2]);
+            && self.flags[1..3] == [false; 2];
         // Nobody could tell such a Pod from one that the files bring down.
         let only_seems_to_work = |pod: &Pod| pod.is_ready() && !pod.works();
         self.has_cause_for_blame |=

@@ -11,6 +11,8 @@ const CRASH: &str = "FF_AB=false FF_CRASH=true FF_HANG=false";
 const HANG: &str = "FF_AB=false FF_CRASH=false FF_HANG=true";
 const ON_AND_HANG: &str = "FF_AB=true FF_CRASH=false FF_HANG=true";
 
+type Change = fn(&mut Simulation);
+
 fn guarding(spec: Value) -> Value {
     merged(
         json!({"reload": {"strategy": "Native", "onFailure": "Revert", "timeout": "1m"}}),
@@ -332,7 +334,7 @@ fn a_stream_of_toggles_holds_up_no_earlier_one() {
 
 #[test]
 fn keys_that_failed_together_get_a_trial_once_one_is_set_back_or_pinned() {
-    let ways: [fn(&mut Simulation); 2] = [
+    let ways: [Change; 2] = [
         |simulation| simulation.toggle("a", ON),
         |simulation| redeclare(simulation, pin("hang", false)),
     ];
@@ -418,7 +420,7 @@ fn a_stateful_set_is_freed_of_the_pod_that_blocks_it_or_status_names_its_budget(
 
 #[test]
 fn a_workload_with_trouble_of_its_own_is_passed_over_within_the_timeout() {
-    let troubles: [fn(&mut Simulation); 5] = [
+    let troubles: [Change; 5] = [
         |simulation| simulation.apply(&with_image("w", "crashing")),
         |simulation| simulation.apply(&with_image("w", "missing")),
         |simulation| simulation.over_quota.extend(["w"]),
@@ -461,7 +463,7 @@ fn a_workload_with_trouble_of_its_own_is_passed_over_within_the_timeout() {
 
 #[test]
 fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
-    let obstacles: [(fn(&mut Simulation), &str); 3] = [
+    let obstacles: [(Change, &str); 3] = [
         (
             |simulation| simulation.apply(&with_image("w", "crashing")),
             "no workload could give a verdict",
@@ -517,7 +519,7 @@ fn a_trial_whose_secret_is_deleted_or_edited_begins_again() {
 
 #[test]
 fn a_trials_secret_goes_when_its_resource_is_deleted_suspended_or_no_longer_guarded() {
-    let ends: [(fn(&mut Simulation), _, _); 3] = [
+    let ends: [(Change, _, _); 3] = [
         (|simulation| simulation.scene.delete("a"), OFF, [2, 0]),
         (
             |simulation| redeclare(simulation, json!({"suspend": true})),

@@ -13,6 +13,10 @@ use crate::decide::workloads::timers::{Timer, Timers, later};
 use crate::model::config::Gate;
 use crate::model::state::{Key, Resource, Side, Snapshot, guard::Trial};
 use crate::model::workload::Halt;
+use std::time::Duration;
+
+/// A workload that has been unready for longer is down, and the change may be its cure.
+const LAPSE: Duration = Duration::from_secs(30);
 
 pub struct Casting<'a> {
     pub resource: &'a Resource,
@@ -31,7 +35,7 @@ pub struct Elsewhere {
 }
 
 pub fn on_trial<'a>(row: &Row<'a>) -> impl Iterator<Item = &'a SeenPod> + Clone + use<'a> {
-    row.staying().filter(|pod| pod.witness == Witness::OfTrial)
+    row.staying().filter(|pod| pod.witness == Witness::Trial)
 }
 
 impl Casting<'_> {
@@ -61,8 +65,10 @@ impl Casting<'_> {
     }
 
     fn of_one_outside(&self, row: &Row, member: &Member, elsewhere: Elsewhere) -> Role {
-        let is_young = |pod: &SeenPod| {
-            pod.health.is_starting() && self.snapshot.now < later(pod.created, 2 * LONGEST_PROOF)
+        let is_recent = |time, span| self.snapshot.now < later(time, span);
+        let is_young = |pod: &SeenPod| match pod.health {
+            Health::Unready { since, .. } if is_recent(since, LAPSE) => true,
+            _ => pod.health.is_starting() && is_recent(pod.created, 2 * LONGEST_PROOF),
         };
         let is_in_trouble =
             |pod: &SeenPod| pod.is_failing() || matches!(pod.health, Health::Blocked(_));
