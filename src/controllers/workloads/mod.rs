@@ -138,7 +138,7 @@ impl WorkloadController {
                 .unwrap_or_else(|error| warn(&name, &error));
             return Some(WAIT_FOR_WATCHES);
         }
-        memory.lock().refresh_refusal = self.refresher.refusal(&name);
+        memory.lock().refresh_refusals = self.refresher.refusals(&name);
         let unsure = self.pass(&name, &memory, Vec::new(), None).await;
         if !unsure.is_empty() {
             match self.list_pods(&name).await {

@@ -5,7 +5,7 @@ use crate::infra::cluster::{Api, path};
 use crate::model::state::{Name, ResourceKey};
 use futures::StreamExt;
 use parking_lot::Mutex;
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 use tokio::{sync::Notify, time::Instant};
 
@@ -13,18 +13,28 @@ use tokio::{sync::Notify, time::Instant};
 const GAP: Duration = Duration::from_millis(10);
 const BURST: u32 = 50;
 const CONCURRENT_CALLS: usize = 8;
+/// Until then a Pod that was refused is not asked for again, so that it takes no other's turn.
+const REFUSAL_TIME: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
 pub struct Refresher {
     waiting: Mutex<VecDeque<(ResourceKey, VecDeque<String>)>>,
-    /// By namespace.
-    refusals: Mutex<HashMap<Name, String>>,
+    /// By namespace and Pod, with when.
+    refusals: Mutex<HashMap<Name, HashMap<String, (Instant, String)>>>,
     has_work: Notify,
 }
 
 impl Refresher {
     /// Replaces what the resource had waiting. A Pod whose patch fails is asked for again by the next look at the Pods.
-    pub fn set(&self, resource: ResourceKey, pods: Vec<String>) {
+    pub fn set(&self, resource: ResourceKey, mut pods: Vec<String>) {
+        if let Some(refused) = self.refusals.lock().get(&resource.0) {
+            pods.retain(|pod| {
+                refused
+                    .get(pod)
+                    .is_none_or(|(at, _)| at.elapsed() >= REFUSAL_TIME)
+            });
+            pods.sort_by_key(|pod| refused.contains_key(pod));
+        }
         let mut waiting = self.waiting.lock();
         waiting.retain(|(other, _)| *other != resource);
         if !pods.is_empty() {
@@ -33,8 +43,17 @@ impl Refresher {
         }
     }
 
-    pub fn refusal(&self, namespace: &str) -> Option<String> {
-        self.refusals.lock().get(namespace).cloned()
+    /// Why these Pods could not be annotated.
+    pub fn refusals(&self, namespace: &str) -> BTreeMap<String, String> {
+        let mut all = self.refusals.lock();
+        all.retain(|_, refused| {
+            refused.retain(|_, (at, _)| at.elapsed() < 2 * REFUSAL_TIME);
+            !refused.is_empty()
+        });
+        let refused = all.get(namespace).into_iter().flatten();
+        refused
+            .map(|(pod, (_, why))| (pod.clone(), why.clone()))
+            .collect()
     }
 
     fn take(&self) -> Option<(Name, String)> {
@@ -68,18 +87,19 @@ impl Refresher {
     async fn annotate(&self, api: &Api, namespace: Name, pod: String) {
         let patch = refresh_patch(jiff::Timestamp::now());
         match api.patch(&path::pod(&namespace, &pod), &patch).await {
-            Ok(_) => drop(self.refusals.lock().remove(&namespace)),
+            Ok(_) => drop(
+                self.refusals
+                    .lock()
+                    .get_mut(&namespace)
+                    .map(|refused| refused.remove(&pod)),
+            ),
             Err(error) if matches!(error.code(), Some(400 | 403 | 422)) => {
-                // The rest would be refused too.
-                if error.code() == Some(403) {
-                    self.waiting
-                        .lock()
-                        .retain(|((other, _), _)| *other != namespace);
-                }
-                self.refusals.lock().entry(namespace).or_insert_with_key(|namespace| {
-                    tracing::warn!(%namespace, %error, "Pods cannot be annotated, so their files are late");
-                    error.to_string()
+                let mut refusals = self.refusals.lock();
+                let refused = refusals.entry(namespace).or_insert_with_key(|namespace| {
+                    tracing::warn!(%namespace, pod, %error, "a Pod cannot be annotated, so its files are late");
+                    HashMap::new()
                 });
+                refused.insert(pod, (Instant::now(), error.to_string()));
             }
             Err(error) => tracing::debug!(%namespace, pod, %error, "a Pod was not annotated"),
         }
@@ -117,5 +137,37 @@ mod tests {
         assert!(calls.lock()[1].ends_with("/small"));
         run_for(9000).await.unwrap_err();
         assert_eq!(calls.lock().len(), 1001);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn pods_that_are_refused_hold_up_no_other() {
+        let annotated = Arc::new(Mutex::new(0));
+        let count = annotated.clone();
+        let api = Api::answered_by(axum::Router::new().fallback(move |uri: axum::http::Uri| {
+            let is_refused = uri.path().contains("guarded");
+            *count.lock() += usize::from(!is_refused);
+            let code = if is_refused {
+                axum::http::StatusCode::FORBIDDEN
+            } else {
+                axum::http::StatusCode::OK
+            };
+            std::future::ready((code, r#"{"code":403,"message":"a policy"}"#))
+        }));
+        let refresher = Refresher::default();
+        let mut running = std::pin::pin!(refresher.run(&api));
+        let pods = || {
+            (0..500)
+                .map(|n| format!("guarded-{n}"))
+                .chain(["other".into()])
+                .collect()
+        };
+        // Each look at the Pods asks for all of them anew.
+        for _ in 0..2 {
+            refresher.set(("a".into(), "ff".into()), pods());
+            tokio::time::timeout(Duration::from_secs(3), &mut running)
+                .await
+                .unwrap_err();
+        }
+        assert_eq!((*annotated.lock(), refresher.refusals("a").len()), (1, 500));
     }
 }

@@ -5,7 +5,10 @@ use super::{backlog::Backlog, pace::SLOT_TIME, patches::Patches, survey::Survey}
 use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, WorkloadKey};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
 
 #[derive(Clone, Default)]
 pub struct Memory {
@@ -16,8 +19,8 @@ pub struct Memory {
     pub(super) surveys: HashMap<Name, Box<Survey>>,
     /// When to look for a Pod or Job that a webhook has told of.
     pub(super) look_for_users_at: Option<Timestamp>,
-    /// Why the API server refused to let us annotate a Pod, the last time that we tried.
-    pub refresh_refusal: Option<String>,
+    /// Why the API server refused to let us annotate each of these Pods.
+    pub refresh_refusals: BTreeMap<String, String>,
 }
 
 impl Memory {

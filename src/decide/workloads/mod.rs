@@ -124,13 +124,12 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .map(|needs| trials.orders.get(needs.member.key).unwrap_or(needs))
         .collect();
     let paced = pace::pace(&ordered, &trials.without_slots, snapshot, patches);
-    let refresh_refusal = memory.refresh_refusal.as_deref();
     let around = report::Circumstances {
         snapshot,
         paced: &paced,
         queued: &trials.queued,
         patches,
-        refresh_refusal,
+        refresh_refusals: &memory.refresh_refusals,
     };
     let (reports, postponed): (Vec<_>, Vec<_>) = accounts
         .iter()

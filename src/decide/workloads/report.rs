@@ -43,7 +43,7 @@ pub struct Circumstances<'a> {
     pub paced: &'a Paced<'a>,
     pub queued: &'a BTreeMap<&'a str, &'a str>,
     pub patches: &'a Patches,
-    pub refresh_refusal: Option<&'a str>,
+    pub refresh_refusals: &'a BTreeMap<String, String>,
 }
 
 type Lag = (DeliveredReason, Behind);
@@ -179,7 +179,12 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
         },
         Standing::OnTheWay(step, _) => (
             DeliveredReason::InProgress,
-            wording::of_step(step, around.refresh_refusal),
+            wording::of_step(
+                step,
+                row.pods
+                    .iter()
+                    .find_map(|pod| around.refresh_refusals.get(&pod.id.name)),
+            ),
         ),
         Standing::Behind(obstacle) => (DeliveredReason::Behind, wording::of_obstacle(obstacle)),
         Standing::Failed(how) => {

@@ -32,7 +32,7 @@ pub fn of_one_outside(trial: &Trial, workload: &str, rival: Option<&str>) -> Str
     }
 }
 
-pub fn of_step(step: &Step, refresh_refusal: Option<&str>) -> String {
+pub fn of_step(step: &Step, refresh_refusal: Option<&String>) -> String {
     match step {
         Step::AwaitsReloader => "it waits for Reloader",
         Step::PausedByReloader => "Reloader has paused it for its pause-period",
