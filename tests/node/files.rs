@@ -41,3 +41,66 @@ fn a_pushed_toggle_reaches_the_files_of_ten_pods_and_none_restarts() {
     assert_eq!(team.printed("web"), ["false"; 10]);
     assert_eq!(containers(), before);
 }
+
+#[test]
+fn our_mount_stops_no_container_whatever_is_mounted_around_it() {
+    let node = node();
+    let team = node.team();
+    team.flags("ff", json!({"inject": {"as": "Files"}}), "Synced");
+    team.apply(
+        &json!({"kind": "ConfigMap", "metadata": {"name": "own"}, "data": {"app.yaml": "a"}}),
+    );
+    let (config, scratch) = (
+        json!({"configMap": {"name": "own"}}),
+        json!({"emptyDir": {}}),
+    );
+    let script = "trap exit TERM; echo $(cat /etc/flags/ff/FF_NEW_UI 2>/dev/null || echo none) $(echo 2>/dev/null >/etc/flags/ff/probe && echo writable); sleep 99999 & wait";
+    let with = |name, mount: Value, volume: &Value| {
+        let mounts = json!({"volumeMounts": [merged(mount, json!({"name": "own"}))]});
+        let volumes = json!({"spec": {"template": {"spec": {"volumes": [merged(volume.clone(), json!({"name": "own"}))]}}}});
+        merged(running("Deployment", name, script, mounts), volumes)
+    };
+    for (name, mount, volume, expected) in [
+        (
+            "file-inside",
+            json!({"mountPath": "/etc/flags/ff/app.yaml", "subPath": "app.yaml"}),
+            &config,
+            "none writable",
+        ),
+        (
+            "read-only-around",
+            json!({"mountPath": "/etc/flags", "readOnly": true}),
+            &scratch,
+            "none",
+        ),
+        (
+            "config-around",
+            json!({"mountPath": "/etc/flags", "readOnly": true}),
+            &config,
+            "false",
+        ),
+        (
+            "scratch-around",
+            json!({"mountPath": "/etc/flags"}),
+            &scratch,
+            "false",
+        ),
+    ] {
+        let applied = team.kubectl("apply -f -", &with(name, mount, volume));
+        assert_eq!(
+            applied.stderr.contains("spec.inject.mountPath"),
+            expected != "false",
+            "{name}"
+        );
+        eventually(|| team.printed(name), [expected]);
+    }
+    team.wait_until_behind("ff", "file-inside", "mountPath");
+
+    let later = with(
+        "scratch-around",
+        json!({"mountPath": "/etc/flags/ff"}),
+        &scratch,
+    );
+    team.kubectl("apply -f -", &later).ok();
+    eventually(|| team.printed("scratch-around"), ["none writable"]);
+}

@@ -99,10 +99,10 @@ impl<'a> Binding<'a> {
             tie_breaker: resource.map_or("", |resource| &resource.name),
         }
     }
-    /// Where we are to mount it in this Pod spec, if at all.
+    /// Where we are to mount it, in this Pod spec or in its Pods.
     pub fn path_to_mount(&self) -> Option<&'a str> {
         match (self.via, self.delivery) {
-            (Via::Spec, Delivery::Volume { path }) => Some(path),
+            (Via::Spec | Via::PodAnnotation, Delivery::Volume { path }) => Some(path),
             _ => None,
         }
     }
@@ -201,6 +201,12 @@ impl<'a> Admitted<'a, '_> {
 
     fn is_the_users(self, secret: &str) -> bool {
         !self.found.injected.iter().any(|ours| ours == secret)
+            && !self
+                .found
+                .files
+                .volumes
+                .iter()
+                .any(|ours| ours.secret == secret)
     }
 
     /// By one of these bindings, or by an entry or a volume of the user's.

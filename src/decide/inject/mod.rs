@@ -96,6 +96,18 @@ fn decide<'a>(
         }
         Operation::Update => {
             let old = Subject::new(kind, request.old_object.as_ref()?)?;
+            // The apply may have dropped our record too.
+            let unrecorded = old
+                .on_pod
+                .injected
+                .iter()
+                .filter(|secret| !subject.on_pod.injected.contains(secret));
+            if unrecorded.clone().next().is_some() {
+                subject.on_pod.files = marks::files::FileMarks::read(
+                    subject.pod,
+                    subject.on_pod.injected.iter().chain(unrecorded),
+                );
+            }
             let update = update::plan(
                 &subject,
                 &old,
@@ -123,11 +135,12 @@ fn decide<'a>(
     Some(Mutation {
         patch: Patch::between(&subject, &plan),
         warnings,
-        needs_last_applied: subject
-            .on_pod
-            .entries
-            .iter()
-            .any(|entry| !plan.on_pod.injected.contains(&entry.secret)),
+        needs_last_applied: !plan.merged_mounts.is_empty()
+            || subject
+                .on_pod
+                .entries
+                .iter()
+                .any(|entry| !plan.on_pod.injected.contains(&entry.secret)),
         has_unwatched_user: !kind.mutable
             && subject
                 .pod

@@ -16,6 +16,7 @@ impl Patch {
     pub fn between(subject: &Subject, plan: &Plan) -> Self {
         let mut patch = Self::default();
         variables::patch(&mut patch, subject, &plan.on_pod);
+        volume::unmerge(&mut patch, subject, &plan.merged_mounts);
         volume::patch(&mut patch, subject, &plan.on_pod.files);
         patch.pod_annotations(subject, plan);
         if subject.kind.restarts {

@@ -15,6 +15,8 @@ pub struct Plan<'a> {
     pub on_pod: PodMarks<'a>,
     pub on_workload: WorkloadMarks<'a>,
     pub obstacles: Vec<volume::Obstacle<'a>>,
+    /// The user's mounts that a merge has laid over ours, by container and path.
+    pub merged_mounts: Vec<(&'a str, &'a str)>,
     /// What Reloader wrote into the template and this update dropped, by JSON pointer.
     pub restored: Vec<(String, serde_json::Value)>,
 }
@@ -180,6 +182,7 @@ impl<'a> Subject<'a> {
             },
             bindings,
             obstacles,
+            merged_mounts: volume::merged_mounts(self, before),
             ..Plan::default()
         };
         if self.kind.is_pod() {

@@ -71,6 +71,15 @@ impl<'a> Subject<'a> {
             .then(|| had().any(|(_, optional)| optional) || self.is_hook_without_resources())
     }
 
+    /// What `kubectl apply` was last given. It is empty in a trimmed review.
+    pub(super) fn last_applied(&self) -> String {
+        let annotations = self.object.metadata.annotations.as_ref();
+        let escaped = annotations.and_then(|annotations| annotations.last_applied);
+        escaped
+            .and_then(|escaped| serde_json::from_str(escaped.get()).ok())
+            .unwrap_or_default()
+    }
+
     pub fn levels(&self) -> Levels<'a> {
         Levels::read(&self.object.metadata, self.pod)
     }

@@ -209,6 +209,7 @@ pub struct Container<'a> {
 pub struct VolumeMount<'a> {
     pub name: Text<'a>,
     pub mount_path: Text<'a>,
+    pub read_only: Option<bool>,
     sub_path: Option<Text<'a>>,
     sub_path_expr: Option<Text<'a>>,
 }
@@ -298,16 +299,49 @@ pub struct Reference<'a> {
 }
 
 #[derive(Deserialize, Serialize, Default)]
-#[serde(default, bound(deserialize = "'de: 'a"))]
+#[serde(default, rename_all = "camelCase", bound(deserialize = "'de: 'a"))]
 pub struct Volume<'a> {
     pub name: Text<'a>,
     pub secret: Option<Reference<'a>>,
     projected: Option<Projected<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    config_map: Option<Unexamined>,
+    #[serde(rename = "downwardAPI", skip_serializing_if = "Option::is_none")]
+    downward_api: Option<Unexamined>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    image: Option<Unexamined>,
+    #[serde(alias = "nfs", alias = "csi", skip_serializing_if = "Option::is_none")]
+    persistent_volume_claim: Option<Access>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Unexamined {}
+
+#[derive(Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Access {
+    read_only: Option<bool>,
 }
 
 impl Relevant for Volume<'_> {}
 
 impl<'a> Volume<'a> {
+    /// The kubelet writes its files, and makes the mount points that are needed in it.
+    pub fn is_written_by_kubelet(&self) -> bool {
+        self.secret.is_some()
+            || self.projected.is_some()
+            || self.config_map.is_some()
+            || self.downward_api.is_some()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.image.is_some()
+            || self
+                .persistent_volume_claim
+                .as_ref()
+                .is_some_and(|source| source.read_only == Some(true))
+    }
+
     pub fn secrets(&self) -> impl Iterator<Item = &Reference<'a>> {
         let projected = self
             .projected

@@ -9,6 +9,7 @@ pub mod gitlab;
 pub mod manifests;
 pub mod node;
 mod operator;
+pub mod pairs;
 mod process;
 pub mod proxy;
 pub mod release;

@@ -2,8 +2,8 @@ use crate::api::names;
 use crate::model::workload::KINDS;
 use crate::testing::{Scene, merged};
 use serde_json::{Value, json};
-use testbed::items;
 use testbed::manifests::{deployment, env_from, mounts, template, workload};
+use testbed::{items, pairs};
 
 fn scene(inject: Value) -> Scene {
     let mut scene = Scene::default();
@@ -90,7 +90,7 @@ fn a_path_that_is_taken_draws_a_warning_and_is_left_alone() {
     let (created, warnings) = scene.review(&taken, None, "kubectl");
     assert_eq!(created, taken);
     assert!(
-        warnings.concat().contains("another volume at /etc/flags/a"),
+        warnings.concat().contains("spec.inject.mountPath"),
         "{warnings:?}"
     );
 
@@ -139,4 +139,114 @@ fn a_replace_puts_our_volume_back_where_it_stood() {
     let left = scene.update(&opted_out, &stored);
     assert_eq!(template(&left)["spec"], template(&manifest)["spec"]);
     assert_eq!(items(&template(&stored)["spec"]["volumes"]).len(), 2);
+}
+
+/// What a client sends, laid over the stored object. Without `drops_whole_fields` it is the server's own apply.
+fn three_way(
+    before: &Value,
+    after: &Value,
+    stored: &Value,
+    field: &str,
+    drops_whole_fields: bool,
+) -> Value {
+    let key = match field {
+        "containers" | "volumes" => "name",
+        "volumeMounts" => "mountPath",
+        _ => "",
+    };
+    let recurse = |before: &Value, after: &Value, stored: &Value, field: &str| {
+        three_way(before, after, stored, field, drops_whole_fields)
+    };
+    match stored {
+        _ if before.is_null() && after.is_null() => stored.clone(),
+        _ if after.is_null() && drops_whole_fields => Value::Null,
+        Value::Array(all) if !key.is_empty() => {
+            let find = |list: &Value, item: &Value| {
+                items(list)
+                    .iter()
+                    .find(|other| other[key] == item[key])
+                    .cloned()
+                    .unwrap_or_default()
+            };
+            let wanted = items(after)
+                .iter()
+                .map(|item| recurse(&find(before, item), item, &find(stored, item), ""));
+            let others = all
+                .iter()
+                .filter(|item| find(before, item).is_null() && find(after, item).is_null());
+            wanted.chain(others.cloned()).collect()
+        }
+        Value::Object(all) => {
+            let names = all
+                .keys()
+                .chain(after.as_object().into_iter().flat_map(|after| after.keys()));
+            let fields = names.map(|name| {
+                (
+                    name.clone(),
+                    recurse(&before[name], &after[name], &stored[name], name),
+                )
+            });
+            Value::Object(
+                fields
+                    .filter(|(_, value)| !value.is_null() && *value != json!([]))
+                    .collect(),
+            )
+        }
+        _ => after.clone(),
+    }
+}
+
+#[test]
+fn whatever_a_deploy_leaves_of_our_volume_the_result_is_whole_and_the_users_part_is_as_written() {
+    let scene = scene(json!({"mountPath": "/etc/flags/ff"}));
+    for seed in 0..400 {
+        let [before, after] =
+            pairs::pair(seed).map(|template| workload("Deployment", "web", template));
+        let stored = scene.create(&before);
+        let merges = [true, false]
+            .map(|drops_whole_fields| three_way(&before, &after, &stored, "", drops_whole_fields));
+        for sent in merges.iter().chain([&after]) {
+            let admitted = scene.update(sent, &stored);
+            let spec = &template(&admitted)["spec"];
+            pairs::assert_whole(spec);
+            assert_eq!(
+                pairs::users_part(spec),
+                pairs::users_part(&template(&after)["spec"]),
+                "{seed}"
+            );
+            assert_eq!(scene.update(&admitted, &stored), admitted, "{seed}");
+        }
+    }
+}
+
+#[test]
+fn a_mount_of_format_version_2_stays_as_it_is_and_leaves_nothing_in_one_that_takes_its_place() {
+    let scene = scene(json!({}));
+    let manifest = with_own_volume("/data", json!({"emptyDir": {}}));
+    let mut stored = scene.create(&manifest);
+    let mounts = "/spec/template/spec/containers/0/volumeMounts";
+    stored.pointer_mut(mounts).unwrap()[1]["readOnly"] = true.into();
+    assert_eq!(scene.update(&manifest, &stored), stored);
+    let mut beside_a_clash = stored.clone();
+    beside_a_clash.pointer_mut(mounts).unwrap()[0]["mountPath"] = "/etc/flags/a/cache".into();
+    assert_eq!(
+        scene.update(&beside_a_clash, &beside_a_clash),
+        beside_a_clash
+    );
+
+    for is_read_only in [false, true] {
+        let mut after = with_own_volume("/etc/flags/a", json!({"emptyDir": {}}));
+        if is_read_only {
+            after.pointer_mut(mounts).unwrap()[0]["readOnly"] = true.into();
+        }
+        let sent = three_way(&manifest, &after, &stored, "", true);
+        let sent = merged(
+            sent,
+            json!({"metadata": {"annotations": {names::LAST_APPLIED: after.to_string()}}}),
+        );
+        assert_eq!(
+            template(&scene.update(&sent, &stored))["spec"],
+            template(&after)["spec"]
+        );
+    }
 }

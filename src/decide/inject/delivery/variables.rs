@@ -244,15 +244,7 @@ impl<'a> Source<'a> {
 
 /// The containers and Secrets that the user's manifest names. They may have written an entry after we added the same one.
 fn declared_by_user(subject: &Subject) -> Vec<(String, String)> {
-    let applied = subject
-        .object
-        .metadata
-        .annotations
-        .as_ref()
-        .and_then(|annotations| annotations.last_applied);
-    let manifest: String = applied
-        .and_then(|escaped| serde_json::from_str(escaped.get()).ok())
-        .unwrap_or_default();
+    let manifest = subject.last_applied();
     let object: Object = serde_json::from_str(&manifest).unwrap_or_default();
     // A manifest that was exported from a cluster has our record in it, and the entries are still ours.
     let Some(manifest) =

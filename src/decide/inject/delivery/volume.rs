@@ -1,13 +1,16 @@
 //! A Secret as a read-only volume, mounted into each container.
 
-use crate::decide::inject::binding::Binding;
+use super::mount_point;
+use crate::api::names::VOLUME_PREFIX;
+use crate::decide::inject::binding::{Binding, Via};
 use crate::decide::inject::marks::files::{FileMarks, Mount, Place, Volume, volume_name};
 use crate::decide::inject::operations::Patch;
 use crate::decide::inject::subject::Subject;
-use crate::model::workload::view::Container;
+use crate::model::workload::view::{Container, Object};
+use crate::text::quoted;
 use serde_json::{Value, json};
 
-/// A mount that cannot be made, because the container has another at its path.
+/// A mount that cannot be made, because of another in that container.
 pub struct Obstacle<'a> {
     pub binding: Binding<'a>,
     pub message: String,
@@ -34,9 +37,26 @@ pub fn plan<'a>(
                 continue;
             };
             let name = &*container.name;
-            if is_taken(path, container, &subject.on_pod.files, &marks) {
+            let earlier = had
+                .mounts
+                .iter()
+                .find(|mount| mount.container == name && mount.secret == *secret);
+            let is_planned = marks
+                .mounts
+                .iter()
+                .any(|mount| mount.container == name && mount.path == path);
+            // One that has stood beside such a mount so far stays, or an upgrade would restart its Pods.
+            let is_new = |other: &String| {
+                earlier.is_none_or(|mount| mount.path != path)
+                    || in_the_way(path, before, name).as_ref() != Some(other)
+            };
+            if let Some(other) = in_the_way(path, subject, name)
+                .filter(is_new)
+                .or(is_planned.then(|| path.into()))
+            {
                 let message = format!(
-                    "container {name} has another volume at {path}, so it does not get Secret {secret}; set another spec.inject.mountPath"
+                    "container {name} has another volume at {}, so it cannot get Secret {secret} at {path}; set another spec.inject.mountPath",
+                    quoted(&other)
                 );
                 obstacles.push(Obstacle {
                     binding: binding.clone(),
@@ -44,14 +64,14 @@ pub fn plan<'a>(
                 });
                 continue;
             }
-            let earlier = had
-                .mounts
-                .iter()
-                .find(|mount| mount.container == name && mount.secret == *secret);
+            if binding.via != Via::Spec {
+                continue;
+            }
             marks.mounts.push(Mount {
                 container: name,
                 secret: secret.clone(),
                 path,
+                says_read_only: earlier.is_some_and(|mount| mount.says_read_only),
                 place: earlier.map_or(Place::LAST, |mount| mount.place),
             });
             if !marks.volumes.iter().any(|volume| volume.secret == *secret) {
@@ -67,26 +87,82 @@ pub fn plan<'a>(
     (marks.sorted(), obstacles)
 }
 
-fn is_taken(path: &str, container: &Container, found: &FileMarks, planned: &FileMarks) -> bool {
-    let has_it = |marks: &FileMarks| {
-        marks
+/// Ours are no obstacle to each other unless their paths are the same, as the kubelet makes their mount points.
+fn in_the_way(path: &str, subject: &Subject, container: &str) -> Option<String> {
+    let mut own = subject
+        .pod
+        .containers()
+        .find(|one| *one.name == *container)?
+        .volume_mounts
+        .read();
+    let is_ours = |other: &str| {
+        subject
+            .on_pod
+            .files
             .mounts
             .iter()
-            .any(|mount| *mount.container == *container.name && mount.path == path)
+            .any(|mount| mount.container == container && mount.path == other)
     };
-    let is_there = |other: &str| {
-        other
-            .split('/')
-            .filter(|part| !part.is_empty())
-            .eq(path.split('/').skip(1))
-    };
-    has_it(planned)
-        || (!has_it(found)
-            && container
-                .volume_mounts
-                .read()
+    own.retain(|mount| {
+        !is_ours(&mount.mount_path)
+            && (!mount.name.starts_with(VOLUME_PREFIX) || *mount.mount_path == *path)
+    });
+    mount_point::clash(path, &own, subject.pod.volumes).map(String::from)
+}
+
+/// Where our volume is still there, and a mount of the user's has taken the place of one of ours that said `readOnly`.
+pub fn merged_mounts<'a>(subject: &Subject<'a>, before: &Subject<'a>) -> Vec<(&'a str, &'a str)> {
+    let found = &subject.on_pod.files;
+    let is_merged = |had: &&Mount| {
+        had.says_read_only
+            && found
+                .volumes
                 .iter()
-                .any(|mount| is_there(&mount.mount_path)))
+                .any(|volume| volume.secret == had.secret)
+            && !found
+                .mounts
+                .iter()
+                .any(|mount| (mount.container, mount.path) == (had.container, had.path))
+    };
+    before
+        .on_pod
+        .files
+        .mounts
+        .iter()
+        .filter(is_merged)
+        .map(|had| (had.container, had.path))
+        .collect()
+}
+
+/// Takes our `readOnly` out of those, unless the user's manifest has it too.
+pub fn unmerge(patch: &mut Patch, subject: &Subject, merged: &[(&str, &str)]) {
+    let read_only_at = |container: &Container, (name, path): (&str, &str)| {
+        let mounts = container.volume_mounts.read();
+        let at = mounts
+            .iter()
+            .position(|mount| *mount.mount_path == *path && mount.read_only == Some(true));
+        at.filter(|_| *container.name == *name)
+    };
+    for mount in merged {
+        let manifest = subject.last_applied();
+        let manifest: Object = serde_json::from_str(&manifest).unwrap_or_default();
+        if subject.kind.pod(&manifest).is_some_and(|pod| {
+            pod.containers()
+                .any(|one| read_only_at(one, *mount).is_some())
+        }) {
+            continue;
+        }
+        for (list, containers) in subject.pod.lists {
+            for (index, container) in containers.iter().enumerate() {
+                if let Some(at) = read_only_at(container, *mount) {
+                    patch.remove(&[
+                        subject.kind.pointer(),
+                        &format!("/spec/{list}/{index}/volumeMounts/{at}/readOnly"),
+                    ]);
+                }
+            }
+        }
+    }
 }
 
 pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks) {
@@ -130,7 +206,7 @@ pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks) {
                 let mounts = ours.mounts.iter().filter(|mount| {
                     *mount.container == *container.name && !other.mounts.contains(mount)
                 });
-                mounts.map(|mount| (mount.place, json!({"name": volume_name(&mount.secret), "mountPath": mount.path, "readOnly": true}))).collect()
+                mounts.map(|mount| (mount.place, to_json(mount))).collect()
             };
             let removed = only_in(found, wanted)
                 .into_iter()
@@ -146,6 +222,14 @@ pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks) {
             );
         }
     }
+}
+
+fn to_json(mount: &Mount) -> Value {
+    let mut json = json!({"name": volume_name(&mount.secret), "mountPath": mount.path});
+    if mount.says_read_only {
+        json["readOnly"] = true.into();
+    }
+    json
 }
 
 fn edit_list(

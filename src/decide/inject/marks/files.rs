@@ -1,6 +1,6 @@
 //! Our volumes and mounts, as they stand in a Pod spec.
 
-use crate::api::names::VOLUME_PREFIX;
+use crate::api::names::{FILES_SUFFIX, VOLUME_PREFIX};
 use crate::model::flags::values::Checksum;
 use crate::model::workload::{SecretName, view::Pod};
 use std::borrow::Cow;
@@ -24,6 +24,9 @@ pub struct Mount<'a> {
     pub container: &'a str,
     pub secret: SecretName<'a>,
     pub path: &'a str,
+    /// Only in mounts of format version 2. A Secret's volume is read-only anyway, and a merge would leave this in a
+    /// mount that the user puts at the same path.
+    pub says_read_only: bool,
     pub place: Place,
 }
 
@@ -51,39 +54,51 @@ pub fn volume_name(secret: &str) -> String {
 }
 
 impl<'a> FileMarks<'a> {
-    pub fn read(pod: Pod<'a>, injected: &[SecretName]) -> Self {
+    /// An apply may have dropped a volume and left its mounts, or the reverse.
+    pub fn read<'s>(pod: Pod<'a>, injected: impl IntoIterator<Item = &'s SecretName<'a>>) -> Self
+    where
+        'a: 's,
+    {
         let mut marks = Self::default();
-        for (at, volume) in pod
-            .volumes
-            .iter()
-            .enumerate()
-            .filter(|(_, volume)| volume.name.starts_with(VOLUME_PREFIX))
+        for secret in injected
+            .into_iter()
+            .filter(|secret| secret.ends_with(FILES_SUFFIX))
         {
-            let ours = volume.secret.as_ref().filter(|secret| {
-                injected.iter().any(|ours| *ours == *secret.name)
-                    && *volume.name == volume_name(&secret.name)
-            });
-            let Some(reference) = ours else { continue };
-            let secret = SecretName::from(&*reference.name);
+            let name = volume_name(secret);
+            if let Some((at, volume)) = pod
+                .volumes
+                .iter()
+                .enumerate()
+                .find(|(_, volume)| *volume.name == name)
+            {
+                // A controller may have pointed it at a copy.
+                let Some(reference) = volume
+                    .secret
+                    .as_ref()
+                    .filter(|reference| *reference.name == **secret)
+                else {
+                    continue;
+                };
+                marks.volumes.push(Volume {
+                    secret: secret.clone(),
+                    optional: reference.optional == Some(true),
+                    place: Place(at),
+                });
+            }
             for container in pod.containers() {
                 for (at, mount) in container.volume_mounts.read().into_iter().enumerate() {
-                    if let (true, Cow::Borrowed(path)) =
-                        (mount.name == volume.name, mount.mount_path.0)
-                    {
+                    if let (true, Cow::Borrowed(path)) = (*mount.name == name, mount.mount_path.0) {
+                        let says_read_only = mount.read_only == Some(true);
                         marks.mounts.push(Mount {
                             container: &container.name,
                             secret: secret.clone(),
                             path,
+                            says_read_only,
                             place: Place(at),
                         });
                     }
                 }
             }
-            marks.volumes.push(Volume {
-                secret,
-                optional: reference.optional == Some(true),
-                place: Place(at),
-            });
         }
         marks.sorted()
     }
