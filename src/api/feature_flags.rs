@@ -111,6 +111,13 @@ pub struct InjectSpec {
     pub r#as: Option<InjectAs>,
     /// Where the files are, with `as: Files`. Default: `/etc/flags/<name>`.
     pub mount_path: Option<String>,
+    /// With `as: Files`, the documents that say who a flag is on for. With `[]` no user ID is stored. Default: `[Flagd]`.
+    pub formats: Option<Vec<FileFormat>>,
+}
+
+#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, PartialEq)]
+pub enum FileFormat {
+    Flagd,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

@@ -3,7 +3,7 @@
 use crate::{SECRET, SHARED, assert_has, operator, team, with_own_cluster};
 use serde_json::{Value, json};
 use testbed::manifests::{deployment, env_from, merged, mounts, value_in, workload};
-use testbed::{Api, Cluster, OPERATOR, Team, eventually, items, wait_until};
+use testbed::{Api, Cluster, OPERATOR, Scratch, Team, eventually, items, pairs, wait_until};
 
 const FILES: &str = "ff-secrets-files";
 const MOUNT: &str = "/etc/flags/ff=ff-secrets-files";
@@ -121,6 +121,7 @@ fn a_new_user_reaches_the_files_alone_and_restarts_nobody() {
         json!({"metadata": {"labels": {"app": "other"}}}),
     ));
     team.wait_for_delivered("ff", "AllCurrent");
+    team.wait_until_kept("variables-secrets", "other");
     let variables = || [SECRET, "variables-secrets"].map(|name| team.get("Secret", name));
     let before = (variables(), refreshed_at(&team, "web"));
 
@@ -168,11 +169,10 @@ fn a_new_user_reaches_the_files_alone_and_restarts_nobody() {
 }
 
 #[test]
-fn files_that_grow_too_large_stay_as_they_were_and_status_says_so() {
+fn an_audience_that_is_too_large_stays_as_it_was_and_status_says_so() {
     let team = team();
     team.flags("ff", as_files(), "Synced");
     team.run(&deployment("web"));
-    let before = team.data(FILES);
     let many: Vec<_> = (0..30_000).map(|n| format!("{n:036}")).collect();
     team.gitlab.set_strategy(
         "new_ui",
@@ -184,11 +184,11 @@ fn files_that_grow_too_large_stay_as_they_were_and_status_says_so() {
         &["1 MiB", "spec.filter.names"],
     );
     team.wait_for_delivered("ff", "Behind");
-    assert_eq!(
-        (team.data(FILES), team.data(SECRET)),
-        (before, "FF_NEW_UI=true".into())
+    assert_has(
+        &team.data(FILES),
+        &["FF_NEW_UI=true", r#""if":[false,"on","off"]"#],
     );
-    team.toggle(true, FILES);
+    team.gitlab.set("new_ui", true);
     team.wait_for_delivered("ff", "AllCurrent");
 }
 
@@ -240,4 +240,83 @@ fn without_the_right_to_patch_pods_files_are_late_and_status_says_so() {
         team.wait_for_delivered("ff", "AllCurrent");
         cluster.clear_audit_log();
     });
+}
+
+/// `GLFF_PAIRS=100` tries that many.
+#[test]
+fn a_deploy_by_any_tool_leaves_our_volume_whole_and_the_users_part_as_it_would_be_without_us() {
+    let count = std::env::var("GLFF_PAIRS").map_or(8, |count| count.parse().unwrap());
+    let team = team();
+    team.flags("ff", as_files(), "Synced");
+    let chart = Scratch::default();
+    std::fs::create_dir(chart.path("templates")).unwrap();
+    chart.write(
+        "Chart.yaml",
+        "{apiVersion: v2, name: pairs, version: 0.1.0}",
+    );
+    for way in ["client", "server", "replace", "helm"] {
+        // Each has a twin that is not selected.
+        let name = |seed: u64, app: &str| format!("{way}-{app}-{seed}");
+        for step in 0..2 {
+            let manifest = |(seed, app)| {
+                let template = merged(
+                    pairs::pair(seed)[step].clone(),
+                    json!({"metadata": {"labels": {"app": app}}}),
+                );
+                let mut manifest = merged(
+                    workload("Deployment", &name(seed, app), template),
+                    json!({"spec": {"replicas": 0}}),
+                );
+                manifest["spec"]["template"]["spec"] = pairs::pair(seed)[step]["spec"].clone();
+                manifest
+            };
+            let all: Vec<_> = (0..count)
+                .flat_map(|seed| [(seed, "portal"), (seed, "twin")])
+                .map(manifest)
+                .collect();
+            let list = json!({"apiVersion": "v1", "kind": "List", "items": all});
+            let output = match (way, step) {
+                ("server", _) => team.kubectl("apply --server-side -f -", &list),
+                ("replace", 1) => team.kubectl("replace -f -", &list),
+                ("helm", _) => {
+                    chart.write(
+                        "templates/all.yaml",
+                        all.iter()
+                            .map(|one| format!("---\n{one}\n"))
+                            .collect::<String>(),
+                    );
+                    let directory = chart.path("");
+                    let mut line = vec![
+                        "upgrade",
+                        "--install",
+                        "pairs",
+                        directory.to_str().unwrap(),
+                        "-n",
+                        &team.name,
+                    ];
+                    // Helm 3 has only its own merge.
+                    let is_helm_3 = team
+                        .cluster
+                        .helm(&["version", "--short"], "")
+                        .ok()
+                        .starts_with("v3");
+                    line.extend((!is_helm_3).then_some("--server-side=false"));
+                    team.cluster.helm(&line, "")
+                }
+                _ => team.kubectl("apply -f -", &list),
+            };
+            output.ok();
+            for seed in 0..count {
+                let [ours, twin] = ["portal", "twin"].map(|app| {
+                    team.get("Deployment", &name(seed, app))["spec"]["template"]["spec"].take()
+                });
+                pairs::assert_whole(&ours);
+                assert_eq!(
+                    pairs::users_part(&ours),
+                    pairs::users_part(&twin),
+                    "{way} {seed}"
+                );
+            }
+        }
+    }
 }

@@ -345,7 +345,7 @@ impl<'a> Reconcile<'a> {
         self.is_reading = true;
         let subscription = Subscription {
             interval: config.interval,
-            detail: if resource.claim.has_files() {
+            detail: if config.inject.has_flagd {
                 Detail::Users
             } else {
                 Detail::Audience

@@ -46,7 +46,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         )
     });
     let answer = flags.as_deref().zip(evaluation.as_ref());
-    let definitions = files::definitions(inputs, answer, provisional);
+    let definitions = files::definitions(inputs, flags.as_deref(), provisional);
     let guarded = trial::guard(inputs, answer);
 
     let mut files = files::Files::default();
@@ -104,7 +104,6 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         provisional,
     };
     let described = contents::describe(inputs, &ranges, findings);
-    let files_fault = files.fault();
     let want = |(name, values): (String, Values)| {
         let known = inputs.known_secret(&name);
         let mut history =
@@ -123,7 +122,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             values,
         }
     };
-    let secrets = files.into_secrets(inputs).into_iter().chain(secrets);
+    let secrets = files.secrets.into_iter().chain(secrets);
     let secrets: Vec<_> = secrets.map(want).collect();
     Some(Publication {
         contents: Contents {
@@ -132,7 +131,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         },
         secrets,
         trial_writes: guarded.writes(inputs),
-        files_fault,
+        files_fault: files.fault,
         stale_flags: described.stale_flags,
         wake: described.wake,
     })

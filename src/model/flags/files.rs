@@ -13,17 +13,16 @@ pub const DOCUMENTS: [&str; 2] = [FLAGS_JSON, FLAGD_JSON];
 /// What a Secret can hold.
 pub const MAX_BYTES: usize = 1 << 20;
 
-/// What a variable does not tell of one key.
-#[derive(Clone, Default)]
-pub struct Definition {
-    /// GitLab's, less their postfixes.
-    names: BTreeSet<String>,
-    /// JsonLogic. `None` if every user gets the variable's value.
-    pub targeting: Option<Value>,
+/// Who one flag is on for.
+#[derive(Clone, PartialEq)]
+pub enum Answer {
+    Everyone(bool),
+    /// JsonLogic.
+    Targeted(Value),
 }
 
-/// By key.
-pub type Definitions = BTreeMap<String, Definition>;
+/// By key, then by GitLab's name less its postfix.
+pub type Definitions = BTreeMap<String, BTreeMap<String, Answer>>;
 
 fn variant(value: bool) -> &'static str {
     if value { "on" } else { "off" }
@@ -34,27 +33,28 @@ pub fn definitions<'a>(
     environment: &str,
     partial: PartialRollouts,
 ) -> Definitions {
-    let mut by_key = BTreeMap::<String, Vec<&Flag>>::new();
+    let mut by_name = BTreeMap::<&str, Vec<&Flag>>::new();
     for flag in flags {
-        if let Some(key) = key_of(&flag.name) {
-            by_key.entry(key).or_default().push(flag);
+        by_name
+            .entry(split_name(&flag.name).0)
+            .or_default()
+            .push(flag);
+    }
+    let mut definitions = Definitions::new();
+    for (name, flags) in by_name {
+        if let Some(key) = key_of(name) {
+            let answer = answer(&flags, environment, partial == PartialRollouts::Enabled);
+            definitions
+                .entry(key)
+                .or_default()
+                .insert(name.into(), answer);
         }
     }
-    let define = |flags: Vec<&Flag>| Definition {
-        names: flags
-            .iter()
-            .map(|flag| split_name(&flag.name).0.into())
-            .collect(),
-        targeting: targeting(&flags, environment, partial == PartialRollouts::Enabled),
-    };
-    by_key
-        .into_iter()
-        .map(|(key, flags)| (key, define(flags)))
-        .collect()
+    definitions
 }
 
-/// Strategies, and flags that share a key, are ORed.
-fn targeting(flags: &[&Flag], environment: &str, counts_as_on: bool) -> Option<Value> {
+/// Strategies, and flags that differ only in their postfixes, are ORed.
+fn answer(flags: &[&Flag], environment: &str, unknown_counts_as_on: bool) -> Answer {
     let mut ids = BTreeSet::new();
     let mut percent = 0;
     let active = flags.iter().filter(|flag| flag.active == Some(true));
@@ -63,34 +63,67 @@ fn targeting(flags: &[&Flag], environment: &str, counts_as_on: bool) -> Option<V
         .filter(|rule| scope_matches(&rule.scope, environment))
     {
         match (rule.audience, &rule.users) {
-            (Audience::Everyone, _) => return None,
-            (Audience::Some, None) if counts_as_on => return None,
+            (Audience::Everyone, _) => return Answer::Everyone(true),
+            (Audience::Some, None) if unknown_counts_as_on => return Answer::Everyone(true),
             (Audience::Some, Some(Users::Listed(list))) => ids.extend(user_ids(list)),
             (Audience::Some, Some(Users::Percent(share))) => percent = percent.max(*share),
             (Audience::Some, None) | (Audience::Nobody, _) => {}
         }
     }
     if ids.is_empty() && percent == 0 {
-        return None;
+        return Answer::Everyone(false);
     }
-    let user = json!({"var": "targetingKey"});
-    let mut branches = vec![json!({"!": [user]}), variant(counts_as_on).into()];
+    // `cat` makes text of a number.
+    let user = json!({"cat": [{"var": ["targetingKey", ""]}]});
+    let mut branches = vec![json!({"===": [user, ""]}), "off".into()];
     if !ids.is_empty() {
         // Against a list, `in` compares whole strings, and evaluates none.
         branches.extend([json!({"in": [user, ids]}), "on".into()]);
     }
-    branches.push(match percent {
-        0 => "off".into(),
+    if percent > 0 {
         // "on" takes the lowest buckets, so a larger share keeps every user of a smaller one.
-        _ => json!({"fractional": [["on", percent], ["off", 100_u8.saturating_sub(percent)]]}),
-    });
-    Some(json!({"if": branches}))
+        let (on, off) = (
+            json!(["on", percent]),
+            json!(["off", 100_u8.saturating_sub(percent)]),
+        );
+        // Providers differ in what they hash for a string by themselves, and naming a value would reshuffle their users.
+        let is_string = json!({"===": [{"var": "targetingKey"}, user]});
+        let of_number = json!({"cat": [{"var": "$flagd.flagKey"}, {"var": "targetingKey"}]});
+        branches.extend([
+            is_string,
+            json!({"fractional": [on, off]}),
+            json!({"fractional": [of_number, on, off]}),
+        ]);
+    } else {
+        branches.push("off".into());
+    }
+    Answer::Targeted(json!({"if": branches}))
+}
+
+impl Answer {
+    /// The same as a rule, which stands whatever the flag's variable says.
+    pub fn as_rule(&self) -> Self {
+        match self {
+            Self::Everyone(is_on) => Self::Targeted(json!({"if": [is_on, "on", "off"]})),
+            Self::Targeted(_) => self.clone(),
+        }
+    }
+
+    pub fn lists_users(&self) -> bool {
+        let Self::Targeted(rule) = self else {
+            return false;
+        };
+        rule["if"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .any(|branch| branch.get("in").is_some())
+    }
 }
 
 pub fn is_on_for_some(definitions: &Definitions, key: &str) -> bool {
-    definitions
-        .get(key)
-        .is_some_and(|definition| definition.targeting.is_some())
+    let mut answers = definitions.get(key).into_iter().flat_map(BTreeMap::values);
+    answers.any(|answer| matches!(answer, Answer::Targeted(_)))
 }
 
 /// Reads back what `render` wrote.
@@ -98,9 +131,14 @@ pub fn definitions_in(files: &Values) -> Option<Definitions> {
     let mut document: Value = serde_json::from_str(files.get(FLAGD_JSON)?).ok()?;
     let mut definitions = Definitions::new();
     for (name, flag) in document.get_mut("flags")?.as_object_mut()? {
-        let definition = definitions.entry(key_of(name)?).or_default();
-        definition.names.insert(name.clone());
-        definition.targeting = flag.get_mut("targeting").map(Value::take);
+        let targeted = flag
+            .get_mut("targeting")
+            .map(|rule| Answer::Targeted(rule.take()));
+        let answer = targeted.unwrap_or(Answer::Everyone(flag["defaultVariant"] == variant(true)));
+        definitions
+            .entry(key_of(name)?)
+            .or_default()
+            .insert(name.clone(), answer);
     }
     Some(definitions)
 }
@@ -114,38 +152,47 @@ pub fn flagd(resolved: &Resolved, definitions: &Definitions, lifecycle: &Lifecyc
         .collect();
     let mut flags = Map::new();
     for (key, decision) in &resolved.decisions {
-        let definition = definitions.get(key);
-        // DISABLED would give the caller's default, and not false.
-        let mut flag = json!({"state": "ENABLED", "variants": {"on": true, "off": false}, "defaultVariant": variant(decision.value)});
-        if let Some(targeting) = definition.and_then(|definition| definition.targeting.as_ref())
-            && !resolved.overruled.contains(key)
-        {
-            flag["targeting"] = targeting.clone();
-        }
-        let names = definition
-            .into_iter()
-            .flat_map(|definition| &definition.names);
-        for name in names.chain(declared.get(key).copied()) {
-            flags.insert(name.clone(), flag.clone());
+        let of_key = Answer::Everyone(decision.value);
+        let named = definitions.get(key);
+        let shares_its_key = named.is_some_and(|named| named.len() > 1);
+        let declared = declared.get(key).map(|name| (*name, &of_key));
+        for (name, own) in declared.into_iter().chain(named.into_iter().flatten()) {
+            let is_its_own = !resolved.overruled.contains(key)
+                && (shares_its_key || matches!(own, Answer::Targeted(_)));
+            let answer = if is_its_own { own } else { &of_key };
+            // DISABLED would give the caller's default, and not false. A rule that cannot be evaluated gives this default.
+            let default = variant(*answer == Answer::Everyone(true));
+            let mut flag = json!({"state": "ENABLED", "variants": {"on": true, "off": false}, "defaultVariant": default});
+            if let Answer::Targeted(rule) = answer {
+                flag["targeting"] = rule.clone();
+            }
+            flags.insert(name.clone(), flag);
         }
     }
     json!({"flags": flags})
 }
 
-/// Every file, by its name.
-pub fn render(resolved: &Resolved, definitions: &Definitions, lifecycle: &Lifecycle) -> Values {
+/// Every file, by its name. Without `definitions` there is no `flagd.json`.
+pub fn render(
+    resolved: &Resolved,
+    definitions: Option<&Definitions>,
+    lifecycle: &Lifecycle,
+) -> Values {
     let booleans: Value = resolved
         .decisions
         .iter()
         .map(|(key, decision)| (key, decision.value))
         .collect();
-    let documents = [
-        (FLAGS_JSON, booleans.to_string()),
+    let flagd = definitions.map(|definitions| {
         (
             FLAGD_JSON,
             flagd(resolved, definitions, lifecycle).to_string(),
-        ),
-    ];
+        )
+    });
+    let documents: Vec<_> = flagd
+        .into_iter()
+        .chain([(FLAGS_JSON, booleans.to_string())])
+        .collect();
     resolved
         .values
         .iter()

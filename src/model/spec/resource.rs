@@ -5,8 +5,8 @@ use super::project::Project;
 use super::selector;
 use super::{Findings, duration, lifecycle, syntax};
 use crate::api::{
-    FilterSpec, FlagsSpec, InjectAs, InjectSpec, Mode, OnFailure, PartialRollouts, ReloadSpec,
-    StoreKey, Stored, Strategy, names,
+    FileFormat, FilterSpec, FlagsSpec, InjectAs, InjectSpec, Mode, OnFailure, PartialRollouts,
+    ReloadSpec, StoreKey, Stored, Strategy, names,
 };
 use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
@@ -55,6 +55,7 @@ pub struct Inject {
     pub optional: bool,
     /// `None` unless it is delivered as files.
     pub mount_path: Option<Box<str>>,
+    pub has_flagd: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -257,6 +258,17 @@ fn inject(
     findings: &mut Findings,
 ) -> Inject {
     let mount_path = mount_path(&spec, resource, findings);
+    let has_files = spec.r#as == Some(InjectAs::Files);
+    if spec.formats.is_some() && !has_files {
+        findings.deny(
+            "spec.inject.formats",
+            "Forbidden: only files have formats; set spec.inject.as to Files, or remove this",
+        );
+    }
+    let has_flagd = has_files
+        && spec
+            .formats
+            .is_none_or(|formats| formats.contains(&FileFormat::Flagd));
     let containers = spec.containers.unwrap_or_default();
     for (at, name) in containers.iter().enumerate() {
         findings.parse(
@@ -279,6 +291,7 @@ fn inject(
         priority: spec.priority.unwrap_or(0),
         optional: spec.optional.unwrap_or(false),
         mount_path,
+        has_flagd,
     }
 }
 
@@ -394,6 +407,7 @@ mod tests {
             priority: 0,
             optional: false,
             mount_path: None,
+            has_flagd: false,
         };
         assert_eq!(config.inject, inject);
         assert_eq!(
@@ -443,6 +457,10 @@ mod tests {
                 Some(expected)
             );
         }
+        assert_eq!(
+            errors_of(json!({"inject": {"formats": []}})),
+            "inject.formats"
+        );
         let long = json!({"targetSecretName": "a".repeat(250), "inject": {"as": "Files"}});
         assert_eq!(errors_of(long), "targetSecretName");
     }

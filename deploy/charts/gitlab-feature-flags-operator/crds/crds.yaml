@@ -164,6 +164,13 @@ spec:
                     items:
                       type: string
                     type: array
+                  formats:
+                    description: "With `as: Files`, the documents that say who a flag is on for. With `[]` no user ID is stored. Default: `[Flagd]`."
+                    items:
+                      enum:
+                      - Flagd
+                      type: string
+                    type: array
                   mode:
                     description: "Workload writes `envFrom` into the template. Pod writes it into Pods only, which keeps a GitOps diff clean. Default: Workload."
                     enum:

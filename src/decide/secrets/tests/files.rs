@@ -67,22 +67,65 @@ fn files_are_repaired_from_their_last_contents_and_never_made_from_variables() {
 }
 
 #[test]
-fn files_past_a_mebibyte_leave_the_last_ones_and_the_variables_go_on() {
-    let scene = scene(json!({}), &[for_users("one", "u1")]);
-    let many: Vec<_> = (0..30_000).map(|n| format!("{n:036}")).collect();
-    let flags = [for_users("one", &many.join(",")), flag("two", true, &[])];
-    let publication = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
-    assert!(
-        publication
-            .files_fault
-            .unwrap()
-            .contains("spec.filter.names")
-    );
+fn past_a_mebibyte_the_old_audiences_stay_and_everything_else_arrives() {
+    let many: Vec<_> = (0..10_000).map(|n| format!("{n:036}")).collect();
+    let for_all = |name| flag(name, true, &[("dev", Audience::Everyone)]);
+    let mut scene = scene(json!({}), &[for_users("one", "u1"), for_all("four")]);
+    let mut flags = ["one", "two", "three"]
+        .map(|name| for_users(name, &many.join(",")))
+        .to_vec();
+    flags.extend(["four", "five"].map(for_all));
+    let pinned = json!({"flags": [{"name": "four", "stage": "Beta"}], "gates": [{"name": "four", "value": false}]});
+    redeclare(&mut scene, pinned, Supply::GitLab(flags.iter().collect()));
+    let fault = run(&scene, Supply::GitLab(flags.iter().collect()))
+        .unwrap()
+        .files_fault;
+    testbed::assert_has(&fault.unwrap(), &["one, three, two", "spec.filter.names"]);
+    let flagd = &document(&scene, FILES, "flagd.json")["flags"];
     assert_eq!(
-        publication.secrets[0].values,
-        scene.namespace.secrets[FILES].live
+        ["two", "four", "five"].map(|name| &flagd[name]["defaultVariant"]),
+        ["off", "off", "on"]
     );
-    assert_eq!(publication.secrets[1].values.get("FF_TWO"), Some("false"));
+    assert!(
+        flagd["one"].to_string().contains(r#"["u1"]"#)
+            && flagd["two"]["targeting"]["if"][0] == false
+    );
+    assert_eq!(value_in(&scene.secrets[FILES], "FF_FOUR").unwrap(), "false");
+}
+
+#[test]
+fn with_no_formats_no_user_is_stored_and_a_pin_needs_no_gitlab() {
+    let flags = [for_users("one", "u1")];
+    let mut scene = scene(json!({}), &flags);
+    let none = json!({"inject": {"formats": []}});
+    redeclare(
+        &mut scene,
+        none.clone(),
+        Supply::GitLab(flags.iter().collect()),
+    );
+    let pinned = json!({"flags": [{"name": "one", "stage": "Beta"}], "gates": [{"name": "one", "value": false}]});
+    redeclare(&mut scene, merged(none, pinned), DOWN);
+    assert_eq!(
+        testbed::manifests::data(&scene.secrets[FILES]),
+        r#"FF_ONE=false flags.json={"FF_ONE":false}"#
+    );
+}
+
+#[test]
+fn two_names_that_share_a_key_stay_two_flags_also_while_gitlab_is_down() {
+    let named = |name, active| flag(name, active, &[("dev", Audience::Everyone)]);
+    let mut scene = scene(
+        json!({}),
+        &[named("dark-mode", false), named("dark_mode", true)],
+    );
+    for _ in 0..2 {
+        let flagd = &document(&scene, FILES, "flagd.json")["flags"];
+        assert_eq!(
+            ["dark-mode", "dark_mode"].map(|name| &flagd[name]["defaultVariant"]),
+            ["off", "on"]
+        );
+        redeclare(&mut scene, json!({}), DOWN);
+    }
 }
 
 #[test]
@@ -105,7 +148,7 @@ fn any_flag() -> impl Strategy<Value = Flag> {
         prop::sample::select(vec![Audience::Nobody, Audience::Everyone]),
     );
     (
-        "a[-_]?[bc](--dev)?",
+        "a_?[bc](--dev)?",
         any::<bool>(),
         prop::collection::vec(rule, 0..3),
     )
