@@ -1,11 +1,12 @@
-// Checks a file against flagd's schema, then prints the users for whom each flag is on, by OpenFeature's Go provider.
+// Checks a file against flagd's schema, then prints each flag's answer for each user, by OpenFeature's Go provider.
 //
-// Standard input is {"flags": [...], "users": [...]}. An empty user stands for no targeting key.
+// Standard input is {"flags": [...], "users": [...]}. A user is a string, a number, or null for none.
 package main
 
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"log"
 	"os"
 
@@ -36,21 +37,31 @@ func validate(path string) {
 	}
 }
 
+func isOn(ctx context.Context, flag, userID string) bool {
+	return openfeature.NewDefaultClient().Boolean(ctx, flag, false, openfeature.NewEvaluationContext(userID, nil))
+}
+
 func main() {
 	validate(os.Getenv("FLAGD_OFFLINE_FLAG_SOURCE_PATH"))
-	var question struct{ Flags, Users []string }
+	var question struct {
+		Flags []string
+		Users []any
+	}
 	check(json.NewDecoder(os.Stdin).Decode(&question))
-	check(openfeature.SetProviderAndWait(must(flagd.NewProvider())))
-	client := openfeature.NewDefaultClient()
+	provider, err := flagd.NewProvider()
+	check(err)
+	err = openfeature.SetProviderAndWait(provider)
+	check(err)
 
-	selected := map[string][]string{}
+	answers := map[string][]bool{}
 	for _, flag := range question.Flags {
-		selected[flag] = []string{}
 		for _, user := range question.Users {
-			if must(client.BooleanValue(context.Background(), flag, false, openfeature.NewEvaluationContext(user, nil))) {
-				selected[flag] = append(selected[flag], user)
+			userID := ""
+			if user != nil {
+				userID = fmt.Sprint(user)
 			}
+			answers[flag] = append(answers[flag], isOn(context.Background(), flag, userID))
 		}
 	}
-	check(json.NewEncoder(os.Stdout).Encode(selected))
+	check(json.NewEncoder(os.Stdout).Encode(answers))
 }

@@ -281,6 +281,56 @@ pub fn openfeature_go() -> PathBuf {
     go_program("tests/providers/go", "")
 }
 
+/// Has `build` work on a copy of a directory of the checkout, which then stays clean.
+fn built_copy(name: &str, directory: &str, build: impl FnOnce(&Path)) -> PathBuf {
+    let files = std::fs::read_dir(repository(directory)).unwrap();
+    let mut files: Vec<_> = files
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.is_file())
+        .collect();
+    files.sort();
+    cached(name, &files.iter().map(read).collect::<String>(), |into| {
+        for file in &files {
+            std::fs::copy(file, into.join(file.file_name().unwrap())).unwrap();
+        }
+        build(into);
+    })
+}
+
+/// A directory with `selected.js` and its packages.
+pub fn openfeature_node() -> PathBuf {
+    built_copy("openfeature-node", "tests/providers/node", |into| {
+        build_step(
+            Command::new("npm")
+                .args(["ci", "--silent", "--ignore-scripts"])
+                .current_dir(into),
+        )
+    })
+}
+
+/// A directory with the class `Selected` and its jars.
+pub fn openfeature_java() -> PathBuf {
+    built_copy("openfeature-java", "tests/providers/java", |into| {
+        let goal = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies";
+        build_step(
+            Command::new("mvn")
+                .args(["--quiet", "--batch-mode", goal, "-DoutputDirectory=."])
+                .current_dir(into),
+        );
+        build_step(
+            Command::new("javac")
+                .args([
+                    "-Xlint:all,-classfile,-path",
+                    "-Werror",
+                    "-cp",
+                    "*",
+                    "Selected.java",
+                ])
+                .current_dir(into),
+        );
+    })
+}
+
 pub fn probe() -> PathBuf {
     go_program("tests/testbed/probe", "")
 }

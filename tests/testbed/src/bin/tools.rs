@@ -9,6 +9,8 @@ fn main() {
             "probe" => tools::probe(),
             "openfeature-go" => tools::openfeature_go(),
             "openfeature-python" => tools::openfeature_python(),
+            "openfeature-node" => tools::openfeature_node(),
+            "openfeature-java" => tools::openfeature_java(),
             "argo-rollouts" => tools::argo_rollouts(),
             component => tools::kubernetes(component),
         };
