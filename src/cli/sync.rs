@@ -141,6 +141,10 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
             Step::Delivered(delivered.message.clone())
         }
         Some(DeliveredReason::InProgress) => Step::Waiting(delivered.message.clone()),
+        // The trial goes on without that workload, and its verdict matters more.
+        Some(DeliveredReason::Behind) if status.contents.trial.is_some() => {
+            Step::Waiting(delivered.message.clone())
+        }
         _ => Step::Failed(describe(delivered)),
     };
     match key {

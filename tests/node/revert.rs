@@ -274,3 +274,16 @@ fn a_change_that_met_an_outage_arrives_after_it() {
     });
     assert_eq!(team.printed("web"), ["started with FF_NEW_UI=true"]);
 }
+
+#[test]
+fn a_restart_during_a_hanging_trial_does_not_get_the_flag_accepted() {
+    let node = node();
+    let team = guarded(&node);
+    start(&team, &[never_ready("Deployment", "web")]);
+    team.gitlab.set("new_ui", true);
+    eventually(|| team.printed("web").len(), 2);
+    team.kubectl("rollout restart deployment web", &Value::Null)
+        .ok();
+    assert_has(&sync_and_wait(&team).failed(), &["Reverted"]);
+    assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
+}

@@ -128,20 +128,26 @@ impl<'a> Needs<'a> {
 
     /// With a rollout into `resource`'s trial, whose Pods are to be compared with `fitness`.
     pub fn joining(&self, resource: &'a Resource, note: String, fitness: &HealthyBefore) -> Self {
+        let mut needs = self.moving(TrialMove::Join, resource, note);
+        needs
+            .records
+            .insert(resource.claim.target.to_string(), fitness.clone());
+        needs
+    }
+
+    pub fn moving(&self, trial: TrialMove, resource: &'a Resource, note: String) -> Self {
         let mut needs = self.clone();
-        let secret = resource.claim.target.to_string();
-        needs.records.insert(secret.clone(), fitness.clone());
         needs.roll = Some(RollOptions {
-            trial: TrialMove::Join,
+            trial,
             ..self.member.options
         });
         needs.drifts.push(Drift {
-            secret,
+            secret: resource.claim.target.to_string(),
             resource: Some(resource),
             reason: RollReason::Restarted,
             note,
             blocked_by: None,
-            is_urgent: false,
+            is_urgent: trial == TrialMove::Leave,
             grace: None,
         });
         needs

@@ -36,7 +36,7 @@ pub fn of_step(step: &Step, refresh_refusal: Option<&String>) -> String {
     match step {
         Step::AwaitsReloader => "it waits for Reloader",
         Step::PausedByReloader => "Reloader has paused it for its pause-period",
-        Step::TimedPause => "its Rollout is at a step that ends by itself",
+        Step::TimedPause => "its Rollout is at a timed step, or keeps its earlier Pods for a while",
         Step::Replacing => "its old Pods are being replaced",
         Step::Refreshing => match refresh_refusal {
             Some(refusal) => {
@@ -46,7 +46,7 @@ pub fn of_step(step: &Step, refresh_refusal: Option<&String>) -> String {
             }
             None => "its files are being refreshed",
         },
-        Step::ComingUp => "its Pods have yet to be ready with the flags, and stay so",
+        Step::ComingUp => "its Pods have yet to show that they work",
         Step::Soaking => "its new Pods must stay healthy for reload.soak",
         Step::ShuttingDown => "its old Pods are shutting down",
         Step::AwaitsKubelets => "its kubelets have yet to report what started during the change",

@@ -178,6 +178,7 @@ struct World {
     accepted: BTreeSet<String>,
     /// Each may take a workload out of its trial for a while.
     urgent_in_trials: usize,
+    deploys_in_trials: usize,
     /// An outage, or a harmful flag that nobody could judge, may be taken for the doing of a harmless one.
     has_had_other_harm: bool,
     has_been_empty: bool,
@@ -231,6 +232,7 @@ impl World {
             accepted: BTreeSet::new(),
 
             urgent_in_trials: 0,
+            deploys_in_trials: 0,
             has_had_other_harm: false,
             has_been_empty: false,
             values: String::new(),
@@ -331,6 +333,7 @@ impl World {
 
     fn deploy(&mut self, name: &'static str, release: Release) {
         self.deploys += 1;
+        self.deploys_in_trials += usize::from(self.status()["trial"].is_object());
         let config = if release == Release::BrokenConfig {
             "broken".into()
         } else {
@@ -351,6 +354,8 @@ impl World {
     fn play(&mut self, event: Event) {
         let now = self.simulation.scene.now;
         match event {
+            // A workload on trial comes up with the accepted values after a good deploy, and can judge again.
+            Event::Deploy(_, Release::Good) if self.setting.form == Form::Guarded => {}
             Event::Scale(n, 0)
             | Event::Deploy(n, _)
             | Event::PauseOrResume(n)
@@ -681,7 +686,11 @@ impl World {
         }
         // A trial that passes costs what any change does, and one that does not costs a way there and back.
         let abandoned = simulation.trials.len().saturating_sub(simulation.passes);
-        let most = self.causes + self.deploys + 2 * abandoned + self.urgent_in_trials;
+        let most = self.causes
+            + self.deploys
+            + 2 * self.deploys_in_trials
+            + 2 * abandoned
+            + self.urgent_in_trials;
         assert!(
             simulation.trials.len() <= 2 * self.causes + 3,
             "trials without a cause: {}",

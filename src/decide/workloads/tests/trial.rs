@@ -462,6 +462,39 @@ fn a_workload_with_trouble_of_its_own_is_passed_over_within_the_timeout() {
 }
 
 #[test]
+fn a_deploy_around_a_trial_does_not_get_a_harmful_change_accepted() {
+    let restart: Change = |simulation| {
+        let restarted =
+            json!({"spec": {"template": {"metadata": {"annotations": {"restartedAt": "now"}}}}});
+        simulation.patch("db", restarted, "kubectl")
+    };
+    let pull_late: Change = |simulation| {
+        for (image, seconds) in [("missing", 30), ("mended", 0)] {
+            let mut manifest = simulation.manifest("db");
+            manifest["spec"]["template"]["spec"]["containers"][0]["image"] = image.into();
+            simulation.apply(&manifest);
+            simulation.run_for(seconds);
+            simulation.toggle("a", HANG);
+        }
+    };
+    for (kind, deploy, is_on_trial) in [
+        ("Deployment", restart, true),
+        ("StatefulSet", restart, true),
+        ("Deployment", pull_late, true),
+        ("Deployment", pull_late, false),
+    ] {
+        let mut simulation = guarded(&[workload(kind, "db", json!({}))]);
+        if is_on_trial {
+            simulation.toggle("a", HANG);
+            simulation.run_for(20);
+        }
+        deploy(&mut simulation);
+        simulation.run_for(400);
+        assert_reverted(&simulation, OFF, &format!("{kind}/db"));
+    }
+}
+
+#[test]
 fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
     let obstacles: [(Change, &str); 3] = [
         (

@@ -20,6 +20,10 @@ pub enum Role {
     Rolling,
     /// It may turn fit, if it is given time.
     Unready,
+    /// Its deploy cannot start. It is waited for, until a deadline of its own, only if nobody else could try the change.
+    Stuck,
+    /// Its user has changed it during the trial. It comes up with the accepted values, and then joins again.
+    Leaving,
     Trying,
     Passed,
     Failed(String),
@@ -55,7 +59,7 @@ pub fn next<'a>(trial: &Trial, facts: &Facts<'a>) -> Next<'a> {
     let has_time = facts.now < deadline;
     let any = |wanted: Role| facts.roles.iter().any(|(_, role)| *role == wanted);
     let may_join = |role: &Role| match role {
-        Role::Fit | Role::Rolling => true,
+        Role::Fit | Role::Rolling | Role::Leaving => true,
         Role::Unready => has_time || trial.stage == Stage::Waiting,
         _ => false,
     };
@@ -65,7 +69,11 @@ pub fn next<'a>(trial: &Trial, facts: &Facts<'a>) -> Next<'a> {
         _ => None,
     });
     let stay = Next::Stay(has_time.then_some(deadline));
-    let untried = Next::AcceptUntried("no workload could give a verdict");
+    let untried = if any(Role::Stuck) {
+        Next::Stay(None)
+    } else {
+        Next::AcceptUntried("no workload could give a verdict")
+    };
     match (trial.stage, candidate) {
         (Stage::Passed, _) => Next::Stay(None),
         (Stage::Waiting, None) => untried,
@@ -157,6 +165,23 @@ mod tests {
                 true,
                 late,
                 untried(),
+            ),
+            (Stage::First, [Stuck, NoVerdict], true, true, late, stays()),
+            (
+                Stage::First,
+                [Stuck, Fit],
+                true,
+                true,
+                early,
+                Next::First("b"),
+            ),
+            (
+                Stage::First,
+                [Leaving, NoVerdict],
+                true,
+                true,
+                late,
+                stays(),
             ),
             (Stage::First, [Passed, Fit], true, true, early, Next::Rest),
             (Stage::First, [Passed, Fit], false, true, early, waits()),

@@ -185,7 +185,8 @@ impl<'a> Trials<'a> {
                 .controls
                 .iter()
                 .any(|control| control.workload == key.to_string());
-            if is_control || row.side != Side::Accepted {
+            let is_given_up = matches!(row.standing, Standing::Delivered | Standing::Behind(_));
+            if is_control || is_given_up || row.side != Side::Accepted {
                 self.without_slots.insert(key);
             }
             if is_control && row.side == Side::Abandoned {
@@ -244,23 +245,25 @@ impl<'a> Trials<'a> {
         has_secrets: bool,
     ) {
         let resource = account.resource;
-        for Part { row, needs, .. } in parts {
+        for Part {
+            row, needs, role, ..
+        } in parts.iter().filter(|_| account.survey.listed_at.is_some())
+        {
             // Where the trial's Pods do not come up, the older ones would not get an urgent change until it has ended.
             let is_due = row.side == Side::OnTrial
                 && needs
                     .drifts
                     .iter()
                     .any(|drift| drift.is_urgent && drift.is_for(resource));
-            if is_due
-                && account.survey.listed_at.is_some()
-                && !role::on_trial(row).any(|pod| pod.health.is_ready())
+            if *role == Role::Leaving
+                || (is_due && !role::on_trial(row).any(|pod| pod.health.is_ready()))
             {
-                let mut leaving = (*needs).clone();
-                leaving
-                    .roll
-                    .iter_mut()
-                    .for_each(|roll| roll.trial = TrialMove::Leave);
-                self.orders.insert(needs.member.key, leaving);
+                let note =
+                    "it leaves the trial until it has come up with the accepted values".into();
+                self.orders.insert(
+                    needs.member.key,
+                    needs.moving(TrialMove::Leave, resource, note),
+                );
             }
         }
         let is_rolling = |part: &&Part| {

@@ -41,11 +41,43 @@ pub fn on_trial<'a>(row: &Row<'a>) -> impl Iterator<Item = &'a SeenPod> + Clone 
 impl Casting<'_> {
     /// With the timers that it has read.
     pub fn role(&self, row: &Row, member: &Member, elsewhere: Elsewhere) -> (Role, Vec<Timer>) {
-        if row.side == Side::OnTrial {
-            self.of_one_on_trial(row, member)
-        } else {
-            (self.of_one_outside(row, member, elsewhere), Vec::new())
+        if row.side == Side::OnTrial && self.has_to_leave(row, member) && !elsewhere.refuses_patches
+        {
+            return (Role::Leaving, Vec::new());
         }
+        if row.side == Side::OnTrial {
+            return self.of_one_on_trial(row, member);
+        }
+        let role = self.of_one_outside(row, member, elsewhere);
+        // A deploy that crashes is not waited for, as the change may be its cure.
+        let is_blocked = row
+            .staying()
+            .any(|pod| matches!(pod.health, Health::Blocked(_)));
+        if !is_blocked || member.workload.has_run || !self.could_take_part(member) {
+            return (role, Vec::new());
+        }
+        let (fact, now) = ((self.trial.id, member.workload.template), self.snapshot.now);
+        let timer = self.timers.get(
+            Key::Workload(member.key.clone()),
+            fact,
+            self.resource.reload().timeout,
+            now,
+        );
+        (
+            if role == Role::NoVerdict && now < timer.ends {
+                Role::Stuck
+            } else {
+                role
+            },
+            vec![timer],
+        )
+    }
+
+    /// After a deploy its Pods can still show that the change works, but no longer that it is what fails.
+    fn has_to_leave(&self, row: &Row, member: &Member) -> bool {
+        let is_well = on_trial(row).any(|pod| pod.health.is_ready())
+            && !matches!(row.standing, Standing::Behind(_));
+        member.stored_record(self.resource).is_none() && !is_well && self.could_take_part(member)
     }
 
     /// Whether a rollout of ours would bring it Pods with the trial's values.
