@@ -24,5 +24,7 @@ def as_an_application_has_it(user: Any) -> Any:
 question = json.load(sys.stdin)
 api.set_provider_and_wait(FlagdProvider())
 users = [as_an_application_has_it(user) for user in question["users"]]
-json.dump({flag: [is_on(flag, u) for u in users] for flag in question["flags"]}, sys.stdout)
+json.dump(
+    {flag: [is_on(flag, u) for u in users] for flag in question["flags"]}, sys.stdout
+)
 api.shutdown()
