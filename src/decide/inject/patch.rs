@@ -17,7 +17,7 @@ impl Patch {
         let mut patch = Self::default();
         variables::patch(&mut patch, subject, &plan.on_pod);
         volume::unmerge(&mut patch, subject, &plan.merged_mounts);
-        volume::patch(&mut patch, subject, &plan.on_pod.files);
+        volume::patch(&mut patch, subject, &plan.on_pod.files, plan.has_new_lists);
         patch.pod_annotations(subject, plan);
         if subject.kind.restarts {
             patch.workload_annotations(subject, plan);

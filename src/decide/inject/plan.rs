@@ -17,6 +17,8 @@ pub struct Plan<'a> {
     pub obstacles: Vec<volume::Obstacle<'a>>,
     /// The user's mounts that a merge has laid over ours, by container and path.
     pub merged_mounts: Vec<(&'a str, &'a str)>,
+    /// The user's own volumes or mounts have changed.
+    pub has_new_lists: bool,
     /// What Reloader wrote into the template and this update dropped, by JSON pointer.
     pub restored: Vec<(String, serde_json::Value)>,
 }
@@ -182,6 +184,7 @@ impl<'a> Subject<'a> {
             },
             bindings,
             obstacles,
+            has_new_lists: old.is_some_and(|old| volume::has_new_lists(self, old)),
             merged_mounts: volume::merged_mounts(self, before),
             ..Plan::default()
         };

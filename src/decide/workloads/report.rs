@@ -199,10 +199,10 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
                     .namespace
                     .secrets
                     .get(&*resource.claim.target)?;
-                format!(
-                    "{} changed; toggle that back, or pin it",
-                    secret.history.changed_from(row.before?.changed_at)
-                )
+                match secret.history.periods().next() {
+                    Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(row.before?.changed_at)),
+                    None => "it has just been given the flags; check their values, and spec.inject.containers and mountPath".into(),
+                }
             };
             (DeliveredReason::RolloutFailed, format!("{how}; {remedy}"))
         }

@@ -250,3 +250,29 @@ fn a_mount_of_format_version_2_stays_as_it_is_and_leaves_nothing_in_one_that_tak
         );
     }
 }
+
+#[test]
+fn ours_goes_behind_a_volume_and_a_mount_that_a_merge_has_added_after_it() {
+    let scene = scene(json!({}));
+    let stored = scene.create(&deployment("web"));
+    let wanted = scene.create(&with_own_volume("/data", json!({"emptyDir": {}})));
+    let mut sent = wanted.clone();
+    for list in ["volumes", "containers/0/volumeMounts"] {
+        let list = sent
+            .pointer_mut(&format!("/spec/template/spec/{list}"))
+            .unwrap();
+        list.as_array_mut().unwrap().reverse();
+    }
+    assert_eq!(scene.update(&sent, &stored), wanted);
+}
+
+#[test]
+fn a_pods_own_token_is_no_obstacle() {
+    let scene = scene(json!({"mode": "Pod", "mountPath": "/var/run/secrets"}));
+    let mut pod = pod_of(&scene.create(&deployment("web")));
+    pod["spec"]["containers"][0]["volumeMounts"] = json!([{"name": "kube-api-access-x", "mountPath": "/var/run/secrets/kubernetes.io/serviceaccount"}]);
+    assert_eq!(
+        mounts(&scene.create(&pod)),
+        "/var/run/secrets=a-secrets-files"
+    );
+}

@@ -107,7 +107,33 @@ fn in_the_way(path: &str, subject: &Subject, container: &str) -> Option<String> 
         !is_ours(&mount.mount_path)
             && (!mount.name.starts_with(VOLUME_PREFIX) || *mount.mount_path == *path)
     });
+    // A template does not have this one yet, and both modes must agree. The kubelet makes its mount point too.
+    own.retain(|mount| !mount.name.starts_with("kube-api-access-"));
     mount_point::clash(path, &own, subject.pod.volumes).map(String::from)
+}
+
+/// A merge can put the user's new volumes or mounts behind ours, where a patch by index would meet the wrong ones. Such an
+/// update is a rollout anyway, so ours can go to the end again.
+pub fn has_new_lists(subject: &Subject, before: &Subject) -> bool {
+    let own = |subject: &Subject| {
+        let mounts = subject
+            .pod
+            .containers()
+            .flat_map(|one| one.volume_mounts.read());
+        let mounts = mounts
+            .filter(|mount| !mount.name.starts_with(VOLUME_PREFIX))
+            .map(|mount| mount.mount_path.to_string());
+        let volumes = subject
+            .pod
+            .volumes
+            .iter()
+            .filter(|volume| !volume.name.starts_with(VOLUME_PREFIX));
+        volumes
+            .map(|volume| volume.name.to_string())
+            .chain(mounts)
+            .collect::<Vec<_>>()
+    };
+    !before.on_pod.files.volumes.is_empty() && own(subject) != own(before)
 }
 
 /// Where our volume is still there, and a mount of the user's has taken the place of one of ours that said `readOnly`.
@@ -165,66 +191,55 @@ pub fn unmerge(patch: &mut Patch, subject: &Subject, merged: &[(&str, &str)]) {
     }
 }
 
-pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks) {
+pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks, goes_last: bool) {
     let found = &subject.on_pod.files;
-    if found == wanted {
+    if found == wanted && !goes_last {
         return;
     }
     let spec = format!("{}/spec", subject.kind.pointer());
-    let volume = |volume: &Volume| {
-        // The API server would default the mode, and a replace must compare equal to what is stored.
-        let mut secret = json!({"secretName": volume.secret, "defaultMode": 0o644});
-        if volume.optional {
-            secret["optional"] = true.into();
-        }
-        (
-            volume.place,
-            json!({"name": volume_name(&volume.secret), "secret": secret}),
-        )
+    let volumes = |marks: &FileMarks| {
+        marks
+            .volumes
+            .iter()
+            .map(|volume| (volume.place, volume_json(volume)))
+            .collect()
     };
-    let removed = found
-        .volumes
-        .iter()
-        .filter(|volume| !wanted.volumes.contains(volume))
-        .map(|volume| volume.place);
-    let added = wanted
-        .volumes
-        .iter()
-        .filter(|volume| !found.volumes.contains(volume))
-        .map(volume);
+    let length = subject.pod.volumes.len();
     edit_list(
         patch,
         &format!("{spec}/volumes"),
-        subject.pod.volumes.len(),
-        removed.collect(),
-        added.collect(),
+        length,
+        [found, wanted].map(volumes),
+        goes_last,
     );
-
     for (list, containers) in subject.pod.lists {
         for (at, container) in containers.iter().enumerate() {
-            let only_in = |ours: &FileMarks, other: &FileMarks| -> Vec<_> {
-                let mounts = ours.mounts.iter().filter(|mount| {
-                    *mount.container == *container.name && !other.mounts.contains(mount)
-                });
-                mounts.map(|mount| (mount.place, to_json(mount))).collect()
+            let mounts = |marks: &FileMarks| {
+                let here = marks
+                    .mounts
+                    .iter()
+                    .filter(|mount| *mount.container == *container.name);
+                here.map(|mount| (mount.place, mount_json(mount))).collect()
             };
-            let removed = only_in(found, wanted)
-                .into_iter()
-                .map(|(place, _)| place)
-                .collect();
-            let length = container.volume_mounts.read().len();
-            edit_list(
-                patch,
-                &format!("{spec}/{list}/{at}/volumeMounts"),
-                length,
-                removed,
-                only_in(wanted, found),
+            let (path, length) = (
+                format!("{spec}/{list}/{at}/volumeMounts"),
+                container.volume_mounts.read().len(),
             );
+            edit_list(patch, &path, length, [found, wanted].map(mounts), goes_last);
         }
     }
 }
 
-fn to_json(mount: &Mount) -> Value {
+fn volume_json(volume: &Volume) -> Value {
+    // The API server would default the mode, and a replace must compare equal to what is stored.
+    let mut secret = json!({"secretName": volume.secret, "defaultMode": 0o644});
+    if volume.optional {
+        secret["optional"] = true.into();
+    }
+    json!({"name": volume_name(&volume.secret), "secret": secret})
+}
+
+fn mount_json(mount: &Mount) -> Value {
     let mut json = json!({"name": volume_name(&mount.secret), "mountPath": mount.path});
     if mount.says_read_only {
         json["readOnly"] = true.into();
@@ -236,9 +251,27 @@ fn edit_list(
     patch: &mut Patch,
     path: &str,
     length: usize,
-    mut removed: Vec<Place>,
-    mut added: Vec<(Place, Value)>,
+    [found, wanted]: [Vec<(Place, Value)>; 2],
+    goes_last: bool,
 ) {
+    let is_misplaced = goes_last
+        && found
+            .iter()
+            .any(|(place, _)| place.0 + found.len() < length);
+    let only_in = |ours: &[(Place, Value)], other: &[(Place, Value)]| -> Vec<_> {
+        ours.iter()
+            .filter(|item| is_misplaced || !other.contains(item))
+            .cloned()
+            .collect()
+    };
+    let mut removed: Vec<_> = only_in(&found, &wanted)
+        .into_iter()
+        .map(|(place, _)| place)
+        .collect();
+    let mut added = only_in(&wanted, &found);
+    if goes_last {
+        added.iter_mut().for_each(|(place, _)| *place = Place::LAST);
+    }
     added.sort_by_key(|(place, _)| place.0);
     let others = length.saturating_sub(removed.len());
     if others == 0 && !added.is_empty() {
