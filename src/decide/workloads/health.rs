@@ -194,8 +194,8 @@ impl Checkup<'_> {
         let proof = lasted.map_or(LONGEST_PROOF, |lasted| {
             LONGEST_PROOF.min(2 * lasted + STEADY_TIME)
         });
-        let has_recovered =
-            container.is_ready && self.has_passed(proof, self.by_our_clock(container.started()));
+        let has_recovered = container.is_running()
+            && self.has_passed(proof, self.by_our_clock(container.started()));
         self.last_exit(container)
             .filter(|_| !has_recovered && !container.has_completed())
     }

@@ -360,6 +360,13 @@ impl World {
             | Event::Deploy(n, _)
             | Event::PauseOrResume(n)
             | Event::Quota(n) => drop(self.owe_a_verdict.remove(self.name(n))),
+            // With its false starts, one more exit puts it into back-off, and then no Pod of it may be ready.
+            Event::Kill(n, _)
+                if self.setting.form == Form::Guarded
+                    && self.simulation.apps[self.name(n)].false_starts > 0 =>
+            {
+                drop(self.owe_a_verdict.remove(self.name(n)))
+            }
             Event::Operator | Event::Runtime | Event::Database => self.owe_a_verdict.clear(),
             // How Pods did before a change of files is stored only once they are seen in trouble.
             Event::NewLeader
