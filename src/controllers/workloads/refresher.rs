@@ -16,11 +16,14 @@ const CONCURRENT_CALLS: usize = 8;
 /// Until then a Pod that was refused is not asked for again, so that it takes no other's turn.
 const REFUSAL_TIME: Duration = Duration::from_secs(20);
 
+/// By Pod: when its patch was refused, and why.
+type Refusals = HashMap<String, (Instant, String)>;
+
 #[derive(Default)]
 pub struct Refresher {
     waiting: Mutex<VecDeque<(ResourceKey, VecDeque<String>)>>,
-    /// By namespace and Pod, with when.
-    refusals: Mutex<HashMap<Name, HashMap<String, (Instant, String)>>>,
+    /// By namespace.
+    refusals: Mutex<HashMap<Name, Refusals>>,
     has_work: Notify,
 }
 

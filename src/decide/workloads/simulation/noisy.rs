@@ -365,7 +365,7 @@ impl World {
                 if self.setting.form == Form::Guarded
                     && self.simulation.apps[self.name(n)].false_starts > 0 =>
             {
-                drop(self.owe_a_verdict.remove(self.name(n)))
+                self.owe_a_verdict.remove(self.name(n));
             }
             Event::Operator | Event::Runtime | Event::Database => self.owe_a_verdict.clear(),
             // How Pods did before a change of files is stored only once they are seen in trouble.
