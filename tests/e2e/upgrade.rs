@@ -99,6 +99,11 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
 fn the_open_trial_still_gets_its_verdict(team: &Team) {
     assert_eq!(team.status("held")["rejected"][0]["key"], "FF_RISKY");
     assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
+    // Here the Pods of both have started while the Secret had the untried value.
+    for name in ["on-trial", "waiting"] {
+        eventually(|| team.rollouts("Deployment", name), 1);
+        team.finish_rollout(name);
+    }
     let first = wait_for("the first workload", 60, || {
         let is_joined = |name: &&str| {
             team.pods(name)
