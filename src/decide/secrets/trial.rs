@@ -1,11 +1,8 @@
 //! The sync loop's side of `onFailure: Revert`: it keeps untried values out of the Secrets, and opens and ends trials.
 
-use super::{
-    hold,
-    inputs::Inputs,
-    pending::{Pending, difference},
-    secret::{self, Write},
-};
+use super::pending::{Pending, difference};
+use super::secret::{self, Write};
+use super::{hold, inputs::Inputs};
 use crate::api::{NewValue, Rejected, TrialStatus, whole_seconds};
 use crate::model::flags::evaluate::{Decisions, Evaluation};
 use crate::model::flags::{
