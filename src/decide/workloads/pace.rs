@@ -158,22 +158,25 @@ impl<'a> Pacer<'a, '_> {
     /// `None` if it needs none.
     fn roll(&mut self, needs: &Needs<'a>) -> Option<Result<Roll, (Wait, Option<Timestamp>)>> {
         let Needs { member, drifts, .. } = needs;
-        let now = self.snapshot.now;
+        let (options, subject) = (needs.roll?, &member.subject);
         let causes: Vec<_> = drifts
             .iter()
             .filter(|drift| drift.blocked_by.is_none())
             .collect();
-        let notes = drifts.iter().map(|drift| drift.note.as_str());
+        let reason = causes.first()?.reason;
         let serving = member.served_by().map(|resource| resource.name.clone());
         let budgets: BTreeSet<_> = serving
             .chain(causes.iter().map(|drift| drift.budget()))
             .collect();
-        let (options, subject) = (needs.roll?, &member.subject);
+        if let Err(wait) = self.take_turn(needs, &causes, &budgets) {
+            return Some(Err(wait));
+        }
         let marks = subject.plan_roll(self.snapshot, subject, options).on_pod;
-        let roll = Roll {
+        let notes = drifts.iter().map(|drift| drift.note.as_str());
+        Some(Ok(Roll {
             workload: member.key.clone(),
             cause: Cause::Roll(marks.fingerprint(), options),
-            reason: causes.first()?.reason,
+            reason,
             note: notes
                 .filter(|note| !note.is_empty())
                 .collect::<Vec<_>>()
@@ -183,32 +186,44 @@ impl<'a> Pacer<'a, '_> {
                 lane: self.lane(member),
             },
             patch: needs.patch(),
-        };
+        }))
+    }
+
+    /// Takes its slots, or fails with what it waits for.
+    fn take_turn(
+        &mut self,
+        needs: &Needs<'a>,
+        causes: &[&Drift],
+        budgets: &BTreeSet<Name>,
+    ) -> Result<(), (Wait, Option<Timestamp>)> {
+        let (member, now) = (needs.member, self.snapshot.now);
         if !member.key.kind.restarts {
-            return Some(Ok(roll));
+            return Ok(());
         }
         if needs.not_before > Some(now) {
-            return Some(Err((Wait::FirstLook, needs.not_before)));
+            return Err((Wait::FirstLook, needs.not_before));
         }
         if causes.iter().any(|drift| drift.is_urgent) {
-            return Some(Ok(roll));
+            return Ok(());
         }
         // A join comes last, and goes along with a rollout that is due anyway.
-        let is_along = options.trial == TrialMove::Join && causes.len() > 1;
-        let causes = causes.get(..causes.len() - usize::from(is_along))?;
+        let joins = needs.roll.is_some_and(|roll| roll.trial == TrialMove::Join);
+        let causes = match causes {
+            [due @ .., _join] if joins && !due.is_empty() => due,
+            all => all,
+        };
         if let Some(earliest) = self
             .end_of_min_interval(member, causes)
             .filter(|at| *at > now)
         {
-            return Some(Err((Wait::MinInterval, Some(earliest))));
+            return Err((Wait::MinInterval, Some(earliest)));
         }
         if !member.progress.is_frozen() {
-            if let Err(expiry) = self.find_slots(member, causes) {
-                return Some(Err((Wait::Slot, expiry)));
-            }
-            self.take_slots(member, roll.slots.budgets.iter(), later(now, SLOT_TIME));
+            self.find_slots(member, causes)
+                .map_err(|expiry| (Wait::Slot, expiry))?;
+            self.take_slots(member, budgets.iter(), later(now, SLOT_TIME));
         }
-        Some(Ok(roll))
+        Ok(())
     }
 
     fn end_of_min_interval(&self, member: &Member, causes: &[&Drift]) -> Option<Timestamp> {
