@@ -6,7 +6,7 @@ use super::delivery::{variables, volume};
 use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::{stamp, subject::Subject};
 use crate::api::Strategy;
-use crate::model::state::{Side, Snapshot};
+use crate::model::state::Snapshot;
 use crate::model::workload::view::comma_separated;
 
 #[derive(Default)]
@@ -93,11 +93,7 @@ impl<'a> Subject<'a> {
                 let secret = snapshot.namespace.secret(&binding.secret);
                 let secret = secret.filter(|_| had.is_some() || binding.gives_files_to_pods());
                 let previous = had.and_then(ObservedChecksum::revision);
-                let is_on_trial =
-                    snapshot.namespace.side_of(&binding.secret, previous) == Side::OnTrial;
-                let trial = previous
-                    .filter(|_| is_on_trial)
-                    .and_then(|previous| previous.trial);
+                let trial = snapshot.namespace.open_trial_in(&binding.secret, previous);
                 let revision =
                     secret.map(|secret| secret.history.forced_revision(previous).with_trial(trial));
                 Some((

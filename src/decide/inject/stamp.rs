@@ -21,10 +21,8 @@ pub fn for_template(
             .trial_for(name)
             .filter(|trial| trial.stage != Stage::Waiting)
             .map(|trial| trial.id),
-        TrialMove::Stay if namespace.side_of(name, had) == Side::OnTrial => {
-            had.and_then(|had| had.trial)
-        }
-        TrialMove::Stay | TrialMove::Leave => None,
+        TrialMove::Stay => namespace.open_trial_in(name, had),
+        TrialMove::Leave => None,
     };
     match open
         .filter(|_| binding.may_be_on_trial())

@@ -54,11 +54,9 @@ pub fn guard<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -
         let mut changes = pending.changes();
         changes.retain(|key, _| !guard.holds(key));
         if changes.is_empty() {
-            guard.acquittals = if guard.controls.is_empty() {
-                0
-            } else {
-                guard.acquittals
-            };
+            if guard.controls.is_empty() {
+                guard.acquittals = 0;
+            }
         } else if changes.len() + guard.rejected.len() > MAX_KEYS {
             pending.accept(&changes);
             guard.untried = Some(format!(

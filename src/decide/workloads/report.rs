@@ -188,10 +188,10 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
         ),
         Standing::Behind(obstacle) => (DeliveredReason::Behind, wording::of_obstacle(obstacle)),
         Standing::Failed(how) => {
-            let mut controls = guard.iter().flat_map(|guard| &guard.controls);
-            let remedy = if controls
-                .any(|control| key.is_some_and(|key| control.workload == key.to_string()))
-            {
+            let is_control = guard
+                .zip(key)
+                .is_some_and(|(guard, key)| guard.controls_in(key).next().is_some());
+            let remedy = if is_control {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
                 let secret = around

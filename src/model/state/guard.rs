@@ -3,7 +3,7 @@
 //! The sync loop opens a trial and makes its Secrets. The workload loop takes it through its stages, or rejects it. The
 //! sync loop ends it when it has passed, or when its values are no longer wanted.
 
-use super::history::TrialId;
+use super::{history::TrialId, workload::WorkloadKey};
 use crate::api::{NewValue, Rejected};
 use crate::model::flags::values::Checksum;
 use jiff::Timestamp;
@@ -108,6 +108,12 @@ impl Guard {
 
     pub fn holds(&self, key: &str) -> bool {
         self.rejected.iter().any(|rejected| rejected.key == key)
+    }
+
+    pub fn controls_in(&self, workload: &WorkloadKey) -> impl Iterator<Item = &Control> {
+        self.controls
+            .iter()
+            .filter(move |control| control.workload == workload.to_string())
     }
 
     /// Whether any workload has something to show.

@@ -139,13 +139,20 @@ impl Namespace {
             .all(|secret| self.trial_secret(trial, secret).is_some())
     }
 
+    /// The trial that this revision of `secret` names, if that is still open.
+    pub fn open_trial_in(&self, secret: &str, revision: Option<Revision>) -> Option<TrialId> {
+        revision?
+            .trial
+            .filter(|id| self.trial_for(secret).is_some_and(|trial| trial.id == *id))
+    }
+
     /// Which values a template with this revision of `secret` is made for.
     pub fn side_of(&self, secret: &str, revision: Option<Revision>) -> Side {
         let Some(revision) = revision.filter(|revision| revision.trial.is_some()) else {
             return Side::Accepted;
         };
         let has_passed = |secret: &Secret| secret.history.after_pass(revision).is_some();
-        if self.trial_for(secret).map(|trial| trial.id) == revision.trial {
+        if self.open_trial_in(secret, Some(revision)).is_some() {
             Side::OnTrial
         } else if self
             .secrets

@@ -165,10 +165,9 @@ fn what_goes_on<'a>(
     for account in accounts {
         let guard = snapshot.namespace.guard_of(account.resource);
         for (row, Needs { member, .. }) in account.served() {
-            let mut controls = guard.iter().flat_map(|guard| &guard.controls);
+            let mut controls = guard.iter().flat_map(|guard| guard.controls_in(member.key));
             let one = all.entry(member.key).or_default();
-            one.is_control |= controls
-                .any(|control| !control.has_failed && control.workload == member.key.to_string());
+            one.is_control |= controls.any(|control| !control.has_failed);
             one.is_rolling |= row.side != Side::Accepted
                 || matches!(row.standing, Standing::Due | Standing::OnTheWay(..));
             one.refuses_patches = patches.refusal(member.key).is_some();
@@ -181,10 +180,7 @@ impl<'a> Trials<'a> {
     fn repair(&mut self, account: &Account<'a>, guard: &Guard) {
         for (row, needs) in account.served() {
             let key = needs.member.key;
-            let is_control = guard
-                .controls
-                .iter()
-                .any(|control| control.workload == key.to_string());
+            let is_control = guard.controls_in(key).next().is_some();
             let is_given_up = matches!(row.standing, Standing::Delivered | Standing::Behind(_));
             if is_control || is_given_up || row.side != Side::Accepted {
                 self.without_slots.insert(key);
