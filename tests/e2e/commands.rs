@@ -99,8 +99,9 @@ fn explain_needs_only_the_view_role() {
     );
     team.apply(&deployment("late"));
     team.toggle(true, SECRET);
-    team.apply(&deployment("web"));
     team.wait_until_behind("ff", "late", "Reloader");
+    // One that is there when the change is first looked at has to come up before it counts as current.
+    team.run(&deployment("web"));
     let kubeconfig = team.cluster.kubeconfig_of(&team.name, "viewer");
     team.kubectl(
         &format!(
@@ -117,17 +118,19 @@ fn explain_needs_only_the_view_role() {
         )
     };
 
-    let text = wait_for("the role", 60, || {
-        Some(explain("ff")).filter(|output| output.code == Some(0))
-    })
-    .stdout;
-    let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let text = wait_for("the role, and web to be up", 60, || {
+        let words: Vec<_> = explain("ff")
+            .stdout
+            .split_whitespace()
+            .map(String::from)
+            .collect();
+        Some(words.join(" ")).filter(|text| text.contains("web ff-secrets current"))
+    });
     let lines = [
         "Delivered False (InProgress): Deployment/late",
         "dev (NamespaceName",
         "FF_NEW_UI true new_ui is active in scope dev",
         "late ff-secrets behind: it waits",
-        "web ff-secrets current",
     ];
     assert_has(&text, &lines);
     assert_eq!(
