@@ -6,7 +6,7 @@
 use super::options::{self, Rules};
 use crate::api::names;
 use crate::controllers::leader::Leadership;
-use crate::controllers::push::Relay;
+use crate::controllers::push::Messenger;
 use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
@@ -149,8 +149,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let watches = Arc::<Watches>::default();
     let leadership = Arc::<Leadership>::default();
     let shutdown = Shutdown::default();
-    let relay = Arc::new(Relay::new(leadership.clone()));
-    let hooks = Hooks::new(relay.clone());
+    let messenger = Arc::new(Messenger::new(leadership.clone()));
+    let hooks = Hooks::new(messenger.clone());
 
     let mut tasks = JoinSet::new();
     for watched in WatchedKind::all() {
@@ -160,7 +160,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             cluster.index.clone().sink(watched),
         ));
     }
-    tasks.spawn(relay.receive(&cluster, &watches));
+    tasks.spawn(messenger.receive(&cluster, &watches));
     tasks.spawn(sweep(cluster.index.clone()));
     match files {
         Some(files) => tasks.spawn(files.follow()),
@@ -187,9 +187,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         tasks.spawn(hooks.clone().follow_tokens(cluster.clone()));
     }
     tasks.spawn({
-        let relay = relay.clone();
+        let messenger = messenger.clone();
         let cluster = cluster.clone();
-        async move { relay.send(&cluster).await }
+        async move { messenger.send(&cluster).await }
     });
 
     let tls = TlsAcceptor::from(certificate.clone().server_config()?);
@@ -205,7 +205,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "--listen",
             Some(args.listen),
             Some(tls),
-            server::router(cluster.clone(), watches.clone(), relay),
+            server::router(cluster.clone(), watches.clone(), messenger),
         ),
         (
             "--admin-listen",

@@ -48,13 +48,13 @@ impl Message {
     }
 }
 
-pub struct Relay {
+pub struct Messenger {
     leadership: Arc<Leadership>,
     pending: Mutex<Message>,
     changed: Notify,
 }
 
-impl Relay {
+impl Messenger {
     pub fn new(leadership: Arc<Leadership>) -> Self {
         Self {
             leadership,

@@ -6,7 +6,7 @@ pub mod hook;
 mod signature;
 mod validate;
 
-use crate::controllers::push::Relay;
+use crate::controllers::push::Messenger;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
 use crate::infra::cluster::{Cluster, Watches};
@@ -23,17 +23,17 @@ const MAX_REVIEW: usize = 8 << 20;
 struct Admission {
     cluster: Cluster,
     watches: Arc<Watches>,
-    relay: Arc<Relay>,
+    messenger: Arc<Messenger>,
 }
 
-pub fn router(cluster: Cluster, watches: Arc<Watches>, relay: Arc<Relay>) -> Router {
+pub fn router(cluster: Cluster, watches: Arc<Watches>, messenger: Arc<Messenger>) -> Router {
     let routes = Router::new()
         .route("/mutate", post(mutate))
         .route("/validate", post(validate));
     routes.with_state(Arc::new(Admission {
         cluster,
         watches,
-        relay,
+        messenger,
     }))
 }
 
@@ -107,7 +107,7 @@ async fn mutate(
         .into_response();
 
     if mutation.has_unwatched_user && request.dry_run != Some(true) {
-        admission.relay.tell_of_user(request.namespace());
+        admission.messenger.tell_of_user(request.namespace());
     }
     let kind =
         Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
