@@ -111,13 +111,14 @@ pub struct InjectSpec {
     pub r#as: Option<InjectAs>,
     /// Where the files are, with `as: Files`. Default: `/etc/flags/<name>`.
     pub mount_path: Option<String>,
-    /// With `as: Files`, the documents that say who a flag is on for. With `[]` no user ID is stored. Default: `[Flagd]`.
+    /// With `as: Files`, the documents that say who a flag is on for: Flagd for OpenFeature, and Unleash for `glff relay`. With `[]` no user ID is stored. Default: `[Flagd]`.
     pub formats: Option<Vec<FileFormat>>,
 }
 
-#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, PartialEq)]
+#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FileFormat {
     Flagd,
+    Unleash,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

@@ -2,7 +2,7 @@
 
 use super::options::{self, Remote};
 use super::output;
-use crate::api::PartialRollouts;
+use crate::api::{FileFormat, PartialRollouts};
 use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::evaluate::evaluate;
@@ -32,7 +32,7 @@ pub struct Args {
     /// Leave out the flags that are off
     #[arg(long)]
     omit_disabled: bool,
-    /// The output's format. flagd is the file flagd.json, with its user IDs
+    /// The output's format. flagd and unleash are the files flagd.json and unleash.json, with their user IDs
     #[arg(
         long,
         short,
@@ -52,6 +52,7 @@ enum Format {
     Text,
     Json,
     Flagd,
+    Unleash,
 }
 
 fn pattern(text: &str) -> Result<String, String> {
@@ -59,7 +60,12 @@ fn pattern(text: &str) -> Result<String, String> {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let detail = if args.output == Format::Flagd {
+    let file = match args.output {
+        Format::Flagd => Some(FileFormat::Flagd),
+        Format::Unleash => Some(FileFormat::Unleash),
+        Format::Text | Format::Json => None,
+    };
+    let detail = if file.is_some() {
         Detail::Users
     } else {
         Detail::Audience
@@ -81,7 +87,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     for warning in unmatched.iter().chain(&evaluation.warnings) {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
-    let definitions = files::definitions(flags, &args.environment, args.partial_rollouts);
+    let definitions = file.unwrap_or(FileFormat::Flagd).definitions(
+        &flags,
+        &args.environment,
+        args.partial_rollouts,
+    );
     let mut resolved = lifecycle.resolve(None, evaluation.decisions);
     filter.omit(&mut resolved, &lifecycle, |key| {
         files::is_on_for_some(&definitions, key)
@@ -91,15 +101,15 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .decisions
         .iter()
         .map(|(key, decision)| (key, decision.value.to_string()));
-    match (args.command.split_first(), args.output) {
+    match (args.command.split_first(), file) {
         (Some((program, arguments)), _) => Err(std::process::Command::new(program)
             .args(arguments)
             .envs(variables)
             .exec())
         .context(format!("cannot run {program:?}")),
-        (None, Format::Flagd) => output::json(&files::flagd(&resolved, &definitions, &lifecycle)),
-        (None, Format::Json) => output::json(&variables.collect()),
-        (None, Format::Text) => output::print(
+        (None, Some(file)) => output::json(&file.document(&resolved, &definitions, &lifecycle)),
+        (None, None) if args.output == Format::Json => output::json(&variables.collect()),
+        (None, None) => output::print(
             &variables
                 .map(|(key, value)| format!("{key}={value}\n"))
                 .collect::<String>(),

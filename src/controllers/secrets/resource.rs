@@ -345,7 +345,7 @@ impl<'a> Reconcile<'a> {
         self.is_reading = true;
         let subscription = Subscription {
             interval: config.interval,
-            detail: if config.inject.has_flagd {
+            detail: if config.inject.formats().next().is_some() {
                 Detail::Users
             } else {
                 Detail::Audience

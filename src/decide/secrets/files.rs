@@ -1,11 +1,13 @@
 //! The Secrets of a resource that is delivered as files.
 
 use super::inputs::{Inputs, last_values_of};
-use crate::model::flags::files::{self, Answer, Definitions};
+use crate::api::FileFormat;
+use crate::model::flags::files::{self, Answer, Definitions, Documents};
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::Values;
-use crate::model::flags::{Flag, key_of, split_name};
+use crate::model::flags::{Flag, key_of};
 use crate::text::some_of;
+use std::collections::BTreeSet;
 
 #[derive(Default)]
 pub struct Files {
@@ -22,7 +24,7 @@ fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
 }
 
 /// What the files say now. A range whose flag is pinned says nothing of its users, so the others are asked too.
-fn last_definitions(inputs: &Inputs) -> Option<Definitions> {
+fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> {
     let (claim, secrets) = (&inputs.resource.claim, &inputs.snapshot.namespace.secrets);
     let is_of_this_source = |name: &str| {
         !inputs.has_list()
@@ -34,7 +36,7 @@ fn last_definitions(inputs: &Inputs) -> Option<Definitions> {
         .names()
         .filter(|name| claim.is_of_files(name) && is_of_this_source(name));
     names
-        .filter_map(|name| files::definitions_in(&last_files(inputs, name)?))
+        .filter_map(|name| format.definitions_in(&last_files(inputs, name)?))
         .reduce(|mut all, more| {
             for (key, named) in more {
                 if named
@@ -49,34 +51,51 @@ fn last_definitions(inputs: &Inputs) -> Option<Definitions> {
         })
 }
 
-/// `None` if who the flags are on for is not known: the variables alone would turn a flag for some users on for all.
-pub fn definitions(
-    inputs: &Inputs,
-    flags: Option<&[&Flag]>,
-    provisional: bool,
-) -> Option<Definitions> {
-    if !inputs.config.inject.has_flagd {
-        return Some(Definitions::new());
-    }
-    let Some(flags) = flags else {
-        return last_definitions(inputs).or(provisional.then(Definitions::new));
+/// A format whose audiences are not known is left out: the variables alone would turn a flag for some users on for all.
+/// `None` if the files would then start without it.
+pub fn documents(inputs: &Inputs, flags: Option<&[&Flag]>, provisional: bool) -> Option<Documents> {
+    let claim = &inputs.resource.claim;
+    let have_started = || {
+        claim
+            .names()
+            .any(|name| claim.is_of_files(name) && last_files(inputs, name).is_some())
     };
+    let mut documents = Documents::new();
+    for format in inputs.config.inject.formats() {
+        let definitions = match flags {
+            Some(flags) => Some(definitions(inputs, format, flags)),
+            None => last_definitions(inputs, format).or(provisional.then(Definitions::new)),
+        };
+        if definitions.is_none() && !have_started() {
+            return None;
+        }
+        documents.extend(definitions.map(|definitions| (format, definitions)));
+    }
+    Some(documents)
+}
+
+fn definitions(inputs: &Inputs, format: FileFormat, flags: &[&Flag]) -> Definitions {
     let scope = &inputs.resolution.environment.scope;
-    let mut definitions =
-        files::definitions(flags.iter().copied(), scope, inputs.config.partial_rollouts);
+    let mut definitions = format.definitions(flags, scope, inputs.config.partial_rollouts);
     let unreadable = flags.iter().filter(|flag| flag.active.is_none());
-    let unreadable: Vec<_> = unreadable.map(|flag| split_name(&flag.name).0).collect();
+    let unreadable: Vec<_> = unreadable.map(|flag| format.name_of(flag)).collect();
     if !unreadable.is_empty() {
         let is_in_doubt = |name: &str, answer: &Answer| {
             unreadable.contains(&name) && *answer != Answer::Everyone(true)
         };
-        keep_last(&mut definitions, last_definitions(inputs), is_in_doubt);
+        keep_last(
+            format,
+            &mut definitions,
+            last_definitions(inputs, format),
+            is_in_doubt,
+        );
     }
-    Some(definitions)
+    definitions
 }
 
 /// Gives the chosen flags their last answers, or turns them off. Returns their names.
 fn keep_last(
+    format: FileFormat,
     definitions: &mut Definitions,
     last: Option<Definitions>,
     is_chosen: impl Fn(&str, &Answer) -> bool,
@@ -87,8 +106,8 @@ fn keep_last(
             .as_ref()
             .and_then(|last| last.get(&key_of(name)?)?.get(name));
         let kept = last.unwrap_or(&Answer::Everyone(false));
-        *answer = if answer.lists_users() {
-            kept.as_rule()
+        *answer = if format.lists_users(answer) {
+            format.apart_from_its_variable(kept)
         } else {
             kept.clone()
         };
@@ -106,7 +125,7 @@ impl Files {
         inputs: &Inputs,
         variables: &str,
         resolved: &Resolved,
-        definitions: Option<&Definitions>,
+        documents: Option<&Documents>,
     ) {
         let Some(name) = inputs.resource.claim.files_of(variables) else {
             return;
@@ -114,7 +133,7 @@ impl Files {
         let values = if inputs.config.suspend {
             last_files(inputs, name)
         } else {
-            definitions.map(|definitions| self.within_a_secret(inputs, resolved, definitions))
+            documents.map(|documents| self.within_a_secret(inputs, resolved, documents))
         };
         self.secrets
             .extend(values.map(|values| (name.into(), values)));
@@ -125,31 +144,36 @@ impl Files {
         &mut self,
         inputs: &Inputs,
         resolved: &Resolved,
-        definitions: &Definitions,
+        documents: &Documents,
     ) -> Values {
-        let render = |definitions: &Definitions| {
+        let render = |documents: &Documents| {
             let (lifecycle, mut resolved) = (&inputs.resource.lifecycle, resolved.clone());
             inputs.config.filter.omit(&mut resolved, lifecycle, |key| {
-                files::is_on_for_some(definitions, key)
+                documents
+                    .values()
+                    .any(|definitions| files::is_on_for_some(definitions, key))
             });
-            files::render(
-                &resolved,
-                Some(definitions).filter(|_| inputs.config.inject.has_flagd),
-                lifecycle,
-            )
+            files::render(&resolved, documents, lifecycle)
         };
-        let mut values = render(definitions);
+        let mut values = render(documents);
         let size = values.size();
         for (keeps_last, outcome) in [(true, "keep their last audiences"), (false, "are off")] {
             if values.size() <= files::MAX_BYTES {
                 break;
             }
-            let mut smaller = definitions.clone();
-            let last = keeps_last.then(|| last_definitions(inputs)).flatten();
-            let names = keep_last(&mut smaller, last, |_, answer| answer.lists_users());
+            let mut smaller = documents.clone();
+            let mut names = BTreeSet::new();
+            for (&format, definitions) in &mut smaller {
+                let last = keeps_last
+                    .then(|| last_definitions(inputs, format))
+                    .flatten();
+                names.extend(keep_last(format, definitions, last, |_, answer| {
+                    format.lists_users(answer)
+                }));
+            }
             values = render(&smaller);
             self.fault = Some(format!(
-                "the files would take {} kB, and a Secret holds 1 MiB, so in flagd.json these flags {outcome}: {}; \
+                "the files would take {} kB, and a Secret holds 1 MiB, so these flags {outcome}: {}; \
                 leave them out with spec.filter.names, or shorten their lists of users",
                 size / 1000,
                 some_of(names, 8)

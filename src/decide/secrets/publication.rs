@@ -46,7 +46,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         )
     });
     let answer = flags.as_deref().zip(evaluation.as_ref());
-    let definitions = files::definitions(inputs, flags.as_deref(), provisional);
+    let documents = files::documents(inputs, flags.as_deref(), provisional);
     let guarded = trial::guard(inputs, answer);
 
     let mut files = files::Files::default();
@@ -58,7 +58,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             .decisions(range)
             .unwrap_or_else(|| inputs.gitlab_decisions(range, evaluation.as_ref()));
         let mut resolved = resource.lifecycle.resolve(range, decisions);
-        files.add(inputs, name, &resolved, definitions.as_ref());
+        files.add(inputs, name, &resolved, documents.as_ref());
         config
             .filter
             .omit(&mut resolved, &resource.lifecycle, |_| false);

@@ -2,7 +2,8 @@
 
 use super::failure::Failure;
 use crate::api::null_as_default;
-use crate::model::flags::{Audience, Flag, Rule, Users, user_ids};
+use crate::model::flags::strategy::{Strategy, USER_IDS, USER_IDS_PARAMETER};
+use crate::model::flags::{Flag, Rule};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 use std::{collections::HashSet, sync::Arc};
@@ -30,12 +31,12 @@ pub struct Page {
 struct Entry {
     active: bool,
     #[serde(default, deserialize_with = "null_as_default")]
-    strategies: Vec<Strategy>,
+    strategies: Vec<ScopedStrategy>,
     updated_at: Option<String>,
 }
 
 #[derive(Deserialize)]
-struct Strategy {
+struct ScopedStrategy {
     name: String,
     #[serde(default)]
     parameters: Value,
@@ -50,36 +51,36 @@ struct Scope {
     environment_scope: Box<str>,
 }
 
-impl Strategy {
-    fn audience(&self) -> (Audience, Option<Users>) {
-        let listed = |list: &Value| match list.as_str() {
-            Some(list) if user_ids(list).next().is_none() => (Audience::Nobody, None),
-            list => (Audience::Some, list.map(|list| Users::Listed(list.into()))),
-        };
-        let percentage = match self.name.as_str() {
-            "default" => return (Audience::Everyone, None),
-            "userWithId" => return listed(&self.parameters["userIds"]),
-            "gitlabUserList" => return listed(&self.user_list["user_xids"]),
-            "flexibleRollout" => &self.parameters["rollout"],
-            "gradualRolloutUserId" => &self.parameters["percentage"],
-            _ => return (Audience::Some, None),
-        };
-        match percentage
-            .as_u64()
-            .or_else(|| percentage.as_str()?.trim().parse().ok())
-        {
-            Some(0) => (Audience::Nobody, None),
-            Some(100) => (Audience::Everyone, None),
-            Some(percent @ 1..100) => (Audience::Some, Some(Users::Percent(percent as u8))),
-            _ => (Audience::Some, None),
+impl ScopedStrategy {
+    fn split(mut self) -> (Strategy, Vec<Scope>) {
+        let list = self.user_list.get_mut("user_xids").map(Value::take);
+        if let Some(ids @ Value::String(_)) = list.filter(|_| self.name == "gitlabUserList") {
+            self.name = USER_IDS.into();
+            self.parameters = [(USER_IDS_PARAMETER, ids)].into_iter().collect();
         }
+        let as_text = |(name, value)| match value {
+            Value::String(text) => Some((name, text)),
+            Value::Number(number) => Some((name, number.to_string())),
+            _ => None,
+        };
+        let parameters = match self.parameters {
+            Value::Object(parameters) => parameters.into_iter().filter_map(as_text).collect(),
+            _ => Default::default(),
+        };
+        (
+            Strategy {
+                name: self.name,
+                parameters,
+            },
+            self.scopes,
+        )
     }
 }
 
 /// GitLab repeats a user list in each flag that has it, and most of a project's flags have the same few rules.
 #[derive(Default)]
 struct Repeated {
-    lists: HashSet<Arc<str>>,
+    strategies: HashSet<Arc<Strategy>>,
     rules: Vec<Arc<[Rule]>>,
 }
 
@@ -87,13 +88,11 @@ impl Repeated {
     /// Bounds the search.
     const RULE_SETS: usize = 16;
 
-    fn share_users(&mut self, users: Users) -> Users {
-        let Users::Listed(list) = users else {
-            return users;
-        };
-        let list = self.lists.get(&list).cloned().unwrap_or(list);
-        self.lists.insert(list.clone());
-        Users::Listed(list)
+    fn share_strategy(&mut self, strategy: Strategy) -> Arc<Strategy> {
+        let known = self.strategies.get(&strategy).cloned();
+        let strategy = known.unwrap_or_else(|| strategy.into());
+        self.strategies.insert(strategy.clone());
+        strategy
     }
 
     fn share_rules(&mut self, rules: Arc<[Rule]>) -> Arc<[Rule]> {
@@ -146,14 +145,13 @@ fn flag(json: &str, detail: Detail, repeated: &mut Repeated) -> Option<Flag> {
         });
     };
     let rules = entry.strategies.into_iter().flat_map(|strategy| {
-        let (audience, users) = strategy.audience();
-        let users = users
-            .filter(|_| detail == Detail::Users)
-            .map(|users| repeated.share_users(users));
-        strategy.scopes.into_iter().map(move |scope| Rule {
+        let (strategy, scopes) = strategy.split();
+        let audience = strategy.audience();
+        let strategy = (detail == Detail::Users).then(|| repeated.share_strategy(strategy));
+        scopes.into_iter().map(move |scope| Rule {
             scope: scope.environment_scope,
             audience,
-            users: users.clone(),
+            strategy: strategy.clone(),
         })
     });
     let rules = rules.collect();
@@ -169,6 +167,7 @@ fn flag(json: &str, detail: Detail, repeated: &mut Repeated) -> Option<Flag> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::flags::Audience;
     use crate::testing::{mutated, seeded};
     use proptest::prelude::*;
     use serde_json::json;
@@ -223,7 +222,7 @@ mod tests {
             )
             .unwrap();
             assert_eq!(flags[0].audience("dev"), audience, "{name} {parameters}");
-            assert_eq!(flags[0].rules[0].users, None);
+            assert_eq!(flags[0].rules[0].strategy, None);
         }
     }
 

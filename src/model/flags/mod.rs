@@ -5,11 +5,15 @@ pub mod evaluate;
 pub mod files;
 pub mod filter;
 pub mod lifecycle;
+pub mod strategy;
 pub mod values;
 pub mod version;
 
+pub use strategy::Audience;
+
 use jiff::Timestamp;
 use std::sync::Arc;
+use strategy::Strategy;
 
 /// The environment that matches every scope.
 pub const ANY_ENVIRONMENT: &str = "*";
@@ -29,36 +33,8 @@ pub struct Flag {
 pub struct Rule {
     pub scope: Box<str>,
     pub audience: Audience,
-    /// Who the "some" are. `None` for a strategy that we do not know, and for a project that no resource reads as files.
-    pub users: Option<Users>,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Users {
-    Percent(u8),
-    /// Joined by commas, as GitLab gives them.
-    Listed(Arc<str>),
-}
-
-impl std::fmt::Debug for Users {
-    /// User IDs stay out of every message.
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self {
-            Self::Percent(percent) => write!(f, "{percent}%"),
-            Self::Listed(_) => f.write_str("listed users"),
-        }
-    }
-}
-
-pub fn user_ids(list: &str) -> impl Iterator<Item = &str> {
-    list.split(',').map(str::trim).filter(|id| !id.is_empty())
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Audience {
-    Nobody,
-    Some,
-    Everyone,
+    /// `None` for a project that no resource reads as files.
+    pub strategy: Option<Arc<Strategy>>,
 }
 
 impl Flag {
@@ -144,7 +120,7 @@ pub fn flag(name: &str, active: bool, rules: &[(&str, Audience)]) -> Flag {
         .map(|&(scope, audience)| Rule {
             scope: scope.into(),
             audience,
-            users: None,
+            strategy: None,
         })
         .collect();
     Flag {

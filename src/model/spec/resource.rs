@@ -55,7 +55,15 @@ pub struct Inject {
     pub optional: bool,
     /// `None` unless it is delivered as files.
     pub mount_path: Option<Box<str>>,
-    pub has_flagd: bool,
+    /// For each of `FileFormat::ALL`.
+    has_format: [bool; FileFormat::ALL.len()],
+}
+
+impl Inject {
+    pub fn formats(&self) -> impl Iterator<Item = FileFormat> {
+        let formats = FileFormat::ALL.into_iter().zip(self.has_format);
+        formats.filter_map(|(format, is_chosen)| is_chosen.then_some(format))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -265,10 +273,8 @@ fn inject(
             "Forbidden: only files have formats; set spec.inject.as to Files, or remove this",
         );
     }
-    let has_flagd = has_files
-        && spec
-            .formats
-            .is_none_or(|formats| formats.contains(&FileFormat::Flagd));
+    let formats = spec.formats.as_deref().unwrap_or(&[FileFormat::Flagd]);
+    let has_format = FileFormat::ALL.map(|format| has_files && formats.contains(&format));
     let containers = spec.containers.unwrap_or_default();
     for (at, name) in containers.iter().enumerate() {
         findings.parse(
@@ -291,7 +297,7 @@ fn inject(
         priority: spec.priority.unwrap_or(0),
         optional: spec.optional.unwrap_or(false),
         mount_path,
-        has_flagd,
+        has_format,
     }
 }
 
@@ -407,7 +413,7 @@ mod tests {
             priority: 0,
             optional: false,
             mount_path: None,
-            has_flagd: false,
+            has_format: Default::default(),
         };
         assert_eq!(config.inject, inject);
         assert_eq!(

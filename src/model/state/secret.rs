@@ -94,7 +94,7 @@ impl Secret {
             .get(names::MOUNT_PATH)
             .map(|path| path[..].into());
         let ours = entries().filter(|(key, _)| {
-            is_our_key(key) || (mount_path.is_some() && files::DOCUMENTS.contains(key))
+            is_our_key(key) || (mount_path.is_some() && files::is_document(key))
         });
         let live: Values = ours
             .map(|(key, value)| (key, String::from_utf8_lossy(value)))

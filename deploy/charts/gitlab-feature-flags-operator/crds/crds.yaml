@@ -165,10 +165,11 @@ spec:
                       type: string
                     type: array
                   formats:
-                    description: "With `as: Files`, the documents that say who a flag is on for. With `[]` no user ID is stored. Default: `[Flagd]`."
+                    description: "With `as: Files`, the documents that say who a flag is on for: Flagd for OpenFeature, and Unleash for `glff relay`. With `[]` no user ID is stored. Default: `[Flagd]`."
                     items:
                       enum:
                       - Flagd
+                      - Unleash
                       type: string
                     type: array
                   mode:

@@ -1,7 +1,7 @@
 use super::{DOWN, run};
 use crate::api::{Outcome, Reason};
 use crate::decide::secrets::Supply;
-use crate::model::flags::{Audience, Flag, Users, flag, key_of};
+use crate::model::flags::{Audience, Flag, flag, key_of, strategy};
 use crate::testing::{Scene, merged, seeded};
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -24,10 +24,125 @@ fn document(scene: &Scene, secret: &str, name: &str) -> Value {
     serde_json::from_str(&value_in(&scene.secrets[secret], name).unwrap()).unwrap()
 }
 
-fn for_users(name: &str, list: &str) -> Flag {
-    let mut flag = flag(name, true, &[("dev", Audience::Some)]);
-    std::sync::Arc::make_mut(&mut flag.rules)[0].users = Some(Users::Listed(list.into()));
+fn with_strategy(name: &str, strategy: &str, parameters: Value) -> Flag {
+    let strategy = strategy::Strategy {
+        name: strategy.into(),
+        parameters: serde_json::from_value(parameters).unwrap(),
+    };
+    let mut flag = flag(name, true, &[("dev", strategy.audience())]);
+    std::sync::Arc::make_mut(&mut flag.rules)[0].strategy = Some(strategy.into());
     flag
+}
+
+fn for_users(name: &str, list: &str) -> Flag {
+    with_strategy(name, "userWithId", json!({"userIds": list}))
+}
+
+/// Each of Unleash's features, as `name=off` or with its strategies' parameters.
+fn features(scene: &Scene) -> Vec<String> {
+    let describe = |feature: &Value| {
+        let strategies = testbed::items(&feature["strategies"]).iter();
+        let on: String = strategies
+            .map(|one| one["parameters"].to_string())
+            .collect();
+        format!(
+            "{}={}",
+            feature["name"].as_str().unwrap(),
+            if feature["enabled"] == true {
+                &on
+            } else {
+                "off"
+            }
+        )
+    };
+    testbed::items(&document(scene, FILES, "unleash.json")["features"])
+        .iter()
+        .map(describe)
+        .collect()
+}
+
+fn as_unleash(spec: Value) -> Value {
+    merged(json!({"inject": {"formats": ["Unleash"]}}), spec)
+}
+
+#[test]
+fn unleashs_file_outlasts_gitlab_and_a_pin_reaches_each_name_of_its_key() {
+    let elsewhere = flag("one--prd", true, &[("prd", Audience::Everyone)]);
+    let off = Flag {
+        active: Some(false),
+        ..for_users("off", "u3")
+    };
+    let flags = [
+        for_users("two", "u2"),
+        for_users("one--dev", "u1"),
+        elsewhere,
+        off,
+    ];
+    let mut scene = scene(as_unleash(json!({})), &flags);
+    assert_eq!(
+        features(&scene),
+        [
+            "off=off",
+            r#"one--dev={"userIds":"u1"}"#,
+            r#"two={"userIds":"u2"}"#
+        ]
+    );
+    let written = scene.secrets[FILES]["data"].clone();
+    assert!(written["flagd.json"].is_null());
+    redeclare(&mut scene, as_unleash(json!({})), DOWN);
+    assert_eq!(scene.secrets[FILES]["data"], written);
+
+    let pinned = as_unleash(
+        json!({"flags": [{"name": "one", "stage": "Beta"}], "gates": [{"name": "one", "value": true}]}),
+    );
+    redeclare(&mut scene, pinned.clone(), DOWN);
+    assert_eq!(
+        features(&scene)[1..],
+        ["one={}", "one--dev={}", r#"two={"userIds":"u2"}"#]
+    );
+    redeclare(&mut scene, pinned, Supply::GitLab(flags.iter().collect()));
+    assert_eq!(features(&scene)[3], "one--prd={}");
+}
+
+#[test]
+fn a_format_that_is_added_while_gitlab_is_down_waits_and_holds_up_no_pin() {
+    let mut scene = scene(json!({}), &[for_users("one", "u1")]);
+    let spec = json!({
+        "inject": {"formats": ["Flagd", "Unleash"]},
+        "flags": [{"name": "one", "stage": "Beta"}], "gates": [{"name": "one", "value": false}],
+    });
+    redeclare(&mut scene, spec, DOWN);
+    assert!(!has_targeting(&scene, FILES, "one"));
+    assert_eq!(value_in(&scene.secrets[FILES], "unleash.json"), None);
+}
+
+#[test]
+fn unleashs_lists_stay_as_they_were_when_they_are_too_long_or_unreadable() {
+    let mut scene = scene(
+        as_unleash(json!({})),
+        &[for_users("one", "u1"), for_users("two--dev", "u2")],
+    );
+    let flags = [
+        for_users("one", &"u,".repeat(600_000)),
+        Flag {
+            active: None,
+            ..flag("two--dev", true, &[])
+        },
+        with_strategy("share", "flexibleRollout", json!({"rollout": "100"})),
+    ];
+    redeclare(
+        &mut scene,
+        as_unleash(json!({})),
+        Supply::GitLab(flags.iter().collect()),
+    );
+    assert_eq!(
+        features(&scene),
+        [
+            r#"one={"userIds":"u1"}"#,
+            r#"share={"rollout":"100"}"#,
+            r#"two--dev={"userIds":"u2"}"#
+        ]
+    );
 }
 
 fn has_targeting(scene: &Scene, secret: &str, name: &str) -> bool {

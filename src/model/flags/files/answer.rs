@@ -1,0 +1,32 @@
+//! Who each flag is on for, in one format's terms.
+
+use crate::model::flags::key_of;
+use serde_json::Value;
+use std::collections::BTreeMap;
+
+#[derive(Clone, PartialEq)]
+pub enum Answer {
+    Everyone(bool),
+    /// The format's own rule.
+    Targeted(Value),
+    /// It has no strategy for this environment, which the format says by leaving it out.
+    Unlisted,
+}
+
+/// By key, then by the name that the format gives the flag.
+pub type Definitions = BTreeMap<String, BTreeMap<String, Answer>>;
+
+pub fn by_key(answers: impl IntoIterator<Item = (String, Answer)>) -> Definitions {
+    let mut definitions = Definitions::new();
+    for (name, answer) in answers {
+        if let Some(key) = key_of(&name) {
+            definitions.entry(key).or_default().insert(name, answer);
+        }
+    }
+    definitions
+}
+
+pub fn is_on_for_some(definitions: &Definitions, key: &str) -> bool {
+    let mut answers = definitions.get(key).into_iter().flat_map(BTreeMap::values);
+    answers.any(|answer| matches!(answer, Answer::Targeted(_)))
+}
