@@ -8,6 +8,7 @@ mod options;
 mod output;
 #[cfg(test)]
 mod reference;
+mod relay;
 mod serve;
 mod sync;
 
@@ -59,6 +60,9 @@ enum Command {
         after_help = "Example:\n  glff matrix --url https://gitlab.example.com --project docs/portal"
     )]
     Matrix(matrix::Args),
+    /// Serve a file of flags to Unleash SDKs, as GitLab would. With GLFF_INSTANCE_ID set, they must send that ID
+    #[command(after_help = "Example:\n  glff relay --file /etc/flags/shop/unleash.json")]
+    Relay(relay::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(glff completions bash)")]
     Completions {
@@ -103,6 +107,7 @@ pub fn run() -> ExitCode {
         Command::Explain(args) => done(block_on(explain::run(args))),
         Command::Sync(args) => block_on(sync::run(args)),
         Command::Matrix(args) => done(block_on(matrix::run(args))),
+        Command::Relay(args) => done(block_on(relay::run(args))),
         Command::Completions { shell } => {
             // clap_complete panics when it cannot write.
             let mut script = Vec::new();

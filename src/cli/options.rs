@@ -5,6 +5,7 @@ use crate::infra::cluster::{Api, path};
 use crate::infra::gitlab;
 use crate::infra::gitlab::{Client, FlagList};
 use crate::infra::gitlab::{Failure, FailureKind};
+use crate::infra::telemetry::{self, LogFormat};
 use crate::model::config::Gates;
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::other_spelling;
@@ -16,6 +17,7 @@ use anyhow::{Context, anyhow};
 use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::{path::PathBuf, time::Duration};
+use tracing::level_filters::LevelFilter;
 
 pub const DEFAULT_ENVIRONMENT: &str = "GITLAB_FF_DEFAULT_ENVIRONMENT_SCOPE";
 
@@ -63,6 +65,33 @@ fn least_interval(text: &str) -> Result<Duration, String> {
 fn host(text: &str) -> Result<String, String> {
     let allowed = "must be a host, a host:port or *.domain, with no scheme or path";
     syntax::require(!text.contains(['/', '@']), allowed).map(|()| text.trim().into())
+}
+
+#[derive(clap::Args)]
+pub struct Logging {
+    /// The logs' format
+    #[arg(
+        long,
+        env = "GLFF_LOG_FORMAT",
+        value_enum,
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
+    log_format: LogFormat,
+    /// One of error, warn, info, debug, trace and off
+    #[arg(
+        long,
+        env = "GLFF_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
+    log_level: LevelFilter,
+}
+
+impl Logging {
+    pub fn start(&self) {
+        telemetry::start_logging(self.log_format, self.log_level);
+    }
 }
 
 // The operator's settings that change a verdict.

@@ -3,7 +3,7 @@
 //! The watches and the loops share the main thread. The listeners have threads of their own, so that no admission ever
 //! waits behind a sync.
 
-use super::options::{self, Rules};
+use super::options::{self, Logging, Rules};
 use crate::api::names;
 use crate::controllers::leader::Leadership;
 use crate::controllers::push::Messenger;
@@ -11,8 +11,8 @@ use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
 use crate::infra::listen::Address;
-use crate::infra::telemetry;
-use crate::infra::telemetry::{LogFormat, Metrics};
+use crate::infra::signals::StopSignals;
+use crate::infra::telemetry::Metrics;
 use crate::infra::tls::Certificate;
 use crate::infra::tls::files::Files;
 use crate::infra::tls::own_ca::OwnCa;
@@ -24,15 +24,12 @@ use crate::model::spec::{Findings, selector};
 use crate::server;
 use crate::server::admin::Admin;
 use crate::server::hook::Hooks;
-use anyhow::Context;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{path::PathBuf, sync::Arc, time::Duration};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tracing::level_filters::LevelFilter;
 
 const DRAIN_TIME: Duration = Duration::from_secs(10);
 /// One handles tens of thousands of reviews a second.
@@ -101,23 +98,8 @@ pub struct Args {
     /// How long to keep serving after SIGTERM, while unready
     #[arg(long, env = "GLFF_SHUTDOWN_DELAY", default_value = "5s", value_name = "DURATION", value_parser = duration::parse)]
     shutdown_delay: Duration,
-    /// The logs' format
-    #[arg(
-        long,
-        env = "GLFF_LOG_FORMAT",
-        value_enum,
-        default_value = "text",
-        value_name = "FORMAT"
-    )]
-    log_format: LogFormat,
-    /// One of error, warn, info, debug, trace and off
-    #[arg(
-        long,
-        env = "GLFF_LOG_LEVEL",
-        default_value = "info",
-        value_name = "LEVEL"
-    )]
-    log_level: LevelFilter,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 fn certificate_name(text: &str) -> Result<String, &'static str> {
@@ -217,7 +199,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     ];
     let _listening = Listening::start(listeners, &shutdown)?;
 
-    telemetry::start_logging(args.log_format, args.log_level);
+    args.logging.start();
     let gates = Gate::ALL
         .map(|gate| format!("{}={}", gate.name(), cluster.operator.gates.on(gate)))
         .join(",");
@@ -270,20 +252,15 @@ async fn stop_gracefully(
     shutdown: &Shutdown,
     delay: Duration,
 ) -> anyhow::Result<()> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut signalled =
-        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut signals = StopSignals::new()?;
     tokio::select! {
-        () = signalled() => tracing::info!("stopping"),
+        () = signals.next() => tracing::info!("stopping"),
         ended = tasks.join_next() => anyhow::bail!("a task that should run for good has ended: {ended:?}"),
     }
     shutdown.announced.store(true, Relaxed);
     // A second signal cuts the wait short.
-    let _ = timeout(delay, signalled()).await;
-    shutdown.draining.cancel();
-    shutdown.connections.close();
-    let _ = timeout(DRAIN_TIME, shutdown.connections.wait()).await;
+    let _ = timeout(delay, signals.next()).await;
+    shutdown.drain(DRAIN_TIME).await;
     Ok(())
 }
 
@@ -314,10 +291,7 @@ impl Listening {
         let _inside = handle.enter();
         for (flag, address, tls, router) in listeners {
             let Some(address) = address else { continue };
-            let listener = address.bind().with_context(|| {
-                format!("cannot listen on {address}; free it, or change {flag}")
-            })?;
-
+            let listener = address.bind_for(flag)?;
             handle.spawn(http::serve(
                 listener.try_into()?,
                 tls,

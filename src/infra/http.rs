@@ -19,6 +19,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 const MAX_CONNECTIONS: usize = 1024;
+/// With fewer slots free, no connection is kept open, so that clients who poll cannot lock others out.
+const SPARE_CONNECTIONS: usize = 128;
 /// For the handshake, the first request's head, and each body.
 const STALL: Duration = Duration::from_secs(10);
 /// Longer than the API server's 90 s, so that it closes an idle connection and never races with us for one.
@@ -40,6 +42,14 @@ pub struct Shutdown {
     pub connections: TaskTracker,
 }
 
+impl Shutdown {
+    pub async fn drain(&self, at_most: Duration) {
+        self.draining.cancel();
+        self.connections.close();
+        let _ = timeout(at_most, self.connections.wait()).await;
+    }
+}
+
 pub async fn serve(
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
@@ -56,14 +66,18 @@ pub async fn serve(
             continue;
         };
         let _ = stream.set_nodelay(true);
+        // hyper would wait for ever on a client that does not read its answer.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE));
+        let is_crowded = slots.available_permits() < SPARE_CONNECTIONS;
         let tls = tls.clone();
         let router = router.clone();
         let signals = shutdown.clone();
         shutdown.connections.spawn(async move {
             match tls {
-                None => converse(stream, router, signals).await,
+                None => converse(stream, router, signals, is_crowded).await,
                 Some(tls) => match timeout(STALL, tls.accept(BufReader::with_capacity(READ_BUFFER, stream))).await {
-                    Ok(Ok(stream)) => converse(stream, router, signals).await,
+                    Ok(Ok(stream)) => converse(stream, router, signals, is_crowded).await,
                     failed => tracing::debug!(error = ?failed.map(|result| result.err()), "a TLS handshake failed"),
                 },
             }
@@ -76,6 +90,7 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send,
     router: axum::Router,
     shutdown: Shutdown,
+    is_crowded: bool,
 ) {
     let router = TowerToHyperService::new(router);
     let has_spoken = &AtomicBool::new(false);
@@ -85,7 +100,7 @@ async fn converse(
         let answer = router.call(request);
         async move {
             let mut response = answer.await?;
-            if announced.load(Relaxed) {
+            if is_crowded || announced.load(Relaxed) {
                 response
                     .headers_mut()
                     .insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -236,6 +251,7 @@ mod tests {
             server,
             axum::Router::new().route("/", axum::routing::post(handler)),
             Shutdown::default(),
+            false,
         ));
         client.write_all(sent.as_bytes()).await.unwrap();
         let start = tokio::time::Instant::now();

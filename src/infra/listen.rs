@@ -1,5 +1,6 @@
 //! Where a listener listens.
 
+use anyhow::Context;
 use socket2::{Domain, Socket, Type};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::{fmt, io, str::FromStr};
@@ -33,7 +34,13 @@ impl fmt::Display for Address {
 }
 
 impl Address {
-    pub fn bind(self) -> io::Result<TcpListener> {
+    /// `flag` is the one that gave this address.
+    pub fn bind_for(self, flag: &str) -> anyhow::Result<TcpListener> {
+        self.bind()
+            .with_context(|| format!("cannot listen on {self}; free it, or change {flag}"))
+    }
+
+    fn bind(self) -> io::Result<TcpListener> {
         let listener = match self {
             Self::Exactly(address) => TcpListener::bind(address)?,
             Self::Everywhere(port) => match on_both_families(port) {

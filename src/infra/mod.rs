@@ -5,5 +5,6 @@ pub mod gitlab;
 pub mod http;
 pub mod listen;
 pub mod queue;
+pub mod signals;
 pub mod telemetry;
 pub mod tls;

@@ -3,6 +3,7 @@
 pub mod admin;
 mod answer;
 pub mod hook;
+pub mod relay;
 mod signature;
 mod validate;
 

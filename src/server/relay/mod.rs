@@ -1,0 +1,109 @@
+//! GitLab's routes for Unleash SDKs, answered from a file.
+
+mod file;
+
+pub use file::Follower;
+
+use crate::infra::http::Received;
+use axum::extract::{Request, State};
+use axum::handler::Handler;
+use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::{Router, body::Body, routing::get};
+use file::{Latest, Served};
+use secrecy::{ExposeSecret, SecretString};
+use std::sync::Arc;
+use subtle::ConstantTimeEq;
+
+/// For an SDK's registration and metrics, which nobody reads.
+const MAX_BODY: usize = 1 << 20;
+const JSON: HeaderValue = HeaderValue::from_static("application/json");
+/// An SDK keeps its flags at a 503, and asks again.
+const NO_FLAGS: (StatusCode, &str) = (
+    StatusCode::SERVICE_UNAVAILABLE,
+    "there are no flags to serve yet; the relay's log says why\n",
+);
+
+pub struct Relay {
+    pub latest: Latest,
+    pub instance_id: Option<SecretString>,
+}
+
+impl Relay {
+    pub fn health_router(self: &Arc<Self>) -> Router {
+        Router::new()
+            .route("/healthz", get(healthz))
+            .with_state(self.clone())
+    }
+
+    /// Any prefix will do, so that an application can keep the path of its URL.
+    pub fn router(self: &Arc<Self>) -> Router {
+        self.health_router()
+            .fallback_service(answer.with_state(self.clone()))
+    }
+
+    fn admits(&self, request: &Request) -> bool {
+        let Some(wanted) = &self.instance_id else {
+            return true;
+        };
+        let is_right = |given: &[u8]| given.ct_eq(wanted.expose_secret().as_bytes()).into();
+        match request.headers().get("unleash-instanceid") {
+            Some(given) => is_right(given.as_bytes()),
+            None => {
+                url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes())
+                    .any(|(name, given)| name == "instance_id" && is_right(given.as_bytes()))
+            }
+        }
+    }
+
+    fn features(&self, known: Option<&HeaderValue>) -> Response {
+        let Some(Served { body, etag }) = self.latest.lock().clone() else {
+            return NO_FLAGS.into_response();
+        };
+        // A proxy may have made the tag weak, or put it in a list.
+        if known
+            .is_some_and(|known| memchr::memmem::find(known.as_bytes(), etag.as_bytes()).is_some())
+        {
+            return (StatusCode::NOT_MODIFIED, [(header::ETAG, etag)]).into_response();
+        }
+        (
+            [(header::CONTENT_TYPE, JSON), (header::ETAG, etag)],
+            Body::from(body),
+        )
+            .into_response()
+    }
+}
+
+async fn healthz(State(relay): State<Arc<Relay>>) -> (StatusCode, &'static str) {
+    if relay.latest.lock().is_some() {
+        (StatusCode::OK, "ok\n")
+    } else {
+        NO_FLAGS
+    }
+}
+
+async fn answer(State(relay): State<Arc<Relay>>, request: Request) -> Response {
+    if !relay.admits(&request) {
+        let remedy = "the SDK's instance ID must be the relay's GLFF_INSTANCE_ID\n";
+        return (StatusCode::UNAUTHORIZED, remedy).into_response();
+    }
+    let (head, body) = request.into_parts();
+    let ends_with = |end| head.uri.path().trim_end_matches('/').ends_with(end);
+    match head.method {
+        // Early SDKs leave `/client` out.
+        Method::GET | Method::HEAD if ends_with("/features") => {
+            relay.features(head.headers.get(header::IF_NONE_MATCH))
+        }
+        Method::POST if ends_with("/client/register") || ends_with("/client/metrics") => {
+            let received = Received::read(body, MAX_BODY).await;
+            received
+                .map(|_| ([(header::CONTENT_TYPE, JSON)], "{}"))
+                .into_response()
+        }
+        _ => (
+            StatusCode::NOT_FOUND,
+            "the flags are at any path that ends in /client/features\n",
+        )
+            .into_response(),
+    }
+}
