@@ -11,7 +11,7 @@ demo:
 
 # The end-to-end tests mostly wait, so more of them run at once than there are cores. ONLY=name picks tests.
 test:
-	$(TOOLS) kubectl helm probe openfeature-go openfeature-python openfeature-node openfeature-java
+	$(TOOLS) kubectl helm probe openfeature-go openfeature-python openfeature-java node-clients unleash-python
 	cargo test --locked -- --test-threads=8 $(ONLY)
 
 # Needs root. The node has no route out, so every program is fetched first.

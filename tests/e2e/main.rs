@@ -21,6 +21,7 @@ mod monitoring;
 mod other_tools;
 mod outages;
 mod providers;
+mod relay;
 mod removal;
 mod replicas;
 mod restarts;

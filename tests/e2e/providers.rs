@@ -156,7 +156,7 @@ fn gos_provider_gives_each_caller_the_right_answer() {
 fn nodes_provider_gives_each_caller_the_right_answer() {
     gives_each_caller_the_right_answer(|| {
         let mut command = Command::new("node");
-        command.arg(tools::openfeature_node().join("selected.js"));
+        command.arg(tools::node_clients().join("selected.js"));
         command
     });
 }

@@ -3,6 +3,7 @@
 mod delivery;
 mod files;
 mod operator;
+mod relay;
 mod revert;
 mod rollouts;
 mod variables;

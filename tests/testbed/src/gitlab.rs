@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 pub const TOKEN: &str = "glpat-stand-in-0000";
+pub const INSTANCE_ID: &str = "glffct-stand-in-0000";
 pub const PROJECT: u64 = 1217;
 /// In the bodies of errors, and never to be seen anywhere else.
 pub const BODY_MARK: &str = "text-of-a-response-body";
@@ -189,6 +190,10 @@ impl GitLab {
                 &format!("{sub_path}/api/v4/personal_access_tokens/self"),
                 axum::routing::get(describe_token),
             )
+            .route(
+                &format!("{sub_path}/api/v4/feature_flags/unleash/{{id}}/client/features"),
+                axum::routing::get(unleash_features),
+            )
             .with_state(data.clone());
         Self {
             url,
@@ -269,6 +274,50 @@ async fn describe_token(State(data): State<Arc<Mutex<Data>>>, request: Request) 
         ),
         None => error(403),
     }
+}
+
+/// What GitLab answers an SDK, whose application name is the environment. Only `*` is a wildcard here.
+async fn unleash_features(
+    State(data): State<Arc<Mutex<Data>>>,
+    axum::extract::Path(project): axum::extract::Path<u64>,
+    headers: axum::http::HeaderMap,
+) -> Response {
+    if headers["unleash-instanceid"] != INSTANCE_ID {
+        return error(401);
+    }
+    let environment = headers["unleash-appname"].to_str().unwrap();
+    let applies = |strategy: &&Value| {
+        let is_it = |scope: &Value| {
+            scope["environment_scope"] == "*" || scope["environment_scope"] == environment
+        };
+        crate::items(&strategy["scopes"]).iter().any(is_it)
+    };
+    let as_served = |strategy: &Value| match strategy["name"].as_str() {
+        Some("gitlabUserList") => {
+            json!({"name": "userWithId", "parameters": {"userIds": strategy["user_list"]["user_xids"]}})
+        }
+        name => json!({"name": name, "parameters": strategy["parameters"]}),
+    };
+    let feature = |flag: &Value| {
+        let strategies: Vec<_> = crate::items(&flag["strategies"])
+            .iter()
+            .filter(applies)
+            .map(as_served)
+            .collect();
+        (!strategies.is_empty()).then(
+            || json!({"name": flag["name"], "enabled": flag["active"], "strategies": strategies}),
+        )
+    };
+    let features: Value = data.lock().unwrap().projects[&project]
+        .flags
+        .values()
+        .filter_map(feature)
+        .collect();
+    respond(
+        200,
+        &[("content-type", "application/json".into())],
+        json!({"version": 1, "features": features}).to_string(),
+    )
 }
 
 async fn list_flags(

@@ -297,15 +297,24 @@ fn built_copy(name: &str, directory: &str, build: impl FnOnce(&Path)) -> PathBuf
     })
 }
 
-/// A directory with `selected.js` and its packages.
-pub fn openfeature_node() -> PathBuf {
-    built_copy("openfeature-node", "tests/providers/node", |into| {
+fn node_program(name: &str, directory: &str) -> PathBuf {
+    built_copy(name, directory, |into| {
         build_step(
             Command::new("npm")
                 .args(["ci", "--silent", "--ignore-scripts"])
                 .current_dir(into),
         )
     })
+}
+
+/// A directory with the programs of `tests/providers/node`, and their packages.
+pub fn node_clients() -> PathBuf {
+    node_program("node-clients", "tests/providers/node")
+}
+
+/// Python, with Unleash's SDK.
+pub fn unleash_python() -> PathBuf {
+    python_environment("unleash", "tests/providers/python/requirements.txt").join("python")
 }
 
 /// A directory with the class `Selected` and its jars.
