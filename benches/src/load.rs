@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use testbed::server_name;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
@@ -21,8 +21,8 @@ pub struct Endpoint {
     pub route: &'static str,
 }
 
-struct Connection {
-    stream: TlsStream<TcpStream>,
+struct Connection<S> {
+    stream: S,
     request: Vec<u8>,
     received: Vec<u8>,
 }
@@ -36,7 +36,7 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
 }
 
 impl Endpoint {
-    async fn connect(&self, review: &str) -> std::io::Result<Connection> {
+    async fn connect(&self, review: &str) -> std::io::Result<Connection<TlsStream<TcpStream>>> {
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(
             CertificateDer::pem_slice_iter(self.trusted.as_bytes()).flatten(),
@@ -77,28 +77,56 @@ impl Endpoint {
     /// Keeps every connection busy for `span`. Returns the CPU time that the server's `process` took, and its answers.
     pub fn saturate(&self, process: u32, review: &str, span: Duration) -> (Duration, u32) {
         block_on(async {
-            let mut connections = try_join_all((0..CONNECTIONS).map(|_| self.connect(review)))
-                .await
-                .unwrap();
-            // The first answer on a connection pays for the end of the handshake, and for its buffers.
-            join_all(connections.iter_mut().map(Connection::call)).await;
-            let meter = CpuMeter::start(process);
-            let deadline = Instant::now() + span;
-            let worker = async |connection: &mut Connection| {
-                let mut answers = 0;
-                while Instant::now() < deadline {
-                    connection.call().await.expect("a review failed");
-                    answers += 1;
-                }
-                answers
-            };
-            let answers = join_all(connections.iter_mut().map(worker))
-                .await
-                .into_iter()
-                .sum();
-            (meter.used(), answers)
+            let connections = try_join_all((0..CONNECTIONS).map(|_| self.connect(review)));
+            keep_busy(process, connections.await.unwrap(), span).await
         })
     }
+}
+
+/// As `saturate`, with one request over plain HTTP.
+pub fn saturate_plain(
+    port: u16,
+    process: u32,
+    request: &str,
+    connections: usize,
+    span: Duration,
+) -> (Duration, u32) {
+    let connect = async |_| {
+        let stream = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        Connection {
+            stream,
+            request: request.into(),
+            received: Vec::with_capacity(64 << 10),
+        }
+    };
+    block_on(async {
+        keep_busy(process, join_all((0..connections).map(connect)).await, span).await
+    })
+}
+
+async fn keep_busy<S: AsyncRead + AsyncWrite + Unpin>(
+    process: u32,
+    mut connections: Vec<Connection<S>>,
+    span: Duration,
+) -> (Duration, u32) {
+    // The first answer on a connection pays for the end of the handshake, and for its buffers.
+    join_all(connections.iter_mut().map(Connection::call)).await;
+    let meter = CpuMeter::start(process);
+    let deadline = Instant::now() + span;
+    let worker = async |connection: &mut Connection<S>| {
+        let mut answers = 0;
+        while Instant::now() < deadline {
+            connection.call().await.expect("a request failed");
+            answers += 1;
+        }
+        answers
+    };
+    let answers = join_all(connections.iter_mut().map(worker))
+        .await
+        .into_iter()
+        .sum();
+    (meter.used(), answers)
 }
 
 /// Sends each endpoint a review every `period` until `done`, and returns each one's latencies in milliseconds.
@@ -130,7 +158,7 @@ pub fn at_a_fixed_rate(
     })
 }
 
-impl Connection {
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     async fn call(&mut self) -> Option<&[u8]> {
         self.received.clear();
         self.stream.write_all(&self.request).await.ok()?;

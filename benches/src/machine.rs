@@ -87,7 +87,15 @@ pub fn cores() -> Vec<usize> {
 
 /// A server on the first core.
 pub fn pinned(program: impl AsRef<std::ffi::OsStr>, cluster: &testbed::Cluster) -> Command {
-    let mut command = cluster.client("taskset");
+    on_the_first_core(cluster.client("taskset"), program)
+}
+
+/// One that needs no cluster.
+pub fn pinned_alone(program: impl AsRef<std::ffi::OsStr>) -> Command {
+    on_the_first_core(Command::new("taskset"), program)
+}
+
+fn on_the_first_core(mut command: Command, program: impl AsRef<std::ffi::OsStr>) -> Command {
     command.args(["-c", &cores()[0].to_string()]).arg(program);
     command
 }

@@ -7,6 +7,7 @@ mod live;
 mod load;
 mod machine;
 mod peers;
+mod relay;
 mod report;
 mod scale;
 
@@ -16,7 +17,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "scale", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "scale", "relay", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -46,6 +47,9 @@ fn main() {
     }
     if runs("scale") {
         scale::measure(&options, &mut report);
+    }
+    if runs("relay") {
+        relay::measure(&options, &mut report);
     }
     if options.only.as_deref() == Some("live") {
         live::measure(&mut report);
