@@ -150,10 +150,19 @@ pub struct ReloadSpec {
     pub timeout: Option<String>,
     /// Continue only reports a change that fails. Revert tries each change on one workload first, and takes a failed one back. It needs `strategy: Native` and `inject.as: Env`. Default: Continue.
     pub on_failure: Option<OnFailure>,
-    /// With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s.
+    /// With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s, or 5m with `alerts`.
     pub soak: Option<String>,
     /// With `onFailure: Revert`, flags whose changes get no trial, and are never taken back. Patterns, as in `filter.names`.
     pub skip_trial: Option<Vec<String>>,
+    /// With `onFailure: Revert`, the Prometheus alerts of this namespace that fail a trial by beginning to fire during it. It needs the operator's `--prometheus-url`.
+    pub alerts: Option<AlertsSpec>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AlertsSpec {
+    /// The labels that such an alert has, such as `severity: page`. Default: none, so every alert of the namespace counts.
+    pub match_labels: Option<std::collections::BTreeMap<String, String>>,
 }
 
 #[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]

@@ -16,7 +16,8 @@ use crate::model::spec::{address, duration, syntax};
 use anyhow::{Context, anyhow};
 use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
-use std::{path::PathBuf, time::Duration};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
 pub const DEFAULT_ENVIRONMENT: &str = "GITLAB_FF_DEFAULT_ENVIRONMENT_SCOPE";
@@ -51,6 +52,20 @@ pub fn environment(text: &str) -> Result<String, String> {
         syntax::environment(text)
     }
     .map(|()| text.into())
+}
+
+/// None without a file.
+pub fn certificates_in(file: Option<&Path>) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let Some(file) = file else {
+        return Ok(Vec::new());
+    };
+    let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect);
+    let certificates: Vec<_> = read.with_context(|| format!("cannot read {file:?}"))?;
+    anyhow::ensure!(
+        !certificates.is_empty(),
+        "{file:?} holds no PEM certificate"
+    );
+    Ok(certificates)
 }
 
 fn least_interval(text: &str) -> Result<Duration, String> {
@@ -261,15 +276,7 @@ impl Remote {
             .map_err(|_| anyhow!("GITLAB_TOKEN is not set; {remedy}"))?;
         let token =
             gitlab::token(&token).map_err(|fault| anyhow!("GITLAB_TOKEN {fault}; {remedy}"))?;
-        let mut roots = Vec::new();
-        if let Some(file) = &self.ca_file {
-            let read = CertificateDer::pem_file_iter(file).and_then(Iterator::collect);
-            roots = read.with_context(|| format!("--ca-file: cannot read {file:?}"))?;
-            anyhow::ensure!(
-                !roots.is_empty(),
-                "--ca-file: {file:?} holds no PEM certificate"
-            );
-        }
+        let roots = certificates_in(self.ca_file.as_deref()).context("--ca-file")?;
         let client = Client::new(&url, &roots, &token).map_err(explain_failure)?;
         client
             .keeping(detail)

@@ -11,6 +11,7 @@ use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
 use crate::infra::listen::Address;
+use crate::infra::prometheus::Prometheus;
 use crate::infra::signals::StopSignals;
 use crate::infra::telemetry::Metrics;
 use crate::infra::tls::Certificate;
@@ -20,10 +21,11 @@ use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
 use crate::model::selector::Selector;
 use crate::model::spec::duration;
-use crate::model::spec::{Findings, selector};
+use crate::model::spec::{Findings, address, selector};
 use crate::server;
 use crate::server::admin::Admin;
 use crate::server::hook::Hooks;
+use anyhow::Context;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 use tokio::task::JoinSet;
@@ -87,6 +89,25 @@ pub struct Args {
     /// The label selector, as JSON, of the namespaces that the mutating webhook is registered for. Default: all
     #[arg(long, env = "GLFF_NAMESPACE_SELECTOR", value_name = "JSON", value_parser = namespace_selector)]
     namespace_selector: Option<Selector>,
+    /// The Prometheus whose alerts can judge trials, such as http://prometheus.monitoring:9090. Default: none
+    #[arg(long, env = "GLFF_PROMETHEUS_URL", value_name = "URL")]
+    prometheus_url: Option<String>,
+    /// A bearer token for Prometheus. The file is read for each call
+    #[arg(
+        long,
+        env = "GLFF_PROMETHEUS_TOKEN_FILE",
+        value_name = "FILE",
+        requires = "prometheus_url"
+    )]
+    prometheus_token_file: Option<PathBuf>,
+    /// PEM certificates to trust for Prometheus, beside the system's
+    #[arg(
+        long,
+        env = "GLFF_PROMETHEUS_CA_FILE",
+        value_name = "FILE",
+        requires = "prometheus_url"
+    )]
+    prometheus_ca_file: Option<PathBuf>,
     #[command(flatten)]
     rules: Rules,
     /// How long workloads keep a deleted resource's Secret, so that a new resource can adopt it
@@ -121,7 +142,21 @@ fn namespace_selector(json: &str) -> Result<Selector, String> {
     }
 }
 
+fn prometheus(args: &Args) -> anyhow::Result<Option<Prometheus>> {
+    let Some(text) = &args.prometheus_url else {
+        return Ok(None);
+    };
+    // The message does not repeat it, as it may hold a password.
+    let url = address::gitlab_url(text, true, &[]).ok().context(
+        "--prometheus-url must read like http://prometheus.monitoring:9090, with no credentials, query or link-local address",
+    )?;
+    let ca_bundle = options::certificates_in(args.prometheus_ca_file.as_deref())
+        .context("--prometheus-ca-file")?;
+    Prometheus::new(&url, args.prometheus_token_file.clone(), &ca_bundle).map(Some)
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
+    let leadership = Arc::new(Leadership::new(prometheus(&args)?));
     let cluster = connect(&args).await?;
     let certificate = Certificate::new(cluster.metrics.clone());
     let files = args.tls_cert_file.clone().zip(args.tls_key_file.clone());
@@ -129,7 +164,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .map(|(chain, key)| Files::load(chain, key, certificate.clone()))
         .transpose()?;
     let watches = Arc::<Watches>::default();
-    let leadership = Arc::<Leadership>::default();
     let shutdown = Shutdown::default();
     let messenger = Arc::new(Messenger::new(leadership.clone()));
     let hooks = Hooks::new(messenger.clone());
@@ -228,6 +262,7 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
         stale_after: args.stale_after,
         excluded_namespaces: args.exclude_namespaces.clone(),
         namespace_selector: args.namespace_selector.clone().unwrap_or_default(),
+        has_prometheus: args.prometheus_url.is_some(),
         ..operator
     });
     let index = Index::new(operator.clone()).into();

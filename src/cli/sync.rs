@@ -7,11 +7,12 @@ use crate::api::{
 };
 use crate::infra::cluster::{ApiError, path};
 use crate::model::flags::{key_of, values::FLAG_PREFIX};
-use crate::model::spec::duration;
+use crate::model::{config::OperatorConfig, spec::duration, state::Resource};
 use serde_json::{Value, json};
 use std::{process::ExitCode, time::Duration};
 use tokio::time::{Instant, sleep};
 
+const USUAL_TIMEOUT: Duration = Duration::from_mins(5);
 const POLL: Duration = Duration::from_millis(250);
 
 /// A verdict from before the fetch stands in status until the operator has looked at the Pods again.
@@ -33,9 +34,9 @@ pub struct Args {
     /// Also try the values that were rejected again
     #[arg(long)]
     retry: bool,
-    /// How long to wait at most
-    #[arg(long, default_value = "5m", value_name = "DURATION", value_parser = duration::parse)]
-    timeout: Duration,
+    /// How long to wait at most. Default: 5m, and on for as long as a trial makes progress
+    #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+    timeout: Option<Duration>,
 }
 
 fn key_of_flag(text: &str) -> Result<String, &'static str> {
@@ -67,12 +68,18 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
 
-    let deadline = Instant::now() + args.timeout;
+    let mut deadline = Instant::now() + args.timeout.unwrap_or(USUAL_TIMEOUT);
     let mut shown = String::new();
     let mut last_hope = Instant::now();
     let failure = loop {
+        let mut patience = None;
         let step = match api.get(&path::resource(&namespace, name)).await {
-            Ok(Some(json)) => step_of(&serde_json::from_str(&json)?, args.flag.as_deref(), &before),
+            Ok(Some(json)) => {
+                let resource = serde_json::from_str(&json)?;
+                patience =
+                    patience_for_trial(&resource, &namespace).filter(|_| args.timeout.is_none());
+                step_of(&resource, args.flag.as_deref(), &before)
+            }
             Ok(None) => Step::Failed("the resource was deleted".into()),
             Err(
                 error @ ApiError::Refused {
@@ -97,6 +104,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             Step::Waiting(what) if what != shown => {
                 output::message(&format!("{name}: {what}"));
                 shown = what;
+                deadline = deadline.max(Instant::now() + patience.unwrap_or_default());
             }
             Step::Waiting(_) | Step::Failed(_) => {}
         }
@@ -106,6 +114,16 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         "error: the flags of {name} were not delivered: {failure}"
     ));
     Ok(ExitCode::FAILURE)
+}
+
+/// How long an open trial may rightly show no progress: it can wait for another's two rollouts and soaks, and for its alerts to end.
+fn patience_for_trial(resource: &Stored, namespace: &str) -> Option<Duration> {
+    let resource = Resource::new(resource, namespace, &OperatorConfig::default());
+    let reload = resource.reload();
+    resource
+        .status
+        .has_trial
+        .then(|| USUAL_TIMEOUT + 4 * (reload.soak + reload.timeout))
 }
 
 /// `before` is the resource as it was before the fetch.
@@ -239,6 +257,18 @@ mod tests {
                 "{fetched} {ready} {delivered}: {step:?}"
             );
         }
+    }
+
+    #[test]
+    fn an_open_trial_is_waited_for_beyond_its_soaks() {
+        let reload = json!({"strategy": "Native", "onFailure": "Revert", "alerts": {}});
+        let mut resource = crate::testing::resource_json("a", json!({"reload": reload}));
+        let patience = |resource: &Value| {
+            patience_for_trial(&serde_json::from_str(&resource.to_string()).unwrap(), "dev")
+        };
+        assert_eq!(patience(&resource), None);
+        resource["status"] = json!({"trial": {"keys": [], "since": crate::testing::at(1)}});
+        assert_eq!(patience(&resource), Some(Duration::from_mins(45)));
     }
 
     #[test]

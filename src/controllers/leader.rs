@@ -3,6 +3,7 @@
 use super::secrets::SecretController;
 use super::workloads::WorkloadController;
 use crate::infra::cluster::{Cluster, Watches, events::Events, lease::Elector};
+use crate::infra::prometheus::Prometheus;
 use parking_lot::RwLock;
 use std::{sync::Arc, time::Duration};
 use tokio_util::sync::CancellationToken;
@@ -14,13 +15,22 @@ pub struct Controllers {
     pub workloads: Arc<WorkloadController>,
 }
 
-#[derive(Default)]
-pub struct Leadership(RwLock<Option<Controllers>>);
+pub struct Leadership {
+    controllers: RwLock<Option<Controllers>>,
+    prometheus: Option<Arc<Prometheus>>,
+}
 
 impl Leadership {
+    pub fn new(prometheus: Option<Prometheus>) -> Self {
+        Self {
+            controllers: RwLock::default(),
+            prometheus: prometheus.map(Arc::new),
+        }
+    }
+
     /// `None` unless this replica leads.
     pub fn controllers(&self) -> Option<Controllers> {
-        self.0.read().clone()
+        self.controllers.read().clone()
     }
 
     pub async fn run(&self, cluster: &Cluster, watches: &Arc<Watches>, stop: &CancellationToken) {
@@ -62,12 +72,13 @@ impl Leadership {
             events,
             watches.clone(),
             secrets.clone(),
+            self.prometheus.clone(),
         ));
         let controllers = Controllers {
             secrets: secrets.clone(),
             workloads: workloads.clone(),
         };
-        *self.0.write() = Some(controllers.clone());
+        *self.controllers.write() = Some(controllers.clone());
         cluster.index.listen(Some(Arc::new(move |change| {
             controllers.secrets.notice(&change);
             controllers.workloads.notice(&change);
@@ -88,7 +99,7 @@ impl Leadership {
 
     fn step_down(&self, cluster: &Cluster) {
         cluster.index.listen(None);
-        *self.0.write() = None;
+        *self.controllers.write() = None;
         cluster.metrics.leader.set(0);
     }
 }

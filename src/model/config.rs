@@ -18,10 +18,11 @@ pub struct OperatorConfig {
     /// As in the mutating webhook's registration.
     pub excluded_namespaces: Vec<String>,
     pub namespace_selector: Selector,
+    pub has_prometheus: bool,
 }
 
 impl Default for OperatorConfig {
-    /// For commands that run no operator. The flags of `glff serve` have the same defaults.
+    /// For commands that run no operator. The flags of `glff serve` have the same defaults, but it knows whether it has a Prometheus.
     fn default() -> Self {
         Self {
             namespace: crate::api::names::OPERATOR.into(),
@@ -33,6 +34,7 @@ impl Default for OperatorConfig {
             gates: Gates::default(),
             excluded_namespaces: Vec::new(),
             namespace_selector: Selector::default(),
+            has_prometheus: true,
         }
     }
 }

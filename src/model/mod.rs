@@ -1,5 +1,6 @@
 //! Checked types. Nothing here does I/O or reads the clock.
 
+pub mod alert;
 pub mod config;
 pub mod flags;
 mod pool;

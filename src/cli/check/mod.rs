@@ -13,11 +13,12 @@ use serde::Serialize;
 use serde_json::json;
 use std::{path::PathBuf, process::ExitCode};
 
-const NEEDS_A_CLUSTER: [&str; 5] = [
+const NEEDS_A_CLUSTER: [&str; 6] = [
     "a store's allow and a namespace's labels, unless both are among the files",
     "Secrets and resources that exist already",
     "your access to a GitLabStore's Secrets",
     "the rules for updates",
+    "whether the operator has a Prometheus",
     "GitLab's answer",
 ];
 

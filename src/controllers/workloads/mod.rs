@@ -8,8 +8,9 @@ use crate::decide::inject::Subject;
 use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
+use crate::infra::prometheus::Prometheus;
 use crate::infra::queue::Queue;
-use crate::model::state::{Indexed, Name, Workload, WorkloadKey};
+use crate::model::state::{Indexed, Name, ResourceKey, Workload, WorkloadKey};
 use crate::model::workload::{KINDS, Listing};
 use futures::StreamExt;
 use jiff::Timestamp;
@@ -20,6 +21,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 const CONCURRENT_NAMESPACES: usize = 8;
 const CONCURRENT_PARTS: usize = 8;
+const CONCURRENT_QUESTIONS: usize = 16;
 const RETRY: Duration = Duration::from_secs(5);
 const WAIT_FOR_WATCHES: Duration = Duration::from_secs(1);
 
@@ -30,6 +32,9 @@ pub struct WorkloadController {
     secrets: Arc<SecretController>,
     refresher: Refresher,
     queue: Queue<Name>,
+    prometheus: Option<Arc<Prometheus>>,
+    /// Apart from the passes, so that a slow Prometheus holds no rollout up.
+    questions: Queue<ResourceKey>,
     memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
 }
 
@@ -50,6 +55,7 @@ impl WorkloadController {
         events: Events,
         watches: Arc<Watches>,
         secrets: Arc<SecretController>,
+        prometheus: Option<Arc<Prometheus>>,
     ) -> Self {
         Self {
             cluster,
@@ -58,6 +64,8 @@ impl WorkloadController {
             secrets,
             refresher: Refresher::default(),
             queue: Queue::default(),
+            prometheus,
+            questions: Queue::default(),
             memories: Mutex::default(),
         }
     }
@@ -70,7 +78,32 @@ impl WorkloadController {
             self.queue
                 .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name))),
             self.refresher.run(&self.cluster.api),
+            self.questions.run(CONCURRENT_QUESTIONS, async |key| {
+                Box::pin(self.ask_prometheus(key)).await;
+                None
+            }),
         );
+    }
+
+    async fn ask_prometheus(&self, (namespace, name): ResourceKey) -> Option<()> {
+        let resource = self
+            .cluster
+            .index
+            .namespace(&namespace)
+            .resources
+            .get(&name)?
+            .clone();
+        let series = resource.alerts()?.series.clone();
+        let answer = self.prometheus.as_ref()?.alerts(&series).await;
+        self.note(&namespace, |memory| {
+            if let Some(error) = answer.as_ref().err().filter(|_| !memory.hearings.has_failed(&name)) {
+                tracing::warn!(%namespace, %name, error = format!("{error:#}"), "Prometheus gives no answer, and will be asked again");
+            }
+            let answer = answer.map_err(|error| error.to_string());
+            memory.hearings.record(name, series, answer, Timestamp::now());
+            memory.backlog.add(Indexed::Resource(resource));
+        });
+        Some(())
     }
 
     pub fn notice(&self, change: &Change) {

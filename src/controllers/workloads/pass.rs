@@ -40,6 +40,7 @@ impl Pass<'_> {
             mut actions,
             reports,
             refreshes,
+            questions,
             wake,
             ..
         } = effects;
@@ -47,6 +48,14 @@ impl Pass<'_> {
             self.controller
                 .refresher
                 .set((self.name.clone(), resource), pods);
+        }
+        for key in questions
+            .into_iter()
+            .map(|resource| (self.name.clone(), resource))
+        {
+            if !self.controller.questions.is_busy(&key) {
+                self.controller.questions.push(key);
+            }
         }
         // A rollout now could be followed at once by another, for a Secret that changes together with this one.
         let is_about_to_change = |resource: &Name| {

@@ -96,6 +96,12 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             .iter()
             .map(|why| Warning::new("Untried", why)),
     );
+    let unheard = guarded
+        .guard
+        .unheard
+        .iter()
+        .filter(|_| config.alerts.is_some());
+    warnings.extend(unheard.map(|why| Warning::new("AlertsUnheard", why)));
     let findings = contents::Findings {
         flags: flags.as_deref(),
         warnings,

@@ -54,7 +54,7 @@ pub fn guard<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -
         let mut changes = pending.changes();
         changes.retain(|key, _| !guard.holds(key));
         if changes.is_empty() {
-            if guard.controls.is_empty() {
+            if !guard.is_watching() {
                 guard.acquittals = 0;
             }
         } else if changes.len() + guard.rejected.len() > MAX_KEYS {

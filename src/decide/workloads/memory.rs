@@ -1,7 +1,9 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
 use super::timers::{Timers, later};
-use super::{backlog::Backlog, pace::SLOT_TIME, patches::Patches, survey::Survey};
+use super::{
+    backlog::Backlog, hearing::Hearings, pace::SLOT_TIME, patches::Patches, survey::Survey,
+};
 use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, WorkloadKey};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
@@ -14,6 +16,7 @@ use std::{
 pub struct Memory {
     pub backlog: Backlog,
     pub patches: Patches,
+    pub hearings: Hearings,
     pub(super) timers: Timers,
     /// By resource. Boxed, as up to half of a map's slots are empty.
     pub(super) surveys: HashMap<Name, Box<Survey>>,
@@ -75,6 +78,9 @@ impl Memory {
         self.patches.failures.retain(|key, _| exists(key));
         self.patches.evictions.retain(|key, _| exists(key));
         self.patches.rolled.retain(|key, _| exists(key));
+        self.hearings
+            .0
+            .retain(|name, _| whole.resources.contains_key(name));
         self.surveys
             .retain(|name, _| whole.resources.contains_key(name));
     }

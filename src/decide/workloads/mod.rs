@@ -8,6 +8,7 @@ mod backlog;
 mod drift;
 mod freshness;
 mod health;
+mod hearing;
 mod members;
 mod memory;
 mod orphans;
@@ -26,6 +27,7 @@ mod trial;
 mod wording;
 
 pub use drift::{RollReason, reloaded_keys};
+pub use hearing::QUERY_TIME;
 pub use memory::Memory;
 pub use orphans::Upkeep;
 pub use pace::Roll;
@@ -62,6 +64,8 @@ pub struct Effects {
     pub reports: Vec<Report>,
     /// For each resource whose Pods were looked at, those to annotate so that the kubelet refreshes their files.
     pub refreshes: Vec<(Name, Vec<String>)>,
+    /// The resources whose alerts to ask Prometheus for. Each answer goes into `Memory`, and calls for a pass.
+    pub questions: Vec<Name>,
     /// When to decide again if nothing changes.
     pub wake: Option<Timestamp>,
     /// Decide again at once, with a fresh list of Pods and Jobs.
@@ -107,7 +111,10 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .filter_map(|name| memory.surveys.remove_entry(name))
         .collect();
     let Memory {
-        timers, patches, ..
+        timers,
+        patches,
+        hearings,
+        ..
     } = &*memory;
 
     let members = members::all(&opened, snapshot, timers);
@@ -118,7 +125,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
     let needs: Vec<_> = needs.collect();
     let accounts = standing::accounts(&needs, &surveys, snapshot, timers);
-    let trials = trial::judge(&accounts, snapshot, patches, timers);
+    let trials = trial::judge(&accounts, snapshot, patches, timers, hearings);
     let ordered: Vec<_> = needs
         .iter()
         .map(|needs| trials.orders.get(needs.member.key).unwrap_or(needs))
@@ -127,7 +134,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     let around = report::Circumstances {
         snapshot,
         paced: &paced,
-        queued: &trials.queued,
+        awaited: &trials.awaited,
         patches,
         refresh_refusals: &memory.refresh_refusals,
     };
@@ -181,6 +188,19 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
     deadlines.extend(postponed.iter().map(|(_, from)| *from));
 
+    let mut questions = Vec::new();
+    for resource in &trials.listening {
+        let due = hearings.next_question(resource, now);
+        deadlines.push(due);
+        questions.extend((due <= now).then(|| resource.name.clone()));
+    }
+
+    let is_heard_out = |name: &Name| {
+        namespace.resources.contains_key(name)
+            && trials.listening.iter().all(|one| one.name != *name)
+    };
+    memory.hearings.0.retain(|name, _| !is_heard_out(name));
+
     let unsettled: Vec<_> = accounts
         .iter()
         .map(|account| account.unsettled(snapshot))
@@ -224,5 +244,6 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .filter(|at| *at > now)
             .min(),
         refreshes,
+        questions,
     }
 }

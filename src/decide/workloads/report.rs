@@ -41,7 +41,7 @@ impl Report {
 pub struct Circumstances<'a> {
     pub snapshot: Snapshot<'a>,
     pub paced: &'a Paced<'a>,
-    pub queued: &'a BTreeMap<&'a str, &'a str>,
+    pub awaited: &'a BTreeMap<&'a str, String>,
     pub patches: &'a Patches,
     pub refresh_refusals: &'a BTreeMap<String, String>,
 }
@@ -78,7 +78,7 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
         // A workload that had no Pods at the change may have some now, and a new leader has to go on with those.
         stored.filter(|stored| *stored < changed_at)
     };
-    let (reason, message) = with_holds(resource, with_trial(resource, verdict, snapshot), snapshot);
+    let (reason, message) = with_holds(resource, with_trial(resource, verdict, around), snapshot);
     let condition = resource.next_delivered(reason, &message, snapshot.now);
     let shorten = |(_, behind): Lag| Behind {
         reason: cut(behind.reason, 300),
@@ -155,7 +155,7 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
                 (None, None) => wording::of_one_outside(
                     trial,
                     &key?.to_string(),
-                    around.queued.get(&*resource.name).copied(),
+                    around.awaited.get(&*resource.name),
                 ),
             };
             (DeliveredReason::InProgress, message)
@@ -298,14 +298,19 @@ fn verdict(
 fn with_trial(
     resource: &Resource,
     (reason, message): (DeliveredReason, String),
-    snapshot: Snapshot,
+    around: &Circumstances,
 ) -> (DeliveredReason, String) {
     let is_true = reason.status() == ConditionStatus::True;
-    match snapshot.namespace.trial_of(resource) {
-        Some(trial) if is_true => (
-            DeliveredReason::InProgress,
-            format!("{} is on trial", some_of(trial.keys(), 8)),
-        ),
+    match around.snapshot.namespace.trial_of(resource) {
+        Some(trial) if is_true => {
+            let awaited = around.awaited.get(&*resource.name);
+            let awaited =
+                awaited.map_or_else(String::new, |awaited| format!(", and waits for {awaited}"));
+            (
+                DeliveredReason::InProgress,
+                format!("{} is on trial{awaited}", some_of(trial.keys(), 8)),
+            )
+        }
         Some(trial) if reason == DeliveredReason::InProgress => (
             reason,
             cut(

@@ -15,12 +15,10 @@ pub fn of_wait(wait: Option<&Wait>) -> String {
     .into()
 }
 
-/// For a workload that has the accepted values. `rival` is the resource whose turn it is.
-pub fn of_one_outside(trial: &Trial, workload: &str, rival: Option<&str>) -> String {
-    match (trial.stage, &trial.first, rival) {
-        (_, _, Some(rival)) => {
-            format!("it waits for the trial of {rival}, which shares a workload")
-        }
+/// For a workload that has the accepted values. `awaited` is what the whole trial waits for.
+pub fn of_one_outside(trial: &Trial, workload: &str, awaited: Option<&String>) -> String {
+    match (trial.stage, &trial.first, awaited) {
+        (_, _, Some(awaited)) => format!("it waits for {awaited}"),
         (Stage::First, Some(first), _) if first == workload => {
             "it goes first, once it is steady".into()
         }

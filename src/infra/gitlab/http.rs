@@ -2,13 +2,14 @@
 
 use super::failure::{Failure, ResolveError};
 use super::page::{self, Detail, Page};
+use crate::infra::trust;
 use crate::model::spec::address;
 use crate::model::spec::project::Project;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::header::{ETAG, HeaderValue, IF_NONE_MATCH};
-use reqwest::{RequestBuilder, Response, StatusCode, redirect};
+use reqwest::{RequestBuilder, Response, StatusCode};
 use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
 use std::{net::SocketAddr, sync::Arc, time::Duration};
@@ -197,20 +198,13 @@ fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> anyhow::Result<reqwest
     if let Some(shared) = SHARED.lock().clone().filter(|_| is_ordinary) {
         return Ok(shared);
     }
-    // reqwest would carry PRIVATE-TOKEN to any host.
-    let same_origin = redirect::Policy::custom(|attempt| match attempt.previous() {
-        [first, rest @ ..] if rest.len() < 3 && first.origin() == attempt.url().origin() => {
-            attempt.follow()
-        }
-        _ => attempt.stop(),
-    });
     let builder = reqwest::Client::builder()
         .user_agent(crate::api::names::USER_AGENT)
         .timeout(TIMEOUT)
-        .redirect(same_origin);
+        .redirect(trust::same_origin());
     let mut builder = builder.dns_resolver(GuardedResolver);
     if !ca_bundle.is_empty() {
-        builder = builder.tls_backend_preconfigured(super::trust::config(ca_bundle)?);
+        builder = builder.tls_backend_preconfigured(trust::config(ca_bundle)?);
     }
     let client = if address::is_loopback(base) {
         builder.no_proxy()

@@ -5,7 +5,6 @@ mod http;
 mod page;
 #[cfg(test)]
 mod tests;
-mod trust;
 
 pub use failure::{
     Failure, FailureKind, GRANT_ACCESS, GRANT_PERMISSION, MAKE_A_TOKEN, REPLACE_THE_TOKEN,

@@ -85,7 +85,7 @@ impl<K: AsRef<str>, V: AsRef<str>> FromIterator<(K, V)> for Values {
 }
 
 /// The first 64 bits of the hash that Reloader computes, so that its mark on a workload can stand for ours.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "&str")]
 pub struct Checksum(u64);
 

@@ -3,6 +3,7 @@
 //! The webhook, the sync loop and `glff check` all convert through here, so they cannot disagree.
 
 pub mod address;
+pub mod alerts;
 pub mod claim;
 pub mod duration;
 pub mod evolution;

@@ -1,5 +1,6 @@
 //! The spec of a `GitLabFeatureFlags`, checked.
 
+use super::alerts::{self, AlertSelector};
 use super::claim::Claim;
 use super::project::Project;
 use super::selector;
@@ -13,12 +14,15 @@ use crate::model::config::OperatorConfig;
 use crate::model::flags::ANY_ENVIRONMENT;
 use crate::model::flags::filter::Filter;
 use crate::model::flags::lifecycle::Lifecycle;
+use std::sync::Arc;
 
 use crate::model::selector::Selector;
 use crate::text::quoted;
 use std::time::Duration;
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
+/// An alert needs a scrape, an evaluation and its `for`.
+const SOAK_WITH_ALERTS: Duration = Duration::from_mins(5);
 const MAX_PATTERNS: usize = 1000;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(300);
 
@@ -33,6 +37,7 @@ pub struct Config {
     pub reload: Reload,
     /// Patterns of flags' names.
     pub skip_trial: Box<[String]>,
+    pub alerts: Option<Arc<AlertSelector>>,
 }
 
 /// All but `config` outlast a fault elsewhere in the spec, so that a denial can list what is wrong with them too.
@@ -173,6 +178,15 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         &mut findings,
     );
     let reload = reload(&reload_spec, &claim, operator, &mut findings);
+    let alerts = reload_spec.alerts.and_then(|spec| {
+        alerts::check(
+            spec,
+            namespace,
+            reload_spec.on_failure,
+            operator,
+            &mut findings,
+        )
+    });
     let filter = filter(spec.filter.unwrap_or_default(), &mut findings);
     let config = findings.is_usable().then(|| Config {
         environment: environment.map(Box::from),
@@ -183,6 +197,7 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         inject,
         reload,
         skip_trial,
+        alerts: alerts.map(Arc::new),
     });
     Checked {
         claim,
@@ -330,7 +345,12 @@ fn reload(
     let min_interval =
         span("spec.reload.minInterval", &spec.min_interval).unwrap_or(default.min_interval);
     let timeout = span("spec.reload.timeout", &spec.timeout).unwrap_or(default.timeout);
-    let soak = span("spec.reload.soak", &spec.soak).unwrap_or(default.soak);
+    let usual_soak = if spec.alerts.is_some() {
+        SOAK_WITH_ALERTS
+    } else {
+        default.soak
+    };
+    let soak = span("spec.reload.soak", &spec.soak).unwrap_or(usual_soak);
     if timeout < Duration::from_secs(1) {
         findings.invalid(
             "spec.reload.timeout",

@@ -8,7 +8,11 @@ use crate::api::{NewValue, Rejected};
 use crate::model::flags::values::Checksum;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// A change that does its harm for a while after it has gone must not be tried for ever.
+const MOST_ACQUITTALS: u8 = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -25,6 +29,11 @@ pub struct Guard {
     /// The last change, if it was accepted without a verdict, and why.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub untried: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alerts: Option<AlertRecord>,
+    /// Why the last trial went on without Prometheus, if it did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unheard: Option<String>,
     /// The resource's `retry` annotation at the last rejection.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Box<str>>,
@@ -79,6 +88,29 @@ pub struct Control {
     pub has_failed: bool,
 }
 
+/// What is known of the alerts around one trial. If that does not pass, this stays until its alerts have had time to end.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AlertRecord {
+    pub trial: TrialId,
+    /// What was asked for. Under other labels, an old alert would look new.
+    pub series: Arc<str>,
+    /// The alerts that were there before the change. `None` until Prometheus has answered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub older: Option<BTreeSet<Checksum>>,
+    /// A container has run with the change, so any other alert may be its doing.
+    pub has_run: bool,
+    /// When the trial first waited for Prometheus, or for a pending alert.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_since: Option<Timestamp>,
+    /// The alert that failed the trial, and the time of the keys that were rejected for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blamed: Option<(Checksum, Timestamp)>,
+    /// Since when no Pod has had the change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gone_since: Option<Timestamp>,
+}
+
 /// Format version 2 tried a change in the target itself. This is only read.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -116,9 +148,22 @@ impl Guard {
             .filter(move |control| control.workload == workload.to_string())
     }
 
-    /// Whether any workload has something to show.
+    /// Lets go of the keys that were rejected at this time, as they were not the cause.
+    pub fn acquit(&mut self, time: Timestamp) {
+        if self.may_acquit() && self.rejected.iter().any(|held| held.time == time) {
+            self.rejected.retain(|held| held.time != time);
+            self.controls.retain(|control| control.time != time);
+            self.acquittals += 1;
+        }
+    }
+
+    pub fn may_acquit(&self) -> bool {
+        self.acquittals < MOST_ACQUITTALS
+    }
+
+    /// Whether any workload or alert has something to show.
     pub fn is_watching(&self) -> bool {
-        self.trial.is_some() || !self.controls.is_empty()
+        self.trial.is_some() || !self.controls.is_empty() || self.alerts.is_some()
     }
 
     /// The keys that format version 2 has left untried or rejected in the target, each with its accepted value.

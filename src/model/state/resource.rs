@@ -8,7 +8,7 @@ use crate::api::{
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
 use crate::model::spec::resource::{self, Checked, Config, Reload};
-use crate::model::spec::{Findings, claim::Claim, project::Project};
+use crate::model::spec::{Findings, alerts::AlertSelector, claim::Claim, project::Project};
 use jiff::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -112,6 +112,10 @@ impl Resource {
 
     pub fn reverts(&self) -> bool {
         self.reload().on_failure == OnFailure::Revert
+    }
+
+    pub fn alerts(&self) -> Option<&AlertSelector> {
+        self.config.as_ref()?.alerts.as_deref()
     }
 
     /// Whether we follow what its Pods have.

@@ -245,6 +245,15 @@ spec:
               reload:
                 description: How workloads are restarted after the Secret changes.
                 properties:
+                  alerts:
+                    description: "With `onFailure: Revert`, the Prometheus alerts of this namespace that fail a trial by beginning to fire during it. It needs the operator's `--prometheus-url`."
+                    properties:
+                      matchLabels:
+                        additionalProperties:
+                          type: string
+                        description: "The labels that such an alert has, such as `severity: page`. Default: none, so every alert of the namespace counts."
+                        type: object
+                    type: object
                   grace:
                     description: "How long to wait for Reloader, up to 24h. Default: 30s."
                     type: string
@@ -266,7 +275,7 @@ spec:
                       type: string
                     type: array
                   soak:
-                    description: "With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s."
+                    description: "With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s, or 5m with `alerts`."
                     type: string
                   strategy:
                     description: "Reloader leaves the restart to Stakater's Reloader, and steps in after `grace`. Native restarts at once. None never restarts. Default: Reloader."

@@ -3,6 +3,7 @@
 mod controllers;
 mod kubelet;
 mod noisy;
+mod prometheus;
 mod stories;
 
 use super::{
@@ -40,6 +41,7 @@ pub struct Simulation {
     /// The index decides on all of it at once.
     pub is_small: bool,
     pub weather: Weather,
+    pub prometheus: prometheus::Prometheus,
     /// The workloads that can make no Pods.
     pub over_quota: BTreeSet<&'static str>,
     /// By workload.
@@ -234,6 +236,7 @@ impl Simulation {
             all.actions.extend(effects.actions);
             all.reports.extend(effects.reports);
             all.refreshes.extend(effects.refreshes);
+            all.questions.extend(effects.questions);
         }
         Effects {
             wants_pods: !again.is_empty(),
@@ -246,14 +249,30 @@ impl Simulation {
     pub fn settle(&mut self) -> Effects {
         let mut listing = None;
         let mut again = Vec::new();
-        for _ in 0..20 {
+        let raises_errors = |pod: &Pod| pod.is_running() && pod.has(prometheus::RAISES_ERRORS);
+        self.prometheus
+            .scrape(self.pods.iter().any(raises_errors), self.scene.now);
+        for _ in 0..30 {
             let mut effects = self.pass(listing.take(), &mut again);
+            for name in &effects.questions {
+                let (resource, now) =
+                    (self.scene.namespace.resources[name].clone(), self.scene.now);
+                let series = resource.alerts().unwrap().series.clone();
+                self.memory
+                    .hearings
+                    .record(name.clone(), series, self.prometheus.answer(now), now);
+                self.memory.backlog.add(Indexed::Resource(resource));
+            }
             for name in effects.refreshes.iter().flat_map(|(_, pods)| pods) {
                 let pod = self.pods.iter_mut().find(|pod| pod.name() == name);
                 pod.unwrap()
                     .annotate(refresh_patch(self.scene.now), self.scene.now);
             }
-            if effects.actions.is_empty() && effects.reports.is_empty() && !effects.wants_pods {
+            if effects.actions.is_empty()
+                && effects.reports.is_empty()
+                && effects.questions.is_empty()
+                && !effects.wants_pods
+            {
                 return effects;
             }
             for action in effects.actions.drain(..) {
@@ -357,6 +376,12 @@ fn described<'a>(all: impl Iterator<Item = &'a Effects>) -> BTreeSet<String> {
     for effects in all {
         lines.extend(effects.actions.iter().map(|action| format!("{action:?}")));
         lines.extend(effects.reports.iter().map(|report| format!("{report:?}")));
+        lines.extend(
+            effects
+                .questions
+                .iter()
+                .map(|name| format!("ask for {name}")),
+        );
         lines.extend(effects.refreshes.iter().map(|pods| format!("{pods:?}")));
     }
     lines

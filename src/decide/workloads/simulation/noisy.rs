@@ -4,6 +4,7 @@
 use super::Simulation;
 use super::controllers::replicas;
 use super::kubelet::{App, HARMFUL, Pod};
+use super::prometheus::{Prometheus, RAISES_ERRORS};
 use crate::api::names;
 use crate::testing::merged;
 use jiff::{SignedDuration, Timestamp};
@@ -14,8 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use testbed::items;
 use testbed::manifests::{data, template, workload};
 
-/// The last skips trials.
-const KEYS: [&str; 4] = ["FF_A", "FF_CRASH", "FF_HANG", "FF_URGENT"];
+/// The fourth skips trials.
+const KEYS: [&str; 5] = ["FF_A", "FF_CRASH", "FF_HANG", "FF_URGENT", "FF_WRONG"];
 /// Of a second resource, which serves the same workloads.
 const OTHER: &str = "FF_OTHER";
 const NAMES: [&str; 3] = ["w", "x", "y"];
@@ -52,6 +53,7 @@ struct Setting {
     /// Only the init container gets the variables, and writes them into a file.
     is_rendered: bool,
     is_large: bool,
+    has_alerts: bool,
     clock_offset: i64,
     workloads: Vec<(Kind, usize, App)>,
 }
@@ -77,6 +79,8 @@ enum Event {
     Operator,
     Runtime,
     Database,
+    Incident,
+    Prometheus,
     Quota(usize),
 }
 
@@ -123,17 +127,21 @@ fn any_setting() -> impl Strategy<Value = Setting> {
         weighted(0.2),
         weighted(0.2),
         weighted(0.2),
+        weighted(0.5),
         select(vec![0, 0, -20, 20]),
         workloads,
     )
         .prop_map(
-            |(form, is_in_pods, is_rendered, is_large, clock_offset, workloads)| Setting {
-                form,
-                is_in_pods,
-                is_rendered: is_rendered && form != Form::Files,
-                is_large,
-                clock_offset,
-                workloads,
+            |(form, is_in_pods, is_rendered, is_large, has_alerts, clock_offset, workloads)| {
+                Setting {
+                    form,
+                    is_in_pods,
+                    is_rendered: is_rendered && form != Form::Files,
+                    is_large,
+                    has_alerts: has_alerts && form == Form::Guarded,
+                    clock_offset,
+                    workloads,
+                }
             },
         )
 }
@@ -148,7 +156,7 @@ fn any_event() -> impl Strategy<Value = Event> {
     ]);
     prop_oneof![
         16 => select(vec![0, 1, 3, 8, 20, 70, 400]).prop_map(Event::Wait),
-        10 => select(vec![0, 0, 1, 1, 2, 2, 3]).prop_map(Event::Toggle),
+        12 => select(vec![0, 0, 1, 1, 2, 2, 3, 4, 4]).prop_map(Event::Toggle),
         2 => Just(Event::ToggleOther),
         1 => Just(Event::Retry),
         1 => Just(Event::DeleteTrialSecret),
@@ -164,6 +172,8 @@ fn any_event() -> impl Strategy<Value = Event> {
         1 => Just(Event::Operator),
         1 => Just(Event::Runtime),
         1 => Just(Event::Database),
+        1 => Just(Event::Incident),
+        1 => Just(Event::Prometheus),
         1 => one().prop_map(Event::Quota),
     ]
 }
@@ -171,7 +181,7 @@ fn any_event() -> impl Strategy<Value = Event> {
 struct World {
     setting: Setting,
     simulation: Simulation,
-    flags: [bool; 4],
+    flags: [bool; 5],
     /// `None` until it is first toggled.
     other_flag: Option<bool>,
     /// All that the Secret has ever held.
@@ -190,6 +200,8 @@ struct World {
     has_cause_for_blame: bool,
     /// The workloads that were well when a harmful flag came, and that nothing has excused since.
     owe_a_verdict: BTreeSet<&'static str>,
+    /// The same, for a flag that only raises errors.
+    owe_an_alert: BTreeSet<&'static str>,
     /// The values and templates that Delivered was last True for.
     delivered: Option<(String, BTreeMap<String, usize>)>,
     operator_is_back_since: Timestamp,
@@ -215,7 +227,7 @@ impl World {
             "containers": setting.is_rendered.then_some(["render"]),
         });
         let on_failure = (setting.form == Form::Guarded).then_some("Revert");
-        let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s", "skipTrial": ["urg*"]});
+        let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s", "skipTrial": ["urg*"], "alerts": setting.has_alerts.then(|| json!({}))});
         if setting.form == Form::Guarded {
             simulation.scene.declare("b", json!({"gitlabProjectId": 2, "reload": {"strategy": "Native", "minInterval": "0s"}}));
         }
@@ -227,7 +239,7 @@ impl World {
             toggled_at: simulation.scene.now,
             setting,
             simulation,
-            flags: [false; 4],
+            flags: [false; 5],
             other_flag: None,
             accepted: BTreeSet::new(),
 
@@ -239,6 +251,7 @@ impl World {
             reached: BTreeSet::new(),
             has_cause_for_blame: false,
             owe_a_verdict: BTreeSet::new(),
+            owe_an_alert: BTreeSet::new(),
             delivered: None,
             causes: 0,
             deploys: 0,
@@ -328,6 +341,16 @@ impl World {
                 .filter(|name| is_calm && self.flags[key] && self.could_judge(name, key));
             self.owe_a_verdict = judges.copied().collect();
         }
+        if key == 4 {
+            let is_heard =
+                self.setting.has_alerts && self.simulation.prometheus.is_quiet() && self.flags[4];
+            let is_new = !self.values.contains(RAISES_ERRORS);
+            let judges = self
+                .names()
+                .iter()
+                .filter(|name| is_calm && is_heard && is_new && self.could_judge(name, 1));
+            self.owe_an_alert = judges.copied().collect();
+        }
         self.sync();
     }
 
@@ -353,6 +376,21 @@ impl World {
 
     fn play(&mut self, event: Event) {
         let now = self.simulation.scene.now;
+        match event {
+            Event::Scale(n, 0)
+            | Event::Deploy(n, Release::BrokenConfig | Release::MissingImage)
+            | Event::PauseOrResume(n)
+            | Event::Quota(n)
+            | Event::Kill(n, _) => {
+                self.owe_an_alert.remove(self.name(n));
+            }
+            Event::Operator
+            | Event::Runtime
+            | Event::Database
+            | Event::Incident
+            | Event::Prometheus => self.owe_an_alert.clear(),
+            _ => {}
+        }
         match event {
             // A workload on trial comes up with the accepted values after a good deploy, and can judge again.
             Event::Deploy(_, Release::Good) if self.setting.form == Form::Guarded => {}
@@ -432,6 +470,13 @@ impl World {
             Event::Operator => self.set_operator_down(!self.simulation.is_operator_down),
             Event::Runtime => self.simulation.weather.is_runtime_broken ^= true,
             Event::Database => self.simulation.weather.is_database_down ^= true,
+            Event::Incident => {
+                // One that ends with the revert looks like the flag's doing. One that goes on must cost no change.
+                self.has_had_other_harm |=
+                    self.setting.has_alerts && self.simulation.prometheus.has_incident;
+                self.simulation.prometheus.has_incident ^= true;
+            }
+            Event::Prometheus => self.simulation.prometheus.is_down ^= true,
             Event::Quota(n) => {
                 if !self.simulation.over_quota.remove(self.name(n)) {
                     self.simulation.over_quota.insert(self.name(n));
@@ -535,6 +580,21 @@ impl World {
             self.has_been_empty |= replicas(&simulation.objects[*name]) == 0;
         }
         self.has_cause_for_blame |= self.flags[1] || self.flags[2] || self.has_had_other_harm;
+        let Prometheus {
+            has_incident,
+            is_down,
+            ..
+        } = simulation.prometheus;
+        self.has_cause_for_blame |= self.setting.has_alerts && (self.flags[4] || has_incident);
+        // Nobody sees that the alert goes on without the change.
+        self.has_had_other_harm |= self.setting.has_alerts && has_incident && is_down;
+        self.has_had_other_harm |= self.setting.has_alerts && self.values.contains(RAISES_ERRORS);
+        assert!(
+            self.owe_an_alert.is_empty()
+                || is_harmful(&self.values)
+                || !self.values.contains(RAISES_ERRORS),
+            "a flag that sets off an alert is accepted"
+        );
         if simulation.is_operator_down {
             return;
         }
@@ -650,11 +710,8 @@ impl World {
         );
         let is_with_a_harmful_one = |one: &Value| {
             let is_harmful = |other: &Value| {
-                is_harmful(&format!(
-                    "{}={}",
-                    other["key"].as_str().unwrap(),
-                    other["value"]
-                ))
+                let pair = format!("{}={}", other["key"].as_str().unwrap(), other["value"]);
+                is_harmful(&pair) || pair == RAISES_ERRORS
             };
             held.iter()
                 .any(|other| other["time"] == one["time"] && is_harmful(other))
@@ -729,6 +786,12 @@ fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
             events.into_iter().for_each(|event| world.play(event));
             world.calm_down();
             world.check_the_end();
+            let requests = world.simulation.prometheus.requests;
+            world.wait(600);
+            assert_eq!(
+                world.simulation.prometheus.requests, requests,
+                "Prometheus is asked with no trial open"
+            );
             Ok(())
         });
         result.err().map(|error| format!("seed {seed}: {error:?}"))

@@ -1,5 +1,6 @@
 //! Each rule of the workload pass, played in the simulation.
 
+mod alerts;
 mod delivery;
 mod evidence;
 mod pace;

@@ -5,8 +5,11 @@
 //! | `Waiting` | its Secrets exist, and no other trial has its workloads | after `timeout` for the Secrets; the other trial has its own deadlines |
 //! | `First`, `Rest` | a workload has passed, or the last one has | after `timeout` for one that cannot join; one that has joined has the deadlines of `role` |
 //! | `Passed` | the sync loop has written the target, which it does at once | |
+//!
+//! Alerts can fail a trial, and can hold each step up until a deadline of theirs.
 
 use crate::decide::workloads::timers::later;
+use crate::model::alert::Alert;
 use crate::model::state::guard::{Stage, Trial};
 use jiff::Timestamp;
 use std::time::Duration;
@@ -30,7 +33,18 @@ pub enum Role {
     NoVerdict,
 }
 
+/// What Prometheus's alerts say.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Alerts<'a> {
+    /// Or the resource has none.
+    Clear,
+    /// For this, which has a deadline of its own.
+    Wait(String),
+    Firing(&'a Alert),
+}
+
 pub struct Facts<'a> {
+    pub alerts: &'a Alerts<'a>,
     pub has_secrets: bool,
     pub has_turn: bool,
     /// Each workload's name and role, in the order in which they would go first.
@@ -52,9 +66,11 @@ pub enum Next<'a> {
         workload: &'a str,
         how: &'a str,
     },
+    /// With a workload that has the change.
+    RejectFor(&'a Alert, &'a str),
 }
 
-pub fn next<'a>(trial: &Trial, facts: &Facts<'a>) -> Next<'a> {
+pub fn next<'a>(trial: &'a Trial, facts: &Facts<'a>) -> Next<'a> {
     let deadline = later(trial.stage_since, facts.timeout);
     let has_time = facts.now < deadline;
     let any = |wanted: Role| facts.roles.iter().any(|(_, role)| *role == wanted);
@@ -67,6 +83,22 @@ pub fn next<'a>(trial: &Trial, facts: &Facts<'a>) -> Next<'a> {
     let failure = facts.roles.iter().find_map(|(workload, role)| match role {
         Role::Failed(how) => Some(Next::Reject { workload, how }),
         _ => None,
+    });
+    let failure = failure.or_else(|| {
+        let Alerts::Firing(alert) = facts.alerts else {
+            return None;
+        };
+        let with = |wanted: Role| {
+            facts
+                .roles
+                .iter()
+                .find(|(_, role)| *role == wanted)
+                .map(|(name, _)| name)
+        };
+        let workload = with(Role::Trying)
+            .or(with(Role::Passed))
+            .or(trial.first.as_ref())?;
+        Some(Next::RejectFor(alert, workload))
     });
     let stay = Next::Stay(has_time.then_some(deadline));
     let untried = if any(Role::Stuck) {
@@ -84,6 +116,7 @@ pub fn next<'a>(trial: &Trial, facts: &Facts<'a>) -> Next<'a> {
         _ if !facts.has_secrets => stay,
         (Stage::Waiting, _) if !facts.has_turn => stay,
         _ if failure.is_some() => failure.unwrap_or(stay),
+        _ if *facts.alerts != Alerts::Clear => stay,
         (Stage::First, Some(_)) if any(Role::Passed) => Next::Rest,
         _ if any(Role::Trying) => stay,
         (Stage::Rest, Some(_)) => stay,
@@ -229,6 +262,7 @@ mod tests {
                 .zip(roles)
                 .collect();
             let facts = Facts {
+                alerts: &Alerts::Clear,
                 has_secrets,
                 has_turn,
                 roles: &roles,

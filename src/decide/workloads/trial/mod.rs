@@ -1,12 +1,15 @@
 //! `onFailure: Revert`: who joins an open trial, and whether it has passed.
 
+mod alerts;
 mod machine;
 mod repair;
 mod role;
+mod turns;
 
 pub use repair::pods_in_the_way;
 
 use super::drift::Needs;
+use super::hearing::Hearings;
 use super::patches::Patches;
 use super::standing::{Account, Row, Standing, Step};
 use super::timers::{Timer, Timers};
@@ -16,10 +19,11 @@ use crate::model::state::guard::{Control, Guard, Stage, Trial};
 use crate::model::state::{Name, Namespace, Resource, Side, Snapshot, WorkloadKey};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
-use machine::{Facts, Next, Role};
+use machine::{Alerts, Facts, Next, Role};
 use role::{Casting, Elsewhere};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
+use turns::Turns;
 
 /// A new state for a resource's guard.
 #[derive(Debug, PartialEq)]
@@ -54,8 +58,10 @@ pub struct Trials<'a> {
     pub orders: BTreeMap<&'a WorkloadKey, Needs<'a>>,
     /// Their rollouts may never finish, and hold up no other.
     pub without_slots: BTreeSet<&'a WorkloadKey>,
-    /// The resources that wait for their turn, each with the one whose turn it is.
-    pub queued: BTreeMap<&'a str, &'a str>,
+    /// By resource: what its trial waits for, if that is none of its workloads.
+    pub awaited: BTreeMap<&'a str, String>,
+    /// The resources whose alerts matter now.
+    pub listening: Vec<&'a Resource>,
     pub timers: Vec<Timer>,
     pub deadlines: Vec<Timestamp>,
 }
@@ -73,6 +79,7 @@ pub fn judge<'a>(
     snapshot: Snapshot<'a>,
     patches: &Patches,
     timers: &Timers,
+    hearings: &Hearings,
 ) -> Trials<'a> {
     let mut trials = Trials::default();
     let guard_of = |account: &Account| {
@@ -96,12 +103,27 @@ pub fn judge<'a>(
             .map(|trial| (trial.stage == Stage::Waiting, trial.id))
     });
     let elsewhere = what_goes_on(accounts, snapshot, patches);
-    let mut taken = BTreeMap::<&WorkloadKey, &str>::new();
+    let mut turns = Turns::new(
+        guarded
+            .iter()
+            .map(|(account, guard)| (account.resource, *guard)),
+    );
     for (account, stored) in guarded {
-        let resource = account.resource;
+        let (resource, now) = (account.resource, snapshot.now);
         let mut guard = repair::judge_controls(account, stored.clone());
         let mut news = None;
         trials.repair(account, stored);
+        trials.listening.extend(resource.alerts().map(|_| resource));
+        let hearing = hearings.recent(resource, now);
+        let alerts = |guard: &mut Guard, is_due| {
+            alerts::Case {
+                account,
+                hearing,
+                is_due,
+                now,
+            }
+            .judge(guard)
+        };
         if let Some(trial) = &stored.trial {
             let casting = Casting {
                 resource,
@@ -110,37 +132,49 @@ pub fn judge<'a>(
                 timers,
             };
             let parts = trials.cast(account, &casting, &elsewhere);
-            let keys = || {
-                parts
-                    .iter()
-                    .filter(|part| part.role != Role::NoVerdict)
-                    .map(|part| part.needs.member.key)
-            };
-            let rival = keys()
-                .find_map(|key| taken.get(key).copied())
-                .filter(|_| trial.stage == Stage::Waiting);
+            let judges = parts.iter().filter(|part| part.role != Role::NoVerdict);
+            let rival = turns.take(resource, trial, judges.map(|part| part.needs.member.key));
             let roles: Vec<_> = parts
                 .iter()
                 .map(|part| (part.needs.member.key.to_string(), part.role.clone()))
                 .collect();
+            let (has_secrets, has_turn) =
+                (snapshot.namespace.has_secrets_of(trial), rival.is_none());
+            let is_due =
+                has_secrets && has_turn && parts.iter().all(|part| part.role != Role::Trying);
+            let alerts = match trial.stage {
+                Stage::Passed => Alerts::Clear,
+                _ => alerts(&mut guard, is_due),
+            };
+            let of_alerts = match &alerts {
+                Alerts::Wait(awaited) if is_due => Some(awaited.clone()),
+                _ => None,
+            };
+            trials.awaited.extend(
+                rival
+                    .or(of_alerts)
+                    .map(|awaited| (&*resource.name, awaited)),
+            );
             let facts = Facts {
-                has_secrets: snapshot.namespace.has_secrets_of(trial),
-                has_turn: rival.is_none(),
+                alerts: &alerts,
+                has_secrets,
+                has_turn,
                 roles: &roles,
                 timeout: resource.reload().timeout,
-                now: snapshot.now,
+                now,
             };
-            match rival {
-                Some(rival) => drop(trials.queued.insert(&resource.name, rival)),
-                None => taken.extend(keys().map(|key| (key, &*resource.name))),
-            }
             match machine::next(trial, &facts) {
                 Next::Stay(deadline) => {
                     trials.deadlines.extend(deadline);
-                    trials.order(&parts, account, trial, facts.has_secrets);
+                    // The older alerts have to be stored before any Pod gets the change.
+                    let may_join =
+                        has_secrets && alerts == Alerts::Clear && guard.alerts == stored.alerts;
+                    trials.order(&parts, account, trial, may_join);
                 }
-                next => news = apply(next, &mut guard, account, snapshot.now),
+                next => news = apply(next, &mut guard, account, now),
             }
+        } else {
+            alerts(&mut guard, false);
         }
         // What has moved since the last look could change the verdict.
         if guard != *stored && account.survey.is_fresh() {
@@ -238,7 +272,7 @@ impl<'a> Trials<'a> {
         parts: &[Part<'_, 'a>],
         account: &Account<'a>,
         trial: &Trial,
-        has_secrets: bool,
+        may_join: bool,
     ) {
         let resource = account.resource;
         for Part {
@@ -267,7 +301,7 @@ impl<'a> Trials<'a> {
                 && !matches!(part.row.standing, Standing::OnTheWay(Step::Soaking, _))
         };
         let room = match trial.stage {
-            _ if !has_secrets || !account.survey.is_fresh() => 0,
+            _ if !may_join || !account.survey.is_fresh() => 0,
             Stage::First => usize::from(parts.iter().all(|part| part.role != Role::Trying)),
             Stage::Rest => resource
                 .reload()
@@ -314,11 +348,12 @@ fn apply(next: Next, guard: &mut Guard, account: &Account, now: Timestamp) -> Op
         }
         Next::Accept => {
             enter(Stage::Passed);
-            guard.untried = None;
+            (guard.untried, guard.alerts) = (None, None);
             Some(News::Passed(format!("{keys} has passed its trial")))
         }
         Next::AcceptUntried(why) => {
             enter(Stage::Passed);
+            guard.alerts = None;
             let has_pods = account.rows.iter().any(|row| {
                 !row.pods.is_empty()
                     || row
@@ -328,16 +363,24 @@ fn apply(next: Next, guard: &mut Guard, account: &Account, now: Timestamp) -> Op
             guard.untried = has_pods.then(|| format!("{keys} was accepted untried, as {why}"));
             guard.untried.clone().map(News::Untried)
         }
-        Next::Reject { workload, how } => {
-            reject(guard, account.resource, workload, how, whole_seconds(now));
-            Some(News::Reverted(format!(
-                "{keys} failed in {workload}, and is taken back: {how}"
-            )))
+        Next::Reject { workload, how } => Some(reject(guard, account.resource, workload, how, now)),
+        Next::RejectFor(alert, workload) => {
+            guard.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
+            let how = format!("the alert {} began to fire", alert.name);
+            Some(reject(guard, account.resource, workload, &how, now))
         }
     }
 }
 
-fn reject(guard: &mut Guard, resource: &Resource, workload: &str, how: &str, time: Timestamp) {
+fn reject(
+    guard: &mut Guard,
+    resource: &Resource,
+    workload: &str,
+    how: &str,
+    now: Timestamp,
+) -> News {
+    let time = whole_seconds(now);
+    let keys = some_of(guard.trial.iter().flat_map(Trial::keys), 8);
     for (key, change) in guard
         .trial
         .take()
@@ -360,4 +403,10 @@ fn reject(guard: &mut Guard, resource: &Resource, workload: &str, how: &str, tim
         has_failed: false,
     });
     guard.retry = resource.retry.clone();
+    if let Some(record) = &mut guard.alerts {
+        record.held_since = None;
+    }
+    News::Reverted(format!(
+        "{keys} failed in {workload}, and is taken back: {how}"
+    ))
 }

@@ -8,9 +8,6 @@ use crate::model::state::guard::Guard;
 use crate::model::state::{Revision, Side, Snapshot, WorkloadKey};
 use crate::model::workload::OwnerReference;
 
-/// A change that does its harm for a while after it has gone must not be tried for ever.
-const MOST_ACQUITTALS: u8 = 3;
-
 /// The guard with what its controls have shown. Keys that were not the cause are let go once their workload is well.
 pub fn judge_controls(account: &Account, mut guard: Guard) -> Guard {
     for mut control in std::mem::take(&mut guard.controls) {
@@ -31,14 +28,13 @@ pub fn judge_controls(account: &Account, mut guard: Guard) -> Guard {
                 row.is_at_rest() && (is_well || !control.has_failed)
             }
         };
-        if control.has_failed && guard.acquittals >= MOST_ACQUITTALS {
+        if control.has_failed && !guard.may_acquit() {
             continue;
         }
         if !is_over {
             guard.controls.push(control);
         } else if control.has_failed {
-            guard.rejected.retain(|held| !control.is_for(held));
-            guard.acquittals += 1;
+            guard.acquit(control.time);
         }
     }
     guard

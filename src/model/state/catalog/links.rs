@@ -22,6 +22,8 @@ pub enum Topic<'a> {
     Uid(&'a str),
     /// A workload by kind and name, and the Rollouts that take its template.
     Template(&'a str, &'a str),
+    /// The resources whose trials alerts judge, which take turns.
+    HasAlerts,
 }
 
 /// What a target, its ranges' Secrets, their files, and the resource that is named like them all have in common.
@@ -167,6 +169,7 @@ fn topics_of(object: &Indexed) -> Vec<u64> {
         Indexed::Resource(resource) => families_of_resource(resource)
             .into_iter()
             .map(Topic::Fills)
+            .chain(resource.alerts().map(|_| Topic::HasAlerts))
             .for_each(add),
         Indexed::Secret(name, secret) => {
             let owners = secret.other_owners.iter().map(|uid| Topic::Uid(uid));

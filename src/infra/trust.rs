@@ -1,10 +1,21 @@
-//! Whom a store with a `caBundle` trusts.
+//! Whom a client that carries a token trusts.
 
+use reqwest::redirect::Policy;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
 use rustls_platform_verifier::Verifier;
 use std::sync::Arc;
+
+/// reqwest would carry a token in a header of our own to any host.
+pub fn same_origin() -> Policy {
+    Policy::custom(|attempt| match attempt.previous() {
+        [first, rest @ ..] if rest.len() < 3 && first.origin() == attempt.url().origin() => {
+            attempt.follow()
+        }
+        _ => attempt.stop(),
+    })
+}
 
 pub fn config(bundle: &[CertificateDer]) -> Result<ClientConfig, Error> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());

@@ -1,0 +1,68 @@
+//! What Prometheus last said of one resource's alerts, and when to ask again.
+
+use super::timers::later;
+use crate::model::alert::Alert;
+use crate::model::state::{Name, Resource};
+use jiff::Timestamp;
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+/// For one call to Prometheus.
+pub const QUERY_TIME: Duration = Duration::from_secs(5);
+
+/// The alerts that are pending or firing, or why those are not known.
+pub type Answer = Result<Vec<Alert>, String>;
+
+#[derive(Clone)]
+pub struct Hearing {
+    series: Arc<str>,
+    pub at: Timestamp,
+    pub answer: Answer,
+    pub last_failure: Option<Timestamp>,
+}
+
+/// By resource.
+#[derive(Clone, Default)]
+pub struct Hearings(pub(super) HashMap<Name, Hearing>);
+
+impl Hearings {
+    pub fn record(&mut self, resource: Name, series: Arc<str>, answer: Answer, now: Timestamp) {
+        let earlier = self.0.get(&resource).and_then(|last| last.last_failure);
+        let last_failure = answer.is_err().then_some(now).or(earlier);
+        self.0.insert(
+            resource,
+            Hearing {
+                series,
+                at: now,
+                answer,
+                last_failure,
+            },
+        );
+    }
+
+    pub fn has_failed(&self, resource: &str) -> bool {
+        self.0
+            .get(resource)
+            .is_some_and(|last| last.answer.is_err())
+    }
+
+    fn of(&self, resource: &Resource) -> Option<(&Hearing, Timestamp)> {
+        let series = &resource.alerts()?.series;
+        let hearing = self
+            .0
+            .get(&resource.name)
+            .filter(|hearing| hearing.series == *series)?;
+        let gap =
+            (resource.reload().soak / 10).clamp(Duration::from_secs(1), Duration::from_secs(15));
+        Some((hearing, later(hearing.at, gap)))
+    }
+
+    pub fn next_question(&self, resource: &Resource, now: Timestamp) -> Timestamp {
+        self.of(resource).map_or(now, |(_, due)| due)
+    }
+
+    /// `None` once the next answer is overdue.
+    pub fn recent(&self, resource: &Resource, now: Timestamp) -> Option<&Hearing> {
+        let (hearing, due) = self.of(resource)?;
+        (now <= later(due, QUERY_TIME)).then_some(hearing)
+    }
+}

@@ -1,0 +1,158 @@
+//! `reload.alerts`.
+
+use super::*;
+use crate::api::names;
+use testbed::assert_has;
+use testbed::manifests::data;
+
+const OFF: &str = "FF_AB=false FF_WRONG=false";
+const ON: &str = "FF_AB=true FF_WRONG=false";
+const WRONG: &str = "FF_AB=false FF_WRONG=true";
+
+fn declare(simulation: &mut Simulation, name: &str, app: &str, labels: Value) {
+    let reload = json!({"strategy": "Native", "onFailure": "Revert", "timeout": "1m", "soak": "30s", "alerts": {"matchLabels": labels}});
+    simulation.scene.declare(
+        name,
+        json!({"reload": reload, "inject": {"podSelector": {"matchLabels": {"app": app}}}}),
+    );
+    simulation.toggle(name, OFF);
+}
+
+fn watched() -> Simulation {
+    let mut simulation = Simulation::default();
+    declare(&mut simulation, "a", "portal", json!({}));
+    deployments(["w", "x"])
+        .iter()
+        .for_each(|workload| simulation.apply(workload));
+    simulation.run_for(60);
+    simulation
+}
+
+fn secret(simulation: &Simulation, resource: &str) -> String {
+    data(&simulation.scene.secrets[&format!("{resource}-secrets")])
+}
+
+fn status(simulation: &Simulation) -> String {
+    simulation.scene.resources["a"]["status"].to_string()
+}
+
+#[test]
+fn a_new_alert_rejects_the_change_before_the_second_workload_whoever_leads() {
+    for new_leader_after in [0, 2, 4, 8, 20] {
+        let mut simulation = watched();
+        assert_eq!(simulation.prometheus.requests, 0);
+        simulation.toggle("a", WRONG);
+        simulation.run_for(new_leader_after);
+        simulation.restart_operator();
+        simulation.run_for(600);
+        assert_eq!(
+            (&*secret(&simulation, "a"), rollouts(&simulation)),
+            (OFF, vec![2, 0])
+        );
+        assert_has(
+            &status(&simulation),
+            &["failed in Deployment/w, and is held back: the alert Errors began to fire"],
+        );
+    }
+}
+
+#[test]
+fn a_kill_switch_passes_the_alert_that_it_is_meant_to_end() {
+    for seconds_before in [1, 60] {
+        let mut simulation = watched();
+        simulation.prometheus.has_incident = true;
+        simulation.run_for(seconds_before);
+        simulation.toggle("a", ON);
+        simulation.run_for(100);
+        assert_eq!((&*secret(&simulation, "a"), simulation.rejections), (ON, 0));
+    }
+}
+
+#[test]
+fn an_alert_that_goes_on_without_the_change_lets_it_go() {
+    let mut simulation = watched();
+    simulation.toggle("a", ON);
+    simulation.run_for(15);
+    simulation.prometheus.has_incident = true;
+    simulation.run_for(60);
+    assert_eq!(simulation.delivered("a"), "Reverted");
+    simulation.run_for(150);
+    assert_eq!((&*secret(&simulation, "a"), simulation.rejections), (ON, 1));
+}
+
+#[test]
+fn a_trial_right_after_another_is_not_blind_to_its_alert() {
+    let retry = |simulation: &mut Simulation| {
+        simulation.scene.patch_resource(
+            "a",
+            json!({"metadata": {"annotations": {names::RETRY: "1"}}}),
+        );
+        simulation.sync("a");
+    };
+    let both = "FF_AB=true FF_WRONG=true";
+    let set_back_harmless = |simulation: &mut Simulation| simulation.toggle("a", WRONG);
+    let set_back_harmful = |simulation: &mut Simulation| simulation.toggle("a", ON);
+    let cases: [(fn(&mut Simulation), _); 3] = [
+        (retry, OFF),
+        (set_back_harmless, OFF),
+        (set_back_harmful, ON),
+    ];
+    for (second_thought, expected) in cases {
+        for seconds in [4, 12] {
+            let mut simulation = watched();
+            simulation.toggle("a", both);
+            simulation.run_for(seconds);
+            second_thought(&mut simulation);
+            simulation.run_for(600);
+            assert_eq!(secret(&simulation, "a"), expected, "{seconds}");
+        }
+    }
+}
+
+#[test]
+fn a_silent_prometheus_holds_a_trial_for_timeout_in_all_and_draws_a_warning() {
+    for down_after in [0, 15] {
+        let mut simulation = watched();
+        simulation.toggle("a", ON);
+        simulation.prometheus.is_down = down_after == 0;
+        simulation.run_for(down_after);
+        simulation.prometheus.is_down = true;
+        simulation.run_for(40);
+        assert_has(
+            &status(&simulation),
+            &["waits for Prometheus, which gives no answer: its status is 503"],
+        );
+        simulation.restart_operator();
+        simulation.run_for(100 - down_after);
+        assert_eq!(secret(&simulation, "a"), ON);
+        assert_has(&status(&simulation), &["AlertsUnheard"]);
+
+        simulation.prometheus.is_down = false;
+        simulation.toggle("a", OFF);
+        simulation.run_for(100);
+        assert!(secret(&simulation, "a") == OFF && !status(&simulation).contains("AlertsUnheard"));
+    }
+}
+
+#[test]
+fn resources_that_could_share_an_alert_take_turns() {
+    for (team, expected) in [("one", ON), ("two", OFF)] {
+        let mut simulation = watched();
+        declare(&mut simulation, "a", "portal", json!({"team": "one"}));
+        declare(&mut simulation, "b", "other", json!({"team": team}));
+        simulation.apply(&workload(
+            "Deployment",
+            "y",
+            json!({"metadata": {"labels": {"app": "other"}}}),
+        ));
+        simulation.run_for(60);
+        simulation.toggle("a", WRONG);
+        simulation.toggle("b", ON);
+        simulation.run_for(600);
+        // This Prometheus ignores labels, so a trial that runs beside the other is rejected with it.
+        assert_eq!(
+            ["a", "b"].map(|name| secret(&simulation, name)),
+            [OFF, expected]
+        );
+    }
+}

@@ -1,0 +1,213 @@
+//! What Prometheus's alerts say of a trial, and of the last one that did not pass.
+//!
+//! Only an alert that began after a container had the change can fail it. The next trial waits until such an alert has
+//! had time to end, because it would take that one for older, and be blind to it.
+
+use super::machine::Alerts;
+use super::role;
+use crate::decide::workloads::freshness::{Freshness, Stale};
+use crate::decide::workloads::health::Health;
+use crate::decide::workloads::hearing::Hearing;
+use crate::decide::workloads::standing::{Account, Row, Standing};
+use crate::decide::workloads::timers::later;
+use crate::model::alert::Alert;
+use crate::model::state::Side;
+use crate::model::state::guard::{AlertRecord, Guard};
+use jiff::Timestamp;
+use std::time::Duration;
+
+/// A scrape and an evaluation, at Prometheus's default intervals.
+const LONGEST_LAG: Duration = Duration::from_mins(2);
+
+pub struct Case<'a> {
+    pub account: &'a Account<'a>,
+    pub hearing: Option<&'a Hearing>,
+    /// Only alerts keep the trial from its next step.
+    pub is_due: bool,
+    pub now: Timestamp,
+}
+
+/// What has become of an earlier trial's alerts.
+enum Aftermath {
+    Open,
+    Over,
+    /// The alert goes on without the change.
+    Acquitted(Timestamp),
+    /// Prometheus has been silent for `timeout`.
+    Unheard,
+}
+
+impl<'a> Case<'a> {
+    /// Brings the guard's record up to date. Time matters only through the next answer, which is never far off.
+    pub fn judge(&self, guard: &mut Guard) -> Alerts<'a> {
+        let stored = guard.alerts.take();
+        let Some(selector) = self.account.resource.alerts() else {
+            return Alerts::Clear;
+        };
+        let open = guard.trial.as_ref().map(|trial| trial.id);
+        let mut record = stored.filter(|record| record.series == selector.series);
+        let mut held_since = None;
+        if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
+            match self.aftermath(&mut last) {
+                Aftermath::Open => {
+                    guard.alerts = Some(last);
+                    return Alerts::Wait("the alerts of the last trial to end".into());
+                }
+                Aftermath::Acquitted(time) => guard.acquit(time),
+                Aftermath::Unheard => held_since = last.held_since,
+                Aftermath::Over => {}
+            }
+        }
+        let Some(trial) = open else {
+            return Alerts::Clear;
+        };
+        let record = guard.alerts.insert(record.unwrap_or_else(|| AlertRecord {
+            trial,
+            series: selector.series.clone(),
+            older: None,
+            has_run: false,
+            held_since,
+            blamed: None,
+            gone_since: None,
+        }));
+        let Some(hearing) = self.hearing else {
+            return Alerts::Wait("Prometheus to answer".into());
+        };
+        self.note_older(record, hearing);
+        if let Some(alert) = self
+            .newer(record)
+            .find(|alert| alert.is_firing)
+            .filter(|_| self.has_joined())
+        {
+            return Alerts::Firing(alert);
+        }
+        let pending = self
+            .newer(record)
+            .next()
+            .map(|alert| format!("the alert {} to fire or end", alert.name));
+        let Some(awaited) = self.doubt().or(pending) else {
+            guard.unheard.take_if(|_| !record.has_run);
+            return Alerts::Clear;
+        };
+        if self.may_hold(record, self.is_due) {
+            return Alerts::Wait(awaited);
+        }
+        if let Err(cause) = &hearing.answer {
+            guard.unheard.get_or_insert_with(|| format!(
+                "a trial went on by its Pods alone, as Prometheus gave no answer for reload.timeout: {cause}; see the operator's log"
+            ));
+        }
+        Alerts::Clear
+    }
+
+    fn lag(&self) -> Duration {
+        self.account.resource.reload().soak.min(LONGEST_LAG)
+    }
+
+    /// What to wait for, if the lack of an alert proves nothing. A Prometheus that has just come back has evaluated no rule yet.
+    fn doubt(&self) -> Option<String> {
+        let hearing = self.hearing?;
+        match &hearing.answer {
+            Err(cause) => Some(format!("Prometheus, which gives no answer: {cause}")),
+            Ok(_) => (self.now < later(hearing.last_failure?, self.lag()))
+                .then(|| "Prometheus to catch up after a failure".into()),
+        }
+    }
+
+    /// All the waits of one trial end within `timeout` of the first.
+    fn may_hold(&self, record: &mut AlertRecord, is_holding: bool) -> bool {
+        record.held_since = record.held_since.or(is_holding.then_some(self.now));
+        let timeout = self.account.resource.reload().timeout;
+        record
+            .held_since
+            .is_none_or(|since| self.now < later(since, timeout))
+    }
+
+    fn has_joined(&self) -> bool {
+        self.account
+            .rows
+            .iter()
+            .any(|row| row.side == Side::OnTrial)
+    }
+
+    fn note_older(&self, record: &mut AlertRecord, hearing: &Hearing) {
+        let mut pods = self.account.rows.iter().flat_map(role::on_trial);
+        record.has_run |= pods.any(|pod| {
+            !matches!(
+                pod.health,
+                Health::Unscheduled | Health::Blocked(_) | Health::Unready { has_run: false, .. }
+            )
+        });
+        let Ok(alerts) = &hearing.answer else { return };
+        let ids = alerts.iter().map(|alert| alert.id);
+        match &mut record.older {
+            Some(_) if record.has_run => {}
+            Some(older) if self.has_joined() => {
+                // A container may have started since the Pods were listed.
+                older.extend(ids.filter(|_| Some(hearing.at) <= self.account.survey.listed_at));
+            }
+            older => *older = Some(ids.collect()),
+        }
+    }
+
+    /// The alerts that may be the change's doing.
+    fn newer(&self, record: &AlertRecord) -> impl Iterator<Item = &'a Alert> {
+        let alerts = self
+            .hearing
+            .into_iter()
+            .flat_map(|hearing| hearing.answer.iter().flatten());
+        alerts.filter(|alert| {
+            record.has_run
+                && record
+                    .older
+                    .as_ref()
+                    .is_some_and(|older| !older.contains(&alert.id))
+        })
+    }
+
+    fn aftermath(&self, record: &mut AlertRecord) -> Aftermath {
+        let has_the_change = |row: &&Row| {
+            row.side == Side::Abandoned
+                || row
+                    .pods
+                    .iter()
+                    .any(|pod| pod.freshness == Freshness::Stale(Stale::OfATrial))
+        };
+        let mut left = self.account.rows.iter().filter(has_the_change).peekable();
+        if left.peek().is_none() {
+            record.gone_since.get_or_insert(self.now);
+        }
+        // While some Pod keeps the change, its alerts prove nothing.
+        if !record.has_run
+            || left.any(|row| matches!(row.standing, Standing::Behind(_) | Standing::Failed(_)))
+        {
+            return Aftermath::Over;
+        }
+        let is_active = self
+            .newer(record)
+            .any(|alert| record.blamed.is_none_or(|(id, _)| id == alert.id));
+        let is_heard = self.hearing.is_some_and(|hearing| hearing.answer.is_ok());
+        if !is_active && self.doubt().is_some() {
+            if self.may_hold(record, true) {
+                return Aftermath::Open;
+            } else if !is_heard {
+                return Aftermath::Unheard;
+            }
+        }
+        let has_been_gone_for = |span| {
+            record
+                .gone_since
+                .is_some_and(|since| later(since, span) <= self.now)
+        };
+        let soak = self.account.resource.reload().soak;
+        match record.blamed {
+            _ if !is_heard => Aftermath::Open,
+            // A rule's window is often as long as the soak, and Prometheus sees its end late.
+            _ if is_active && !has_been_gone_for(soak + self.lag()) => Aftermath::Open,
+            Some((_, time)) if is_active => Aftermath::Acquitted(time),
+            // An alert about single Pods goes with them, and needs time to come back.
+            Some(_) if !has_been_gone_for(self.lag()) => Aftermath::Open,
+            _ => Aftermath::Over,
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Asks Prometheus which alerts are pending or firing.
+
+use super::trust;
+use crate::api::{Labels, names};
+use crate::decide::workloads::QUERY_TIME;
+use crate::model::alert::{Alert, IDENTIFYING_LABELS};
+use anyhow::Context;
+use reqwest::header::CONTENT_TYPE;
+use rustls::pki_types::CertificateDer;
+use serde::Deserialize;
+use std::path::PathBuf;
+use url::{Url, form_urlencoded};
+
+/// About 2,000 alerts, whose hashes still fit into an annotation.
+const MAX_BYTES: usize = 256 << 10;
+
+pub struct Prometheus {
+    http: reqwest::Client,
+    url: Url,
+    /// Read for each call, as a projected token is replaced every hour.
+    token_file: Option<PathBuf>,
+}
+
+impl Prometheus {
+    pub fn new(
+        base: &Url,
+        token_file: Option<PathBuf>,
+        ca_bundle: &[CertificateDer],
+    ) -> anyhow::Result<Self> {
+        let mut url = base.clone();
+        url.set_path(&format!(
+            "{}/api/v1/query",
+            base.path().trim_end_matches('/')
+        ));
+        let http = reqwest::Client::builder()
+            .user_agent(names::USER_AGENT)
+            .timeout(QUERY_TIME)
+            .redirect(trust::same_origin())
+            // The proxy is for GitLab.
+            .no_proxy()
+            .tls_backend_preconfigured(trust::config(ca_bundle)?)
+            .build()?;
+        let prometheus = Self {
+            http,
+            url,
+            token_file,
+        };
+        prometheus
+            .token()
+            .context("correct --prometheus-token-file")?;
+        Ok(prometheus)
+    }
+
+    fn token(&self) -> anyhow::Result<Option<String>> {
+        let text = self
+            .token_file
+            .as_ref()
+            .map(std::fs::read_to_string)
+            .transpose();
+        Ok(text
+            .context("the token's file cannot be read")?
+            .map(|text| text.trim().into()))
+    }
+
+    /// An error's own text names neither the address nor anything of the answer, so tenants may see it. Its causes are for the log.
+    pub async fn alerts(&self, series: &str) -> anyhow::Result<Vec<Alert>> {
+        let query = format!(
+            "count by (alertstate, {}) ({series})",
+            IDENTIFYING_LABELS.join(", ")
+        );
+        let form = form_urlencoded::Serializer::new(String::new())
+            .append_pair("query", &query)
+            .finish();
+        let mut request = self
+            .http
+            .post(self.url.clone())
+            .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+        if let Some(token) = self.token()? {
+            request = request.bearer_auth(token);
+        }
+        let mut response = request.body(form).send().await.map_err(of_transport)?;
+        let status = response.status().as_u16();
+        anyhow::ensure!(status == 200, "its status is {status}");
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(of_transport)? {
+            anyhow::ensure!(
+                body.len() + chunk.len() <= MAX_BYTES,
+                "its answer is larger than {} kB",
+                MAX_BYTES >> 10
+            );
+            body.extend_from_slice(&chunk);
+        }
+        parse(&body).context("its answer is no list of alerts")
+    }
+}
+
+fn of_transport(error: reqwest::Error) -> anyhow::Error {
+    let cause = if error.is_timeout() {
+        "it takes too long"
+    } else {
+        "the connection fails"
+    };
+    anyhow::Error::new(error).context(cause)
+}
+
+fn parse(body: &[u8]) -> Option<Vec<Alert>> {
+    #[derive(Deserialize)]
+    #[serde(tag = "status", rename_all = "camelCase")]
+    enum Answer {
+        Success { data: Data },
+    }
+    #[derive(Deserialize)]
+    #[serde(tag = "resultType", rename_all = "camelCase")]
+    enum Data {
+        Vector { result: Vec<Series> },
+    }
+    #[derive(Deserialize)]
+    struct Series {
+        metric: Labels,
+    }
+    let Answer::Success {
+        data: Data::Vector { result },
+    } = serde_json::from_slice(body).ok()?;
+    let mut alerts: Vec<_> = result
+        .iter()
+        .map(|series| Alert::new(&series.metric))
+        .collect::<Option<_>>()?;
+    // Prometheus's order is arbitrary, and any leader has to name the same one.
+    alerts.sort_by(|one, other| one.name.cmp(&other.name));
+    Some(alerts)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::{Value, json};
+
+    fn answer(metrics: &[Value]) -> Value {
+        let result: Vec<_> = metrics
+            .iter()
+            .map(|metric| json!({"metric": metric, "value": [1, "1"]}))
+            .collect();
+        json!({"status": "success", "warnings": ["slow"], "data": {"resultType": "vector", "result": result}})
+    }
+
+    #[test]
+    fn an_alert_is_the_same_in_another_pod_and_another_in_another_service() {
+        let of = |service, pod, state| json!({"alertname": "Errors", "service": service, "pod": pod, "alertstate": state});
+        let body = answer(&[
+            of("web", "1", "pending"),
+            of("web", "2", "firing"),
+            of("worker", "1", "firing"),
+        ]);
+        let alerts = parse(body.to_string().as_bytes()).unwrap();
+        assert!(alerts[0].id == alerts[1].id && alerts[1].id != alerts[2].id);
+        assert_eq!(
+            (&*alerts[0].name, alerts[0].is_firing, alerts[1].is_firing),
+            ("Errors (service web)", false, true)
+        );
+    }
+
+    #[test]
+    fn nonsense_is_not_taken_for_no_alerts() {
+        let changed = |patch| crate::testing::merged(answer(&[]), patch);
+        for body in [
+            json!({}),
+            json!("<html>"),
+            answer(&[json!({"alertstate": "firing"})]),
+            changed(json!({"status": "error"})),
+            changed(json!({"data": {"resultType": "matrix"}})),
+            changed(json!({"data": {"result": null}})),
+        ] {
+            assert_eq!(parse(body.to_string().as_bytes()), None, "{body}");
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! A Prometheus alert, as far as a trial needs it.
+
+use super::flags::values::Checksum;
+use crate::api::Labels;
+
+/// Two alerts that agree in these are the same. Any other label may name a Pod, and a restart would then make an old alert look new.
+pub const IDENTIFYING_LABELS: [&str; 9] = [
+    "alertname",
+    "app",
+    "app_kubernetes_io_name",
+    "daemonset",
+    "deployment",
+    "job",
+    "service",
+    "statefulset",
+    "workload",
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Alert {
+    pub id: Checksum,
+    /// As in `HighErrorRate (service web)`.
+    pub name: String,
+    /// Otherwise it is pending.
+    pub is_firing: bool,
+}
+
+impl Alert {
+    /// `None` unless these are the labels of a series of `ALERTS`.
+    pub fn new(labels: &Labels) -> Option<Self> {
+        let known = IDENTIFYING_LABELS
+            .iter()
+            .filter_map(|name| Some((*name, labels.get(*name)?)));
+        let place = known
+            .clone()
+            .skip(1)
+            .map(|(name, value)| format!("{name} {value}"));
+        let place = place.collect::<Vec<_>>().join(", ");
+        let name = labels.get("alertname")?;
+        let name = if place.is_empty() {
+            name.clone()
+        } else {
+            format!("{name} ({place})")
+        };
+        Some(Self {
+            id: Checksum::of(known.map(|(name, value)| (name, value.as_bytes()))),
+            name: crate::text::cut(crate::text::printable(&name).to_string(), 150),
+            is_firing: labels.get("alertstate")? == "firing",
+        })
+    }
+}
