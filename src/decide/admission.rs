@@ -34,6 +34,7 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
                 "pins and stages take no effect while spec.suspend is true",
             );
         }
+        warn_of_dropped_formats(new, old, &mut findings);
         let pods = around
             .snapshot
             .namespace
@@ -66,6 +67,25 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
         );
     }
     findings
+}
+
+/// A relay or a provider that loses its file goes on with the last one, and nothing in its Pod shows that.
+fn warn_of_dropped_formats(new: &Resource, old: &Resource, findings: &mut Findings) {
+    let Some((new, old)) = new.config.as_ref().zip(old.config.as_ref()) else {
+        return;
+    };
+    for dropped in old
+        .inject
+        .formats()
+        .filter(|format| new.inject.formats().all(|kept| kept != *format))
+    {
+        let message = format!(
+            "{} is taken away, so whatever still reads it keeps its last flags, gets no pin and cannot start anew; \
+            keep {dropped:?} in the list until nothing does",
+            dropped.file()
+        );
+        findings.warn("spec.inject.formats", message);
+    }
 }
 
 fn check_store(

@@ -266,6 +266,16 @@ fn unleashs_sdks_give_the_same_answers_through_the_relay_as_from_gitlab() {
         stored
     );
     let relay = Relay::start(Some(&stored));
+    let without = team.resource("ff", json!({"inject": {"as": "Files"}}));
+    assert_has(
+        &team
+            .kubectl(
+                "apply --dry-run=server --server-side --force-conflicts -f -",
+                &without,
+            )
+            .stderr,
+        &["unleash.json is taken away"],
+    );
 
     let users = (0..10_000)
         .map(|n| json!({"userId": format!("user-{n}"), "sessionId": format!("session-{n}")}));

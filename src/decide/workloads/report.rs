@@ -194,11 +194,16 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
             let remedy = if is_control {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
-                let secret = around
-                    .snapshot
-                    .namespace
-                    .secrets
-                    .get(&*resource.claim.target)?;
+                let (namespace, target) = (around.snapshot.namespace, &resource.claim.target);
+                // A new audience or format changes the files alone.
+                let names = resource
+                    .claim
+                    .files_of(target)
+                    .into_iter()
+                    .chain([&**target]);
+                let secret = names
+                    .filter_map(|name| namespace.secrets.get(name))
+                    .max_by_key(|secret| secret.history.changed_at)?;
                 match secret.history.periods().next() {
                     Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(row.before?.changed_at)),
                     None => "it has just been given the flags; check their values, and spec.inject.containers and mountPath".into(),
@@ -251,10 +256,12 @@ fn verdict(
         .claim
         .files_of(target)
         .is_some_and(|files| !namespace.is_filled_for(resource, files));
-    if status.reason == Some(Reason::SecretWriteFailed)
-        || (status.reason != Some(Reason::Synced) && lacks_files)
-    {
+    if status.reason == Some(Reason::SecretWriteFailed) {
         let message = "its flags have not reached its Secrets; the Ready condition says why";
+        return Some((DeliveredReason::Behind, message.into()));
+    }
+    if status.reason != Some(Reason::Synced) && lacks_files {
+        let message = "it has no Secret of files, and only GitLab can say who its flags are on for; the Ready condition says why it does not";
         return Some((DeliveredReason::Behind, message.into()));
     }
     survey.listed_at?;
