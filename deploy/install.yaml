@@ -417,6 +417,35 @@ spec:
                   - reason
                   type: object
                 type: array
+              history:
+                description: The last 20 changes of a value or an audience, and rejections, newest first.
+                items:
+                  properties:
+                    cause:
+                      description: >-
+                        GitLab changed the value, or only the Audience. Spec stands for a pin, a stage,
+                        a filter or a scope. Rejected is a change that failed its trial.
+                      enum:
+                      - GitLab
+                      - Audience
+                      - Spec
+                      - Rejected
+                      type: string
+                    key:
+                      description: The variable's name.
+                      type: string
+                    time:
+                      description: When the Secret got it, or when it was rejected.
+                      type: string
+                    value:
+                      description: Its new value, or the one that was rejected. Absent for a key that went.
+                      type: boolean
+                  required:
+                  - time
+                  - key
+                  - cause
+                  type: object
+                type: array
               lastChangeTime:
                 description: When a value last changed.
                 type: string

@@ -32,6 +32,7 @@ pub const COMPARE_OPTIONS: &str = "argocd.argoproj.io/compare-options";
 pub const IGNORE_EXTRANEOUS: &str = "IgnoreExtraneous";
 pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
 pub const HISTORY: &str = ours!("history");
+pub const CHANGELOG: &str = ours!("changelog");
 pub const SOURCE: &str = ours!("source");
 pub const PRIORITY: &str = ours!("priority");
 pub const GUARD: &str = ours!("guard");

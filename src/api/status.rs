@@ -57,6 +57,8 @@ pub struct Contents {
     /// When a value last changed.
     #[schemars(with = "Option<String>")]
     pub last_change_time: Option<Timestamp>,
+    /// The last 20 changes of a value or an audience, and rejections, newest first.
+    pub history: Option<Vec<HistoryEntry>>,
     /// What deserves a look, but stops nothing.
     pub warnings: Option<Vec<Warning>>,
     /// Since when each flag has been on for everyone, everywhere: the clocks behind the StaleFlag warning.
@@ -132,6 +134,28 @@ impl std::fmt::Display for Rejected {
         let (key, value) = (self.key.clone(), self.value);
         NewValue { key, value }.fmt(f)
     }
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Hash)]
+pub struct HistoryEntry {
+    /// When the Secret got it, or when it was rejected.
+    #[schemars(with = "String")]
+    pub time: Timestamp,
+    /// The variable's name.
+    pub key: String,
+    /// Its new value, or the one that was rejected. Absent for a key that went.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<bool>,
+    /// GitLab changed the value, or only the Audience. Spec stands for a pin, a stage, a filter or a scope. Rejected is a change that failed its trial.
+    pub cause: ChangeCause,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Copy, Debug, PartialEq, Hash)]
+pub enum ChangeCause {
+    GitLab,
+    Audience,
+    Spec,
+    Rejected,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Hash)]

@@ -75,6 +75,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             rejected(&status),
             ranges(&status),
             consumer_rows(&workloads),
+            history(&status),
             warnings(&status),
         ];
         let tables: Vec<_> = sections
@@ -330,6 +331,22 @@ fn rejected(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     titled(
         &["HELD BACK", "SINCE", "FAILED IN", "HOW"],
         status.contents.rejected.iter().flatten().map(row),
+    )
+}
+
+fn history(status: &FlagsStatus) -> Vec<Vec<Cell>> {
+    let row = |entry: &crate::api::HistoryEntry| {
+        let value = entry.value.map_or("gone".into(), |value| value.to_string());
+        vec![
+            plain(entry.time.to_string()),
+            plain(&entry.key),
+            plain(value),
+            plain(format!("{:?}", entry.cause)),
+        ]
+    };
+    titled(
+        &["CHANGED", "KEY", "TO", "CAUSE"],
+        status.contents.history.iter().flatten().map(row),
     )
 }
 

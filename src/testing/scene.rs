@@ -134,6 +134,7 @@ impl Scene {
     pub fn publication(&self, name: &str, supply: Supply) -> Option<(Publication, Vec<Write>)> {
         let resource = &self.namespace.resources[name];
         let resolution = &self.resolution(resource);
+        let status = serde_json::from_value(self.resources[name]["status"].clone()).ok();
         let inputs = Inputs {
             snapshot: self.snapshot(),
             resource,
@@ -141,10 +142,7 @@ impl Scene {
             resolution,
             keywords: &Keywords::default(),
             supply,
-            from_status: serde_json::from_value(self.resources[name]["status"].clone())
-                .ok()
-                .and_then(|status| secrets::values_in(&status))
-                .filter(|_| resource.reverts() && resource.status.is_current),
+            last_status: status.as_ref(),
             has_moved: false,
             unlabelled: &[],
         };

@@ -3,7 +3,7 @@
 use super::schedule::{Answer, Subscription};
 use super::status;
 use super::{RETRY, SecretController};
-use crate::api::{Outcome, Reason, Stored};
+use crate::api::{FlagsStatus, Outcome, Reason, Stored};
 use crate::decide::secrets::access::{self, Conflict};
 use crate::decide::secrets::secret::{Body, Write};
 use crate::decide::secrets::status::Reconciled;
@@ -12,7 +12,6 @@ use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::environment::Resolution;
-use crate::model::flags::values::Values;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::{Indexed, NamespaceMeta, Resource, ResourceKey, Secret, digest};
@@ -368,8 +367,8 @@ impl<'a> Reconcile<'a> {
         Ok(answer)
     }
 
-    /// Status holds the last values when the Secret is lost. It is read only then.
-    async fn values_from_status(&self) -> Result<Option<Values>, ApiError> {
+    /// Status holds the last values and the history when the Secret is lost. It is read only then.
+    async fn status_if_lost(&self) -> Result<Option<FlagsStatus>, ApiError> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
         let target = cluster
@@ -378,14 +377,7 @@ impl<'a> Reconcile<'a> {
             .secrets
             .get(&*resource.claim.target)
             .cloned();
-        let is_same_spec = resource.status.is_current
-            && resource
-                .status
-                .environment
-                .as_ref()
-                .is_some_and(|stored| stored.scope == self.resolution.environment.scope);
         if !resource.status.has_flags
-            || !is_same_spec
             || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
         {
             return Ok(None);
@@ -397,9 +389,7 @@ impl<'a> Reconcile<'a> {
         else {
             return Ok(None);
         };
-        Ok(secrets::values_in(
-            &serde_json::from_str::<Stored>(&json)?.status(),
-        ))
+        Ok(Some(serde_json::from_str::<Stored>(&json)?.status()))
     }
 
     /// Writes the Secrets, and returns what status should say of them.
@@ -410,10 +400,7 @@ impl<'a> Reconcile<'a> {
     ) -> Result<Option<crate::api::Contents>, Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
-        let from_status = match supply {
-            Supply::GitLab(_) if !resource.reverts() => None,
-            _ => self.values_from_status().await?,
-        };
+        let status = self.status_if_lost().await?;
         let (publication, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
             let snapshot = cluster.snapshot(&namespace);
@@ -425,7 +412,7 @@ impl<'a> Reconcile<'a> {
                 resolution: &self.resolution,
                 keywords: &self.keywords,
                 supply,
-                from_status,
+                last_status: status.as_ref(),
                 has_moved: self.has_moved,
                 unlabelled: &self.unlabelled,
             };

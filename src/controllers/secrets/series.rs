@@ -1,71 +1,141 @@
-//! The metrics of each resource, written straight from the index. They cost no memory between scrapes, and go with
+//! The metrics of each resource, read straight from the index. They cost no memory between scrapes, and go with
 //! their resource.
+//!
+//! This is no `Collector`, because a registry gathers every series before it writes one. `make bench` has 50,000.
 
 use super::SecretController;
 use crate::api::ConditionStatus;
-use crate::model::state::{Name, Resource, ResourceKey};
-use std::fmt::Write;
+use crate::model::state::{Changelog, Name, Namespace, Resource, ResourceKey};
+use jiff::{SignedDuration, Timestamp};
+use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use std::iter::once;
 use std::sync::Arc;
 
+/// A series for every flag would make millions.
+const CHANGES_ARE_SHOWN_FOR: SignedDuration = SignedDuration::from_hours(1);
+
 struct Gauge {
-    metric: &'static str,
+    name: &'static str,
     help: &'static str,
-    read: fn(&SecretController, &ResourceKey, &Resource) -> Option<Sample>,
+    read: fn(&Subject) -> Option<Vec<Sample>>,
 }
 
-/// The value, and the label `reason` if the gauge has one.
-type Sample = (i64, Option<String>);
+struct Subject<'a> {
+    controller: &'a SecretController,
+    namespace: &'a Namespace,
+    key: ResourceKey,
+    resource: &'a Resource,
+}
 
-static GAUGES: [Gauge; 5] = [
+/// With its labels beside `name` and `namespace`.
+type Sample = (f64, Vec<(&'static str, String)>);
+
+static GAUGES: [Gauge; 6] = [
     Gauge {
-        metric: "glff_resource_ready",
+        name: "glff_resource_ready",
         help: "Whether a resource is Ready, and why.",
-        read: |_, _, resource| {
-            let (reason, ready) = resource.status.reason.zip(resource.status.transition)?;
-            Some(of_condition(ready.status, reason))
+        read: |Subject { resource, .. }| {
+            of_condition(resource.status.transition?.status, resource.status.reason?)
         },
     },
     Gauge {
-        metric: "glff_resource_delivered",
+        name: "glff_resource_delivered",
         help: "Whether a resource's running Pods have its flags, and why.",
-        read: |_, _, resource| {
-            let reason = resource.delivered()?;
-            Some(of_condition(reason.status(), reason))
+        read: |Subject { resource, .. }| {
+            of_condition(resource.delivered()?.status(), resource.delivered()?)
         },
     },
     Gauge {
-        metric: "glff_workloads_behind",
+        name: "glff_workloads_behind",
         help: "Workloads that lack a resource's current flags.",
-        read: |_, _, resource| of_count(resource.status.behind),
+        read: |Subject { resource, .. }| plain(resource.status.behind as f64),
     },
     Gauge {
-        metric: "glff_last_sync_timestamp_seconds",
+        name: "glff_last_sync_timestamp_seconds",
         help: "When GitLab last gave a whole list.",
-        read: |controller, key, _| {
+        read: |Subject {
+                   controller, key, ..
+               }| {
             let (poller, project) = controller.read_by(key)?;
             let time = poller.schedule().sync_time(&project, key)?;
-            Some((time.as_second(), None))
+            plain(time.as_second() as f64)
         },
     },
     Gauge {
-        metric: "glff_stale_flags",
+        name: "glff_stale_flags",
         help: "Flags that have been on everywhere for --stale-after.",
-        read: |controller, key, _| of_count(controller.readings.lock().get(key)?.stale_flags),
+        read: |Subject {
+                   controller, key, ..
+               }| plain(controller.readings.lock().get(key)?.stale_flags as f64),
+    },
+    Gauge {
+        name: "glff_flag_change_timestamp_seconds",
+        help: "When a flag or its audience last changed, if that was within the hour.",
+        read: |Subject {
+                   namespace,
+                   resource,
+                   ..
+               }| {
+            Some(recent_changes(
+                namespace.changelog_of(resource)?,
+                Timestamp::now(),
+            ))
+        },
     },
 ];
 
-fn of_condition(status: ConditionStatus, reason: impl ToString) -> Sample {
-    let is_true = status == ConditionStatus::True;
-    (is_true.into(), Some(reason.to_string()))
+fn plain(value: f64) -> Option<Vec<Sample>> {
+    Some(vec![(value, Vec::new())])
 }
 
-fn of_count(count: usize) -> Option<Sample> {
-    Some((count.try_into().ok()?, None))
+fn of_condition(status: ConditionStatus, reason: impl ToString) -> Option<Vec<Sample>> {
+    Some(vec![(
+        (status == ConditionStatus::True).into(),
+        vec![("reason", reason.to_string())],
+    )])
 }
 
-fn heading(metric: &str, help: &str) -> String {
-    format!("# HELP {metric} {help}\n# TYPE {metric} gauge\n")
+fn recent_changes(changelog: &Changelog, now: Timestamp) -> Vec<Sample> {
+    let recent = changelog
+        .latest()
+        .filter(|entry| now.duration_since(entry.time()) < CHANGES_ARE_SHOWN_FOR);
+    recent
+        .map(|entry| {
+            let value = entry
+                .value
+                .map(|value| value.to_string())
+                .unwrap_or_default();
+            (
+                entry.time().as_second() as f64,
+                vec![("key", entry.key.to_string()), ("value", value)],
+            )
+        })
+        .collect()
+}
+
+/// Empty without samples.
+fn encode(name: &str, help: &str, samples: impl Iterator<Item = Sample>) -> String {
+    let label = |(name, value): (&str, String)| {
+        let mut label = LabelPair::default();
+        label.set_name(name.into());
+        label.set_value(value);
+        label
+    };
+    let metric = |(value, labels): Sample| {
+        let (mut metric, mut gauge) = (Metric::default(), proto::Gauge::default());
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+        metric.set_label(labels.into_iter().map(label).collect());
+        metric
+    };
+    let mut family = MetricFamily::default();
+    family.set_name(name.into());
+    family.set_help(help.into());
+    family.set_field_type(MetricType::GAUGE);
+    family.set_metric(samples.map(metric).collect());
+    prometheus::TextEncoder::new()
+        .encode_to_string(&[family])
+        .unwrap_or_default()
 }
 
 impl SecretController {
@@ -75,39 +145,92 @@ impl SecretController {
         let resources = GAUGES.iter().flat_map(move |gauge| {
             let controller = self.clone();
             let namespaces = self.cluster.index.namespace_names().into_iter();
-            let series = namespaces.map(move |namespace| controller.series(gauge, &namespace));
-            once(heading(gauge.metric, gauge.help)).chain(series)
+            let texts = namespaces.map(move |namespace| controller.series(gauge, &namespace));
+            // A metric has its two lines of heading once.
+            let texts = texts.filter(|text| !text.is_empty()).enumerate();
+            texts.map(|(at, text)| {
+                if at == 0 {
+                    text
+                } else {
+                    text.split_inclusive('\n').skip(2).collect()
+                }
+            })
         });
-        once(stores).chain(resources.filter(|text| !text.is_empty()))
+        once(stores).chain(resources)
     }
 
     fn token_expiries(&self) -> String {
-        let metric = "glff_token_expiry_timestamp_seconds";
-        let mut text = heading(metric, "When a store's token expires, if GitLab says.");
-        for (key, store) in self.cluster.index.stores() {
-            if let Some(expiry) = store.status.token_expiry_time {
-                let (store, expiry) = (key.label(), expiry.as_second());
-                let _ = writeln!(text, "{metric}{{store=\"{store}\"}} {expiry}");
-            }
-        }
-        text
+        let stores = self.cluster.index.stores().into_iter();
+        let samples = stores.filter_map(|(key, store)| {
+            Some((
+                store.status.token_expiry_time?.as_second() as f64,
+                vec![("store", key.label().to_string())],
+            ))
+        });
+        encode(
+            "glff_token_expiry_timestamp_seconds",
+            "When a store's token expires, if GitLab says.",
+            samples,
+        )
     }
 
-    /// Kubernetes allows nothing in these names that would need escaping.
-    fn series(&self, Gauge { metric, read, .. }: &Gauge, namespace: &Name) -> String {
-        let mut text = String::new();
-        for resource in self.cluster.index.namespace(namespace).all_resources() {
-            let name = &resource.name;
-            let Some((value, reason)) = read(self, &(namespace.clone(), name.clone()), resource)
-            else {
-                continue;
-            };
-            let reason = reason.map_or_else(String::new, |reason| format!(",reason=\"{reason}\""));
-            let _ = writeln!(
-                text,
-                "{metric}{{name=\"{name}\",namespace=\"{namespace}\"{reason}}} {value}"
-            );
-        }
-        text
+    fn series(&self, gauge: &Gauge, name: &Name) -> String {
+        let namespace = self.cluster.index.namespace(name);
+        let of_resource = |resource: &Resource| {
+            let key = (name.clone(), resource.name.clone());
+            let labels = [
+                ("name", key.1.to_string()),
+                ("namespace", key.0.to_string()),
+            ];
+            let samples = (gauge.read)(&Subject {
+                controller: self,
+                namespace: &namespace,
+                key,
+                resource,
+            });
+            samples
+                .into_iter()
+                .flatten()
+                .map(move |(value, own)| (value, [labels.to_vec(), own].concat()))
+        };
+        encode(
+            gauge.name,
+            gauge.help,
+            namespace.all_resources().flat_map(of_resource),
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::ChangeCause::{GitLab, Rejected};
+    use crate::testing::at;
+
+    #[test]
+    fn each_keys_latest_change_is_shown_for_an_hour_and_a_key_stays_text() {
+        let changelog = Changelog::default()
+            .with(
+                [
+                    ("FF_OLD", Some(true), GitLab),
+                    ("FF_\"\n", Some(false), GitLab),
+                ],
+                at(0),
+            )
+            .with([("FF_\"\n", None, GitLab)], at(10))
+            .with([("FF_\"\n", Some(true), Rejected)], at(20));
+        let text = encode(
+            "changed",
+            "When.",
+            recent_changes(&changelog, at(3605)).into_iter(),
+        );
+        let series: Vec<_> = text.lines().skip(2).collect();
+        assert_eq!(
+            series,
+            [format!(
+                r#"changed{{key="FF_\"\n",value=""}} {}"#,
+                at(10).as_second()
+            )]
+        );
     }
 }

@@ -1,20 +1,17 @@
 //! The part of a status that describes the Secrets. It holds no time but those of changes, so a quiet poll leaves it equal.
 
-use super::inputs::{Inputs, Supply};
+use super::inputs::{COLD_START, Inputs, Supply};
 use crate::api::{
     Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, TrialStatus,
     Warning, whole_seconds,
 };
 use crate::model::flags::lifecycle::Resolved;
-use crate::model::flags::values::Values;
 use crate::model::flags::version::Version;
 use crate::model::flags::{Flag, environment};
 use crate::model::spec::duration;
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use serde::Serialize;
-
-const COLD_START: &str = "ColdStart";
 
 pub struct Described {
     pub contents: Contents,
@@ -119,6 +116,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Descri
         warnings: within(15_000, "warnings", warnings, &mut shortened),
         // Known once the Secrets' histories are.
         last_change_time: None,
+        history: None,
     };
     if !shortened.is_empty() {
         let message = format!(
@@ -268,25 +266,4 @@ fn stage_clocks(inputs: &Inputs) -> Vec<StageClock> {
         .filter(|(_, stage)| *stage >= Stage::Ga)
         .map(clock)
         .collect()
-}
-
-/// The values that a stored status lists, if it lists them all and they came from GitLab.
-pub fn values_in(status: &crate::api::FlagsStatus) -> Option<Values> {
-    let flags = status
-        .contents
-        .flags
-        .as_ref()
-        .filter(|flags| Some(flags.len()) == status.contents.flag_count)?;
-    let is_cold_start = status
-        .contents
-        .warnings
-        .iter()
-        .flatten()
-        .any(|warning| warning.reason == COLD_START);
-    (!is_cold_start).then(|| {
-        flags
-            .iter()
-            .map(|flag| (&flag.key, flag.value.to_string()))
-            .collect()
-    })
 }

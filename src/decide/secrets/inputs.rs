@@ -1,5 +1,6 @@
 //! What a resource's Secrets are made from: GitLab's answer, or the last values that are known.
 
+use crate::api::FlagsStatus;
 use crate::model::flags::Flag;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
@@ -8,7 +9,8 @@ use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::version::Version;
 use crate::model::spec::resource::Config;
 use crate::model::state::{Resource, Secret, Snapshot, Source};
-use std::sync::Arc;
+
+pub(super) const COLD_START: &str = "ColdStart";
 
 pub struct Inputs<'a> {
     pub snapshot: Snapshot<'a>,
@@ -17,8 +19,8 @@ pub struct Inputs<'a> {
     pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
     pub supply: Supply<'a>,
-    /// What status lists, for when the Secret is lost.
-    pub from_status: Option<Values>,
+    /// For when the Secret is lost.
+    pub last_status: Option<&'a FlagsStatus>,
     /// GitLab redirects the project's path.
     pub has_moved: bool,
     /// Secrets of this resource that someone took our label off, so that they left the index.
@@ -167,7 +169,29 @@ impl Inputs<'_> {
         let from_secret = lower
             .chain(secrets.get(&*claim.target))
             .find_map(|secret| last_values_of(secret, self.resource));
-        from_secret.or_else(|| self.from_status.clone().filter(|_| !self.has_list()))
+        from_secret.or_else(|| self.values_in_status().filter(|_| !self.has_list()))
+    }
+
+    /// If it lists them all, and they came from GitLab for this spec.
+    fn values_in_status(&self) -> Option<Values> {
+        let (contents, memo) = (&self.last_status?.contents, &self.resource.status);
+        let flags = contents
+            .flags
+            .as_ref()
+            .filter(|flags| Some(flags.len()) == contents.flag_count)?;
+        let is_same_spec = memo.is_current
+            && memo.environment.as_ref()?.scope == self.resolution.environment.scope;
+        let is_cold_start = contents
+            .warnings
+            .iter()
+            .flatten()
+            .any(|warning| warning.reason == COLD_START);
+        (is_same_spec && !is_cold_start).then(|| {
+            flags
+                .iter()
+                .map(|flag| (&flag.key, flag.value.to_string()))
+                .collect()
+        })
     }
 
     pub(super) fn has_list(&self) -> bool {
@@ -176,18 +200,28 @@ impl Inputs<'_> {
 
     /// The target, or the one before it if this is new and that has a trial or holds.
     pub(super) fn last_target(&self) -> Option<&Secret> {
-        let (resource, secrets) = (self.resource, &self.snapshot.namespace.secrets);
-        let is_its_own =
-            |secret: &&Arc<Secret>| secret.guard.is_some() && secret.is_owned_by(&resource.uid);
-        let earlier = || {
-            secrets
-                .values()
-                .filter(is_its_own)
-                .max_by_key(|secret| secret.created)
-        };
-        secrets
-            .get(&*resource.claim.target)
-            .or_else(earlier)
+        let target = self
+            .snapshot
+            .namespace
+            .secrets
+            .get(&*self.resource.claim.target);
+        target
+            .map(|secret| &**secret)
+            .or_else(|| self.earlier_secret(|secret| secret.guard.is_some()))
+    }
+
+    /// The newest of its own that is wanted.
+    pub(super) fn earlier_secret(&self, is_wanted: impl Fn(&Secret) -> bool) -> Option<&Secret> {
+        // A new resource has none, and the search grows with the namespace.
+        let secrets = self
+            .resource
+            .status
+            .reason
+            .into_iter()
+            .flat_map(|_| self.snapshot.namespace.secrets.values());
+        let own =
+            secrets.filter(|secret| is_wanted(secret) && secret.is_owned_by(&self.resource.uid));
+        own.max_by_key(|secret| secret.created)
             .map(|secret| &**secret)
     }
 
@@ -202,7 +236,7 @@ impl Inputs<'_> {
         }
         self.last_values(range)
             .or_else(|| last_values_of(target?, self.resource))
-            .or_else(|| self.from_status.clone())
+            .or_else(|| self.values_in_status())
     }
 }
 

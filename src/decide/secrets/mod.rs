@@ -1,6 +1,7 @@
 //! From a resource and GitLab's answer, or the lack of one, to its Secrets and its status.
 
 pub mod access;
+mod changes;
 mod contents;
 mod files;
 mod hold;
@@ -13,7 +14,6 @@ pub mod status;
 mod tests;
 mod trial;
 
-pub use contents::values_in;
 pub use inputs::{Inputs, Supply, last_values_of};
 #[cfg(test)]
 pub use publication::Publication;

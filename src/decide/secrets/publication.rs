@@ -2,7 +2,7 @@
 
 use super::inputs::{Inputs, Supply, decisions_of};
 use super::secret::{self, Wanted, Write};
-use super::{contents, files, trial};
+use super::{changes, contents, files, trial};
 use crate::api::{Contents, Warning};
 use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
 use jiff::Timestamp;
@@ -110,6 +110,19 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         provisional,
     };
     let described = contents::describe(inputs, &ranges, findings);
+    let (target, twin) = (
+        &*resource.claim.target,
+        resource.claim.files_of(&resource.claim.target),
+    );
+    let new_files = files.secrets.iter().find(|(name, _)| Some(&**name) == twin);
+    let changelog = ranges.last().map(|(_, resolved)| {
+        changes::changelog(
+            inputs,
+            flags.as_deref(),
+            resolved,
+            new_files.map(|(_, values)| values),
+        )
+    });
     let want = |(name, values): (String, Values)| {
         let known = inputs.known_secret(&name);
         let mut history =
@@ -123,6 +136,9 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
                 .guard
                 .text()
                 .filter(|_| *name == *resource.claim.target),
+            changelog: changelog
+                .clone()
+                .filter(|_| name == target || Some(&*name) == twin),
             source: source.clone(),
             name,
             values,
@@ -133,6 +149,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     Some(Publication {
         contents: Contents {
             last_change_time: secrets.iter().map(|one| one.history.changed_at).max(),
+            history: changelog.and_then(|changelog| changelog.for_status()),
             ..described.contents
         },
         secrets,

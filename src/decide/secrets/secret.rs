@@ -2,7 +2,9 @@
 
 use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
-use crate::model::state::{History, Interruption, Resource, Secret, Source, guard::Trial};
+use crate::model::state::{
+    Changelog, History, Interruption, Resource, Secret, Source, guard::Trial,
+};
 use crate::text::some_of;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
@@ -29,6 +31,8 @@ pub struct Wanted {
     pub source: Option<Source>,
     /// The annotation, which only the target has.
     pub guard: Option<String>,
+    /// For the target and its files.
+    pub changelog: Option<Changelog>,
 }
 
 /// `known` is the Secret as it is, or as it was before it was deleted.
@@ -159,12 +163,16 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
         .as_ref()
         .map_or(0, |config| config.inject.priority);
     let existing = known.filter(|secret| secret.deleted_at.is_none());
+    let version = |changelog: &Option<Changelog>| changelog.as_ref()?.version();
+    // A new audience costs no write of the target.
+    let lags_behind_files = resource.claim.has_files() && mount_path.is_none();
     let is_current = |secret: &Secret| {
         secret.live == wanted.values
             && secret.history_is_stored
             && secret.history == wanted.history
             && secret.source == wanted.source
             && secret.guard.as_ref().and_then(|guard| guard.text()) == wanted.guard
+            && (lags_behind_files || version(&secret.changelog) == version(&wanted.changelog))
             && secret.priority == priority
             && secret.mount_path.as_deref() == mount_path
             && secret.is_owned_by(&resource.uid)
@@ -199,6 +207,10 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
         ),
         (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
         (names::GUARD.into(), wanted.guard.clone().into()),
+        (
+            names::CHANGELOG.into(),
+            wanted.changelog.as_ref().map(Changelog::text).into(),
+        ),
         (names::MOUNT_PATH.into(), mount_path.into()),
         (names::ORPHANED_AT.into(), Value::Null),
     ]);

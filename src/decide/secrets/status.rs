@@ -4,7 +4,7 @@ use crate::api::{
     Condition, Contents, DeliveredReason, Outcome, Readiness, Summary, Warning, Workloads,
 };
 use crate::model::flags::environment::Environment;
-use crate::model::state::{Resource, Snapshot, StatusMemo, digest};
+use crate::model::state::{Changelog, Resource, Snapshot, StatusMemo, digest};
 use crate::text::cut;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -135,6 +135,10 @@ fn under_this_scope(
     let stages = &resource.status.stages;
     let without_values = Contents {
         stages: (!stages.is_empty()).then(|| stages.to_vec()),
+        history: snapshot
+            .namespace
+            .changelog_of(resource)
+            .and_then(Changelog::for_status),
         ..Contents::default()
     };
     let target = &resource.claim.target;

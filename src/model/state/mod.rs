@@ -1,6 +1,7 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
 mod catalog;
+mod changelog;
 pub mod guard;
 pub mod healthy_before;
 mod history;
@@ -10,6 +11,7 @@ mod snapshot;
 mod workload;
 
 pub use catalog::{Catalog, Indexed, Key, Part};
+pub use changelog::Changelog;
 pub use history::{History, Interruption, Revision, TrialId};
 pub use resource::{Resource, StatusMemo};
 pub use secret::{Secret, Source};
@@ -95,6 +97,29 @@ impl NamespaceMeta {
 }
 
 impl Namespace {
+    /// A new audience is written to the files alone, so their copy can be the later one.
+    pub fn changelog_of(&self, resource: &Resource) -> Option<&Changelog> {
+        let target = &*resource.claim.target;
+        let copy = |name: &str| {
+            let secret = self
+                .secrets
+                .get(name)
+                .filter(|secret| secret.may_be_adopted_by(&resource.name))?;
+            secret
+                .changelog
+                .as_ref()
+                .filter(|_| secret.deleted_at.is_none() || secret.is_owned_by(&resource.uid))
+        };
+        let copies = [
+            copy(target),
+            copy(&format!("{target}{}", names::FILES_SUFFIX)),
+        ];
+        copies
+            .into_iter()
+            .flatten()
+            .max_by_key(|copy| copy.version())
+    }
+
     /// The Namespace object, unless it is unknown or on its way out. Nothing is written in either case.
     pub fn active(&self) -> Option<&NamespaceMeta> {
         self.meta.as_deref().filter(|meta| !meta.terminating)

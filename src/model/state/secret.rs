@@ -1,5 +1,6 @@
 //! A Secret of ours, summarised.
 
+use super::changelog::Changelog;
 use super::guard::Guard;
 use super::history::{History, Interruption, Revision};
 use crate::api::{Metadata, names, null_as_default};
@@ -58,6 +59,8 @@ pub struct Secret {
     /// Of every key, other people's included, as Reloader sees it.
     pub whole: Checksum,
     pub guard: Option<Box<Guard>>,
+    /// On the target and its files, from format version 5.
+    pub changelog: Option<Changelog>,
     pub history: History,
     /// Whether the annotation holds `history`.
     pub history_is_stored: bool,
@@ -156,6 +159,7 @@ impl Secret {
                 })
             }),
             guard: annotation(names::GUARD).and_then(|guard| serde_json::from_str(guard).ok()),
+            changelog: annotation(names::CHANGELOG).and_then(|log| serde_json::from_str(log).ok()),
             whole: Checksum::of(entries()),
             live,
             history,
@@ -171,6 +175,7 @@ impl Secret {
             && before.deleted_at.is_none()
         {
             self.history = before.history.clone();
+            self.changelog = self.changelog.or_else(|| before.changelog.clone());
         }
         if self.history.checksum == before.history.checksum && before.good.is_some() {
             self.good = before.good.clone();

@@ -34,7 +34,7 @@ fn with_strategy(name: &str, strategy: &str, parameters: Value) -> Flag {
     flag
 }
 
-fn for_users(name: &str, list: &str) -> Flag {
+pub fn for_users(name: &str, list: &str) -> Flag {
     with_strategy(name, "userWithId", json!({"userIds": list}))
 }
 

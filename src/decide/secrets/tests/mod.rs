@@ -26,6 +26,7 @@ fn declaring(spec: Value) -> Scene {
 }
 
 mod files;
+mod history;
 
 #[test]
 fn only_declared_flags_allow_a_cold_start() {

@@ -683,6 +683,16 @@ impl World {
         if is_advised || !is_harmful(&self.values) {
             self.simulation.delete_pods(|pod| !pod.works());
         }
+        // A webhook that is lost right after the restart for a rejection looks like one that cannot be reached.
+        if self.simulation.rejections > 0
+            && self
+                .simulation
+                .behind("a")
+                .concat()
+                .contains("then restart it")
+        {
+            self.simulation.delete_pods(|pod| !pod.has("FF_A="));
+        }
         self.wait(1800);
     }
 

@@ -78,6 +78,14 @@ fn an_alert_that_goes_on_without_the_change_lets_it_go() {
     assert_eq!(simulation.delivered("a"), "Reverted");
     simulation.run_for(150);
     assert_eq!((&*secret(&simulation, "a"), simulation.rejections), (ON, 1));
+    let history = testbed::items(&simulation.scene.resources["a"]["status"]["history"]);
+    assert_eq!(
+        history
+            .iter()
+            .map(|entry| &entry["cause"])
+            .collect::<Vec<_>>(),
+        ["GitLab", "Rejected"]
+    );
 }
 
 #[test]

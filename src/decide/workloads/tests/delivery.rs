@@ -351,6 +351,9 @@ fn defaults_restart_nothing_and_reach_no_running_workload() {
         &deployments(["x"]),
     );
     simulation.scene.delete_secret("a-secrets");
+    simulation
+        .scene
+        .patch_resource("a", json!({"status": {"flags": null}}));
     simulation.restart_operator();
     simulation.store(deployment("y"));
     sync_while_gitlab_is_down(&mut simulation);

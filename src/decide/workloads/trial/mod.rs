@@ -13,7 +13,7 @@ use super::hearing::Hearings;
 use super::patches::Patches;
 use super::standing::{Account, Row, Standing, Step};
 use super::timers::{Timer, Timers};
-use crate::api::{Rejected, names, whole_seconds};
+use crate::api::{ChangeCause, Rejected, names, whole_seconds};
 use crate::decide::inject::TrialMove;
 use crate::model::state::guard::{Control, Guard, Stage, Trial};
 use crate::model::state::{Name, Namespace, Resource, Side, Snapshot, WorkloadKey};
@@ -45,8 +45,29 @@ pub enum News {
 impl Verdict {
     /// Conditional on the version that we saw, so that it never falls on a later trial.
     pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
-        let version = namespace.secret(&self.secret)?.resource_version.to_string();
-        let annotations = json!({names::GUARD: self.guard.text()});
+        let secret = namespace.secret(&self.secret)?;
+        let mut annotations = json!({names::GUARD: self.guard.text()});
+        if let Some(newest) = self
+            .guard
+            .rejected
+            .last()
+            .filter(|_| matches!(self.news, Some(News::Reverted(_))))
+        {
+            let held = self
+                .guard
+                .rejected
+                .iter()
+                .filter(|held| held.time == newest.time);
+            let entries = held.map(|held| (&*held.key, held.value, ChangeCause::Rejected));
+            annotations[names::CHANGELOG] = secret
+                .changelog
+                .clone()
+                .unwrap_or_default()
+                .with(entries, newest.time)
+                .text()
+                .into();
+        }
+        let version = secret.resource_version.to_string();
         Some(json!({"metadata": {"resourceVersion": version, "annotations": annotations}}))
     }
 }
@@ -113,7 +134,9 @@ pub fn judge<'a>(
         let mut guard = repair::judge_controls(account, stored.clone());
         let mut news = None;
         trials.repair(account, stored);
-        trials.listening.extend(resource.alerts().map(|_| resource));
+        if resource.alerts().is_some() && (stored.trial.is_some() || stored.alerts.is_some()) {
+            trials.listening.push(resource);
+        }
         let hearing = hearings.recent(resource, now);
         let alerts = |guard: &mut Guard, is_due| {
             alerts::Case {

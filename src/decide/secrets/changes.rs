@@ -1,0 +1,143 @@
+//! What a sync adds to `status.history`, and why.
+
+use super::inputs::{Inputs, last_values_of};
+use crate::api::{ChangeCause, PartialRollouts, Reason};
+use crate::model::flags::files::Answer;
+use crate::model::flags::lifecycle::Resolved;
+use crate::model::flags::values::{FLAG_PREFIX, Values};
+use crate::model::flags::{Audience, Flag, key_of};
+use crate::model::state::Changelog;
+use std::collections::BTreeSet;
+
+/// `target` and `files` are what the target and its twin are about to hold.
+pub fn changelog(
+    inputs: &Inputs,
+    flags: Option<&[&Flag]>,
+    target: &Resolved,
+    files: Option<&Values>,
+) -> Changelog {
+    let Inputs { resource, .. } = inputs;
+    let log = stored(inputs);
+    let last = inputs.known_secret(&resource.claim.target).or_else(|| {
+        inputs.earlier_secret(|secret| secret.mount_path.is_none() && secret.changelog.is_some())
+    });
+    let Some((last, before)) =
+        last.and_then(|secret| Some((secret, last_values_of(secret, resource)?)))
+    else {
+        return log;
+    };
+    let value_of = |key: &str| target.decisions.get(key).map(|decision| decision.value);
+    let latest = |key: &str| log.latest().find(|entry| *entry.key == *key);
+    let changed = before.changed_keys(&target.values);
+    let is_edited =
+        !resource.status.is_current && resource.status.reason != Some(Reason::Suspended);
+    // An edit has GitLab asked anew, so a toggle can arrive with it.
+    let could_be_the_edits = |key: &str| {
+        let is_partial = |flag: &&Flag| {
+            key_of(&flag.name).as_deref() == Some(key)
+                && flag.audience(&inputs.resolution.environment.scope) == Audience::Some
+        };
+        let follows_partial =
+            value_of(key) == Some(inputs.config.partial_rollouts == PartialRollouts::Enabled);
+        before.get(key).is_none() != value_of(key).is_none()
+            || resource.lifecycle.flags.iter().any(|flag| flag.key == key)
+            || latest(key).is_some_and(|entry| entry.cause == ChangeCause::Spec)
+            || (follows_partial
+                && changed.contains(&key)
+                && flags.into_iter().flatten().any(is_partial))
+    };
+    let is_of_the_spec = |key: &str| {
+        flags.is_none()
+            || target.overruled.contains(key)
+            || (last.source.is_some() && last.source != inputs.source())
+            || (is_edited && could_be_the_edits(key))
+    };
+    let cause = |key, otherwise| {
+        if is_of_the_spec(key) {
+            ChangeCause::Spec
+        } else {
+            otherwise
+        }
+    };
+    // The files are written first, and have the entry already if the target's write failed.
+    let is_news = |key: &&&str| {
+        key.starts_with(FLAG_PREFIX)
+            && (last.changelog.as_ref() == Some(&log)
+                || latest(key).is_none_or(|entry| entry.value != value_of(key)))
+    };
+    let of_values = changed
+        .iter()
+        .filter(is_news)
+        .map(|key| (*key, value_of(key), cause(key, ChangeCause::GitLab)));
+    let audiences = files
+        .map(|files| changed_audiences(inputs, files))
+        .unwrap_or_default();
+    let of_audiences = audiences
+        .iter()
+        .map(String::as_str)
+        .filter(|key| !changed.contains(key));
+    let of_audiences = of_audiences.map(|key| {
+        (
+            key,
+            value_of(key).or(Some(false)),
+            cause(key, ChangeCause::Audience),
+        )
+    });
+    log.with(of_values.chain(of_audiences), inputs.snapshot.now)
+}
+
+/// A new target takes over that of the last, and a lost one gets it back from status.
+fn stored(inputs: &Inputs) -> Changelog {
+    let target = || inputs.known_secret(&inputs.resource.claim.target);
+    let elsewhere = || {
+        target()
+            .or_else(|| inputs.earlier_secret(|secret| secret.changelog.is_some()))?
+            .changelog
+            .as_ref()
+    };
+    let known = inputs
+        .snapshot
+        .namespace
+        .changelog_of(inputs.resource)
+        .or_else(elsewhere);
+    let in_status = || {
+        Some(Changelog::of_status(
+            inputs.last_status?.contents.history.as_ref()?,
+        ))
+    };
+    known.cloned().or_else(in_status).unwrap_or_default()
+}
+
+fn changed_audiences(inputs: &Inputs, files: &Values) -> BTreeSet<String> {
+    let claim = &inputs.resource.claim;
+    let secret = claim
+        .files_of(&claim.target)
+        .and_then(|name| inputs.known_secret(name));
+    let last = secret.and_then(|secret| last_values_of(secret, inputs.resource));
+    let Some(last) = last.filter(|last| last != files) else {
+        return BTreeSet::new();
+    };
+    // An earlier release wrote the same audiences as other rules.
+    let is_comparable = secret.is_some_and(|secret| secret.changelog.is_some());
+    let mut keys = BTreeSet::new();
+    for format in inputs.config.inject.formats() {
+        let Some((before, after)) = format
+            .definitions_in(&last)
+            .zip(format.definitions_in(files))
+        else {
+            continue;
+        };
+        for key in before.keys().chain(after.keys()) {
+            let rules = [&before, &after].map(|all| {
+                let named = all.get(key).into_iter().flatten();
+                named
+                    .filter(|(_, answer)| matches!(answer, Answer::Targeted(_)))
+                    .collect::<Vec<_>>()
+            });
+            if rules[0] != rules[1] && (is_comparable || rules[0].len() != rules[1].len()) {
+                keys.insert(key.clone());
+            }
+        }
+    }
+    keys
+}
