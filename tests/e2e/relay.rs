@@ -266,7 +266,10 @@ fn unleashs_sdks_give_the_same_answers_through_the_relay_as_from_gitlab() {
         stored
     );
     let relay = Relay::start(Some(&stored));
-    let without = team.resource("ff", json!({"inject": {"as": "Files"}}));
+    let without = team.resource(
+        "ff",
+        json!({"inject": {"as": "Files", "formats": ["Flagd"]}}),
+    );
     assert_has(
         &team
             .kubectl(
