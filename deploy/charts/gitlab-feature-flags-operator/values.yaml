@@ -25,7 +25,14 @@ logLevel: info
 extraArgs: []
 extraEnv: []
 
-# For requests to GitLab. The API server is always reached directly.
+# The Prometheus whose alerts can judge a trial, by a resource's reload.alerts.
+prometheus:
+  url: ""  # such as http://prometheus-operated.monitoring:9090
+  # Paths in the container. Mount them with extraVolumes and extraVolumeMounts.
+  tokenFile: ""
+  caFile: ""
+
+# For requests to GitLab. The API server and Prometheus are always reached directly.
 proxy:
   httpProxy: ""
   httpsProxy: ""
@@ -94,7 +101,7 @@ networkPolicy:
   webhookFrom: []
   metricsFrom: []
   hookFrom: []
-  # Egress rules. Empty: no restriction. The operator needs DNS, the API server and GitLab.
+  # Egress rules. Empty: no restriction. The operator needs DNS, the API server, GitLab, and Prometheus if it has one.
   egress: []
 
 monitoring:
@@ -108,6 +115,8 @@ monitoring:
     labels: {}
     # Keep this above the longest refreshInterval in use.
     staleSyncSeconds: 1800
+    # Adds GlffFlagChanged, with the severity info, for Alertmanager to send to a chat.
+    flagChanges: false
     # Where you publish docs/operations.md. Each alert links to a heading in it.
     runbookUrl: https://gitlab.example.com/devops/glff/-/blob/main/docs/operations.md
   dashboard:

@@ -78,6 +78,11 @@ spec:
             {{- with (.Values.webhook).namespaceSelector }}
             - {{ printf "--namespace-selector=%s" (toJson .) | quote }}
             {{- end }}
+            {{- range $flag, $value := dict "url" (.Values.prometheus).url "token-file" (.Values.prometheus).tokenFile "ca-file" (.Values.prometheus).caFile }}
+            {{- if $value }}
+            - {{ printf "--prometheus-%s=%s" $flag $value | quote }}
+            {{- end }}
+            {{- end }}
             {{- if .Values.certManager.enabled }}
             - --tls-cert-file=/tls/tls.crt
             - --tls-key-file=/tls/tls.key
