@@ -44,7 +44,7 @@ fn time_toggles(team: &Team, count: usize, toggle: impl Fn(bool)) -> Samples {
 }
 
 pub fn measure(report: &mut Report) {
-    let node = Node::installed(sibling("glff").to_str().unwrap());
+    let node = Node::installed(sibling("glff").to_str().unwrap(), json!({}));
     let pushed = |spec, script: &str, count| {
         let team = node.team();
         team.flags(

@@ -3,6 +3,7 @@
 //! Most tests share one cluster and one operator, each as a team of its own. Those that stop or reconfigure the
 //! operator start their own.
 
+mod alerts;
 mod api_server;
 mod certificates;
 mod chaos;

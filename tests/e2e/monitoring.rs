@@ -15,9 +15,10 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
         .expiries
         .insert(testbed::gitlab::TOKEN.into(), "2999-01-01".into());
     team.flags("ff", json!({}), "Synced");
+    team.toggle(true, crate::SECRET);
     team.wait_for_delivered("ff", "NoWorkloads");
     team.idle();
-    let files = ["alerts.yaml", "dashboard.json"]
+    let files = ["alerts.yaml", "flag-changes.yaml", "dashboard.json"]
         .map(|file| read(repository(&format!("{OPERATOR_CHART}/files/{file}"))))
         .concat();
     let text = files + &read(repository("docs/operations.md"));
@@ -35,7 +36,7 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
         );
     }
     let series = format!("namespace=\"{}\"", team.name);
-    assert_eq!(exported.matches(&series).count(), 5);
+    assert_eq!(exported.matches(&series).count(), 6);
     team.delete("GitLabFeatureFlags", "ff");
     wait_until("the series to go", || !metrics().contains(&series));
 }

@@ -1,5 +1,6 @@
 //! The image and the chart on a real kubelet: what containers see. `make test-node` runs this under `node.sh`.
 
+mod alerts;
 mod delivery;
 mod files;
 mod operator;
@@ -14,7 +15,13 @@ use testbed::node::Node;
 const GLFF: &str = env!("CARGO_BIN_EXE_glff");
 const SECRET: &str = "ff-secrets";
 
-static NODE: LazyLock<RwLock<Node>> = LazyLock::new(|| Node::installed(GLFF).into());
+static NODE: LazyLock<RwLock<Node>> = LazyLock::new(|| {
+    Node::installed(
+        GLFF,
+        serde_json::json!({"prometheus": {"url": alerts::PROMETHEUS.url}}),
+    )
+    .into()
+});
 
 fn node() -> RwLockReadGuard<'static, Node> {
     NODE.read().unwrap_or_else(PoisonError::into_inner)

@@ -194,6 +194,10 @@ impl GitLab {
                 &format!("{sub_path}/api/v4/feature_flags/unleash/{{id}}/client/features"),
                 axum::routing::get(unleash_features),
             )
+            .route(
+                &format!("{sub_path}/api/v1/query"),
+                axum::routing::post(fail_a_query),
+            )
             .with_state(data.clone());
         Self {
             url,
@@ -318,6 +322,28 @@ async fn unleash_features(
         &[("content-type", "application/json".into())],
         json!({"version": 1, "features": features}).to_string(),
     )
+}
+
+/// Its faults serve for a Prometheus in trouble too.
+async fn fail_a_query(State(data): State<Arc<Mutex<Data>>>, request: Request) -> Response {
+    let token = request
+        .headers()
+        .get("authorization")
+        .map(|value| value.to_str().unwrap().into());
+    let seen = Seen {
+        project: String::new(),
+        page: 1,
+        token,
+        status: 0,
+        at: Instant::now(),
+    };
+    let mut data = data.lock().unwrap();
+    let response = data
+        .fault
+        .as_ref()
+        .and_then(|fault| misbehave(fault, &seen, request.uri()));
+    data.seen.push(seen);
+    response.unwrap_or_else(|| error(404))
 }
 
 async fn list_flags(

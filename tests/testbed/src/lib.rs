@@ -11,6 +11,7 @@ pub mod node;
 mod operator;
 pub mod pairs;
 mod process;
+pub mod prometheus;
 pub mod proxy;
 pub mod release;
 mod service;

@@ -33,13 +33,16 @@ pub fn print_changes(file: &str) -> String {
 
 pub struct Node {
     pub cluster: Cluster,
+    /// Of every installation of the chart.
+    values: Value,
 }
 
 impl Node {
     /// Builds an image of this binary, and installs the chart under the `restricted` Pod Security level.
-    pub fn installed(binary: &str) -> Self {
+    pub fn installed(binary: &str, values: Value) -> Self {
         let node = Self {
             cluster: Cluster::of_node(),
+            values,
         };
         run(
             Command::new(repository("tests/node/build-image.sh"))
@@ -74,7 +77,7 @@ impl Node {
             .cluster
             .helm(
                 &line.split(' ').collect::<Vec<_>>(),
-                &merged(base, values).to_string(),
+                &merged(merged(base, self.values.clone()), values).to_string(),
             )
             .ok();
         self.wait_for_operator();
