@@ -16,7 +16,7 @@ release-new-ui:
   extends: .glff
   script:
     - 'curl --fail --request PUT --header "PRIVATE-TOKEN: $FLAGS_TOKEN" --data active=true "$CI_API_V4_URL/projects/$CI_PROJECT_ID/feature_flags/new_ui"'
-    - glff sync portal --namespace portal-production --wait --timeout 10m
+    - glff sync portal --namespace portal-production --wait
   rules:
     - if: $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
       when: manual
