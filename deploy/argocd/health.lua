@@ -1,4 +1,7 @@
 -- Argo CD's health check for GitLabFeatureFlags, GitLabStore and ClusterGitLabStore.
+--
+-- Anything but Healthy stops the later waves, and those may hold the deploy that mends the fault.
+-- So trouble that keeps no Pod from starting shows only in the message.
 local status = obj.status or {}
 local conditions = {}
 for _, condition in ipairs(status.conditions or {}) do
@@ -9,11 +12,11 @@ local ready, delivered = conditions.Ready, conditions.Delivered
 if ready == nil or status.observedGeneration ~= obj.metadata.generation then
   return { status = "Progressing", message = "Waiting for the operator" }
 end
--- A delivery under way is not Progressing: the workloads that it waits for may be in a later sync wave.
-if delivered ~= nil and (delivered.reason == "RolloutFailed" or delivered.reason == "Reverted") then
-  return { status = "Degraded", message = delivered.message }
+if status.missingSecret ~= nil then
+  return { status = "Degraded", message = "Secret " .. status.missingSecret .. " does not exist. " .. ready.message }
 end
-if ready.reason == "Suspended" then
-  return { status = "Suspended", message = ready.message }
+local message = ready.reason .. ": " .. ready.message
+if delivered ~= nil and delivered.status == "False" then
+  message = message .. ". " .. delivered.reason .. ": " .. delivered.message
 end
-return { status = ready.status == "True" and "Healthy" or "Degraded", message = ready.message }
+return { status = "Healthy", message = message }

@@ -35,6 +35,8 @@ pub struct Summary {
     pub environment_source: Option<String>,
     /// The target Secret.
     pub secret_name: Option<String>,
+    /// The Secret that workloads would wait for, because it does not exist and cannot be made. Absent otherwise.
+    pub missing_secret: Option<String>,
     /// The last value of the force-sync annotation that has been acted on.
     pub observed_force_sync: Option<String>,
 }

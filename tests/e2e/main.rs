@@ -5,6 +5,7 @@
 
 mod alerts;
 mod api_server;
+mod argo_cd;
 mod certificates;
 mod chaos;
 mod charts;

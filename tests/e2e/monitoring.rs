@@ -1,11 +1,9 @@
-//! The dashboard, the alerts and Argo CD's health check, against what a running operator gives them.
+//! The dashboard and the alerts, against what a running operator gives them.
 
 use crate::charts::OPERATOR_CHART;
 use crate::{SHARED, team};
-use serde_json::{Value, json};
-use std::process::Command;
-use testbed::manifests::merged;
-use testbed::{read, repository, run, wait_until};
+use serde_json::json;
+use testbed::{read, repository, wait_until};
 
 #[test]
 fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
@@ -57,58 +55,4 @@ fn each_alert_links_to_its_remedy() {
             "{name}"
         );
     }
-}
-
-#[test]
-fn argo_cds_health_follows_ready_and_the_generation() {
-    let health = |object: &Value| {
-        let mut probe = Command::new(testbed::tools::probe());
-        run(
-            probe
-                .arg("health")
-                .arg(repository("deploy/argocd/health.lua")),
-            object.to_string(),
-        )
-        .ok()
-        .trim()
-        .replace('"', "")
-    };
-    let team = team();
-    assert_eq!(
-        health(&team.apply(&team.resource("ff", json!({})))),
-        "Progressing"
-    );
-    let states = [
-        (json!({}), "Synced", "Healthy"),
-        (json!({"suspend": true}), "Suspended", "Suspended"),
-        (json!({"gitlabProjectId": 7}), "ProjectNotFound", "Degraded"),
-    ];
-    for (spec, reason, expected) in states {
-        team.flags("ff", spec, reason);
-        let resource = team.get("GitLabFeatureFlags", "ff");
-        assert_eq!(health(&resource), expected);
-        for (delivered, expected) in [
-            ("InProgress", expected),
-            ("Behind", expected),
-            ("RolloutFailed", "Degraded"),
-            ("Reverted", "Degraded"),
-        ] {
-            let mut resource = resource.clone();
-            resource["status"]["conditions"][1]["reason"] = delivered.into();
-            assert_eq!(health(&resource), expected, "{delivered}");
-        }
-        assert_eq!(
-            health(&merged(resource, json!({"metadata": {"generation": 99}}))),
-            "Progressing"
-        );
-    }
-    assert_eq!(
-        health(
-            &team
-                .cluster
-                .api
-                .get(&testbed::Api::path("ClusterGitLabStore", "", &team.name))
-        ),
-        "Healthy"
-    );
 }

@@ -42,6 +42,7 @@ pub fn of_secrets(
         environment_source: environment.map(|environment| format!("{:?}", environment.source)),
         environment_scope: environment.map(|environment| environment.scope.to_string()),
         secret_name: Some(cut(resource.claim.target.to_string(), 253)),
+        missing_secret: missing_secret(resource, snapshot).filter(|_| !report.outcome.ready),
         observed_force_sync: force_sync.as_deref().map(String::from),
     };
     let contents = under_this_scope(resource, environment, report.contents, snapshot)
@@ -92,6 +93,16 @@ pub fn of_secrets(
         }
     }
     Some(patch.into())
+}
+
+fn missing_secret(resource: &Resource, snapshot: Snapshot) -> Option<String> {
+    let claim = &resource.claim;
+    let name = claim.files_of(&claim.target).unwrap_or(&claim.target);
+    let is_optional = resource
+        .config
+        .as_ref()
+        .is_some_and(|config| config.inject.optional);
+    (!is_optional && snapshot.namespace.secret(name).is_none()).then(|| cut(name.into(), 253))
 }
 
 /// It fails if the resource has changed, so that a verdict on earlier flags never lands beside later ones.

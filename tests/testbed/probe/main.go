@@ -69,7 +69,7 @@ func health(script string) (string, error) {
 	if !ok {
 		return "", fmt.Errorf("%s returned no table", script)
 	}
-	return table.RawGetString("status").String(), nil
+	return table.RawGetString("status").String() + " " + table.RawGetString("message").String(), nil
 }
 
 func toLua(state *lua.LState, value any) lua.LValue {
