@@ -74,6 +74,16 @@ fn of_accepted_values(
     name: &str,
 ) -> ObservedChecksum {
     let secret = snapshot.namespace.secret(name);
+    // A restored template has to stay that of its restored Pods, unless it is known to be made for other values.
+    let is_not_outdated = |own: &ObservedChecksum| {
+        secret.zip(own.revision()).is_none_or(|(secret, own)| {
+            let accepted = secret.history.after_pass(own).unwrap_or(own);
+            accepted.trial.is_none() && secret.is_current(accepted.checksum)
+        })
+    };
+    if let (None, Some(own)) = (old, new.on_pod.checksums.get(name).filter(is_not_outdated)) {
+        return own;
+    }
     // Reloader's patch can arrive here before the new Secret does, so its hash is the better witness.
     // `rollout undo` changes that hash too, but not without changing our checksums.
     let reloaded = old

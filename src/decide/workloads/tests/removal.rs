@@ -153,3 +153,35 @@ fn a_lost_secret_is_never_made_up_and_its_entry_goes_unless_it_is_asked_for_by_n
     );
     assert!(simulation.scene.secrets.is_empty());
 }
+
+#[test]
+fn a_restored_template_stays_as_it_was_with_or_without_its_secret() {
+    let named = json!({"metadata": {"annotations": {crate::api::names::INJECT: "a"}}});
+    let mut early = Simulation::default();
+    early.apply(&workload("Deployment", "x", named));
+    let mut toggled = running(json!({}), &deployments(["x"]));
+    toggled.scene.fill("a", "FF_A=true");
+    toggled.run_for(60);
+    for backup in [early.manifest("x"), toggled.manifest("x")] {
+        for has_secret in [true, false] {
+            let mut restored = Simulation::default();
+            restored.scene.wait(500);
+            restored
+                .scene
+                .declare("a", json!({"reload": {"strategy": "Native"}}));
+            if has_secret {
+                restored.scene.fill("a", "FF_A=true");
+            }
+            restored.apply(&backup);
+            restored.run_for(10);
+            restored.scene.fill("a", "FF_A=true");
+            restored.run_for(600);
+            assert_eq!(
+                restored.manifest("x")["spec"],
+                backup["spec"],
+                "{has_secret}"
+            );
+            assert_delivered(&restored, "FF_A=true");
+        }
+    }
+}
