@@ -184,6 +184,20 @@ fn each_scope_wins_over_those_below_it() {
 }
 
 #[test]
+fn full_names_are_those_of_gitlab() {
+    for (word, scope) in [
+        ("prod", "production"),
+        ("production", "production"),
+        ("staging", "staging"),
+        ("dev", "development"),
+        ("qa", "*"),
+    ] {
+        let values = json!({"gitlabProjectId": 1, "deploymentEnvironment": word, "gitlabFeatureFlagsDefaults": {"environmentNames": "Full"}});
+        assert_eq!(specs(&values)[0]["environmentScope"], scope);
+    }
+}
+
+#[test]
 fn a_project_is_a_number_of_any_length_or_a_path_and_defaults_reach_every_resource() {
     let values = json!({
         "gitlabProjectId": 12_345_678, "gitlabFeatureFlagsDefaults": {"refreshInterval": "1m", "storeRef": {"name": "other"}},

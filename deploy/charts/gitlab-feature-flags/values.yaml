@@ -11,6 +11,9 @@ applications: []
 # For all of the above: storeRef, refreshInterval, inject, reload, filter, flags, gates, featureSet and partialRollouts.
 # The default store is the cluster store icvr.
 #
+# A deploymentEnvironment gives a short scope, such as prd. For GitLab's own names, such as production:
+#   environmentNames: Full
+#
 # The common project reaches every Pod of the release, a subchart's database too, and each toggle restarts them.
 # Leave those out by their label app.kubernetes.io/name:
 #   exclude: [postgresql]

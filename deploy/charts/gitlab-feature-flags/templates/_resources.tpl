@@ -3,9 +3,9 @@
 {{- $values := .Values }}
 {{- include "gitlab-feature-flags.refuseMisspelt" $values }}
 {{- $instance := dict "app.kubernetes.io/instance" .Release.Name }}
-{{- $shared := list $values.featureFlagsEnvironmentScope (include "gitlab-feature-flags.scope" $values.deploymentEnvironment) }}
+{{- $shared := list $values.featureFlagsEnvironmentScope (include "gitlab-feature-flags.scope" (list $values $values.deploymentEnvironment)) }}
 {{- with include "gitlab-feature-flags.project" $values.gitlabProjectId | fromJson }}
-{{- $scopes := concat (list .environmentScope (include "gitlab-feature-flags.scope" .deploymentEnvironment)) $shared }}
+{{- $scopes := concat (list .environmentScope (include "gitlab-feature-flags.scope" (list $values .deploymentEnvironment))) $shared }}
 {{- /* A parent chart may have an exclude of its own at the top. */}}
 {{- $atTheTop := ternary $values.exclude nil (eq $.Chart.Name "gitlab-feature-flags") }}
 {{- $exclude := .exclude | default ($values.gitlabFeatureFlagsDefaults).exclude | default $atTheTop }}
@@ -15,7 +15,7 @@
 {{- include "gitlab-feature-flags.refuseMisspelt" $app }}
 {{- with include "gitlab-feature-flags.project" $app.gitlabProjectId | fromJson }}
 {{- $name := required "each of applications needs a name" $app.name }}
-{{- $own := list .environmentScope (include "gitlab-feature-flags.scope" $app.deploymentEnvironment) (include "gitlab-feature-flags.scope" .deploymentEnvironment) }}
+{{- $own := list .environmentScope (include "gitlab-feature-flags.scope" (list $values $app.deploymentEnvironment)) (include "gitlab-feature-flags.scope" (list $values .deploymentEnvironment)) }}
 {{- $labels := merge (dict "app.kubernetes.io/name" $name) $instance }}
 {{- include "gitlab-feature-flags.resource" (dict "root" $ "name" $name "project" . "scopes" (concat $own $shared) "labels" $labels "priority" 10) }}
 {{- end }}
@@ -59,10 +59,15 @@ Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
 {{- ternary (dict) $project (empty $project.projectId) | toJson }}
 {{- end }}
 
-{{/* The scope of a deploymentEnvironment, or nothing. */}}
+{{/* The scope of a deploymentEnvironment, or nothing. Takes the values and that word. */}}
 {{- define "gitlab-feature-flags.scope" -}}
-{{- $word := default "" . | toString | trim | lower }}
+{{- $word := default "" (last .) | toString | trim | lower }}
 {{- $scopes := dict "dev" "dev" "development" "dev" "test" "tst" "tst" "tst" "stage" "stg" "stg" "stg" "draft" "dft" "dft" "dft" "prod" "prd" "prd" "prd" "production" "prd" }}
+{{- if eq (((first .).gitlabFeatureFlagsDefaults).environmentNames | toString) "Full" }}
+{{- $full := dict "dev" "development" "tst" "test" "stg" "staging" "dft" "draft" "prd" "production" }}
+{{- range $keyword, $short := $scopes }}{{ $_ := set $scopes $keyword (get $full $short) }}{{ end }}
+{{- $_ := set $scopes "staging" "staging" }}
+{{- end }}
 {{- if not (has $word (list "" "pathbase" "__path_base__")) }}{{ get $scopes $word | default "*" }}{{ end }}
 {{- end }}
 
