@@ -1,7 +1,8 @@
 //! Treats the manifests as a small cluster, and asks the webhook's own functions about each.
 
 use super::document::{Content, Node};
-use super::schema;
+use super::kinds::group_of;
+use super::{kinds, schema};
 use crate::api::{StoreKey, StoreKind, Stored, names};
 use crate::decide::admission;
 use crate::decide::admission::Surroundings;
@@ -54,10 +55,6 @@ impl<'a> Manifest<'a> {
             .text(field)
             .filter(|value| !value.is_empty())
     }
-}
-
-fn group_of(api_version: &str) -> &str {
-    api_version.split_once('/').map_or("", |(group, _)| group)
 }
 
 pub struct Verdict {
@@ -177,29 +174,16 @@ impl<'a> Judge<'a> {
         if let Some(kind) = Kind::named(group, kind) {
             return Some(workload(kind, manifest, catalog, self.operator));
         }
-        let mut findings = Findings::default();
-        let distance = |ours: &str| {
-            strsim::levenshtein(
-                &ours.to_lowercase(),
-                &crate::text::cut(kind.to_lowercase(), 40),
-            )
-        };
-        let (nearest, schema) = self.schemas.iter().min_by_key(|(ours, _)| distance(ours))?;
-        if kind != nearest {
-            // Other software may share the group, so only a near miss is a typo.
-            let is_typo = group == names::GROUP && (kind.is_empty() || distance(nearest) <= 3);
-            findings.deny(
-                "kind",
-                format!(
-                    "Unsupported value: {}; did you mean {nearest}?",
-                    crate::text::quoted(kind)
-                ),
-            );
-            return is_typo.then_some(Verdict {
+        let Some((_, schema)) = self.schemas.iter().find(|(ours, _)| ours == kind) else {
+            let ours = self.schemas.iter().map(|(ours, _)| ours.as_str());
+            let findings = kinds::near_miss(api_version, kind, ours)
+                .filter(|_| manifest.node.get("metadata").is_some() || group == names::GROUP)?;
+            return Some(Verdict {
                 findings,
                 injected: None,
             });
-        }
+        };
+        let mut findings = Findings::default();
         if api_version != names::API_VERSION {
             findings.deny(
                 "apiVersion",

@@ -3,6 +3,7 @@
 mod document;
 mod input;
 mod judge;
+mod kinds;
 mod schema;
 
 use super::options::{self, Rules};
