@@ -1,12 +1,18 @@
-# Tests every change. A tag such as v0.1.0 also publishes the images, both charts and the static binary.
+# Tests every change. A tag that is v and the version also publishes the images, both charts and the static binary.
 stages: [test, publish]
 
 workflow:
   rules:
     - if: $CI_PIPELINE_SOURCE == "merge_request_event" || $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH || $CI_COMMIT_TAG
 
-.toolchain:
+.conda:
   image: {name: "mambaorg/micromamba:2-debian12", entrypoint: [""], docker: {user: root}}
+
+test:
+  extends: .conda
+  stage: test
+  # The tests start a kubelet, so the runner must be privileged.
+  tags: [privileged]
   timeout: 90m
   variables:
     XDG_CACHE_HOME: $CI_PROJECT_DIR/.cache
@@ -15,17 +21,10 @@ workflow:
   cache:
     key: {files: [Cargo.lock, tests/testbed/src/tools.rs]}
     paths: [.cache, target]
-  before_script:
-    - apt-get update && apt-get install -y --no-install-recommends build-essential curl git musl-tools python3-venv
-    - micromamba create -y -p /opt/go --override-channels -c conda-forge go-nocgo=1.26
-    - curl --proto =https -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path --default-toolchain 1.95
-    - export PATH="$CARGO_HOME/bin:/opt/go/bin:$PATH"
-  test:
-  extends: .toolchain
-  stage: test
-  # The tests start a kubelet, so the runner must be privileged.
-  tags: [privileged]
   script:
+    - apt-get update && apt-get install -y --no-install-recommends build-essential curl git python3-venv
+    - micromamba create -y -p /opt/toolchain --override-channels -c conda-forge rust=1.95 go-nocgo=1.26 nodejs=22
+    - export PATH="/opt/toolchain/bin:$PATH"
     - .ci/run
 
 .publish:
@@ -48,17 +47,28 @@ images:
     - docker run --rm "$CI_REGISTRY_IMAGE:$VERSION-cli" glff --version
     - docker push --all-tags "$CI_REGISTRY_IMAGE"
 
-packages:
-  extends: [.toolchain, .publish]
-  needs: [images]
+binary:
+  extends: .publish
+  image: rust:1.95-bookworm
   script:
+    - apt-get update && apt-get install -y --no-install-recommends musl-tools
     - rustup target add "$(uname -m)-unknown-linux-musl"
-    - make dist IMAGE="$CI_REGISTRY_IMAGE"
-    - HELM=$(cargo run --locked --quiet --bin tools -- helm)
-    - echo "$CI_REGISTRY_PASSWORD" | "$HELM" registry login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
-    - for chart in target/dist/*.tgz; do "$HELM" push "$chart" "oci://$CI_REGISTRY_IMAGE/charts"; done
+    - cargo build --locked --release --package glff --target "$(uname -m)-unknown-linux-musl"
+    - cp target/*-linux-musl/release/glff glff
+  artifacts:
+    paths: [glff]
+
+packages:
+  extends: [.conda, .publish]
+  needs: [images, binary]
+  script:
+    - micromamba create -y -p /opt/toolchain --override-channels -c conda-forge kubernetes-helm=4 curl
+    - export PATH="/opt/toolchain/bin:$PATH"
+    - .ci/package ./glff helm dist "$CI_REGISTRY_IMAGE"
+    - echo "$CI_REGISTRY_PASSWORD" | helm registry login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
+    - for chart in dist/*.tgz; do helm push "$chart" "oci://$CI_REGISTRY_IMAGE/charts"; done
     - |
-      for file in target/dist/*; do
+      for file in dist/*; do
         curl --fail --header "JOB-TOKEN: $CI_JOB_TOKEN" --upload-file "$file" \
           "$CI_API_V4_URL/projects/$CI_PROJECT_ID/packages/generic/glff/${CI_COMMIT_TAG#v}/${file##*/}"
       done

@@ -297,19 +297,45 @@ fn built_copy(name: &str, directory: &str, build: impl FnOnce(&Path)) -> PathBuf
     })
 }
 
-fn node_program(name: &str, directory: &str) -> PathBuf {
-    built_copy(name, directory, |into| {
-        build_step(
-            Command::new("npm")
-                .args(["ci", "--silent", "--ignore-scripts"])
-                .current_dir(into),
-        )
-    })
+fn install_packages(mut npm: Command, into: &Path) {
+    build_step(
+        npm.args(["ci", "--silent", "--ignore-scripts"])
+            .current_dir(into),
+    )
 }
 
 /// A directory with the programs of `tests/providers/node`, and their packages.
 pub fn node_clients() -> PathBuf {
-    node_program("node-clients", "tests/providers/node")
+    built_copy("node-clients", "tests/providers/node", |into| {
+        install_packages(Command::new("npm"), into)
+    })
+}
+
+/// One program of a package of conda-forge's.
+fn conda_program(name: &str, package: &str) -> PathBuf {
+    let installer =
+        installer().unwrap_or_else(|| panic!("{name} needs micromamba, mamba or conda"));
+    program_in(&from_conda_forge(&installer, name, &[package.into()]), name)
+}
+
+/// For gitlab-ci-local, which needs a newer one than the other programs.
+pub fn node() -> PathBuf {
+    conda_program("node", "nodejs==22.22.3")
+}
+
+/// A script for `node`.
+pub fn gitlab_ci_local() -> PathBuf {
+    let install = |into: &Path| {
+        let mut npm = Command::new(node());
+        npm.arg(node().with_file_name("npm"));
+        install_packages(npm, into);
+    };
+    built_copy("gitlab-ci-local", ".ci/gitlab-ci-local", install)
+        .join("node_modules/.bin/gitlab-ci-local")
+}
+
+pub fn lychee() -> PathBuf {
+    conda_program("lychee", "lychee==0.23.0")
 }
 
 /// Python, with Unleash's SDK.

@@ -12,6 +12,9 @@ fn main() {
             "node-clients" => tools::node_clients(),
             "unleash-python" => tools::unleash_python(),
             "openfeature-java" => tools::openfeature_java(),
+            "node" => tools::node(),
+            "gitlab-ci-local" => tools::gitlab_ci_local(),
+            "lychee" => tools::lychee(),
             "argo-rollouts" => tools::argo_rollouts(),
             component => tools::kubernetes(component),
         };
