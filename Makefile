@@ -30,7 +30,7 @@ lint:
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --test node -- -D warnings
 
-# Rewrites the CRDs, install.yaml, docs/fields.md and docs/commands.md.
+# Rewrites the CRDs, install.yaml, docs/fields.md, docs/commands.md, and the version wherever it is repeated.
 generate:
 	GLFF_GENERATE=1 cargo test --locked --bin glff cli::reference
 

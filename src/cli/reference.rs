@@ -19,8 +19,56 @@ fn expect(path: &str, contents: &str) {
     );
 }
 
+/// Each version that follows one of these is ours.
+const BEFORE_OUR_VERSION: [&str; 5] = [
+    "\nversion: ",
+    "\nappVersion: ",
+    "glff:",
+    "glff, tag: \"",
+    "image.tag=",
+];
+
+fn with_our_version(text: String, lead: &str) -> String {
+    let replace = |(at, part): (usize, &str)| {
+        let rest = part.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+        let version = if at > 0 && rest.len() < part.len() {
+            env!("CARGO_PKG_VERSION")
+        } else {
+            return part.to_owned();
+        };
+        format!("{version}{rest}")
+    };
+    text.split(lead)
+        .enumerate()
+        .map(replace)
+        .collect::<Vec<_>>()
+        .join(lead)
+}
+
+fn expect_our_version_in(path: &std::path::Path) {
+    if let Ok(entries) = std::fs::read_dir(path) {
+        return entries.for_each(|entry| expect_our_version_in(&entry.unwrap().path()));
+    }
+    let text = read(path);
+    let wanted = BEFORE_OUR_VERSION
+        .into_iter()
+        .fold(text.clone(), with_our_version);
+    if wanted != text {
+        expect(path.to_str().unwrap(), &wanted);
+    }
+}
+
 #[test]
-fn the_crds_and_install_yaml_follow_their_source() {
+fn the_version_the_crds_and_install_yaml_follow_their_source() {
+    for path in [
+        "README.md",
+        "docs/install.md",
+        "examples",
+        "deploy/argocd",
+        "deploy/charts",
+    ] {
+        expect_our_version_in(&repository(path));
+    }
     expect(
         &format!("{CHART}/crds/crds.yaml"),
         &format!(
