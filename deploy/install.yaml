@@ -449,6 +449,11 @@ spec:
               lastChangeTime:
                 description: When a value last changed.
                 type: string
+              missingSecret:
+                description: >-
+                  The Secret that workloads would wait for, because it does not exist and cannot
+                  be made. Absent otherwise.
+                type: string
               observedForceSync:
                 description: The last value of the force-sync annotation that has been acted on.
                 type: string
@@ -1123,7 +1128,7 @@ spec:
               app.kubernetes.io/component: webhook
       containers:
         - name: glff
-          image: "registry.example.com/infra/devops/gitlab-feature-flags-operator:0.1.0"
+          image: "registry.example.com/infra/devops/gitlab-feature-flags-operator:0.2.0"
           imagePullPolicy: IfNotPresent
           args:
             - serve

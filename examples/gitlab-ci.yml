@@ -1,6 +1,6 @@
 # Jobs for an application's .gitlab-ci.yml. The image is the one with a shell that a release of glff publishes.
 .glff:
-  image: registry.example.com/infra/glff:0.1.0-cli
+  image: registry.example.com/infra/glff:0.2.0-cli
 
 # Refuses a bad manifest before it is merged. For a chart, check what `helm template` has written.
 check-feature-flags:

@@ -443,6 +443,11 @@ spec:
               lastChangeTime:
                 description: When a value last changed.
                 type: string
+              missingSecret:
+                description: >-
+                  The Secret that workloads would wait for, because it does not exist and cannot
+                  be made. Absent otherwise.
+                type: string
               observedForceSync:
                 description: The last value of the force-sync annotation that has been acted on.
                 type: string
