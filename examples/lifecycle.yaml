@@ -3,6 +3,7 @@ apiVersion: icvr.xyz/v1alpha1
 kind: GitLabFeatureFlags
 metadata:
   name: shop
+  annotations: {argocd.argoproj.io/sync-wave: "-1"}   # before the workloads
 spec:
   storeRef: {name: company-gitlab}
   gitlabProjectId: 1217

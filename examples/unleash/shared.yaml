@@ -4,6 +4,7 @@ apiVersion: icvr.xyz/v1alpha1
 kind: GitLabFeatureFlags
 metadata:
   name: unleash
+  annotations: {argocd.argoproj.io/sync-wave: "-1"}   # before the workloads
 spec:
   storeRef: {name: company-gitlab}
   gitlabProjectId: 1217
@@ -28,7 +29,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: relay
-          image: registry.example.com/infra/glff:0.1.0
+          image: registry.example.com/infra/glff:0.2.0
           args: [relay, --file=/etc/flags/unleash/unleash.json, "--listen=:4242"]
           env:
             - name: GLFF_INSTANCE_ID

@@ -3,6 +3,7 @@ apiVersion: icvr.xyz/v1alpha1
 kind: GitLabFeatureFlags
 metadata:
   name: shop
+  annotations: {argocd.argoproj.io/sync-wave: "-1"}   # before the workloads
 spec:
   storeRef: {name: company-gitlab}
   gitlabProjectId: 1217
@@ -28,7 +29,7 @@ spec:
         # It starts before the application, which waits for its probe, and it stops after the application.
         - name: relay
           restartPolicy: Always
-          image: registry.example.com/infra/glff:0.1.0
+          image: registry.example.com/infra/glff:0.2.0
           args: [relay, --file=/etc/flags/shop/unleash.json, "--admin-listen=:4243"]
           startupProbe:
             httpGet: {path: /healthz, port: 4243}
