@@ -163,8 +163,8 @@ impl Demo {
             .project
             .as_ref()
             .map_or(json!(PROJECT), |project| json!(project));
-        // There is no Reloader here to wait for.
-        let spec = json!({"gitlabProjectId": project, "environmentScope": self.options.environment, "refreshInterval": "10s", "reload": {"grace": "0s"}});
+        // There is no kubelet here, so no Pod could pass a trial.
+        let spec = json!({"gitlabProjectId": project, "environmentScope": self.options.environment, "refreshInterval": "10s", "reload": {"onFailure": null, "skipTrial": null}});
         if self
             .kubectl("apply -f -", &merged(resource, json!({"spec": spec})))
             .code

@@ -1,14 +1,21 @@
-# A project's flags, and a Deployment that gets them without naming them.
+# The README's resource for production, and a Deployment that gets its flags without naming them.
 apiVersion: icvr.xyz/v1alpha1
 kind: GitLabFeatureFlags
 metadata:
   name: portal
+  annotations: {argocd.argoproj.io/sync-wave: "-1"}   # before the Deployment, which then starts with its flags
 spec:
   storeRef: {name: company-gitlab}
   gitlabProjectId: 1217
+  environmentScope: production
+  refreshInterval: 30s
   inject:
     podSelector:
       matchLabels: {app: portal}
+  reload:
+    strategy: Native
+    onFailure: Revert
+    skipTrial: ["kill_*"]
 ---
 apiVersion: apps/v1
 kind: Deployment
