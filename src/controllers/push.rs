@@ -28,7 +28,7 @@ struct Message {
     nonce: u32,
     /// The projects to fetch.
     hints: BTreeSet<(StoreKey, Project)>,
-    /// Where a Pod or Job has begun to use a Secret.
+    /// Where a Pod or Job has begun to use a Secret unseen.
     #[serde(default)]
     namespaces: BTreeSet<Name>,
 }

@@ -40,6 +40,13 @@ impl std::fmt::Display for Selector {
 }
 
 impl Selector {
+    /// The requirements that a Pod meets only by having one of some labels.
+    pub fn needed_labels(&self) -> impl Iterator<Item = &Requirement> {
+        self.0
+            .iter()
+            .filter(|wanted| !wanted.negated && !wanted.values.is_empty())
+    }
+
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
         self.0.iter().all(|wanted| {
             let is_listed = |found: &str| {

@@ -255,12 +255,7 @@ impl Scene {
         field_manager: &str,
     ) -> (Value, Vec<String>) {
         let kind = kind_of(new);
-        let operation = if old.is_some() { "UPDATE" } else { "CREATE" };
-        let body = json!({"request": {
-            "uid": "1", "kind": {"group": kind.group(), "kind": kind.name}, "operation": operation,
-            "object": new, "oldObject": old, "options": {"fieldManager": field_manager},
-        }});
-        let body = body.to_string();
+        let body = review_of(new, old, field_manager);
         let mut object = new.clone();
         let request = Request::parse(&body).unwrap();
         let mutation = inject::mutate(&request, &body, self.snapshot());
@@ -285,6 +280,12 @@ impl Scene {
             }
         }
         (object, mutation.warnings)
+    }
+
+    /// Whether the webhook would tell the leader of its creation.
+    pub fn is_unwatched_user(&self, pod: &Value) -> bool {
+        let body = review_of(pod, None, "");
+        inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot()).has_unwatched_user
     }
 
     pub fn create(&self, object: &Value) -> Value {
@@ -312,4 +313,14 @@ fn kind_of(object: &Value) -> &'static Kind {
         .iter()
         .find(|kind| object["kind"] == kind.name)
         .unwrap()
+}
+
+fn review_of(new: &Value, old: Option<&Value>, field_manager: &str) -> String {
+    let kind = kind_of(new);
+    let operation = if old.is_some() { "UPDATE" } else { "CREATE" };
+    let body = json!({"request": {
+        "uid": "1", "kind": {"group": kind.group(), "kind": kind.name}, "operation": operation,
+        "object": new, "oldObject": old, "options": {"fieldManager": field_manager},
+    }});
+    body.to_string()
 }

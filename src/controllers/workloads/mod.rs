@@ -11,13 +11,14 @@ use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
 use crate::infra::prometheus::Prometheus;
 use crate::infra::queue::Queue;
 use crate::model::state::{Indexed, Name, ResourceKey, Workload, WorkloadKey};
-use crate::model::workload::{KINDS, Listing};
+use crate::model::workload::{KINDS, Listing, PodQuery};
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use pass::{Pass, SOON, about};
 use refresher::Refresher;
 use std::{collections::HashMap, sync::Arc, time::Duration};
+use url::form_urlencoded;
 
 const CONCURRENT_NAMESPACES: usize = 8;
 const CONCURRENT_PARTS: usize = 8;
@@ -122,7 +123,7 @@ impl WorkloadController {
         }
     }
 
-    /// A webhook has admitted a Pod or Job whose Secret nothing but its resource keeps alive.
+    /// A webhook has admitted a Pod or Job that uses a Secret, and that no watch or selector of ours would show.
     pub fn expect_a_user(&self, namespace: &Name) {
         self.note(namespace, |memory| memory.expect_a_user(Timestamp::now()));
     }
@@ -172,9 +173,13 @@ impl WorkloadController {
             return Some(WAIT_FOR_WATCHES);
         }
         memory.lock().refresh_refusals = self.refresher.refusals(&name);
-        let unsure = self.pass(&name, &memory, Vec::new(), None).await;
+        let (unsure, queries): (Vec<_>, Vec<_>) = self
+            .pass(&name, &memory, Vec::new(), None)
+            .await
+            .into_iter()
+            .unzip();
         if !unsure.is_empty() {
-            match self.list_pods(&name).await {
+            match self.list_pods(&name, queries).await {
                 Ok(listing) if self.watches.are_current() => {
                     drop(self.pass(&name, &memory, unsure, Some(listing)).await)
                 }
@@ -193,14 +198,14 @@ impl WorkloadController {
         due.map(time_until)
     }
 
-    /// Decides each part that is due, and those that `again` are in. Returns an object of each part that needs to see its Pods.
+    /// Decides each part that is due, and those that `again` are in. Returns an object of each part that needs to see its Pods, and which.
     async fn pass(
         &self,
         name: &Name,
         memory: &Mutex<Memory>,
         again: Vec<Indexed>,
         listing: Option<Listing>,
-    ) -> Vec<Indexed> {
+    ) -> Vec<(Indexed, PodQuery)> {
         let (parts, is_whole) = self.cluster.index.read(name, |catalog| {
             (
                 memory
@@ -216,21 +221,21 @@ impl WorkloadController {
             Timestamp::now(),
         );
         let carried_out =
-            futures::stream::iter(decisions).map(|(namespace, decision)| async move {
+            futures::stream::iter(decisions).map(|(namespace, mut decision)| async move {
                 let pass = Pass {
                     controller: self,
                     name,
                     namespace,
                     memory,
                 };
-                let wants_pods = decision.wants_pods;
+                let wants_pods = decision.wants_pods.take();
                 let delay = match pass.carry_out(decision).await {
                     Err(error) => {
                         warn(name, &error);
                         Some(RETRY)
                     }
                     // The list may fail, or be older than what this part has to know.
-                    Ok(_) if wants_pods => Some(SOON),
+                    Ok(_) if wants_pods.is_some() => Some(SOON),
                     Ok(delay) => delay,
                 };
                 memory.lock().backlog.schedule(
@@ -238,8 +243,8 @@ impl WorkloadController {
                     is_whole,
                     delay.map(|delay| later(Timestamp::now(), delay)),
                 );
-                let first = pass.namespace.keys().next().filter(|_| wants_pods)?;
-                pass.namespace.get(&first)
+                let query = wants_pods?;
+                Some((pass.namespace.get(&pass.namespace.keys().next()?)?, query))
             });
         carried_out
             .buffer_unordered(CONCURRENT_PARTS)
@@ -248,16 +253,31 @@ impl WorkloadController {
             .await
     }
 
-    async fn list_pods(&self, namespace: &str) -> Result<Listing, ApiError> {
-        let mut listing = Listing::new(Timestamp::now());
+    async fn list_pods(
+        &self,
+        namespace: &str,
+        queries: Vec<PodQuery>,
+    ) -> Result<Listing, ApiError> {
+        let mut query = PodQuery::default();
+        queries.into_iter().for_each(|more| query.merge(more));
+        let mut listing = Listing::new(Timestamp::now(), query.clone());
         // Jobs come first in the table, so a Pod that a Job makes between the two lists is not missed.
-        for kind in KINDS.iter().filter(|kind| !kind.mutable) {
-            let each = |json: &str| listing.add(kind, json);
-            self.cluster
-                .api
-                .list(&path::workloads(kind, namespace), "", each)
-                .await?;
+        for kind in KINDS
+            .iter()
+            .filter(|kind| kind.is_pod() || (!kind.mutable && query.is_everything()))
+        {
+            for selector in query.selectors() {
+                let filter = form_urlencoded::Serializer::new(String::new())
+                    .append_pair("labelSelector", &selector)
+                    .finish();
+                let each = |json: &str| listing.add(kind, json);
+                self.cluster
+                    .api
+                    .list(&path::workloads(kind, namespace), &filter, each)
+                    .await?;
+            }
         }
+        listing.drop_repeats();
         Ok(listing)
     }
 }

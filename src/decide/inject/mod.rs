@@ -30,14 +30,14 @@ pub use warnings::wrong_entry;
 
 use crate::model::config::Gate;
 use crate::model::state::Snapshot;
-use crate::model::workload::{Kind, view::Object, view::Pod};
+use crate::model::workload::{KINDS, Kind, view::Object, view::Pod};
 use review::{Operation, Request};
 
 #[derive(Default)]
 pub struct Mutation {
     pub patch: Patch,
     pub warnings: Vec<String>,
-    /// A Pod or Job that no watch will show has got a Secret, which only its resource keeps alive.
+    /// A Pod or Job has a Secret that only its resource keeps alive, or that nothing would lead the loop to it by.
     pub has_unwatched_user: bool,
     /// It takes an entry out, unless the last applied manifest shows that to be the user's. A trimmed review lacks that.
     pub needs_last_applied: bool,
@@ -59,7 +59,45 @@ pub fn mutate<'a>(
     body: &str,
     snapshot: Snapshot<'a>,
 ) -> Mutation {
-    decide(request, body, snapshot).unwrap_or_default()
+    let mut mutation = decide(request, body, snapshot).unwrap_or_default();
+    mutation.has_unwatched_user |= is_stray(request, snapshot) == Some(true);
+    mutation
+}
+
+/// Whether this creates a Pod that has a resource's flags, and that neither that resource's selector nor a watched workload leads to.
+fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) -> Option<bool> {
+    let kind = Kind::named(&request.kind.group, &request.kind.kind).filter(|kind| kind.is_pod())?;
+    let pod = kind.pod(request.object.as_ref()?)?;
+    let is_marked = pod
+        .annotation(|a| &a.injected)
+        .or(pod.annotation(|a| &a.pod_secrets))
+        .is_some();
+    let owner = pod.workload().map(|(kind, _)| kind);
+    if is_marked
+        && KINDS
+            .iter()
+            .any(|watched| watched.restarts && Some(watched.name) == owner)
+    {
+        return Some(false);
+    }
+    // A Pod that nothing would replace matters only for its files.
+    let is_counted = owner.is_some_and(|kind| kind != "Job");
+    let namespace = snapshot.namespace;
+    let named = pod
+        .named_resources()
+        .filter_map(|name| namespace.resources.get(name))
+        .map(|resource| &**resource);
+    Some(
+        namespace
+            .fillers_of(pod.secrets())
+            .chain(named)
+            .any(|resource| {
+                (is_counted || resource.claim.has_files())
+                    && !resource
+                        .selector()
+                        .is_some_and(|selector| selector.matches(|key| pod.label(key)))
+            }),
+    )
 }
 
 fn decide<'a>(

@@ -9,6 +9,7 @@ mod drift;
 mod freshness;
 mod health;
 mod hearing;
+mod lookout;
 mod members;
 mod memory;
 mod orphans;
@@ -39,7 +40,7 @@ pub use trial::{News, Verdict};
 use crate::api::names;
 use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
-use crate::model::workload::{Listing, OwnerReference};
+use crate::model::workload::{Listing, OwnerReference, PodQuery};
 use jiff::Timestamp;
 use members::Member;
 use serde_json::{Value, json};
@@ -68,8 +69,8 @@ pub struct Effects {
     pub questions: Vec<Name>,
     /// When to decide again if nothing changes.
     pub wake: Option<Timestamp>,
-    /// Decide again at once, with a fresh list of Pods and Jobs.
-    pub wants_pods: bool,
+    /// Decide again at once, with a fresh list of these.
+    pub wants_pods: Option<PodQuery>,
 }
 
 /// Has a Pod's kubelet refresh its files.
@@ -119,7 +120,13 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
 
     let members = members::all(&opened, snapshot, timers);
     let (upkeep, orphan_looks) = orphans::tend(&members, snapshot, listing, timers);
-    let (mut surveys, refreshes) = survey::update(last_surveys, &members, snapshot, listing);
+    let (mut surveys, refreshes) = survey::update(
+        last_surveys,
+        &members,
+        snapshot,
+        listing,
+        memory.last_user_at,
+    );
     let needs = members
         .iter()
         .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
@@ -211,11 +218,12 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .and_modify(|survey| survey.reported_at = now);
     }
     // Both are in the order of the resources' names.
-    for ((name, mut survey), unsettled) in surveys.into_iter().zip(unsettled) {
+    for (survey, unsettled) in surveys.values_mut().zip(unsettled) {
         survey.narrow(unsettled);
-        looks.extend(survey.due);
-        memory.surveys.insert(name, survey);
+        deadlines.extend(survey.due);
     }
+    let due_pods = survey::due_pods(&surveys, &members, snapshot);
+    memory.surveys.extend(surveys);
     memory.timers.replace(namespace, timers);
     // One that refuses to join a trial is asked again later.
     let is_beside_a_trial = |member: &Member| {
@@ -230,14 +238,21 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         memory.patches.evictions.remove(member.key);
     }
     memory.forget_patches(settled.map(|needs| needs.member.key), now);
+    let seen_whole_at = listing
+        .filter(|listing| listing.query.is_everything())
+        .map(|listing| listing.listed_at);
     memory
         .look_for_users_at
-        .take_if(|due| listed_at >= Some(*due));
+        .take_if(|due| seen_whole_at >= Some(*due));
     looks.extend(memory.look_for_users_at);
     Effects {
         actions,
         reports: reports.into_iter().map(|(report, _)| report).collect(),
-        wants_pods: looks.iter().any(|at| *at <= now),
+        wants_pods: looks
+            .iter()
+            .any(|at| *at <= now)
+            .then(PodQuery::everything)
+            .or(due_pods),
         wake: deadlines
             .into_iter()
             .chain(looks)

@@ -165,7 +165,8 @@ pub fn tend(
         if ownership == Ownership::Orphan && !has_workloads {
             let mut look = timers.get(Key::Secret(name.clone()), (), Duration::ZERO, snapshot.now);
             // Only a list from after the last workload let go can show that nothing uses it.
-            let listing = listing.filter(|listing| listing.listed_at >= look.ends);
+            let listing = listing
+                .filter(|listing| listing.listed_at >= look.ends && listing.query.is_everything());
             if let Some(listing) = listing {
                 look.ends = next_look(look.since, listing.listed_at, LONGEST_WAIT_FOR_A_LOOK);
             }

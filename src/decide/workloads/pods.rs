@@ -4,7 +4,7 @@ use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since, 
 use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
-use crate::api::{Strategy, whole_seconds};
+use crate::api::{Labels, Strategy, whole_seconds};
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::state::healthy_before::{HealthyBefore, Restarts};
 use crate::model::state::{Resource, Side, Snapshot};
@@ -43,6 +43,8 @@ pub struct Sighting<'a> {
     pub owners: BTreeMap<PodOwner, Group<'a>>,
     /// The Pods with old files, be they counted or not.
     pub refreshes: BTreeSet<(Refresh, &'a str)>,
+    /// Of the Pods that count or have files, if the list is of everything.
+    pub labels: BTreeSet<Labels>,
 }
 
 /// The Pods of one owner.
@@ -97,6 +99,14 @@ pub fn sort<'a>(
             let sighting = sightings.entry(resource.name[..].into()).or_default();
             if let Freshness::OldFiles(refresh) = evidence.of_files() {
                 sighting.refreshes.insert((refresh, &pod.itself.name));
+            }
+            if listing.query.is_everything() && (owner.is_some() || resource.claim.has_files()) {
+                let labels = subject.pod.labels().iter();
+                sighting.labels.insert(
+                    labels
+                        .map(|(key, value)| (key.to_string(), value.to_string()))
+                        .collect(),
+                );
             }
             let Some(owner) = owner.clone() else { continue };
             let binding = member.and_then(|member| member.binding_of(resource));

@@ -4,14 +4,16 @@
 //! have gone wrong moves. A settled namespace lists none.
 
 use super::freshness::Refresh;
+use super::lookout::{self, Lookout};
 use super::members::{self, Control, Member, PodOwner};
 use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
+use crate::api::Labels;
 use crate::decide::inject::Via;
 use crate::model::state::{
     Name, Resource, Side, Snapshot, digest, guard::Guard, healthy_before::HealthyBefore,
 };
-use crate::model::workload::Listing;
+use crate::model::workload::{Listing, PodQuery};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 use std::{sync::Arc, time::Duration};
@@ -35,6 +37,7 @@ pub struct Survey {
     active_at: Timestamp,
     is_fresh: bool,
     pub due: Option<Timestamp>,
+    lookout: Lookout,
     /// `None` until the Pods have been seen under these values.
     pub listed_at: Option<Timestamp>,
     pub reported_at: Timestamp,
@@ -88,6 +91,7 @@ pub fn update<'a>(
     members: &'a [Member<'a>],
     snapshot: Snapshot<'a>,
     listing: Option<&Listing>,
+    stray_at: Option<Timestamp>,
 ) -> (Surveys, Vec<(Name, Vec<String>)>) {
     let users = members::by_resource(members);
     let mut surveys = Surveys::new();
@@ -97,10 +101,11 @@ pub fn update<'a>(
         let survey = last.remove(&resource.name);
         let mut survey = survey.unwrap_or_else(|| Survey::of_a_new_term(resource, users, snapshot));
         survey.notice_changes(resource, users, snapshot);
+        survey.lookout.notice(resource, users, snapshot, stray_at);
         if !resource.is_tracked() || snapshot.namespace.secret(&resource.claim.target).is_none() {
             survey.due = None;
             survey.found.retain(|_, _| resource.is_tracked());
-        } else if listing.is_some_and(|listing| survey.can_use(listing, users)) {
+        } else if listing.is_some_and(|listing| survey.can_use(listing, resource, users)) {
             wanted.insert(&resource.name);
         }
         surveys.insert(resource.name.clone(), survey);
@@ -114,7 +119,16 @@ pub fn update<'a>(
                 continue;
             };
             let mut sighting = sightings.remove(&**name).unwrap_or_default();
-            for member in users.get(&**name).into_iter().flatten() {
+            let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
+            if listing.query.is_everything() {
+                let usual = lookout::usual_pods(resource, users);
+                let is_usual =
+                    |labels: &Labels| usual.matches(|key| labels.get(key).map(String::as_str));
+                survey
+                    .lookout
+                    .saw_everything(!sighting.labels.iter().all(is_usual), listing.listed_at);
+            }
+            for member in users {
                 sighting.owners.entry(member.as_owner()).or_default().member = Some(member);
             }
             let due = sighting
@@ -127,6 +141,26 @@ pub fn update<'a>(
         }
     }
     (surveys, refreshes)
+}
+
+/// The Pods of the resources whose look is due.
+pub fn due_pods(surveys: &Surveys, members: &[Member], snapshot: Snapshot) -> Option<PodQuery> {
+    let mut due = surveys
+        .iter()
+        .filter(|(_, survey)| survey.due.is_some_and(|at| at <= snapshot.now))
+        .peekable();
+    due.peek()?;
+    let users = members::by_resource(members);
+    let mut query = PodQuery::default();
+    for (name, survey) in due {
+        let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
+        query.merge(
+            survey
+                .lookout
+                .query(snapshot.namespace.resources.get(name)?, users),
+        );
+    }
+    Some(query)
 }
 
 impl Survey {
@@ -191,6 +225,7 @@ impl Survey {
                 due: Some(now),
                 reported_at: now,
                 found,
+                lookout: std::mem::take(&mut self.lookout),
                 ..Self::default()
             };
         }
@@ -218,13 +253,14 @@ impl Survey {
     }
 
     /// A list that was made for another question serves too, and saves one.
-    fn can_use(&self, listing: &Listing, users: &[&Member]) -> bool {
+    fn can_use(&self, listing: &Listing, resource: &Resource, users: &[&Member]) -> bool {
         let may_have_a_first_user = !self.has_pods && users.is_empty();
         let since = match self.due {
             Some(due) => Some(due.min(self.active_at.max(self.listed_at.unwrap_or(due)))),
             None => self.listed_at.filter(|_| may_have_a_first_user),
         };
         since.is_some_and(|since| listing.listed_at >= since)
+            && listing.query.covers(&self.lookout.query(resource, users))
     }
 
     fn take_in(

@@ -13,7 +13,7 @@ pub fn is_our_key(key: &str) -> bool {
 }
 
 /// A small sorted map held as one string: one allocation, where a map takes two for each entry.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Hash)]
 pub struct Values(Arc<str>);
 
 impl Values {

@@ -7,6 +7,7 @@ use crate::api::{
 };
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
+use crate::model::selector::Selector;
 use crate::model::spec::resource::{self, Checked, Config, Reload};
 use crate::model::spec::{Findings, alerts::AlertSelector, claim::Claim, project::Project};
 use jiff::Timestamp;
@@ -112,6 +113,10 @@ impl Resource {
 
     pub fn reverts(&self) -> bool {
         self.reload().on_failure == OnFailure::Revert
+    }
+
+    pub fn selector(&self) -> Option<&Selector> {
+        self.config.as_ref()?.inject.selector.as_ref()
     }
 
     pub fn alerts(&self) -> Option<&AlertSelector> {

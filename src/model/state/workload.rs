@@ -2,7 +2,8 @@
 
 use super::healthy_before::{self, Records};
 use super::{Name, digest};
-use crate::model::flags::values::Checksum;
+use crate::api::Labels;
+use crate::model::flags::values::{Checksum, Values};
 use crate::model::workload::{Kind, Progress, view::Object};
 use jiff::Timestamp;
 use serde::Deserialize;
@@ -28,6 +29,8 @@ pub struct Workload {
     /// own functions.
     view: Box<str>,
     pub progress: Progress,
+    /// The `matchLabels` of its selector, which the Pods of its earlier templates have too.
+    pub pod_labels: Values,
     /// Changes whenever Reloader restarts it.
     pub reloader_marks: u64,
     /// Of its template as its user wrote it.
@@ -43,6 +46,17 @@ impl Workload {
         #[derive(Deserialize)]
         struct Head {
             metadata: Identity,
+            #[serde(default)]
+            spec: Spec,
+        }
+        #[derive(Deserialize, Default)]
+        struct Spec {
+            selector: Option<Selector>,
+        }
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Selector {
+            match_labels: Option<Labels>,
         }
         #[derive(Deserialize, Default)]
         #[serde(default, rename_all = "camelCase")]
@@ -51,7 +65,7 @@ impl Workload {
             uid: String,
             creation_timestamp: Option<Timestamp>,
         }
-        let Head { metadata } = serde_json::from_str(json)?;
+        let Head { metadata, spec } = serde_json::from_str(json)?;
         let mut object: Object = serde_json::from_str(json)?;
         object.metadata.labels = Default::default();
         let written = kind.template_in(json).unwrap_or_default();
@@ -67,6 +81,12 @@ impl Workload {
             created: metadata.creation_timestamp.unwrap_or_default(),
             view: object.to_compact_json()?,
             progress,
+            pod_labels: Values::from_iter(
+                spec.selector
+                    .and_then(|selector| selector.match_labels)
+                    .unwrap_or_default(),
+            )
+            .shared(),
             reloader_marks: digest(
                 &kind
                     .pod(&object)

@@ -1,7 +1,7 @@
 //! A Pod or a Job that has not finished, summarised. They are never watched, only listed when a decision needs them.
 
 use super::container::{ContainerSpec, ContainerState, time};
-use super::{Kind, view::Object};
+use super::{Kind, PodQuery, view::Object};
 use crate::api::{Metadata, null_as_default};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -22,20 +22,22 @@ pub struct OwnerReference {
     pub uid: String,
 }
 
-/// A namespace's unfinished Pods and Jobs.
+/// Those of a namespace's unfinished Pods and Jobs that `query` takes.
 #[derive(Clone)]
 pub struct Listing {
     /// When the request was made.
     pub listed_at: Timestamp,
+    pub query: Arc<PodQuery>,
     pub unfinished: Vec<Arc<Consumer>>,
     /// The kind and name of one that could not be read. It may use any Secret.
     pub unreadable: Option<Arc<str>>,
 }
 
 impl Listing {
-    pub fn new(listed_at: Timestamp) -> Self {
+    pub fn new(listed_at: Timestamp, query: PodQuery) -> Self {
         Self {
             listed_at,
+            query: query.into(),
             unfinished: Vec::new(),
             unreadable: None,
         }
@@ -52,9 +54,20 @@ impl Listing {
         }
     }
 
+    /// Two selectors can both bring a Pod. The later sight of it stays.
+    pub fn drop_repeats(&mut self) {
+        let mut seen = std::collections::HashSet::new();
+        self.unfinished.reverse();
+        self.unfinished
+            .retain(|one| seen.insert(one.itself.uid.clone()));
+        self.unfinished
+            .sort_by(|one, other| one.itself.name.cmp(&other.itself.name));
+    }
+
     pub fn narrowed(&self, unfinished: Vec<Arc<Consumer>>) -> Self {
         Self {
             listed_at: self.listed_at,
+            query: self.query.clone(),
             unfinished,
             unreadable: self.unreadable.clone(),
         }

@@ -4,12 +4,14 @@ pub mod borrowed;
 mod consumer;
 mod container;
 mod kind;
+mod pod_query;
 mod progress;
 pub mod view;
 
 pub use consumer::{Consumer, Listing, OwnerReference};
 pub use container::{ContainerState, Phase};
 pub use kind::{KINDS, Kind};
+pub use pod_query::PodQuery;
 pub use progress::{Halt, Progress};
 
 /// Borrowed from a review or from the snapshot, wherever that is possible.

@@ -161,9 +161,6 @@ impl Simulation {
             json!({"kind": kind, "name": name, "uid": uid})
         };
         let labels = json!({"pod-template-hash": (kind == "Deployment").then_some("hash")});
-        if kind == "ReplicaSet" && !self.is_webhook_down_for_pods {
-            self.memory.expect_a_user(self.scene.now);
-        }
         self.admit_pod(name, template, owner, labels);
     }
 
@@ -177,6 +174,9 @@ impl Simulation {
             json!({"kind": "Pod", "metadata": metadata}),
         );
         if !self.is_webhook_down_for_pods {
+            if self.scene.is_unwatched_user(&object) {
+                self.memory.expect_a_user(self.scene.now);
+            }
             object = self.scene.create(&object);
         }
         let app = self.apps.get(name).copied().unwrap_or(self.usual_app);

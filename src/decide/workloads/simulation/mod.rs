@@ -12,7 +12,7 @@ use super::{
 use crate::api::whole_seconds;
 use crate::decide::inject::Cause;
 use crate::model::state::{Catalog, Indexed};
-use crate::model::workload::{Kind, Listing};
+use crate::model::workload::{Kind, Listing, PodQuery};
 use crate::testing::{Scene, merged};
 use jiff::Timestamp;
 pub use kubelet::App;
@@ -53,6 +53,7 @@ pub struct Simulation {
     pub is_sync_loop_late: bool,
     pub patches: usize,
     pub listings: usize,
+    pub whole_listings: usize,
     /// The Secrets of all trials so far.
     pub trials: BTreeSet<String>,
     pub passes: usize,
@@ -171,17 +172,20 @@ impl Simulation {
             .collect()
     }
 
-    fn list(&mut self) -> Listing {
+    fn list(&mut self, query: PodQuery) -> Listing {
         self.listings += 1;
+        self.whole_listings += usize::from(query.is_everything());
         let pods = self
             .pods
             .iter()
+            .filter(|pod| query.matches(|key| pod.object["metadata"]["labels"][key].as_str()))
             .map(|pod| (Kind::named("", "Pod"), pod.to_json(self.clock_offset)));
         let jobs = self
             .jobs
             .iter()
+            .filter(|_| query.is_everything())
             .map(|job| (Kind::named("batch", "Job"), job.clone()));
-        let mut listing = Listing::new(self.scene.now);
+        let mut listing = Listing::new(self.scene.now, query.clone());
         for (kind, json) in pods.chain(jobs) {
             listing.add(kind.unwrap(), &json.to_string());
         }
@@ -230,7 +234,8 @@ impl Simulation {
                 Some(now)
             };
             self.memory.backlog.schedule(&part, self.is_small, wake);
-            if effects.wants_pods {
+            if let Some(query) = effects.wants_pods {
+                all.wants_pods.get_or_insert_default().merge(query);
                 again.extend(part.keys().filter_map(|key| part.get(&key)));
             }
             all.actions.extend(effects.actions);
@@ -239,7 +244,6 @@ impl Simulation {
             all.questions.extend(effects.questions);
         }
         Effects {
-            wants_pods: !again.is_empty(),
             wake: self.memory.next_due(now),
             ..all
         }
@@ -271,7 +275,7 @@ impl Simulation {
             if effects.actions.is_empty()
                 && effects.reports.is_empty()
                 && effects.questions.is_empty()
-                && !effects.wants_pods
+                && effects.wants_pods.is_none()
             {
                 return effects;
             }
@@ -283,9 +287,7 @@ impl Simulation {
                 let patch = report.patch(resource);
                 self.scene.patch_resource(&report.resource, patch);
             }
-            if effects.wants_pods {
-                listing = Some(self.list());
-            }
+            listing = effects.wants_pods.map(|query| self.list(query));
         }
         panic!(
             "the loop does not settle: {:?}",

@@ -505,3 +505,37 @@ fn a_container_that_waits_out_its_back_off_after_the_flag_is_back_is_on_its_way(
         assert_delivered(&simulation, "FF_CRASH=false");
     }
 }
+
+#[test]
+fn a_toggle_lists_only_its_own_pods_and_still_finds_those_that_no_selector_leads_to() {
+    let unselected = json!({"metadata": {"labels": {"app": "other"}}});
+    let own_entry = json!({"spec": {"containers": [{"name": "web", "envFrom": [{"secretRef": {"name": "a-secrets"}}]}]}});
+    let named = json!({"metadata": {"annotations": {crate::api::names::INJECT: "a"}}});
+    for tie in [own_entry, named] {
+        let template = merged(unselected.clone(), tie);
+        let mut simulation = running(
+            json!({}),
+            &[
+                deployment("x"),
+                workload("Deployment", "y", template.clone()),
+            ],
+        );
+        let whole = simulation.whole_listings;
+        simulation.scene.fill("a", "FF_A=true");
+        simulation.run_for(60);
+        assert_eq!(simulation.whole_listings, whole);
+        assert_eq!(
+            simulation.behind("a").len(),
+            usize::from(template["spec"].is_object())
+        );
+
+        simulation.store(workload("ReplicaSet", "stray", template));
+        simulation.run_for(60);
+        simulation.scene.fill("a", "FF_A=false FF_B=true");
+        simulation.run_for(600);
+        testbed::assert_has(
+            &simulation.behind("a").concat(),
+            &["stray: another controller owns it"],
+        );
+    }
+}

@@ -13,7 +13,10 @@ use std::time::Duration;
 use testbed::manifests::{template, workload};
 
 fn listing(pods: &[&Value], listed_at: i64) -> Listing {
-    let mut listing = Listing::new(at(listed_at));
+    let mut listing = Listing::new(
+        at(listed_at),
+        crate::model::workload::PodQuery::everything(),
+    );
     for pod in pods {
         listing.add(Kind::named("", "Pod").unwrap(), &pod.to_string());
     }

@@ -185,8 +185,9 @@ impl<'a> Gather<'a> {
         if self.depth == Depth::All && resource.alerts().is_some() {
             self.visit(Topic::HasAlerts);
         }
-        if let Some(selector) =
-            links::selector_of(resource).filter(|_| self.depth != Depth::NoWorkloads)
+        if let Some(selector) = resource
+            .selector()
+            .filter(|_| self.depth != Depth::NoWorkloads)
         {
             self.add_selected(selector);
         }
@@ -201,7 +202,8 @@ impl<'a> Gather<'a> {
                 .map(|value| links.get(&Topic::Labelled(&wanted.key, value)))
                 .collect()
         };
-        let fewest = links::needed_labels(selector)
+        let fewest = selector
+            .needed_labels()
             .map(labelled)
             .min_by_key(|lists| lists.iter().map(|list| list.len()).sum::<usize>());
         let candidates = match fewest {
@@ -234,7 +236,7 @@ impl<'a> Gather<'a> {
                     .whole
                     .resources
                     .get(name)
-                    .and_then(|resource| links::selector_of(resource))
+                    .and_then(|resource| resource.selector())
                 && selector.matches(|label| pod.label(label))
             {
                 self.add(candidate);

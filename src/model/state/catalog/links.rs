@@ -68,18 +68,6 @@ pub fn families_of_pod(pod: Pod<'_>) -> impl Iterator<Item = &str> {
         .chain(marked_families(pod))
 }
 
-pub fn selector_of(resource: &Resource) -> Option<&Selector> {
-    resource.config.as_ref()?.inject.selector.as_ref()
-}
-
-/// Those that a Pod meets only by having one of some labels.
-pub fn needed_labels(selector: &Selector) -> impl Iterator<Item = &Requirement> {
-    selector
-        .0
-        .iter()
-        .filter(|wanted| !wanted.negated && !wanted.values.is_empty())
-}
-
 fn selecting(wanted: &Requirement) -> impl Iterator<Item = u64> {
     wanted
         .values
@@ -113,7 +101,7 @@ impl Links {
             self.link(*topic, &key);
         }
         let [before, after] = [old, new].map(|object| match object {
-            Some(Indexed::Resource(resource)) => selector_of(resource),
+            Some(Indexed::Resource(resource)) => resource.selector(),
             _ => None,
         });
         if before != after {
@@ -126,7 +114,7 @@ impl Links {
         let anything = digest(&Topic::SelectsAnything);
         for topic in before
             .into_iter()
-            .flat_map(|before| needed_labels(before).flat_map(selecting).chain([anything]))
+            .flat_map(|before| before.needed_labels().flat_map(selecting).chain([anything]))
         {
             self.unlink(topic, key);
         }
@@ -137,7 +125,7 @@ impl Links {
                 .map(Vec::len)
                 .sum::<usize>()
         };
-        match needed_labels(after).min_by_key(filed) {
+        match after.needed_labels().min_by_key(filed) {
             Some(wanted) => selecting(wanted).for_each(|topic| self.link(topic, key)),
             None => self.link(anything, key),
         }
