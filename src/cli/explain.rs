@@ -2,7 +2,10 @@
 
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
-use crate::api::{Condition, DELIVERED, FlagsStatus, READY, Stored, names, whole_seconds};
+use crate::api::{
+    Condition, DELIVERED, DeliveredReason, FlagsStatus, READY, Stored, names, variant_named,
+    whole_seconds,
+};
 use crate::decide::inject::{Subject, selects};
 use crate::infra::cluster::{Api, WatchedKind, path};
 use crate::model::config::OperatorConfig;
@@ -126,12 +129,11 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
         .is_some_and(|workloads| workloads.behind_count > behind.len());
     let is_tracked = resource.is_tracked();
     // Status names the workloads a moment after the flags change.
-    let is_undecided = status.workloads.is_none()
-        && !status
-            .summary
-            .readiness
-            .condition(DELIVERED)
-            .is_some_and(Condition::is_true);
+    let delivered = status.summary.readiness.condition(DELIVERED);
+    let is_settled = |found: &Condition| {
+        found.is_true() || variant_named(&found.reason) == Some(DeliveredReason::Reverted)
+    };
+    let is_undecided = status.workloads.is_none() && !delivered.is_some_and(is_settled);
     let consider = |(kind, name, json): &Listed| {
         let object = serde_json::from_str(json).ok()?;
         let subject = Subject::new(kind, &object)?;
@@ -262,7 +264,7 @@ fn overview(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {
 }
 
 fn describe_source(source: &str) -> &str {
-    match crate::api::variant_named(source) {
+    match variant_named(source) {
         Some(Source::Spec) => "spec.environmentScope says so",
         Some(Source::EnvironmentLabel | Source::DeploymentEnvironmentLabel) => {
             "a label of the namespace says so"

@@ -61,6 +61,18 @@ fn is_taken_back(workloads: &[Value], failing: &str) -> Vec<u64> {
         team.status("ff")["workloads"].is_null()
     });
     assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
+    let explained = testbed::run(
+        team.cluster
+            .client(crate::GLFF)
+            .args(["explain", "-n", &team.name]),
+        "",
+    )
+    .ok();
+    assert_eq!(
+        explained.matches("ff-secrets  current").count(),
+        workloads.len(),
+        "{explained}"
+    );
     team.wait_for_events("ff", &["Reverted: FF_NEW_UI=true failed"]);
     let rollouts = |workload: &Value| {
         let (kind, name) = (
