@@ -1,12 +1,12 @@
 //! `reload.alerts` and the history, with a real Prometheus that scrapes real containers.
 
-use crate::{GLFF, SECRET, node, start};
+use crate::{GLFF, node, start};
 use serde_json::{Value, json};
 use std::sync::LazyLock;
 use testbed::manifests::documents;
 use testbed::node::{Node, running};
 use testbed::prometheus::Prometheus;
-use testbed::{Team, assert_has, eventually, read, repository, run, wait_for, wait_until};
+use testbed::{Team, assert_has, eventually, read, repository, run, wait_until};
 
 const FILES: &str = "deploy/charts/gitlab-feature-flags-operator/files";
 
@@ -70,10 +70,7 @@ fn a_flag_that_raises_the_error_rate_is_rejected_before_the_second_workload() {
             "the alert HighErrorRate (job pods) began to fire",
         ],
     );
-    wait_for("the alert to end", 90, || {
-        let guard = team.get("Secret", SECRET)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/guard"].take();
-        (!guard.as_str()?.contains("ALERTS")).then_some(())
-    });
+    team.wait_until_available("Deployment", "a");
     let status = team.status("ff");
     assert_eq!(
         [

@@ -31,7 +31,7 @@ pub struct Guard {
     pub untried: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alerts: Option<AlertRecord>,
-    /// Why the last trial went on without Prometheus, if it did.
+    /// Why the last trial went on before its alerts had spoken, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unheard: Option<String>,
     /// The resource's `retry` annotation at the last rejection.
@@ -100,7 +100,12 @@ pub struct AlertRecord {
     pub older: Option<BTreeSet<Checksum>>,
     /// A container has run with the change, so any other alert may be its doing.
     pub has_run: bool,
-    /// When the trial first waited for Prometheus, or for a pending alert.
+    /// Of the namespace's templates and accepted values, as they were until then.
+    pub surroundings: Checksum,
+    /// Since when a new alert that is pending has held the trial up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pending_since: Option<Timestamp>,
+    /// When the trial first waited for Prometheus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub held_since: Option<Timestamp>,
     /// The alert that failed the trial, and the time of the keys that were rejected for it.
@@ -155,6 +160,10 @@ impl Guard {
             self.controls.retain(|control| control.time != time);
             self.acquittals += 1;
         }
+    }
+
+    pub fn needs_alerts(&self) -> bool {
+        self.trial.is_some() || self.alerts.is_some()
     }
 
     pub fn may_acquit(&self) -> bool {

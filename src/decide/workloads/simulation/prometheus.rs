@@ -13,6 +13,8 @@ pub struct Prometheus {
     /// Errors that are no flag's doing.
     pub has_incident: bool,
     pub is_down: bool,
+    /// Beyond the usual `for`.
+    pub longer_for: SignedDuration,
     pub requests: usize,
     /// Since when there have been errors, and when the last was if they have stopped.
     errors: Option<(Timestamp, Option<Timestamp>)>,
@@ -37,7 +39,7 @@ impl Prometheus {
     pub fn answer(&mut self, now: Timestamp) -> Result<Vec<Alert>, String> {
         self.requests += 1;
         let alert = self.errors.and_then(|(since, _)| {
-            let state = if since + FOR <= now {
+            let state = if since + FOR + self.longer_for <= now {
                 "firing"
             } else {
                 "pending"

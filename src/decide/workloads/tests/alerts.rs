@@ -164,3 +164,67 @@ fn resources_that_could_share_an_alert_take_turns() {
         );
     }
 }
+
+/// A harmless change, whose trial an incident has failed.
+fn wrongly_rejected() -> Simulation {
+    let mut simulation = watched();
+    simulation.toggle("a", ON);
+    simulation.run_for(15);
+    simulation.prometheus.has_incident = true;
+    simulation.run_for(20);
+    assert_eq!(simulation.rejections, 1);
+    simulation
+}
+
+#[test]
+fn a_change_gets_a_second_trial_if_someone_elses_may_have_ended_the_alert() {
+    let deploy = |simulation: &mut Simulation| {
+        simulation.apply(&workload(
+            "Deployment",
+            "y",
+            json!({"metadata": {"labels": {"app": "other"}}}),
+        ))
+    };
+    let other_flag = |simulation: &mut Simulation| {
+        simulation
+            .scene
+            .declare("b", json!({"inject": {"podSelector": null}}));
+        simulation.toggle("b", "FF_CD=true");
+    };
+    let cases: [(fn(&mut Simulation), _); 3] = [(deploy, ON), (other_flag, ON), (|_| (), OFF)];
+    for (remedy, expected) in cases {
+        let mut simulation = wrongly_rejected();
+        remedy(&mut simulation);
+        simulation.prometheus.has_incident = false;
+        simulation.run_for(600);
+        assert_eq!(secret(&simulation, "a"), expected);
+    }
+}
+
+#[test]
+fn an_alert_that_comes_back_without_the_change_lets_it_go() {
+    let mut simulation = wrongly_rejected();
+    for _ in 0..4 {
+        simulation.prometheus.has_incident ^= true;
+        simulation.run_for(70);
+    }
+    assert_eq!(secret(&simulation, "a"), ON);
+}
+
+#[test]
+fn a_pending_alert_has_a_wait_of_its_own_and_is_not_passed_in_silence() {
+    for (longer_for, expected) in [(80, OFF), (900, WRONG)] {
+        let mut simulation = watched();
+        simulation.prometheus.longer_for = jiff::SignedDuration::from_secs(longer_for);
+        simulation.prometheus.is_down = true;
+        simulation.toggle("a", WRONG);
+        simulation.run_for(10);
+        simulation.prometheus.is_down = false;
+        simulation.run_for(600);
+        assert_eq!(secret(&simulation, "a"), expected);
+        assert_eq!(
+            status(&simulation).contains("Errors, which was still pending"),
+            expected == WRONG
+        );
+    }
+}

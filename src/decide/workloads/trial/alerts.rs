@@ -11,8 +11,9 @@ use crate::decide::workloads::hearing::Hearing;
 use crate::decide::workloads::standing::{Account, Row, Standing};
 use crate::decide::workloads::timers::later;
 use crate::model::alert::Alert;
-use crate::model::state::Side;
+use crate::model::flags::values::Checksum;
 use crate::model::state::guard::{AlertRecord, Guard};
+use crate::model::state::{Namespace, Side};
 use jiff::Timestamp;
 use std::time::Duration;
 
@@ -24,6 +25,9 @@ pub struct Case<'a> {
     pub hearing: Option<&'a Hearing>,
     /// Only alerts keep the trial from its next step.
     pub is_due: bool,
+    /// Some trial of the namespace waits to begin.
+    pub is_hurried: bool,
+    pub namespace: &'a Namespace,
     pub now: Timestamp,
 }
 
@@ -31,7 +35,7 @@ pub struct Case<'a> {
 enum Aftermath {
     Open,
     Over,
-    /// The alert goes on without the change.
+    /// The alert goes on without the change, or something else may have ended it.
     Acquitted(Timestamp),
     /// Prometheus has been silent for `timeout`.
     Unheard,
@@ -48,7 +52,7 @@ impl<'a> Case<'a> {
         let mut record = stored.filter(|record| record.series == selector.series);
         let mut held_since = None;
         if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
-            match self.aftermath(&mut last) {
+            match self.aftermath(&mut last, guard.acquittals == 0) {
                 Aftermath::Open => {
                     guard.alerts = Some(last);
                     return Alerts::Wait("the alerts of the last trial to end".into());
@@ -66,6 +70,8 @@ impl<'a> Case<'a> {
             series: selector.series.clone(),
             older: None,
             has_run: false,
+            surroundings: self.surroundings(),
+            pending_since: None,
             held_since,
             blamed: None,
             gone_since: None,
@@ -81,23 +87,50 @@ impl<'a> Case<'a> {
         {
             return Alerts::Firing(alert);
         }
-        let pending = self
-            .newer(record)
-            .next()
-            .map(|alert| format!("the alert {} to fire or end", alert.name));
-        let Some(awaited) = self.doubt().or(pending) else {
-            guard.unheard.take_if(|_| !record.has_run);
-            return Alerts::Clear;
+        let timeout = self.account.resource.reload().timeout;
+        let pending = self.newer(record).next();
+        record.pending_since =
+            pending.and(record.pending_since.or(self.is_due.then_some(self.now)));
+        let is_in_time = record
+            .pending_since
+            .is_none_or(|since| self.now < later(since, timeout));
+        let unheard = match (pending, self.doubt()) {
+            (Some(alert), _) if is_in_time => {
+                return Alerts::Wait(format!("the alert {} to fire or end", alert.name));
+            }
+            (_, Some(awaited)) if self.may_hold(record, self.is_due) => {
+                return Alerts::Wait(awaited);
+            }
+            (_, Some(awaited)) => format!("{awaited}; see the operator's log"),
+            (Some(alert), None) => format!(
+                "the alert {}, which was still pending; raise reload.soak",
+                alert.name
+            ),
+            (None, None) => {
+                guard.unheard.take_if(|_| !record.has_run);
+                return Alerts::Clear;
+            }
         };
-        if self.may_hold(record, self.is_due) {
-            return Alerts::Wait(awaited);
-        }
-        if let Err(cause) = &hearing.answer {
-            guard.unheard.get_or_insert_with(|| format!(
-                "a trial went on by its Pods alone, as Prometheus gave no answer for reload.timeout: {cause}; see the operator's log"
-            ));
-        }
+        guard.unheard.get_or_insert(format!(
+            "a trial went on by its Pods alone, after it had waited reload.timeout for {unheard}"
+        ));
         Alerts::Clear
+    }
+
+    /// Changes with a deploy or an accepted flag anywhere in the namespace, and not with a rollout of ours.
+    fn surroundings(&self) -> Checksum {
+        let Namespace {
+            workloads, secrets, ..
+        } = self.namespace;
+        let templates = workloads.values().map(|workload| workload.template);
+        let accepted = secrets
+            .values()
+            .filter(|secret| !secret.is_for_trial && secret.deleted_at.is_none());
+        let all: Vec<_> = templates
+            .chain(accepted.map(|secret| secret.history.checksum))
+            .map(String::from)
+            .collect();
+        Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
     }
 
     fn lag(&self) -> Duration {
@@ -114,7 +147,7 @@ impl<'a> Case<'a> {
         }
     }
 
-    /// All the waits of one trial end within `timeout` of the first.
+    /// All of one trial's waits for Prometheus end within `timeout` of the first.
     fn may_hold(&self, record: &mut AlertRecord, is_holding: bool) -> bool {
         record.held_since = record.held_since.or(is_holding.then_some(self.now));
         let timeout = self.account.resource.reload().timeout;
@@ -138,6 +171,9 @@ impl<'a> Case<'a> {
                 Health::Unscheduled | Health::Blocked(_) | Health::Unready { has_run: false, .. }
             )
         });
+        if !record.has_run {
+            record.surroundings = self.surroundings();
+        }
         let Ok(alerts) = &hearing.answer else { return };
         let ids = alerts.iter().map(|alert| alert.id);
         match &mut record.older {
@@ -165,7 +201,7 @@ impl<'a> Case<'a> {
         })
     }
 
-    fn aftermath(&self, record: &mut AlertRecord) -> Aftermath {
+    fn aftermath(&self, record: &mut AlertRecord, is_first_rejection: bool) -> Aftermath {
         let has_the_change = |row: &&Row| {
             row.side == Side::Abandoned
                 || row
@@ -199,14 +235,17 @@ impl<'a> Case<'a> {
                 .gone_since
                 .is_some_and(|since| later(since, span) <= self.now)
         };
-        let soak = self.account.resource.reload().soak;
+        // A rule's window is often as long as the soak, and Prometheus sees its end late.
+        let echo = self.account.resource.reload().soak + self.lag();
+        let is_in_doubt = || is_first_rejection && record.surroundings != self.surroundings();
         match record.blamed {
-            _ if !is_heard => Aftermath::Open,
-            // A rule's window is often as long as the soak, and Prometheus sees its end late.
-            _ if is_active && !has_been_gone_for(soak + self.lag()) => Aftermath::Open,
+            _ if !is_heard || (is_active && !has_been_gone_for(echo)) => Aftermath::Open,
             Some((_, time)) if is_active => Aftermath::Acquitted(time),
-            // An alert about single Pods goes with them, and needs time to come back.
-            Some(_) if !has_been_gone_for(self.lag()) => Aftermath::Open,
+            // Its alert may have yet to show. One about single Pods goes with them, and needs time to come back.
+            _ if !has_been_gone_for(self.lag()) => Aftermath::Open,
+            Some((_, time)) if is_in_doubt() => Aftermath::Acquitted(time),
+            // One that comes and goes by itself shows that only later.
+            Some(_) if !self.is_hurried && !has_been_gone_for(2 * echo) => Aftermath::Open,
             _ => Aftermath::Over,
         }
     }

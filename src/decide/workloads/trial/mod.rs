@@ -124,6 +124,13 @@ pub fn judge<'a>(
             .map(|trial| (trial.stage == Stage::Waiting, trial.id))
     });
     let elsewhere = what_goes_on(accounts, snapshot, patches);
+    let is_hurried = guarded.iter().any(|(account, guard)| {
+        account.resource.alerts().is_some()
+            && guard
+                .trial
+                .as_ref()
+                .is_some_and(|trial| trial.stage == Stage::Waiting)
+    });
     let mut turns = Turns::new(
         guarded
             .iter()
@@ -134,7 +141,7 @@ pub fn judge<'a>(
         let mut guard = repair::judge_controls(account, stored.clone());
         let mut news = None;
         trials.repair(account, stored);
-        if resource.alerts().is_some() && (stored.trial.is_some() || stored.alerts.is_some()) {
+        if resource.alerts().is_some() && stored.needs_alerts() {
             trials.listening.push(resource);
         }
         let hearing = hearings.recent(resource, now);
@@ -143,6 +150,8 @@ pub fn judge<'a>(
                 account,
                 hearing,
                 is_due,
+                is_hurried,
+                namespace: snapshot.namespace,
                 now,
             }
             .judge(guard)
@@ -377,13 +386,13 @@ fn apply(next: Next, guard: &mut Guard, account: &Account, now: Timestamp) -> Op
         Next::AcceptUntried(why) => {
             enter(Stage::Passed);
             guard.alerts = None;
-            let has_pods = account.rows.iter().any(|row| {
+            let has_users = account.rows.iter().any(|row| {
                 !row.pods.is_empty()
                     || row
                         .needs
-                        .is_some_and(|needs| needs.member.progress.replicas.wanted > 0)
+                        .is_some_and(|needs| needs.member.key.kind.restarts)
             });
-            guard.untried = has_pods.then(|| format!("{keys} was accepted untried, as {why}"));
+            guard.untried = has_users.then(|| format!("{keys} was accepted untried, as {why}"));
             guard.untried.clone().map(News::Untried)
         }
         Next::Reject { workload, how } => Some(reject(guard, account.resource, workload, how, now)),

@@ -182,9 +182,6 @@ impl<'a> Gather<'a> {
 
     pub fn follow_resource(&mut self, resource: &Resource) {
         self.follow_families(links::families_of_resource(resource));
-        if self.depth == Depth::All && resource.alerts().is_some() {
-            self.visit(Topic::HasAlerts);
-        }
         if let Some(selector) = resource
             .selector()
             .filter(|_| self.depth != Depth::NoWorkloads)

@@ -22,7 +22,7 @@ pub enum Topic<'a> {
     Uid(&'a str),
     /// A workload by kind and name, and the Rollouts that take its template.
     Template(&'a str, &'a str),
-    /// The resources whose trials alerts judge, which take turns.
+    /// The resources whose trials alerts judge.
     HasAlerts,
 }
 

@@ -8,10 +8,11 @@ mod links;
 #[cfg(test)]
 mod tests;
 
+use super::guard::Guard;
 use super::{Name, Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
 use crate::model::workload::{Listing, view::Pod};
 use gather::{Depth, Gather, PodLinks};
-use links::Links;
+use links::{Links, Topic};
 use std::{collections::BTreeSet, sync::Arc};
 
 /// Up to this many resources and workloads, going through all is as fast as links, and takes no memory.
@@ -200,7 +201,19 @@ impl Catalog {
         changed: impl IntoIterator<Item = Indexed>,
         listing: Option<&Listing>,
     ) -> Vec<Part> {
-        let Some(links) = &self.links else {
+        // Anything in the namespace can set off an alert, so nothing is apart from a trial that alerts judge.
+        let is_listening = |key: &Key| match self.whole.get(key) {
+            Some(Indexed::Resource(resource)) => self
+                .whole
+                .guard_of(&resource)
+                .is_some_and(Guard::needs_alerts),
+            _ => false,
+        };
+        let Some(links) = self
+            .links
+            .as_ref()
+            .filter(|links| !links.get(&Topic::HasAlerts).iter().any(is_listening))
+        else {
             return vec![Part {
                 namespace: self.whole.clone(),
                 listing: listing.cloned(),
