@@ -49,11 +49,11 @@ fn app(n: usize) -> String {
 fn deployment(n: usize) -> Value {
     merged(
         fixtures::object_in(&review("create").replace("portal", &app(n))),
-        json!({"metadata": {"namespace": null}}),
+        json!({"metadata": {"namespace": null}, "spec": {"replicas": 1}}),
     )
 }
 
-/// Each resource has a project and a Deployment of its own.
+/// Each resource has a project and a Deployment of its own, with one Pod.
 struct Crowd {
     operator: Operator,
     endpoint: crate::load::Endpoint,
@@ -67,7 +67,7 @@ impl Crowd {
     fn filled(pairs: usize) -> Self {
         eprintln!("A namespace of {pairs} pairs");
         let cluster = Cluster::installed();
-        cluster.stop_controllers();
+        cluster.api.keep_starting_pods();
         let gitlab = fixtures::add_store(&cluster, pairs + 1);
         fixtures::add_namespace(&cluster, NAMESPACE, json!({}));
         let (operator, endpoint) =
@@ -91,6 +91,12 @@ impl Crowd {
             )
         });
         in_parallel(pairs, |n| create("Deployment", deployment(n)));
+        for n in 0..pairs {
+            let path = Api::path("Deployment", NAMESPACE, &app(n));
+            wait_for("the Pods", 300, || {
+                (cluster.api.get(&path)["status"]["availableReplicas"] == 1).then_some(())
+            });
+        }
         settled(&operator);
         let cpu_to_fill = meter.used().as_secs_f64();
         assert_eq!(synced(&operator), pairs);
@@ -130,6 +136,10 @@ impl Crowd {
         let meter = CpuMeter::start(self.operator.process.id());
         self.push(1 + n);
         wait_until("the rollout", || stored() != before);
+        let resource = Api::path("GitLabFeatureFlags", NAMESPACE, &app(n));
+        wait_until("the delivery", || {
+            self.cluster.api.get(&resource)["status"]["conditions"][1]["status"] == "True"
+        });
         settled(&self.operator);
         meter.used().as_secs_f64() * 1e3
     }
@@ -137,6 +147,8 @@ impl Crowd {
     /// One more resource selects every Deployment.
     fn toggle_for_all(&self, report: &mut Report) {
         eprintln!("One toggle for {} workloads", self.pairs);
+        // A thousand rollouts would measure the controllers.
+        self.cluster.stop_controllers();
         let api = &self.cluster.api;
         let collection = Api::path("Deployment", NAMESPACE, "");
         let until_all_have_changed = |change: &dyn Fn()| {
@@ -215,6 +227,7 @@ impl Crowd {
     fn large_deployments(self, report: &mut Report) {
         eprintln!("Large Deployments");
         self.operator.stop();
+        self.cluster.stop_controllers();
         let variables: Value = (0..500)
             .map(|n| json!({"name": format!("SETTING_{n}"), "value": "x".repeat(130)}))
             .collect();

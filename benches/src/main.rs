@@ -9,6 +9,7 @@ mod machine;
 mod peers;
 mod relay;
 mod report;
+mod rollouts;
 mod scale;
 
 use clap::Parser;
@@ -17,7 +18,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "scale", "relay", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "scale", "relay", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -44,6 +45,9 @@ fn main() {
     }
     if runs("crowd") {
         crowd::measure(&mut report);
+    }
+    if runs("rollouts") {
+        rollouts::measure(&mut report);
     }
     if runs("scale") {
         scale::measure(&options, &mut report);

@@ -6,11 +6,11 @@ use crate::machine::{CpuMeter, peak_resident, resident};
 use crate::peers::{Edit, Peer};
 use crate::report::{Report, Samples};
 use crate::{Options, sibling};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use testbed::manifests::{data, env_from, merged};
+use testbed::manifests::{data, env_from, merged, template};
 use testbed::{Api, Cluster, GitLab, OPERATOR, Operator, wait_for, wait_until};
 
 /// Both in a namespace, and on a project.
@@ -54,6 +54,14 @@ pub fn measure(options: &Options, report: &mut Report) {
     let pushes = large.push(&operator, 0..count, PUSH_PERIOD);
     let burst = large.push(&operator, count..2 * count, Duration::ZERO);
     memory.push(large.scraped_memory(&operator));
+    report.note(&format!(
+        "Memory after the first sync, the restarts and the pushes: {memory:.1?} MiB."
+    ));
+    report.figure(
+        "Memory that a full history of each adds",
+        Samples(vec![large.memory_for_history(operator)]),
+        " MiB",
+    );
 
     report.figure(
         &format!("Resident memory with {resources} resources, at its highest"),
@@ -113,7 +121,7 @@ impl Estate {
         eprintln!("Storing {resources} resources");
         let cluster = Cluster::installed();
         let projects = resources / RESOURCES_TOGETHER;
-        // ReplicaSets and Pods would only slow the API server down: glff watches neither.
+        // They would take longer over this many Deployments than all the rest, so `add_deployments` does their part.
         cluster.stop_controllers();
         cluster
             .api
@@ -176,7 +184,7 @@ impl Estate {
         in_parallel(self.resources, |n| {
             let deployment = merged(
                 fixtures::object_in(&Self::review_for(n)),
-                json!({"metadata": {"namespace": null}}),
+                json!({"metadata": {"namespace": null}, "spec": {"replicas": 1}}),
             );
             let created = self
                 .cluster
@@ -187,7 +195,59 @@ impl Estate {
                 env_from(&created),
                 format!("web-config,{}-secrets", app_of(n))
             );
+            self.run_one_pod(&created);
         });
+    }
+
+    fn run_one_pod(&self, deployment: &Value) {
+        let api = &self.cluster.api;
+        let [namespace, name] =
+            ["namespace", "name"].map(|field| deployment["metadata"][field].as_str().unwrap());
+        let owner = json!({"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": format!("{name}-hash"), "uid": name, "controller": true});
+        let metadata = json!({"name": name, "labels": {"pod-template-hash": "hash"}, "ownerReferences": [owner]});
+        let pod = merged(template(deployment).clone(), json!({"metadata": metadata}));
+        api.start_pod(&api.post(&Api::path("Pod", namespace, ""), &pod).unwrap());
+        let status = json!({"observedGeneration": 1, "replicas": 1, "updatedReplicas": 1, "readyReplicas": 1, "availableReplicas": 1});
+        api.patch(
+            &format!("{}/status", Api::path("Deployment", namespace, name)),
+            &json!({"status": status}),
+        )
+        .unwrap();
+    }
+
+    /// Gives each Secret the longest history that it can have. Returns what a new operator then holds more than one before.
+    fn memory_for_history(&self, operator: Operator) -> f64 {
+        eprintln!("A full history");
+        let restarted = || fixtures::serve(&self.cluster, self.cluster.client(sibling("glff"))).0;
+        let measured = |operator: Operator| {
+            wait_for("a scrape", 300, || {
+                (synced(&operator) == self.resources).then_some(())
+            });
+            let memory = self.scraped_memory(&operator);
+            operator.stop();
+            memory
+        };
+        operator.stop();
+        let before = measured(restarted());
+        let entry = |n: i64| {
+            json!([
+                1_700_000_000_000 - n,
+                format!("FF_FEATURE_FLAG_{n}"),
+                n % 2 == 1,
+                "GitLab"
+            ])
+        };
+        let changelog = (0..20).map(entry).collect::<Value>().to_string();
+        let patch = json!({"metadata": {"annotations": {"gitlab-feature-flags.icvr.xyz/changelog": changelog}}});
+        in_parallel(self.resources, |n| {
+            let path = Api::path(
+                "Secret",
+                &namespace_of(n),
+                &format!("{}-secrets", app_of(n)),
+            );
+            self.cluster.api.patch(&path, &patch).unwrap();
+        });
+        measured(restarted()) - before
     }
 
     /// After scrapes, which are part of every operator's life and allocate much text.

@@ -1,7 +1,7 @@
 //! Plain calls to the API server, far cheaper than kubectl.
 
 use reqwest::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::io::{BufRead, BufReader};
 
 #[derive(Clone)]
@@ -144,11 +144,43 @@ impl Api {
             self.client
                 .get(url)
                 .bearer_auth(&self.token)
+                .timeout(std::time::Duration::from_secs(600))
                 .send()
                 .unwrap(),
         )
         .lines();
-        lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap()["object"].take())
+        lines.map_while(|line| {
+            Some(serde_json::from_str::<Value>(&line.ok()?).ok()?["object"].take())
+        })
+    }
+
+    /// Does the kubelet's part.
+    pub fn start_pod(&self, pod: &Value) {
+        let now = time::OffsetDateTime::now_utc()
+            .replace_nanosecond(0)
+            .unwrap();
+        let now = now
+            .format(&time::format_description::well_known::Rfc3339)
+            .unwrap();
+        let container = |container: &Value| json!({"name": container["name"], "image": "", "imageID": "", "restartCount": 0, "ready": true, "state": {"running": {"startedAt": now}}});
+        let containers: Value = crate::items(&pod["spec"]["containers"])
+            .iter()
+            .map(container)
+            .collect();
+        let running = json!({"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}], "containerStatuses": containers}});
+        let [namespace, name] =
+            ["namespace", "name"].map(|field| pod["metadata"][field].as_str().unwrap());
+        let _ = self.patch(
+            &format!("{}/status", Self::path("Pod", namespace, name)),
+            &running,
+        );
+    }
+
+    /// Starts each new Pod of the cluster at once, for ten minutes or until the cluster ends.
+    pub fn keep_starting_pods(&self) {
+        let (api, pods) = (self.clone(), self.watch("/api/v1/pods"));
+        let is_new = |pod: &Value| pod["status"]["phase"] == "Pending";
+        std::thread::spawn(move || pods.filter(is_new).for_each(|pod| api.start_pod(&pod)));
     }
 
     pub fn post(&self, path: &str, object: &Value) -> Result<Value, Refusal> {

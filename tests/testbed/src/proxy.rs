@@ -6,6 +6,7 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
 use serde_json::json;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -49,6 +50,7 @@ struct State {
     rule: Option<Rule>,
     calls: Vec<Call>,
     watches: CancellationToken,
+    bytes: Arc<AtomicUsize>,
 }
 
 pub struct Proxy {
@@ -92,6 +94,7 @@ impl Proxy {
                     .body(body),
                 trouble,
                 end,
+                state.bytes.clone(),
             )
         };
         let task = RUNTIME.spawn(async {
@@ -113,6 +116,11 @@ impl Proxy {
     /// Breaks the connection of every open watch.
     pub fn cut_watches(&self) {
         std::mem::take(&mut self.state.lock().unwrap().watches).cancel();
+    }
+
+    /// Of the bodies of all answers so far.
+    pub fn bytes(&self) -> usize {
+        self.state.lock().unwrap().bytes.load(Relaxed)
     }
 
     pub fn calls(&self, is_wanted: impl Fn(&Call) -> bool) -> Vec<Call> {
@@ -144,6 +152,7 @@ async fn answer(
     request: reqwest::RequestBuilder,
     trouble: Option<Trouble>,
     end: CancellationToken,
+    bytes: Arc<AtomicUsize>,
 ) -> Response {
     match trouble {
         Some(Trouble::Throttle(seconds)) => return status(429, Some(seconds)),
@@ -171,6 +180,9 @@ async fn answer(
             None => Err(std::io::ErrorKind::ConnectionReset.into()),
         };
         Some((chunk, (answer, end)))
+    });
+    let chunks = chunks.inspect(move |chunk| {
+        bytes.fetch_add(chunk.as_ref().map_or(0, Bytes::len), Relaxed);
     });
     (code, Body::from_stream(chunks)).into_response()
 }

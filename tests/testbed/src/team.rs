@@ -339,28 +339,11 @@ impl<'a> Team<'a> {
     /// Does the kubelet's part for a workload's Pods that have not started, and returns how many it has.
     pub fn start_pods(&self, workload: &str) -> usize {
         let pods = self.pods(workload);
-        let now = time::OffsetDateTime::now_utc()
-            .replace_nanosecond(0)
-            .unwrap()
-            .format(&time::format_description::well_known::Rfc3339)
-            .unwrap();
-        let container = |container: &Value| json!({"name": container["name"], "image": "", "imageID": "", "restartCount": 0, "ready": true, "state": {"running": {"startedAt": now}}});
         for pod in pods
             .iter()
             .filter(|pod| pod["status"]["phase"] == "Pending")
         {
-            let containers: Value = items(&pod["spec"]["containers"])
-                .iter()
-                .map(container)
-                .collect();
-            let running = json!({"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}], "containerStatuses": containers}});
-            let _ = self.cluster.api.patch(
-                &format!(
-                    "{}/status",
-                    self.path("Pod", pod["metadata"]["name"].as_str().unwrap())
-                ),
-                &running,
-            );
+            self.cluster.api.start_pod(pod);
         }
         pods.len()
     }

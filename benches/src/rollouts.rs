@@ -1,0 +1,138 @@
+//! Whole deliveries, with Kubernetes' controllers and Pods that start at once: what one costs beside other Pods, and how long a trial takes.
+
+use crate::fixtures::{self, in_parallel, review};
+use crate::machine::CpuMeter;
+use crate::report::{Report, Samples};
+use crate::sibling;
+use serde_json::{Value, json};
+use std::time::{Duration, Instant};
+use testbed::gitlab::{PROJECT, event};
+use testbed::manifests::{deployment, merged, template};
+use testbed::{Cluster, Operator, Team, wait_for};
+
+const OWN_PODS: usize = 3;
+const OTHER_PODS: usize = 2000;
+const TOGGLES: usize = 7;
+const WORKLOADS: [&str; 4] = ["a", "b", "c", "d"];
+/// The default.
+const SOAK: Duration = Duration::from_secs(30);
+
+pub fn measure(report: &mut Report) {
+    let cluster = &Cluster::installed();
+    cluster.proxy();
+    let (operator, _) = fixtures::serve(cluster, cluster.client(sibling("glff")));
+    cluster.wait_for_webhook();
+    cluster.api.keep_starting_pods();
+    trials(cluster, &operator, report);
+    beside_other_pods(cluster, &operator, report);
+}
+
+fn running<'a>(cluster: &'a Cluster, reload: Value, workloads: &[&str]) -> Team<'a> {
+    let team = Team::new(cluster);
+    team.flags(
+        "ff",
+        json!({"refreshInterval": "24h", "reload": reload}),
+        "Synced",
+    );
+    for name in workloads {
+        team.run(&merged(
+            deployment(name),
+            json!({"spec": {"replicas": OWN_PODS}}),
+        ));
+    }
+    // A Pod counts as working after five seconds.
+    std::thread::sleep(Duration::from_secs(8));
+    team
+}
+
+/// Returns once Delivered is True for it.
+fn toggle(team: &Team, operator: &Operator, on: bool) {
+    team.gitlab.set("new_ui", on);
+    assert_eq!(operator.hook(&team.name, event(PROJECT)), 202);
+    wait_for("the delivery", 300, || {
+        let status = team.status("ff");
+        (status["flags"][0]["value"] == on && status["conditions"][1]["status"] == "True")
+            .then_some(())
+    });
+}
+
+fn trials(cluster: &Cluster, operator: &Operator, report: &mut Report) {
+    eprintln!("Trials");
+    let ratio = || {
+        let team = running(cluster, json!({"onFailure": "Revert"}), &WORKLOADS);
+        let start = Instant::now();
+        toggle(&team, operator, true);
+        let ours = start.elapsed();
+
+        let start = Instant::now();
+        let restart =
+            json!({"spec": {"template": {"metadata": {"annotations": {"restarted": "now"}}}}});
+        for stage in [&WORKLOADS[..1], &WORKLOADS[1..]] {
+            stage
+                .iter()
+                .for_each(|name| drop(team.patch("Deployment", name, restart.clone())));
+            stage.iter().for_each(|name| team.finish_rollout(name));
+        }
+        ours.as_secs_f64() / (start.elapsed() + 2 * SOAK).as_secs_f64()
+    };
+    let ratios = std::thread::scope(|scope| {
+        [(); 3]
+            .map(|()| scope.spawn(ratio))
+            .map(|run| run.join().unwrap())
+    });
+    report.figure(
+        "A change under Revert through four workloads, against its rollouts and soaks",
+        Samples(ratios.into()),
+        " ×",
+    );
+}
+
+fn beside_other_pods(cluster: &Cluster, operator: &Operator, report: &mut Report) {
+    eprintln!("A toggle beside other Pods");
+    let teams = [(); 2].map(|()| running(cluster, json!({}), &["web"]));
+    let pod = template(&fixtures::object_in(&review("create"))).clone();
+    in_parallel(OTHER_PODS, |n| {
+        let pod = merged(
+            pod.clone(),
+            json!({"metadata": {"name": format!("other-{n}")}}),
+        );
+        cluster.api.post(&teams[1].path("Pod", ""), &pod).unwrap();
+    });
+    let pending = format!(
+        "{}?fieldSelector=status.phase%3DPending&limit=1",
+        teams[1].path("Pod", "")
+    );
+    wait_for("the Pods to start", 300, || {
+        testbed::items(&cluster.api.get(&pending)["items"])
+            .is_empty()
+            .then_some(())
+    });
+    let [mut cpu, mut bytes] = <[[Samples; 2]; 2]>::default();
+    for n in 0..TOGGLES {
+        for (at, team) in teams.iter().enumerate() {
+            let (meter, before) = (
+                CpuMeter::start(operator.process.id()),
+                cluster.proxy().bytes(),
+            );
+            toggle(team, operator, n % 2 == 0);
+            cpu[at].0.push(meter.used().as_secs_f64() * 1e3);
+            bytes[at]
+                .0
+                .push((cluster.proxy().bytes() - before) as f64 / 1e3);
+        }
+    }
+    report.figure(
+        "CPU for a toggle beside 2,000 other Pods, against none",
+        cpu[1].over(&cpu[0]),
+        " ×",
+    );
+    report.figure(
+        "Bytes from the API server for it",
+        bytes[1].over(&bytes[0]),
+        " ×",
+    );
+    report.note(&format!(
+        "Alone, that toggle took {} ms of CPU and {} kB.",
+        cpu[0], bytes[0]
+    ));
+}
