@@ -8,10 +8,19 @@ use testbed::{
     Api, Cluster, OPERATOR, Team, eventually, items, read, release, repository, wait_for,
 };
 
-/// The resource with the open trial, its Secret and its workloads. An upgrade from format version 2 tries that change anew.
-fn is_on_trial(object: &Value) -> bool {
-    ["on-trial", "on-trial-secrets", "waiting"]
-        .contains(&object["metadata"]["name"].as_str().unwrap())
+fn has_trial_secret(recording: &Value) -> bool {
+    recording.to_string().contains("on-trial-secrets-trial-")
+}
+
+/// An upgrade from format version 2 tries an open trial anew, so its resource, Secret and workloads are left out.
+fn untouched(recording: &Value) -> impl Iterator<Item = &Value> {
+    let is_tried_anew = |object: &Value| {
+        let name = object["metadata"]["name"].as_str().unwrap();
+        ["on-trial", "on-trial-secrets", "waiting"].contains(&name) && !has_trial_secret(recording)
+    };
+    items(&recording["objects"])
+        .iter()
+        .filter(move |object| !is_tried_anew(object))
 }
 
 /// The template of each workload, and the data of each Secret.
@@ -24,23 +33,19 @@ fn templates_and_values(team: &Team, recording: &Value) -> Vec<Value> {
         match recorded["kind"].as_str() {
             Some("Secret") => data(&object).into(),
             Some("GitLabFeatureFlags") => {
-                json!([object["status"]["flags"], object["status"]["rejected"]])
+                json!(
+                    ["flags", "rejected", "trial", "history"].map(|field| &object["status"][field])
+                )
             }
             _ => template(&object).clone(),
         }
     };
-    let untouched = items(&recording["objects"])
-        .iter()
-        .filter(|object| !is_on_trial(object));
-    untouched.map(current).collect()
+    untouched(recording).map(current).collect()
 }
 
 fn rollouts(team: &Team, recording: &Value) -> BTreeMap<String, u64> {
     let mut counts = BTreeMap::new();
-    for object in items(&recording["objects"])
-        .iter()
-        .filter(|object| !is_on_trial(object))
-    {
+    for object in untouched(recording) {
         let name = object["metadata"]["name"].as_str().unwrap();
         if let Some(kind @ ("Deployment" | "StatefulSet" | "DaemonSet")) = object["kind"].as_str() {
             counts.insert(name.to_owned(), team.rollouts(kind, name));
@@ -64,10 +69,27 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
         team.finish_rollout(deployment["metadata"]["name"].as_str().unwrap());
     }
 
+    // The release before still leads, while the Pods that need a webhook are made.
+    let lease = json!({"holderIdentity": "earlier", "leaseDurationSeconds": 3600});
+    cluster
+        .api
+        .apply(
+            OPERATOR,
+            &json!({"kind": "Lease", "metadata": {"name": OPERATOR}, "spec": lease}),
+        )
+        .unwrap();
     // The recorded orphan must not be due for removal, however old the recording.
     let _operator = operator(cluster, &["--removal-delay=36500d"]);
-    team.patch("Deployment", "in-pods", json!({"spec": {"replicas": 1}}));
-    team.finish_rollout("in-pods");
+    for deployment in team
+        .list("Deployment")
+        .iter()
+        .filter(|one| release::needs_the_webhook(one))
+    {
+        let name = deployment["metadata"]["name"].as_str().unwrap();
+        team.patch("Deployment", name, json!({"spec": {"replicas": 1}}));
+        team.finish_rollout(name);
+    }
+    cluster.api.delete(&Api::path("Lease", OPERATOR, OPERATOR));
     team.wait_for_both_loops();
     // Past the recorded `grace`.
     team.gitlab.wait_for_requests(9);
@@ -85,18 +107,24 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
 
     team.toggle(false, "native-secrets");
     for (name, count) in &mut expected {
-        let untouched = ["never", "orphaned", "files", "held"];
+        let untouched = [
+            "never", "orphaned", "files", "formats", "held", "on-trial", "waiting",
+        ];
         *count = u64::from(!untouched.contains(&name.as_str()));
     }
     eventually(|| rollouts(&team, recording), expected.clone());
     team.gitlab.wait_for_requests(9);
     assert_eq!(rollouts(&team, recording), expected);
-    if expected.contains_key("held") {
-        the_open_trial_still_gets_its_verdict(&team);
+    if has_trial_secret(recording) {
+        team.patch("Deployment", "on-trial", json!({"spec": {"replicas": 2}}));
+        team.crash_new_pod("on-trial");
+        team.wait_for_delivered("on-trial", "Reverted");
+    } else if expected.contains_key("held") {
+        the_open_trial_begins_anew(&team);
     }
 }
 
-fn the_open_trial_still_gets_its_verdict(team: &Team) {
+fn the_open_trial_begins_anew(team: &Team) {
     assert_eq!(team.status("held")["rejected"][0]["key"], "FF_RISKY");
     assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
     // Here the Pods of both have started while the Secret had the untried value.
@@ -127,10 +155,17 @@ fn what_each_release_stored_opens_unchanged_and_the_next_toggle_is_one_rollout()
         .unwrap()
         .collect();
     assert!(!recordings.is_empty());
-    for entry in recordings {
-        let recording = serde_json::from_str(&read(entry.unwrap().path())).unwrap();
+    let upgrade = |file: std::path::PathBuf| {
+        let recording = serde_json::from_str(&read(file)).unwrap();
         with_own_cluster(Cluster::installed, |cluster| {
             upgrade_from(&recording, cluster)
         });
-    }
+    };
+    // A thread's panic names its recording.
+    std::thread::scope(|scope| {
+        for file in recordings.into_iter().map(|entry| entry.unwrap().path()) {
+            let thread = std::thread::Builder::new().name(file.display().to_string());
+            thread.spawn_scoped(scope, move || upgrade(file)).unwrap();
+        }
+    });
 }

@@ -1,5 +1,6 @@
 //! What a release stored in a cluster: recorded once from its binary, and put back for every later one to open.
 
+use crate::gitlab::flag;
 use crate::manifests::{merged, workload};
 use crate::{Api, Cluster, OPERATOR, Operator, Team, eventually, read, run, wait_until};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -22,6 +23,22 @@ const KINDS: [&str; 6] = [
 const HELD_PROJECT: u64 = 2;
 const TRIAL_PROJECT: u64 = 3;
 
+/// The project of the resource `formats`.
+const AUDIENCE_PROJECT: u64 = 4;
+
+fn set_audiences(team: &Team, share: &str) {
+    let rollout = json!({"rollout": share, "groupId": "default", "stickiness": "userId"});
+    let flags = [
+        ("named", "userWithId", json!({"userIds": "user-1,user-2"})),
+        ("share--dev", "flexibleRollout", rollout),
+    ];
+    let flags = flags.map(|(name, strategy, parameters)| {
+        (name.into(), flag(name, true, "dev", strategy, parameters))
+    });
+    team.gitlab
+        .project(AUDIENCE_PROJECT, |project| project.flags.extend(flags));
+}
+
 fn selecting(app: &str, spec: Value) -> Value {
     merged(
         json!({"inject": {"podSelector": {"matchLabels": {"app": app}}}}),
@@ -43,6 +60,7 @@ pub fn record(binary: &Path) -> Value {
     let operator = Operator::start(&cluster, binary, &["--min-refresh-interval=200ms"]);
     let team = Team::new(&cluster);
     record_a_hold_and_a_trial(&team);
+    set_audiences(&team, "10");
     let versions = json!([{"since": "1.4", "stage": "Beta"}, {"since": "2.0", "stage": "Beta"}]);
     let resources = [
         ("native", json!({})),
@@ -52,6 +70,10 @@ pub fn record(binary: &Path) -> Value {
         ),
         ("in-pods", json!({"inject": {"mode": "Pod"}})),
         ("files", json!({"inject": {"as": "Files"}})),
+        (
+            "formats",
+            json!({"gitlabProjectId": AUDIENCE_PROJECT, "inject": {"as": "Files", "formats": ["Flagd", "Unleash"]}}),
+        ),
         ("never", json!({"reload": {"strategy": "None"}})),
         (
             "versioned",
@@ -68,6 +90,7 @@ pub fn record(binary: &Path) -> Value {
     for kind in &KINDS[3..] {
         team.apply(&selected(kind, &kind.to_lowercase(), "native", json!({})));
     }
+    set_audiences(&team, "25");
     team.toggle(true, "reloader-secrets");
     team.reload("reloader", "reloader-secrets", "FF_NEW_UI=true");
     team.idle();
@@ -147,12 +170,21 @@ fn without_identity(object: Value) -> Value {
     merged(object, json!({"metadata": metadata, "status": status}))
 }
 
+/// Its Pods get their flags, or those of a trial, only as they are admitted.
+pub fn needs_the_webhook(workload: &Value) -> bool {
+    let annotations = &crate::manifests::template(workload)["metadata"]["annotations"];
+    let checksum = annotations["gitlab-feature-flags.icvr.xyz/checksum"].as_str();
+    annotations["gitlab-feature-flags.icvr.xyz/pod-secrets"].is_string()
+        || checksum.is_some_and(|checksum| checksum.contains('/'))
+}
+
 /// Puts a recording into a team's namespace. No operator may be running, so a workload whose Pods get their flags from
 /// the webhook has no replicas yet.
 pub fn restore(team: &Team, recording: &Value) {
     let cluster = team.cluster;
     cluster.edit_webhooks(|webhook| webhook["failurePolicy"] = "Ignore".into());
     team.gitlab.set("new_ui", true);
+    set_audiences(team, "25");
     for project in [HELD_PROJECT, TRIAL_PROJECT] {
         team.gitlab
             .project(project, |project| project.set("risky", true));
@@ -163,7 +195,7 @@ pub fn restore(team: &Team, recording: &Value) {
         if let Some(store) = object.pointer_mut("/spec/storeRef/name") {
             *store = team.name.clone().into();
         }
-        if crate::manifests::template(&object)["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/pod-secrets"].is_string() {
+        if needs_the_webhook(&object) {
             object["spec"]["replicas"] = 0.into();
         }
         object["metadata"]["ownerReferences"].take();
