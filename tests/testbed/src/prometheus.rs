@@ -30,9 +30,13 @@ fn discover(file: &Path) -> std::io::Result<()> {
     };
     loop {
         let pods = cluster.api.get("/api/v1/pods?resourceVersion=0");
-        let targets: Value = items(&pods["items"]).iter().filter_map(target).collect();
-        if std::fs::read_to_string(file)? != targets.to_string() {
-            std::fs::write(file.with_extension("next"), targets.to_string())?;
+        let targets = items(&pods["items"])
+            .iter()
+            .filter_map(target)
+            .collect::<Value>()
+            .to_string();
+        if std::fs::read_to_string(file)? != targets {
+            std::fs::write(file.with_extension("next"), targets)?;
             std::fs::rename(file.with_extension("next"), file)?;
         }
         std::thread::sleep(Duration::from_secs(1));

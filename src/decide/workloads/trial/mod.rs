@@ -30,7 +30,7 @@ use turns::Turns;
 pub struct Verdict {
     pub resource: Name,
     pub secret: Name,
-    guard: Guard,
+    guard: Box<Guard>,
     pub news: Option<News>,
 }
 
@@ -214,7 +214,7 @@ pub fn judge<'a>(
             trials.verdicts.push(Verdict {
                 resource,
                 secret,
-                guard,
+                guard: guard.into(),
                 news,
             });
         }
