@@ -2,7 +2,7 @@
 
 use super::freshness::{self, Freshness, Since, Stale};
 use super::health::{Health, STEADY_TIME};
-use super::members::{Control, Member};
+use super::members::{Member, Patching};
 use super::pods::SeenPod;
 use super::survey::{Followed, Surveys};
 use super::timers::{Timer, Timers, later};
@@ -170,7 +170,7 @@ pub fn needs_of<'a>(
         records: Records::new(),
         is_worth_annotating: false,
     };
-    if member.control != Control::Ours {
+    if member.patching != Patching::Ours {
         return needs;
     }
     needs.drifts.extend(injection_drifts(member, snapshot));

@@ -17,7 +17,7 @@ pub struct Member<'a> {
     /// With that Rollout's.
     pub progress: Progress,
     pub subject: Subject<'a>,
-    pub control: Control,
+    pub patching: Patching,
     /// The marks that a rollout would leave. Where we patch nothing, only its bindings count.
     pub plan: Plan<'a>,
     pub options: RollOptions,
@@ -28,7 +28,7 @@ pub struct Member<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Control {
+pub enum Patching {
     /// We patch its template.
     Ours,
     /// Another controller owns it, so it is served through its Pods.
@@ -78,25 +78,25 @@ impl<'a> Member<'a> {
         timers: &Timers,
     ) -> Option<Self> {
         let subject = Subject::new(key.kind, object)?;
-        let control = if !snapshot.injects_here() || object.metadata.deletion_timestamp.is_some() {
-            Control::Untouched
+        let patching = if !snapshot.injects_here() || object.metadata.deletion_timestamp.is_some() {
+            Patching::Untouched
         } else if subject.may_be_patched() {
-            Control::Ours
+            Patching::Ours
         } else {
-            Control::Foreign
+            Patching::Foreign
         };
         let removal =
-            removal_timer(key, &subject, snapshot, timers).filter(|_| control == Control::Ours);
+            removal_timer(key, &subject, snapshot, timers).filter(|_| patching == Patching::Ours);
         let options = RollOptions {
             drop_missing: removal
                 .as_ref()
                 .is_some_and(|timer| timer.ends <= snapshot.now),
             ..RollOptions::default()
         };
-        let plan = match control {
-            Control::Ours => subject.plan_roll(snapshot, &subject, options),
-            Control::Foreign => subject.plan_update(snapshot, &subject),
-            Control::Untouched => Plan::default(),
+        let plan = match patching {
+            Patching::Ours => subject.plan_roll(snapshot, &subject, options),
+            Patching::Foreign => subject.plan_update(snapshot, &subject),
+            Patching::Untouched => Plan::default(),
         };
         let serving = plan.bindings.iter().filter_map(|binding| binding.resource);
         let mut resources: Vec<_> = serving
@@ -110,7 +110,7 @@ impl<'a> Member<'a> {
             rollout: None,
             progress: workload.progress,
             subject,
-            control,
+            patching,
             plan,
             options,
             resources,

@@ -3,7 +3,7 @@
 use super::drift::{Blocker, Needs};
 use super::freshness::{Freshness, Stale, Witness};
 use super::health::{Health, LONGEST_PROOF, STEADY_TIME};
-use super::members::{Control, Member, PodOwner};
+use super::members::{Member, Patching, PodOwner};
 use super::pods::SeenPod;
 use super::survey::{self, Attention, Followed, Survey, Surveys, Unsettled};
 use super::timers::{Timer, Timers, later};
@@ -394,7 +394,7 @@ impl<'a> Case<'a> {
         let needs_restart = binding.is_some_and(|binding| {
             binding.delivery.needs_restart() || lacks(Stale::NoEntry) || lacks(Stale::NotInjected)
         });
-        if (member.control == Control::Ours && needs_restart) || !progress.rolled_out {
+        if (member.patching == Patching::Ours && needs_restart) || !progress.rolled_out {
             return self
                 .until_it_stalls(Step::Replacing, progress.replicas.updated == 0)
                 .unwrap_or_else(Standing::Behind);
@@ -403,11 +403,11 @@ impl<'a> Case<'a> {
         if grace.is_some() && reload.strategy == Strategy::Reloader && levels.exist() {
             return Standing::OnTheWay(Step::AwaitsReloader, grace);
         }
-        Standing::Behind(match member.control {
-            Control::Foreign => Obstacle::Foreign,
-            Control::Untouched if !snapshot.injects_here() => Obstacle::Excluded,
-            Control::Ours if binding.is_some() => Obstacle::ReadsOnlyAtStart,
-            Control::Ours | Control::Untouched => Obstacle::NotSelected,
+        Standing::Behind(match member.patching {
+            Patching::Foreign => Obstacle::Foreign,
+            Patching::Untouched if !snapshot.injects_here() => Obstacle::Excluded,
+            Patching::Ours if binding.is_some() => Obstacle::ReadsOnlyAtStart,
+            Patching::Ours | Patching::Untouched => Obstacle::NotSelected,
         })
     }
 

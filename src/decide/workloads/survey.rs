@@ -5,7 +5,7 @@
 
 use super::freshness::Refresh;
 use super::lookout::{self, Lookout};
-use super::members::{self, Control, Member, PodOwner};
+use super::members::{self, Member, Patching, PodOwner};
 use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
 use crate::api::Labels;
@@ -377,5 +377,5 @@ fn is_watched(member: &Member, resource: &Resource) -> bool {
     let via = member.binding_of(resource).map(|binding| binding.via);
     member.key.kind.restarts
         && (via == Some(Via::PodAnnotation)
-            || (member.control == Control::Foreign && via == Some(Via::Spec)))
+            || (member.patching == Patching::Foreign && via == Some(Via::Spec)))
 }

@@ -2,7 +2,7 @@
 
 use crate::decide::workloads::drift::Needs;
 use crate::decide::workloads::freshness;
-use crate::decide::workloads::members::Control as Patching;
+use crate::decide::workloads::members::Patching;
 use crate::decide::workloads::standing::{Account, Standing};
 use crate::model::state::guard::Guard;
 use crate::model::state::{Revision, Side, Snapshot, WorkloadKey};
@@ -62,7 +62,7 @@ pub fn pods_in_the_way(
             .map_or("", |binding| &binding.secret);
         let wanted = member.subject.on_pod.checksums.revision(name);
         let is_held_up = member.key.kind.waits_for_unready_pods
-            && member.control == Patching::Ours
+            && member.patching == Patching::Ours
             && member.progress.halt.is_none();
         if !is_held_up
             || wanted.is_none()

@@ -6,7 +6,7 @@
 use super::machine::Role;
 use crate::decide::workloads::freshness::Witness;
 use crate::decide::workloads::health::{Health, LONGEST_PROOF, STEADY_TIME};
-use crate::decide::workloads::members::{Control, Member};
+use crate::decide::workloads::members::{Member, Patching};
 use crate::decide::workloads::pods::SeenPod;
 use crate::decide::workloads::standing::{Obstacle, Row, Standing};
 use crate::decide::workloads::timers::{Timer, Timers, later};
@@ -89,7 +89,7 @@ impl Casting<'_> {
         binding.is_some_and(|binding| {
             self.trial.covers(&binding.secret)
                 && !member.subject.levels().forbid_restarts(&binding.secret)
-        }) && member.control == Control::Ours
+        }) && member.patching == Patching::Ours
             && member.key.kind.restarts
             && member.progress.replicas.wanted > 0
             && member.progress.halt.is_none()
