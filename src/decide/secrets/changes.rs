@@ -49,7 +49,7 @@ pub fn changelog(
     let is_of_the_spec = |key: &str| {
         flags.is_none()
             || target.overruled.contains(key)
-            || (last.source.is_some() && last.source != inputs.source())
+            || inputs.is_of_another_source(last)
             || (is_edited && could_be_the_edits(key))
     };
     let cause = |key, otherwise| {

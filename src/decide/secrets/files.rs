@@ -27,10 +27,9 @@ fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
 fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> {
     let (claim, secrets) = (&inputs.resource.claim, &inputs.snapshot.namespace.secrets);
     let is_of_this_source = |name: &str| {
-        !inputs.has_list()
-            || secrets
-                .get(name)
-                .is_some_and(|secret| secret.source == inputs.source())
+        secrets
+            .get(name)
+            .is_some_and(|secret| !inputs.is_of_another_source(secret))
     };
     let names = claim
         .names()

@@ -10,7 +10,7 @@ pub fn stored(inputs: &Inputs) -> Guard {
     let resource = inputs.resource;
     match inputs.last_target() {
         // Its previous values are another project's or scope's.
-        Some(target) if inputs.has_list() && target.source != inputs.source() => Guard::default(),
+        Some(target) if inputs.is_of_another_source(target) => Guard::default(),
         Some(target) => target.guard.as_deref().cloned().unwrap_or_default(),
         None if resource.status.is_current => Guard {
             rejected: resource.status.rejected.to_vec(),

@@ -119,9 +119,9 @@ impl Inputs<'_> {
             .namespace
             .secrets
             .get(&*self.resource.claim.target);
-        let is_of_another_source =
-            target.is_some_and(|secret| secret.source.is_some() && secret.source != self.source());
-        if !evaluation.unknown.is_empty() && !is_of_another_source {
+        if !evaluation.unknown.is_empty()
+            && !target.is_some_and(|target| self.is_of_another_source(target))
+        {
             decisions.extend(
                 last_known()
                     .into_iter()
@@ -194,7 +194,12 @@ impl Inputs<'_> {
         })
     }
 
-    pub(super) fn has_list(&self) -> bool {
+    /// Until GitLab has answered for this spec, the last values stand, whatever project or scope they are of.
+    pub(super) fn is_of_another_source(&self, secret: &Secret) -> bool {
+        self.has_list() && secret.source.is_some() && secret.source != self.source()
+    }
+
+    fn has_list(&self) -> bool {
         matches!(self.supply, Supply::GitLab(_))
     }
 
@@ -228,10 +233,7 @@ impl Inputs<'_> {
     /// The last values, unless they are another project's or scope's.
     pub(super) fn accepted_values(&self, range: Option<Version>) -> Option<Values> {
         let target = self.last_target();
-        if self.has_list()
-            && target
-                .is_some_and(|target| target.source.is_some() && target.source != self.source())
-        {
+        if target.is_some_and(|target| self.is_of_another_source(target)) {
             return None;
         }
         self.last_values(range)
