@@ -7,6 +7,9 @@ use testbed::gitlab::{Fault, TOKEN};
 use testbed::manifests::{deployment, merged};
 use testbed::{Api, Team, eventually, repository, run, wait_until};
 
+/// A reason, and what brings it about.
+type Trouble<'a> = (&'a str, &'a (dyn Fn(&Team) + Sync));
+
 /// The status, and then the message.
 fn health(object: &Value) -> String {
     let mut probe = Command::new(testbed::tools::probe());
@@ -31,7 +34,7 @@ fn assert_health(team: &Team, name: &str, status: &str, part: &str) {
 #[test]
 fn whatever_keeps_a_resource_from_being_ready_it_is_degraded_only_without_its_secret() {
     let fail = |status| move |team: &Team| team.gitlab.fail(Fault::Status(status));
-    let troubles: [(&str, &(dyn Fn(&Team) + Sync)); 10] = [
+    let troubles: [Trouble; 10] = [
         ("Unauthorized", &fail(401)),
         ("Forbidden", &fail(403)),
         ("ProjectNotFound", &fail(404)),
@@ -54,7 +57,7 @@ fn whatever_keeps_a_resource_from_being_ready_it_is_degraded_only_without_its_se
         }),
         ("SecretWriteFailed", &|team| team.forbid_more_secrets()),
     ];
-    let play = |(reason, cause): (&str, &(dyn Fn(&Team) + Sync))| {
+    let play = |(reason, cause): Trouble| {
         let team = team();
         team.flags("ff", json!({}), "Synced");
         assert_health(&team, "ff", "Healthy", "Synced");
