@@ -78,7 +78,8 @@ fn of_accepted_values(
     let is_not_outdated = |own: &ObservedChecksum| {
         secret.zip(own.revision()).is_none_or(|(secret, own)| {
             let accepted = secret.history.after_pass(own).unwrap_or(own);
-            accepted.trial.is_none() && secret.is_current(accepted.checksum)
+            (accepted.trial.is_none() && secret.is_current(accepted.checksum))
+                || snapshot.namespace.is_from_a_backup(name, own, snapshot.now)
         })
     };
     if let (None, Some(own)) = (old, new.on_pod.checksums.get(name).filter(is_not_outdated)) {

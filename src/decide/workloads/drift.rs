@@ -334,9 +334,7 @@ fn stale_values<'a>(
 ) -> Option<Drift<'a>> {
     let Member { key, subject, .. } = member;
     let name = &binding.secret;
-    let side = snapshot
-        .namespace
-        .side_of(name, subject.on_pod.checksums.revision(name));
+    let side = member.side_for(name, snapshot.namespace);
     // Also once its resource has gone.
     if side == Side::Abandoned && member.plan.on_pod.checksums.get(name).is_some() {
         return Some(Drift {

@@ -90,13 +90,14 @@ pub fn revision_of(subject: &Subject, secret: &str) -> Option<ObservedChecksum> 
 /// `None` unless the template is known to be made for other values.
 pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option<Stale> {
     let secret = namespace.secret(name)?;
+    if member.side_for(name, namespace) == Side::Abandoned {
+        return Some(Stale::OfATrial);
+    }
+    let created = member.workload.created;
     let checksum = match revision_of(&member.subject, name)? {
         ObservedChecksum::Known(revision)
-            if namespace.side_of(name, Some(revision)) == Side::Abandoned =>
+            if !namespace.is_from_a_backup(name, revision, created) =>
         {
-            return Some(Stale::OfATrial);
-        }
-        ObservedChecksum::Known(revision) => {
             secret
                 .history
                 .after_pass(revision)
@@ -104,7 +105,7 @@ pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option
                 .checksum
         }
         // A Secret from a backup has a past, which a workload that is younger never saw.
-        ObservedChecksum::Pending => secret.history.first_read_after(member.workload.created),
+        _ => secret.history.first_read_after(created),
     };
     (!secret.is_current(checksum)).then_some(Stale::OtherValues(Some(checksum)))
 }

@@ -3,7 +3,7 @@
 use super::timers::{Timer, Timers, later};
 use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
 use crate::model::state::{
-    Key, Resource, Side, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
+    Key, Namespace, Resource, Side, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
 };
 use crate::model::workload::{Progress, view::Object};
 use jiff::Timestamp;
@@ -139,9 +139,15 @@ impl<'a> Member<'a> {
         let secret = self
             .binding_of(resource)
             .map_or("", |binding| &binding.secret);
-        snapshot
-            .namespace
-            .side_of(secret, self.subject.on_pod.checksums.revision(secret))
+        self.side_for(secret, snapshot.namespace)
+    }
+
+    pub fn side_for(&self, secret: &str, namespace: &Namespace) -> Side {
+        let revision = self.subject.on_pod.checksums.revision(secret);
+        namespace.side_of(
+            secret,
+            revision.filter(|own| !namespace.is_from_a_backup(secret, *own, self.workload.created)),
+        )
     }
 
     pub fn served_by(&self) -> impl Iterator<Item = &'a Resource> {

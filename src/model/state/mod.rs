@@ -190,6 +190,20 @@ impl Namespace {
         }
     }
 
+    /// Whether a template that was created at this time names a trial that neither it nor this Secret has lived through,
+    /// as after a restore. It then says nothing of the values.
+    pub fn is_from_a_backup(&self, secret: &str, revision: Revision, created: Timestamp) -> bool {
+        let is_before_both = |trial: TrialId| {
+            trial.time() < created
+                && self
+                    .secrets
+                    .get(secret)
+                    .is_none_or(|secret| trial.time() < secret.created)
+        };
+        revision.trial.is_some_and(is_before_both)
+            && self.side_of(secret, Some(revision)) == Side::Abandoned
+    }
+
     /// Since when a resource's Secrets have had their present values.
     pub fn changed_at(&self, resource: &Resource) -> Timestamp {
         let secrets = resource.claim.names().filter_map(|name| self.secret(name));

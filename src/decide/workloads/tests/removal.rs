@@ -162,7 +162,13 @@ fn a_restored_template_stays_as_it_was_with_or_without_its_secret() {
     let mut toggled = running(json!({}), &deployments(["x"]));
     toggled.scene.fill("a", "FF_A=true");
     toggled.run_for(60);
-    for backup in [early.manifest("x"), toggled.manifest("x")] {
+    let mut tried = running(
+        json!({"reload": {"onFailure": "Revert"}}),
+        &deployments(["x"]),
+    );
+    tried.toggle("a", "FF_A=true");
+    tried.run_for(100);
+    for backup in [early, toggled, tried].map(|original| original.manifest("x")) {
         for has_secret in [true, false] {
             let mut restored = Simulation::default();
             restored.scene.wait(500);
@@ -182,6 +188,9 @@ fn a_restored_template_stays_as_it_was_with_or_without_its_secret() {
                 "{has_secret}"
             );
             assert_delivered(&restored, "FF_A=true");
+            restored.scene.fill("a", "FF_A=false");
+            restored.run_for(600);
+            assert_delivered(&restored, "FF_A=false");
         }
     }
 }
