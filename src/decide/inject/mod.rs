@@ -29,7 +29,7 @@ pub use subject::Subject;
 pub use warnings::wrong_entry;
 
 use crate::model::config::Gate;
-use crate::model::state::Snapshot;
+use crate::model::state::{Resource, Snapshot};
 use crate::model::workload::{KINDS, Kind, view::Object, view::Pod};
 use review::{Operation, Request};
 
@@ -64,7 +64,7 @@ pub fn mutate<'a>(
     mutation
 }
 
-/// Whether this creates a Pod that has a resource's flags, and that neither that resource's selector nor a watched workload leads to.
+/// Whether this creates a Pod that has a resource's flags, and that no watched workload leads to.
 fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) -> Option<bool> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind).filter(|kind| kind.is_pod())?;
     let pod = kind.pod(request.object.as_ref()?)?;
@@ -87,17 +87,10 @@ fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) ->
         .named_resources()
         .filter_map(|name| namespace.resources.get(name))
         .map(|resource| &**resource);
-    Some(
-        namespace
-            .fillers_of(pod.secrets())
-            .chain(named)
-            .any(|resource| {
-                (is_counted || resource.claim.has_files())
-                    && !resource
-                        .selector()
-                        .is_some_and(|selector| selector.matches(|key| pod.label(key)))
-            }),
-    )
+    let selects = |resource: &Resource| resource.selector().is_some_and(|selector| selector.matches(|key| pod.label(key)));
+    let selecting = namespace.all_resources().filter(|resource| selects(resource));
+    let mut its_own = namespace.fillers_of(pod.secrets()).chain(named).chain(selecting);
+    Some(its_own.any(|resource| is_counted || (resource.claim.has_files() && !selects(resource))))
 }
 
 fn decide<'a>(

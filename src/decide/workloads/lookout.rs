@@ -1,12 +1,12 @@
 //! Which Pods to list for one resource.
 //!
-//! Its own selector and those of its workloads find nearly all that use it. Any other user is a stray, which only a list of the whole
-//! namespace shows. So the list is whole once in a term, while there are strays, and after anything that could have made one.
+//! A workload's selector finds its Pods for sure. The Pod of any other controller is a stray, which a new label can hide from the
+//! resource's selector. So the list is whole once in a term, while there are strays, and after anything that could have made one.
 
 use super::members::Member;
 use crate::model::config::Gate;
 use crate::model::state::{Resource, Snapshot, digest};
-use crate::model::workload::PodQuery;
+use crate::model::workload::{Listing, PodQuery};
 use jiff::Timestamp;
 
 #[derive(Clone, Default)]
@@ -22,8 +22,8 @@ fn own_labels(resource: &Resource) -> Option<impl Iterator<Item = (&str, &str)>>
     Some(needed.flat_map(|wanted| wanted.values.iter().map(|value| (&*wanted.key, &**value))))
 }
 
-/// The Pods that are no strays. A CronJob has no selector.
-pub fn usual_pods(resource: &Resource, users: &[&Member]) -> PodQuery {
+/// A CronJob has no selector.
+fn usual_pods(resource: &Resource, users: &[&Member]) -> PodQuery {
     let mut query = PodQuery::default();
     own_labels(resource)
         .into_iter()
@@ -71,7 +71,9 @@ impl Lookout {
         }
     }
 
-    pub fn saw_everything(&mut self, has_strays: bool, listed_at: Timestamp) {
-        self.clear_at = (!has_strays).then_some(listed_at);
+    pub fn take_in(&mut self, has_strays: bool, listing: &Listing) {
+        if has_strays || listing.query.is_everything() {
+            self.clear_at = (!has_strays).then_some(listing.listed_at);
+        }
     }
 }

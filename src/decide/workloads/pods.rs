@@ -4,7 +4,7 @@ use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since, 
 use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
-use crate::api::{Labels, Strategy, whole_seconds};
+use crate::api::{Strategy, whole_seconds};
 use crate::decide::inject::{Subject, marks::ObservedChecksum};
 use crate::model::state::healthy_before::{HealthyBefore, Restarts};
 use crate::model::state::{Resource, Side, Snapshot};
@@ -43,8 +43,8 @@ pub struct Sighting<'a> {
     pub owners: BTreeMap<PodOwner, Group<'a>>,
     /// The Pods with old files, be they counted or not.
     pub refreshes: BTreeSet<(Refresh, &'a str)>,
-    /// Of the Pods that count or have files, if the list is of everything.
-    pub labels: BTreeSet<Labels>,
+    /// A Pod that counts has no workload that we know, or one with files is outside the selectors.
+    pub has_strays: bool,
 }
 
 /// The Pods of one owner.
@@ -100,14 +100,9 @@ pub fn sort<'a>(
             if let Freshness::OldFiles(refresh) = evidence.of_files() {
                 sighting.refreshes.insert((refresh, &pod.itself.name));
             }
-            if listing.query.is_everything() && (owner.is_some() || resource.claim.has_files()) {
-                let labels = subject.pod.labels().iter();
-                sighting.labels.insert(
-                    labels
-                        .map(|(key, value)| (key.to_string(), value.to_string()))
-                        .collect(),
-                );
-            }
+            let is_selected = || resource.selector().is_some_and(|selector| selector.matches(|key| subject.pod.label(key)));
+            let is_followed = member.is_some_and(|member| member.resources.iter().any(|one| one.name == resource.name));
+            sighting.has_strays |= !is_followed && (owner.is_some() || (resource.claim.has_files() && !is_selected()));
             let Some(owner) = owner.clone() else { continue };
             let binding = member.and_then(|member| member.binding_of(resource));
             let mark = binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret));

@@ -4,11 +4,10 @@
 //! have gone wrong moves. A settled namespace lists none.
 
 use super::freshness::Refresh;
-use super::lookout::{self, Lookout};
+use super::lookout::Lookout;
 use super::members::{self, Member, Patching, PodOwner};
 use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
-use crate::api::Labels;
 use crate::decide::inject::Via;
 use crate::model::state::{
     Name, Resource, Side, Snapshot, digest, guard::Guard, healthy_before::HealthyBefore,
@@ -119,16 +118,8 @@ pub fn update<'a>(
                 continue;
             };
             let mut sighting = sightings.remove(&**name).unwrap_or_default();
-            let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
-            if listing.query.is_everything() {
-                let usual = lookout::usual_pods(resource, users);
-                let is_usual =
-                    |labels: &Labels| usual.matches(|key| labels.get(key).map(String::as_str));
-                survey
-                    .lookout
-                    .saw_everything(!sighting.labels.iter().all(is_usual), listing.listed_at);
-            }
-            for member in users {
+            survey.lookout.take_in(sighting.has_strays, listing);
+            for member in users.get(&**name).into_iter().flatten() {
                 sighting.owners.entry(member.as_owner()).or_default().member = Some(member);
             }
             let due = sighting

@@ -539,3 +539,14 @@ fn a_toggle_lists_only_its_own_pods_and_still_finds_those_that_no_selector_leads
         );
     }
 }
+
+#[test]
+fn the_pod_of_an_unknown_controller_is_found_after_it_has_lost_the_selected_label() {
+    let mut simulation = running(json!({}), &deployments(["x"]));
+    simulation.store(workload("ReplicaSet", "stray", json!({})));
+    simulation.run_for(60);
+    simulation.pods.last_mut().unwrap().object["metadata"]["labels"]["app"] = "other".into();
+    simulation.scene.fill("a", "FF_A=true");
+    simulation.run_for(600);
+    assert_behind(&simulation, "Behind", "stray: another controller owns it");
+}
