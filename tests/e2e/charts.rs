@@ -195,6 +195,9 @@ fn full_names_are_those_of_gitlab() {
         let values = json!({"gitlabProjectId": 1, "deploymentEnvironment": word, "gitlabFeatureFlagsDefaults": {"environmentNames": "Full"}});
         assert_eq!(specs(&values)[0]["environmentScope"], scope);
     }
+    let at_the_top =
+        json!({"gitlabProjectId": 1, "deploymentEnvironment": "prod", "environmentNames": "Full"});
+    assert_eq!(specs(&at_the_top)[0]["environmentScope"], "production");
 }
 
 #[test]

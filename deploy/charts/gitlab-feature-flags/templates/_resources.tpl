@@ -63,7 +63,7 @@ Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
 {{- define "gitlab-feature-flags.scope" -}}
 {{- $word := default "" (last .) | toString | trim | lower }}
 {{- $scopes := dict "dev" "dev" "development" "dev" "test" "tst" "tst" "tst" "stage" "stg" "stg" "stg" "draft" "dft" "dft" "dft" "prod" "prd" "prd" "prd" "production" "prd" }}
-{{- if eq (((first .).gitlabFeatureFlagsDefaults).environmentNames | toString) "Full" }}
+{{- if eq (((first .).gitlabFeatureFlagsDefaults).environmentNames | default (first .).environmentNames | toString) "Full" }}
 {{- $full := dict "dev" "development" "tst" "test" "stg" "staging" "dft" "draft" "prd" "production" }}
 {{- range $keyword, $short := $scopes }}{{ $_ := set $scopes $keyword (get $full $short) }}{{ end }}
 {{- $_ := set $scopes "staging" "staging" }}
