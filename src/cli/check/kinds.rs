@@ -16,6 +16,12 @@ pub fn near_miss<'a>(
     ours: impl Iterator<Item = &'a str>,
 ) -> Option<Findings> {
     let (group, written) = (group_of(api_version), cut(kind.to_lowercase(), 40));
+    let written = match written.as_str() {
+        "glff" if group == names::GROUP => names::FLAGS_PLURAL.into(),
+        "gls" if group == names::GROUP => "gitlabstore".into(),
+        "cgls" if group == names::GROUP => "clustergitlabstore".into(),
+        _ => written,
+    };
     let known = ours.map(|name| (name, names::API_VERSION));
     let known = known.chain(KINDS.iter().map(|kind| (kind.name, kind.api_version)));
     let distance = |(name, wanted): (&str, &str)| {
@@ -76,6 +82,7 @@ mod tests {
             ("batch/v1", "jobs", "mean Job?"),
             ("v1", "pod", "mean Pod?"),
             ("argoproj.io/v1alpha1", "rollout", "mean Rollout?"),
+            ("icvr.xyz/v1alpha1", "glff", "mean GitLabFeatureFlags?"),
             ("v1", "Deployment", "has apps/v1"),
             ("extensions/v1beta1", "DaemonSet", "has apps/v1"),
             (
