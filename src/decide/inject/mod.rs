@@ -87,9 +87,18 @@ fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) ->
         .named_resources()
         .filter_map(|name| namespace.resources.get(name))
         .map(|resource| &**resource);
-    let selects = |resource: &Resource| resource.selector().is_some_and(|selector| selector.matches(|key| pod.label(key)));
-    let selecting = namespace.all_resources().filter(|resource| selects(resource));
-    let mut its_own = namespace.fillers_of(pod.secrets()).chain(named).chain(selecting);
+    let selects = |resource: &Resource| {
+        resource
+            .selector()
+            .is_some_and(|selector| selector.matches(|key| pod.label(key)))
+    };
+    let selecting = namespace
+        .all_resources()
+        .filter(|resource| selects(resource));
+    let mut its_own = namespace
+        .fillers_of(pod.secrets())
+        .chain(named)
+        .chain(selecting);
     Some(its_own.any(|resource| is_counted || (resource.claim.has_files() && !selects(resource))))
 }
 

@@ -171,7 +171,9 @@ fn unknown_environment(inputs: &Inputs) -> Option<Warning> {
     let scope = &inputs.resolution.environment.scope;
     let other = crate::text::quoted(environment::other_spelling(scope, flags.iter().copied())?);
     let remedy = match inputs.config.environment {
-        Some(_) => "correct spec.environmentScope, or set environmentNames in the chart that renders it",
+        Some(_) => {
+            "correct spec.environmentScope, or set environmentNames in the chart that renders it"
+        }
         None => "set spec.environmentScope, or environmentNames on the store",
     };
     let message = format!("no flag names the scope {scope}, but some name {other}; {remedy}");

@@ -204,6 +204,11 @@ impl<'a> Evidence<'a> {
         self.references().filter_map(|(container, source)| {
             let mut secret = Cow::Borrowed(self.snapshot.namespace.secret(&source.name)?);
             let mut mark = self.subject.on_pod.checksums.revision(&source.name);
+            mark.take_if(|mark| {
+                self.snapshot
+                    .namespace
+                    .is_from_a_backup(&source.name, *mark, self.pod.created)
+            });
             if let Some(tried) = self.trial_revision(&source.name)
                 && let Some((accepted, history)) = secret
                     .history
