@@ -42,7 +42,7 @@ enum Aftermath {
 }
 
 impl<'a> Case<'a> {
-    /// Brings the guard's record up to date. Time matters only through the next answer, which is never far off.
+    /// Brings the guard's record up to date.
     pub fn judge(&self, guard: &mut Guard) -> Alerts<'a> {
         let stored = guard.alerts.take();
         let Some(selector) = self.account.resource.alerts() else {
@@ -93,7 +93,7 @@ impl<'a> Case<'a> {
             pending.and(record.pending_since.or(self.is_due.then_some(self.now)));
         let is_in_time = record
             .pending_since
-            .is_none_or(|since| self.now < later(since, timeout));
+            .is_none_or(|since| !self.has_passed(since, timeout));
         let unheard = match (pending, self.doubt()) {
             (Some(alert), _) if is_in_time => {
                 return Alerts::Wait(format!("the alert {} to fire or end", alert.name));
@@ -133,6 +133,12 @@ impl<'a> Case<'a> {
         Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
     }
 
+    /// By the last answer, so that each wait ends on one, and needs no timer.
+    fn has_passed(&self, since: Timestamp, span: Duration) -> bool {
+        self.hearing
+            .is_some_and(|hearing| later(since, span) <= hearing.at)
+    }
+
     fn lag(&self) -> Duration {
         self.account.resource.reload().soak.min(LONGEST_LAG)
     }
@@ -142,7 +148,7 @@ impl<'a> Case<'a> {
         let hearing = self.hearing?;
         match &hearing.answer {
             Err(cause) => Some(format!("Prometheus, which gives no answer: {cause}")),
-            Ok(_) => (self.now < later(hearing.last_failure?, self.lag()))
+            Ok(_) => (!self.has_passed(hearing.last_failure?, self.lag()))
                 .then(|| "Prometheus to catch up after a failure".into()),
         }
     }
@@ -153,7 +159,7 @@ impl<'a> Case<'a> {
         let timeout = self.account.resource.reload().timeout;
         record
             .held_since
-            .is_none_or(|since| self.now < later(since, timeout))
+            .is_none_or(|since| !self.has_passed(since, timeout))
     }
 
     fn has_joined(&self) -> bool {
@@ -233,7 +239,7 @@ impl<'a> Case<'a> {
         let has_been_gone_for = |span| {
             record
                 .gone_since
-                .is_some_and(|since| later(since, span) <= self.now)
+                .is_some_and(|since| self.has_passed(since, span))
         };
         // A rule's window is often as long as the soak, and Prometheus sees its end late.
         let echo = self.account.resource.reload().soak + self.lag();
