@@ -69,6 +69,7 @@ impl PodQuery {
             .all(|narrow| self.0.iter().any(|wide| includes(wide, narrow)))
     }
 
+    #[cfg(test)]
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
         self.0.iter().any(|wanted| {
             wanted

@@ -377,8 +377,10 @@ impl World {
     fn play(&mut self, event: Event) {
         let now = self.simulation.scene.now;
         match event {
+            Event::Deploy(n, Release::Good)
+                if self.simulation.apps[self.name(n)].false_starts == 0 => {}
             Event::Scale(n, 0)
-            | Event::Deploy(n, Release::BrokenConfig | Release::MissingImage)
+            | Event::Deploy(n, _)
             | Event::PauseOrResume(n)
             | Event::Quota(n)
             | Event::Kill(n, _) => {
@@ -393,7 +395,10 @@ impl World {
         }
         match event {
             // A workload on trial comes up with the accepted values after a good deploy, and can judge again.
-            Event::Deploy(_, Release::Good) if self.setting.form == Form::Guarded => {}
+            // False starts look like a deploy that crashes, whose cure the change may be.
+            Event::Deploy(n, Release::Good)
+                if self.setting.form == Form::Guarded
+                    && self.simulation.apps[self.name(n)].false_starts == 0 => {}
             Event::Scale(n, 0)
             | Event::Deploy(n, _)
             | Event::PauseOrResume(n)
