@@ -103,9 +103,8 @@ async fn mutate(
     if mutation.needs_last_applied {
         mutation = inject::mutate(&Request::parse(text).map_err(malformed)?, text, snapshot);
     }
-    let patch = mutation.patch.json();
     let response = Answer::allow(&request.uid, &mutation.warnings)
-        .with_patch(patch.as_deref())
+        .with_patch(mutation.patch.json())
         .into_response();
 
     if mutation.has_unwatched_user && request.dry_run != Some(true) {
@@ -113,7 +112,7 @@ async fn mutate(
     }
     let kind =
         Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
-    let outcome = if patch.is_some() {
+    let outcome = if mutation.patch.json().is_some() {
         "patched"
     } else {
         "unchanged"

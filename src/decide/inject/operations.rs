@@ -1,40 +1,50 @@
 //! The operations of a JSON patch.
 
-use json_patch::jsonptr::PointerBuf;
-use json_patch::{AddOperation, PatchOperation, RemoveOperation};
 use serde::Serialize;
 
-/// Paths are put together from our own constants and indexes only, so they need no escaping.
+/// Written as bytes, because the json-patch crate's operations cost 8 % more CPU for a Deployment create in `make bench`.
+/// Paths are put together from our own constants and indexes only, so they need no escaping as JSON.
 #[derive(Default)]
-pub struct Patch(Vec<PatchOperation>);
+pub struct Patch(Vec<u8>);
 
 impl Patch {
     /// `None` if there is nothing to change.
-    pub fn json(&self) -> Option<Vec<u8>> {
-        if self.0.is_empty() {
-            return None;
-        }
-        let mut json = Vec::with_capacity(1000);
-        serde_json::to_writer(&mut json, &self.0).ok()?;
-        Some(json)
+    pub fn json(&self) -> Option<&[u8]> {
+        (!self.0.is_empty()).then_some(&self.0)
     }
 
     pub fn apply(&self, object: &mut serde_json::Value) -> anyhow::Result<()> {
-        Ok(json_patch::patch(object, &self.0)?)
+        let operations: json_patch::Patch = serde_json::from_slice(self.json().unwrap_or(b"[]"))?;
+        Ok(json_patch::patch(object, &operations)?)
+    }
+
+    pub(super) fn push(&mut self, op: &str, path: &[&str], value: Option<impl Serialize>) {
+        if self.0.pop().is_none() {
+            self.0.reserve(1000);
+        }
+        let head = [
+            if self.0.is_empty() { "[" } else { "," },
+            r#"{"op":""#,
+            op,
+            r#"","path":""#,
+        ];
+        for part in head.iter().chain(path) {
+            self.0.extend_from_slice(part.as_bytes());
+        }
+        self.0.push(b'"');
+        if let Some(value) = value {
+            self.0.extend_from_slice(br#","value":"#);
+            // Strings and maps of strings always serialize, and a Vec takes every write.
+            let _ = serde_json::to_writer(&mut self.0, &value);
+        }
+        self.0.extend_from_slice(b"}]");
     }
 
     pub(super) fn add(&mut self, path: &[&str], value: impl Serialize) {
-        let value = serde_json::to_value(value).ok();
-        let operation = |(path, value)| PatchOperation::Add(AddOperation { path, value });
-        self.0.extend(pointer(path).zip(value).map(operation));
+        self.push("add", path, Some(value));
     }
 
     pub(super) fn remove(&mut self, path: &[&str]) {
-        self.0
-            .extend(pointer(path).map(|path| PatchOperation::Remove(RemoveOperation { path })));
+        self.push("remove", path, None::<()>);
     }
-}
-
-fn pointer(parts: &[&str]) -> Option<PointerBuf> {
-    PointerBuf::try_from(parts.concat()).ok()
 }

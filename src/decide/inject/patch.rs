@@ -103,10 +103,7 @@ impl Patch {
         for (key, value) in edits.0 {
             let (prefix, name) = key.split_once('/').unwrap_or_default();
             let path = [pointer, "/metadata/annotations/", prefix, "~1", name];
-            match value {
-                Some(value) => self.add(&path, value),
-                None => self.remove(&path),
-            }
+            self.push(if value.is_some() { "add" } else { "remove" }, &path, value);
         }
     }
 }
