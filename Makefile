@@ -18,7 +18,7 @@ test:
 test-node:
 	$(TOOLS) kubelet helm argo-rollouts
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
-	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=4 $(ONLY)
+	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=5 $(ONLY)
 
 # Far more seeds of the noisy simulation than `make test` plays.
 simulate: export GLFF_STORIES ?= 10000

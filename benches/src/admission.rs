@@ -79,10 +79,6 @@ pub fn measure(options: &Options, report: &mut Report) {
     }
     peers::register_policy(cluster, "policy", &edit);
 
-    let scan = Endpoint {
-        route: "/scan",
-        ..floor.endpoint.clone()
-    };
     let servers = [
         (&floor.endpoint, floor.process.id()),
         (&glff, operator.process.id()),
@@ -95,21 +91,20 @@ pub fn measure(options: &Options, report: &mut Report) {
         &idle.map(|one| Samples(vec![one])),
     );
     report.figure("Resident memory, idle", Samples(vec![idle[1]]), " MiB");
-    cpu(options, &servers, &scan, report);
+    cpu(options, &servers, report);
     added_time(options, cluster, &edit, report);
     foreign_secrets(cluster, &operator, report);
 }
 
-fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], scan: &Endpoint, report: &mut Report) {
+fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) {
     let reviews = ["create", "update"].map(review);
     let large = fixtures::ten_times(&review("create"));
     let mut costs = <[[Samples; 4]; 2]>::default();
     let mut large_cost = Samples::default();
-    let mut scan_cost = Samples::default();
     let loads = reviews
         .iter()
         .flat_map(|review| servers.map(|server| (server, review)))
-        .chain([(servers[1], &large), ((scan, servers[0].1), &reviews[0])]);
+        .chain([(servers[1], &large)]);
     for round in 1..=options.rounds {
         eprintln!("CPU, round {round}");
         let mut totals: Vec<_> = loads
@@ -128,7 +123,7 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], scan: &Endpoint, repo
         for (samples, (_, time, answers)) in costs
             .iter_mut()
             .flatten()
-            .chain([&mut large_cost, &mut scan_cost])
+            .chain([&mut large_cost])
             .zip(totals)
         {
             samples
@@ -149,7 +144,6 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], scan: &Endpoint, repo
         large_cost.over(&costs[0][1]),
         " ×",
     );
-    report.figure("OLD create", costs[0][1].over(&scan_cost), " ×");
     let ratios: Vec<_> = SERVERS
         .into_iter()
         .zip(&costs[0])

@@ -67,7 +67,7 @@ impl Crowd {
     fn filled(pairs: usize) -> Self {
         eprintln!("A namespace of {pairs} pairs");
         let cluster = Cluster::installed();
-        cluster.api.keep_starting_pods();
+        cluster.api.keep_starting_pods(NAMESPACE);
         let gitlab = fixtures::add_store(&cluster, pairs + 1);
         fixtures::add_namespace(&cluster, NAMESPACE, json!({}));
         let (operator, endpoint) =

@@ -27,6 +27,11 @@ pub fn resident(process: u32) -> f64 {
     mebibytes(&format!("/proc/{process}/status"), "VmRSS")
 }
 
+/// Without the mapped binary and libraries, which a node's processes share.
+pub fn own_memory(process: u32) -> f64 {
+    mebibytes(&format!("/proc/{process}/status"), "RssAnon")
+}
+
 pub fn peak_resident(process: u32) -> f64 {
     mebibytes(&format!("/proc/{process}/status"), "VmHWM")
 }

@@ -1,6 +1,6 @@
 //! `glff relay` beside the least server that gives the same bytes.
 
-use crate::machine::{on_the_other_core, peak_resident, pinned_alone};
+use crate::machine::{on_the_other_core, own_memory, peak_resident, pinned_alone};
 use crate::report::{Report, Samples};
 use crate::{Options, load, sibling};
 use serde_json::json;
@@ -89,4 +89,8 @@ pub fn measure(options: &Options, report: &mut Report) {
         Samples(vec![peak_resident(servers[1].id())]),
         " MiB",
     );
+    report.note(&format!(
+        "Of the relay's memory, {:.1} MiB is its own.",
+        own_memory(servers[1].id())
+    ));
 }

@@ -22,7 +22,6 @@ pub fn measure(report: &mut Report) {
     cluster.proxy();
     let (operator, _) = fixtures::serve(cluster, cluster.client(sibling("glff")));
     cluster.wait_for_webhook();
-    cluster.api.keep_starting_pods();
     trials(cluster, &operator, report);
     beside_other_pods(cluster, &operator, report);
 }
@@ -60,6 +59,7 @@ fn trials(cluster: &Cluster, operator: &Operator, report: &mut Report) {
     eprintln!("Trials");
     let ratio = || {
         let team = running(cluster, json!({"onFailure": "Revert"}), &WORKLOADS);
+        cluster.api.keep_starting_pods(&team.name);
         let start = Instant::now();
         toggle(&team, operator, true);
         let ours = start.elapsed();
@@ -96,17 +96,13 @@ fn beside_other_pods(cluster: &Cluster, operator: &Operator, report: &mut Report
             pod.clone(),
             json!({"metadata": {"name": format!("other-{n}")}}),
         );
-        cluster.api.post(&teams[1].path("Pod", ""), &pod).unwrap();
+        cluster
+            .api
+            .start_pod(&cluster.api.post(&teams[1].path("Pod", ""), &pod).unwrap());
     });
-    let pending = format!(
-        "{}?fieldSelector=status.phase%3DPending&limit=1",
-        teams[1].path("Pod", "")
-    );
-    wait_for("the Pods to start", 300, || {
-        testbed::items(&cluster.api.get(&pending)["items"])
-            .is_empty()
-            .then_some(())
-    });
+    teams
+        .iter()
+        .for_each(|team| cluster.api.keep_starting_pods(&team.name));
     let [mut cpu, mut bytes] = <[[Samples; 2]; 2]>::default();
     for n in 0..TOGGLES {
         for (at, team) in teams.iter().enumerate() {

@@ -1,6 +1,4 @@
-//! The least that a webhook can do: axum, rustls, and one scan of the review for its uid.
-//!
-//! `/scan` answers with no patch, and `/mutate` with the fixed one in `PATCH`.
+//! The least that a webhook can do: axum, rustls, and one scan of the review for its uid, and the fixed patch in `PATCH`.
 
 use axum::{
     Router, body::Bytes, http::header::CONTENT_TYPE, response::IntoResponse, routing::post,
@@ -36,12 +34,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         std::env::var("PATCH")?
     )
     .leak();
-    let app = Router::new()
-        .route("/scan", post(async |body: Bytes| answer(&body, "")))
-        .route(
-            "/mutate",
-            post(async move |body: Bytes| answer(&body, patch)),
-        );
+    let app = Router::new().route(
+        "/mutate",
+        post(async move |body: Bytes| answer(&body, patch)),
+    );
     let acceptor = RustlsAcceptor::new(RustlsConfig::from_pem_file("tls.crt", "tls.key").await?)
         .acceptor(NoDelayAcceptor::new());
     let address = std::net::SocketAddr::from(([127, 0, 0, 1], std::env::var("PORT")?.parse()?));

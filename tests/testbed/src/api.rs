@@ -176,11 +176,14 @@ impl Api {
         );
     }
 
-    /// Starts each new Pod of the cluster at once, for ten minutes or until the cluster ends.
-    pub fn keep_starting_pods(&self) {
-        let (api, pods) = (self.clone(), self.watch("/api/v1/pods"));
+    /// Starts each new Pod of a namespace at once, for ten minutes or until the cluster ends.
+    pub fn keep_starting_pods(&self, namespace: &str) {
+        let (api, pods) = (self.clone(), self.watch(&Self::path("Pod", namespace, "")));
         let is_new = |pod: &Value| pod["status"]["phase"] == "Pending";
-        std::thread::spawn(move || pods.filter(is_new).for_each(|pod| api.start_pod(&pod)));
+        // The API server ends a watch that is read too slowly.
+        let (sender, new_pods) = std::sync::mpsc::channel();
+        std::thread::spawn(move || pods.filter(is_new).try_for_each(|pod| sender.send(pod)));
+        std::thread::spawn(move || new_pods.into_iter().for_each(|pod| api.start_pod(&pod)));
     }
 
     pub fn post(&self, path: &str, object: &Value) -> Result<Value, Refusal> {

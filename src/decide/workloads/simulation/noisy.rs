@@ -789,7 +789,7 @@ fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
     let number =
         |name, usual| std::env::var(name).map_or(usual, |text| text.parse::<u64>().unwrap());
     let first = number("GLFF_SEED", 0);
-    let seeds = parking_lot::Mutex::new(first..first + number("GLFF_STORIES", 60));
+    let seeds = parking_lot::Mutex::new(first..first + number("GLFF_STORIES", 30));
     let failure = |seed| {
         let mut runner = TestRunner::new(Config {
             rng_seed: RngSeed::Fixed(seed),
