@@ -47,7 +47,7 @@ fn whatever_keeps_a_resource_from_being_ready_it_is_degraded_only_without_its_se
             team.set_store(json!({"auth": {"secretRef": {"name": "absent"}}}))
         }),
         ("NotAllowed", &|team| {
-            team.apply(&team.resource("fresh", json!({"suspend": true})));
+            team.apply(&team.resource("fresh", json!({"gitlabProjectId": 2, "suspend": true})));
             team.set_store(json!({"allow": [{"namespaceSelector": {}, "projects": [7]}]}))
         }),
         ("StoreNotFound", &|team| {
@@ -61,13 +61,17 @@ fn whatever_keeps_a_resource_from_being_ready_it_is_degraded_only_without_its_se
         let team = team();
         team.flags("ff", json!({}), "Synced");
         assert_health(&team, "ff", "Healthy", "Synced");
+        // No answer for this project is at hand, so the second resource gets no Secret.
+        team.gitlab
+            .project(2, |project| project.set("new_ui", true));
         cause(&team);
         if reason != "SecretWriteFailed" {
             team.wait_for_reason("ff", reason);
             assert_health(&team, "ff", "Healthy", reason);
         }
         wait_until("the apply", || {
-            team.try_apply(&team.resource("fresh", json!({}))).is_ok()
+            team.try_apply(&team.resource("fresh", json!({"gitlabProjectId": 2})))
+                .is_ok()
         });
         team.wait_for_reason("fresh", reason);
         assert_health(
@@ -76,7 +80,11 @@ fn whatever_keeps_a_resource_from_being_ready_it_is_degraded_only_without_its_se
             "Degraded",
             "Secret fresh-secrets does not exist",
         );
-        team.flags("fresh", json!({"inject": {"optional": true}}), reason);
+        team.flags(
+            "fresh",
+            json!({"gitlabProjectId": 2, "inject": {"optional": true}}),
+            reason,
+        );
         assert_health(&team, "fresh", "Healthy", reason);
         let store = team
             .cluster
