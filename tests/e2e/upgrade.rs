@@ -80,8 +80,7 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
         .unwrap();
     // The recorded orphan must not be due for removal, however old the recording.
     let _operator = operator(cluster, &["--removal-delay=36500d"]);
-    for deployment in team
-        .list("Deployment")
+    for deployment in items(&recording["objects"])
         .iter()
         .filter(|one| release::needs_the_webhook(one))
     {
