@@ -7,7 +7,7 @@ import json
 import sys
 import tempfile
 
-from UnleashClient import UnleashClient
+from UnleashClient.clients.unleash_client import UnleashClient
 
 question = json.load(sys.stdin)
 with tempfile.TemporaryDirectory() as cache:
