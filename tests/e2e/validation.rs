@@ -87,7 +87,10 @@ fn a_secret_that_is_not_ours_is_never_written_or_injected() {
     team.gitlab
         .project(7, |project| project.set("new_ui", true));
     team.wait_for_reason("ff", "SecretConflict");
-    testbed::eventually(|| team.admitted(&deployment("web")), "own");
+    // A dry run, because a workload that is admitted before the webhook's cache has that status keeps its entry.
+    let dry_run = team.path("Deployment", "") + "?dryRun=All";
+    let admitted = || team.cluster.api.post(&dry_run, &deployment("web")).unwrap();
+    testbed::eventually(|| testbed::manifests::env_from(&admitted()), "own");
     assert_eq!(team.get("Secret", SECRET), foreign);
 }
 
