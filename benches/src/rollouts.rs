@@ -7,7 +7,7 @@ use crate::sibling;
 use serde_json::{Value, json};
 use std::time::{Duration, Instant};
 use testbed::gitlab::{PROJECT, event};
-use testbed::manifests::{deployment, merged, template};
+use testbed::manifests::{deployment, env_from, merged, template};
 use testbed::{Cluster, Operator, Team, wait_for};
 
 const OWN_PODS: usize = 3;
@@ -90,7 +90,10 @@ fn trials(cluster: &Cluster, operator: &Operator, report: &mut Report) {
 fn beside_other_pods(cluster: &Cluster, operator: &Operator, report: &mut Report) {
     eprintln!("A toggle beside other Pods");
     let teams = [(); 2].map(|()| running(cluster, json!({}), &["web"]));
-    let pod = template(&fixtures::object_in(&review("create"))).clone();
+    let pod = template(&fixtures::object_in(
+        &review("create").replace("portal", "other"),
+    ))
+    .clone();
     in_parallel(OTHER_PODS, |n| {
         let pod = merged(
             pod.clone(),
@@ -103,6 +106,8 @@ fn beside_other_pods(cluster: &Cluster, operator: &Operator, report: &mut Report
     teams
         .iter()
         .for_each(|team| cluster.api.keep_starting_pods(&team.name));
+    let other = teams[1].get("Pod", "other-0");
+    assert!(!env_from(&other).contains("secrets"), "it uses the Secret");
     let [mut cpu, mut bytes] = <[[Samples; 2]; 2]>::default();
     for n in 0..TOGGLES {
         for (at, team) in teams.iter().enumerate() {
