@@ -163,8 +163,8 @@ impl Demo {
             .project
             .as_ref()
             .map_or(json!(PROJECT), |project| json!(project));
-        // There is no kubelet here, so no Pod could pass a trial.
-        let spec = json!({"gitlabProjectId": project, "environmentScope": self.options.environment, "refreshInterval": "10s", "reload": {"onFailure": null, "skipTrial": null}});
+        // There is no kubelet here, so no Pod could pass a trial, and no Reloader to wait for.
+        let spec = json!({"gitlabProjectId": project, "environmentScope": self.options.environment, "refreshInterval": "10s", "reload": {"strategy": null, "grace": "0s", "onFailure": null, "skipTrial": null}});
         if self
             .kubectl("apply -f -", &merged(resource, json!({"spec": spec})))
             .code
