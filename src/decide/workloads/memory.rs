@@ -1,9 +1,11 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
+use super::backlog::Backlog;
+use super::hearing::Hearings;
+use super::pace::SLOT_TIME;
+use super::patches::Patches;
+use super::survey::Survey;
 use super::timers::{Timers, later};
-use super::{
-    backlog::Backlog, hearing::Hearings, pace::SLOT_TIME, patches::Patches, survey::Survey,
-};
 use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, WorkloadKey};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
