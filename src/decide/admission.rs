@@ -155,10 +155,7 @@ fn check_secrets(
             None => {}
         }
     }
-    if new
-        .config
-        .as_ref()
-        .is_some_and(|config| config.inject.selector.is_some())
+    if new.selector().is_some()
         && around
             .snapshot
             .operator

@@ -219,7 +219,7 @@ impl<'a> Judge<'a> {
         namespace: &str,
         snapshot: Snapshot,
     ) -> Option<String> {
-        let selector = resource.config.as_ref()?.inject.selector.as_ref()?;
+        let selector = resource.selector()?;
         let is_selected = |(key, workload): (&WorkloadKey, &Arc<Workload>)| {
             key.kind
                 .pod(&workload.object())

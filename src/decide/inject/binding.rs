@@ -156,15 +156,8 @@ impl AllowedChanges {
 }
 
 pub fn selects(resource: &Resource, pod: Pod) -> bool {
-    let Some(config) = &resource.config else {
-        return false;
-    };
-    config
-        .inject
-        .selector
-        .as_ref()
-        .is_some_and(|selector| selector.matches(|key| pod.label(key)))
-        || pod.named_resources().any(|name| *name == *resource.name)
+    let is_named = || pod.named_resources().any(|name| *name == *resource.name);
+    resource.matches_labels_of(pod) || (resource.config.is_some() && is_named())
 }
 
 /// A template or Pod that is being admitted, beside the stored one.

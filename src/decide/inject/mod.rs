@@ -29,7 +29,7 @@ pub use subject::Subject;
 pub use warnings::wrong_entry;
 
 use crate::model::config::Gate;
-use crate::model::state::{Resource, Snapshot};
+use crate::model::state::Snapshot;
 use crate::model::workload::{KINDS, Kind, view::Object, view::Pod};
 use review::{Operation, Request};
 
@@ -87,19 +87,16 @@ fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) ->
         .named_resources()
         .filter_map(|name| namespace.resources.get(name))
         .map(|resource| &**resource);
-    let selects = |resource: &Resource| {
-        resource
-            .selector()
-            .is_some_and(|selector| selector.matches(|key| pod.label(key)))
-    };
     let selecting = namespace
         .all_resources()
-        .filter(|resource| selects(resource));
+        .filter(|resource| resource.matches_labels_of(pod));
     let mut its_own = namespace
         .fillers_of(pod.secrets())
         .chain(named)
         .chain(selecting);
-    Some(its_own.any(|resource| is_counted || (resource.claim.has_files() && !selects(resource))))
+    Some(its_own.any(|resource| {
+        is_counted || (resource.claim.has_files() && !resource.matches_labels_of(pod))
+    }))
 }
 
 fn decide<'a>(

@@ -100,15 +100,11 @@ pub fn sort<'a>(
             if let Freshness::OldFiles(refresh) = evidence.of_files() {
                 sighting.refreshes.insert((refresh, &pod.itself.name));
             }
-            let is_selected = || {
-                resource
-                    .selector()
-                    .is_some_and(|selector| selector.matches(|key| subject.pod.label(key)))
-            };
             let is_followed = member
                 .is_some_and(|member| member.resources.iter().any(|one| one.name == resource.name));
-            sighting.has_strays |=
-                !is_followed && (owner.is_some() || (resource.claim.has_files() && !is_selected()));
+            sighting.has_strays |= !is_followed
+                && (owner.is_some()
+                    || (resource.claim.has_files() && !resource.matches_labels_of(subject.pod)));
             let Some(owner) = owner.clone() else { continue };
             let binding = member.and_then(|member| member.binding_of(resource));
             let mark = binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret));

@@ -10,6 +10,7 @@ use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values
 use crate::model::selector::Selector;
 use crate::model::spec::resource::{self, Checked, Config, Reload};
 use crate::model::spec::{Findings, alerts::AlertSelector, claim::Claim, project::Project};
+use crate::model::workload::view::Pod;
 use jiff::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -117,6 +118,11 @@ impl Resource {
 
     pub fn selector(&self) -> Option<&Selector> {
         self.config.as_ref()?.inject.selector.as_ref()
+    }
+
+    pub fn matches_labels_of(&self, pod: Pod) -> bool {
+        self.selector()
+            .is_some_and(|selector| selector.matches(|key| pod.label(key)))
     }
 
     pub fn alerts(&self) -> Option<&AlertSelector> {

@@ -229,12 +229,8 @@ impl<'a> Gather<'a> {
             .flat_map(|(key, value)| links.get(&Topic::Selects(key, value)));
         for candidate in by_label.chain(links.get(&Topic::SelectsAnything)) {
             if let Key::Resource(name) = candidate
-                && let Some(selector) = self
-                    .whole
-                    .resources
-                    .get(name)
-                    .and_then(|resource| resource.selector())
-                && selector.matches(|label| pod.label(label))
+                && let Some(resource) = self.whole.resources.get(name)
+                && resource.matches_labels_of(pod)
             {
                 self.add(candidate);
             }
