@@ -109,6 +109,13 @@ pub struct Resolved {
 }
 
 impl Lifecycle {
+    pub fn names_by_key(&self) -> BTreeMap<&String, &String> {
+        self.flags
+            .iter()
+            .map(|flag| (&flag.key, &flag.name))
+            .collect()
+    }
+
     /// The lower bound of each range, ascending from 0.0.0. Empty if no flag has versions.
     pub fn ranges(&self) -> Vec<Version> {
         let mut bounds: Vec<_> = self

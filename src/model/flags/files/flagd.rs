@@ -5,7 +5,7 @@ use crate::model::flags::lifecycle::{Lifecycle, Resolved};
 use crate::model::flags::strategy::{Strategy, Users, user_ids};
 use crate::model::flags::{Audience, Flag, scope_matches};
 use serde_json::{Map, Value, json};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 fn variant(value: bool) -> &'static str {
     if value { "on" } else { "off" }
@@ -93,11 +93,7 @@ pub fn answers_in(mut document: Value) -> Option<Vec<(String, Answer)>> {
 }
 
 pub fn document(resolved: &Resolved, definitions: &Definitions, lifecycle: &Lifecycle) -> Value {
-    let declared: BTreeMap<_, _> = lifecycle
-        .flags
-        .iter()
-        .map(|flag| (&flag.key, &flag.name))
-        .collect();
+    let declared = lifecycle.names_by_key();
     let mut flags = Map::new();
     for (key, decision) in &resolved.decisions {
         let of_key = Answer::Everyone(decision.value);

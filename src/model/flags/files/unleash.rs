@@ -57,11 +57,7 @@ pub fn answers_in(mut document: Value) -> Option<Vec<(String, Answer)>> {
 }
 
 pub fn document(resolved: &Resolved, definitions: &Definitions, lifecycle: &Lifecycle) -> Value {
-    let declared: BTreeMap<_, _> = lifecycle
-        .flags
-        .iter()
-        .map(|flag| (&flag.key, &flag.name))
-        .collect();
+    let declared = lifecycle.names_by_key();
     let mut features = BTreeMap::new();
     for (key, decision) in &resolved.decisions {
         let of_key = Answer::Everyone(decision.value);
