@@ -6,6 +6,7 @@ pub mod http;
 pub mod listen;
 pub mod prometheus;
 pub mod queue;
+mod response;
 pub mod signals;
 pub mod telemetry;
 pub mod tls;

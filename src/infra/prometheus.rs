@@ -1,6 +1,6 @@
 //! Asks Prometheus which alerts are pending or firing.
 
-use super::trust;
+use super::{response::read_at_most, trust};
 use crate::api::{Labels, names};
 use crate::decide::workloads::QUERY_TIME;
 use crate::model::alert::{Alert, IDENTIFYING_LABELS};
@@ -78,18 +78,13 @@ impl Prometheus {
         if let Some(token) = self.token()? {
             request = request.bearer_auth(token);
         }
-        let mut response = request.body(form).send().await.map_err(of_transport)?;
+        let response = request.body(form).send().await.map_err(of_transport)?;
         let status = response.status().as_u16();
         anyhow::ensure!(status == 200, "its status is {status}");
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(of_transport)? {
-            anyhow::ensure!(
-                body.len() + chunk.len() <= MAX_BYTES,
-                "its answer is larger than {} kB",
-                MAX_BYTES >> 10
-            );
-            body.extend_from_slice(&chunk);
-        }
+        let body = read_at_most(response, MAX_BYTES)
+            .await
+            .map_err(of_transport)?
+            .with_context(|| format!("its answer is larger than {} kB", MAX_BYTES >> 10))?;
         parse(&body).context("its answer is no list of alerts")
     }
 }

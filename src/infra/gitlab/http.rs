@@ -2,7 +2,7 @@
 
 use super::failure::{Failure, ResolveError};
 use super::page::{self, Detail, Page};
-use crate::infra::trust;
+use crate::infra::{response::read_at_most, trust};
 use crate::model::spec::address;
 use crate::model::spec::project::Project;
 use jiff::Timestamp;
@@ -180,15 +180,11 @@ pub(super) fn expiry_in(body: &[u8]) -> Option<Timestamp> {
     Some(crate::api::whole_seconds(time))
 }
 
-async fn read_body(mut response: Response, limit: usize) -> Result<Vec<u8>, Failure> {
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(Failure::of_transport)? {
-        if body.len() + chunk.len() > limit {
-            return Err(Failure::too_large("a single flag takes more than 8 MiB"));
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body)
+async fn read_body(response: Response, limit: usize) -> Result<Vec<u8>, Failure> {
+    read_at_most(response, limit)
+        .await
+        .map_err(Failure::of_transport)?
+        .ok_or_else(|| Failure::too_large("a single flag takes more than 8 MiB"))
 }
 
 /// Stores without a CA of their own share one, as each holds a copy of the system's roots. It keeps no cookie or answer.
