@@ -1,20 +1,17 @@
 //! One small cluster: idle memory, CPU for a review, and the time added to a create.
 
 use crate::fixtures::{self, NAMESPACE, review};
-use crate::load::Endpoint;
-use crate::machine::{self, pinned, resident};
+use crate::load::{Endpoint, cpu_for_an_answer};
+use crate::machine::{pinned, resident};
 use crate::peers::{self, Edit, Peer};
 use crate::report::{self, Report, Samples};
 use crate::{Options, sibling};
 use serde_json::{Value, json};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use testbed::manifests::{merged, template};
 use testbed::{Api, Cluster, OPERATOR, Operator, eventually, items, repository, tools};
 
 const RESOURCES: usize = 20;
-/// Short, because the speed of a shared machine changes from one second to the next.
-const TURN: Duration = Duration::from_millis(100);
-const TURNS_A_ROUND: usize = 15;
 const CREATES_A_ROUND: usize = 400;
 const FOREIGN_SECRETS: usize = 10_000;
 /// In the order of every list of servers here.
@@ -101,34 +98,19 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) 
     let large = fixtures::ten_times(&review("create"));
     let mut costs = <[[Samples; 4]; 2]>::default();
     let mut large_cost = Samples::default();
-    let loads = reviews
+    let loads: Vec<_> = reviews
         .iter()
         .flat_map(|review| servers.map(|server| (server, review)))
-        .chain([(servers[1], &large)]);
+        .chain([(servers[1], &large)])
+        .collect();
     for round in 1..=options.rounds {
         eprintln!("CPU, round {round}");
-        let mut totals: Vec<_> = loads
-            .clone()
-            .map(|load| (load, Duration::ZERO, 0))
-            .collect();
-        machine::on_the_other_core(|| {
-            for _ in 0..TURNS_A_ROUND {
-                for (((endpoint, process), review), time, answers) in &mut totals {
-                    let turn = endpoint.saturate(*process, review, TURN);
-                    *time += turn.0;
-                    *answers += turn.1;
-                }
-            }
+        let measured = cpu_for_an_answer(&loads, |((endpoint, process), review), span| {
+            endpoint.saturate(*process, review, span)
         });
-        for (samples, (_, time, answers)) in costs
-            .iter_mut()
-            .flatten()
-            .chain([&mut large_cost])
-            .zip(totals)
-        {
-            samples
-                .0
-                .push(time.as_secs_f64() * 1e6 / f64::from(answers));
+        let all = costs.iter_mut().flatten().chain([&mut large_cost]);
+        for (samples, cost) in all.zip(measured) {
+            samples.0.push(cost);
         }
     }
     for (name, costs) in ["create", "update"].iter().zip(&costs) {

@@ -88,7 +88,6 @@ pub fn serve(cluster: &Cluster, mut glff: Command) -> (Operator, Endpoint) {
     let endpoint = Endpoint {
         port: operator.port,
         trusted: cluster.ca_bundle(),
-        route: "/mutate",
     };
     (operator, endpoint)
 }

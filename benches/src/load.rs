@@ -1,6 +1,6 @@
 //! A client that costs less than any server here, so that it can keep one busy from a single core.
 
-use crate::machine::CpuMeter;
+use crate::machine::{CpuMeter, on_the_other_core};
 use futures::future::{join_all, try_join_all};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::sync::Arc;
@@ -12,13 +12,15 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 const CONNECTIONS: usize = 16;
+/// Short, because the speed of a shared machine changes from one second to the next.
+const TURN: Duration = Duration::from_millis(100);
+const TURNS_A_ROUND: usize = 15;
 
 #[derive(Clone)]
 pub struct Endpoint {
     pub port: u16,
     /// PEM.
     pub trusted: String,
-    pub route: &'static str,
 }
 
 struct Connection<S> {
@@ -54,11 +56,10 @@ impl Endpoint {
         let stream = TlsConnector::from(Arc::new(config))
             .connect(server_name().try_into().unwrap(), stream)
             .await?;
-        let route = self.route;
         let host = server_name();
         let length = review.len();
         let request = format!(
-            "POST {route}?timeout=5s HTTP/1.1\r\nhost: {host}\r\ncontent-type: application/json\r\ncontent-length: {length}\r\n\r\n{review}"
+            "POST /mutate?timeout=5s HTTP/1.1\r\nhost: {host}\r\ncontent-type: application/json\r\ncontent-length: {length}\r\n\r\n{review}"
         );
         Ok(Connection {
             stream,
@@ -81,6 +82,25 @@ impl Endpoint {
             keep_busy(process, connections.await.unwrap(), span).await
         })
     }
+}
+
+/// One round, in which the loads take turns. Returns the microseconds of CPU that an answer took under each.
+pub fn cpu_for_an_answer<L: Sync>(
+    loads: &[L],
+    saturate: impl Fn(&L, Duration) -> (Duration, u32) + Sync,
+) -> Vec<f64> {
+    let mut totals = vec![(Duration::ZERO, 0); loads.len()];
+    on_the_other_core(|| {
+        for _ in 0..TURNS_A_ROUND {
+            for (load, (time, answers)) in loads.iter().zip(&mut totals) {
+                let turn = saturate(load, TURN);
+                *time += turn.0;
+                *answers += turn.1;
+            }
+        }
+    });
+    let cost = |(time, answers): (Duration, u32)| time.as_secs_f64() * 1e6 / f64::from(answers);
+    totals.into_iter().map(cost).collect()
 }
 
 /// As `saturate`, with one request over plain HTTP.

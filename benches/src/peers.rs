@@ -67,7 +67,6 @@ impl Peer {
             endpoint: Endpoint {
                 port,
                 trusted: identity.cert.pem(),
-                route: "/mutate",
             },
             process,
             _files: files,

@@ -1,17 +1,15 @@
 //! `glff relay` beside the least server that gives the same bytes.
 
-use crate::machine::{on_the_other_core, own_memory, peak_resident, pinned_alone};
+use crate::machine::{own_memory, peak_resident, pinned_alone};
 use crate::report::{Report, Samples};
 use crate::{Options, load, sibling};
 use serde_json::json;
-use std::{net::TcpStream, process::Command, time::Duration};
+use std::{net::TcpStream, process::Command};
 use testbed::gitlab::{INSTANCE_ID, PROJECT, TOKEN};
 use testbed::{GitLab, Process, Scratch, free_port, run, wait_until};
 
 const FLAGS: usize = 200;
 const CONNECTIONS: usize = 100;
-const TURN: Duration = Duration::from_millis(100);
-const TURNS_A_ROUND: usize = 15;
 
 fn unleash_json() -> String {
     let gitlab = GitLab::start();
@@ -68,17 +66,14 @@ pub fn measure(options: &Options, report: &mut Report) {
         "GET /client/features HTTP/1.1\r\nhost: relay\r\nunleash-appname: dev\r\nunleash-instanceid: {INSTANCE_ID}\r\nif-none-match: \"{}\"\r\n\r\n",
         "0".repeat(43)
     );
+    let loads = [0, 1].map(|at| (ports[at], servers[at].id()));
     let round = |_| {
-        let mut totals = [(Duration::ZERO, 0); 2];
-        for at in [0, 1].repeat(TURNS_A_ROUND) {
-            let (time, answers) =
-                load::saturate_plain(ports[at], servers[at].id(), &poll, CONNECTIONS, TURN);
-            totals[at] = (totals[at].0 + time, totals[at].1 + answers);
-        }
-        let [floor, ours] = totals.map(|(time, answers)| time.as_secs_f64() / f64::from(answers));
-        ours / floor
+        let costs = load::cpu_for_an_answer(&loads, |&(port, process), span| {
+            load::saturate_plain(port, process, &poll, CONNECTIONS, span)
+        });
+        costs[1] / costs[0]
     };
-    let ratios = on_the_other_core(|| (0..options.rounds).map(round).collect());
+    let ratios = (0..options.rounds).map(round).collect();
     report.figure(
         "CPU for a poll of the relay, against the floor",
         Samples(ratios),
