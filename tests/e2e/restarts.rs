@@ -243,11 +243,9 @@ fn max_concurrent_lets_the_next_go_when_one_has_finished() {
         team.finish_rollout(name);
     }
     team.toggle(true, SECRET);
+    eventually(|| team.rollouts("Deployment", "a"), 1);
     team.wait_until_behind("ff", "b", "maxConcurrent");
-    assert_eq!(
-        ["a", "b"].map(|name| team.rollouts("Deployment", name)),
-        [1, 0]
-    );
+    assert_eq!(team.rollouts("Deployment", "b"), 0);
     team.finish_rollout("a");
     eventually(|| team.rollouts("Deployment", "b"), 1);
 }
