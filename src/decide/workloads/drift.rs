@@ -112,10 +112,11 @@ impl<'a> Needs<'a> {
     /// The webhook makes every other edit, so we own no field of the user's.
     pub fn patch(&self) -> Value {
         let stored = &self.member.workload.healthy_before;
-        let has_news = self
-            .records
-            .iter()
-            .any(|(secret, record)| stored.get(secret) != Some(record));
+        let has_news = self.records.iter().any(|new| {
+            stored
+                .iter()
+                .all(|(secret, record)| (secret, record) != new)
+        });
         let records = has_news.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
         let baseline = self.baseline.clone().map(|text| (names::BASELINE, text));
         let annotations: BTreeMap<_, _> = records.into_iter().chain(baseline).collect();
@@ -252,7 +253,7 @@ fn followed<'s>(
     resource: &Resource,
     surveys: &'s Surveys,
 ) -> Option<&'s Followed> {
-    surveys.get(&resource.name)?.found.get(&member.as_owner())
+    surveys.get(&resource.name)?.of(&member.as_owner())
 }
 
 fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {

@@ -207,7 +207,7 @@ fn row<'a>(
     timers: &Timers,
 ) -> Row<'a> {
     let member = needs.map(|needs| needs.member);
-    let followed = survey.found.get(&owner);
+    let followed = survey.of(&owner);
     let pods = followed.map_or(&[][..], |followed| &followed.pods);
     let before = followed.and_then(|followed| followed.before.as_ref());
     let before = before

@@ -14,7 +14,7 @@ use crate::model::state::{
 };
 use crate::model::workload::{Listing, PodQuery};
 use jiff::Timestamp;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{sync::Arc, time::Duration};
 
 /// Between two looks, however busy the workloads are.
@@ -44,8 +44,8 @@ pub struct Survey {
     /// Of any Pod, those that are not counted included.
     has_old_files: bool,
     pub unreadable: Option<Arc<str>>,
-    /// Between passes, only the owners that are not settled.
-    pub found: BTreeMap<PodOwner, Followed>,
+    /// Between passes, only the owners that are not settled. Most have one, for which a tree would take 2 kB.
+    pub found: HashMap<PodOwner, Box<Followed>>,
 }
 
 #[derive(Clone, Default)]
@@ -174,11 +174,11 @@ impl Survey {
             is_awaited.then(|| {
                 (
                     member.as_owner(),
-                    Followed {
+                    Box::new(Followed {
                         is_awaited,
                         before,
                         ..Followed::default()
-                    },
+                    }),
                 )
             })
         };
@@ -269,7 +269,7 @@ impl Survey {
                 before,
                 was_failing,
                 ..
-            } = last.remove(&owner).unwrap_or_default();
+            } = *last.remove(&owner).unwrap_or_default();
             let is_in_a_trial = group
                 .member
                 .is_some_and(|member| member.side(resource, snapshot) != Side::Accepted);
@@ -288,7 +288,7 @@ impl Survey {
             let is_known = group.member.is_some();
             self.found.insert(
                 owner,
-                Followed {
+                Box::new(Followed {
                     pods,
                     is_awaited,
                     is_known,
@@ -298,7 +298,7 @@ impl Survey {
                     fitness: is_guarded(resource, snapshot)
                         .then(|| group.fitness(resource, listed_at))
                         .flatten(),
-                },
+                }),
             );
         }
         self.has_pods = self.found.values().any(|owner| !owner.pods.is_empty());
@@ -316,6 +316,10 @@ impl Survey {
             later(at, SHORTEST_GAP).max(self.active_at)
         });
         self.due = Some(self.due.map_or(earliest, |due| due.min(earliest)));
+    }
+
+    pub fn of(&self, owner: &PodOwner) -> Option<&Followed> {
+        self.found.get(owner).map(Box::as_ref)
     }
 
     /// Whether nothing has moved since the Pods were listed.

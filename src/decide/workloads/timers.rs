@@ -51,7 +51,9 @@ impl Timers {
             self.0.remove(&key);
         }
         for timer in timers {
-            self.0.entry(timer.about.clone()).or_default().push(timer);
+            let known = self.0.entry(timer.about.clone()).or_default();
+            known.reserve_exact(1);
+            known.push(timer);
         }
         // There are timers for each namespace, and most are settled.
         if self.0.is_empty() {

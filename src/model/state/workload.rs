@@ -1,6 +1,6 @@
 //! A workload of a kind that is watched, summarised.
 
-use super::healthy_before::{self, Records};
+use super::healthy_before::{self, HealthyBefore, Records};
 use super::{Name, digest};
 use crate::api::Labels;
 use crate::model::flags::values::{Checksum, Values};
@@ -37,8 +37,8 @@ pub struct Workload {
     pub template: Checksum,
     /// A Pod of that template has been ready, so what fails now is no deploy that never worked.
     pub has_run: bool,
-    /// Those that are for that template.
-    pub healthy_before: Records,
+    /// By Secret, those that are for that template.
+    pub healthy_before: Box<[(String, HealthyBefore)]>,
 }
 
 impl Workload {
@@ -94,7 +94,7 @@ impl Workload {
             ),
             template,
             has_run: progress.has_run() || !healthy_before.is_empty(),
-            healthy_before,
+            healthy_before: healthy_before.into_iter().collect(),
         })
     }
 
