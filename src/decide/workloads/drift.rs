@@ -109,6 +109,10 @@ impl<'a> Needs<'a> {
         self.roll.is_none() && !self.is_worth_annotating
     }
 
+    pub fn timers(&self) -> impl Iterator<Item = Timer> {
+        self.drifts.iter().filter_map(|drift| drift.grace.clone())
+    }
+
     /// The webhook makes every other edit, so we own no field of the user's.
     pub fn patch(&self) -> Value {
         let stored = &self.member.workload.healthy_before;

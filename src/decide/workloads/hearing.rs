@@ -2,7 +2,7 @@
 
 use super::timers::later;
 use crate::model::alert::Alert;
-use crate::model::state::{Name, Resource};
+use crate::model::state::{Name, Resource, Snapshot};
 use jiff::Timestamp;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -56,8 +56,14 @@ impl Hearings {
         Some((hearing, later(hearing.at, gap)))
     }
 
-    pub fn next_question(&self, resource: &Resource, now: Timestamp) -> Timestamp {
-        self.of(resource).map_or(now, |(_, due)| due)
+    /// Forgets the other resources of the snapshot. Returns those to ask for now, and when the next of the rest is due.
+    pub fn listen(&mut self, listening: &[&Resource], snapshot: Snapshot) -> (Vec<Name>, Option<Timestamp>) {
+        self.0.retain(|name, _| {
+            !snapshot.namespace.resources.contains_key(name) || listening.iter().any(|one| one.name == *name)
+        });
+        let not_before = |one: &&Resource| self.of(one).map(|(_, due)| due).filter(|due| *due > snapshot.now);
+        let due = listening.iter().filter(|one| not_before(one).is_none());
+        (due.map(|one| one.name.clone()).collect(), listening.iter().filter_map(not_before).min())
     }
 
     /// `None` once the next answer is overdue.

@@ -157,6 +157,12 @@ impl<'a> Member<'a> {
             .filter_map(|binding| binding.resource)
     }
 
+    /// When its entries for orphans are due to be taken out.
+    pub fn removal_times(&self, snapshot: Snapshot) -> impl Iterator<Item = Timestamp> {
+        let secrets = self.subject.on_pod.secrets();
+        secrets.filter_map(move |secret| snapshot.removal_time(secret))
+    }
+
     /// A time far ahead is none that we wrote.
     pub fn rolled_at(&self, now: Timestamp) -> Option<Timestamp> {
         let stored = self.subject.on_workload.rolled_at;

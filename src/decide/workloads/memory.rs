@@ -1,12 +1,13 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
 use super::backlog::Backlog;
+use super::drift::Needs;
 use super::hearing::Hearings;
 use super::pace::SLOT_TIME;
 use super::patches::Patches;
 use super::survey::Survey;
 use super::timers::{Timers, later};
-use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, WorkloadKey};
+use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
 use std::{
@@ -90,22 +91,28 @@ impl Memory {
             .retain(|name, _| whole.resources.contains_key(name));
     }
 
-    /// Of workloads that need no patch.
-    pub(super) fn forget_patches<'a>(
-        &mut self,
-        settled: impl Iterator<Item = &'a WorkloadKey>,
-        now: Timestamp,
-    ) {
-        let Patches {
-            failures, rolled, ..
-        } = &mut self.patches;
-        for key in settled {
-            failures.remove(key);
-            if rolled
-                .get(key)
-                .is_some_and(|(at, _)| later(*at, SLOT_TIME) <= now)
-            {
-                rolled.remove(key);
+    /// `None` once a whole list has shown what a webhook told of.
+    pub(super) fn next_look_for_users(&mut self, listing: Option<&Listing>) -> Option<Timestamp> {
+        let whole = listing.filter(|listing| listing.query.is_everything());
+        self.look_for_users_at.take_if(|due| whole.is_some_and(|whole| whole.listed_at >= *due));
+        self.look_for_users_at
+    }
+
+    /// Of workloads that need no more.
+    pub(super) fn forget_patches(&mut self, all: &[Needs], snapshot: Snapshot) {
+        let Patches { failures, evictions, rolled } = &mut self.patches;
+        for needs @ Needs { member, .. } in all {
+            if member.progress.is_healthy() {
+                evictions.remove(member.key);
+            }
+            // One that refuses to join a trial is asked again later.
+            let is_beside_a_trial = || member.served_by().any(|one| snapshot.namespace.trial_of(one).is_some());
+            if !needs.is_settled() || is_beside_a_trial() {
+                continue;
+            }
+            failures.remove(member.key);
+            if rolled.get(member.key).is_some_and(|(at, _)| later(*at, SLOT_TIME) <= snapshot.now) {
+                rolled.remove(member.key);
             }
         }
         // There is a memory for each namespace, and most are settled.

@@ -42,9 +42,9 @@ use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference, PodQuery};
 use jiff::Timestamp;
-use members::Member;
+use drift::Needs;
 use serde_json::{Value, json};
-use standing::Standing;
+use standing::Account;
 use std::sync::Arc;
 
 #[derive(Debug, PartialEq)]
@@ -168,45 +168,22 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .map(|(key, patch)| Action::SyncAnnotations(key, patch)),
     );
 
-    let rows = || accounts.iter().flat_map(|account| &account.rows);
     let mut looks: Vec<_> = orphan_looks.iter().map(|look| look.ends).collect();
-    let mut timers = orphan_looks;
+    let mut timers = [orphan_looks, trials.timers].concat();
     timers.extend(members.iter().filter_map(|member| member.removal.clone()));
-    timers.extend(
-        needs
-            .iter()
-            .flat_map(|needs| &needs.drifts)
-            .filter_map(|drift| drift.grace.clone()),
-    );
-    timers.extend(rows().filter_map(|row| row.standstill.clone()));
-    timers.extend(trials.timers);
+    timers.extend(needs.iter().flat_map(Needs::timers));
+    timers.extend(accounts.iter().flat_map(Account::timers));
+    let (questions, next_question) = memory.hearings.listen(&trials.listening, snapshot);
     let mut deadlines = trials.deadlines;
     deadlines.extend(timers.iter().map(|timer| timer.ends));
-    deadlines.extend(
-        members
-            .iter()
-            .flat_map(|member| member.subject.on_pod.secrets())
-            .filter_map(|secret| snapshot.removal_time(secret)),
-    );
-    deadlines.extend(rows().filter_map(|row| match row.standing {
-        Standing::OnTheWay(_, deadline) => deadline,
-        _ => None,
-    }));
+    deadlines.extend(members.iter().flat_map(|member| member.removal_times(snapshot)));
+    deadlines.extend(accounts.iter().flat_map(Account::deadlines));
     deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
     deadlines.extend(postponed.iter().map(|(_, from)| *from));
-
-    let mut questions = Vec::new();
-    for resource in &trials.listening {
-        let due = hearings.next_question(resource, now);
-        deadlines.push(due);
-        questions.extend((due <= now).then(|| resource.name.clone()));
-    }
-
-    let is_heard_out = |name: &Name| {
-        namespace.resources.contains_key(name)
-            && trials.listening.iter().all(|one| one.name != *name)
-    };
-    memory.hearings.0.retain(|name, _| !is_heard_out(name));
+    deadlines.extend(next_question);
+    memory.timers.replace(namespace, timers);
+    memory.forget_patches(&needs, snapshot);
+    looks.extend(memory.next_look_for_users(listing));
 
     let unsettled: Vec<_> = accounts
         .iter()
@@ -224,27 +201,6 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     }
     let due_pods = survey::due_pods(&surveys, &members, snapshot);
     memory.surveys.extend(surveys);
-    memory.timers.replace(namespace, timers);
-    // One that refuses to join a trial is asked again later.
-    let is_beside_a_trial = |member: &Member| {
-        member
-            .served_by()
-            .any(|one| namespace.trial_of(one).is_some())
-    };
-    let settled = needs
-        .iter()
-        .filter(|needs| needs.is_settled() && !is_beside_a_trial(needs.member));
-    for member in members.iter().filter(|member| member.progress.is_healthy()) {
-        memory.patches.evictions.remove(member.key);
-    }
-    memory.forget_patches(settled.map(|needs| needs.member.key), now);
-    let seen_whole_at = listing
-        .filter(|listing| listing.query.is_everything())
-        .map(|listing| listing.listed_at);
-    memory
-        .look_for_users_at
-        .take_if(|due| seen_whole_at >= Some(*due));
-    looks.extend(memory.look_for_users_at);
     Effects {
         actions,
         reports: reports.into_iter().map(|(report, _)| report).collect(),

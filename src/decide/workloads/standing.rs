@@ -95,6 +95,17 @@ impl<'a> Account<'a> {
         workloads.filter(|(_, needs)| needs.member.binding_of(self.resource).is_some())
     }
 
+    pub fn timers(&self) -> impl Iterator<Item = Timer> {
+        self.rows.iter().filter_map(|row| row.standstill.clone())
+    }
+
+    pub fn deadlines(&self) -> impl Iterator<Item = Timestamp> {
+        self.rows.iter().filter_map(|row| match row.standing {
+            Standing::OnTheWay(_, deadline) => deadline,
+            _ => None,
+        })
+    }
+
     /// A trial needs to know of every workload, until it ends.
     pub fn unsettled(&self, snapshot: Snapshot) -> Vec<Unsettled> {
         let is_guarded = survey::is_guarded(self.resource, snapshot);
