@@ -17,10 +17,10 @@ const CHANGES_ARE_SHOWN_FOR: SignedDuration = SignedDuration::from_hours(1);
 struct Gauge {
     name: &'static str,
     help: &'static str,
-    read: fn(&Subject) -> Option<Vec<Sample>>,
+    read: fn(&Scraped) -> Option<Vec<Sample>>,
 }
 
-struct Subject<'a> {
+struct Scraped<'a> {
     controller: &'a SecretController,
     namespace: &'a Namespace,
     key: ResourceKey,
@@ -34,26 +34,26 @@ static GAUGES: [Gauge; 6] = [
     Gauge {
         name: "glff_resource_ready",
         help: "Whether a resource is Ready, and why.",
-        read: |Subject { resource, .. }| {
+        read: |Scraped { resource, .. }| {
             of_condition(resource.status.transition?.status, resource.status.reason?)
         },
     },
     Gauge {
         name: "glff_resource_delivered",
         help: "Whether a resource's running Pods have its flags, and why.",
-        read: |Subject { resource, .. }| {
+        read: |Scraped { resource, .. }| {
             of_condition(resource.delivered()?.status(), resource.delivered()?)
         },
     },
     Gauge {
         name: "glff_workloads_behind",
         help: "Workloads that lack a resource's current flags.",
-        read: |Subject { resource, .. }| plain(resource.status.behind as f64),
+        read: |Scraped { resource, .. }| plain(resource.status.behind as f64),
     },
     Gauge {
         name: "glff_last_sync_timestamp_seconds",
         help: "When GitLab last gave a whole list.",
-        read: |Subject {
+        read: |Scraped {
                    controller, key, ..
                }| {
             let (poller, project) = controller.read_by(key)?;
@@ -64,14 +64,14 @@ static GAUGES: [Gauge; 6] = [
     Gauge {
         name: "glff_stale_flags",
         help: "Flags that have been on everywhere for --stale-after.",
-        read: |Subject {
+        read: |Scraped {
                    controller, key, ..
                }| plain(controller.readings.lock().get(key)?.stale_flags as f64),
     },
     Gauge {
         name: "glff_flag_change_timestamp_seconds",
         help: "When a flag or its audience last changed, if that was within the hour.",
-        read: |Subject {
+        read: |Scraped {
                    namespace,
                    resource,
                    ..
@@ -182,7 +182,7 @@ impl SecretController {
                 ("name", key.1.to_string()),
                 ("namespace", key.0.to_string()),
             ];
-            let samples = (gauge.read)(&Subject {
+            let samples = (gauge.read)(&Scraped {
                 controller: self,
                 namespace: &namespace,
                 key,

@@ -22,7 +22,7 @@ pub struct Described {
 type Range = (Option<Version>, Resolved);
 
 /// What was found on the way to the values.
-pub struct Findings<'a> {
+pub struct Gathered<'a> {
     /// Those that pass the filter. `None` if GitLab has given no list.
     pub flags: Option<&'a [&'a Flag]>,
     pub warnings: Vec<Warning>,
@@ -31,17 +31,17 @@ pub struct Findings<'a> {
     pub provisional: bool,
 }
 
-pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Described {
+pub fn describe(inputs: &Inputs, ranges: &[Range], gathered: Gathered) -> Described {
     let Inputs { snapshot, .. } = inputs;
     let mut warnings = spec_warnings(inputs);
-    if findings.provisional {
+    if gathered.provisional {
         warnings.push(Warning::new(
             COLD_START,
             "GitLab has not answered yet, so the Secret holds the declared defaults",
         ));
     }
 
-    let clocks = on_everywhere(inputs, findings.flags);
+    let clocks = on_everywhere(inputs, gathered.flags);
     let turns_stale = |clock: &FlagClock| {
         clock
             .since
@@ -68,7 +68,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Descri
         .filter(|time| *time > snapshot.now)
         .min();
 
-    warnings.extend(findings.warnings);
+    warnings.extend(gathered.warnings);
     for warning in ranges.iter().flat_map(|(_, resolved)| &resolved.warnings) {
         if warnings.len() < 1000 && !warnings.contains(warning) {
             warnings.push(warning.clone());
@@ -92,7 +92,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Descri
         flag_count: Some(decisions().count()),
         enabled_count: Some(decisions().filter(|(_, decision)| decision.value).count()),
         flags: within(100_000, "flags", flags, &mut shortened),
-        trial: findings.trial.map(|trial| TrialStatus {
+        trial: gathered.trial.map(|trial| TrialStatus {
             keys: within(15_000, "trial.keys", trial.keys, &mut shortened).unwrap_or_default(),
             waiting: within(
                 5_000,
@@ -102,7 +102,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], findings: Findings) -> Descri
             ),
             ..trial
         }),
-        rejected: within(10_000, "rejected", findings.rejected, &mut shortened),
+        rejected: within(10_000, "rejected", gathered.rejected, &mut shortened),
         feature_gates: within(
             40_000,
             "featureGates",

@@ -102,14 +102,14 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         .iter()
         .filter(|_| config.alerts.is_some());
     warnings.extend(unheard.map(|why| Warning::new("AlertsUnheard", why)));
-    let findings = contents::Findings {
+    let gathered = contents::Gathered {
         flags: flags.as_deref(),
         warnings,
         trial: guarded.status(),
         rejected: guarded.rejected(),
         provisional,
     };
-    let described = contents::describe(inputs, &ranges, findings);
+    let described = contents::describe(inputs, &ranges, gathered);
     let (target, twin) = (
         &*resource.claim.target,
         resource.claim.files_of(&resource.claim.target),

@@ -122,7 +122,7 @@ pub struct Evidence<'a> {
 }
 
 /// What a container reads only when it starts.
-struct Reading<'a> {
+struct ReadAtStart<'a> {
     container: &'a str,
     source: &'a Reference<'a>,
     /// With its history as this Pod has lived it.
@@ -200,7 +200,7 @@ impl<'a> Evidence<'a> {
         self.pod.containers.iter().find(|one| one.name == name)
     }
 
-    fn readings(&self) -> impl Iterator<Item = Reading<'a>> {
+    fn readings(&self) -> impl Iterator<Item = ReadAtStart<'a>> {
         self.references().filter_map(|(container, source)| {
             let mut secret = Cow::Borrowed(self.snapshot.namespace.secret(&source.name)?);
             let mut mark = self.subject.on_pod.checksums.revision(&source.name);
@@ -218,7 +218,7 @@ impl<'a> Evidence<'a> {
                 secret.to_mut().history = history;
                 mark = Some(Revision::new(accepted.checksum, tried.since));
             }
-            Some(Reading {
+            Some(ReadAtStart {
                 container,
                 source,
                 secret,
@@ -272,7 +272,7 @@ impl<'a> Evidence<'a> {
 
     /// One that has the template's checksum without the trial's Secret has the accepted values, and no rollout mends that.
     fn not_on_trial(&self) -> Option<Stale> {
-        let is_made_for_it = |reading: Reading| {
+        let is_made_for_it = |reading: ReadAtStart| {
             self.snapshot
                 .namespace
                 .side_of(&reading.source.name, reading.mark)
@@ -314,13 +314,13 @@ impl<'a> Evidence<'a> {
         )
     }
 
-    fn is_proven(&self, reading: &Reading) -> bool {
+    fn is_proven(&self, reading: &ReadAtStart) -> bool {
         reading
             .mark
             .is_some_and(|revision| reading.secret.is_proven_by(revision))
     }
 
-    fn staleness(&self, reading: &Reading) -> Option<Stale> {
+    fn staleness(&self, reading: &ReadAtStart) -> Option<Stale> {
         let name = &reading.source.name;
         let started = self
             .container(reading.container)?
@@ -338,7 +338,7 @@ impl<'a> Evidence<'a> {
         start.staleness(&reading.secret)
     }
 
-    fn may_have_started_unseen(&self, reading: &Reading) -> bool {
+    fn may_have_started_unseen(&self, reading: &ReadAtStart) -> bool {
         let history = &reading.secret.history;
         let changed = later(history.current_since(), WRITE_DELAY);
         let had_other_values =

@@ -57,13 +57,25 @@ impl Hearings {
     }
 
     /// Forgets the other resources of the snapshot. Returns those to ask for now, and when the next of the rest is due.
-    pub fn listen(&mut self, listening: &[&Resource], snapshot: Snapshot) -> (Vec<Name>, Option<Timestamp>) {
+    pub fn listen(
+        &mut self,
+        listening: &[&Resource],
+        snapshot: Snapshot,
+    ) -> (Vec<Name>, Option<Timestamp>) {
         self.0.retain(|name, _| {
-            !snapshot.namespace.resources.contains_key(name) || listening.iter().any(|one| one.name == *name)
+            !snapshot.namespace.resources.contains_key(name)
+                || listening.iter().any(|one| one.name == *name)
         });
-        let not_before = |one: &&Resource| self.of(one).map(|(_, due)| due).filter(|due| *due > snapshot.now);
+        let not_before = |one: &&Resource| {
+            self.of(one)
+                .map(|(_, due)| due)
+                .filter(|due| *due > snapshot.now)
+        };
         let due = listening.iter().filter(|one| not_before(one).is_none());
-        (due.map(|one| one.name.clone()).collect(), listening.iter().filter_map(not_before).min())
+        (
+            due.map(|one| one.name.clone()).collect(),
+            listening.iter().filter_map(not_before).min(),
+        )
     }
 
     /// `None` once the next answer is overdue.

@@ -94,24 +94,36 @@ impl Memory {
     /// `None` once a whole list has shown what a webhook told of.
     pub(super) fn next_look_for_users(&mut self, listing: Option<&Listing>) -> Option<Timestamp> {
         let whole = listing.filter(|listing| listing.query.is_everything());
-        self.look_for_users_at.take_if(|due| whole.is_some_and(|whole| whole.listed_at >= *due));
+        self.look_for_users_at
+            .take_if(|due| whole.is_some_and(|whole| whole.listed_at >= *due));
         self.look_for_users_at
     }
 
     /// Of workloads that need no more.
     pub(super) fn forget_patches(&mut self, all: &[Needs], snapshot: Snapshot) {
-        let Patches { failures, evictions, rolled } = &mut self.patches;
+        let Patches {
+            failures,
+            evictions,
+            rolled,
+        } = &mut self.patches;
         for needs @ Needs { member, .. } in all {
             if member.progress.is_healthy() {
                 evictions.remove(member.key);
             }
             // One that refuses to join a trial is asked again later.
-            let is_beside_a_trial = || member.served_by().any(|one| snapshot.namespace.trial_of(one).is_some());
+            let is_beside_a_trial = || {
+                member
+                    .served_by()
+                    .any(|one| snapshot.namespace.trial_of(one).is_some())
+            };
             if !needs.is_settled() || is_beside_a_trial() {
                 continue;
             }
             failures.remove(member.key);
-            if rolled.get(member.key).is_some_and(|(at, _)| later(*at, SLOT_TIME) <= snapshot.now) {
+            if rolled
+                .get(member.key)
+                .is_some_and(|(at, _)| later(*at, SLOT_TIME) <= snapshot.now)
+            {
                 rolled.remove(member.key);
             }
         }

@@ -41,8 +41,8 @@ use crate::api::names;
 use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference, PodQuery};
-use jiff::Timestamp;
 use drift::Needs;
+use jiff::Timestamp;
 use serde_json::{Value, json};
 use standing::Account;
 use std::sync::Arc;
@@ -176,7 +176,11 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     let (questions, next_question) = memory.hearings.listen(&trials.listening, snapshot);
     let mut deadlines = trials.deadlines;
     deadlines.extend(timers.iter().map(|timer| timer.ends));
-    deadlines.extend(members.iter().flat_map(|member| member.removal_times(snapshot)));
+    deadlines.extend(
+        members
+            .iter()
+            .flat_map(|member| member.removal_times(snapshot)),
+    );
     deadlines.extend(accounts.iter().flat_map(Account::deadlines));
     deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
     deadlines.extend(postponed.iter().map(|(_, from)| *from));

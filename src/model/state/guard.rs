@@ -107,7 +107,7 @@ pub struct AlertRecord {
     pub pending_since: Option<Timestamp>,
     /// When the trial first waited for Prometheus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub held_since: Option<Timestamp>,
+    pub waiting_since: Option<Timestamp>,
     /// The alert that failed the trial, and the time of the keys that were rejected for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub blamed: Option<(Checksum, Timestamp)>,
@@ -209,5 +209,23 @@ impl Trial {
 impl Control {
     pub fn is_for(&self, held: &Rejected) -> bool {
         (&self.workload, self.time) == (&held.workload, held.time)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// No recording in `tests/releases` has one, as that would need a Prometheus.
+    #[test]
+    fn a_record_of_alerts_in_format_version_5_opens_whole() {
+        let (hash, time) = ("0123456789abcdef", "2026-01-01T00:00:00Z");
+        let alerts = serde_json::json!({
+            "trial": 1, "series": "ALERTS", "older": [hash], "hasRun": true, "surroundings": hash,
+            "pendingSince": time, "waitingSince": time, "blamed": [hash, time], "goneSince": time,
+        });
+        let stored = serde_json::json!({"alerts": alerts, "unheard": "why"}).to_string();
+        let guard: Guard = serde_json::from_str(&stored).unwrap();
+        assert_eq!(guard.text(), Some(stored));
     }
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 /// A scrape and an evaluation, at Prometheus's default intervals.
 const LONGEST_LAG: Duration = Duration::from_mins(2);
 
-pub struct Case<'a> {
+pub struct Inquiry<'a> {
     pub account: &'a Account<'a>,
     pub hearing: Option<&'a Hearing>,
     /// Only alerts keep the trial from its next step.
@@ -41,7 +41,7 @@ enum Aftermath {
     Unheard,
 }
 
-impl<'a> Case<'a> {
+impl<'a> Inquiry<'a> {
     /// Brings the guard's record up to date.
     pub fn judge(&self, guard: &mut Guard) -> Alerts<'a> {
         let stored = guard.alerts.take();
@@ -50,7 +50,7 @@ impl<'a> Case<'a> {
         };
         let open = guard.trial.as_ref().map(|trial| trial.id);
         let mut record = stored.filter(|record| record.series == selector.series);
-        let mut held_since = None;
+        let mut waiting_since = None;
         if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
             match self.aftermath(&mut last, guard.acquittals == 0) {
                 Aftermath::Open => {
@@ -58,7 +58,7 @@ impl<'a> Case<'a> {
                     return Alerts::Wait("the alerts of the last trial to end".into());
                 }
                 Aftermath::Acquitted(time) => guard.acquit(time),
-                Aftermath::Unheard => held_since = last.held_since,
+                Aftermath::Unheard => waiting_since = last.waiting_since,
                 Aftermath::Over => {}
             }
         }
@@ -72,7 +72,7 @@ impl<'a> Case<'a> {
             has_run: false,
             surroundings: self.surroundings(),
             pending_since: None,
-            held_since,
+            waiting_since,
             blamed: None,
             gone_since: None,
         }));
@@ -98,7 +98,7 @@ impl<'a> Case<'a> {
             (Some(alert), _) if is_in_time => {
                 return Alerts::Wait(format!("the alert {} to fire or end", alert.name));
             }
-            (_, Some(awaited)) if self.may_hold(record, self.is_due) => {
+            (_, Some(awaited)) if self.may_wait(record, self.is_due) => {
                 return Alerts::Wait(awaited);
             }
             (_, Some(awaited)) => format!("{awaited}; see the operator's log"),
@@ -154,11 +154,11 @@ impl<'a> Case<'a> {
     }
 
     /// All of one trial's waits for Prometheus end within `timeout` of the first.
-    fn may_hold(&self, record: &mut AlertRecord, is_holding: bool) -> bool {
-        record.held_since = record.held_since.or(is_holding.then_some(self.now));
+    fn may_wait(&self, record: &mut AlertRecord, is_waiting: bool) -> bool {
+        record.waiting_since = record.waiting_since.or(is_waiting.then_some(self.now));
         let timeout = self.account.resource.reload().timeout;
         record
-            .held_since
+            .waiting_since
             .is_none_or(|since| !self.has_passed(since, timeout))
     }
 
@@ -230,7 +230,7 @@ impl<'a> Case<'a> {
             .any(|alert| record.blamed.is_none_or(|(id, _)| id == alert.id));
         let is_heard = self.hearing.is_some_and(|hearing| hearing.answer.is_ok());
         if !is_active && self.doubt().is_some() {
-            if self.may_hold(record, true) {
+            if self.may_wait(record, true) {
                 return Aftermath::Open;
             } else if !is_heard {
                 return Aftermath::Unheard;

@@ -88,7 +88,7 @@ pub struct Trials<'a> {
 }
 
 /// One workload in one trial.
-struct Part<'r, 'a> {
+struct Participant<'r, 'a> {
     row: &'r Row<'a>,
     needs: &'a Needs<'a>,
     role: Role,
@@ -146,7 +146,7 @@ pub fn judge<'a>(
         }
         let hearing = hearings.recent(resource, now);
         let alerts = |guard: &mut Guard, is_due| {
-            alerts::Case {
+            alerts::Inquiry {
                 account,
                 hearing,
                 is_due,
@@ -163,17 +163,19 @@ pub fn judge<'a>(
                 snapshot,
                 timers,
             };
-            let parts = trials.cast(account, &casting, &elsewhere);
-            let judges = parts.iter().filter(|part| part.role != Role::NoVerdict);
-            let rival = turns.take(resource, trial, judges.map(|part| part.needs.member.key));
-            let roles: Vec<_> = parts
+            let participants = trials.cast(account, &casting, &elsewhere);
+            let judges = participants
                 .iter()
-                .map(|part| (part.needs.member.key.to_string(), part.role.clone()))
+                .filter(|one| one.role != Role::NoVerdict);
+            let rival = turns.take(resource, trial, judges.map(|one| one.needs.member.key));
+            let roles: Vec<_> = participants
+                .iter()
+                .map(|one| (one.needs.member.key.to_string(), one.role.clone()))
                 .collect();
             let (has_secrets, has_turn) =
                 (snapshot.namespace.has_secrets_of(trial), rival.is_none());
             let is_due =
-                has_secrets && has_turn && parts.iter().all(|part| part.role != Role::Trying);
+                has_secrets && has_turn && participants.iter().all(|one| one.role != Role::Trying);
             let alerts = match trial.stage {
                 Stage::Passed => Alerts::Clear,
                 _ => alerts(&mut guard, is_due),
@@ -201,7 +203,7 @@ pub fn judge<'a>(
                     // The older alerts have to be stored before any Pod gets the change.
                     let may_join =
                         has_secrets && alerts == Alerts::Clear && guard.alerts == stored.alerts;
-                    trials.order(&parts, account, trial, may_join);
+                    trials.order(&participants, account, trial, may_join);
                 }
                 next => news = apply(next, &mut guard, account, now),
             }
@@ -264,21 +266,21 @@ impl<'a> Trials<'a> {
         account: &'r Account<'a>,
         casting: &Casting,
         elsewhere: &BTreeMap<&WorkloadKey, Elsewhere>,
-    ) -> Vec<Part<'r, 'a>> {
-        let mut parts = Vec::new();
+    ) -> Vec<Participant<'r, 'a>> {
+        let mut participants = Vec::new();
         for (row, needs) in account.served() {
             let elsewhere = elsewhere.get(needs.member.key).copied().unwrap_or_default();
             let (role, timers) = casting.role(row, needs.member, elsewhere);
             self.timers.extend(timers);
-            parts.push(Part {
+            participants.push(Participant {
                 row,
                 needs,
                 role,
                 refuses_patches: elsewhere.refuses_patches,
             });
         }
-        parts.sort_by_cached_key(
-            |Part {
+        participants.sort_by_cached_key(
+            |Participant {
                  row, needs, role, ..
              }| {
                 let (key, subject) = (needs.member.key, &needs.member.subject);
@@ -296,20 +298,22 @@ impl<'a> Trials<'a> {
                 )
             },
         );
-        parts
+        participants
     }
 
     fn order(
         &mut self,
-        parts: &[Part<'_, 'a>],
+        participants: &[Participant<'_, 'a>],
         account: &Account<'a>,
         trial: &Trial,
         may_join: bool,
     ) {
         let resource = account.resource;
-        for Part {
+        for Participant {
             row, needs, role, ..
-        } in parts.iter().filter(|_| account.survey.listed_at.is_some())
+        } in participants
+            .iter()
+            .filter(|_| account.survey.listed_at.is_some())
         {
             // Where the trial's Pods do not come up, the older ones would not get an urgent change until it has ended.
             let is_due = row.side == Side::OnTrial
@@ -328,28 +332,28 @@ impl<'a> Trials<'a> {
                 );
             }
         }
-        let is_rolling = |part: &&Part| {
-            part.role == Role::Trying
-                && !matches!(part.row.standing, Standing::OnTheWay(Step::Soaking, _))
+        let is_rolling = |one: &&Participant| {
+            one.role == Role::Trying
+                && !matches!(one.row.standing, Standing::OnTheWay(Step::Soaking, _))
         };
         let room = match trial.stage {
             _ if !may_join || !account.survey.is_fresh() => 0,
-            Stage::First => usize::from(parts.iter().all(|part| part.role != Role::Trying)),
+            Stage::First => usize::from(participants.iter().all(|one| one.role != Role::Trying)),
             Stage::Rest => resource
                 .reload()
                 .max_concurrent
-                .saturating_sub(parts.iter().filter(is_rolling).count()),
+                .saturating_sub(participants.iter().filter(is_rolling).count()),
             Stage::Waiting | Stage::Passed => 0,
         };
-        let is_next = |part: &&Part| {
+        let is_next = |one: &&Participant| {
             // One that has refused the patch is asked again, for as long as it is waited for.
-            let is_fit = part.role == Role::Fit
-                || (part.role == Role::Unready && part.refuses_patches && part.row.is_at_rest());
+            let is_fit = one.role == Role::Fit
+                || (one.role == Role::Unready && one.refuses_patches && one.row.is_at_rest());
             is_fit
                 && (trial.stage == Stage::Rest
-                    || trial.first == Some(part.needs.member.key.to_string()))
+                    || trial.first == Some(one.needs.member.key.to_string()))
         };
-        for Part { row, needs, .. } in parts.iter().filter(is_next).take(room) {
+        for Participant { row, needs, .. } in participants.iter().filter(is_next).take(room) {
             let note = format!("it tries {}", some_of(trial.keys(), 12));
             self.orders.extend(
                 row.fitness
@@ -436,7 +440,7 @@ fn reject(
     });
     guard.retry = resource.retry.clone();
     if let Some(record) = &mut guard.alerts {
-        record.held_since = None;
+        record.waiting_since = None;
     }
     News::Reverted(format!(
         "{keys} failed in {workload}, and is taken back: {how}"
