@@ -80,8 +80,7 @@ fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) ->
     {
         return Some(false);
     }
-    // A Pod that nothing would replace matters only for its files.
-    let is_counted = owner.is_some_and(|kind| kind != "Job");
+    let is_replica = owner.is_some_and(|kind| kind != "Job");
     let namespace = snapshot.namespace;
     let named = pod
         .named_resources()
@@ -94,9 +93,7 @@ fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) ->
         .fillers_of(pod.secrets())
         .chain(named)
         .chain(selecting);
-    Some(its_own.any(|resource| {
-        is_counted || (resource.claim.has_files() && !resource.matches_labels_of(pod))
-    }))
+    Some(its_own.any(|resource| resource.has_stray_in(pod, is_replica)))
 }
 
 fn decide<'a>(

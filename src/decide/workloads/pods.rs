@@ -102,9 +102,8 @@ pub fn sort<'a>(
             }
             let is_followed = member
                 .is_some_and(|member| member.resources.iter().any(|one| one.name == resource.name));
-            sighting.has_strays |= !is_followed
-                && (owner.is_some()
-                    || (resource.claim.has_files() && !resource.matches_labels_of(subject.pod)));
+            sighting.has_strays |=
+                !is_followed && resource.has_stray_in(subject.pod, owner.is_some());
             let Some(owner) = owner.clone() else { continue };
             let binding = member.and_then(|member| member.binding_of(resource));
             let mark = binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret));
