@@ -7,6 +7,12 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
+/// Zero for a time that has passed.
+pub fn time_until(time: jiff::Timestamp) -> Duration {
+    let span = time.duration_since(jiff::Timestamp::now());
+    span.try_into().unwrap_or_default()
+}
+
 pub struct Queue<K> {
     state: Mutex<State<K>>,
     changed: Notify,

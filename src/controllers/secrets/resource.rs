@@ -10,6 +10,7 @@ use crate::decide::secrets::status::Reconciled;
 use crate::decide::secrets::{self, Inputs, Supply};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::infra::gitlab::Detail;
+use crate::infra::queue::time_until;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::environment::Resolution;
 use crate::model::spec::resource::Config;
@@ -139,11 +140,7 @@ impl SecretController {
             Err(error) => retry(&key, &error),
             Ok(()) if failures > 0 => Some(RETRY),
             Ok(()) if must_poll => Some(CONFLICT_CHECK),
-            Ok(()) => reconcile.wake.map(|wake| {
-                wake.duration_since(Timestamp::now())
-                    .try_into()
-                    .unwrap_or_default()
-            }),
+            Ok(()) => reconcile.wake.map(time_until),
         }
     }
 

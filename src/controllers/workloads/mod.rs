@@ -9,7 +9,7 @@ use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
 use crate::infra::prometheus::Prometheus;
-use crate::infra::queue::Queue;
+use crate::infra::queue::{Queue, time_until};
 use crate::model::state::{Indexed, Name, ResourceKey, Workload, WorkloadKey};
 use crate::model::workload::{KINDS, Listing, PodQuery};
 use futures::StreamExt;
@@ -37,13 +37,6 @@ pub struct WorkloadController {
     /// Apart from the passes, so that a slow Prometheus holds no rollout up.
     questions: Queue<ResourceKey>,
     memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
-}
-
-/// Zero for a time that has passed.
-fn time_until(time: Timestamp) -> Duration {
-    time.duration_since(Timestamp::now())
-        .try_into()
-        .unwrap_or_default()
 }
 
 fn warn(namespace: &str, error: &ApiError) {

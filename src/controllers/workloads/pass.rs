@@ -1,6 +1,6 @@
 //! One decision about one part of a namespace, being carried out.
 
-use super::{WorkloadController, time_until};
+use super::WorkloadController;
 use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Subject};
@@ -8,6 +8,7 @@ use crate::decide::workloads::{
     Action, Effects, Memory, News, PatchResult, Report, Roll, RollReason, Slots, Upkeep, Verdict,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
+use crate::infra::queue::time_until;
 use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
 use futures::StreamExt;
 use jiff::Timestamp;
