@@ -76,6 +76,7 @@ fn count_flags(body: &[u8]) -> Result<usize, String> {
 pub struct Follower {
     path: PathBuf,
     latest: Latest,
+    last_read: Option<Result<Bytes, String>>,
     /// What the log last said to be wrong.
     fault: Option<String>,
 }
@@ -86,6 +87,7 @@ impl Follower {
         let mut follower = Self {
             path,
             latest: Latest::default(),
+            last_read: None,
             fault: None,
         };
         let latest = follower.latest.clone();
@@ -100,7 +102,12 @@ impl Follower {
     }
 
     fn look(&mut self) {
-        let fault = self.load().err();
+        let read = read(&self.path);
+        if self.last_read.as_ref() == Some(&read) {
+            return;
+        }
+        self.last_read = Some(read.clone());
+        let fault = read.and_then(|body| self.serve(body)).err();
         let file = self.path.display();
         match &fault {
             _ if fault == self.fault => {}
@@ -115,16 +122,7 @@ impl Follower {
         self.fault = fault;
     }
 
-    fn load(&self) -> Result<(), String> {
-        let body = read(&self.path)?;
-        let is_served = self
-            .latest
-            .lock()
-            .as_ref()
-            .is_some_and(|served| served.body == body);
-        if is_served && self.fault.is_none() {
-            return Ok(());
-        }
+    fn serve(&self, body: Bytes) -> Result<(), String> {
         let flags = count_flags(&body)?;
         let hash = BASE64_URL_SAFE_NO_PAD.encode(digest::digest(&digest::SHA256, &body));
         let etag =
