@@ -107,7 +107,7 @@ proptest! {
     ) {
         let mut simulation = Simulation::default();
         let scene = &mut simulation.scene;
-        scene.declare("a", json!({"reload": {"strategy": "Native", "onFailure": "Revert"}}));
+        scene.declare("a", json!({"reload": {"strategy": "Native", "onFailure": "Revert", "timeout": "20s", "soak": "5s"}}));
         scene.fill("a", "FF_A=false");
         let on_secret = json!({names::HISTORY: history, names::GUARD: guard, names::ORPHANED_AT: time, names::PRIORITY: lists[0]});
         scene.patch_secret("a-secrets", json!({"metadata": {"annotations": on_secret}}));
@@ -115,9 +115,9 @@ proptest! {
         let on_workload = json!({names::RELOAD_ADDED: lists[2], names::BASELINE: revisions, names::ROLLED_AT: time, names::HEALTHY_BEFORE: record});
         let odd = merged(deployment("web"), json!({"metadata": {"annotations": on_workload}, "spec": {"template": {"metadata": {"annotations": on_template}}}}));
         simulation.store(odd.clone());
-        simulation.run_for(60);
+        simulation.run_for(20);
         simulation.toggle("a", "FF_A=true");
-        simulation.run_for(600);
+        simulation.run_for(120);
         // Whatever they say, the toggle reaches every Pod or status says that it has not.
         let has_arrived = !simulation.pods.is_empty() && simulation.pods.iter().all(|pod| pod.has("FF_A=true"));
         prop_assert!(has_arrived || !simulation.behind("a").is_empty(), "{}", simulation.delivered("a"));
