@@ -100,8 +100,9 @@ pub struct AlertRecord {
     pub older: Option<BTreeSet<Checksum>>,
     /// A container has run with the change, so any other alert may be its doing.
     pub has_run: bool,
-    /// Of the namespace's templates and accepted values, as they were until then.
-    pub surroundings: Checksum,
+    /// Of the namespace's templates and accepted values, as they were until then. `None` once they have been others.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub surroundings: Option<Checksum>,
     /// Since when a new alert that is pending has held the trial up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending_since: Option<Timestamp>,

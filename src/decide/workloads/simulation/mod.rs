@@ -317,7 +317,11 @@ impl Simulation {
             self.scene.now = next;
         }
         self.scene.now = end;
-        self.settle()
+        if self.is_operator_down {
+            Effects::default()
+        } else {
+            self.settle()
+        }
     }
 
     fn carry_out(&mut self, action: Action) {

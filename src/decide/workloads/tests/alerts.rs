@@ -202,6 +202,51 @@ fn a_change_gets_a_second_trial_if_someone_elses_may_have_ended_the_alert() {
 }
 
 #[test]
+fn a_change_gets_a_second_trial_if_a_deploy_came_and_was_undone() {
+    let release = |simulation: &mut Simulation, release| {
+        let template = json!({"metadata": {"labels": {"release": release}}});
+        simulation.patch("x", json!({"spec": {"template": template}}), "kubectl");
+    };
+    let mut simulation = watched();
+    simulation.toggle("a", ON);
+    simulation.run_for(15);
+    release(&mut simulation, Some("broken"));
+    simulation.prometheus.has_incident = true;
+    simulation.run_for(20);
+    assert_eq!(simulation.rejections, 1);
+    release(&mut simulation, None);
+    simulation.prometheus.has_incident = false;
+    simulation.run_for(600);
+    assert_eq!(secret(&simulation, "a"), ON);
+}
+
+#[test]
+fn a_workload_that_lost_its_trials_pods_while_no_operator_ran_joins_again() {
+    for (change, expected) in [(WRONG, OFF), (ON, ON)] {
+        let mut simulation = Simulation::default();
+        declare(&mut simulation, "a", "portal", json!({}));
+        simulation.apply(&deployments(["w"])[0]);
+        simulation.run_for(60);
+        simulation.toggle("a", change);
+        simulation.run_for(4);
+        (
+            simulation.is_operator_down,
+            simulation.is_webhook_down_for_pods,
+        ) = (true, true);
+        simulation.delete_pods(|_| true);
+        simulation.run_for(40);
+        (
+            simulation.is_operator_down,
+            simulation.is_webhook_down_for_pods,
+        ) = (false, false);
+        simulation.restart_operator();
+        simulation.run_for(600);
+        assert_eq!(secret(&simulation, "a"), expected);
+        assert!(!status(&simulation).contains("Untried"));
+    }
+}
+
+#[test]
 fn an_alert_that_comes_back_without_the_change_lets_it_go() {
     let mut simulation = wrongly_rejected();
     for _ in 0..4 {

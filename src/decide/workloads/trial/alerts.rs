@@ -50,6 +50,12 @@ impl<'a> Inquiry<'a> {
         };
         let open = guard.trial.as_ref().map(|trial| trial.id);
         let mut record = stored.filter(|record| record.series == selector.series);
+        // For good, as a deploy that is undone can both set off an alert and end it.
+        if let Some(record) = record.as_mut().filter(|record| record.has_run) {
+            record
+                .surroundings
+                .take_if(|then| *then != self.surroundings());
+        }
         let mut waiting_since = None;
         if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
             match self.aftermath(&mut last, guard.acquittals == 0) {
@@ -70,7 +76,7 @@ impl<'a> Inquiry<'a> {
             series: selector.series.clone(),
             older: None,
             has_run: false,
-            surroundings: self.surroundings(),
+            surroundings: Some(self.surroundings()),
             pending_since: None,
             waiting_since,
             blamed: None,
@@ -178,7 +184,7 @@ impl<'a> Inquiry<'a> {
             )
         });
         if !record.has_run {
-            record.surroundings = self.surroundings();
+            record.surroundings = Some(self.surroundings());
         }
         let Ok(alerts) = &hearing.answer else { return };
         let ids = alerts.iter().map(|alert| alert.id);
@@ -243,13 +249,13 @@ impl<'a> Inquiry<'a> {
         };
         // A rule's window is often as long as the soak, and Prometheus sees its end late.
         let echo = self.account.resource.reload().soak + self.lag();
-        let is_in_doubt = || is_first_rejection && record.surroundings != self.surroundings();
+        let is_in_doubt = is_first_rejection && record.surroundings.is_none();
         match record.blamed {
             _ if !is_heard || (is_active && !has_been_gone_for(echo)) => Aftermath::Open,
             Some((_, time)) if is_active => Aftermath::Acquitted(time),
             // Its alert may have yet to show. One about single Pods goes with them, and needs time to come back.
             _ if !has_been_gone_for(self.lag()) => Aftermath::Open,
-            Some((_, time)) if is_in_doubt() => Aftermath::Acquitted(time),
+            Some((_, time)) if is_in_doubt => Aftermath::Acquitted(time),
             // One that comes and goes by itself shows that only later.
             Some(_) if !self.is_hurried && !has_been_gone_for(2 * echo) => Aftermath::Open,
             _ => Aftermath::Over,

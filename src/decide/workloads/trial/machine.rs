@@ -25,7 +25,7 @@ pub enum Role {
     Unready,
     /// Its deploy cannot start. It is waited for, until a deadline of its own, only if nobody else could try the change.
     Stuck,
-    /// Its user has changed it during the trial. It comes up with the accepted values, and then joins again.
+    /// Its user has changed it during the trial, or its Pods lack the change. It comes up with the accepted values, and then joins again.
     Leaving,
     Trying,
     Passed,

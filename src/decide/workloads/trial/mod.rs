@@ -162,6 +162,7 @@ pub fn judge<'a>(
                 trial,
                 snapshot,
                 timers,
+                followed_since: account.survey.began,
             };
             let participants = trials.cast(account, &casting, &elsewhere);
             let judges = participants

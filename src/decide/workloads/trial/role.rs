@@ -13,6 +13,7 @@ use crate::decide::workloads::timers::{Timer, Timers, later};
 use crate::model::config::Gate;
 use crate::model::state::{Key, Resource, Side, Snapshot, guard::Trial};
 use crate::model::workload::Halt;
+use jiff::Timestamp;
 use std::time::Duration;
 
 /// A workload that has been unready for longer is down, and the change may be its cure.
@@ -23,6 +24,8 @@ pub struct Casting<'a> {
     pub trial: &'a Trial,
     pub snapshot: Snapshot<'a>,
     pub timers: &'a Timers,
+    /// Since when this leader has followed these values.
+    pub followed_since: Timestamp,
 }
 
 /// What goes on in a workload beside this trial.
@@ -73,11 +76,17 @@ impl Casting<'_> {
         )
     }
 
-    /// After a deploy its Pods can still show that the change works, but no longer that it is what fails.
     fn has_to_leave(&self, row: &Row, member: &Member) -> bool {
         let is_well = on_trial(row).any(|pod| pod.health.is_ready())
             && !matches!(row.standing, Standing::Behind(_));
-        member.stored_record(self.resource).is_none() && !is_well && self.could_take_part(member)
+        // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
+        let fails_after_a_deploy = member.stored_record(self.resource).is_none() && !is_well;
+        // They were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
+        let has_lost_its_pods = row.is_at_rest()
+            && row.staying().next().is_some()
+            && on_trial(row).next().is_none()
+            && member.rolled_at(self.snapshot.now) < Some(self.followed_since);
+        (fails_after_a_deploy || has_lost_its_pods) && self.could_take_part(member)
     }
 
     /// Whether a rollout of ours would bring it Pods with the trial's values.
