@@ -5,6 +5,7 @@
 
 use super::leader::{Controllers, Leadership};
 use crate::api::{StoreKey, Stored, names};
+use crate::decide::inject::UnwatchedUser;
 use crate::infra::cluster::Watches;
 use crate::infra::cluster::watch::{Collection, Event};
 use crate::infra::cluster::{Api, ApiError, Cluster, path};
@@ -31,6 +32,9 @@ struct Message {
     /// Where a Pod or Job has begun to use a Secret unseen.
     #[serde(default)]
     namespaces: BTreeSet<Name>,
+    /// Those of them in which that is a stray.
+    #[serde(default)]
+    strays: BTreeSet<Name>,
 }
 
 impl Message {
@@ -39,7 +43,9 @@ impl Message {
             controllers.secrets.hasten(store, project);
         }
         for namespace in &self.namespaces {
-            controllers.workloads.expect_a_user(namespace);
+            controllers
+                .workloads
+                .expect_a_user(namespace, self.strays.contains(namespace));
         }
     }
 
@@ -67,8 +73,13 @@ impl Messenger {
         self.add(|message| message.hints.insert((store.clone(), project.clone())));
     }
 
-    pub fn tell_of_user(&self, namespace: &str) {
-        self.add(|message| message.namespaces.insert(namespace.into()));
+    pub fn tell_of_user(&self, namespace: &str, user: UnwatchedUser) {
+        self.add(|message| {
+            message
+                .strays
+                .extend((user == UnwatchedUser::Stray).then(|| namespace.into()));
+            message.namespaces.insert(namespace.into())
+        });
     }
 
     fn add(&self, insert: impl FnOnce(&mut Message) -> bool) {

@@ -107,8 +107,11 @@ async fn mutate(
         .with_patch(mutation.patch.json())
         .into_response();
 
-    if mutation.has_unwatched_user && request.dry_run != Some(true) {
-        admission.messenger.tell_of_user(request.namespace());
+    if let Some(user) = mutation
+        .unwatched_user
+        .filter(|_| request.dry_run != Some(true))
+    {
+        admission.messenger.tell_of_user(request.namespace(), user);
     }
     let kind =
         Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);

@@ -282,10 +282,10 @@ impl Scene {
         (object, mutation.warnings)
     }
 
-    /// Whether the webhook would tell the leader of its creation.
-    pub fn is_unwatched_user(&self, pod: &Value) -> bool {
+    /// What the webhook would tell the leader of its creation.
+    pub fn unwatched_user(&self, pod: &Value) -> Option<inject::UnwatchedUser> {
         let body = review_of(pod, None, "");
-        inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot()).has_unwatched_user
+        inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot()).unwatched_user
     }
 
     pub fn create(&self, object: &Value) -> Value {

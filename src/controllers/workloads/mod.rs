@@ -117,8 +117,10 @@ impl WorkloadController {
     }
 
     /// A webhook has admitted a Pod or Job that uses a Secret, and that no watch or selector of ours would show.
-    pub fn expect_a_user(&self, namespace: &Name) {
-        self.note(namespace, |memory| memory.expect_a_user(Timestamp::now()));
+    pub fn expect_a_user(&self, namespace: &Name, is_stray: bool) {
+        self.note(namespace, |memory| {
+            memory.expect_a_user(is_stray, Timestamp::now())
+        });
     }
 
     fn note(&self, namespace: &Name, news: impl FnOnce(&mut Memory)) {

@@ -33,12 +33,20 @@ use crate::model::state::Snapshot;
 use crate::model::workload::{KINDS, Kind, view::Object, view::Pod};
 use review::{Operation, Request};
 
+/// A Pod or Job that the loop has to hear of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UnwatchedUser {
+    /// It has a Secret that only its resource keeps alive.
+    OfUnkeptSecret,
+    /// Nothing would lead the loop to it.
+    Stray,
+}
+
 #[derive(Default)]
 pub struct Mutation {
     pub patch: Patch,
     pub warnings: Vec<String>,
-    /// A Pod or Job has a Secret that only its resource keeps alive, or that nothing would lead the loop to it by.
-    pub has_unwatched_user: bool,
+    pub unwatched_user: Option<UnwatchedUser>,
     /// It takes an entry out, unless the last applied manifest shows that to be the user's. A trimmed review lacks that.
     pub needs_last_applied: bool,
 }
@@ -60,7 +68,9 @@ pub fn mutate<'a>(
     snapshot: Snapshot<'a>,
 ) -> Mutation {
     let mut mutation = decide(request, body, snapshot).unwrap_or_default();
-    mutation.has_unwatched_user |= is_stray(request, snapshot) == Some(true);
+    if is_stray(request, snapshot) == Some(true) {
+        mutation.unwatched_user = Some(UnwatchedUser::Stray);
+    }
     mutation
 }
 
@@ -175,11 +185,12 @@ fn decide<'a>(
                 .entries
                 .iter()
                 .any(|entry| !plan.on_pod.injected.contains(&entry.secret)),
-        has_unwatched_user: !kind.mutable
+        unwatched_user: (!kind.mutable
             && subject
                 .pod
                 .secrets()
                 .chain(plan.on_pod.secrets().map(|name| &**name))
-                .any(is_kept_by_no_user),
+                .any(is_kept_by_no_user))
+        .then_some(UnwatchedUser::OfUnkeptSecret),
     })
 }

@@ -35,7 +35,7 @@ fn usual_pods(resource: &Resource, users: &[&Member]) -> PodQuery {
 }
 
 impl Lookout {
-    /// `stray_at` is when the last Pod that a webhook has told of was stored.
+    /// `stray_at` is when the last stray that a webhook has told of was stored.
     pub fn notice(
         &mut self,
         resource: &Resource,

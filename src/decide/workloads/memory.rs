@@ -25,18 +25,20 @@ pub struct Memory {
     pub(super) surveys: HashMap<Name, Box<Survey>>,
     /// When to look for a Pod or Job that a webhook has told of.
     pub(super) look_for_users_at: Option<Timestamp>,
-    /// When the last of those was stored.
-    pub(super) last_user_at: Option<Timestamp>,
+    /// When the last stray among those was stored. Each resource needs a whole list from after that.
+    pub(super) last_stray_at: Option<Timestamp>,
     /// Why the API server refused to let us annotate each of these Pods.
     pub refresh_refusals: BTreeMap<String, String>,
 }
 
 impl Memory {
     /// A webhook has admitted a Pod or Job that uses one of our Secrets. It is stored a moment later.
-    pub fn expect_a_user(&mut self, now: Timestamp) {
+    pub fn expect_a_user(&mut self, is_stray: bool, now: Timestamp) {
         let stored_at = later(now, Duration::from_secs(1));
         self.look_for_users_at.get_or_insert(stored_at);
-        self.last_user_at = Some(stored_at);
+        if is_stray {
+            self.last_stray_at = Some(stored_at);
+        }
     }
 
     /// The parts that the next pass has to decide, with those that `again` are in.

@@ -125,7 +125,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         &members,
         snapshot,
         listing,
-        memory.last_user_at,
+        memory.last_stray_at,
     );
     let needs = members
         .iter()

@@ -2,6 +2,7 @@
 
 use super::Simulation;
 use super::kubelet::{Pod, STEP, Weather};
+use crate::decide::inject::UnwatchedUser;
 use crate::testing::merged;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -174,8 +175,9 @@ impl Simulation {
             json!({"kind": "Pod", "metadata": metadata}),
         );
         if !self.is_webhook_down_for_pods {
-            if self.scene.is_unwatched_user(&object) {
-                self.memory.expect_a_user(self.scene.now);
+            if let Some(user) = self.scene.unwatched_user(&object) {
+                self.memory
+                    .expect_a_user(user == UnwatchedUser::Stray, self.scene.now);
             }
             object = self.scene.create(&object);
         }

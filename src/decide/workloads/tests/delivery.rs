@@ -507,6 +507,20 @@ fn a_container_that_waits_out_its_back_off_after_the_flag_is_back_is_on_its_way(
 }
 
 #[test]
+fn news_of_a_pod_that_is_no_stray_costs_the_next_toggle_no_whole_list() {
+    let mut simulation = running(json!({}), &[deployment("x")]);
+    let whole = simulation.whole_listings;
+    simulation.memory.expect_a_user(false, simulation.scene.now);
+    simulation.run_for(60);
+    simulation.scene.fill("a", "FF_A=true");
+    simulation.run_for(60);
+    assert_eq!(
+        (simulation.delivered("a"), simulation.whole_listings),
+        ("AllCurrent", whole)
+    );
+}
+
+#[test]
 fn a_toggle_lists_only_its_own_pods_and_still_finds_those_that_no_selector_leads_to() {
     let unselected = json!({"metadata": {"labels": {"app": "other"}}});
     let own_entry = json!({"spec": {"containers": [{"name": "web", "envFrom": [{"secretRef": {"name": "a-secrets"}}]}]}});
