@@ -44,7 +44,7 @@ fn the_secret_follows_gitlab_and_a_quiet_poll_writes_nothing() {
         json!({"key": "FF_NEW_UI", "value": true, "reason": "new_ui is active in scope dev"}),
     );
 
-    team.apply(&deployment("web"));
+    team.run(&deployment("web"));
     team.wait_for_delivered("ff", "AllCurrent");
     team.idle();
     let writes = team.writes();
