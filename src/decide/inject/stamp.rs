@@ -54,9 +54,13 @@ fn last_accepted(snapshot: Snapshot, old: &Subject, name: &str) -> Option<Observ
 /// With these back, a template that leaves its trial is the one that its older Pods, or a Rollout's stable ones, still have.
 pub fn before_trial<'a>(
     snapshot: Snapshot,
-    old: &Subject,
+    old: &Subject<'a>,
     wanted: &ObservedChecksums<'a>,
 ) -> ObservedChecksums<'a> {
+    // Dropping them when the trial passes would cost a write, and until then a dry run would differ from what is stored.
+    if *wanted == old.on_pod.checksums {
+        return old.on_workload.before_trial.clone();
+    }
     let on_trial = wanted.0.iter().filter(|(name, observed)| {
         snapshot.namespace.side_of(name, observed.revision()) == Side::OnTrial
     });

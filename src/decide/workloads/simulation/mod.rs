@@ -118,6 +118,14 @@ impl Simulation {
         )
     }
 
+    /// Or else a diff by dry run, such as Argo CD's, would show a change that nobody has made.
+    #[track_caller]
+    pub fn assert_applying_again_changes_nothing(&self) {
+        for object in self.objects.values() {
+            assert_eq!(&self.scene.update(object, object), object);
+        }
+    }
+
     /// Like the scene's `fill`, but the sync loop also answers each verdict of the guard.
     pub fn toggle(&mut self, resource: &str, flags: &str) {
         self.gitlab.insert(resource.into(), flags.into());

@@ -763,6 +763,7 @@ impl World {
                 "a harmful flag gets no verdict: {behind:?}"
             );
         }
+        simulation.assert_applying_again_changes_nothing();
         // A trial that passes costs what any change does, and one that does not costs a way there and back.
         let abandoned = simulation.trials.len().saturating_sub(simulation.passes);
         let most = self.causes

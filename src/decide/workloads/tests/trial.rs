@@ -165,6 +165,7 @@ fn a_good_change_goes_to_the_canary_then_to_all_then_into_the_secret_with_one_ro
                 (vec![1; 3], ON)
             );
             assert_delivered(&simulation, ON);
+            simulation.assert_applying_again_changes_nothing();
             assert!(
                 simulation.scene.secrets["a-secrets"]["metadata"]["annotations"][names::GUARD]
                     .is_null()
