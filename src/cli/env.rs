@@ -84,7 +84,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         &Keywords::default(),
     );
     options::warn_of_other_spelling(&args.environment, &list);
-    for warning in unmatched.iter().chain(&evaluation.warnings) {
+    for warning in unmatched.iter().chain(evaluation.warnings(|_| false)) {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
     let definitions = file.unwrap_or(FileFormat::Flagd).definitions(

@@ -81,11 +81,10 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         Some(_) => inputs.source(),
         None => inputs.last_source().filter(|_| !provisional),
     };
-    warnings.extend(
-        evaluation
-            .into_iter()
-            .flat_map(|evaluation| evaluation.warnings),
-    );
+    if let Some(evaluation) = &evaluation {
+        let is_overruled = |key: &str| ranges.iter().all(|(_, one)| one.overruled.contains(key));
+        warnings.extend(evaluation.warnings(is_overruled).cloned());
+    }
     if ignores_the_spec {
         warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
     }

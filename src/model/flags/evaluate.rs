@@ -18,7 +18,9 @@ pub struct Evaluation {
     pub decisions: Decisions,
     /// Keys whose value hangs on an entry that could not be read. They have no decision.
     pub unknown: BTreeSet<String>,
-    pub warnings: Vec<Warning>,
+    warnings: Vec<Warning>,
+    /// For the keys that `partialRollouts` has decided.
+    partial: BTreeMap<String, Warning>,
 }
 
 pub fn evaluate<'a>(
@@ -50,6 +52,13 @@ pub fn evaluate<'a>(
 }
 
 impl Evaluation {
+    /// `partialRollouts` decides nothing for a key that a pin, a lock or a feature set overrules.
+    pub fn warnings(&self, is_overruled: impl Fn(&str) -> bool) -> impl Iterator<Item = &Warning> {
+        let partial = self.partial.iter();
+        let partial = partial.filter_map(move |(key, one)| (!is_overruled(key)).then_some(one));
+        self.warnings.iter().chain(partial)
+    }
+
     fn warn(&mut self, reason: &str, message: String) {
         self.warnings.push(Warning::new(reason, cut(message, 400)));
     }
@@ -102,7 +111,8 @@ impl Evaluation {
             let message = format!(
                 "{name} is on for only some users; partialRollouts: {partial:?} makes {key} {value}"
             );
-            self.warn("PartialRollout", message);
+            let warning = Warning::new("PartialRollout", cut(message, 400));
+            self.partial.insert(key.clone(), warning);
         }
         self.decisions.insert(
             key,
@@ -162,8 +172,7 @@ mod tests {
     fn run(flags: &[Flag], environment: &str, partial: PartialRollouts) -> (Option<bool>, String) {
         let evaluation = evaluate(flags, environment, partial, &Keywords::default());
         let warnings: Vec<_> = evaluation
-            .warnings
-            .iter()
+            .warnings(|_| false)
             .map(|warning| warning.reason.as_str())
             .collect();
         (

@@ -72,6 +72,23 @@ fn a_suspended_resource_puts_its_values_back_and_warns_of_a_pin_that_it_ignores(
 }
 
 #[test]
+fn a_partial_rollout_draws_its_warning_only_while_it_decides_the_value() {
+    let partial = flag("beta", true, &[("*", Audience::Some)]);
+    for (pins, is_warned) in [
+        (json!([]), true),
+        (json!([{"name": "beta", "value": false}]), false),
+    ] {
+        let scene = declaring(json!({"gates": pins}));
+        let publication = run(&scene, Supply::GitLab(vec![&partial])).unwrap();
+        let mut warnings = publication.contents.warnings.into_iter().flatten();
+        assert_eq!(
+            warnings.any(|warning| warning.reason == "PartialRollout"),
+            is_warned
+        );
+    }
+}
+
+#[test]
 fn an_unreadable_flag_keeps_its_last_value() {
     let mut scene = declaring(json!({"flags": null}));
     scene.fill("a", "FF_ODD=true FF_GONE=true");
