@@ -123,6 +123,25 @@ fn what_cannot_be_read_is_refused_with_its_cause() {
 }
 
 #[test]
+fn a_slip_of_the_layout_is_named_and_gets_no_far_fetched_hint() {
+    let resource = FAULTY.split("  refreshInterval").next().unwrap();
+    let service = "apiVersion: v1\nkind: Service\nmetadata: {name: web}\nspec: {}\n";
+    for (input, expected) in [
+        (
+            format!("{resource}{service}"),
+            ":10: kind: warning: this key is repeated, so only the last manifest counts; put --- between",
+        ),
+        (
+            format!("{resource}  inject:\n    onFailure: Revert\n"),
+            "spec.inject.onFailure: unknown field; check its name and its indentation",
+        ),
+        (resource.replace("kind:", "Kind:"), "kind: Required value"),
+    ] {
+        assert_has(&check(input).stdout, &[expected]);
+    }
+}
+
+#[test]
 fn render_prints_the_workloads_as_injected() {
     let rendered = documents(&run(&mut glff("check --render -f examples/portal.yaml"), "").ok());
     assert_eq!(
@@ -381,6 +400,15 @@ fn check_names_what_a_resource_reaches_and_what_it_misses() {
             &[warning],
         );
     }
+}
+
+#[test]
+fn check_tells_of_no_restart_for_a_workload_that_names_its_resource() {
+    let resource = FAULTY.split("  refreshInterval").next().unwrap();
+    let annotations = json!({"gitlab-feature-flags.icvr.xyz/inject": "portal-dev"});
+    let named = json!({"spec": {"template": {"metadata": {"annotations": annotations}}}});
+    let input = format!("{resource}---\n{}", merged(deployment("web"), named));
+    assert_eq!(check(input).ok(), "");
 }
 
 #[test]

@@ -15,7 +15,7 @@ use crate::model::state::Snapshot;
 use crate::model::state::{
     Catalog, Indexed, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey,
 };
-use crate::model::workload::Kind;
+use crate::model::workload::{Kind, view::Pod};
 use serde_json::{Value, json};
 use std::{collections::HashMap, sync::Arc};
 
@@ -145,7 +145,7 @@ impl<'a> Judge<'a> {
             }
             (api_version, kind) => {
                 let kind = Kind::named(group_of(api_version), kind).filter(|kind| kind.mutable)?;
-                let workload = Workload::parse(kind, &text()).ok()?;
+                let workload = self.as_applied_first(kind, manifest)?;
                 self.namespaces
                     .entry(namespace)
                     .or_default()
@@ -159,6 +159,17 @@ impl<'a> Judge<'a> {
             }
         }
         Some(())
+    }
+
+    /// A workload that names its resource is injected even before that exists.
+    fn as_applied_first(&self, kind: &'static Kind, manifest: &Manifest) -> Option<Workload> {
+        let parse = |json: Value| Workload::parse(kind, &json.to_string()).ok();
+        let written = parse(manifest.node.to_json())?;
+        let names_one = |pod: Pod| pod.named_resources().next().is_some();
+        if !kind.pod(&written.object()).is_some_and(names_one) {
+            return Some(written);
+        }
+        parse(workload(kind, manifest, &Catalog::default(), self.operator).injected?)
     }
 
     /// `None` for a kind that is passed over.

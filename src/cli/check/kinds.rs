@@ -15,6 +15,11 @@ pub fn near_miss<'a>(
     kind: &str,
     ours: impl Iterator<Item = &'a str>,
 ) -> Option<Findings> {
+    let mut findings = Findings::default();
+    if kind.is_empty() && group_of(api_version) == names::GROUP {
+        findings.deny("kind", "Required value");
+        return Some(findings);
+    }
     let (group, written) = (group_of(api_version), cut(kind.to_lowercase(), 40));
     let written = match written.as_str() {
         "glff" if group == names::GROUP => names::FLAGS_PLURAL.into(),
@@ -30,13 +35,7 @@ pub fn near_miss<'a>(
             .min(strsim::osa_distance(&(lower + "s"), &written));
         let is_its_group = group == group_of(wanted);
         let tolerance = match name.len() {
-            _ if wanted == names::API_VERSION && is_its_group => {
-                if kind.is_empty() {
-                    usize::MAX
-                } else {
-                    3
-                }
-            }
+            _ if wanted == names::API_VERSION && is_its_group => 3,
             // A group with a dot is somebody's own, in which any name may be right.
             _ if group.contains('.') && !is_its_group => return None,
             // Node is not Pod.
@@ -46,7 +45,6 @@ pub fn near_miss<'a>(
         (distance <= tolerance).then_some(distance)
     };
     let (_, (name, wanted)) = known.filter_map(|one| Some((distance(one)?, one))).min()?;
-    let mut findings = Findings::default();
     if kind == name {
         findings.deny(
             "apiVersion",

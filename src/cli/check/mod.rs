@@ -112,15 +112,25 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     );
     let judge = Judge::new(&manifests, &args.namespace, &operator);
     for manifest in &manifests {
-        let Some(verdict) = judge.verdict(manifest) else {
-            continue;
-        };
         let finding = |field: String, message, denied| Finding {
             file: manifest.file,
             line: manifest.node.line_of(&field),
             field,
             message,
             denied,
+        };
+        // Whatever the last kind is, the one that it hides may be ours.
+        if manifest
+            .node
+            .get("kind")
+            .is_some_and(|kind| kind.is_repeated)
+        {
+            let message =
+                "this key is repeated, so only the last manifest counts; put --- between them";
+            findings.push(finding("kind".into(), message.into(), false));
+        }
+        let Some(verdict) = judge.verdict(manifest) else {
+            continue;
         };
         for error in verdict.findings.errors {
             findings.push(finding(error.field, error.message, true));

@@ -102,6 +102,10 @@ pub fn check(document: &Node, schema: &Value) -> Findings {
     findings
 }
 
+fn are_alike(one: &str, other: &str) -> bool {
+    strsim::normalized_damerau_levenshtein(&one.to_lowercase(), &other.to_lowercase()) >= 0.6
+}
+
 fn type_of(content: &Content) -> &'static str {
     match content {
         Content::Map(_) => "object",
@@ -184,13 +188,11 @@ fn conform(node: &Node, schema: &Value, path: &str, findings: &mut Findings) {
                         let is_a_label = known.contains_key("matchLabels")
                             && !name.to_lowercase().starts_with("match");
                         let hint = match nearest(name, known.keys().map(String::as_str)) {
-                            _ if is_a_label => Some("; labels go under matchLabels".into()),
-                            near => near.map(|near| format!("; did you mean {near}?")),
+                            _ if is_a_label => "labels go under matchLabels".into(),
+                            Some(near) if are_alike(name, near) => format!("did you mean {near}?"),
+                            _ => "check its name and its indentation".into(),
                         };
-                        findings.deny(
-                            below(name),
-                            format!("unknown field{}", hint.unwrap_or_default()),
-                        );
+                        findings.deny(below(name), format!("unknown field; {hint}"));
                     }
                     _ if field.is_null() => {}
                     Some(known) => conform(field, &known[name], &below(name), findings),
