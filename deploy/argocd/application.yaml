@@ -11,3 +11,5 @@ spec:
   project: default
   source: {repoURL: "https://gitlab.example.com/docs/portal.git", targetRevision: main, path: manifests}
   destination: {server: "https://kubernetes.default.svc", namespace: docs-dev}
+  # Without this, that diff misses a field that you remove from Git, such as a pin.
+  syncPolicy: {syncOptions: [ServerSideApply=true]}
