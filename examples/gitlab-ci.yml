@@ -1,4 +1,4 @@
-# Jobs for an application's .gitlab-ci.yml. The image is the one with a shell that a release of glff publishes.
+# Jobs for an application's .gitlab-ci.yml. The image has a shell, and `docker build --target cli` builds it.
 .glff:
   image: registry.example.com/infra/glff:0.2.0-cli
 

@@ -173,7 +173,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
                     .ready()
                     .is_some_and(Condition::is_true) =>
             {
-                "has the last values, if there are any"
+                "keeps what its Secret has, as the resource is not Ready"
             }
             (None, true, _) if !is_tracked || (!kind.restarts && !resource.claim.has_files()) => {
                 "gets the current values when its Pods start"

@@ -41,7 +41,7 @@ enum Command {
     Crds,
     /// Give the webhook's verdict on manifests, without a cluster. Exits with 1 on a denial
     #[command(
-        after_help = "Example:\n  helm template ./chart | glff check -n portal-production -f -"
+        after_help = "Example:\n  helm template ./chart -n portal-production | glff check -n portal-production -f -"
     )]
     Check(check::Args),
     /// Print a project's flags as a .env file, or run a command with them. The token comes from GITLAB_TOKEN

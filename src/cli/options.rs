@@ -243,7 +243,7 @@ pub fn warn_of_other_spelling(environment: &str, list: &FlagList) {
     if let Some(other) = other_spelling(environment, list.flags()) {
         let other = crate::text::quoted(other);
         super::output::message(&format!(
-            "warning: UnknownEnvironment: no flag names the scope {environment}, but some name {other}; correct --environment"
+            "warning: UnknownEnvironment: no flag names the scope {environment}, but some name {other}; give that to --environment"
         ));
     }
 }
