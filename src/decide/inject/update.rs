@@ -18,7 +18,13 @@ pub fn plan<'a>(
     snapshot: Snapshot<'a>,
 ) -> Update<'a> {
     let mut update = match cause {
-        Cause::Apply => return plan_apply(new, old, body, snapshot),
+        Cause::Apply => {
+            let mut update = plan_apply(new, old, body, snapshot);
+            // It is the loop's alone to write, and `rollout undo` brings an earlier one.
+            let record = &mut update.plan.on_workload.healthy_before;
+            *record = record.and(old.on_workload.healthy_before);
+            return update;
+        }
         Cause::SyncAnnotations | Cause::Roll(..) => Update {
             plan: new.plan_unchanged(snapshot, old),
             is_undone: false,

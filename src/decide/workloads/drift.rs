@@ -121,7 +121,8 @@ impl<'a> Needs<'a> {
                 .iter()
                 .all(|(secret, record)| (secret, record) != new)
         });
-        let records = has_news.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
+        let is_due = has_news || self.member.workload.has_outdated_records;
+        let records = is_due.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
         let baseline = self.baseline.clone().map(|text| (names::BASELINE, text));
         let annotations: BTreeMap<_, _> = records.into_iter().chain(baseline).collect();
         if annotations.is_empty() {
@@ -235,6 +236,9 @@ pub fn needs_of<'a>(
             followed(member, resource, surveys),
             member.stored_record(resource),
         );
+        // Undoing the deploy would put them back in force.
+        needs.is_worth_annotating |= member.workload.has_outdated_records
+            && followed.is_some_and(|followed| followed.is_awaited);
         let record = match member.side(resource, snapshot) {
             Side::OnTrial => stored,
             Side::Accepted | Side::Abandoned => {

@@ -130,6 +130,7 @@ impl Group<'_> {
         if member.side(resource, snapshot) == Side::OnTrial {
             return member.stored_record(resource).cloned();
         }
+        let last = last.map(|last| last.unless_deployed(member.workload.template));
         let changed_at = snapshot.namespace.changed_at(resource);
         if last
             .as_ref()

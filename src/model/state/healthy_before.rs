@@ -23,6 +23,16 @@ pub struct HealthyBefore {
     pub restarts: Restarts,
 }
 
+impl HealthyBefore {
+    /// After a deploy it fits no template again, as that deploy's Pods can outlast its undoing.
+    pub fn unless_deployed(mut self, template: Checksum) -> Self {
+        if self.template != template {
+            self.template = checksum(&Value::Null);
+        }
+        self
+    }
+}
+
 /// By Secret. It is stored as JSON on the workload.
 pub type Records = BTreeMap<String, HealthyBefore>;
 

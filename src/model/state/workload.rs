@@ -39,6 +39,8 @@ pub struct Workload {
     pub has_run: bool,
     /// By Secret, those that are for that template.
     pub healthy_before: Box<[(String, HealthyBefore)]>,
+    /// It has others too, from before a deploy.
+    pub has_outdated_records: bool,
 }
 
 impl Workload {
@@ -73,6 +75,7 @@ impl Workload {
         let mut healthy_before =
             stored.map_or_else(Records::new, |text| healthy_before::read(text, &written));
         let template = healthy_before::users_template(written);
+        let all_records = healthy_before.len();
         healthy_before.retain(|_, record| record.template == template);
         let progress = (kind.read_progress)(json)?;
         Ok(Self {
@@ -94,6 +97,7 @@ impl Workload {
             ),
             template,
             has_run: progress.has_run() || !healthy_before.is_empty(),
+            has_outdated_records: healthy_before.len() < all_records,
             healthy_before: healthy_before.into_iter().collect(),
         })
     }

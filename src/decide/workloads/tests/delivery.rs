@@ -282,6 +282,21 @@ fn reloaders_restart_is_judged_too_and_a_deploy_ends_the_blame() {
 }
 
 #[test]
+fn undoing_a_deploy_does_not_bring_the_blame_back() {
+    let mut simulation = running(json!({}), &[workload("StatefulSet", "db", json!({}))]);
+    simulation.scene.fill("a", "FF_A=true");
+    simulation.run_for(3);
+    let earlier = simulation.manifest("db");
+    let mut deployed = earlier.clone();
+    deployed["spec"]["template"]["spec"]["containers"][0]["image"] = "crashing".into();
+    simulation.apply(&deployed);
+    simulation.run_for(30);
+    simulation.apply(&earlier);
+    simulation.run_for(30);
+    assert_behind(&simulation, "Behind", "keeps exiting");
+}
+
+#[test]
 fn nothing_is_tracked_under_none_and_nothing_used_is_delivered() {
     let mut simulation = running(json!({"reload": {"strategy": "None"}}), &deployments(["x"]));
     simulation.scene.fill("a", "FF_A=true");

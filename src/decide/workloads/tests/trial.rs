@@ -496,6 +496,38 @@ fn a_deploy_around_a_trial_does_not_get_a_harmful_change_accepted() {
 }
 
 #[test]
+fn a_deploy_that_crashes_beside_healthy_pods_on_trial_does_not_pass_it() {
+    let mut simulation = guarded(&deployments(["w", "x"]));
+    simulation.toggle("a", ON);
+    simulation.run_for(10);
+    simulation.apply(&with_image("w", "crashing"));
+    simulation.run_for(25);
+    let mut deployed = simulation
+        .pods_of("w")
+        .filter(|pod| !pod.works())
+        .peekable();
+    assert!(deployed.peek().is_some() && deployed.all(|pod| !pod.has(ON)));
+    assert_eq!(status(&simulation)["trial"]["workload"], "Deployment/x");
+}
+
+#[test]
+fn the_pod_of_a_deploy_that_was_undone_takes_no_change_back() {
+    let mut simulation = guarded(&[stateful_set(2)]);
+    simulation.toggle("a", ON);
+    simulation.run_for(10);
+    // `rollout undo` puts the workload's annotations back too.
+    let earlier = simulation.manifest("db");
+    let mut deployed = earlier.clone();
+    deployed["spec"]["template"]["spec"]["containers"][0]["image"] = "crashing".into();
+    simulation.apply(&deployed);
+    simulation.run_for(1);
+    simulation.apply(&earlier);
+    simulation.run_for(400);
+    assert_eq!(simulation.rejections, 0);
+    assert_delivered(&simulation, ON);
+}
+
+#[test]
 fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
     let obstacles: [(Change, &str); 3] = [
         (

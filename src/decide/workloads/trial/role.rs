@@ -78,6 +78,7 @@ impl Casting<'_> {
 
     fn has_to_leave(&self, row: &Row, member: &Member) -> bool {
         let is_well = on_trial(row).any(|pod| pod.health.is_ready())
+            && !on_trial(row).any(|pod| matches!(pod.health, Health::Failing(_)))
             && !matches!(row.standing, Standing::Behind(_));
         // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
         let fails_after_a_deploy = member.stored_record(self.resource).is_none() && !is_well;
