@@ -275,7 +275,7 @@ impl Survey {
                 .is_some_and(|member| member.side(resource, snapshot) != Side::Accepted);
             let is_awaited = is_awaited || self.has_changed || is_in_a_trial;
             // Our rollout replaces the Pod that was failing, which must not make the workload look healthy.
-            let was_failing = was_failing && self.listed_at.is_some();
+            let was_failing = was_failing && !self.has_changed;
             let before = match (is_awaited, was_failing && !is_in_a_trial) {
                 (true, false) => group.healthy_before(before, resource, snapshot, listed_at),
                 _ => before.filter(|_| is_awaited),
