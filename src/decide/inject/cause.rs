@@ -2,11 +2,13 @@
 
 use crate::api::names;
 use crate::model::flags::values::Checksum;
+use crate::model::state::Revision;
 
 const RESTART: &str = "-restart";
 const DROP_MISSING: &str = "-drop";
 const JOIN: &str = "-join";
 const LEAVE: &str = "-leave";
+const BACK_TO: &str = "-back-";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
@@ -26,6 +28,8 @@ pub struct RollOptions {
     /// Secrets that are gone, with their resources, have been so for long enough.
     pub drop_missing: bool,
     pub trial: TrialMove,
+    /// Running Pods have the present values under this earlier name. With it in the template, they stay.
+    pub back_to: Option<Revision>,
 }
 
 /// Only the loop moves a workload into an open trial, or out of it.
@@ -53,6 +57,9 @@ impl Cause {
                 _ if rest.contains(LEAVE) => TrialMove::Leave,
                 _ => TrialMove::Stay,
             },
+            back_to: rest
+                .split_once(BACK_TO)
+                .and_then(|(_, text)| Revision::parse(text)),
         };
         match rest.strip_prefix('-').and_then(Checksum::parse) {
             Some(fingerprint) => Self::Roll(fingerprint, options),
@@ -70,10 +77,14 @@ impl Cause {
             (options.trial == TrialMove::Join, JOIN),
             (options.trial == TrialMove::Leave, LEAVE),
         ];
+        let back_to = options
+            .back_to
+            .map(|revision| format!("{BACK_TO}{revision}"));
         let suffixes: String = suffixes
             .iter()
             .filter(|(is_set, _)| *is_set)
             .map(|(_, suffix)| *suffix)
+            .chain(back_to.as_deref())
             .collect();
         format!("{}-{fingerprint}{suffixes}", names::FIELD_MANAGER)
     }

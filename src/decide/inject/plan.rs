@@ -6,7 +6,7 @@ use super::delivery::{variables, volume};
 use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::{stamp, subject::Subject};
 use crate::api::Strategy;
-use crate::model::state::Snapshot;
+use crate::model::state::{Revision, Snapshot};
 use crate::model::workload::view::comma_separated;
 
 #[derive(Default)]
@@ -87,6 +87,17 @@ impl<'a> Subject<'a> {
             ..AllowedChanges::of_the_loop(snapshot)
         };
         let mut plan = self.plan(snapshot, Some(old), allowed);
+        if let Some(earlier) = options.back_to {
+            for (secret, wanted) in &mut plan.on_pod.checksums.0 {
+                let has_its_values =
+                    |own: Revision| own.checksum == earlier.checksum && own.trial.is_none();
+                if old.on_pod.checksums.get(secret) != Some(*wanted)
+                    && wanted.revision().is_some_and(has_its_values)
+                {
+                    *wanted = ObservedChecksum::Known(earlier);
+                }
+            }
+        }
         if options.restart {
             let forced = |binding: &Binding<'a>| {
                 let had = plan.on_pod.checksums.get(&binding.secret);

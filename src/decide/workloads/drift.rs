@@ -1,6 +1,6 @@
 //! How one workload differs from what it should have.
 
-use super::freshness::{self, Freshness, Since, Stale};
+use super::freshness::{self, Freshness, STATUS_DELAY, Since, Stale};
 use super::health::{Health, STEADY_TIME};
 use super::members::{Member, Patching};
 use super::pods::SeenPod;
@@ -193,10 +193,15 @@ pub fn needs_of<'a>(
             );
         }
     }
+    let way_back = match &needs.drifts[..] {
+        [only] if only.blocked_by.is_none() => way_back(member, only, snapshot, surveys),
+        _ => None,
+    };
     if needs.drifts.iter().any(|drift| drift.blocked_by.is_none()) {
         needs.roll = Some(RollOptions {
             // Where the template is right and a Pod is not, the template has to change all the same.
             restart: plan.on_pod == subject.on_pod,
+            back_to: way_back.map(|(revision, _)| revision),
             ..member.options
         });
     }
@@ -219,7 +224,8 @@ pub fn needs_of<'a>(
         };
         Some(later(survey.began, wait?))
     };
-    needs.not_before = member.served_by().filter_map(end_of_wait).max();
+    let waits = member.served_by().filter_map(end_of_wait);
+    needs.not_before = waits.chain(way_back.map(|(_, from)| from)).max();
     needs.baseline = baseline
         .text()
         .filter(|_| baseline != subject.on_workload.baseline);
@@ -262,6 +268,35 @@ fn followed<'s>(
     surveys: &'s Surveys,
 ) -> Option<&'s Followed> {
     surveys.get(&resource.name)?.of(&member.as_owner())
+}
+
+/// After a toggle back: the revision of the Pods that never had the other value, and from when to return to it.
+fn way_back(
+    member: &Member,
+    drift: &Drift,
+    snapshot: Snapshot,
+    surveys: &Surveys,
+) -> Option<(Revision, Timestamp)> {
+    let history = &snapshot.namespace.secret(&drift.secret)?.history;
+    let is_earlier =
+        |revision: &Revision| revision.checksum == history.checksum && revision.trial.is_none();
+    let pods = followed(member, drift.resource?, surveys)?.pods.iter();
+    let pods = pods.filter(|pod| !pod.is_terminating);
+    let earlier = pods
+        .clone()
+        .find_map(|pod| pod.mark?.revision().filter(is_earlier))?;
+    let is_worth_it = member
+        .subject
+        .on_pod
+        .checksums
+        .revision(&drift.secret)?
+        .checksum
+        != history.checksum
+        && pods
+            .filter(|pod| pod.mark == Some(ObservedChecksum::Known(earlier)))
+            .all(|pod| !matches!(pod.freshness, Freshness::Stale(_)));
+    // Under that revision only its start shows what a new Pod has, so it must be clearly after the change.
+    is_worth_it.then(|| (earlier, later(history.current_since(), STATUS_DELAY)))
 }
 
 fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {

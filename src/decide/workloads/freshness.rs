@@ -411,9 +411,8 @@ impl ContainerStart {
     fn staleness(&self, secret: &Secret) -> Option<Stale> {
         let revision = self.mark;
         let [earliest, latest] = self.between;
-        let earliest = revision
-            .and_then(|revision| revision.since)
-            .map_or(earliest, |since| since.max(earliest));
+        let marked_since = revision.and_then(|revision| revision.since);
+        let earliest = marked_since.map_or(earliest, |since| since.max(earliest));
         let history = &secret.history;
         // What it had if it started before the history begins, where only its marks can tell.
         let marked = revision.map(|revision| revision.checksum).or(self.baseline);
@@ -424,7 +423,9 @@ impl ContainerStart {
                 break;
             };
             before_history = (since, period.checksum);
-            let overlaps = earliest < later(period.until, WRITE_DELAY) && since <= latest;
+            let overlaps = earliest < later(period.until, WRITE_DELAY)
+                && since <= latest
+                && marked_since < Some(period.until);
             match period.checksum {
                 Some(checksum) if overlaps && checksum != history.checksum => {
                     return Some(Stale::OtherValues(Some(checksum)));

@@ -493,11 +493,53 @@ fn a_change_is_not_blamed_for_a_pod_that_was_failing_before_it() {
     simulation.scene.fill("b", "FF_B=false");
     simulation.run_for(60);
     simulation.scene.fill("a", "FF_A=false FF_CRASH=true");
-    simulation.run_for(60);
+    simulation.run_for(25);
     simulation.scene.fill("b", "FF_B=true");
     simulation.run_for(600);
     assert_behind(&simulation, "RolloutFailed", "FF_CRASH changed");
     assert_eq!(simulation.delivered("b"), "Behind");
+    let asked = json!({"metadata": {"annotations": {crate::api::names::FORCE_SYNC: "1"}}});
+    simulation.scene.patch_resource("b", asked);
+    simulation.scene.fill("b", "FF_B=true");
+    simulation.run_for(10);
+    assert_eq!(simulation.delivered("b"), "Behind");
+}
+
+#[test]
+fn a_flag_that_is_toggled_back_replaces_only_the_pods_that_had_it() {
+    for (is_paused, has_restarted) in [(false, false), (true, false), (true, true)] {
+        let three = merged(deployment("x"), json!({"spec": {"replicas": 3}}));
+        let mut simulation = running(json!({}), &[three]);
+        let names = |simulation: &Simulation| {
+            Vec::from_iter(simulation.pods.iter().map(|pod| pod.name().to_owned()))
+        };
+        simulation.scene.fill("a", "FF_CRASH=false");
+        simulation.run_for(60);
+        let before = names(&simulation);
+        simulation.patch("x", json!({"spec": {"paused": is_paused}}), "kubectl");
+        let passing = if has_restarted {
+            "FF_A=true"
+        } else {
+            "FF_CRASH=true"
+        };
+        simulation.scene.fill("a", passing);
+        simulation.run_for(60);
+        if has_restarted {
+            simulation.restart_containers("x");
+            simulation.run_for(60);
+        }
+        simulation.scene.fill("a", "FF_CRASH=false");
+        simulation.run_for(60);
+        simulation.patch("x", json!({"spec": {"paused": false}}), "kubectl");
+        simulation.run_for(600);
+        assert_delivered(&simulation, "FF_CRASH=false");
+        let after = names(&simulation);
+        assert_eq!(
+            after != before,
+            has_restarted,
+            "{is_paused}: {before:?} {after:?}"
+        );
+    }
 }
 
 #[test]
