@@ -1,7 +1,7 @@
 //! What a sync adds to `status.history`, and why.
 
 use super::inputs::{Inputs, last_values_of};
-use crate::api::{ChangeCause, PartialRollouts, Reason};
+use crate::api::{ChangeCause, PartialRollouts};
 use crate::model::flags::files::Answer;
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{FLAG_PREFIX, Values};
@@ -29,8 +29,13 @@ pub fn changelog(
     let value_of = |key: &str| target.decisions.get(key).map(|decision| decision.value);
     let latest = |key: &str| log.latest().find(|entry| *entry.key == *key);
     let changed = before.changed_keys(&target.values);
-    let is_edited =
-        !resource.status.is_current && resource.status.reason != Some(Reason::Suspended);
+    let came_with_an_edit = |key: &str| {
+        inputs.is_edited()
+            || last
+                .guard
+                .as_ref()
+                .is_some_and(|guard| guard.edited.contains(key))
+    };
     // An edit has GitLab asked anew, so a toggle can arrive with it.
     let could_be_the_edits = |key: &str| {
         let is_partial = |flag: &&Flag| {
@@ -50,7 +55,7 @@ pub fn changelog(
         flags.is_none()
             || target.overruled.contains(key)
             || inputs.is_of_another_source(last)
-            || (is_edited && could_be_the_edits(key))
+            || (came_with_an_edit(key) && could_be_the_edits(key))
     };
     let cause = |key, otherwise| {
         if is_of_the_spec(key) {

@@ -1,6 +1,6 @@
 //! What a resource's Secrets are made from: GitLab's answer, or the last values that are known.
 
-use crate::api::FlagsStatus;
+use crate::api::{FlagsStatus, Reason};
 use crate::model::flags::Flag;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
@@ -197,6 +197,12 @@ impl Inputs<'_> {
     /// Until GitLab has answered for this spec, the last values stand, whatever project or scope they are of.
     pub(super) fn is_of_another_source(&self, secret: &Secret) -> bool {
         self.has_list() && secret.source.is_some() && secret.source != self.source()
+    }
+
+    /// This is the first sync of an edited spec.
+    pub(super) fn is_edited(&self) -> bool {
+        let status = &self.resource.status;
+        !status.is_current && status.reason != Some(Reason::Suspended)
     }
 
     fn has_list(&self) -> bool {

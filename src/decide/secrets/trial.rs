@@ -12,7 +12,7 @@ use crate::model::flags::{
 };
 use crate::model::state::TrialId;
 use crate::model::state::guard::{Change, Guard, Stage, Trial};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// On trial and held together. More would not fit into an annotation.
 const MAX_KEYS: usize = 400;
@@ -42,6 +42,11 @@ pub fn guard<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -
     }
     hold::release(&mut guard, inputs, &pending);
 
+    let on_trial = last.iter().flat_map(|trial| trial.changes.keys());
+    let known: BTreeSet<_> = on_trial
+        .chain(guard.rejected.iter().map(|held| &held.key))
+        .cloned()
+        .collect();
     let id = TrialId::next(last.as_ref().map(|trial| trial.id), inputs.snapshot.now);
     match last.filter(|trial| is_still_wanted(trial, inputs, &pending)) {
         Some(trial) if trial.stage == Stage::Passed => {
@@ -67,6 +72,11 @@ pub fn guard<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -
             guard.trial = open(id, changes, inputs, &mut pending);
         }
     }
+    guard.recurring_alert.take_if(|_| guard.acquittals == 0);
+    let keys = pending.changes().into_keys();
+    let edited = keys
+        .filter(|key| guard.edited.contains(key) || (inputs.is_edited() && !known.contains(key)));
+    guard.edited = edited.take(MAX_KEYS).collect();
     let trial_values = guard
         .trial
         .as_ref()

@@ -31,9 +31,15 @@ pub struct Guard {
     pub untried: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alerts: Option<AlertRecord>,
+    /// It came back without the change, so the trial that is repeated takes no notice of it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recurring_alert: Option<Checksum>,
     /// Why the last trial went on before its alerts had spoken, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unheard: Option<String>,
+    /// The keys whose changes came with an edit of the spec, and have yet to be accepted. The history needs that then.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub edited: BTreeSet<String>,
     /// The resource's `retry` annotation at the last rejection.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Box<str>>,
@@ -100,7 +106,7 @@ pub struct AlertRecord {
     pub older: Option<BTreeSet<Checksum>>,
     /// A container has run with the change, so any other alert may be its doing.
     pub has_run: bool,
-    /// Of the namespace's templates and accepted values, as they were until then. `None` once they have been others.
+    /// Of the namespace's templates and accepted values, and its own workloads' replicas, as they were until then. `None` once they have been others.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub surroundings: Option<Checksum>,
     /// Since when a new alert that is pending has held the trial up.
@@ -115,6 +121,9 @@ pub struct AlertRecord {
     /// Since when no Pod has had the change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gone_since: Option<Timestamp>,
+    /// The blamed alert has stopped firing since then, so if it fires again, that is not the change's echo.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_stopped: bool,
 }
 
 /// Format version 2 tried a change in the target itself. This is only read.

@@ -270,9 +270,12 @@ impl Simulation {
                 let (resource, now) =
                     (self.scene.namespace.resources[name].clone(), self.scene.now);
                 let series = resource.alerts().unwrap().series.clone();
-                self.memory
-                    .hearings
-                    .record(name.clone(), series, self.prometheus.answer(now), now);
+                self.memory.hearings.record(
+                    name.clone(),
+                    series,
+                    self.prometheus.answer(&self.pods, now),
+                    now,
+                );
                 self.memory.backlog.add(Indexed::Resource(resource));
             }
             for name in effects.refreshes.iter().flat_map(|(_, pods)| pods) {

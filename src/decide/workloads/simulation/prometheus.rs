@@ -1,5 +1,6 @@
-//! Prometheus's part: one rule over the errors of the namespace's containers.
+//! Prometheus's part: one rule over the errors of the namespace's containers, and one for each Pod that warms up.
 
+use super::kubelet::Pod;
 use crate::model::alert::Alert;
 use jiff::{SignedDuration, Timestamp};
 
@@ -15,6 +16,8 @@ pub struct Prometheus {
     pub is_down: bool,
     /// Beyond the usual `for`.
     pub longer_for: SignedDuration,
+    /// For how long every new Pod is slow, whatever its flags.
+    pub warm_up: SignedDuration,
     pub requests: usize,
     /// Since when there have been errors, and when the last was if they have stopped.
     errors: Option<(Timestamp, Option<Timestamp>)>,
@@ -36,25 +39,28 @@ impl Prometheus {
         self.errors.is_none() && !self.has_incident && !self.is_down
     }
 
-    pub fn answer(&mut self, now: Timestamp) -> Result<Vec<Alert>, String> {
+    pub fn answer(&mut self, pods: &[Pod], now: Timestamp) -> Result<Vec<Alert>, String> {
         self.requests += 1;
-        let alert = self.errors.and_then(|(since, _)| {
+        let alert = |(name, since): (&str, Timestamp)| {
             let state = if since + FOR + self.longer_for <= now {
                 "firing"
             } else {
                 "pending"
             };
-            let labels = [("alertname", "Errors"), ("alertstate", state)];
+            let labels = [("alertname", name), ("alertstate", state)];
             Alert::new(
                 &labels
                     .map(|(name, value)| (name.into(), value.into()))
                     .into(),
             )
-        });
+        };
+        let slow = pods.iter().filter(|pod| now < pod.created + self.warm_up);
+        let slow = slow.map(|pod| ("Slow", pod.created));
+        let errors = self.errors.map(|(since, _)| ("Errors", since));
         if self.is_down {
             Err("its status is 503".into())
         } else {
-            Ok(alert.into_iter().collect())
+            Ok(errors.into_iter().chain(slow).filter_map(alert).collect())
         }
     }
 }

@@ -257,6 +257,25 @@ fn an_alert_that_comes_back_without_the_change_lets_it_go() {
 }
 
 #[test]
+fn an_alert_that_every_new_pod_sets_off_for_a_while_holds_no_change() {
+    let mut simulation = watched();
+    simulation.prometheus.longer_for = jiff::SignedDuration::from_secs(5);
+    simulation.prometheus.warm_up = jiff::SignedDuration::from_secs(18);
+    simulation.toggle("a", ON);
+    simulation.run_for(900);
+    assert_eq!((&*secret(&simulation, "a"), simulation.rejections), (ON, 1));
+}
+
+#[test]
+fn a_change_gets_a_second_trial_if_more_replicas_may_have_ended_the_alert() {
+    let mut simulation = wrongly_rejected();
+    simulation.patch("w", json!({"spec": {"replicas": 3}}), "autoscaler");
+    simulation.prometheus.has_incident = false;
+    simulation.run_for(600);
+    assert_eq!(secret(&simulation, "a"), ON);
+}
+
+#[test]
 fn a_pending_alert_has_a_wait_of_its_own_and_is_not_passed_in_silence() {
     for (longer_for, expected) in [(80, OFF), (900, WRONG)] {
         let mut simulation = watched();

@@ -528,6 +528,23 @@ fn the_pod_of_a_deploy_that_was_undone_takes_no_change_back() {
 }
 
 #[test]
+fn the_history_names_the_spec_for_an_edit_that_had_to_wait_for_trials() {
+    let mut simulation = guarded(&deployments(["w"]));
+    simulation.toggle("a", ON);
+    simulation.run_for(10);
+    redeclare(
+        &mut simulation,
+        json!({"filter": {"names": ["ab", "hang"]}}),
+    );
+    simulation.run_for(300);
+    let causes = testbed::items(&status(&simulation)["history"]).iter();
+    let causes: Value = causes
+        .map(|one| json!([one["key"], one["cause"]]))
+        .collect();
+    assert_eq!(causes, json!([["FF_CRASH", "Spec"], ["FF_AB", "GitLab"]]));
+}
+
+#[test]
 fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
     let obstacles: [(Change, &str); 3] = [
         (

@@ -37,6 +37,8 @@ enum Aftermath {
     Over,
     /// The alert goes on without the change, or something else may have ended it.
     Acquitted(Timestamp),
+    /// The same, as this alert has stopped and fired again. It may well do so during the next trial.
+    Recurring(Checksum, Timestamp),
     /// Prometheus has been silent for `timeout`.
     Unheard,
 }
@@ -64,6 +66,10 @@ impl<'a> Inquiry<'a> {
                     return Alerts::Wait("the alerts of the last trial to end".into());
                 }
                 Aftermath::Acquitted(time) => guard.acquit(time),
+                Aftermath::Recurring(alert, time) => {
+                    guard.acquit(time);
+                    guard.recurring_alert = Some(alert);
+                }
                 Aftermath::Unheard => waiting_since = last.waiting_since,
                 Aftermath::Over => {}
             }
@@ -81,11 +87,12 @@ impl<'a> Inquiry<'a> {
             waiting_since,
             blamed: None,
             gone_since: None,
+            has_stopped: false,
         }));
         let Some(hearing) = self.hearing else {
             return Alerts::Wait("Prometheus to answer".into());
         };
-        self.note_older(record, hearing);
+        self.note_older(record, hearing, guard.recurring_alert);
         if let Some(alert) = self
             .newer(record)
             .find(|alert| alert.is_firing)
@@ -123,7 +130,8 @@ impl<'a> Inquiry<'a> {
         Alerts::Clear
     }
 
-    /// Changes with a deploy or an accepted flag anywhere in the namespace, and not with a rollout of ours.
+    /// Changes with a deploy or an accepted flag anywhere in the namespace, and when one of its own workloads is scaled.
+    /// A rollout of ours leaves it as it is.
     fn surroundings(&self) -> Checksum {
         let Namespace {
             workloads, secrets, ..
@@ -132,9 +140,13 @@ impl<'a> Inquiry<'a> {
         let accepted = secrets
             .values()
             .filter(|secret| !secret.is_for_trial && secret.deleted_at.is_none());
+        let own = self.account.served().map(|(_, needs)| needs.member);
+        let replicas =
+            own.map(|member| format!("{}={}", member.key, member.progress.replicas.wanted));
         let all: Vec<_> = templates
             .chain(accepted.map(|secret| secret.history.checksum))
             .map(String::from)
+            .chain(replicas)
             .collect();
         Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
     }
@@ -175,7 +187,7 @@ impl<'a> Inquiry<'a> {
             .any(|row| row.side == Side::OnTrial)
     }
 
-    fn note_older(&self, record: &mut AlertRecord, hearing: &Hearing) {
+    fn note_older(&self, record: &mut AlertRecord, hearing: &Hearing, recurring: Option<Checksum>) {
         let mut pods = self.account.rows.iter().flat_map(role::on_trial);
         record.has_run |= pods.any(|pod| {
             !matches!(
@@ -187,7 +199,7 @@ impl<'a> Inquiry<'a> {
             record.surroundings = Some(self.surroundings());
         }
         let Ok(alerts) = &hearing.answer else { return };
-        let ids = alerts.iter().map(|alert| alert.id);
+        let ids = alerts.iter().map(|alert| alert.id).chain(recurring);
         match &mut record.older {
             Some(_) if record.has_run => {}
             Some(older) if self.has_joined() => {
@@ -231,9 +243,12 @@ impl<'a> Inquiry<'a> {
         {
             return Aftermath::Over;
         }
-        let is_active = self
-            .newer(record)
-            .any(|alert| record.blamed.is_none_or(|(id, _)| id == alert.id));
+        let is_blamed = |alert: &&Alert| record.blamed.is_none_or(|(id, _)| id == alert.id);
+        let active: Vec<_> = self.newer(record).filter(is_blamed).collect();
+        let (is_active, is_firing) = (
+            !active.is_empty(),
+            active.iter().any(|alert| alert.is_firing),
+        );
         let is_heard = self.hearing.is_some_and(|hearing| hearing.answer.is_ok());
         if !is_active && self.doubt().is_some() {
             if self.may_wait(record, true) {
@@ -242,15 +257,17 @@ impl<'a> Inquiry<'a> {
                 return Aftermath::Unheard;
             }
         }
-        let has_been_gone_for = |span| {
-            record
-                .gone_since
-                .is_some_and(|since| self.has_passed(since, span))
-        };
+        let gone_since = record.gone_since;
+        let has_been_gone_for = |span| gone_since.is_some_and(|since| self.has_passed(since, span));
+        record.has_stopped |= record.blamed.is_some()
+            && !is_firing
+            && self.doubt().is_none()
+            && has_been_gone_for(Duration::ZERO);
         // A rule's window is often as long as the soak, and Prometheus sees its end late.
         let echo = self.account.resource.reload().soak + self.lag();
         let is_in_doubt = is_first_rejection && record.surroundings.is_none();
         match record.blamed {
+            Some((id, time)) if is_firing && record.has_stopped => Aftermath::Recurring(id, time),
             _ if !is_heard || (is_active && !has_been_gone_for(echo)) => Aftermath::Open,
             Some((_, time)) if is_active => Aftermath::Acquitted(time),
             // Its alert may have yet to show. One about single Pods goes with them, and needs time to come back.
