@@ -33,7 +33,9 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
                     "; a hook cannot wait for it, so Secret {secret} is optional, and this runs without flags"
                 )
             } else {
-                format!("; Pods will wait for Secret {secret}")
+                format!(
+                    "; Pods will wait for Secret {secret}, and get it as variables. If they need files, create the resource first"
+                )
             };
         }
         warnings.push(warning);
