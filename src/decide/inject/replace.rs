@@ -2,6 +2,7 @@
 
 use super::review::Request;
 use super::{operations::Patch, plan::Plan, subject::Subject};
+use crate::model::workload::normalize;
 use crate::model::workload::view::{Pod, RELOADER_PREFIX};
 use serde_json::{Value, json};
 
@@ -59,12 +60,8 @@ pub fn compare(subject: &Subject, unchanged: &Plan, rewinds: bool, body: &str) -
     {
         restored.push((format!("{pointer}{LAST_RELOADED}"), stored.clone()));
     }
-    // The API server leaves empty maps out.
-    for template in [&mut new, &mut old] {
-        if let Some(Value::Object(metadata)) = template.get_mut("metadata") {
-            metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty()));
-        }
-    }
+    normalize(&mut new);
+    normalize(&mut old);
     Some(if new == old {
         Template::Unchanged(restored)
     } else {

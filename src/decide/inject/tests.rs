@@ -347,6 +347,19 @@ fn reloaders_hash_is_believed_over_a_cache_that_is_behind() {
 }
 
 #[test]
+fn applying_a_rollout_again_keeps_its_checksum_although_argo_has_filled_in_defaults() {
+    let mut scene = Scene::default();
+    scene.declare("a", json!({}));
+    scene.fill("a", "FF_A=true");
+    let written = scene.create(&workload("Rollout", "web", json!({})));
+    let mut stored = written.clone();
+    stored["spec"]["template"]["metadata"]["creationTimestamp"] = Value::Null;
+    stored["spec"]["template"]["spec"]["containers"][0]["resources"] = json!({});
+    scene.fill("a", "FF_A=false");
+    assert_eq!(scene.update(&written, &stored), written);
+}
+
+#[test]
 fn an_undo_that_changes_nothing_draws_a_warning() {
     let mut scene = scene(json!({}));
     let earlier = scene.create(&deployment("web"));

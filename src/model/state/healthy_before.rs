@@ -2,6 +2,7 @@
 
 use crate::api::names;
 use crate::model::flags::values::Checksum;
+use crate::model::workload::normalize;
 use crate::model::workload::view::{RELOADER_PREFIX, comma_separated};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -77,14 +78,12 @@ pub fn users_template(mut template: Value) -> Checksum {
                 .is_some_and(|name| name.starts_with(prefix))
         }
     };
-    if let Some(Value::Object(metadata)) = template.get_mut("metadata") {
-        if let Some(Value::Object(annotations)) = metadata.get_mut("annotations") {
-            annotations.retain(|key, _| {
-                !key.starts_with(names::PREFIX) && !key.contains("reloader.stakater.com/")
-            });
-        }
-        metadata.retain(|_, value| value.as_object().is_none_or(|map| !map.is_empty()));
+    if let Some(Value::Object(annotations)) = template.pointer_mut("/metadata/annotations") {
+        annotations.retain(|key, _| {
+            !key.starts_with(names::PREFIX) && !key.contains("reloader.stakater.com/")
+        });
     }
+    normalize(&mut template);
     if let Some(spec) = template.get_mut("spec") {
         remove(spec, "volumes", starts_with(names::VOLUME_PREFIX));
         for list in ["containers", "initContainers"] {
@@ -140,6 +139,10 @@ mod tests {
                 json!([{"name": "STAKATER_A_SECRET", "value": "1"}]);
             assert_eq!(of(&injected), of(&written));
         }
+        let mut by_argo = written.clone();
+        by_argo["spec"]["template"]["metadata"]["creationTimestamp"] = Value::Null;
+        by_argo["spec"]["template"]["spec"]["containers"][0]["resources"] = json!({});
+        assert_eq!(of(&by_argo), of(&written));
         let deployed =
             json!({"spec": {"template": {"metadata": {"annotations": {"checksum/config": "2"}}}}});
         assert_ne!(of(&merged(written.clone(), deployed)), of(&written));

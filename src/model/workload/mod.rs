@@ -3,6 +3,7 @@
 pub mod borrowed;
 mod consumer;
 mod container;
+mod defaults;
 mod kind;
 mod pod_query;
 mod progress;
@@ -10,6 +11,7 @@ pub mod view;
 
 pub use consumer::{Consumer, Listing, OwnerReference};
 pub use container::{ContainerState, Phase};
+pub use defaults::normalize;
 pub use kind::{KINDS, Kind};
 pub use pod_query::PodQuery;
 pub use progress::{Halt, Progress};
