@@ -89,13 +89,16 @@ impl<'a> Subject<'a> {
         let mut plan = self.plan(snapshot, Some(old), allowed);
         if let Some(earlier) = options.back_to {
             for (secret, wanted) in &mut plan.on_pod.checksums.0 {
-                let has_its_values =
-                    |own: Revision| own.checksum == earlier.checksum && own.trial.is_none();
-                if old.on_pod.checksums.get(secret) != Some(*wanted)
-                    && wanted.revision().is_some_and(has_its_values)
-                {
-                    *wanted = ObservedChecksum::Known(earlier);
-                }
+                let values = |own: Revision| (own.checksum, own.trial);
+                // Its other Secrets keep their names too, or the template would not be the earlier one.
+                let mut names = old
+                    .on_pod
+                    .checksums
+                    .revision(secret)
+                    .into_iter()
+                    .chain([earlier]);
+                let same = names.find(|own| Some(values(*own)) == wanted.revision().map(values));
+                *wanted = same.map_or(*wanted, ObservedChecksum::Known);
             }
         }
         if options.restart {

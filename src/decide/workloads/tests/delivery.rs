@@ -543,6 +543,29 @@ fn a_flag_that_is_toggled_back_replaces_only_the_pods_that_had_it() {
 }
 
 #[test]
+fn two_flags_that_are_toggled_back_one_by_one_keep_the_pods_that_had_neither() {
+    let mut simulation = running(json!({}), &deployments(["x"]));
+    let reload = json!({"strategy": "Native"});
+    simulation
+        .scene
+        .declare("b", json!({"gitlabProjectId": 2, "reload": reload}));
+    simulation.scene.fill("b", "FF_B=false");
+    simulation.run_for(60);
+    let before = simulation.pods[0].name().to_owned();
+    for (resource, flags) in [
+        ("a", "FF_HANG=true"),
+        ("b", "FF_B=true"),
+        ("b", "FF_B=false"),
+        ("a", "FF_A=false"),
+    ] {
+        simulation.scene.fill(resource, flags);
+        simulation.run_for(60);
+    }
+    assert_delivered(&simulation, "FF_A=false");
+    assert_eq!(simulation.pods[0].name(), before);
+}
+
+#[test]
 fn a_container_that_waits_out_its_back_off_after_the_flag_is_back_is_on_its_way() {
     for (kind, form) in [("Deployment", "Files"), ("StatefulSet", "Env")] {
         let spec = json!({"inject": {"as": form}, "reload": {"timeout": "20s"}});
