@@ -501,12 +501,9 @@ fn a_deploy_that_crashes_beside_healthy_pods_on_trial_does_not_pass_it() {
     simulation.toggle("a", ON);
     simulation.run_for(10);
     simulation.apply(&with_image("w", "crashing"));
-    simulation.run_for(25);
-    let mut deployed = simulation
-        .pods_of("w")
-        .filter(|pod| !pod.works())
-        .peekable();
-    assert!(deployed.peek().is_some() && deployed.all(|pod| !pod.has(ON)));
+    simulation.run_for(35);
+    // One more of ours would keep `rollout undo` from undoing that deploy.
+    assert_eq!(simulation.rollouts["w"], 2);
     assert_eq!(status(&simulation)["trial"]["workload"], "Deployment/x");
 }
 

@@ -78,7 +78,6 @@ impl Casting<'_> {
 
     fn has_to_leave(&self, row: &Row, member: &Member) -> bool {
         let is_well = on_trial(row).any(|pod| pod.health.is_ready())
-            && !on_trial(row).any(|pod| matches!(pod.health, Health::Failing(_)))
             && !matches!(row.standing, Standing::Behind(_));
         // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
         let fails_after_a_deploy = member.stored_record(self.resource).is_none() && !is_well;
@@ -134,6 +133,8 @@ impl Casting<'_> {
     fn of_one_on_trial(&self, row: &Row, member: &Member) -> (Role, Vec<Timer>) {
         let (reload, now, progress) = (self.resource.reload(), self.snapshot.now, member.progress);
         let is_up = on_trial(row).any(|pod| matches!(pod.health, Health::Ready { .. }));
+        // It is of a deploy, which is left alone so that its user can undo it.
+        let has_a_failing_pod = on_trial(row).any(SeenPod::is_failing);
         let is_hanging = row.before.is_some()
             && on_trial(row).any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
         let patience = match &row.standing {
@@ -142,7 +143,9 @@ impl Casting<'_> {
                 return (Role::Failed("its Rollout was aborted".into()), Vec::new());
             }
             _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
-            _ if row.is_at_rest() && is_up => return (Role::Passed, Vec::new()),
+            _ if row.is_at_rest() && is_up && !has_a_failing_pod => {
+                return (Role::Passed, Vec::new());
+            }
             _ if row.is_at_rest() => return (Role::NoVerdict, Vec::new()),
             Standing::Behind(obstacle)
                 if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
