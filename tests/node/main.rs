@@ -16,11 +16,11 @@ const GLFF: &str = env!("CARGO_BIN_EXE_glff");
 const SECRET: &str = "ff-secrets";
 
 static NODE: LazyLock<RwLock<Node>> = LazyLock::new(|| {
-    Node::installed(
-        GLFF,
-        serde_json::json!({"prometheus": {"url": alerts::PROMETHEUS.url}}),
-    )
-    .into()
+    // The control plane shares this node's two cores, and would starve a debug build that has the chart's share.
+    let resources = serde_json::json!({"requests": {"cpu": "400m"}});
+    let values =
+        serde_json::json!({"prometheus": {"url": alerts::PROMETHEUS.url}, "resources": resources});
+    Node::installed(GLFF, values).into()
 });
 
 fn node() -> RwLockReadGuard<'static, Node> {
