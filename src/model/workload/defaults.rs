@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 /// Argo's controller adds these to a Rollout, and the next `kubectl apply` takes them out. Neither replaces a Pod.
 pub fn normalize(template: &mut Value) {
     if let Some(Value::Object(metadata)) = template.get_mut("metadata") {
+        // The API server leaves empty maps out.
         let is_empty = |value: &Value| value.is_null() || *value == json!({});
         metadata.retain(|_, value| !is_empty(value));
     }
