@@ -54,4 +54,8 @@ fn start(team: &testbed::Team, workloads: &[serde_json::Value]) {
     }
     // A start within a second or two of a change cannot be told from one after it.
     std::thread::sleep(std::time::Duration::from_secs(3));
+    // Or else a trial would begin with whichever workload came to rest first.
+    testbed::wait_until("the workloads to be at rest", || {
+        team.status("ff")["conditions"][1]["reason"] != "InProgress"
+    });
 }
