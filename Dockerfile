@@ -1,13 +1,8 @@
 FROM rust:1.95-bookworm AS build
 SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 WORKDIR /src
-COPY Cargo.toml Cargo.lock ./
-COPY src src
-# Cargo reads every member of the workspace, though it builds only one.
-COPY benches/Cargo.toml benches/
-COPY benches/src benches/src
-COPY tests/testbed/Cargo.toml tests/testbed/
-COPY tests/testbed/src tests/testbed/src
+# Cargo looks for every target of the workspace, though it builds only one.
+COPY . .
 RUN cargo build --release --locked --package glff \
     && install -D target/release/glff rootfs/glff \
     && ldd rootfs/glff | grep -o '/[^ ]*' | xargs cp --parents -t rootfs /etc/ssl/certs/ca-certificates.crt
