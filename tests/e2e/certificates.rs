@@ -1,4 +1,4 @@
-//! A certificate from files, as cert-manager mounts it.
+//! A certificate from files, as cert-manager mounts it, and our own one where the names do not fit.
 
 use crate::{GLFF, with_own_cluster};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -47,5 +47,24 @@ fn a_swap_of_symlinks_is_followed_and_a_bad_file_is_not() {
         assert!(!is_trusted());
         mount("second");
         wait_until("the new certificate", is_trusted);
+    });
+}
+
+#[test]
+fn the_log_of_a_renamed_installation_names_the_flags_to_set() {
+    with_own_cluster(Cluster::installed, |cluster| {
+        let operator = Operator::start(cluster, GLFF, &[]);
+        assert!(!operator.log().contains("--tls-san"));
+        cluster
+            .edit_webhooks(|webhook| webhook["clientConfig"]["service"]["name"] = "eu-glff".into());
+        wait_until("the Service's name", || {
+            operator.log().contains("call eu-glff.")
+        });
+        let path = testbed::Api::path("ValidatingWebhookConfiguration", "", testbed::OPERATOR);
+        cluster.api.delete(&path);
+        wait_until("the missing configuration", || {
+            operator.log().contains("no ValidatingWebhookConfiguration")
+        });
+        testbed::assert_has(&operator.log(), &["--webhook-config", "--tls-san"]);
     });
 }

@@ -3,6 +3,7 @@
 mod authority;
 pub mod files;
 pub mod own_ca;
+mod registration;
 
 use crate::infra::telemetry::Metrics;
 use anyhow::Context;

@@ -3,8 +3,8 @@
 //! Every replica does this, since none can be ready without it. They agree because the bundle follows from the Secret
 //! alone and each write is conditional. Trust is published before anything is served under it.
 
-use super::Certificate;
 use super::authority::{Authority, LEAF_RENEWAL};
+use super::{Certificate, registration};
 use crate::api::names;
 use crate::infra::cluster::Watches;
 use crate::infra::cluster::watch::{Collection, Event};
@@ -34,6 +34,8 @@ pub struct OwnCa {
     serving: Option<(String, Timestamp)>,
     /// The newest CA, and since when the webhooks have trusted it.
     published: Option<(String, Instant)>,
+    /// What the last step found wrong with the webhook configurations, so that each fault is logged once.
+    faults: Vec<String>,
 }
 
 impl OwnCa {
@@ -63,6 +65,7 @@ impl OwnCa {
             certificate,
             serving: None,
             published: None,
+            faults: Vec::new(),
         }
     }
 
@@ -129,6 +132,7 @@ impl OwnCa {
                     .map(|configuration| (path, configuration)),
             );
         }
+        self.log_faults(&configurations);
         let bundles = configurations
             .iter()
             .flat_map(|(_, configuration)| bundles_in(configuration));
@@ -172,6 +176,15 @@ impl OwnCa {
         self.certificate.replace(vec![certificate], key)?;
         self.serving = Some((authority.certificate, now));
         Ok(CHECK)
+    }
+
+    fn log_faults(&mut self, configurations: &[(String, Value)]) {
+        let found: Vec<_> = configurations.iter().map(|(_, found)| found).collect();
+        let faults = registration::faults(&found, &self.names);
+        for fault in faults.iter().filter(|fault| !self.faults.contains(fault)) {
+            tracing::warn!("{fault}");
+        }
+        self.faults = faults;
     }
 
     async fn authority(&self, trusted: &str) -> anyhow::Result<Authority> {
