@@ -5,7 +5,7 @@ use super::cause::{RollOptions, TrialMove};
 use super::delivery::{variables, volume};
 use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
 use super::{stamp, subject::Subject};
-use crate::api::Strategy;
+use crate::api::{Strategy, names::FILES_SUFFIX};
 use crate::model::state::{Revision, Snapshot};
 use crate::model::workload::view::comma_separated;
 
@@ -35,8 +35,15 @@ impl<'a> Subject<'a> {
         };
         let would_be_added =
             self.kind.is_pod() && matches!(binding.via, Via::Spec | Via::PodAnnotation);
+        // No rollout ever brings files to a Job whose template has variables, so its new Pods get them directly.
+        let lacks_files = |secret: &str| {
+            self.pod.workload().is_some_and(|(kind, _)| kind == "Job")
+                && !binding.delivery.needs_restart()
+                && !secret.ends_with(FILES_SUFFIX)
+        };
         comma_separated(self.pod.annotation(|a| &a.injected)).any(|secret| {
             is_its_secret(secret)
+                && !lacks_files(secret)
                 && (would_be_added || !self.pod.secrets().any(|used| used == secret))
         })
     }
@@ -168,8 +175,10 @@ impl<'a> Subject<'a> {
                 binding.via = Via::Spec;
             }
         }
+        let mut obstacles = volume::leave_out_system_paths(&mut bindings, before);
         let entries = variables::plan(self, snapshot, &bindings, before);
-        let (files, obstacles) = volume::plan(self, before, &bindings);
+        let (files, clashes) = volume::plan(self, before, &bindings);
+        obstacles.extend(clashes);
         let is_placed = |binding: &Binding| {
             entries.iter().any(|entry| entry.secret == binding.secret)
                 || files.path_of(&binding.secret).is_some()

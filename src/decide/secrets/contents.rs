@@ -137,14 +137,9 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], gathered: Gathered) -> Descri
 
 fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
     let mended = inputs.resource.findings.errors.iter();
-    let mended = mended.map(|error| {
-        Warning::new(
-            "SpecAdjusted",
-            cut(
-                format!("{error}; the nearest allowed setting is in use"),
-                400,
-            ),
-        )
+    let mended = mended.filter_map(|error| {
+        let message = format!("{error}; {}", error.workaround?);
+        Some(Warning::new("SpecAdjusted", cut(message, 400)))
     });
     let excluded = (!inputs.snapshot.injects_here()).then(|| {
         Warning::new(

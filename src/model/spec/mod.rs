@@ -13,6 +13,7 @@ pub mod resource;
 pub mod selector;
 pub mod store;
 pub mod syntax;
+pub mod system_paths;
 
 use crate::model::config::{Gate, OperatorConfig};
 use crate::text::quoted;
@@ -22,8 +23,8 @@ use std::{collections::HashSet, fmt};
 pub struct FieldError {
     pub field: String,
     pub message: String,
-    /// Denied where new. Where it is already stored, the conversion mends it and status warns.
-    pub mendable: bool,
+    /// For a fault that is denied only where new: what the operator does where it is stored already. Status warns of that.
+    pub workaround: Option<&'static str>,
 }
 
 impl fmt::Display for FieldError {
@@ -49,7 +50,7 @@ impl Findings {
         self.errors.push(FieldError {
             field: field.into(),
             message: message.into(),
-            mendable: false,
+            workaround: None,
         });
     }
 
@@ -61,10 +62,19 @@ impl Findings {
     }
 
     fn mend(&mut self, field: impl Into<String>, message: String) {
+        self.deny_where_new(field, message, "the nearest allowed setting is in use");
+    }
+
+    fn deny_where_new(
+        &mut self,
+        field: impl Into<String>,
+        message: String,
+        workaround: &'static str,
+    ) {
         self.errors.push(FieldError {
             field: field.into(),
             message,
-            mendable: true,
+            workaround: Some(workaround),
         });
     }
 
@@ -105,7 +115,7 @@ impl Findings {
     }
 
     fn is_usable(&self) -> bool {
-        self.errors.iter().all(|error| error.mendable)
+        self.errors.iter().all(|error| error.workaround.is_some())
     }
 
     /// An update is denied only for a fault that it brings in. A list entry may move and stay the same fault.

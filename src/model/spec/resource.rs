@@ -4,7 +4,7 @@ use super::alerts::{self, AlertSelector};
 use super::claim::Claim;
 use super::project::Project;
 use super::selector;
-use super::{Findings, duration, lifecycle, syntax};
+use super::{Findings, duration, lifecycle, syntax, system_paths};
 use crate::api::{
     FileFormat, FilterSpec, FlagsSpec, InjectAs, InjectSpec, Mode, OnFailure, PartialRollouts,
     ReloadSpec, StoreKey, Stored, Strategy, names,
@@ -270,7 +270,17 @@ fn mount_path(spec: &InjectSpec, resource: &str, findings: &mut Findings) -> Opt
             None
         }
         (InjectAs::Files, None) => Some(format!("/etc/flags/{resource}").into()),
-        (InjectAs::Files, Some(path)) => findings.parse(FIELD, path, syntax::mount_path),
+        (InjectAs::Files, Some(written)) => {
+            let path = findings.parse(FIELD, written, syntax::mount_path)?;
+            if let Some(needed) = system_paths::in_the_way_of(&path) {
+                let message = format!(
+                    "Invalid value: {}: containers need {needed}, which a volume there would hide or block; give the flags a directory of their own, such as /etc/flags",
+                    quoted(written)
+                );
+                findings.deny_where_new(FIELD, message, "no further workload gets the files");
+            }
+            Some(path)
+        }
     }
 }
 
@@ -467,6 +477,14 @@ mod tests {
             "/a\"",
             "/proc/flags",
             "/dev",
+            "/etc",
+            "/etc/hosts/flags",
+            "/run/secrets/",
+            "/var/run/secrets/kubernetes.io/serviceaccount/flags",
+            "/var",
+            "/usr/local",
+            "/bin",
+            "/tmp",
         ] {
             assert_eq!(errors_of(files(path.into())), "inject.mountPath", "{path}");
         }
@@ -477,11 +495,15 @@ mod tests {
         for (path, expected) in [
             (Value::Null, "/etc/flags/a"),
             ("/run//flags/".into(), "/run/flags"),
+            ("/run/secrets/flags".into(), "/run/secrets/flags"),
+            ("/etc/host".into(), "/etc/host"),
+            ("/tmp/flags".into(), "/tmp/flags"),
         ] {
             assert_eq!(
-                resource("a", files(path)).mount_path_of("a-secrets-files"),
+                resource("a", files(path.clone())).mount_path_of("a-secrets-files"),
                 Some(expected)
             );
+            assert_eq!(errors_of(files(path)), "");
         }
         assert_eq!(
             errors_of(json!({"inject": {"formats": []}})),
@@ -525,7 +547,7 @@ mod tests {
                 resource.config.as_ref().unwrap().interval.as_secs(),
                 seconds
             );
-            assert!(resource.findings.errors[0].mendable);
+            assert!(resource.findings.errors[0].workaround.is_some());
         }
     }
 

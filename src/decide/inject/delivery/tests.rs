@@ -276,3 +276,44 @@ fn a_pods_own_token_is_no_obstacle() {
         "/var/run/secrets=a-secrets-files"
     );
 }
+
+#[test]
+fn a_stored_path_that_the_system_needs_reaches_no_further_workload_and_leaves_none() {
+    for mode in ["Workload", "Pod"] {
+        let mut scene = scene(json!({"mode": mode}));
+        let earlier = scene.create(&deployment("web")).to_string();
+        let earlier = earlier.replace("/etc/flags/a", "/run/secrets");
+        let earlier: Value = serde_json::from_str(&earlier).unwrap();
+        let inject = json!({"as": "Files", "mode": mode, "mountPath": "/run/secrets"});
+        scene.declare("a", json!({"inject": inject}));
+        scene.fill("a", "FF_A=false");
+        let warning = scene.resources["a"]["status"]["warnings"][0].to_string();
+        testbed::assert_has(&warning, &["spec.inject.mountPath", "no further workload"]);
+
+        let (created, warnings) = scene.review(&deployment("web"), None, "kubectl");
+        assert_eq!(created, deployment("web"), "{mode}");
+        testbed::assert_has(&warnings[0], &["serviceaccount", "spec.inject.mountPath"]);
+        assert_eq!(mounts(&scene.create(&pod_of(&created))), "");
+
+        assert_eq!(scene.update(&deployment("web"), &earlier), earlier);
+        assert_eq!(
+            mounts(&scene.create(&pod_of(&earlier))),
+            "/run/secrets=a-secrets-files"
+        );
+    }
+}
+
+#[test]
+fn the_later_pods_of_a_job_that_came_before_its_resource_get_the_files() {
+    let naming = json!({"metadata": {"annotations": {names::INJECT: "a"}}});
+    let job = Scene::default().create(&workload("Job", "migrate", naming));
+    let owners = json!([{"kind": "Job", "name": "migrate", "controller": true}]);
+    let pod = merged(
+        pod_of(&job),
+        json!({"metadata": {"ownerReferences": owners}}),
+    );
+    let scene = scene(json!({"podSelector": null}));
+    let created = scene.create(&pod);
+    assert_eq!(mounts(&created), "/etc/flags/a=a-secrets-files");
+    assert_eq!(scene.create(&created), created);
+}

@@ -6,14 +6,42 @@ use crate::decide::inject::binding::{Binding, Via};
 use crate::decide::inject::marks::files::{FileMarks, Mount, Place, Volume, volume_name};
 use crate::decide::inject::operations::Patch;
 use crate::decide::inject::subject::Subject;
+use crate::model::spec::system_paths;
 use crate::model::workload::view::{Container, Object};
 use crate::text::quoted;
 use serde_json::{Value, json};
 
-/// A mount that cannot be made, because of another in that container.
+/// A mount that cannot be made, because the container needs its path for something else.
 pub struct Obstacle<'a> {
     pub binding: Binding<'a>,
     pub message: String,
+}
+
+/// Takes out the bindings that would newly put a volume where the system needs the path. Such a path is denied at
+/// admission, but may be stored from before. A workload that has the volume keeps it, or an upgrade would restart its Pods.
+pub fn leave_out_system_paths<'a>(
+    bindings: &mut Vec<Binding<'a>>,
+    before: &Subject<'a>,
+) -> Vec<Obstacle<'a>> {
+    let mut obstacles = Vec::new();
+    bindings.retain(|binding| {
+        let Some(path) = binding.path_to_mount() else {
+            return true;
+        };
+        let (secret, had) = (&binding.secret, &before.on_pod);
+        let has_it = had.files.path_of(secret) == Some(path) || had.pod_secrets.contains(secret);
+        let Some(needed) = system_paths::in_the_way_of(path).filter(|_| !has_it) else {
+            return true;
+        };
+        obstacles.push(Obstacle {
+            binding: binding.clone(),
+            message: format!(
+                "its containers need {needed}, so they cannot get Secret {secret} at {path}; set another spec.inject.mountPath"
+            ),
+        });
+        false
+    });
+    obstacles
 }
 
 pub fn plan<'a>(
