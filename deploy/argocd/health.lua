@@ -7,15 +7,16 @@ local conditions = {}
 for _, condition in ipairs(status.conditions or {}) do
   conditions[condition.type] = condition
 end
-local ready, delivered = conditions.Ready, conditions.Delivered
+-- Version 0.2.0 wrote no Synced, and its Ready said the same.
+local synced, delivered = conditions.Synced or conditions.Ready, conditions.Delivered
 
-if ready == nil or status.observedGeneration ~= obj.metadata.generation then
+if synced == nil or status.observedGeneration ~= obj.metadata.generation then
   return { status = "Progressing", message = "Waiting for the operator" }
 end
 if status.missingSecret ~= nil then
-  return { status = "Degraded", message = "Secret " .. status.missingSecret .. " does not exist. " .. ready.message }
+  return { status = "Degraded", message = "Secret " .. status.missingSecret .. " does not exist. " .. synced.message }
 end
-local message = ready.reason .. ": " .. ready.message
+local message = synced.reason .. ": " .. synced.message
 if delivered ~= nil and delivered.status == "False" then
   message = message .. ". " .. delivered.reason .. ": " .. delivered.message
 end

@@ -1,4 +1,5 @@
-//! The conditions: Ready says that the Secret is right, and Delivered that the running Pods are.
+//! The conditions: Synced says that the Secret is right, and Delivered that the running Pods are. Ready and Stalled tell
+//! a deployer whether to go on.
 
 use super::whole_seconds;
 use crate::text::cut;
@@ -9,21 +10,23 @@ use std::fmt;
 
 pub const READY: &str = "Ready";
 pub const DELIVERED: &str = "Delivered";
+pub const SYNCED: &str = "Synced";
+pub const STALLED: &str = "Stalled";
 
 /// What the operator last found.
 #[derive(Serialize, Deserialize, JsonSchema, Default, Clone, Debug, PartialEq, Hash)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Readiness {
-    /// The generation of the spec that this status describes.
+    /// The generation of the spec that this status describes. It is -1 until the operator has seen the object.
     pub observed_generation: Option<i64>,
-    /// Ready, and for a GitLabFeatureFlags also Delivered.
+    /// Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered between the two. Stalled is there only while it is True.
     pub conditions: Vec<Condition>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Default, Clone, Debug, PartialEq, Hash)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Condition {
-    /// Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values.
+    /// Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that.
     pub r#type: String,
     /// True, False or Unknown.
     pub status: String,
@@ -112,29 +115,49 @@ impl Condition {
     }
 }
 
+/// What the sync loop has to say in its conditions.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SyncConditions {
+    pub ready: Outcome,
+    pub synced: Outcome,
+    /// Stalled repeats the reason and the message of Synced.
+    pub is_stalled: bool,
+}
+
+/// The stored transitions of the sync loop's conditions.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Transitions {
+    pub ready: Option<Transition>,
+    pub synced: Option<Transition>,
+    pub stalled: Option<Transition>,
+}
+
 impl Readiness {
-    pub fn new(
-        outcome: &Outcome,
-        generation: i64,
-        before: Option<Transition>,
-        now: Timestamp,
-    ) -> Self {
-        let status = if outcome.ready {
-            ConditionStatus::True
-        } else {
-            ConditionStatus::False
+    pub fn new(new: &SyncConditions, generation: i64, before: Transitions, now: Timestamp) -> Self {
+        let condition = |kind, is_true, outcome: &Outcome, before| {
+            let status = if is_true {
+                ConditionStatus::True
+            } else {
+                ConditionStatus::False
+            };
+            Condition::new(
+                kind,
+                Transition::to(status, before, now),
+                outcome.reason.to_string(),
+                &outcome.message,
+                generation,
+            )
         };
-        let transition = Transition::to(status, before, now);
-        let ready = Condition::new(
-            READY,
-            transition,
-            outcome.reason.to_string(),
-            &outcome.message,
-            generation,
-        );
+        let mut conditions = vec![
+            condition(READY, new.ready.ready, &new.ready, before.ready),
+            condition(SYNCED, new.synced.ready, &new.synced, before.synced),
+        ];
+        if new.is_stalled {
+            conditions.push(condition(STALLED, true, &new.synced, before.stalled));
+        }
         Self {
             observed_generation: Some(generation),
-            conditions: vec![ready],
+            conditions,
         }
     }
 
@@ -144,16 +167,32 @@ impl Readiness {
             .find(|condition| condition.r#type == kind)
     }
 
-    pub fn ready(&self) -> Option<&Condition> {
-        self.condition(READY)
+    /// Version 0.2.0 wrote no Synced, and its Ready said the same.
+    pub fn synced(&self) -> Option<&Condition> {
+        self.condition(SYNCED).or_else(|| self.condition(READY))
     }
 
+    /// What Synced says, unless its reason is one of a later release.
+    pub fn outcome(&self) -> Option<Outcome> {
+        let synced = self.synced()?;
+        Some(Outcome {
+            ready: synced.is_true(),
+            reason: self.reason()?,
+            message: synced.message.clone(),
+        })
+    }
+
+    /// The reason of Synced.
     pub fn reason(&self) -> Option<Reason> {
-        variant_named(&self.ready()?.reason)
+        variant_named(&self.synced()?.reason)
     }
 
-    pub fn transition(&self) -> Option<Transition> {
-        self.ready()?.transition()
+    pub fn transitions(&self) -> Transitions {
+        Transitions {
+            ready: self.condition(READY).and_then(Condition::transition),
+            synced: self.synced().and_then(Condition::transition),
+            stalled: self.condition(STALLED).and_then(Condition::transition),
+        }
     }
 }
 
@@ -162,12 +201,14 @@ pub fn variant_named<'a, T: Deserialize<'a>>(name: &'a str) -> Option<T> {
     T::deserialize(StrDeserializer::<serde::de::value::Error>::new(name)).ok()
 }
 
-/// The reasons of the Ready condition.
+/// The reasons of Ready, Synced and Stalled.
 #[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     Synced,
     Suspended,
     TokenFound,
+    /// Only Ready has this reason.
+    LastKnownValues,
     InvalidSpec,
     StoreNotFound,
     NotAllowed,
@@ -218,7 +259,7 @@ impl fmt::Display for DeliveredReason {
     }
 }
 
-/// What a Ready condition says.
+/// What Ready or Synced says.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub ready: bool,

@@ -101,7 +101,9 @@ struct Definition {
 /// A name, a type and a JSON path.
 type Column = (&'static str, &'static str, &'static str);
 
-fn definition(of: Definition) -> Value {
+fn definition(mut of: Definition) -> Value {
+    // Helm 4 and Flux take an object with no status for ready, and would stop waiting before the operator has seen it.
+    of.status["default"] = json!({"observedGeneration": -1});
     let common = [
         (
             "Ready",

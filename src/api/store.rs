@@ -22,6 +22,8 @@ pub struct StoreSpec {
     pub webhook_secret_ref: Option<SecretRef>,
     /// The scopes that the built-in keywords stand for: Short gives dev, tst, stg and prd, and Full gives development, test, staging and production. Default: Short.
     pub environment_names: Option<EnvironmentNames>,
+    /// What Ready means, for this store and its resources. With Synced, it is False whenever the last fetch failed. With HasValues, it stays True while the Secret holds the last values, so that Helm 4 and Flux go on deploying. Default: Synced.
+    pub ready_when: Option<ReadyWhen>,
     /// Keywords and the scopes that they stand for, laid over the built-in table.
     pub environments: Option<Labels>,
     /// Which namespaces may read which projects. Absent: every namespace, every project. Empty: none.
@@ -33,6 +35,13 @@ pub enum EnvironmentNames {
     #[default]
     Short,
     Full,
+}
+
+#[derive(Deserialize, JsonSchema, Clone, Copy, Debug, Default, PartialEq)]
+pub enum ReadyWhen {
+    #[default]
+    Synced,
+    HasValues,
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -3,8 +3,8 @@
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
 use crate::api::{
-    Condition, DELIVERED, DeliveredReason, FlagsStatus, READY, Stored, names, variant_named,
-    whole_seconds,
+    Condition, DELIVERED, DeliveredReason, FlagsStatus, READY, SYNCED, Stored, names,
+    variant_named, whole_seconds,
 };
 use crate::decide::inject::{Subject, selects};
 use crate::infra::cluster::{Api, WatchedKind, path};
@@ -170,10 +170,10 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
                 if !status
                     .summary
                     .readiness
-                    .ready()
+                    .synced()
                     .is_some_and(Condition::is_true) =>
             {
-                "keeps what its Secret has, as the resource is not Ready"
+                "keeps what its Secret has, as the resource is not Synced"
             }
             (None, true, _) if !is_tracked || (!kind.restarts && !resource.claim.has_files()) => {
                 "gets the current values when its Pods start"
@@ -212,7 +212,8 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
 fn overview(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let summary = &status.summary;
     let unknown = || "unknown".to_owned();
-    let condition = |kind| match summary.readiness.condition(kind) {
+    let readiness = &summary.readiness;
+    let condition = |found: Option<&Condition>| match found {
         Some(found) => cell(
             format!("{} ({}): {}", found.status, found.reason, found.message),
             if found.is_true() {
@@ -230,8 +231,9 @@ fn overview(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let environment = environment
         .map(|(scope, source)| format!("{scope} ({source}: {})", describe_source(source)));
     let rows = [
-        (READY, condition(READY)),
-        (DELIVERED, condition(DELIVERED)),
+        (READY, condition(readiness.condition(READY))),
+        (SYNCED, condition(readiness.synced())),
+        (DELIVERED, condition(readiness.condition(DELIVERED))),
         ("Environment", plain(environment.unwrap_or_else(unknown))),
         (
             "Secret",

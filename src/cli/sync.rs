@@ -132,18 +132,18 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
     let summary = &status.summary;
     let generation = Some(resource.metadata.generation);
     let describe = |condition: &Condition| format!("{}: {}", condition.reason, condition.message);
-    let ready = summary
+    let synced = summary
         .readiness
-        .ready()
+        .synced()
         .filter(|_| summary.readiness.observed_generation == generation);
     // If someone else has asked since, their fetch is later than ours, and serves as well.
     let is_fetched = summary.observed_force_sync.as_ref()
         == resource.metadata.annotations.get(names::FORCE_SYNC);
-    match ready {
+    match synced {
         Some(_) if is_fetched && summary.readiness.reason() == Some(Reason::Synced) => {}
-        Some(ready) if is_fetched => return Step::Failed(describe(ready)),
-        Some(ready) if !ready.is_true() => {
-            return Step::Waiting(format!("waiting for the fetch; {}", describe(ready)));
+        Some(synced) if is_fetched => return Step::Failed(describe(synced)),
+        Some(synced) if !synced.is_true() => {
+            return Step::Waiting(format!("waiting for the fetch; {}", describe(synced)));
         }
         _ => return Step::Waiting("waiting for the operator to fetch".into()),
     }

@@ -1,7 +1,7 @@
 //! One namespace, with the parts of the API server, the garbage collector and the sync loop played by plain functions.
 
 use super::{at, merged, operator_config, resource_from, resource_json, values};
-use crate::api::{Outcome, Reason};
+use crate::api::{Outcome, ReadyWhen, Reason};
 use crate::decide::inject::{self, review::Request};
 use crate::decide::secrets::secret::{Body, Write};
 use crate::decide::secrets::{self, Inputs, Publication, Supply, status};
@@ -25,6 +25,7 @@ pub struct Scene {
     pub resources: BTreeMap<String, Value>,
     pub secrets: BTreeMap<String, Value>,
     pub refuses_trial_secrets: bool,
+    pub ready_when: ReadyWhen,
 }
 
 impl Default for Scene {
@@ -46,6 +47,7 @@ impl Default for Scene {
             resources: BTreeMap::new(),
             secrets: BTreeMap::new(),
             refuses_trial_secrets: false,
+            ready_when: ReadyWhen::default(),
         }
     }
 }
@@ -191,6 +193,7 @@ impl Scene {
             &resource,
             &self.resolution(&resource).environment,
             report,
+            self.ready_when,
             self.snapshot(),
         ) {
             self.patch_resource(name, patch);

@@ -41,7 +41,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, namespace: a, name: stuck}
             exp_annotations:
-              summary: a/stuck is not Ready
+              summary: a/stuck is not Synced
               runbook_url: docs/operations.md#glffresourcenotready
       - eval_time: 50m
         alertname: GlffWorkloadsBehind

@@ -11,7 +11,7 @@ use testbed::{Api, Team, eventually, repository, run, wait_until};
 type Trouble<'a> = (&'a str, &'a (dyn Fn(&Team) + Sync));
 
 /// The status, and then the message.
-fn health(object: &Value) -> String {
+pub fn health(object: &Value) -> String {
     let mut probe = Command::new(testbed::tools::probe());
     let printed = run(
         probe

@@ -137,7 +137,7 @@ impl Poller {
         self.shared.schedule.lock()
     }
 
-    /// The store's Ready condition, or `None` to leave it. `stored` is its reason, if it describes the current spec.
+    /// The store's Synced condition, or `None` to leave it. `stored` is its reason, if it describes the current spec.
     pub fn outcome(&self, stored: Option<Reason>) -> Option<Outcome> {
         let has_verdict = stored
             .is_some_and(|reason| !matches!(reason, Reason::TokenNotFound | Reason::InvalidSpec));

@@ -3,7 +3,7 @@
 use super::schedule::{Answer, Subscription};
 use super::status;
 use super::{RETRY, SecretController};
-use crate::api::{FlagsStatus, Outcome, Reason, Stored};
+use crate::api::{FlagsStatus, Outcome, ReadyWhen, Reason, Stored};
 use crate::decide::secrets::access::{self, Conflict};
 use crate::decide::secrets::secret::{Body, Write};
 use crate::decide::secrets::status::Reconciled;
@@ -136,7 +136,12 @@ impl SecretController {
             Reason::SecretConflict | Reason::SecretWriteFailed
         );
         let environment = &reconcile.resolution.environment;
-        match self.report(&key.0, &resource, environment, report).await {
+        let store = reconcile.store.as_ref();
+        let ready_when = store.map_or(ReadyWhen::default(), |store| store.ready_when);
+        match self
+            .report(&key.0, &resource, environment, report, ready_when)
+            .await
+        {
             Err(error) => retry(&key, &error),
             Ok(()) if failures > 0 => Some(RETRY),
             Ok(()) if must_poll => Some(CONFLICT_CHECK),

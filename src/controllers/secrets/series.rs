@@ -33,9 +33,12 @@ type Sample = (f64, Vec<(&'static str, String)>);
 static GAUGES: [Gauge; 6] = [
     Gauge {
         name: "glff_resource_ready",
-        help: "Whether a resource is Ready, and why.",
+        help: "Whether a resource's last fetch and write succeeded, and why.",
         read: |Scraped { resource, .. }| {
-            of_condition(resource.status.transition?.status, resource.status.reason?)
+            of_condition(
+                resource.status.transitions.synced?.status,
+                resource.status.reason?,
+            )
         },
     },
     Gauge {

@@ -1,7 +1,7 @@
 //! A resource's status and Events, written only when they change.
 
 use super::SecretController;
-use crate::api::names;
+use crate::api::{ReadyWhen, names};
 use crate::decide::secrets::status::{self, Reconciled};
 use crate::infra::cluster::{ApiError, WatchedKind, events::Regarding, path};
 use crate::model::flags::environment::Environment;
@@ -24,6 +24,7 @@ impl SecretController {
         resource: &Resource,
         environment: &Environment,
         report: Reconciled,
+        ready_when: ReadyWhen,
     ) -> Result<(), ApiError> {
         let outcome = report.outcome.clone();
         let stored = &resource.status;
@@ -31,6 +32,7 @@ impl SecretController {
             resource,
             environment,
             report,
+            ready_when,
             self.cluster
                 .snapshot(&self.cluster.index.namespace(namespace)),
         );

@@ -1,7 +1,8 @@
-//! Keeps a poller running for each store, and reports the store's Ready condition.
+//! Keeps a poller running for each store, and reports the store's conditions.
 
 use super::{RETRY, SecretController};
-use crate::api::{Outcome, Readiness, Reason, StoreKey, StoreStatus, names};
+use crate::api::{Outcome, Readiness, ReadyWhen, Reason, StoreKey, StoreStatus, names};
+use crate::decide::secrets::conditions;
 use crate::infra::cluster::events::Regarding;
 use crate::infra::cluster::path;
 use crate::model::state::Store;
@@ -64,7 +65,9 @@ impl SecretController {
                         .warning(&about(&key, &store), "TokenExpiring", &note);
                 }
                 (
-                    poller.outcome(stored)?,
+                    poller
+                        .outcome(stored)
+                        .or_else(|| stored.and(readiness.outcome()))?,
                     poller.expiry_or(store.status.token_expiry_time),
                 )
             }
@@ -73,11 +76,13 @@ impl SecretController {
                 None,
             ),
         };
+        let config = store.config.as_ref();
+        let ready_when = config.map_or(ReadyWhen::default(), |config| config.ready_when);
         let status = StoreStatus {
             readiness: Readiness::new(
-                &outcome,
+                &conditions::of_store(&outcome, ready_when),
                 store.generation,
-                readiness.transition(),
+                readiness.transitions(),
                 Timestamp::now(),
             ),
             token_expiry_time,

@@ -2,6 +2,7 @@
 
 pub mod access;
 mod changes;
+pub mod conditions;
 mod contents;
 mod files;
 mod hold;

@@ -1,10 +1,12 @@
-//! The patches of a resource's status. Two loops write it, each its own condition, and only when it changes.
+//! The patches of a resource's status. Two loops write it, each its own conditions, and only when it changes.
 
+use super::conditions::{self, SecretState};
 use crate::api::{
-    Condition, Contents, DeliveredReason, Outcome, Readiness, Summary, Warning, Workloads,
+    Condition, Contents, DeliveredReason, Outcome, Readiness, ReadyWhen, Summary, Warning,
+    Workloads,
 };
 use crate::model::flags::environment::Environment;
-use crate::model::state::{Changelog, Resource, Snapshot, StatusMemo, digest};
+use crate::model::state::{Changelog, Resource, Snapshot, Source, StatusMemo, digest};
 use crate::text::cut;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -23,9 +25,16 @@ pub fn of_secrets(
     resource: &Resource,
     environment: &Environment,
     report: Reconciled,
+    ready_when: ReadyWhen,
     snapshot: Snapshot,
 ) -> Option<Value> {
     let stored = &resource.status;
+    let secret = secret_state(resource, environment, snapshot);
+    let is_optional = resource
+        .config
+        .as_ref()
+        .is_some_and(|config| config.inject.optional);
+    let is_waited_for = secret == SecretState::Missing && !is_optional && !report.outcome.ready;
     let environment = Some(environment).filter(|_| resource.config.is_some());
     let force_sync = if report.answers_force_sync {
         &resource.force_sync
@@ -34,15 +43,15 @@ pub fn of_secrets(
     };
     let summary = Summary {
         readiness: Readiness::new(
-            &report.outcome,
+            &conditions::of_resource(&report.outcome, secret, ready_when),
             resource.generation,
-            stored.transition,
+            stored.transitions,
             snapshot.now,
         ),
         environment_source: environment.map(|environment| format!("{:?}", environment.source)),
         environment_scope: environment.map(|environment| environment.scope.to_string()),
         secret_name: Some(cut(resource.claim.target.to_string(), 253)),
-        missing_secret: missing_secret(resource, snapshot).filter(|_| !report.outcome.ready),
+        missing_secret: is_waited_for.then(|| cut(injected_secret(resource).into(), 253)),
         observed_force_sync: force_sync.as_deref().map(String::from),
     };
     let contents = under_this_scope(resource, environment, report.contents, snapshot)
@@ -66,43 +75,74 @@ pub fn of_secrets(
     for (name, value) in json!(contents).as_object().into_iter().flatten() {
         fields[name] = value.clone();
     }
+    let mut conditions = summary.readiness.conditions;
     if stored.reason.is_none() {
-        fields["conditions"] = summary
-            .readiness
-            .conditions
-            .iter()
-            .chain(&delivered)
-            .map(|condition| json!(condition))
-            .collect();
+        conditions.splice(1..1, delivered);
+        fields["conditions"] = json!(conditions);
         return Some(json!({"metadata": {"uid": resource.uid}, "status": fields}));
     }
     // A merge patch would replace the list of conditions whole, the other loop's included.
     let mut patch = vec![json!({"op": "replace", "path": "/metadata/uid", "value": resource.uid})];
     for (name, value) in fields.as_object().into_iter().flatten() {
-        patch.push(match name.as_str() {
-            "conditions" => {
-                json!({"op": "replace", "path": "/status/conditions/0", "value": value[0]})
+        match name.as_str() {
+            "conditions" => patch.extend(set_sync_conditions(resource, &conditions)),
+            _ => {
+                patch.push(json!({"op": "add", "path": format!("/status/{name}"), "value": value}))
             }
-            _ => json!({"op": "add", "path": format!("/status/{name}"), "value": value}),
-        });
-    }
-    if let Some(delivered) = delivered {
-        patch.push(set_delivered(resource, &delivered));
-        if stored.delivered.is_none() {
-            patch.push(if_unchanged(resource));
         }
+    }
+    patch.extend(delivered.map(|delivered| set_delivered(resource, &delivered)));
+    // The other loop may be adding Delivered, which moves the conditions after it.
+    if stored.delivered.is_none() {
+        patch.push(if_unchanged(resource));
     }
     Some(patch.into())
 }
 
-fn missing_secret(resource: &Resource, snapshot: Snapshot) -> Option<String> {
-    let claim = &resource.claim;
-    let name = claim.files_of(&claim.target).unwrap_or(&claim.target);
-    let is_optional = resource
-        .config
-        .as_ref()
-        .is_some_and(|config| config.inject.optional);
-    (!is_optional && snapshot.namespace.secret(name).is_none()).then(|| cut(name.into(), 253))
+/// Ready is replaced in the first place, and the others go after Delivered, so that both keep the places that scripts know.
+fn set_sync_conditions(resource: &Resource, conditions: &[Condition]) -> Vec<Value> {
+    let Some((ready, last)) = conditions.split_first() else {
+        return Vec::new();
+    };
+    let stored = &resource.status;
+    let after_delivered = format!(
+        "/status/conditions/{}",
+        1 + usize::from(stored.delivered.is_some())
+    );
+    let mut patch = vec![json!({"op": "replace", "path": "/status/conditions/0", "value": ready})];
+    for _ in 0..stored.last_conditions {
+        patch.push(json!({"op": "remove", "path": after_delivered}));
+    }
+    for condition in last {
+        patch.push(json!({"op": "add", "path": "/status/conditions/-", "value": condition}));
+    }
+    patch
+}
+
+/// The Secret that a workload with no version gets.
+fn injected_secret(resource: &Resource) -> &str {
+    resource.claim.secret_for(None)
+}
+
+fn secret_state(resource: &Resource, environment: &Environment, snapshot: Snapshot) -> SecretState {
+    let namespace = snapshot.namespace;
+    let is_its_source = |source: &Source| {
+        let project = resource.source.as_ref().map(|(_, project)| project);
+        project == Some(&source.project) && source.scope == environment.scope
+    };
+    let has_values = |name| {
+        let source = namespace
+            .secret(name)
+            .and_then(|secret| secret.source.as_ref());
+        namespace.is_filled(name) && source.is_none_or(is_its_source)
+    };
+    if namespace.secret(injected_secret(resource)).is_none() {
+        SecretState::Missing
+    } else if resource.claim.names().all(has_values) {
+        SecretState::HasValues
+    } else {
+        SecretState::HasOtherValues
+    }
 }
 
 /// It fails if the resource has changed, so that a verdict on earlier flags never lands beside later ones.

@@ -243,25 +243,26 @@ fn verdict(
         .claimant(target)
         .is_some_and(|claimant| claimant.name == resource.name);
     if !is_its_own || !namespace.is_filled_for(resource, target) {
-        // While it is Ready, the Secret is a moment from being repaired.
-        let is_ready = status
-            .transition
-            .is_some_and(|ready| ready.status == ConditionStatus::True);
+        // While it is Synced, the Secret is a moment from being repaired.
+        let is_synced = status
+            .transitions
+            .synced
+            .is_some_and(|synced| synced.status == ConditionStatus::True);
         let message = format!(
-            "Secret {target} does not hold this resource's flags from GitLab; the Ready condition says why"
+            "Secret {target} does not hold this resource's flags from GitLab; the Synced condition says why"
         );
-        return (!is_ready).then_some((DeliveredReason::Behind, message));
+        return (!is_synced).then_some((DeliveredReason::Behind, message));
     }
     let lacks_files = resource
         .claim
         .files_of(target)
         .is_some_and(|files| !namespace.is_filled_for(resource, files));
     if status.reason == Some(Reason::SecretWriteFailed) {
-        let message = "its flags have not reached its Secrets; the Ready condition says why";
+        let message = "its flags have not reached its Secrets; the Synced condition says why";
         return Some((DeliveredReason::Behind, message.into()));
     }
     if status.reason != Some(Reason::Synced) && lacks_files {
-        let message = "it has no Secret of files, and only GitLab can say who its flags are on for; the Ready condition says why it does not";
+        let message = "it has no Secret of files, and only GitLab can say who its flags are on for; the Synced condition says why it does not";
         return Some((DeliveredReason::Behind, message.into()));
     }
     survey.listed_at?;

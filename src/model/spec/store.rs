@@ -4,7 +4,7 @@ use super::address::UrlError;
 use super::project::{Pattern, Project};
 use super::selector;
 use super::{Findings, address, syntax};
-use crate::api::{AllowSpec, Labels, SecretRef, StoreKey, StoreSpec, Stored};
+use crate::api::{AllowSpec, Labels, ReadyWhen, SecretRef, StoreKey, StoreSpec, Stored};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::Keywords;
 use crate::model::selector::Selector;
@@ -21,6 +21,7 @@ pub struct StoreConfig {
     pub token: SecretKey,
     pub hook_token: Option<SecretKey>,
     pub keywords: Keywords,
+    pub ready_when: ReadyWhen,
     allow: Option<Vec<Grant>>,
 }
 
@@ -138,6 +139,7 @@ pub fn check(
         token,
         hook_token,
         keywords,
+        ready_when: spec.ready_when.unwrap_or_default(),
         allow,
     });
     (config.filter(|_| findings.is_usable()), findings)

@@ -3,7 +3,8 @@
 use super::{Name, digest};
 use crate::api::{
     Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, READY, Reason,
-    Rejected, StageClock, StoreKey, Stored, Strategy, Transition, names, variant_named,
+    Rejected, STALLED, SYNCED, StageClock, StoreKey, Stored, Strategy, Transition, Transitions,
+    names, variant_named,
 };
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
@@ -37,9 +38,11 @@ pub struct Resource {
 pub struct StatusMemo {
     /// It describes the present generation of the spec.
     pub is_current: bool,
-    pub transition: Option<Transition>,
-    /// `None` unless the conditions are laid out as we write them: Ready, then perhaps Delivered.
+    pub transitions: Transitions,
+    /// The reason of Synced. `None` unless the conditions are in our order: Ready, Delivered, Synced, Stalled.
     pub reason: Option<Reason>,
+    /// How many of Synced and Stalled are stored.
+    pub last_conditions: usize,
     pub delivered: Option<DeliveredMemo>,
     pub environment: Option<Environment>,
     pub observed_force_sync: Option<Box<str>>,
@@ -202,8 +205,14 @@ impl StatusMemo {
             .iter()
             .map(|condition| condition.r#type.as_str())
             .collect();
-        let is_ours = matches!(types[..], [READY] | [READY, DELIVERED]);
-        let delivered = conditions.pop_if(|last| is_ours && last.r#type == DELIVERED);
+        let (has_delivered, last) = match &types[..] {
+            [READY, DELIVERED, last @ ..] => (true, Some(last)),
+            [READY, last @ ..] => (false, Some(last)),
+            _ => (false, None),
+        };
+        let is_ours = matches!(last, Some([] | [SYNCED] | [SYNCED, STALLED]));
+        let last_conditions = last.map_or(0, <[_]>::len);
+        let delivered = (is_ours && has_delivered).then(|| conditions.remove(1));
         let source = summary
             .environment_source
             .as_deref()
@@ -212,8 +221,9 @@ impl StatusMemo {
         let clocks = contents.on_everywhere.iter().flatten();
         Self {
             is_current: summary.readiness.observed_generation == Some(generation),
-            transition: summary.readiness.transition(),
+            transitions: summary.readiness.transitions(),
             reason: summary.readiness.reason().filter(|_| is_ours),
+            last_conditions,
             delivered: delivered.map(|delivered| DeliveredMemo {
                 reason: variant_named(&delivered.reason),
                 transition: delivered.transition(),

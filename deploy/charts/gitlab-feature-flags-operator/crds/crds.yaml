@@ -314,10 +314,14 @@ spec:
             - gitlabProjectId
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last found.
             properties:
               conditions:
-                description: Ready, and for a GitLabFeatureFlags also Delivered.
+                description: >-
+                  Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered
+                  between the two. Stalled is there only while it is True.
                 items:
                   properties:
                     lastTransitionTime:
@@ -336,7 +340,7 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
+                      description: "Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that."
                       type: string
                   type: object
                 type: array
@@ -452,7 +456,9 @@ spec:
                 description: The last value of the force-sync annotation that has been acted on.
                 type: string
               observedGeneration:
-                description: The generation of the spec that this status describes.
+                description: >-
+                  The generation of the spec that this status describes. It is -1 until the
+                  operator has seen the object.
                 type: integer
               onEverywhere:
                 description: "Since when each flag has been on for everyone, everywhere: the clocks behind the StaleFlag warning."
@@ -754,6 +760,12 @@ spec:
                   type: string
                 description: Keywords and the scopes that they stand for, laid over the built-in table.
                 type: object
+              readyWhen:
+                description: "What Ready means, for this store and its resources. With Synced, it is False whenever the last fetch failed. With HasValues, it stays True while the Secret holds the last values, so that Helm 4 and Flux go on deploying. Default: Synced."
+                enum:
+                - Synced
+                - HasValues
+                type: string
               url:
                 description: GitLab's address, such as `https://gitlab.example.com`. A sub-path is fine.
                 type: string
@@ -779,10 +791,14 @@ spec:
             - auth
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last found.
             properties:
               conditions:
-                description: Ready, and for a GitLabFeatureFlags also Delivered.
+                description: >-
+                  Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered
+                  between the two. Stalled is there only while it is True.
                 items:
                   properties:
                     lastTransitionTime:
@@ -801,12 +817,14 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
+                      description: "Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that."
                       type: string
                   type: object
                 type: array
               observedGeneration:
-                description: The generation of the spec that this status describes.
+                description: >-
+                  The generation of the spec that this status describes. It is -1 until the
+                  operator has seen the object.
                 type: integer
               tokenExpiryTime:
                 description: When the token expires. Absent if it never does, or GitLab does not say.
@@ -894,6 +912,12 @@ spec:
                   type: string
                 description: Keywords and the scopes that they stand for, laid over the built-in table.
                 type: object
+              readyWhen:
+                description: "What Ready means, for this store and its resources. With Synced, it is False whenever the last fetch failed. With HasValues, it stays True while the Secret holds the last values, so that Helm 4 and Flux go on deploying. Default: Synced."
+                enum:
+                - Synced
+                - HasValues
+                type: string
               url:
                 description: GitLab's address, such as `https://gitlab.example.com`. A sub-path is fine.
                 type: string
@@ -916,10 +940,14 @@ spec:
             - auth
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last found.
             properties:
               conditions:
-                description: Ready, and for a GitLabFeatureFlags also Delivered.
+                description: >-
+                  Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered
+                  between the two. Stalled is there only while it is True.
                 items:
                   properties:
                     lastTransitionTime:
@@ -938,12 +966,14 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
+                      description: "Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that."
                       type: string
                   type: object
                 type: array
               observedGeneration:
-                description: The generation of the spec that this status describes.
+                description: >-
+                  The generation of the spec that this status describes. It is -1 until the
+                  operator has seen the object.
                 type: integer
               tokenExpiryTime:
                 description: When the token expires. Absent if it never does, or GitLab does not say.

@@ -13,7 +13,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.namespace }}/{{ $labels.name }} is not Ready"
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} is not Synced"
           runbook_url: docs/operations.md#glffresourcenotready
       - alert: GlffWorkloadsBehind
         expr: max by (namespace, name) (glff_workloads_behind) > 0

@@ -25,6 +25,7 @@ fn declaring(spec: Value) -> Scene {
     scene
 }
 
+mod conditions;
 mod files;
 mod history;
 

@@ -1,0 +1,81 @@
+//! What Ready and Stalled say, given the outcome of a sync. Helm 4 and Flux judge a deploy by those two.
+
+use crate::api::{Outcome, ReadyWhen, Reason, SyncConditions};
+
+/// What a new Pod would find in a resource's Secrets.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SecretState {
+    Missing,
+    /// They hold only the declared defaults, or the values of another project or scope.
+    HasOtherValues,
+    HasValues,
+}
+
+pub fn of_resource(synced: &Outcome, secret: SecretState, ready_when: ReadyWhen) -> SyncConditions {
+    SyncConditions {
+        ready: match secret {
+            SecretState::HasValues => ready_on_last_values(synced, ready_when),
+            SecretState::Missing | SecretState::HasOtherValues => synced.clone(),
+        },
+        synced: synced.clone(),
+        is_stalled: secret == SecretState::Missing && needs_a_person(synced.reason),
+    }
+}
+
+/// A store fails no deploy by itself: each resource that lacks its values says so.
+pub fn of_store(synced: &Outcome, ready_when: ReadyWhen) -> SyncConditions {
+    SyncConditions {
+        ready: ready_on_last_values(synced, ready_when),
+        synced: synced.clone(),
+        is_stalled: false,
+    }
+}
+
+fn ready_on_last_values(synced: &Outcome, ready_when: ReadyWhen) -> Outcome {
+    let Outcome {
+        reason, message, ..
+    } = synced;
+    if !leaves_last_values_in_use(*reason) {
+        return synced.clone();
+    }
+    match ready_when {
+        ReadyWhen::HasValues => Outcome::ready(
+            Reason::LastKnownValues,
+            format!("Pods get the last known values, and no change arrives. {reason}: {message}"),
+        ),
+        ReadyWhen::Synced => Outcome::failed(
+            *reason,
+            format!(
+                "{message}. To let Helm 4 and Flux deploy meanwhile, set readyWhen: HasValues on the store"
+            ),
+        ),
+    }
+}
+
+/// After the other failures a new workload may not be injected, or there is no store to ask for `readyWhen`.
+fn leaves_last_values_in_use(reason: Reason) -> bool {
+    matches!(
+        reason,
+        Reason::TokenNotFound
+            | Reason::Unauthorized
+            | Reason::Forbidden
+            | Reason::ProjectNotFound
+            | Reason::RateLimited
+            | Reason::GitLabUnavailable
+            | Reason::InvalidResponse
+            | Reason::SecretWriteFailed
+    )
+}
+
+/// A missing store or token is not among these, because one deploy often brings it a moment after the resource.
+fn needs_a_person(reason: Reason) -> bool {
+    matches!(
+        reason,
+        Reason::InvalidSpec
+            | Reason::NotAllowed
+            | Reason::Unauthorized
+            | Reason::Forbidden
+            | Reason::ProjectNotFound
+            | Reason::SecretConflict
+    )
+}
