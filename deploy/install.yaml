@@ -320,10 +320,14 @@ spec:
             - gitlabProjectId
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last found.
             properties:
               conditions:
-                description: Ready, and for a GitLabFeatureFlags also Delivered.
+                description: >-
+                  Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered
+                  between the two. Stalled is there only while it is True.
                 items:
                   properties:
                     lastTransitionTime:
@@ -342,7 +346,7 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
+                      description: "Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that."
                       type: string
                   type: object
                 type: array
@@ -458,7 +462,9 @@ spec:
                 description: The last value of the force-sync annotation that has been acted on.
                 type: string
               observedGeneration:
-                description: The generation of the spec that this status describes.
+                description: >-
+                  The generation of the spec that this status describes. It is -1 until the
+                  operator has seen the object.
                 type: integer
               onEverywhere:
                 description: "Since when each flag has been on for everyone, everywhere: the clocks behind the StaleFlag warning."
@@ -760,6 +766,12 @@ spec:
                   type: string
                 description: Keywords and the scopes that they stand for, laid over the built-in table.
                 type: object
+              readyWhen:
+                description: "What Ready means, for this store and its resources. With Synced, it is False whenever the last fetch failed. With HasValues, it stays True while the Secret holds the last values, so that Helm 4 and Flux go on deploying. Default: Synced."
+                enum:
+                - Synced
+                - HasValues
+                type: string
               url:
                 description: GitLab's address, such as `https://gitlab.example.com`. A sub-path is fine.
                 type: string
@@ -785,10 +797,14 @@ spec:
             - auth
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last found.
             properties:
               conditions:
-                description: Ready, and for a GitLabFeatureFlags also Delivered.
+                description: >-
+                  Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered
+                  between the two. Stalled is there only while it is True.
                 items:
                   properties:
                     lastTransitionTime:
@@ -807,12 +823,14 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
+                      description: "Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that."
                       type: string
                   type: object
                 type: array
               observedGeneration:
-                description: The generation of the spec that this status describes.
+                description: >-
+                  The generation of the spec that this status describes. It is -1 until the
+                  operator has seen the object.
                 type: integer
               tokenExpiryTime:
                 description: When the token expires. Absent if it never does, or GitLab does not say.
@@ -900,6 +918,12 @@ spec:
                   type: string
                 description: Keywords and the scopes that they stand for, laid over the built-in table.
                 type: object
+              readyWhen:
+                description: "What Ready means, for this store and its resources. With Synced, it is False whenever the last fetch failed. With HasValues, it stays True while the Secret holds the last values, so that Helm 4 and Flux go on deploying. Default: Synced."
+                enum:
+                - Synced
+                - HasValues
+                type: string
               url:
                 description: GitLab's address, such as `https://gitlab.example.com`. A sub-path is fine.
                 type: string
@@ -922,10 +946,14 @@ spec:
             - auth
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: What the operator last found.
             properties:
               conditions:
-                description: Ready, and for a GitLabFeatureFlags also Delivered.
+                description: >-
+                  Ready comes first. Synced follows, and a GitLabFeatureFlags has Delivered
+                  between the two. Stalled is there only while it is True.
                 items:
                   properties:
                     lastTransitionTime:
@@ -944,12 +972,14 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: "Ready: the store works, or the Secret is right. Delivered: the running Pods have the Secret's values."
+                      description: "Synced: the last fetch and write succeeded. Ready: the same, unless the store has `readyWhen: HasValues`. Delivered: the running Pods have the Secret's values. Stalled: there is no Secret, and only a person can change that."
                       type: string
                   type: object
                 type: array
               observedGeneration:
-                description: The generation of the spec that this status describes.
+                description: >-
+                  The generation of the spec that this status describes. It is -1 until the
+                  operator has seen the object.
                 type: integer
               tokenExpiryTime:
                 description: When the token expires. Absent if it never does, or GitLab does not say.
@@ -1336,6 +1366,27 @@ webhooks:
     matchConditions:
       - name: not-being-deleted
         expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+      - name: new-spec
+        expression: oldObject == null || object.metadata.generation != oldObject.metadata.generation
+  # Fails open, as Helm and Flux apply unchanged resources with every deploy. It is called for the sake of its warnings.
+  - name: same-spec.gitlab-feature-flags.icvr.xyz
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    clientConfig:
+      service:
+        name: gitlab-feature-flags-operator
+        namespace: gitlab-feature-flags-operator
+        path: /validate
+        port: 443
+    failurePolicy: Ignore
+    rules:
+      - {apiGroups: [icvr.xyz], apiVersions: [v1alpha1], operations: [UPDATE], resources: [gitlabfeatureflags, gitlabstores], scope: Namespaced}
+    matchConditions:
+      - name: not-being-deleted
+        expression: oldObject == null || !has(oldObject.metadata.deletionTimestamp)
+      - name: same-spec
+        expression: object.metadata.generation == oldObject.metadata.generation
   # Fails open, so that one install can create the operator and its stores, and no namespace hangs without the operator.
   - name: lenient.gitlab-feature-flags.icvr.xyz
     admissionReviewVersions: [v1]

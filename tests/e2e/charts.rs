@@ -7,7 +7,7 @@ use testbed::manifests::{documents, workload};
 use testbed::{Api, Cluster, OPERATOR, Output, Scratch, Team, eventually, repository, run};
 
 pub const OPERATOR_CHART: &str = "deploy/charts/gitlab-feature-flags-operator";
-const APPLICATION_CHART: &str = "deploy/charts/gitlab-feature-flags";
+pub const APPLICATION_CHART: &str = "deploy/charts/gitlab-feature-flags";
 
 pub fn render(chart: &str, values: &Value) -> Output {
     let mut helm = Command::new(testbed::tools::helm());

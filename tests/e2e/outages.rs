@@ -193,3 +193,63 @@ fn applying_install_yaml_again_changes_nothing() {
         assert!(cluster.api.get(&Api::path("MutatingWebhookConfiguration", "", OPERATOR))["webhooks"][0]["clientConfig"]["caBundle"].is_string());
     });
 }
+
+#[test]
+fn a_write_that_leaves_the_spec_alone_needs_no_operator() {
+    with_own_cluster(Cluster::installed, |cluster| {
+        let running = operator(cluster, &[]);
+        let team = Team::new(cluster);
+        let spec = json!({"url": team.gitlab.url, "auth": {"secretRef": {"name": "token"}}});
+        let store = json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabStore", "metadata": {"name": "own"}, "spec": spec});
+        let resource = team.resource("ff", json!({"storeRef": {"name": "absent"}}));
+        for object in [&store, &resource] {
+            assert_eq!(
+                team.apply(object)["status"],
+                json!({"observedGeneration": -1})
+            );
+        }
+        let again = team.kubectl("apply --server-side -f -", &resource);
+        assert_has(&again.stderr, &["does not exist yet"]);
+        running.stop();
+
+        for (object, change) in [
+            (store, json!({"url": "https://gitlab.example.com"})),
+            (resource, json!({"suspend": true})),
+        ] {
+            let labelled = merged(
+                object.clone(),
+                json!({"metadata": {"labels": {"release": "2"}}}),
+            );
+            team.kubectl("apply --server-side --dry-run=server -f -", &object)
+                .ok();
+            team.apply(&labelled);
+            let refusal = team
+                .try_apply(&merged(labelled, json!({"spec": change})))
+                .unwrap_err();
+            assert_has(&refusal.message, &["failed calling webhook"]);
+        }
+    });
+}
+
+#[test]
+fn a_resource_that_stays_ready_on_its_last_values_tells_everyone_else_of_the_failure() {
+    let team = crate::team();
+    team.set_store(json!({"readyWhen": "HasValues"}));
+    team.flags("ff", json!({}), "Synced");
+    team.gitlab.fail(testbed::gitlab::Fault::Status(401));
+    assert_has(
+        &team.wait_for_reason("ff", "LastKnownValues"),
+        &["Unauthorized"],
+    );
+    let series = format!(
+        r#"glff_resource_ready{{name="ff",namespace="{}",reason="Unauthorized"}}"#,
+        team.name
+    );
+    eventually(|| crate::SHARED.1.metric(&series), Some(0.0));
+    team.wait_for_events("ff", &["Unauthorized"]);
+    let mut sync = team.cluster.client(crate::GLFF);
+    let sync = testbed::run(sync.args(["sync", "ff", "--wait", "-n", &team.name]), "");
+    assert_has(&sync.failed(), &["not delivered: Unauthorized"]);
+    let health = crate::argo_cd::health(&team.get("GitLabFeatureFlags", "ff"));
+    assert!(health.starts_with("Healthy Unauthorized"), "{health}");
+}

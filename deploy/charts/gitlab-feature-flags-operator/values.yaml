@@ -1,3 +1,5 @@
+# values-production.yaml has the set-up that we recommend.
+
 # No image is published. Build one, push it, and name it here.
 image:
   registry: registry.example.com/infra
@@ -67,6 +69,8 @@ dnsPolicy: ""  # default: ClusterFirst, or ClusterFirstWithHostNet
 webhook:
   port: 8443
   timeoutSeconds: 5
+  # While the operator is down, refuse an update that would take the flags out of a workload's Pod template.
+  keepFlags: false
   annotations: {}  # of both webhook configurations
   # These two limit injection, as for a pilot. Secrets are filled, and resources validated, in every namespace.
   excludeNamespaces: []

@@ -24,6 +24,24 @@ webhooks:
     {{- end }}
 {{- end }}
 {{- end }}
+{{- if (.Values.webhook).keepFlags }}
+  # The webhooks above put back what an apply has dropped. So this one is called only if they were not reached, or took it out themselves.
+  - name: keep-flags.gitlab-feature-flags.icvr.xyz
+    {{- include "glff.webhook" (list . "/mutate") | nindent 4 }}
+    failurePolicy: Fail
+    {{- include "glff.namespaceSelector" (list . list) | nindent 4 }}
+    rules:
+      - {apiGroups: [argoproj.io], apiVersions: [v1alpha1], operations: [UPDATE], resources: [rollouts], scope: Namespaced}
+      - {apiGroups: [apps], apiVersions: [v1], operations: [UPDATE], resources: [deployments, statefulsets, daemonsets], scope: Namespaced}
+      - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [cronjobs], scope: Namespaced}
+    {{- include "glff.unlessBeingDeleted" . | nindent 4 }}
+      - name: not-opted-out
+        expression: |-
+          {{ include "glff.cel.annotation" (list "object" "inject") }}.trim().lowerAscii() != "false"
+      - name: loses-its-flags
+        expression: |-
+          {{- include "glff.cel.losesFlags" . | nindent 10 }}
+{{- end }}
   # The spec of a Job or a Pod cannot change. We are called only for an update that would drop what we added.
   - name: update-job.gitlab-feature-flags.icvr.xyz
     {{- include "glff.webhook" (list . "/mutate") | nindent 4 }}
@@ -60,6 +78,17 @@ webhooks:
     rules:
       - {apiGroups: [icvr.xyz], apiVersions: [v1alpha1], operations: [CREATE, UPDATE], resources: [gitlabfeatureflags, gitlabstores], scope: Namespaced}
     {{- include "glff.unlessBeingDeleted" . | nindent 4 }}
+      - name: new-spec
+        expression: oldObject == null || object.metadata.generation != oldObject.metadata.generation
+  # Fails open, as Helm and Flux apply unchanged resources with every deploy. It is called for the sake of its warnings.
+  - name: same-spec.gitlab-feature-flags.icvr.xyz
+    {{- include "glff.webhook" (list . "/validate") | nindent 4 }}
+    failurePolicy: Ignore
+    rules:
+      - {apiGroups: [icvr.xyz], apiVersions: [v1alpha1], operations: [UPDATE], resources: [gitlabfeatureflags, gitlabstores], scope: Namespaced}
+    {{- include "glff.unlessBeingDeleted" . | nindent 4 }}
+      - name: same-spec
+        expression: object.metadata.generation == oldObject.metadata.generation
   # Fails open, so that one install can create the operator and its stores, and no namespace hangs without the operator.
   - name: lenient.gitlab-feature-flags.icvr.xyz
     {{- include "glff.webhook" (list . "/validate") | nindent 4 }}
