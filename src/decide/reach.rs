@@ -1,6 +1,6 @@
 //! Which workloads a resource's spec reaches, so that a slip in a selector shows before it restarts anything.
 
-use crate::api::Strategy;
+use crate::api::{Strategy, names};
 use crate::decide::inject::{Subject, marks::PodMarks, selects};
 use crate::model::spec::Findings;
 use crate::model::state::{Resource, Snapshot};
@@ -159,7 +159,11 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
 pub fn why_unused(resource: &Resource) -> String {
     let inject = resource.config.as_ref().map(|config| &config.inject);
     match inject.and_then(|inject| Some((inject.selector.as_ref()?, &inject.containers))) {
-        None => "it has no spec.inject.podSelector, and no Pod template names it".into(),
+        None => format!(
+            "it has no spec.inject.podSelector, and no Pod template has {} in its annotation {}",
+            resource.name,
+            names::INJECT
+        ),
         Some((selector, containers)) if containers.is_empty() => {
             format!("no Pod template's labels match {selector}")
         }

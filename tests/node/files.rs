@@ -104,3 +104,29 @@ fn our_mount_stops_no_container_whatever_is_mounted_around_it() {
     team.kubectl("apply -f -", &later).ok();
     eventually(|| team.printed("scratch-around"), ["none writable"]);
 }
+
+#[test]
+fn a_job_that_came_before_its_resource_is_told_and_its_next_pod_has_the_files() {
+    let node = node();
+    let team = node.team();
+    let annotations = json!({"gitlab-feature-flags.icvr.xyz/inject": "ff"});
+    let job = running("Job", "migrate", "cat /etc/flags/ff/FF_NEW_UI", json!({}));
+    team.apply(&merged(
+        job,
+        json!({"spec": {"template": {"metadata": {"annotations": annotations}}}}),
+    ));
+    eventually(|| team.pods("migrate").len(), 1);
+    team.flags(
+        "ff",
+        json!({"inject": {"as": "Files", "podSelector": null}}),
+        "Synced",
+    );
+    team.wait_for_events(
+        "migrate",
+        &["WrongSecret", "ff-secrets-files", "create this Job again"],
+    );
+    eventually(
+        || team.get("Job", "migrate")["status"]["succeeded"].take(),
+        1,
+    );
+}

@@ -113,6 +113,32 @@ fn an_abort_rejects_the_change(team: &Team) {
     assert_eq!(team.rollouts("Deployment", "other"), 0);
 }
 
+fn an_aborted_release_is_not_started_again(team: &Team) {
+    let steps = json!({"canary": {"steps": [{"setWeight": 50}, {"pause": {}}]}});
+    let release = |script| {
+        let spec = json!({"spec": {"replicas": 2, "strategy": steps}});
+        merged(running("Rollout", "web", script, json!({})), spec)
+    };
+    team.apply(&release(PRINT_FLAGS));
+    team.wait_until_kept(SECRET, "web");
+    wait_for_phase(team, "web", "Healthy");
+    team.apply(&release("echo bad; trap exit TERM; sleep 99999 & wait"));
+    wait_for_phase(team, "web", "Paused");
+    team.patch("Rollout", "web/status", json!({"status": {"abort": true}}));
+    eventually(|| printed(team, "web"), [OFF; 2]);
+
+    team.toggle(true, SECRET);
+    team.wait_until_behind("ff", "web", "would start that release again");
+    // This is past the resource's `grace`.
+    team.gitlab.wait_for_requests(6);
+    assert_eq!(team.rollouts("Rollout", "web"), 1);
+    assert_eq!(printed(team, "web"), [OFF; 2]);
+
+    team.apply(&release(PRINT_FLAGS));
+    team.wait_until_behind("ff", "web", "promote it");
+    eventually(|| printed(team, "web"), [OFF, ON]);
+}
+
 #[test]
 fn a_rollouts_own_steps_carry_a_flag_change() {
     let node = node();
@@ -123,6 +149,7 @@ fn a_rollouts_own_steps_carry_a_flag_change() {
             a_canary_carries_the_change,
             a_referenced_deployment_is_injected,
             an_abort_rejects_the_change,
+            an_aborted_release_is_not_started_again,
         ] {
             let team = node.team();
             team.flags("ff", reload.clone(), "Synced");

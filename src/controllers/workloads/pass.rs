@@ -42,9 +42,23 @@ impl Pass<'_> {
             reports,
             refreshes,
             questions,
+            wrong_secrets,
             wake,
             ..
         } = effects;
+        for found in wrong_secrets {
+            let owner = &found.regarding;
+            let regarding = events::Regarding {
+                api_version: &owner.api_version,
+                kind: &owner.kind,
+                namespace: Some(self.name),
+                name: &owner.name,
+                uid: &owner.uid,
+            };
+            self.controller
+                .events
+                .warning(&regarding, "WrongSecret", &found.note);
+        }
         for (resource, pods) in refreshes {
             self.controller
                 .refresher

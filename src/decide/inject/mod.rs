@@ -26,7 +26,7 @@ pub use cause::{Cause, RollOptions, TrialMove};
 pub use operations::Patch;
 pub use plan::Plan;
 pub use subject::Subject;
-pub use warnings::wrong_entry;
+pub use warnings::{waited_for, wrong_entry};
 
 use crate::model::config::Gate;
 use crate::model::state::Snapshot;

@@ -4,7 +4,7 @@ use super::binding::{self, Binding, Via, selects};
 use super::{plan::Plan, subject::Subject};
 use crate::api::names;
 use crate::model::flags::values;
-use crate::model::state::{Resource, Snapshot};
+use crate::model::state::{Namespace, Resource, Snapshot};
 use crate::model::workload::view::{Container, Pod};
 use crate::text::quoted;
 
@@ -71,6 +71,15 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
         warnings.extend(hidden_flags(container, plan, snapshot));
     }
     warnings
+}
+
+/// A resource that does not exist, and whose Secret keeps the new Pods of `subject` from starting.
+pub fn waited_for<'a>(namespace: &Namespace, subject: &Subject<'a>) -> Option<&'a str> {
+    binding::awaited(namespace, subject.pod).find(|name| {
+        let secret = names::default_secret(name);
+        let mut containers = subject.on_pod.containers_with(&secret);
+        namespace.secret(&secret).is_none() && containers.any(|(_, is_optional)| !is_optional)
+    })
 }
 
 pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {

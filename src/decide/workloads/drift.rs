@@ -68,6 +68,7 @@ pub enum Blocker {
     /// Pods came without flags even after we restarted them for that.
     WebhookUnreachable,
     RestartsForbidden,
+    ReleaseAborted,
     NativeRolloutOff,
     BackfillOff,
     /// With what is wrong, and the remedy.
@@ -191,6 +192,12 @@ pub fn needs_of<'a>(
                 missing_baseline(member, binding, snapshot, surveys)
                     .map(|found| (name.clone(), found)),
             );
+        }
+    }
+    if member.has_aborted_release() {
+        for drift in &mut needs.drifts {
+            drift.blocked_by.get_or_insert(Blocker::ReleaseAborted);
+            drift.is_urgent = false;
         }
     }
     let way_back = match &needs.drifts[..] {

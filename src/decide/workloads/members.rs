@@ -5,7 +5,7 @@ use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
 use crate::model::state::{
     Key, Namespace, Resource, Side, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
 };
-use crate::model::workload::{Progress, view::Object};
+use crate::model::workload::{Halt, Progress, view::Object};
 use jiff::Timestamp;
 use std::{collections::BTreeMap, time::Duration};
 
@@ -120,6 +120,12 @@ impl<'a> Member<'a> {
 
     pub fn is_scaled_to_zero(&self) -> bool {
         self.key.kind.restarts && self.progress.replicas.wanted == 0
+    }
+
+    /// Whether Argo Rollouts has aborted a template of its user's, and not just a flag change of ours. Any new template
+    /// would start that release again.
+    pub fn has_aborted_release(&self) -> bool {
+        self.progress.halt == Some(Halt::Aborted) && !self.workload.has_run
     }
 
     pub fn as_owner(&self) -> PodOwner {

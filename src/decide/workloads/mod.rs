@@ -6,6 +6,7 @@
 
 mod backlog;
 mod drift;
+mod early_jobs;
 mod freshness;
 mod health;
 mod hearing;
@@ -42,6 +43,7 @@ use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference, PodQuery};
 use drift::Needs;
+use early_jobs::WrongSecret;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use standing::Account;
@@ -67,6 +69,7 @@ pub struct Effects {
     pub refreshes: Vec<(Name, Vec<String>)>,
     /// The resources whose alerts to ask Prometheus for. Each answer goes into `Memory`, and calls for a pass.
     pub questions: Vec<Name>,
+    pub wrong_secrets: Vec<WrongSecret>,
     /// When to decide again if nothing changes.
     pub wake: Option<Timestamp>,
     /// Decide again at once, with a fresh list of these.
@@ -220,5 +223,6 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .min(),
         refreshes,
         questions,
+        wrong_secrets: listing.map_or_else(Vec::new, |listing| early_jobs::find(listing, snapshot)),
     }
 }

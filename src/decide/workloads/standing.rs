@@ -8,6 +8,7 @@ use super::pods::SeenPod;
 use super::survey::{self, Attention, Followed, Survey, Surveys, Unsettled};
 use super::timers::{Timer, Timers, later};
 use crate::api::Strategy;
+use crate::decide::inject;
 use crate::model::state::{Key, Resource, Side, Snapshot, healthy_before::HealthyBefore};
 use crate::model::workload::{Halt, Progress};
 use jiff::Timestamp;
@@ -49,6 +50,8 @@ pub enum Step {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Obstacle {
     Blocked(Blocker),
+    /// Its template names this resource, which does not exist, so its new Pods wait.
+    MissingResource(String),
     Halted(Halt),
     /// A new Pod cannot run, for a cause that is not the change, and old ones stay.
     Stuck(String),
@@ -307,7 +310,8 @@ impl<'a> Case<'a> {
             }),
         };
         let is_shutting_down = self.pods.iter().any(is_stale);
-        self.failure()
+        self.of_missing_resource()
+            .or_else(|| self.failure())
             .or_else(|| self.of_drift(needs?, has_stale_pods))
             .or_else(|| has_stale_pods.then(of_stale_pods))
             .or_else(|| self.of_unconfirmed_pods())
@@ -335,6 +339,11 @@ impl<'a> Case<'a> {
         self.current().filter(move |pod| pod.witness == wanted)
     }
 
+    fn of_missing_resource(&self) -> Option<Standing> {
+        let name = inject::waited_for(self.snapshot.namespace, &self.member?.subject)?;
+        Some(Standing::Behind(Obstacle::MissingResource(name.into())))
+    }
+
     fn failure(&self) -> Option<Standing> {
         self.before?;
         self.witnesses().find_map(|pod| match &pod.health {
@@ -352,7 +361,9 @@ impl<'a> Case<'a> {
             None => Standing::Due,
             Some(Blocker::Reloader) => Standing::OnTheWay(Step::AwaitsReloader, None),
             // Someone else may have restarted it.
-            Some(Blocker::RestartsForbidden | Blocker::NativeRolloutOff) if !has_stale_pods => {
+            Some(
+                Blocker::RestartsForbidden | Blocker::NativeRolloutOff | Blocker::ReleaseAborted,
+            ) if !has_stale_pods => {
                 return None;
             }
             Some(blocker) => Standing::Behind(Obstacle::Blocked(blocker.clone())),

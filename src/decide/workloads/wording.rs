@@ -3,6 +3,7 @@
 use super::drift::Blocker;
 use super::pace::Wait;
 use super::standing::{Obstacle, Step};
+use crate::api::names;
 use crate::model::state::guard::{Stage, Trial};
 use crate::model::workload::Halt;
 
@@ -58,10 +59,16 @@ pub fn of_obstacle(obstacle: &Obstacle) -> String {
             Blocker::Reloader => "it waits for Reloader",
             Blocker::WebhookUnreachable => "its Pods start without flags; check that the API server can reach the operator, then restart it",
             Blocker::RestartsForbidden => "its Reloader annotations forbid restarts; restart it by hand",
+            Blocker::ReleaseAborted => "its Rollout's last release was aborted, and a restart for the flags would start that release again; undo or mend the release, and the flags follow",
             Blocker::NativeRolloutOff => "it waits for Reloader, and the NativeRollout gate is off",
             Blocker::BackfillOff => "it is not injected, and the Backfill gate is off; apply it again",
             Blocker::WrongEntry(message) => message,
         },
+        Obstacle::MissingResource(name) => return format!(
+            "its new Pods wait for {} {name}, which does not exist; create it, or correct {} in the Pod template, which kustomize does not rename",
+            names::FLAGS_KIND,
+            names::INJECT
+        ),
         Obstacle::Halted(halt) => match halt {
             Halt::AwaitsPromotion => "its Rollout is paused at a step, and keeps old Pods; promote it",
             Halt::Aborted => "its Rollout was aborted, and keeps its old Pods; retry it, or toggle the flag back",

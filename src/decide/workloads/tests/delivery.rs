@@ -644,3 +644,26 @@ fn the_pod_of_an_unknown_controller_is_found_after_it_has_lost_the_selected_labe
     simulation.run_for(600);
     assert_behind(&simulation, "Behind", "stray: another controller owns it");
 }
+
+#[test]
+fn a_workload_that_waits_for_a_resource_that_does_not_exist_is_behind_for_that_reason() {
+    let mut simulation = running(json!({}), &deployments(["first"]));
+    let naming = |name| {
+        let annotations = json!({crate::api::names::INJECT: name});
+        workload(
+            "Deployment",
+            "web",
+            json!({"metadata": {"annotations": annotations}}),
+        )
+    };
+    simulation.apply(&naming("renamed"));
+    simulation.run_for(600);
+    assert_behind(
+        &simulation,
+        "Behind",
+        "GitLabFeatureFlags renamed, which does not exist",
+    );
+    simulation.apply(&naming("a"));
+    simulation.run_for(60);
+    assert_delivered(&simulation, "FF_A=false");
+}
