@@ -9,6 +9,7 @@ spec:
   gitlabProjectId: 1217
   environmentScope: production
   refreshInterval: 30s
+  filter: {omitDisabled: true}
   inject:
     podSelector:
       matchLabels: {app: portal}
@@ -21,6 +22,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: portal
+  annotations: {gitlab-feature-flags.icvr.xyz/canary: "true"}   # it tries each change first
 spec:
   selector:
     matchLabels: {app: portal}

@@ -1,4 +1,4 @@
-# The platform's store. Its token is in the Secret gitlab-token, in the operator's namespace.
+# The platform's store, as the operator's values-production.yaml makes it. Its token is in the Secret gitlab-token, in the operator's namespace.
 apiVersion: icvr.xyz/v1alpha1
 kind: ClusterGitLabStore
 metadata:
@@ -7,11 +7,12 @@ spec:
   url: https://gitlab.example.com
   auth:
     secretRef: {name: gitlab-token}
-  webhookSecretRef: {name: gitlab-hook}
+  environmentNames: Full
+  readyWhen: HasValues
   allow:
     - namespaceSelector:
-        matchLabels: {team: docs}
-      projects: [1217, "docs/*"]
+        matchLabels: {kubernetes.io/metadata.name: portal-production}
+      projects: [1217]
 ---
 # A team's own store, with a token from the team's namespace.
 apiVersion: icvr.xyz/v1alpha1
@@ -22,4 +23,6 @@ spec:
   url: https://gitlab.example.com
   auth:
     secretRef: {name: gitlab-token}
-  environments: {prod: production, production: production}
+  webhookSecretRef: {name: gitlab-hook}
+  environmentNames: Full
+  readyWhen: HasValues

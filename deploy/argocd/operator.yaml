@@ -11,13 +11,10 @@ spec:
     targetRevision: main
     path: deploy/charts/gitlab-feature-flags-operator
     helm:
+      # Your GitLab and your allow list go into your copy of this file.
+      valueFiles: [values-production.yaml]
       valuesObject:
         image: {repository: registry.example.com/infra/glff, tag: "0.2.0"}
-        clusterStores:
-          - name: company-gitlab
-            url: https://gitlab.example.com
-            auth: {existingSecret: gitlab-token}
-            environmentNames: Full
   destination: {server: "https://kubernetes.default.svc", namespace: gitlab-feature-flags-operator}
   # The chart leaves caBundle out, so the one that the operator fills in is no difference.
   syncPolicy:

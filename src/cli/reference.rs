@@ -66,6 +66,8 @@ fn the_version_the_crds_and_install_yaml_follow_their_source() {
         "examples",
         "deploy/argocd",
         "deploy/charts",
+        "deploy/example-chart",
+        "deploy/flux",
     ] {
         expect_our_version_in(&repository(path));
     }

@@ -3,6 +3,7 @@
 mod alerts;
 mod delivery;
 mod files;
+mod helm;
 mod operator;
 mod relay;
 mod revert;
@@ -18,8 +19,9 @@ const SECRET: &str = "ff-secrets";
 static NODE: LazyLock<RwLock<Node>> = LazyLock::new(|| {
     // The control plane shares this node's two cores, and would starve a debug build that has the chart's share.
     let resources = serde_json::json!({"requests": {"cpu": "400m"}});
-    let values =
-        serde_json::json!({"prometheus": {"url": alerts::PROMETHEUS.url}, "resources": resources});
+    let values = serde_json::json!({
+        "prometheus": {"url": alerts::PROMETHEUS.url}, "resources": resources, "webhook": {"keepFlags": true},
+    });
     Node::installed(GLFF, values).into()
 });
 

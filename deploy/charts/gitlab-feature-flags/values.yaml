@@ -1,3 +1,5 @@
+# values-production.yaml has the set-up that we recommend.
+
 # The project whose flags every Pod of the release gets: a number, a path, or a map of projectId, environmentScope,
 # deploymentEnvironment, and whatever gitlabFeatureFlagsDefaults takes.
 # gitlabProjectId: 1217
@@ -17,6 +19,9 @@ applications: []
 # The common project reaches every Pod of the release, a subchart's database too, and each toggle restarts them.
 # Leave those out by their label app.kubernetes.io/name:
 #   exclude: [postgresql]
+#
+# With reload.onFailure: Revert, the workload that calls podAnnotations with this name as its app tries each change first:
+#   canary: web
 gitlabFeatureFlagsDefaults: {}
 
 # A GitLab scope, as written.

@@ -23,8 +23,8 @@
 {{- end }}
 
 {{/*
-The inject annotation for a Pod template, which spares the first install a second rollout.
-Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
+Our annotations for a Pod template: inject, which spares the first install a second rollout, and canary.
+Takes the root context, or (dict "root" $ "app" NAME) for one of applications or the canary.
 */}}
 {{- define "gitlab-feature-flags.podAnnotations" -}}
 {{- $root := ternary . .root (hasKey . "Values") }}
@@ -39,6 +39,9 @@ Takes the root context, or (dict "root" $ "app" NAME) for one of applications.
 {{- end }}
 {{- end }}
 {{- with $names }}gitlab-feature-flags.icvr.xyz/inject: {{ join "," . | quote }}{{ end }}
+{{- if and $names $app (eq (toString $app) (($root.Values.gitlabFeatureFlagsDefaults).canary | default "")) }}
+gitlab-feature-flags.icvr.xyz/canary: "true"
+{{- end }}
 {{- end }}
 
 {{/* Other keys may be a parent chart's, so no schema can refuse them. One that is ours but for its case or a plural is a slip. */}}

@@ -1,0 +1,1 @@
+{{ include "gitlab-feature-flags.resources" . }}
