@@ -106,7 +106,7 @@ impl StoreKey {
     }
 
     /// The store of the other kind that a resource in `namespace` could have meant.
-    pub fn twin(&self, namespace: &str) -> Self {
+    pub fn other_kind(&self, namespace: &str) -> Self {
         Self {
             namespace: self.namespace.is_none().then(|| namespace.into()),
             name: self.name.clone(),

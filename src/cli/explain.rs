@@ -6,7 +6,7 @@ use crate::api::{
     Condition, DELIVERED, DeliveredReason, FlagsStatus, READY, SYNCED, Stored, names,
     variant_named, whole_seconds,
 };
-use crate::decide::inject::{Subject, selects};
+use crate::decide::inject::{Injectable, selects};
 use crate::infra::cluster::{Api, WatchedKind, path};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::Source;
@@ -28,7 +28,7 @@ pub struct Args {
 }
 
 #[derive(serde::Serialize)]
-struct Consumer {
+struct PodSummary {
     kind: String,
     name: String,
     /// The Secret of this resource that its template names, if any.
@@ -118,7 +118,7 @@ async fn list_workloads(api: &Api, namespace: &str) -> anyhow::Result<Vec<Listed
     Ok(listed)
 }
 
-fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Vec<Consumer> {
+fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Vec<PodSummary> {
     let behind = status
         .workloads
         .as_ref()
@@ -136,19 +136,19 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
     let is_undecided = status.workloads.is_none() && !delivered.is_some_and(is_settled);
     let consider = |(kind, name, json): &Listed| {
         let object = serde_json::from_str(json).ok()?;
-        let subject = Subject::new(kind, &object)?;
-        let secret = subject
+        let injectable = Injectable::new(kind, &object)?;
+        let secret = injectable
             .pod
             .secrets()
-            .find(|secret| resource.claim.is_family(secret))
+            .find(|secret| resource.secret_names.is_family(secret))
             .map(String::from);
-        let is_served = selects(resource, subject.pod) && !subject.pod.opts_out();
+        let is_served = selects(resource, injectable.pod) && !injectable.pod.opts_out();
         let lag = behind
             .iter()
             .find(|behind| behind.kind == kind.name && behind.name == *name);
         let revision = secret
             .as_ref()
-            .and_then(|secret| subject.on_pod.checksums.revision(secret));
+            .and_then(|secret| injectable.on_pod.checksums.revision(secret));
         let joined = revision
             .and_then(|revision| revision.trial)
             .map(|trial| whole_seconds(trial.time()));
@@ -165,7 +165,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
             (None, false, Some(_)) => {
                 "uses the Secret by an entry of its own; we do not restart it"
             }
-            (None, true, None) if subject.may_be_patched() => "selected, and not injected",
+            (None, true, None) if injectable.may_be_patched() => "selected, and not injected",
             (None, true, _)
                 if !status
                     .summary
@@ -175,14 +175,16 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
             {
                 "keeps what its Secret has, as the resource is not Synced"
             }
-            (None, true, _) if !is_tracked || (!kind.restarts && !resource.claim.has_files()) => {
+            (None, true, _)
+                if !is_tracked || (!kind.restarts && !resource.secret_names.has_files()) =>
+            {
                 "gets the current values when its Pods start"
             }
             (None, true, _) if is_cut => "unknown: status lists only some of those behind",
             (None, true, _) if is_undecided => "unknown: its Pods have not been looked at yet",
             (None, true, _) => "current",
         };
-        Some(Consumer {
+        Some(PodSummary {
             kind: kind.name.into(),
             name: name.clone(),
             secret,
@@ -197,7 +199,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
             .iter()
             .any(|consumer| consumer.kind == lag.kind && consumer.name == lag.name)
         {
-            consumers.push(Consumer {
+            consumers.push(PodSummary {
                 kind: lag.kind.clone(),
                 name: lag.name.clone(),
                 secret: None,
@@ -249,7 +251,9 @@ fn overview(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {
             ),
         ),
     ];
-    let files = resource.claim.files_of(&resource.claim.target);
+    let files = resource
+        .secret_names
+        .files_of(&resource.secret_names.target);
     let files = files.and_then(|secret| {
         Some((
             "Files",
@@ -371,8 +375,8 @@ fn ranges(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     )
 }
 
-fn consumer_rows(consumers: &[Consumer]) -> Vec<Vec<Cell>> {
-    let row = |consumer: &Consumer| {
+fn consumer_rows(consumers: &[PodSummary]) -> Vec<Vec<Cell>> {
+    let row = |consumer: &PodSummary| {
         let state = cell(
             &consumer.state,
             if consumer.behind {

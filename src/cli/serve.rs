@@ -6,7 +6,7 @@
 use super::options::{self, Logging, Rules};
 use crate::api::names;
 use crate::controllers::leader::Leadership;
-use crate::controllers::push::Messenger;
+use crate::controllers::push::PushForwarder;
 use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
@@ -165,8 +165,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .transpose()?;
     let watches = Arc::<Watches>::default();
     let shutdown = Shutdown::default();
-    let messenger = Arc::new(Messenger::new(leadership.clone()));
-    let hooks = Hooks::new(messenger.clone());
+    let push_forwarder = Arc::new(PushForwarder::new(leadership.clone()));
+    let hooks = Hooks::new(push_forwarder.clone());
 
     let mut tasks = JoinSet::new();
     for watched in WatchedKind::all() {
@@ -176,7 +176,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             cluster.index.clone().sink(watched),
         ));
     }
-    tasks.spawn(messenger.receive(&cluster, &watches));
+    tasks.spawn(push_forwarder.receive(&cluster, &watches));
     tasks.spawn(sweep(cluster.index.clone()));
     match files {
         Some(files) => tasks.spawn(files.follow()),
@@ -203,9 +203,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         tasks.spawn(hooks.clone().follow_tokens(cluster.clone()));
     }
     tasks.spawn({
-        let messenger = messenger.clone();
+        let push_forwarder = push_forwarder.clone();
         let cluster = cluster.clone();
-        async move { messenger.send(&cluster).await }
+        async move { push_forwarder.send(&cluster).await }
     });
 
     let tls = TlsAcceptor::from(certificate.clone().server_config()?);
@@ -221,7 +221,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "--listen",
             Some(args.listen),
             Some(tls),
-            server::router(cluster.clone(), watches.clone(), messenger),
+            server::router(cluster.clone(), watches.clone(), push_forwarder),
         ),
         (
             "--admin-listen",

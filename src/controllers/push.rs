@@ -54,13 +54,13 @@ impl Message {
     }
 }
 
-pub struct Messenger {
+pub struct PushForwarder {
     leadership: Arc<Leadership>,
     pending: Mutex<Message>,
     changed: Notify,
 }
 
-impl Messenger {
+impl PushForwarder {
     pub fn new(leadership: Arc<Leadership>) -> Self {
         Self {
             leadership,

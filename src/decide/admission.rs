@@ -1,6 +1,6 @@
 //! The verdict on a resource: its own faults, and those that depend on its store, its Secrets and its past.
 
-use crate::decide::inject::{Subject, wrong_entry};
+use crate::decide::inject::{Injectable, wrong_entry};
 use crate::decide::reach;
 use crate::decide::secrets::access::{self, Conflict};
 use crate::model::spec::{Findings, evolution};
@@ -8,18 +8,18 @@ use crate::model::state::Snapshot;
 use crate::model::state::{NamespaceMeta, Resource, Secret, Store};
 use crate::text::some_of;
 
-pub struct Surroundings<'a> {
+pub struct ClusterState<'a> {
     pub snapshot: Snapshot<'a>,
     pub namespace: &'a NamespaceMeta,
     /// The store that the new spec refers to.
     pub store: Option<&'a Store>,
     /// One of the other kind has that name.
-    pub has_twin_store: bool,
+    pub has_store_of_other_kind: bool,
     /// The Secrets that it claims and that exist, but are not in the index.
     pub other_secrets: &'a [(String, Secret)],
 }
 
-pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> Findings {
+pub fn write(new: &Resource, old: Option<&Resource>, around: &ClusterState) -> Findings {
     let mut findings = new.findings.clone();
     check_store(new, old, around, &mut findings);
     check_secrets(new, old, around, &mut findings);
@@ -47,12 +47,12 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &Surroundings) -> F
                     .version()
             });
         let declared = old
-            .claim
+            .secret_names
             .ranges
             .iter()
-            .chain(&new.claim.ranges)
+            .chain(&new.secret_names.ranges)
             .map(|(since, _)| *since);
-        let newest = if old.claim.ranges.is_empty() {
+        let newest = if old.secret_names.ranges.is_empty() {
             None
         } else {
             declared.chain(pods).max()
@@ -91,7 +91,7 @@ fn warn_of_dropped_formats(new: &Resource, old: &Resource, findings: &mut Findin
 fn check_store(
     new: &Resource,
     old: Option<&Resource>,
-    around: &Surroundings,
+    around: &ClusterState,
     findings: &mut Findings,
 ) {
     let store = around.store.and_then(|store| store.config.as_ref().ok());
@@ -100,7 +100,7 @@ fn check_store(
         match store.map(|store| access::refusal(key, store, around.namespace, project)) {
             Some(Some((field, message))) if is_stored => findings.warn(field, message),
             Some(Some((field, message))) => findings.deny(field, format!("Forbidden: {message}")),
-            None if around.store.is_none() && around.has_twin_store => {
+            None if around.store.is_none() && around.has_store_of_other_kind => {
                 findings.warn("spec.storeRef.kind", access::wrong_kind(key))
             }
             None if around.store.is_none() => {
@@ -125,15 +125,15 @@ fn check_store(
 fn check_secrets(
     new: &Resource,
     old: Option<&Resource>,
-    around: &Surroundings,
+    around: &ClusterState,
     findings: &mut Findings,
 ) {
     const FIELD: &str = "spec.targetSecretName";
     let namespace = around.snapshot.namespace;
     for name in new
-        .claim
+        .secret_names
         .names()
-        .filter(|name| old.is_none_or(|old| !old.claim.includes(name)))
+        .filter(|name| old.is_none_or(|old| !old.secret_names.includes(name)))
     {
         let other = around
             .other_secrets
@@ -141,7 +141,7 @@ fn check_secrets(
             .find(|(other, _)| other == name)
             .map(|(_, secret)| secret);
         let rival = namespace
-            .claimant(name)
+            .rightful_owner(name)
             .filter(|rival| rival.name != new.name);
         let conflict = namespace
             .secret(name)
@@ -175,24 +175,24 @@ fn check_secrets(
 fn check_own_entries(new: &Resource, snapshot: Snapshot, findings: &mut Findings) {
     for (key, workload) in &snapshot.namespace.workloads {
         let object = workload.object();
-        let Some(subject) = Subject::new(key.kind, &object) else {
+        let Some(injectable) = Injectable::new(key.kind, &object) else {
             continue;
         };
-        let sources = subject
+        let sources = injectable
             .pod
             .containers()
             .flat_map(|container| container.env_from.iter());
         let mut own = sources
             .filter_map(|source| source.plain_secret())
-            .filter(|secret| !subject.on_pod.has(secret));
+            .filter(|secret| !injectable.on_pod.has(secret));
         let is_wrong = |secret: &&str| {
             snapshot.namespace.belongs(secret, new)
-                && !new.claim.serves(secret, subject.pod.version())
+                && !new.secret_names.serves(secret, injectable.pod.version())
         };
         if let Some(secret) = own.find(is_wrong) {
             findings.warn(
                 "spec",
-                format!("{key}: {}", wrong_entry(new, secret, subject.pod)),
+                format!("{key}: {}", wrong_entry(new, secret, injectable.pod)),
             );
         }
     }

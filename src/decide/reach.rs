@@ -1,7 +1,7 @@
 //! Which workloads a resource's spec reaches, so that a slip in a selector shows before it restarts anything.
 
 use crate::api::{Strategy, names};
-use crate::decide::inject::{Subject, marks::PodMarks, selects};
+use crate::decide::inject::{Injectable, injected_fields::InjectedPodFields, selects};
 use crate::model::spec::Findings;
 use crate::model::state::{Resource, Snapshot};
 use crate::text::{quoted, some_of};
@@ -12,17 +12,23 @@ const NAMED: usize = 10;
 /// What a resource puts into a template: each container, Secret and mount path. With `mode: Pod`, only the Secret.
 type Injection<'a> = BTreeSet<(&'a str, &'a str, Option<&'a str>)>;
 
-fn injection<'a>(marks: &'a PodMarks, is_its_secret: impl Fn(&str) -> bool) -> Injection<'a> {
-    let entries = marks
+fn injection<'a>(
+    injected_fields: &'a InjectedPodFields,
+    is_its_secret: impl Fn(&str) -> bool,
+) -> Injection<'a> {
+    let entries = injected_fields
         .entries
         .iter()
         .map(|entry| (entry.container, &*entry.secret, None));
-    let mounts = marks
+    let mounts = injected_fields
         .files
         .mounts
         .iter()
         .map(|mount| (mount.container, &*mount.secret, Some(mount.path)));
-    let in_pods = marks.pod_secrets.iter().map(|secret| ("", &**secret, None));
+    let in_pods = injected_fields
+        .pod_secrets
+        .iter()
+        .map(|secret| ("", &**secret, None));
     entries
         .chain(mounts)
         .chain(in_pods)
@@ -30,8 +36,8 @@ fn injection<'a>(marks: &'a PodMarks, is_its_secret: impl Fn(&str) -> bool) -> I
         .collect()
 }
 
-fn is_selected(subject: &Subject, resource: &Resource) -> bool {
-    selects(resource, subject.pod) && !subject.pod.opts_out()
+fn is_selected(injectable: &Injectable, resource: &Resource) -> bool {
+    selects(resource, injectable.pod) && !injectable.pod.opts_out()
 }
 
 /// Whether the new spec could give other values, or let held ones through.
@@ -45,7 +51,10 @@ fn may_change_values(new: &Resource, old: &Resource) -> bool {
         || (&config.environment, config.partial_rollouts, &config.filter)
             != (&before.environment, before.partial_rollouts, &before.filter)
         || config.inject.priority != before.inject.priority;
-    differs && !config.suspend && config.reload.strategy != Strategy::None && !new.claim.has_files()
+    differs
+        && !config.suspend
+        && config.reload.strategy != Strategy::None
+        && !new.secret_names.has_files()
 }
 
 /// Warns of the running workloads that applying `new` restarts, and of settings that reach too far or nothing.
@@ -71,7 +80,7 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
     }
     let values_may_change = old.is_some_and(|old| may_change_values(new, old));
     if before == Some(&config.inject)
-        && old.is_some_and(|old| old.claim == new.claim)
+        && old.is_some_and(|old| old.secret_names == new.secret_names)
         && !values_may_change
     {
         return;
@@ -95,12 +104,12 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
     let mut containers = BTreeSet::new();
     for (key, workload) in &namespace.workloads {
         let object = workload.object();
-        let Some(subject) = Subject::new(key.kind, &object) else {
+        let Some(injectable) = Injectable::new(key.kind, &object) else {
             continue;
         };
-        if is_selected(&subject, new) {
+        if is_selected(&injectable, new) {
             containers.extend(
-                subject
+                injectable
                     .pod
                     .containers()
                     .map(|container| container.name.to_string()),
@@ -110,13 +119,13 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
         let is_scaled_to_zero = !workload.uid.is_empty()
             && workload.progress.is_healthy()
             && workload.progress.replicas.all == 0;
-        if !key.kind.restarts || !subject.may_be_patched() || is_scaled_to_zero {
+        if !key.kind.restarts || !injectable.may_be_patched() || is_scaled_to_zero {
             continue;
         }
-        let wanted = subject.plan_ahead(after_the_apply).on_pod;
-        if injection(&subject.on_pod, is_its_secret) != injection(&wanted, is_its_secret) {
+        let wanted = injectable.plan_ahead(after_the_apply).on_pod;
+        if injection(&injectable.on_pod, is_its_secret) != injection(&wanted, is_its_secret) {
             restarted.push(key);
-        } else if values_may_change && is_selected(&subject, new) {
+        } else if values_may_change && is_selected(&injectable, new) {
             perhaps_restarted.push(key);
         }
     }

@@ -2,7 +2,7 @@
 
 use super::signature::{self, Signature};
 use crate::api::StoreKey;
-use crate::controllers::push::Messenger;
+use crate::controllers::push::PushForwarder;
 use crate::infra::cluster::{Api, Cluster, token};
 use crate::infra::http::{self, Rejection};
 use crate::model::spec::project::Project;
@@ -26,7 +26,7 @@ const STORE_CHECK: Duration = Duration::from_millis(500);
 const TOKEN_RETRY: Duration = Duration::from_secs(5);
 
 pub struct Hooks {
-    messenger: Arc<Messenger>,
+    push_forwarder: Arc<PushForwarder>,
     /// Held in memory, so that a request with a wrong token costs the API server nothing.
     tokens: RwLock<HashMap<StoreKey, HookToken>>,
 }
@@ -38,9 +38,9 @@ struct HookToken {
 }
 
 impl Hooks {
-    pub fn new(messenger: Arc<Messenger>) -> Arc<Self> {
+    pub fn new(push_forwarder: Arc<PushForwarder>) -> Arc<Self> {
         Arc::new(Self {
-            messenger,
+            push_forwarder,
             tokens: RwLock::default(),
         })
     }
@@ -206,7 +206,7 @@ async fn receive(
     };
     for store in &stores {
         for project in &projects {
-            hooks.messenger.ask_for_fetch(store, project);
+            hooks.push_forwarder.ask_for_fetch(store, project);
         }
     }
     Ok(StatusCode::ACCEPTED)

@@ -7,7 +7,7 @@ pub mod relay;
 mod signature;
 mod validate;
 
-use crate::controllers::push::Messenger;
+use crate::controllers::push::PushForwarder;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
 use crate::infra::cluster::{Cluster, Watches};
@@ -24,17 +24,21 @@ const MAX_REVIEW: usize = 8 << 20;
 struct Admission {
     cluster: Cluster,
     watches: Arc<Watches>,
-    messenger: Arc<Messenger>,
+    push_forwarder: Arc<PushForwarder>,
 }
 
-pub fn router(cluster: Cluster, watches: Arc<Watches>, messenger: Arc<Messenger>) -> Router {
+pub fn router(
+    cluster: Cluster,
+    watches: Arc<Watches>,
+    push_forwarder: Arc<PushForwarder>,
+) -> Router {
     let routes = Router::new()
         .route("/mutate", post(mutate))
         .route("/validate", post(validate));
     routes.with_state(Arc::new(Admission {
         cluster,
         watches,
-        messenger,
+        push_forwarder,
     }))
 }
 
@@ -95,8 +99,8 @@ async fn mutate(
     let namespace = admission
         .cluster
         .index
-        .read(request.namespace(), |catalog| {
-            catalog.for_pods(inject::pods_in(&request))
+        .read(request.namespace(), |namespace_index| {
+            namespace_index.for_pods(inject::pods_in(&request))
         });
     let snapshot = admission.cluster.snapshot(&namespace);
     let mut mutation = inject::mutate(&request, text, snapshot);
@@ -111,7 +115,9 @@ async fn mutate(
         .unwatched_user
         .filter(|_| request.dry_run != Some(true))
     {
-        admission.messenger.tell_of_user(request.namespace(), user);
+        admission
+            .push_forwarder
+            .tell_of_user(request.namespace(), user);
     }
     let kind =
         Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);

@@ -3,7 +3,7 @@
 use crate::api::{Reason, StoreKey, StoreKind, Stored, names};
 use crate::controllers::secrets::remedy::outcome_of;
 use crate::decide::admission;
-use crate::decide::admission::Surroundings;
+use crate::decide::admission::ClusterState;
 use crate::decide::inject::review::{Operation, Request};
 use crate::infra::cluster::{Cluster, path, token};
 use crate::infra::gitlab::{Client, Failure};
@@ -65,9 +65,9 @@ pub async fn verdict(
     match (new, old) {
         (Some(new), old) => findings = resource(cluster, namespace, &new, old.as_ref()).await,
         (None, Some(old)) if request.operation == Operation::Delete => {
-            let state = cluster
-                .index
-                .read(namespace, |catalog| catalog.reached_by([&old]));
+            let state = cluster.index.read(namespace, |namespace_index| {
+                namespace_index.reached_by([&old])
+            });
             if let Some(warning) = admission::deletion(&old, cluster.snapshot(&state)) {
                 findings.warn("metadata.name", warning);
             }
@@ -92,15 +92,15 @@ async fn resource(
     new: &Resource,
     old: Option<&Resource>,
 ) -> Findings {
-    let state = cluster.index.read(namespace, |catalog| {
-        catalog.reached_by([new].into_iter().chain(old))
+    let state = cluster.index.read(namespace, |namespace_index| {
+        namespace_index.reached_by([new].into_iter().chain(old))
     });
     let is_unknown = |name: &&str| {
         state.secret(name).is_none()
-            && old.is_none_or(|old| !old.claim.includes(name))
+            && old.is_none_or(|old| !old.secret_names.includes(name))
             && syntax::object_name(name).is_ok()
     };
-    let unknown = new.claim.names().filter(is_unknown);
+    let unknown = new.secret_names.names().filter(is_unknown);
     let lookups = unknown.map(|name| {
         look_up(cluster, path::secret(namespace, name), move |json| {
             Some((name.to_owned(), Secret::parse(json).ok()?))
@@ -122,17 +122,17 @@ async fn resource(
             name: namespace.into(),
             ..NamespaceMeta::default()
         });
-    let has_twin_store =
-        store_key.is_some_and(|key| cluster.index.store(&key.twin(namespace)).is_some());
+    let has_store_of_other_kind =
+        store_key.is_some_and(|key| cluster.index.store(&key.other_kind(namespace)).is_some());
     let judge = |namespace: &NamespaceMeta, store: Option<&Store>| {
         admission::write(
             new,
             old,
-            &Surroundings {
+            &ClusterState {
                 snapshot: cluster.snapshot(&state),
                 namespace,
                 store,
-                has_twin_store,
+                has_store_of_other_kind,
                 other_secrets: &other_secrets,
             },
         )

@@ -4,12 +4,13 @@ use super::{at, merged, operator_config, resource_from, resource_json, values};
 use crate::api::{Outcome, ReadyWhen, Reason};
 use crate::decide::inject::{self, review::Request};
 use crate::decide::secrets::secret::{Body, Write};
-use crate::decide::secrets::{self, Inputs, Publication, Supply, status};
+use crate::decide::secrets::{self, FlagSource, Inputs, SecretsPlan, status};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::{Audience, flag};
 use crate::model::state::{
-    Catalog, Indexed, Namespace, NamespaceMeta, Resource, Secret, Snapshot, Workload, WorkloadKey,
+    Indexed, Namespace, NamespaceIndex, NamespaceMeta, Resource, Secret, Snapshot, Workload,
+    WorkloadKey,
 };
 use crate::model::workload::{KINDS, Kind};
 use jiff::{SignedDuration, Timestamp};
@@ -61,24 +62,24 @@ impl Scene {
         }
     }
 
-    pub fn catalog(&self) -> Catalog {
-        let mut catalog = Catalog::always_linked();
-        self.update_catalog(&mut catalog);
-        catalog
+    pub fn namespace_index(&self) -> NamespaceIndex {
+        let mut namespace_index = NamespaceIndex::always_linked();
+        self.update_index(&mut namespace_index);
+        namespace_index
     }
 
     /// Returns what the index would report: the last version of each object that has changed.
-    pub fn update_catalog(&self, catalog: &mut Catalog) -> Vec<Indexed> {
-        catalog.set_meta(self.namespace.meta.as_deref().cloned());
-        let keys: std::collections::BTreeSet<_> = catalog
+    pub fn update_index(&self, namespace_index: &mut NamespaceIndex) -> Vec<Indexed> {
+        namespace_index.set_meta(self.namespace.meta.as_deref().cloned());
+        let keys: std::collections::BTreeSet<_> = namespace_index
             .whole()
             .keys()
             .chain(self.namespace.keys())
             .collect();
         let update = |key| match self.namespace.get(&key) {
-            Some(object) if catalog.whole().is_present_version(&object) => None,
-            Some(object) => catalog.insert(object.clone()).or(Some(object)),
-            None => catalog.remove(&key),
+            Some(object) if namespace_index.whole().is_present_version(&object) => None,
+            Some(object) => namespace_index.insert(object.clone()).or(Some(object)),
+            None => namespace_index.remove(&key),
         };
         keys.into_iter().filter_map(update).collect()
     }
@@ -133,7 +134,11 @@ impl Scene {
         )
     }
 
-    pub fn publication(&self, name: &str, supply: Supply) -> Option<(Publication, Vec<Write>)> {
+    pub fn secrets_plan(
+        &self,
+        name: &str,
+        flag_source: FlagSource,
+    ) -> Option<(SecretsPlan, Vec<Write>)> {
         let resource = &self.namespace.resources[name];
         let resolution = &self.resolution(resource);
         let status = serde_json::from_value(self.resources[name]["status"].clone()).ok();
@@ -143,20 +148,20 @@ impl Scene {
             config: resource.config.as_ref()?,
             resolution,
             keywords: &Keywords::default(),
-            supply,
+            flag_source,
             last_status: status.as_ref(),
             has_moved: false,
             unlabelled: &[],
         };
-        let mut publication = secrets::publish(&inputs)?;
-        let mut writes = publication.writes(&inputs);
+        let mut secrets_plan = secrets::publish(&inputs)?;
+        let mut writes = secrets_plan.writes(&inputs);
         writes.extend(
-            publication
+            secrets_plan
                 .trial_writes
                 .drain(..)
                 .filter(|_| !self.refuses_trial_secrets),
         );
-        Some((publication, writes))
+        Some((secrets_plan, writes))
     }
 
     /// Syncs a resource with a GitLab whose flags give these keys, such as `FF_A=true FF_B=false`.
@@ -170,12 +175,12 @@ impl Scene {
         };
         let flags: Vec<_> = values(text).iter().map(flag).collect();
         let outcome = Outcome::ready(Reason::Synced, "");
-        self.sync(name, Supply::GitLab(flags.iter().collect()), outcome);
+        self.sync(name, FlagSource::GitLab(flags.iter().collect()), outcome);
     }
 
-    pub fn sync(&mut self, name: &str, supply: Supply, outcome: Outcome) {
+    pub fn sync(&mut self, name: &str, flag_source: FlagSource, outcome: Outcome) {
         let resource = self.namespace.resources[name].clone();
-        let (publication, writes) = self.publication(name, supply).unzip();
+        let (secrets_plan, writes) = self.secrets_plan(name, flag_source).unzip();
         let created =
             json!({"metadata": {"creationTimestamp": crate::api::whole_seconds(self.now)}});
         for write in writes.into_iter().flatten() {
@@ -186,7 +191,7 @@ impl Scene {
         }
         let report = status::Reconciled {
             outcome,
-            contents: publication.map(|publication| publication.contents),
+            contents: secrets_plan.map(|secrets_plan| secrets_plan.contents),
             answers_force_sync: true,
         };
         if let Some(patch) = status::of_secrets(
@@ -263,7 +268,7 @@ impl Scene {
         let request = Request::parse(&body).unwrap();
         let mutation = inject::mutate(&request, &body, self.snapshot());
         // Every review of every test also shows that the indexed answer is the same.
-        let part = self.catalog().for_pods(inject::pods_in(&request));
+        let part = self.namespace_index().for_pods(inject::pods_in(&request));
         let indexed = inject::mutate(
             &request,
             &body,

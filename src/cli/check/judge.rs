@@ -5,7 +5,7 @@ use super::kinds::group_of;
 use super::{kinds, schema};
 use crate::api::{StoreKey, StoreKind, Stored, names};
 use crate::decide::admission;
-use crate::decide::admission::Surroundings;
+use crate::decide::admission::ClusterState;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
 use crate::model::config::OperatorConfig;
@@ -13,7 +13,7 @@ use crate::model::spec;
 use crate::model::spec::Findings;
 use crate::model::state::Snapshot;
 use crate::model::state::{
-    Catalog, Indexed, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey,
+    Indexed, NamespaceIndex, NamespaceMeta, Resource, Secret, Store, Workload, WorkloadKey,
 };
 use crate::model::workload::{Kind, view::Pod};
 use serde_json::{Value, json};
@@ -67,7 +67,7 @@ pub struct Judge<'a> {
     operator: &'a OperatorConfig,
     default_namespace: &'a str,
     schemas: Vec<(String, Value)>,
-    namespaces: HashMap<String, Catalog>,
+    namespaces: HashMap<String, NamespaceIndex>,
     stores: HashMap<StoreKey, Store>,
     /// By namespace and name.
     secrets: HashMap<(String, String), Secret>,
@@ -169,7 +169,7 @@ impl<'a> Judge<'a> {
         if !kind.pod(&written.object()).is_some_and(names_one) {
             return Some(written);
         }
-        parse(workload(kind, manifest, &Catalog::default(), self.operator).injected?)
+        parse(workload(kind, manifest, &NamespaceIndex::default(), self.operator).injected?)
     }
 
     /// `None` for a kind that is passed over.
@@ -177,13 +177,13 @@ impl<'a> Judge<'a> {
         let api_version = manifest.api_version();
         let kind = manifest.kind();
         let group = group_of(api_version);
-        let empty = Catalog::default();
-        let catalog = self
+        let empty = NamespaceIndex::default();
+        let namespace_index = self
             .namespaces
             .get(self.namespace_of(manifest))
             .unwrap_or(&empty);
         if let Some(kind) = Kind::named(group, kind) {
-            return Some(workload(kind, manifest, catalog, self.operator));
+            return Some(workload(kind, manifest, namespace_index, self.operator));
         }
         let Some((_, schema)) = self.schemas.iter().find(|(ours, _)| ours == kind) else {
             let ours = self.schemas.iter().map(|(ours, _)| ours.as_str());
@@ -207,7 +207,7 @@ impl<'a> Judge<'a> {
         }
         let by_schema = schema::check(manifest.node, schema);
         findings.errors.extend(by_schema.errors);
-        let mut ours = self.admit(manifest, catalog).unwrap_or_default();
+        let mut ours = self.admit(manifest, namespace_index).unwrap_or_default();
         // The schema has said it already, and more exactly.
         ours.errors.retain(|error| {
             !findings
@@ -241,7 +241,7 @@ impl<'a> Judge<'a> {
         .then(|| format!("{selector} matches the Pod labels of no workload in these files"))
     }
 
-    fn admit(&self, manifest: &Manifest, catalog: &Catalog) -> Option<Findings> {
+    fn admit(&self, manifest: &Manifest, namespace_index: &NamespaceIndex) -> Option<Findings> {
         let mut json = manifest.node.to_json();
         if let Some(prefix) = manifest
             .metadata("generateName")
@@ -277,21 +277,25 @@ impl<'a> Judge<'a> {
                 self.secrets.get(&(namespace.into(), name.into()))?.clone(),
             ))
         };
-        let other_secrets: &Vec<_> = &resource.claim.names().filter_map(in_the_files).collect();
-        let reached = catalog.reached_by([&resource]);
+        let other_secrets: &Vec<_> = &resource
+            .secret_names
+            .names()
+            .filter_map(in_the_files)
+            .collect();
+        let reached = namespace_index.reached_by([&resource]);
         let snapshot = Snapshot {
             namespace: &reached,
             operator: self.operator,
             now: jiff::Timestamp::now(),
         };
-        let around = Surroundings {
+        let around = ClusterState {
             snapshot,
             namespace: snapshot.namespace.meta.as_deref().unwrap_or(&unseen),
             store,
-            has_twin_store: resource
+            has_store_of_other_kind: resource
                 .source
                 .as_ref()
-                .is_some_and(|(key, _)| self.stores.contains_key(&key.twin(namespace))),
+                .is_some_and(|(key, _)| self.stores.contains_key(&key.other_kind(namespace))),
             other_secrets,
         };
         let mut findings = admission::write(&resource, None, &around);
@@ -318,7 +322,7 @@ impl<'a> Judge<'a> {
 fn workload(
     kind: &Kind,
     manifest: &Manifest,
-    catalog: &Catalog,
+    namespace_index: &NamespaceIndex,
     operator: &OperatorConfig,
 ) -> Verdict {
     let mut object = manifest.node.to_json();
@@ -332,7 +336,7 @@ fn workload(
             .metadata("namespace")
             .is_some_and(|namespace| operator.excludes(namespace, &Default::default())) => {}
         Ok(request) => {
-            let namespace = catalog.for_pods(inject::pods_in(&request));
+            let namespace = namespace_index.for_pods(inject::pods_in(&request));
             let mutation = inject::mutate(
                 &request,
                 &review,

@@ -102,14 +102,14 @@ impl SecretController {
                     .resources
                     .push_urgent((namespace.clone(), resource.name.clone()));
                 // It may have let go of a Secret that another is waiting for.
-                self.requeue_rivals(namespace, before, |other| {
+                self.requeue_sharing_names(namespace, before, |other| {
                     other.name != resource.name
                         && other.status.reason == Some(Reason::SecretConflict)
                 });
             }
             Change::Object(namespace, before @ Indexed::Secret(name, secret)) => self
-                .requeue_rivals(namespace, before, |resource| {
-                    resource.claim.includes(name)
+                .requeue_sharing_names(namespace, before, |resource| {
+                    resource.secret_names.includes(name)
                         || (secret.is_for_trial && secret.is_owned_by(&resource.uid))
                 }),
             Change::Store(key) => self.queues.stores.push(key.clone()),
@@ -117,16 +117,15 @@ impl SecretController {
         }
     }
 
-    fn requeue_rivals(
+    fn requeue_sharing_names(
         &self,
         namespace: &Name,
         object: &Indexed,
         is_affected: impl Fn(&Resource) -> bool,
     ) {
-        let rivals = self
-            .cluster
-            .index
-            .read(namespace, |catalog| catalog.rivals_of(object));
+        let rivals = self.cluster.index.read(namespace, |namespace_index| {
+            namespace_index.sharing_names_with(object)
+        });
         for resource in rivals
             .all_resources()
             .filter(|resource| is_affected(resource))

@@ -7,7 +7,7 @@ use crate::api::{FlagsStatus, Outcome, ReadyWhen, Reason, Stored};
 use crate::decide::secrets::access::{self, Conflict};
 use crate::decide::secrets::secret::{Body, Write};
 use crate::decide::secrets::status::Reconciled;
-use crate::decide::secrets::{self, Inputs, Supply};
+use crate::decide::secrets::{self, FlagSource, Inputs};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::infra::gitlab::Detail;
 use crate::infra::queue::time_until;
@@ -174,7 +174,7 @@ impl SecretController {
             .filter(|_| resource.config.is_some())
             .ok_or_else(invalid)?;
         let missing = || {
-            let message = match self.cluster.index.store(&key.twin(namespace)) {
+            let message = match self.cluster.index.store(&key.other_kind(namespace)) {
                 Some(_) => access::wrong_kind(key),
                 None => format!("{key} does not exist; create it, or correct spec.storeRef"),
             };
@@ -209,16 +209,16 @@ impl<'a> Reconcile<'a> {
         {
             return Err(Stop::With(Outcome::failed(Reason::NotAllowed, message)));
         }
-        self.check_claim().await?;
+        self.check_for_conflicts().await?;
         if config.suspend {
-            let supply = Supply::LastKnown { cold_start: false };
-            let contents = self.publish(config, supply).await?;
+            let flag_source = FlagSource::LastKnown { cold_start: false };
+            let contents = self.publish(config, flag_source).await?;
             let ready = self
                 .controller
                 .cluster
                 .index
                 .namespace(&self.key.0)
-                .secret(&resource.claim.target)
+                .secret(&resource.secret_names.target)
                 .is_some();
             let message = "spec.suspend is true, so the Secret keeps its values".into();
             return Ok(Reconciled {
@@ -247,14 +247,14 @@ impl<'a> Reconcile<'a> {
         if is_waiting && !self.needs_repair() {
             return Err(Stop::Waiting);
         }
-        let supply = match &list {
-            Some(list) => Supply::GitLab(list.flags().collect()),
+        let flag_source = match &list {
+            Some(list) => FlagSource::GitLab(list.flags().collect()),
             // A store that is missing is usually a moment from being applied, and defaults would cost a rollout.
-            None => Supply::LastKnown {
+            None => FlagSource::LastKnown {
                 cold_start: self.store.is_ok(),
             },
         };
-        let contents = self.publish(config, supply).await?;
+        let contents = self.publish(config, flag_source).await?;
         if is_waiting {
             Err(Stop::Waiting)
         } else {
@@ -273,7 +273,7 @@ impl<'a> Reconcile<'a> {
         let namespace = self.controller.cluster.index.namespace(&self.key.0);
         let mut secrets = self
             .resource
-            .claim
+            .secret_names
             .names()
             .filter_map(|name| namespace.secrets.get(name));
         let has_untried_values = namespace
@@ -286,17 +286,17 @@ impl<'a> Reconcile<'a> {
             })
     }
 
-    async fn check_claim(&mut self) -> Result<(), Stop> {
+    async fn check_for_conflicts(&mut self) -> Result<(), Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
-        for name in resource.claim.names() {
+        for name in resource.secret_names.names() {
             let cached = {
                 let itself = Indexed::Resource(resource.clone());
-                let namespace = cluster
-                    .index
-                    .read(&self.key.0, |catalog| catalog.rivals_of(&itself));
+                let namespace = cluster.index.read(&self.key.0, |namespace_index| {
+                    namespace_index.sharing_names_with(&itself)
+                });
                 if let Some(rival) = namespace
-                    .claimant(name)
+                    .rightful_owner(name)
                     .filter(|rival| rival.name != resource.name)
                 {
                     return Err(Conflict::rival(name, &rival.name).into());
@@ -377,7 +377,7 @@ impl<'a> Reconcile<'a> {
             .index
             .namespace(&self.key.0)
             .secrets
-            .get(&*resource.claim.target)
+            .get(&*resource.secret_names.target)
             .cloned();
         if !resource.status.has_flags
             || target.is_some_and(|secret| secrets::last_values_of(&secret, resource).is_some())
@@ -398,12 +398,12 @@ impl<'a> Reconcile<'a> {
     async fn publish(
         &mut self,
         config: &Config,
-        supply: Supply<'_>,
+        flag_source: FlagSource<'_>,
     ) -> Result<Option<crate::api::Contents>, Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
         let status = self.status_if_lost().await?;
-        let (publication, writes) = {
+        let (secrets_plan, writes) = {
             let namespace = cluster.index.namespace(&self.key.0);
             let snapshot = cluster.snapshot(&namespace);
 
@@ -413,32 +413,32 @@ impl<'a> Reconcile<'a> {
                 config,
                 resolution: &self.resolution,
                 keywords: &self.keywords,
-                supply,
+                flag_source,
                 last_status: status.as_ref(),
                 has_moved: self.has_moved,
                 unlabelled: &self.unlabelled,
             };
-            let Some(publication) = secrets::publish(&inputs) else {
+            let Some(secrets_plan) = secrets::publish(&inputs) else {
                 return Ok(None);
             };
-            let writes = publication.writes(&inputs);
-            (publication, writes)
+            let writes = secrets_plan.writes(&inputs);
+            (secrets_plan, writes)
         };
         for write in writes {
             self.write(write).await?;
         }
-        self.lesser_fault = publication.files_fault;
-        for write in publication.trial_writes {
+        self.lesser_fault = secrets_plan.files_fault;
+        for write in secrets_plan.trial_writes {
             match self.write(write).await {
                 Err(Stop::With(outcome)) => self.lesser_fault = Some(outcome.message),
                 result => result?,
             }
         }
         if let Some(reading) = self.controller.readings.lock().get_mut(self.key) {
-            reading.stale_flags = publication.stale_flags;
+            reading.stale_flags = secrets_plan.stale_flags;
         }
-        self.wake = publication.wake;
-        Ok(Some(publication.contents))
+        self.wake = secrets_plan.wake;
+        Ok(Some(secrets_plan.contents))
     }
 
     async fn write(&self, write: Write) -> Result<(), Stop> {

@@ -4,7 +4,7 @@ mod pass;
 mod refresher;
 
 use super::secrets::SecretController;
-use crate::decide::inject::Subject;
+use crate::decide::inject::Injectable;
 use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
 use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
@@ -138,10 +138,11 @@ impl WorkloadController {
 
     fn report_reload(&self, namespace: &str, key: &WorkloadKey, old: &Workload, new: &Workload) {
         let objects = [old.object(), new.object()];
-        let subjects = Subject::new(key.kind, &objects[0]).zip(Subject::new(key.kind, &objects[1]));
+        let injectables =
+            Injectable::new(key.kind, &objects[0]).zip(Injectable::new(key.kind, &objects[1]));
         let state = self.cluster.index.namespace(namespace);
         if let Some(keys) =
-            subjects.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new))
+            injectables.and_then(|(old, new)| workloads::reloaded_keys(&state, &old, &new))
         {
             self.events.normal(
                 &about(namespace, key, new),
@@ -201,12 +202,12 @@ impl WorkloadController {
         again: Vec<Indexed>,
         listing: Option<Listing>,
     ) -> Vec<(Indexed, PodQuery)> {
-        let (parts, is_whole) = self.cluster.index.read(name, |catalog| {
+        let (parts, is_whole) = self.cluster.index.read(name, |namespace_index| {
             (
                 memory
                     .lock()
-                    .parts_due(catalog, again, listing.as_ref(), Timestamp::now()),
-                !catalog.is_linked(),
+                    .parts_due(namespace_index, again, listing.as_ref(), Timestamp::now()),
+                !namespace_index.is_linked(),
             )
         });
         let decisions = workloads::decide_parts(

@@ -3,7 +3,7 @@
 use super::WorkloadController;
 use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
-use crate::decide::inject::{Cause, Subject};
+use crate::decide::inject::{Cause, Injectable};
 use crate::decide::workloads::{
     Action, Effects, Memory, News, PatchResult, Report, Roll, RollReason, Slots, Upkeep, Verdict,
 };
@@ -352,9 +352,9 @@ impl Pass<'_> {
             .as_ref()
             .map(Workload::object)
             .is_some_and(|object| {
-                Subject::new(key.kind, &object).is_some_and(|subject| match cause {
-                    Cause::Roll(fingerprint, _) => subject.on_pod.fingerprint() == fingerprint,
-                    _ => subject.has_current_annotations(cluster.snapshot(&self.namespace)),
+                Injectable::new(key.kind, &object).is_some_and(|injectable| match cause {
+                    Cause::Roll(fingerprint, _) => injectable.on_pod.fingerprint() == fingerprint,
+                    _ => injectable.has_current_annotations(cluster.snapshot(&self.namespace)),
                 })
             });
         (

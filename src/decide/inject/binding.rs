@@ -1,7 +1,7 @@
 //! Which Secrets a workload or Pod should have.
 
 use super::cause::TrialMove;
-use super::marks::{PodMarks, files::FileMarks};
+use super::injected_fields::{InjectedPodFields, files::InjectedVolumes};
 use crate::api::{Mode, Strategy, names};
 use crate::model::config::Gate;
 use crate::model::spec::resource::Config;
@@ -12,18 +12,18 @@ use crate::model::workload::SecretName;
 use crate::model::workload::view::Pod;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Delivery<'a> {
+pub enum FlagForm<'a> {
     Variables,
     Volume { path: &'a str },
 }
 
-impl<'a> Delivery<'a> {
+impl<'a> FlagForm<'a> {
     /// A Secret that its resource has given up says itself what it holds, and one that is gone keeps the mount that it had.
     pub fn of(
         secret: &str,
         resource: Option<&'a Resource>,
         namespace: &'a Namespace,
-        had: &FileMarks<'a>,
+        had: &InjectedVolumes<'a>,
     ) -> Self {
         let of_resource = resource.and_then(|resource| resource.mount_path_of(secret));
         let path = of_resource
@@ -39,14 +39,14 @@ impl<'a> Delivery<'a> {
 
     /// The Secrets that `pod` gets in the way in which `resource` delivers, whoever wrote that.
     pub fn references(resource: &'a Resource, pod: Pod<'a>) -> impl Iterator<Item = &'a str> {
-        let has_files = resource.claim.has_files();
+        let has_files = resource.secret_names.has_files();
         let sources = pod
             .containers()
             .filter(move |_| !has_files)
             .flat_map(|container| container.env_from.iter());
         let volumes = pod
             .secrets_in_volumes()
-            .filter(|secret| resource.claim.is_of_files(secret));
+            .filter(|secret| resource.secret_names.is_of_files(secret));
         sources
             .filter_map(|source| source.plain_secret())
             .chain(volumes)
@@ -70,7 +70,7 @@ pub struct Binding<'a> {
     /// `None` when it was deleted, does not exist yet, or has not reached this replica's cache.
     pub resource: Option<&'a Resource>,
     pub via: Via,
-    pub delivery: Delivery<'a>,
+    pub delivery: FlagForm<'a>,
     priority: i64,
     /// Decides between equal priorities.
     tie_breaker: &'a str,
@@ -82,7 +82,7 @@ impl<'a> Binding<'a> {
         secret: SecretName<'a>,
         resource: Option<&'a Resource>,
         via: Via,
-        before: &PodMarks<'a>,
+        before: &InjectedPodFields<'a>,
     ) -> Self {
         let priority = match resource.and_then(|resource| resource.config.as_ref()) {
             Some(config) => config.inject.priority,
@@ -91,7 +91,7 @@ impl<'a> Binding<'a> {
                 .map_or(0, |secret| secret.priority),
         };
         Self {
-            delivery: Delivery::of(&secret, resource, namespace, &before.files),
+            delivery: FlagForm::of(&secret, resource, namespace, &before.files),
             secret,
             resource,
             via,
@@ -102,7 +102,7 @@ impl<'a> Binding<'a> {
     /// Where we are to mount it, in this Pod spec or in its Pods.
     pub fn path_to_mount(&self) -> Option<&'a str> {
         match (self.via, self.delivery) {
-            (Via::Spec | Via::PodAnnotation, Delivery::Volume { path }) => Some(path),
+            (Via::Spec | Via::PodAnnotation, FlagForm::Volume { path }) => Some(path),
             _ => None,
         }
     }
@@ -166,10 +166,10 @@ pub struct Admitted<'a, 'm> {
     pub snapshot: Snapshot<'a>,
     pub pod: Pod<'a>,
     /// Our marks on `pod`.
-    pub found: &'m PodMarks<'a>,
+    pub found: &'m InjectedPodFields<'a>,
     pub old_pod: Pod<'a>,
     /// Our marks on `old_pod`.
-    pub before: &'m PodMarks<'a>,
+    pub before: &'m InjectedPodFields<'a>,
     pub allowed: AllowedChanges,
 }
 
@@ -238,13 +238,13 @@ impl<'a> Admitted<'a, '_> {
             return None;
         }
         let own_entries = || {
-            Delivery::references(resource, pod)
+            FlagForm::references(resource, pod)
                 .filter(|secret| self.is_the_users(secret) && namespace.belongs(secret, resource))
         };
         let Some(own) = own_entries().next() else {
             return ours(namespace, resource, pod, self.before, self.allowed);
         };
-        let via = if own_entries().all(|own| resource.claim.serves(own, pod.version())) {
+        let via = if own_entries().all(|own| resource.secret_names.serves(own, pod.version())) {
             Via::OwnEntry
         } else {
             Via::WrongEntry
@@ -262,7 +262,7 @@ impl<'a> Admitted<'a, '_> {
             if self.has(bindings, secret) {
                 continue;
             }
-            let resource = self.snapshot.namespace.filler_of(secret);
+            let resource = self.snapshot.namespace.resource_of_secret(secret);
             let mut serving = bindings.iter().filter_map(|binding| binding.resource);
             let is_replaced =
                 resource.is_some_and(|own| serving.any(|other| other.name == own.name));
@@ -284,9 +284,9 @@ impl<'a> Admitted<'a, '_> {
     /// For a Secret that no resource gives it any more.
     fn is_unwanted(self, secret: &str, resource: Option<&Resource>) -> bool {
         let Snapshot { namespace, now, .. } = self.snapshot;
-        let stands_in = |pod: Pod| {
+        let is_guessed = |pod: Pod| {
             pod.named_resources()
-                .any(|name| namespace.stands_in_for(secret, name))
+                .any(|name| namespace.is_guessed_for(secret, name))
         };
         match resource {
             Some(resource) => resource.config.is_some(),
@@ -294,7 +294,7 @@ impl<'a> Admitted<'a, '_> {
                 self.snapshot
                     .removal_time(secret)
                     .is_some_and(|due| due <= now)
-                    || (stands_in(self.old_pod) && !stands_in(self.pod))
+                    || (is_guessed(self.old_pod) && !is_guessed(self.pod))
                     || (self.allowed.drop_missing && is_missing(namespace, self.pod, secret))
             }
         }
@@ -306,7 +306,7 @@ impl<'a> Admitted<'a, '_> {
         for name in awaited(namespace, self.pod).filter(|name| !is_a_switch(name)) {
             let secret = names::default_secret(name);
             let is_free =
-                namespace.claimant(&secret).is_none() && syntax::object_name(&secret).is_ok();
+                namespace.rightful_owner(&secret).is_none() && syntax::object_name(&secret).is_ok();
             if is_free && !self.has(bindings, &secret) {
                 bindings.push(Binding {
                     tie_breaker: name,
@@ -323,7 +323,9 @@ pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
         pod.named_resources()
             .any(|name| !is_a_switch(name) && names::default_secret(name) == secret)
     };
-    namespace.secret(secret).is_none() && namespace.filler_of(secret).is_none() && !is_named()
+    namespace.secret(secret).is_none()
+        && namespace.resource_of_secret(secret).is_none()
+        && !is_named()
 }
 
 /// Other injectors are turned on by `inject: "true"`. Whoever writes that means no resource of that name.
@@ -337,7 +339,7 @@ pub fn awaited<'a>(namespace: &Namespace, pod: Pod<'a>) -> impl Iterator<Item = 
         .filter(|name| !namespace.resources.contains_key(*name))
 }
 
-fn via_before(before: &PodMarks, secret: &str) -> Via {
+fn via_before(before: &InjectedPodFields, secret: &str) -> Via {
     if before.injected.iter().any(|ours| ours == secret) {
         Via::Spec
     } else {
@@ -350,12 +352,12 @@ fn ours<'a>(
     namespace: &Namespace,
     resource: &'a Resource,
     pod: Pod,
-    before: &PodMarks<'a>,
+    before: &InjectedPodFields<'a>,
     allowed: AllowedChanges,
 ) -> Option<(SecretName<'a>, Via)> {
     let wanted = resource
-        .claim
-        .secret_for(if resource.claim.ranges.is_empty() {
+        .secret_names
+        .secret_for(if resource.secret_names.ranges.is_empty() {
             None
         } else {
             pod.version()
@@ -368,7 +370,8 @@ fn ours<'a>(
         Some(had) if had == wanted => true,
         // Across a change of version, waiting for the right Secret is better than running with the wrong one.
         Some(had) => {
-            allowed.remove && (is_filled() || allowed.relabelled && resource.claim.is_family(had))
+            allowed.remove
+                && (is_filled() || allowed.relabelled && resource.secret_names.is_family(had))
         }
         // A Pod would not wait for a Secret that exists, so one with another project's or scope's values is kept from it.
         None if allowed.wait => allowed.add && namespace.other_source(resource, wanted).is_none(),

@@ -6,7 +6,8 @@
 mod binding;
 mod cause;
 mod delivery;
-pub mod marks;
+mod injectable;
+pub mod injected_fields;
 mod operations;
 mod patch;
 mod plan;
@@ -14,7 +15,6 @@ mod reload;
 mod replace;
 pub mod review;
 mod stamp;
-mod subject;
 #[cfg(test)]
 mod tests;
 pub mod trim;
@@ -23,9 +23,9 @@ mod warnings;
 
 pub use binding::{Binding, Via, is_missing, selects};
 pub use cause::{Cause, RollOptions, TrialMove};
+pub use injectable::Injectable;
 pub use operations::Patch;
 pub use plan::Plan;
-pub use subject::Subject;
 pub use warnings::{waited_for, wrong_entry};
 
 use crate::model::config::Gate;
@@ -78,12 +78,12 @@ pub fn mutate<'a>(
 fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) -> Option<bool> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind).filter(|kind| kind.is_pod())?;
     let pod = kind.pod(request.object.as_ref()?)?;
-    let is_marked = pod
+    let is_injected = pod
         .annotation(|a| &a.injected)
         .or(pod.annotation(|a| &a.pod_secrets))
         .is_some();
     let owner = pod.workload().map(|(kind, _)| kind);
-    if is_marked
+    if is_injected
         && KINDS
             .iter()
             .any(|watched| watched.restarts && Some(watched.name) == owner)
@@ -100,7 +100,7 @@ fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) ->
         .all_resources()
         .filter(|resource| resource.matches_labels_of(pod));
     let mut its_own = namespace
-        .fillers_of(pod.secrets())
+        .resources_of_secrets(pod.secrets())
         .chain(named)
         .chain(selecting);
     Some(its_own.any(|resource| resource.has_stray_in(pod, is_replica)))
@@ -112,48 +112,49 @@ fn decide<'a>(
     snapshot: Snapshot<'a>,
 ) -> Option<Mutation> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind)?;
-    let mut subject =
-        Subject::new(kind, request.object.as_ref()?).filter(Subject::may_be_patched)?;
+    let mut injectable =
+        Injectable::new(kind, request.object.as_ref()?).filter(Injectable::may_be_patched)?;
     if kind.is_pod() && !snapshot.operator.gates.on(Gate::PodInjection) {
         return None;
     }
     let mut warnings = Vec::new();
     let plan = match request.operation {
-        Operation::Create => subject.plan_creation(snapshot),
+        Operation::Create => injectable.plan_creation(snapshot),
         // Its spec cannot change, so whatever an apply has dropped goes back, and nothing else is touched.
         Operation::Update if !kind.mutable => {
-            let old = Subject::new(kind, request.old_object.as_ref()?)?;
-            subject.on_pod.entries = marks::entries::Entry::all_in(
-                subject.pod,
+            let old = Injectable::new(kind, request.old_object.as_ref()?)?;
+            injectable.on_pod.entries = injected_fields::entries::Entry::all_in(
+                injectable.pod,
                 &old.on_pod.injected,
                 &old.on_pod.checksums.trial_secrets(),
             );
-            subject.on_pod.files = marks::files::FileMarks::read(subject.pod, &old.on_pod.injected);
+            injectable.on_pod.files =
+                injected_fields::files::InjectedVolumes::read(injectable.pod, &old.on_pod.injected);
             let plan = Plan {
                 on_pod: old.on_pod,
                 ..Plan::default()
             };
             return Some(Mutation {
-                patch: Patch::between(&subject, &plan),
+                patch: Patch::between(&injectable, &plan),
                 ..Mutation::default()
             });
         }
         Operation::Update => {
-            let old = Subject::new(kind, request.old_object.as_ref()?)?;
+            let old = Injectable::new(kind, request.old_object.as_ref()?)?;
             // The apply may have dropped our record too.
             let unrecorded = old
                 .on_pod
                 .injected
                 .iter()
-                .filter(|secret| !subject.on_pod.injected.contains(secret));
+                .filter(|secret| !injectable.on_pod.injected.contains(secret));
             if unrecorded.clone().next().is_some() {
-                subject.on_pod.files = marks::files::FileMarks::read(
-                    subject.pod,
-                    subject.on_pod.injected.iter().chain(unrecorded),
+                injectable.on_pod.files = injected_fields::files::InjectedVolumes::read(
+                    injectable.pod,
+                    injectable.on_pod.injected.iter().chain(unrecorded),
                 );
             }
             let update = update::plan(
-                &subject,
+                &injectable,
                 &old,
                 Cause::of(request.field_manager()),
                 body,
@@ -167,8 +168,8 @@ fn decide<'a>(
         _ => return None,
     };
     // Only a controller would read warnings about what a controller made.
-    if subject.object.metadata.controller().is_none() {
-        warnings.extend(warnings::about(&subject, &plan, snapshot));
+    if injectable.object.metadata.controller().is_none() {
+        warnings.extend(warnings::about(&injectable, &plan, snapshot));
     }
     let is_kept_by_no_user = |name: &str| {
         snapshot
@@ -177,16 +178,16 @@ fn decide<'a>(
             .is_some_and(|secret| secret.other_owners.is_empty())
     };
     Some(Mutation {
-        patch: Patch::between(&subject, &plan),
+        patch: Patch::between(&injectable, &plan),
         warnings,
         needs_last_applied: !plan.merged_mounts.is_empty()
-            || subject
+            || injectable
                 .on_pod
                 .entries
                 .iter()
                 .any(|entry| !plan.on_pod.injected.contains(&entry.secret)),
         unwatched_user: (!kind.mutable
-            && subject
+            && injectable
                 .pod
                 .secrets()
                 .chain(plan.on_pod.secrets().map(|name| &**name))

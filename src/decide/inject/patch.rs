@@ -1,10 +1,10 @@
 //! The JSON patch from the marks found to the marks wanted. It touches nothing else, so unknown fields survive.
 
 use super::delivery::{variables, volume};
+use super::injectable::Injectable;
 use super::operations::Patch;
 use super::plan::Plan;
 use super::reload::{Added, UserKeys};
-use super::subject::Subject;
 use crate::api::names;
 use crate::model::state::Snapshot;
 use crate::model::workload::SecretName;
@@ -13,14 +13,19 @@ use serde::Serialize;
 use std::borrow::Cow;
 
 impl Patch {
-    pub fn between(subject: &Subject, plan: &Plan) -> Self {
+    pub fn between(injectable: &Injectable, plan: &Plan) -> Self {
         let mut patch = Self::default();
-        variables::patch(&mut patch, subject, &plan.on_pod);
-        volume::unmerge(&mut patch, subject, &plan.merged_mounts);
-        volume::patch(&mut patch, subject, &plan.on_pod.files, plan.has_new_lists);
-        patch.pod_annotations(subject, plan);
-        if subject.kind.restarts {
-            patch.workload_annotations(subject, plan);
+        variables::patch(&mut patch, injectable, &plan.on_pod);
+        volume::unmerge(&mut patch, injectable, &plan.merged_mounts);
+        volume::patch(
+            &mut patch,
+            injectable,
+            &plan.on_pod.files,
+            plan.has_new_lists,
+        );
+        patch.pod_annotations(injectable, plan);
+        if injectable.kind.restarts {
+            patch.workload_annotations(injectable, plan);
         }
         for (pointer, value) in &plan.restored {
             patch.add(&[pointer], value);
@@ -28,10 +33,10 @@ impl Patch {
         patch
     }
 
-    fn pod_annotations(&mut self, subject: &Subject, plan: &Plan) {
-        let found = &subject.on_pod;
+    fn pod_annotations(&mut self, injectable: &Injectable, plan: &Plan) {
+        let found = &injectable.on_pod;
         let wanted = &plan.on_pod;
-        let record = if subject.kind.is_pod() {
+        let record = if injectable.kind.is_pod() {
             names::INJECTED_IN_POD
         } else {
             names::INJECTED
@@ -52,20 +57,20 @@ impl Patch {
             &wanted.checksums,
             |checksums| checksums.text().map(Cow::from),
         );
-        edits.reload(subject.pod.meta, &found.reload, &wanted.reload);
-        self.annotations(subject.kind.pointer(), subject.pod.meta, edits);
+        edits.reload(injectable.pod.meta, &found.reload, &wanted.reload);
+        self.annotations(injectable.kind.pointer(), injectable.pod.meta, edits);
     }
 
-    fn workload_annotations(&mut self, subject: &Subject, plan: &Plan) {
-        let found = &subject.on_workload;
+    fn workload_annotations(&mut self, injectable: &Injectable, plan: &Plan) {
+        let found = &injectable.on_workload;
         let wanted = &plan.on_workload;
-        let meta = Some(&subject.object.metadata);
+        let meta = Some(&injectable.object.metadata);
         let mut edits = Edits::default();
         edits.reload(meta, &found.reload, &wanted.reload);
         edits.compare(
             names::BASELINE,
-            &found.baseline,
-            &wanted.baseline,
+            &found.assumed_revisions,
+            &wanted.assumed_revisions,
             |checksums| checksums.text().map(Cow::from),
         );
         edits.compare(
@@ -108,7 +113,7 @@ impl Patch {
     }
 }
 
-impl<'a> Subject<'a> {
+impl<'a> Injectable<'a> {
     /// Whether an update that rolls nothing would leave it as it is.
     pub fn has_current_annotations(&self, snapshot: Snapshot<'a>) -> bool {
         Patch::between(self, &self.plan_unchanged(snapshot, self))

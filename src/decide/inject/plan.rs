@@ -3,8 +3,10 @@
 use super::binding::{Admitted, AllowedChanges, Binding, Via};
 use super::cause::{RollOptions, TrialMove};
 use super::delivery::{variables, volume};
-use super::marks::{ObservedChecksum, ObservedChecksums, PodMarks, WorkloadMarks};
-use super::{stamp, subject::Subject};
+use super::injected_fields::{
+    InjectedPodFields, InjectedWorkloadFields, ObservedChecksum, ObservedChecksums,
+};
+use super::{injectable::Injectable, stamp};
 use crate::api::{Strategy, names::FILES_SUFFIX};
 use crate::model::state::{Revision, Snapshot};
 use crate::model::workload::view::comma_separated;
@@ -12,8 +14,8 @@ use crate::model::workload::view::comma_separated;
 #[derive(Default)]
 pub struct Plan<'a> {
     pub bindings: Vec<Binding<'a>>,
-    pub on_pod: PodMarks<'a>,
-    pub on_workload: WorkloadMarks<'a>,
+    pub on_pod: InjectedPodFields<'a>,
+    pub on_workload: InjectedWorkloadFields<'a>,
     pub obstacles: Vec<volume::Obstacle<'a>>,
     /// The user's mounts that a merge has laid over ours, by container and path.
     pub merged_mounts: Vec<(&'a str, &'a str)>,
@@ -23,7 +25,7 @@ pub struct Plan<'a> {
     pub restored: Vec<(String, serde_json::Value)>,
 }
 
-impl<'a> Subject<'a> {
+impl<'a> Injectable<'a> {
     /// We injected the template that this was made from, and it has that Secret in another form: as its template had it
     /// then, or as a copy that a controller has pointed the entry at.
     fn has_inherited(&self, binding: &Binding, snapshot: Snapshot) -> bool {
@@ -66,8 +68,8 @@ impl<'a> Subject<'a> {
     }
 
     /// For a template that changes anyway.
-    pub fn plan_update(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
-        let inject = |subject: &Subject<'a>| subject.pod.annotation(|a| &a.inject);
+    pub fn plan_update(&self, snapshot: Snapshot<'a>, old: &Injectable<'a>) -> Plan<'a> {
+        let inject = |injectable: &Injectable<'a>| injectable.pod.annotation(|a| &a.inject);
         let relabelled = self.pod.labels() != old.pod.labels() || inject(self) != inject(old);
         self.plan(
             snapshot,
@@ -85,7 +87,7 @@ impl<'a> Subject<'a> {
     pub fn plan_roll(
         &self,
         snapshot: Snapshot<'a>,
-        old: &Subject<'a>,
+        old: &Injectable<'a>,
         options: RollOptions,
     ) -> Plan<'a> {
         let allowed = AllowedChanges {
@@ -140,10 +142,10 @@ impl<'a> Subject<'a> {
     }
 
     /// Gives the template exactly the marks that it has in `old`, so that nothing rolls.
-    pub fn plan_unchanged(&self, snapshot: Snapshot<'a>, old: &Subject<'a>) -> Plan<'a> {
+    pub fn plan_unchanged(&self, snapshot: Snapshot<'a>, old: &Injectable<'a>) -> Plan<'a> {
         let mut plan = self.plan(snapshot, Some(old), AllowedChanges::default());
         plan.on_pod = old.on_pod.clone();
-        plan.on_workload.baseline = self.baseline(old, &plan);
+        plan.on_workload.assumed_revisions = self.assumed_revisions(old, &plan);
         plan.on_workload.before_trial = old.on_workload.before_trial.clone();
         plan
     }
@@ -151,7 +153,7 @@ impl<'a> Subject<'a> {
     fn plan(
         &self,
         snapshot: Snapshot<'a>,
-        old: Option<&Subject<'a>>,
+        old: Option<&Injectable<'a>>,
         allowed: AllowedChanges,
     ) -> Plan<'a> {
         let before = old.unwrap_or(self);
@@ -194,12 +196,12 @@ impl<'a> Subject<'a> {
         let injected = secrets(Via::Spec);
         let pod_secrets = secrets(Via::PodAnnotation);
         let mut plan = Plan {
-            on_pod: PodMarks {
+            on_pod: InjectedPodFields {
                 injected,
                 entries,
                 files,
                 pod_secrets,
-                ..PodMarks::default()
+                ..InjectedPodFields::default()
             },
             bindings,
             obstacles,
@@ -209,13 +211,13 @@ impl<'a> Subject<'a> {
         };
         if self.kind.is_pod() {
             // These came from the template, and are not a Pod's to change.
-            let PodMarks {
+            let InjectedPodFields {
                 injected,
                 entries,
                 files,
                 ..
             } = plan.on_pod;
-            plan.on_pod = PodMarks {
+            plan.on_pod = InjectedPodFields {
                 injected,
                 entries,
                 files,
@@ -259,7 +261,7 @@ impl<'a> Subject<'a> {
     fn plan_restarts(
         &self,
         snapshot: Snapshot<'a>,
-        old: Option<&Subject<'a>>,
+        old: Option<&Injectable<'a>>,
         trial: TrialMove,
         plan: &mut Plan<'a>,
     ) {
@@ -299,7 +301,8 @@ impl<'a> Subject<'a> {
         let reloaded = reloaded
             .filter(|_| self.kind.is_known_to_reloader)
             .map(|binding| (binding.secret.clone(), binding.via != Via::PodAnnotation));
-        [plan.on_workload.reload, plan.on_pod.reload] = self.levels().additions(reloaded);
+        [plan.on_workload.reload, plan.on_pod.reload] =
+            self.reloader_settings().additions(reloaded);
         plan.on_workload.before_trial =
             stamp::before_trial(snapshot, before, &plan.on_pod.checksums);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
@@ -307,12 +310,12 @@ impl<'a> Subject<'a> {
             .on_workload
             .healthy_before
             .or(before.on_workload.healthy_before);
-        plan.on_workload.baseline = self.baseline(before, plan);
+        plan.on_workload.assumed_revisions = self.assumed_revisions(before, plan);
     }
 
     /// A baseline lasts until the template has a checksum of its own.
-    fn baseline(&self, before: &Subject<'a>, plan: &Plan<'a>) -> ObservedChecksums<'a> {
-        let newest = if self.on_workload.baseline.0.is_empty() {
+    fn assumed_revisions(&self, before: &Injectable<'a>, plan: &Plan<'a>) -> ObservedChecksums<'a> {
+        let newest = if self.on_workload.assumed_revisions.0.is_empty() {
             before
         } else {
             self
@@ -332,7 +335,7 @@ impl<'a> Subject<'a> {
         ObservedChecksums(
             newest
                 .on_workload
-                .baseline
+                .assumed_revisions
                 .0
                 .iter()
                 .filter(|(secret, _)| needed(secret))

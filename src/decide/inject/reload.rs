@@ -158,9 +158,9 @@ impl<'a> UserKeys<'a> {
 }
 
 /// The user's keys on the workload and on its template.
-pub struct Levels<'a>([UserKeys<'a>; 2]);
+pub struct ReloaderSettings<'a>([UserKeys<'a>; 2]);
 
-impl<'a> Levels<'a> {
+impl<'a> ReloaderSettings<'a> {
     pub fn read(workload: &'a Meta<'a>, pod: Pod<'a>) -> Self {
         Self([UserKeys::read(Some(workload)), UserKeys::read(pod.meta)])
     }
@@ -226,7 +226,7 @@ pub fn reloaded_hash(pod: Pod, secret: &str) -> Option<Checksum> {
     let words = secret
         .split(|c: char| !c.is_ascii_alphanumeric())
         .filter(|word| !word.is_empty());
-    pod.reloader_marks().find_map(|(name, value)| {
+    pod.reloader_fields().find_map(|(name, value)| {
         if name.is_empty() {
             let source: serde_json::Value = serde_json::from_str(value).ok()?;
             Checksum::parse(

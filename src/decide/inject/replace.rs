@@ -1,7 +1,7 @@
 //! Whether an update that has dropped or rewound marks, ours or Reloader's, changes the template in any other way.
 
 use super::review::Request;
-use super::{operations::Patch, plan::Plan, subject::Subject};
+use super::{injectable::Injectable, operations::Patch, plan::Plan};
 use crate::model::workload::normalize;
 use crate::model::workload::view::{Pod, RELOADER_PREFIX};
 use serde_json::{Value, json};
@@ -14,7 +14,7 @@ pub enum Template {
     Unchanged(Vec<(String, Value)>),
 }
 
-pub fn count_of_reloaders_marks(pod: Pod) -> usize {
+pub fn count_of_reloaders_fields(pod: Pod) -> usize {
     let variables = pod.containers().flat_map(|container| container.env.iter());
     variables
         .filter(|variable| variable.name.starts_with(RELOADER_PREFIX))
@@ -24,16 +24,23 @@ pub fn count_of_reloaders_marks(pod: Pod) -> usize {
 
 /// `unchanged` gives the template our stored marks. With `rewinds`, a mark of Reloader's that differs is an earlier one,
 /// and no new restart. `None` if the objects nest too deep to compare.
-pub fn compare(subject: &Subject, unchanged: &Plan, rewinds: bool, body: &str) -> Option<Template> {
+pub fn compare(
+    injectable: &Injectable,
+    unchanged: &Plan,
+    rewinds: bool,
+    body: &str,
+) -> Option<Template> {
     let request = Request::<Value>::parse(body).ok()?;
     let mut object = request.object?;
-    Patch::between(subject, unchanged).apply(&mut object).ok()?;
-    let pointer = subject.kind.pointer();
+    Patch::between(injectable, unchanged)
+        .apply(&mut object)
+        .ok()?;
+    let pointer = injectable.kind.pointer();
     let mut new = object.pointer_mut(pointer)?.take();
     let mut old = request.old_object?.pointer_mut(pointer)?.take();
 
     let mut restored = Vec::new();
-    for (list, containers) in subject.pod.lists {
+    for (list, containers) in injectable.pod.lists {
         for at in 0..containers.len() {
             let path = format!("/spec/{list}/{at}");
             let Some((ours, stored)) = new
@@ -82,5 +89,8 @@ fn lacks_only_reloaders(new: &Value, stored: &Value, rewinds: bool) -> bool {
     let (stored_marks, stored_own) = split(stored);
     new != stored
         && new_own == stored_own
-        && (rewinds || new_marks.iter().all(|mark| stored_marks.contains(mark)))
+        && (rewinds
+            || new_marks
+                .iter()
+                .all(|made_for| stored_marks.contains(made_for)))
 }

@@ -2,15 +2,15 @@
 
 use super::binding::Binding;
 use super::cause::TrialMove;
-use super::marks::{ObservedChecksum, ObservedChecksums};
-use super::{reload, subject::Subject};
+use super::injected_fields::{ObservedChecksum, ObservedChecksums};
+use super::{injectable::Injectable, reload};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Revision, Side, Snapshot, guard::Stage};
 
 pub fn for_template(
-    new: &Subject,
+    new: &Injectable,
     snapshot: Snapshot,
-    old: Option<&Subject>,
+    old: Option<&Injectable>,
     binding: &Binding,
     trial: TrialMove,
 ) -> ObservedChecksum {
@@ -41,7 +41,7 @@ pub fn for_template(
 }
 
 /// What its template had when it was last made for accepted values.
-fn last_accepted(snapshot: Snapshot, old: &Subject, name: &str) -> Option<ObservedChecksum> {
+fn last_accepted(snapshot: Snapshot, old: &Injectable, name: &str) -> Option<ObservedChecksum> {
     match snapshot
         .namespace
         .side_of(name, old.on_pod.checksums.revision(name))
@@ -54,7 +54,7 @@ fn last_accepted(snapshot: Snapshot, old: &Subject, name: &str) -> Option<Observ
 /// With these back, a template that leaves its trial is the one that its older Pods, or a Rollout's stable ones, still have.
 pub fn before_trial<'a>(
     snapshot: Snapshot,
-    old: &Subject<'a>,
+    old: &Injectable<'a>,
     wanted: &ObservedChecksums<'a>,
 ) -> ObservedChecksums<'a> {
     // Dropping them when the trial passes would cost a write, and until then a dry run would differ from what is stored.
@@ -72,9 +72,9 @@ pub fn before_trial<'a>(
 }
 
 fn of_accepted_values(
-    new: &Subject,
+    new: &Injectable,
     snapshot: Snapshot,
-    old: Option<&Subject>,
+    old: Option<&Injectable>,
     name: &str,
 ) -> ObservedChecksum {
     let secret = snapshot.namespace.secret(name);

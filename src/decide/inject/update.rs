@@ -1,7 +1,7 @@
 //! An update of a workload: whether its template changes anyway, and so may take new marks.
 
 use super::replace::{self, Template};
-use super::{cause::Cause, plan::Plan, reload, subject::Subject};
+use super::{cause::Cause, injectable::Injectable, plan::Plan, reload};
 use crate::model::state::Snapshot;
 
 pub struct Update<'a> {
@@ -11,8 +11,8 @@ pub struct Update<'a> {
 }
 
 pub fn plan<'a>(
-    new: &Subject<'a>,
-    old: &Subject<'a>,
+    new: &Injectable<'a>,
+    old: &Injectable<'a>,
     cause: Cause,
     body: &str,
     snapshot: Snapshot<'a>,
@@ -40,8 +40,8 @@ pub fn plan<'a>(
 }
 
 fn plan_apply<'a>(
-    new: &Subject<'a>,
-    old: &Subject<'a>,
+    new: &Injectable<'a>,
+    old: &Injectable<'a>,
     body: &str,
     snapshot: Snapshot<'a>,
 ) -> Update<'a> {
@@ -49,9 +49,11 @@ fn plan_apply<'a>(
     let brings_a_secret = plan.on_pod.secrets().any(|secret| !old.on_pod.has(secret));
     let asks_for_other_checksums =
         !new.on_pod.checksums.0.is_empty() && new.on_pod.checksums != old.on_pod.checksums;
-    let drops_reloaders_marks = !plan.bindings.is_empty()
-        && replace::count_of_reloaders_marks(new.pod) < replace::count_of_reloaders_marks(old.pod);
-    let is_plain = plan.on_pod == old.on_pod && !asks_for_other_checksums && !drops_reloaders_marks;
+    let drops_reloaders_fields = !plan.bindings.is_empty()
+        && replace::count_of_reloaders_fields(new.pod)
+            < replace::count_of_reloaders_fields(old.pod);
+    let is_plain =
+        plan.on_pod == old.on_pod && !asks_for_other_checksums && !drops_reloaders_fields;
     if is_plain || is_reloaded(new, old) || brings_a_secret || plainly_differs(new, old) {
         return Update {
             plan,
@@ -77,7 +79,7 @@ fn plan_apply<'a>(
 }
 
 /// Whether this is Reloader's restart for a Secret of ours.
-fn is_reloaded(new: &Subject, old: &Subject) -> bool {
+fn is_reloaded(new: &Injectable, old: &Injectable) -> bool {
     let has_new_hash = |secret: &str| {
         reload::reloaded_hash(new.pod, secret)
             .is_some_and(|hash| Some(hash) != reload::reloaded_hash(old.pod, secret))
@@ -88,9 +90,9 @@ fn is_reloaded(new: &Subject, old: &Subject) -> bool {
 }
 
 /// The usual deploy, told apart without a second pass.
-fn plainly_differs(new: &Subject, old: &Subject) -> bool {
-    fn images<'a>(subject: &Subject<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> {
-        subject
+fn plainly_differs(new: &Injectable, old: &Injectable) -> bool {
+    fn images<'a>(injectable: &Injectable<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> {
+        injectable
             .pod
             .containers()
             .map(|container| (&*container.name, container.image.as_deref()))

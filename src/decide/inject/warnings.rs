@@ -1,7 +1,7 @@
 //! What whoever applies a workload should know about its flags.
 
 use super::binding::{self, Binding, Via, selects};
-use super::{plan::Plan, subject::Subject};
+use super::{injectable::Injectable, plan::Plan};
 use crate::api::names;
 use crate::model::flags::values;
 use crate::model::state::{Namespace, Resource, Snapshot};
@@ -11,16 +11,22 @@ use crate::text::quoted;
 pub const UNDONE: &str = "this changes nothing, as that revision differs only by its flags' checksum; to undo a deploy, \
     name an earlier one with `kubectl rollout undo --to-revision`; to undo a flag, toggle or pin it";
 
-pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
+pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let namespace = snapshot.namespace;
     let mut warnings = Vec::new();
-    if !subject.kind.is_pod() && subject.object.metadata.annotation(|a| &a.inject).is_some() {
+    if !injectable.kind.is_pod()
+        && injectable
+            .object
+            .metadata
+            .annotation(|a| &a.inject)
+            .is_some()
+    {
         warnings.push(format!(
             "{} has no effect here; move it to the Pod template",
             names::INJECT
         ));
     }
-    for name in binding::awaited(namespace, subject.pod) {
+    for name in binding::awaited(namespace, injectable.pod) {
         if binding::is_a_switch(name) {
             warnings.push(format!("{} takes the names of resources, so {} does nothing; name one, or rely on its podSelector", names::INJECT, quoted(name)));
             continue;
@@ -28,7 +34,7 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
         let secret = names::default_secret(name);
         let mut warning = format!("{} {} does not exist yet", names::FLAGS_KIND, quoted(name));
         if plan.on_pod.has(&secret) && namespace.secret(&secret).is_none() {
-            warning += &if subject.is_hook_without_resources() {
+            warning += &if injectable.is_hook_without_resources() {
                 format!(
                     "; a hook cannot wait for it, so Secret {secret} is optional, and this runs without flags"
                 )
@@ -48,13 +54,13 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
         warnings.extend(
             binding
                 .resource
-                .map(|resource| wrong_entry(resource, &binding.secret, subject.pod)),
+                .map(|resource| wrong_entry(resource, &binding.secret, injectable.pod)),
         );
     }
     for secret in plan
         .on_pod
         .secrets()
-        .filter(|secret| binding::is_missing(namespace, subject.pod, secret))
+        .filter(|secret| binding::is_missing(namespace, injectable.pod, secret))
     {
         warnings.push(format!(
             "it carries our entry for Secret {secret}, which no resource in this namespace fills, so new Pods wait; \
@@ -66,38 +72,38 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
             .iter()
             .map(|obstacle| obstacle.message.clone()),
     );
-    warnings.extend(withheld(subject, plan, snapshot));
-    for container in subject.pod.containers() {
+    warnings.extend(withheld(injectable, plan, snapshot));
+    for container in injectable.pod.containers() {
         warnings.extend(hidden_flags(container, plan, snapshot));
     }
     warnings
 }
 
-/// A resource that does not exist, and whose Secret keeps the new Pods of `subject` from starting.
-pub fn waited_for<'a>(namespace: &Namespace, subject: &Subject<'a>) -> Option<&'a str> {
-    binding::awaited(namespace, subject.pod).find(|name| {
+/// A resource that does not exist, and whose Secret keeps the new Pods of `injectable` from starting.
+pub fn waited_for<'a>(namespace: &Namespace, injectable: &Injectable<'a>) -> Option<&'a str> {
+    binding::awaited(namespace, injectable.pod).find(|name| {
         let secret = names::default_secret(name);
-        let mut containers = subject.on_pod.containers_with(&secret);
+        let mut containers = injectable.on_pod.containers_with(&secret);
         namespace.secret(&secret).is_none() && containers.any(|(_, is_optional)| !is_optional)
     })
 }
 
 pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {
-    let right = resource.claim.secret_for(pod.version());
+    let right = resource.secret_names.secret_for(pod.version());
     format!(
         "an entry of its own names Secret {secret}, but its flags are in {right}; remove that entry or correct it"
     )
 }
 
 /// Resources whose Secret it does not get, because that holds the values of another project or scope.
-fn withheld(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
+fn withheld(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let namespace = snapshot.namespace;
     let mut warnings = Vec::new();
     for resource in namespace
         .all_resources()
-        .filter(|resource| selects(resource, subject.pod) && !subject.pod.opts_out())
+        .filter(|resource| selects(resource, injectable.pod) && !injectable.pod.opts_out())
     {
-        let secret = resource.claim.secret_for(subject.pod.version());
+        let secret = resource.secret_names.secret_for(injectable.pod.version());
         if let Some(source) = namespace.other_source(resource, secret)
             && !plan.on_pod.has(secret)
         {

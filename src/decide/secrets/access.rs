@@ -30,7 +30,7 @@ pub fn refusal(
 
 /// For a store that does not exist, beside one of the other kind that has its name.
 pub fn wrong_kind(key: &StoreKey) -> String {
-    let other = key.twin("").kind().name();
+    let other = key.other_kind("").kind().name();
     format!(
         "{key} does not exist, but a {other} of that name does; set spec.storeRef.kind to {other}"
     )

@@ -18,9 +18,12 @@ pub fn changelog(
 ) -> Changelog {
     let Inputs { resource, .. } = inputs;
     let log = stored(inputs);
-    let last = inputs.known_secret(&resource.claim.target).or_else(|| {
-        inputs.earlier_secret(|secret| secret.mount_path.is_none() && secret.changelog.is_some())
-    });
+    let last = inputs
+        .known_secret(&resource.secret_names.target)
+        .or_else(|| {
+            inputs
+                .earlier_secret(|secret| secret.mount_path.is_none() && secret.changelog.is_some())
+        });
     let Some((last, before)) =
         last.and_then(|secret| Some((secret, last_values_of(secret, resource)?)))
     else {
@@ -93,7 +96,7 @@ pub fn changelog(
 
 /// A new target takes over that of the last, and a lost one gets it back from status.
 fn stored(inputs: &Inputs) -> Changelog {
-    let target = || inputs.known_secret(&inputs.resource.claim.target);
+    let target = || inputs.known_secret(&inputs.resource.secret_names.target);
     let elsewhere = || {
         target()
             .or_else(|| inputs.earlier_secret(|secret| secret.changelog.is_some()))?
@@ -114,9 +117,9 @@ fn stored(inputs: &Inputs) -> Changelog {
 }
 
 fn changed_audiences(inputs: &Inputs, files: &Values) -> BTreeSet<String> {
-    let claim = &inputs.resource.claim;
-    let secret = claim
-        .files_of(&claim.target)
+    let secret_names = &inputs.resource.secret_names;
+    let secret = secret_names
+        .files_of(&secret_names.target)
         .and_then(|name| inputs.known_secret(name));
     let last = secret.and_then(|secret| last_values_of(secret, inputs.resource));
     let Some(last) = last.filter(|last| last != files) else {

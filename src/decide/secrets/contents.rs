@@ -1,6 +1,6 @@
 //! The part of a status that describes the Secrets. It holds no time but those of changes, so a quiet poll leaves it equal.
 
-use super::inputs::{COLD_START, Inputs, Supply};
+use super::inputs::{COLD_START, FlagSource, Inputs};
 use crate::api::{
     Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, TrialStatus,
     Warning, whole_seconds,
@@ -160,7 +160,7 @@ fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
 }
 
 fn unknown_environment(inputs: &Inputs) -> Option<Warning> {
-    let Supply::GitLab(flags) = &inputs.supply else {
+    let FlagSource::GitLab(flags) = &inputs.flag_source else {
         return None;
     };
     let scope = &inputs.resolution.environment.scope;

@@ -25,15 +25,18 @@ fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
 
 /// What the files say now. A range whose flag is pinned says nothing of its users, so the others are asked too.
 fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> {
-    let (claim, secrets) = (&inputs.resource.claim, &inputs.snapshot.namespace.secrets);
+    let (secret_names, secrets) = (
+        &inputs.resource.secret_names,
+        &inputs.snapshot.namespace.secrets,
+    );
     let is_of_this_source = |name: &str| {
         secrets
             .get(name)
             .is_some_and(|secret| !inputs.is_of_another_source(secret))
     };
-    let names = claim
+    let names = secret_names
         .names()
-        .filter(|name| claim.is_of_files(name) && is_of_this_source(name));
+        .filter(|name| secret_names.is_of_files(name) && is_of_this_source(name));
     names
         .filter_map(|name| format.definitions_in(&last_files(inputs, name)?))
         .reduce(|mut all, more| {
@@ -53,11 +56,11 @@ fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> 
 /// A format whose audiences are not known is left out: the variables alone would turn a flag for some users on for all.
 /// `None` if the files would then start without it.
 pub fn documents(inputs: &Inputs, flags: Option<&[&Flag]>, provisional: bool) -> Option<Documents> {
-    let claim = &inputs.resource.claim;
+    let secret_names = &inputs.resource.secret_names;
     let have_started = || {
-        claim
+        secret_names
             .names()
-            .any(|name| claim.is_of_files(name) && last_files(inputs, name).is_some())
+            .any(|name| secret_names.is_of_files(name) && last_files(inputs, name).is_some())
     };
     let mut documents = Documents::new();
     for format in inputs.config.inject.formats() {
@@ -126,7 +129,7 @@ impl Files {
         resolved: &Resolved,
         documents: Option<&Documents>,
     ) {
-        let Some(name) = inputs.resource.claim.files_of(variables) else {
+        let Some(name) = inputs.resource.secret_names.files_of(variables) else {
             return;
         };
         let values = if inputs.config.suspend {

@@ -18,7 +18,7 @@ pub struct Inputs<'a> {
     pub config: &'a Config,
     pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
-    pub supply: Supply<'a>,
+    pub flag_source: FlagSource<'a>,
     /// For when the Secret is lost.
     pub last_status: Option<&'a FlagsStatus>,
     /// GitLab redirects the project's path.
@@ -27,7 +27,7 @@ pub struct Inputs<'a> {
     pub unlabelled: &'a [(&'a str, Secret)],
 }
 
-pub enum Supply<'a> {
+pub enum FlagSource<'a> {
     /// The project's whole list.
     GitLab(Vec<&'a Flag>),
     /// No list is at hand, so the last values stay, under the current pins and stages.
@@ -59,10 +59,10 @@ impl Inputs<'_> {
     pub(super) fn may_start_cold(&self) -> bool {
         let is_blank = self
             .resource
-            .claim
+            .secret_names
             .names()
             .all(|name| !self.snapshot.namespace.is_filled(name));
-        matches!(self.supply, Supply::LastKnown { cold_start: true })
+        matches!(self.flag_source, FlagSource::LastKnown { cold_start: true })
             && !self.config.suspend
             && is_blank
             && !self.resource.lifecycle.flags.is_empty()
@@ -77,7 +77,11 @@ impl Inputs<'_> {
 
     /// Of the last known values. A Secret of format version 1 does not say, but status does.
     pub(super) fn last_source(&self) -> Option<Source> {
-        let Resource { claim, status, .. } = self.resource;
+        let Resource {
+            secret_names,
+            status,
+            ..
+        } = self.resource;
         let by_status = || {
             let stored = status.environment.as_ref().filter(|_| status.has_flags)?;
             Some(Source {
@@ -85,7 +89,7 @@ impl Inputs<'_> {
                 ..self.source()?
             })
         };
-        let target = self.snapshot.namespace.secrets.get(&*claim.target);
+        let target = self.snapshot.namespace.secrets.get(&*secret_names.target);
         target
             .and_then(|target| target.source.clone())
             .or_else(by_status)
@@ -118,7 +122,7 @@ impl Inputs<'_> {
             .snapshot
             .namespace
             .secrets
-            .get(&*self.resource.claim.target);
+            .get(&*self.resource.secret_names.target);
         if !evaluation.unknown.is_empty()
             && !target.is_some_and(|target| self.is_of_another_source(target))
         {
@@ -156,10 +160,10 @@ impl Inputs<'_> {
     /// A range that has no Secret yet starts from the one that its workloads have now.
     pub(super) fn last_values(&self, range: Option<Version>) -> Option<Values> {
         let secrets = &self.snapshot.namespace.secrets;
-        let claim = &self.resource.claim;
+        let secret_names = &self.resource.secret_names;
         let lower = range.into_iter().flat_map(|range| {
             let bounds = secrets.iter().filter_map(|(name, secret)| {
-                Some((Version::of_secret(name, &claim.target)?, secret))
+                Some((Version::of_secret(name, &secret_names.target)?, secret))
             });
             bounds
                 .filter(move |(bound, _)| *bound <= range)
@@ -167,7 +171,7 @@ impl Inputs<'_> {
                 .map(|(_, secret)| secret)
         });
         let from_secret = lower
-            .chain(secrets.get(&*claim.target))
+            .chain(secrets.get(&*secret_names.target))
             .find_map(|secret| last_values_of(secret, self.resource));
         from_secret.or_else(|| self.values_in_status().filter(|_| !self.has_list()))
     }
@@ -206,7 +210,7 @@ impl Inputs<'_> {
     }
 
     fn has_list(&self) -> bool {
-        matches!(self.supply, Supply::GitLab(_))
+        matches!(self.flag_source, FlagSource::GitLab(_))
     }
 
     /// The target, or the one before it if this is new and that has a trial or holds.
@@ -215,7 +219,7 @@ impl Inputs<'_> {
             .snapshot
             .namespace
             .secrets
-            .get(&*self.resource.claim.target);
+            .get(&*self.resource.secret_names.target);
         target
             .map(|secret| &**secret)
             .or_else(|| self.earlier_secret(|secret| secret.guard.is_some()))

@@ -8,14 +8,14 @@ mod files;
 mod hold;
 mod inputs;
 mod pending;
-mod publication;
 pub mod secret;
+mod secrets_plan;
 pub mod status;
 #[cfg(test)]
 mod tests;
 mod trial;
 
-pub use inputs::{Inputs, Supply, last_values_of};
+pub use inputs::{FlagSource, Inputs, last_values_of};
 #[cfg(test)]
-pub use publication::Publication;
-pub use publication::publish;
+pub use secrets_plan::SecretsPlan;
+pub use secrets_plan::publish;

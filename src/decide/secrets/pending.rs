@@ -111,7 +111,7 @@ impl<'a> Pending<'a> {
                 changes,
             }
         };
-        Self(inputs.resource.claim.secrets().map(range).collect())
+        Self(inputs.resource.secret_names.secrets().map(range).collect())
     }
 
     pub fn changes(&self) -> BTreeMap<String, Change> {

@@ -165,7 +165,7 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
     let existing = known.filter(|secret| secret.deleted_at.is_none());
     let version = |changelog: &Option<Changelog>| changelog.as_ref()?.version();
     // A new audience costs no write of the target.
-    let lags_behind_files = resource.claim.has_files() && mount_path.is_none();
+    let lags_behind_files = resource.secret_names.has_files() && mount_path.is_none();
     let is_current = |secret: &Secret| {
         secret.live == wanted.values
             && secret.history_is_stored

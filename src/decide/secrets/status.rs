@@ -6,7 +6,7 @@ use crate::api::{
     Workloads,
 };
 use crate::model::flags::environment::Environment;
-use crate::model::state::{Changelog, Resource, Snapshot, Source, StatusMemo, digest};
+use crate::model::state::{Changelog, Resource, Snapshot, Source, StoredStatus, digest};
 use crate::text::cut;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -50,7 +50,7 @@ pub fn of_secrets(
         ),
         environment_source: environment.map(|environment| format!("{:?}", environment.source)),
         environment_scope: environment.map(|environment| environment.scope.to_string()),
-        secret_name: Some(cut(resource.claim.target.to_string(), 253)),
+        secret_name: Some(cut(resource.secret_names.target.to_string(), 253)),
         missing_secret: is_waited_for.then(|| cut(injected_secret(resource).into(), 253)),
         observed_force_sync: force_sync.as_deref().map(String::from),
     };
@@ -62,7 +62,7 @@ pub fn of_secrets(
     // In the same write, so that nobody ever sees new flags beside the verdict on the old ones.
     let has_new_values = contents
         .as_ref()
-        .is_some_and(|contents| StatusMemo::digest_of_values(contents) != stored.values);
+        .is_some_and(|contents| StoredStatus::digest_of_values(contents) != stored.values);
     let delivered = (has_new_values && resource.is_tracked()).then(|| {
         resource.next_delivered(
             DeliveredReason::InProgress,
@@ -121,7 +121,7 @@ fn set_sync_conditions(resource: &Resource, conditions: &[Condition]) -> Vec<Val
 
 /// The Secret that a workload with no version gets.
 fn injected_secret(resource: &Resource) -> &str {
-    resource.claim.secret_for(None)
+    resource.secret_names.secret_for(None)
 }
 
 fn secret_state(resource: &Resource, environment: &Environment, snapshot: Snapshot) -> SecretState {
@@ -138,7 +138,7 @@ fn secret_state(resource: &Resource, environment: &Environment, snapshot: Snapsh
     };
     if namespace.secret(injected_secret(resource)).is_none() {
         SecretState::Missing
-    } else if resource.claim.names().all(has_values) {
+    } else if resource.secret_names.names().all(has_values) {
         SecretState::HasValues
     } else {
         SecretState::HasOtherValues
@@ -192,7 +192,7 @@ fn under_this_scope(
             .and_then(Changelog::for_status),
         ..Contents::default()
     };
-    let target = &resource.claim.target;
+    let target = &resource.secret_names.target;
     let secret = snapshot
         .namespace
         .secret(target)

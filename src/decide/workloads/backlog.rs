@@ -1,6 +1,6 @@
 //! Which parts of a namespace the next pass has to decide: those that have changed, and those whose time has come.
 
-use crate::model::state::{Catalog, Indexed, Key, Namespace};
+use crate::model::state::{Indexed, Key, Namespace, NamespaceIndex};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,8 +26,8 @@ impl Backlog {
     }
 
     /// What is due, each object in the version to start from.
-    pub fn take(&mut self, catalog: &Catalog, now: Timestamp) -> Vec<Indexed> {
-        let whole = catalog.whole();
+    pub fn take(&mut self, namespace_index: &NamespaceIndex, now: Timestamp) -> Vec<Indexed> {
+        let whole = namespace_index.whole();
         let mut due: Vec<_> = std::mem::take(&mut self.changed).into_values().collect();
         while let Some((_, key)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {
             self.set_timer(key.clone(), None);

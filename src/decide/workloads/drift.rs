@@ -7,8 +7,8 @@ use super::pods::SeenPod;
 use super::survey::{Followed, Surveys};
 use super::timers::{Timer, Timers, later};
 use crate::api::{Strategy, names};
-use crate::decide::inject::marks::ObservedChecksum;
-use crate::decide::inject::{self, Binding, RollOptions, Subject, TrialMove, Via};
+use crate::decide::inject::injected_fields::ObservedChecksum;
+use crate::decide::inject::{self, Binding, Injectable, RollOptions, TrialMove, Via};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
@@ -41,7 +41,7 @@ pub struct Needs<'a> {
     /// When it stops waiting to learn how its Pods did before the change.
     pub not_before: Option<Timestamp>,
     /// These two go into the workload's annotations with its next patch.
-    baseline: Option<String>,
+    assumed_revisions: Option<String>,
     records: Records,
     /// Those, or the ones that the webhook sets, are worth a patch that rolls nothing.
     pub is_worth_annotating: bool,
@@ -124,8 +124,11 @@ impl<'a> Needs<'a> {
         });
         let is_due = has_news || self.member.workload.has_outdated_records;
         let records = is_due.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
-        let baseline = self.baseline.clone().map(|text| (names::BASELINE, text));
-        let annotations: BTreeMap<_, _> = records.into_iter().chain(baseline).collect();
+        let assumed_revisions = self
+            .assumed_revisions
+            .clone()
+            .map(|text| (names::BASELINE, text));
+        let annotations: BTreeMap<_, _> = records.into_iter().chain(assumed_revisions).collect();
         if annotations.is_empty() {
             json!({})
         } else {
@@ -138,7 +141,7 @@ impl<'a> Needs<'a> {
         let mut needs = self.moving(TrialMove::Join, resource, note);
         needs
             .records
-            .insert(resource.claim.target.to_string(), fitness.clone());
+            .insert(resource.secret_names.target.to_string(), fitness.clone());
         needs
     }
 
@@ -149,7 +152,7 @@ impl<'a> Needs<'a> {
             ..self.member.options
         });
         needs.drifts.push(Drift {
-            secret: resource.claim.target.to_string(),
+            secret: resource.secret_names.target.to_string(),
             resource: Some(resource),
             reason: RollReason::Restarted,
             note,
@@ -167,13 +170,15 @@ pub fn needs_of<'a>(
     surveys: &Surveys,
     timers: &Timers,
 ) -> Needs<'a> {
-    let Member { subject, plan, .. } = member;
+    let Member {
+        injectable, plan, ..
+    } = member;
     let mut needs = Needs {
         member,
         drifts: wrong_entries(member),
         roll: None,
         not_before: None,
-        baseline: None,
+        assumed_revisions: None,
         records: Records::new(),
         is_worth_annotating: false,
     };
@@ -181,15 +186,15 @@ pub fn needs_of<'a>(
         return needs;
     }
     needs.drifts.extend(injection_drifts(member, snapshot));
-    let mut baseline = subject.on_workload.baseline.clone();
+    let mut assumed_revisions = injectable.on_workload.assumed_revisions.clone();
     for binding in &plan.bindings {
         let name = &binding.secret;
         if !needs.drifts.iter().any(|drift| drift.secret == *name) {
             needs
                 .drifts
                 .extend(stale_values(member, binding, snapshot, surveys, timers));
-            baseline.0.extend(
-                missing_baseline(member, binding, snapshot, surveys)
+            assumed_revisions.0.extend(
+                revision_to_assume(member, binding, snapshot, surveys)
                     .map(|found| (name.clone(), found)),
             );
         }
@@ -207,7 +212,7 @@ pub fn needs_of<'a>(
     if needs.drifts.iter().any(|drift| drift.blocked_by.is_none()) {
         needs.roll = Some(RollOptions {
             // Where the template is right and a Pod is not, the template has to change all the same.
-            restart: plan.on_pod == subject.on_pod,
+            restart: plan.on_pod == injectable.on_pod,
             back_to: way_back.map(|(revision, _)| revision),
             ..member.options
         });
@@ -233,11 +238,11 @@ pub fn needs_of<'a>(
     };
     let waits = member.served_by().filter_map(end_of_wait);
     needs.not_before = waits.chain(way_back.map(|(_, from)| from)).max();
-    needs.baseline = baseline
+    needs.assumed_revisions = assumed_revisions
         .text()
-        .filter(|_| baseline != subject.on_workload.baseline);
+        .filter(|_| assumed_revisions != injectable.on_workload.assumed_revisions);
     needs.is_worth_annotating =
-        needs.baseline.is_some() || !subject.has_current_annotations(snapshot);
+        needs.assumed_revisions.is_some() || !injectable.has_current_annotations(snapshot);
 
     // A rollout stores how the Pods did before for nothing. Without one, that is worth a write only once they are in trouble.
     let is_in_trouble = |pod: &SeenPod| match pod.health {
@@ -261,7 +266,7 @@ pub fn needs_of<'a>(
         if let Some(record) = record.filter(|record| record.template == member.workload.template) {
             needs
                 .records
-                .insert(resource.claim.target.to_string(), record.clone());
+                .insert(resource.secret_names.target.to_string(), record.clone());
             needs.is_worth_annotating |= stored != Some(record)
                 && followed.is_some_and(|followed| followed.pods.iter().any(is_in_trouble));
         }
@@ -291,16 +296,16 @@ fn way_back(
     let pods = pods.filter(|pod| !pod.is_terminating);
     let earlier = pods
         .clone()
-        .find_map(|pod| pod.mark?.revision().filter(is_earlier))?;
+        .find_map(|pod| pod.made_for?.revision().filter(is_earlier))?;
     let is_worth_it = member
-        .subject
+        .injectable
         .on_pod
         .checksums
         .revision(&drift.secret)?
         .checksum
         != history.checksum
         && pods
-            .filter(|pod| pod.mark == Some(ObservedChecksum::Known(earlier)))
+            .filter(|pod| pod.made_for == Some(ObservedChecksum::Known(earlier)))
             .all(|pod| !matches!(pod.freshness, Freshness::Stale(_)));
     // Under that revision only its start shows what a new Pod has, so it must be clearly after the change.
     is_worth_it.then(|| (earlier, later(history.current_since(), STATUS_DELAY)))
@@ -313,7 +318,8 @@ fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
         .iter()
         .filter(|binding| binding.via == Via::WrongEntry);
     let drift = |binding: &Binding<'a>| {
-        let message = inject::wrong_entry(binding.resource?, &binding.secret, member.subject.pod);
+        let message =
+            inject::wrong_entry(binding.resource?, &binding.secret, member.injectable.pod);
         Some(Drift::blocked(binding, Blocker::WrongEntry(message)))
     };
     let obstacles = member.plan.obstacles.iter();
@@ -328,11 +334,11 @@ fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
 
 /// Secrets that its template lacks, has too many of, or has in the wrong places.
 fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drift<'a>> {
-    let found = &member.subject.on_pod;
+    let found = &member.injectable.on_pod;
     let wanted = &member.plan.on_pod;
     let drift = |secret: &str, reason, what: &str| Drift {
         secret: secret.into(),
-        resource: snapshot.namespace.filler_of(secret),
+        resource: snapshot.namespace.resource_of_secret(secret),
         reason,
         note: format!("Secret {secret} was {what}"),
         blocked_by: None,
@@ -363,8 +369,8 @@ fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drif
                     .any(|binding| binding.secret == secret)
         };
         let could_have = member
-            .subject
-            .plan_update(snapshot, &member.subject)
+            .injectable
+            .plan_update(snapshot, &member.injectable)
             .bindings;
         drifts.extend(
             could_have
@@ -383,7 +389,9 @@ fn stale_values<'a>(
     surveys: &Surveys,
     timers: &Timers,
 ) -> Option<Drift<'a>> {
-    let Member { key, subject, .. } = member;
+    let Member {
+        key, injectable, ..
+    } = member;
     let name = &binding.secret;
     let side = member.side_for(name, snapshot.namespace);
     // Also once its resource has gone.
@@ -403,7 +411,7 @@ fn stale_values<'a>(
     let resource = binding.resource?;
     let reload = binding.config()?.reload;
     let secret = snapshot.namespace.secret(name)?;
-    let mark = subject.on_pod.checksums.get(name);
+    let made_for = injectable.on_pod.checksums.get(name);
     // No rollout of this template replaces a Pod that was made from it.
     let mut pods = followed(member, resource, surveys)
         .into_iter()
@@ -411,7 +419,7 @@ fn stale_values<'a>(
     let has_checksum =
         binding.delivery.needs_restart() && member.plan.on_pod.checksums.get(name).is_some();
     let stale_pod = pods.find_map(|pod| match pod.freshness {
-        _ if pod.mark != mark || pod.is_terminating => None,
+        _ if pod.made_for != made_for || pod.is_terminating => None,
         Freshness::Stale(Stale::NotInjected) => Some((Stale::NotInjected, pod)),
         Freshness::Stale(stale @ (Stale::OtherValues(_) | Stale::NoSecret)) if has_checksum => {
             Some((stale, pod))
@@ -440,17 +448,19 @@ fn stale_values<'a>(
         }
     };
     // If a restart for missing flags brings Pods without flags, another would too.
-    let was_forced = mark
+    let was_forced = made_for
         .and_then(ObservedChecksum::revision)
         .is_some_and(|revision| secret.history.is_forced(revision));
     let came_with_it = stale_pod
-        .zip(subject.on_workload.rolled_at)
+        .zip(injectable.on_workload.rolled_at)
         .is_some_and(|((_, pod), at)| pod.created < later(at, RESTART_TIME));
-    let levels = subject.levels();
+    let reloader_settings = injectable.reloader_settings();
     let reloads = reload.strategy == Strategy::Reloader;
     // Reloader acts only on a change of values, so there is nothing to wait for in the other cases.
     let grace = match stale {
-        Stale::OtherValues(had) if reloads && (key.kind.is_known_to_reloader || levels.exist()) => {
+        Stale::OtherValues(had)
+            if reloads && (key.kind.is_known_to_reloader || reloader_settings.exist()) =>
+        {
             Some(timers.get(
                 Key::Workload((*key).clone()),
                 (name, had),
@@ -464,8 +474,8 @@ fn stale_values<'a>(
         && ((was_forced && came_with_it) || reload.strategy == Strategy::None)
     {
         Some(Blocker::WebhookUnreachable)
-    } else if levels.forbid_restarts(name)
-        || (reloads && !key.kind.is_known_to_reloader && levels.restart_in_place())
+    } else if reloader_settings.forbid_restarts(name)
+        || (reloads && !key.kind.is_known_to_reloader && reloader_settings.restart_in_place())
     {
         Some(Blocker::RestartsForbidden)
     } else if !snapshot.operator.gates.on(Gate::NativeRollout) {
@@ -488,7 +498,7 @@ fn stale_values<'a>(
 }
 
 /// A missing checksum alone restarts nothing. Once the Pods are seen to be current, a baseline stands in for it.
-fn missing_baseline(
+fn revision_to_assume(
     member: &Member,
     binding: &Binding,
     snapshot: Snapshot,
@@ -496,7 +506,7 @@ fn missing_baseline(
 ) -> Option<ObservedChecksum> {
     let name = &binding.secret;
     let is_missing = member.plan.on_pod.checksums.get(name).is_some()
-        && freshness::revision_of(&member.subject, name).is_none();
+        && freshness::revision_of(&member.injectable, name).is_none();
     let checksum = snapshot
         .namespace
         .secret(name)
@@ -520,7 +530,7 @@ fn change_message(secret: &Secret, name: &str, since: Checksum) -> String {
 }
 
 /// What Reloader's restart from `old` to `new` brought, if it was for a Secret of ours.
-pub fn reloaded_keys(namespace: &Namespace, old: &Subject, new: &Subject) -> Option<String> {
+pub fn reloaded_keys(namespace: &Namespace, old: &Injectable, new: &Injectable) -> Option<String> {
     let changes = new
         .on_pod
         .checksums

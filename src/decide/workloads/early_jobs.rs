@@ -4,9 +4,9 @@
 //! spec, so its owner is told.
 
 use crate::api::names;
-use crate::decide::inject::Subject;
+use crate::decide::inject::Injectable;
 use crate::model::state::{Resource, Snapshot};
-use crate::model::workload::{Consumer, Listing, OwnerReference};
+use crate::model::workload::{Listing, OwnerReference, PodSummary};
 
 /// A Warning Event on a Job or a bare Pod.
 #[derive(Debug, PartialEq)]
@@ -36,16 +36,17 @@ pub fn find(listing: &Listing, snapshot: Snapshot) -> Vec<WrongSecret> {
     found
 }
 
-fn of_pod(pod: &Consumer, resource: &Resource) -> Option<WrongSecret> {
+fn of_pod(pod: &PodSummary, resource: &Resource) -> Option<WrongSecret> {
     let object = pod.object();
-    let spec = Subject::new(pod.kind, &object)?.pod;
-    let (name, claim) = (&resource.name, &resource.claim);
+    let spec = Injectable::new(pod.kind, &object)?.pod;
+    let (name, secret_names) = (&resource.name, &resource.secret_names);
     let (guess, right) = (
         names::default_secret(name),
-        claim.secret_for(spec.version()),
+        secret_names.secret_for(spec.version()),
     );
     let has_its_flags = spec.secrets().any(|secret| {
-        claim.serves(secret, spec.version()) && claim.is_of_files(secret) == claim.has_files()
+        secret_names.serves(secret, spec.version())
+            && secret_names.is_of_files(secret) == secret_names.has_files()
     });
     let has_the_guess = spec.named_resources().any(|named| *named == **name)
         && spec.secrets().any(|secret| secret == guess);
@@ -53,7 +54,7 @@ fn of_pod(pod: &Consumer, resource: &Resource) -> Option<WrongSecret> {
         return None;
     }
     let regarding = pod.controller.as_ref().unwrap_or(&pod.itself).clone();
-    let form = if claim.has_files() {
+    let form = if secret_names.has_files() {
         "files"
     } else {
         "variables"

@@ -6,10 +6,10 @@
 
 use super::members::Member;
 use super::timers::later;
-use crate::decide::inject::{Subject, marks::ObservedChecksum};
+use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Namespace, Resource, Revision, Secret, Side, Snapshot};
-use crate::model::workload::{Consumer, ContainerState, view::Reference};
+use crate::model::workload::{ContainerState, PodSummary, view::Reference};
 use jiff::Timestamp;
 use std::{borrow::Cow, time::Duration};
 
@@ -80,10 +80,14 @@ pub enum Refresh {
 }
 
 /// The revision that a template was made for, by its checksum or else by its workload's baseline.
-pub fn revision_of(subject: &Subject, secret: &str) -> Option<ObservedChecksum> {
-    match subject.on_pod.checksums.get(secret) {
+pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChecksum> {
+    match injectable.on_pod.checksums.get(secret) {
         known @ Some(ObservedChecksum::Known(_)) => known,
-        unknown => subject.on_workload.baseline.get(secret).or(unknown),
+        unknown => injectable
+            .on_workload
+            .assumed_revisions
+            .get(secret)
+            .or(unknown),
     }
 }
 
@@ -94,7 +98,7 @@ pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option
         return Some(Stale::OfATrial);
     }
     let created = member.workload.created;
-    let checksum = match revision_of(&member.subject, name)? {
+    let checksum = match revision_of(&member.injectable, name)? {
         ObservedChecksum::Known(revision)
             if !namespace.is_from_a_backup(name, revision, created) =>
         {
@@ -116,8 +120,8 @@ pub struct Evidence<'a> {
     pub resource: &'a Resource,
     /// `None` for the Pod of a controller that we do not know.
     pub member: Option<&'a Member<'a>>,
-    pub pod: &'a Consumer,
-    pub subject: &'a Subject<'a>,
+    pub pod: &'a PodSummary,
+    pub injectable: &'a Injectable<'a>,
     pub listed_at: Timestamp,
 }
 
@@ -127,7 +131,7 @@ struct ReadAtStart<'a> {
     source: &'a Reference<'a>,
     /// With its history as this Pod has lived it.
     secret: Cow<'a, Secret>,
-    mark: Option<Revision>,
+    made_for: Option<Revision>,
 }
 
 impl<'a> Evidence<'a> {
@@ -160,19 +164,19 @@ impl<'a> Evidence<'a> {
 
     /// Each container's references to the Secret that has this Pod's values, but for files that follow changes.
     fn references(&self) -> impl Iterator<Item = (&'a str, &'a Reference<'a>)> {
-        let (pod, claim) = (self.subject.pod, &self.resource.claim);
+        let (pod, secret_names) = (self.injectable.pod, &self.resource.secret_names);
         let variables = pod.containers().flat_map(|container| {
             container
                 .variable_sources()
                 .map(|source| (&*container.name, source))
         });
-        let mounts = claim
+        let mounts = secret_names
             .has_files()
             .then(|| pod.mounted_secrets())
             .into_iter()
             .flatten();
         let mounts: Vec<_> = mounts
-            .filter(|(_, source, _)| claim.is_of_files(&source.name))
+            .filter(|(_, source, _)| secret_names.is_of_files(&source.name))
             .collect();
         let has_completed = |name: &str| {
             self.container(name)
@@ -193,7 +197,7 @@ impl<'a> Evidence<'a> {
             .filter(move |(name, _, is_live)| !is_live || has_read_them(name));
         variables
             .chain(frozen.map(|(container, source, _)| (container, source)))
-            .filter(move |(_, source)| claim.serves(&source.name, pod.version()))
+            .filter(move |(_, source)| secret_names.serves(&source.name, pod.version()))
     }
 
     fn container(&self, name: &str) -> Option<&'a ContainerState> {
@@ -203,11 +207,11 @@ impl<'a> Evidence<'a> {
     fn readings(&self) -> impl Iterator<Item = ReadAtStart<'a>> {
         self.references().filter_map(|(container, source)| {
             let mut secret = Cow::Borrowed(self.snapshot.namespace.secret(&source.name)?);
-            let mut mark = self.subject.on_pod.checksums.revision(&source.name);
-            mark.take_if(|mark| {
+            let mut made_for = self.injectable.on_pod.checksums.revision(&source.name);
+            made_for.take_if(|made_for| {
                 self.snapshot
                     .namespace
-                    .is_from_a_backup(&source.name, *mark, self.pod.created)
+                    .is_from_a_backup(&source.name, *made_for, self.pod.created)
             });
             if let Some(tried) = self.trial_revision(&source.name)
                 && let Some((accepted, history)) = secret
@@ -216,23 +220,23 @@ impl<'a> Evidence<'a> {
                     .zip(secret.history.as_seen_on_trial(tried))
             {
                 secret.to_mut().history = history;
-                mark = Some(Revision::new(accepted.checksum, tried.since));
+                made_for = Some(Revision::new(accepted.checksum, tried.since));
             }
             Some(ReadAtStart {
                 container,
                 source,
                 secret,
-                mark,
+                made_for,
             })
         })
     }
 
     /// Its checksum names a trial. Only its own spec says that it has been given that trial's Secret.
     fn trial_revision(&self, secret: &str) -> Option<Revision> {
-        let marks = &self.subject.on_pod;
-        let revision = marks.checksums.revision(secret)?;
+        let injected_fields = &self.injectable.on_pod;
+        let revision = injected_fields.checksums.revision(secret)?;
         let of_trial = revision.trial?.secret_for(secret);
-        marks
+        injected_fields
             .entries
             .iter()
             .any(|entry| entry.secret == of_trial)
@@ -241,14 +245,20 @@ impl<'a> Evidence<'a> {
 
     /// For each Secret whose trial it was made for and has not passed: whether that is this resource's, and how it stands.
     fn trials(&self) -> impl Iterator<Item = (bool, Side)> {
-        let sides = self.subject.on_pod.checksums.0.iter().map(|(secret, _)| {
-            (
-                self.resource.claim.includes(secret),
-                self.snapshot
-                    .namespace
-                    .side_of(secret, self.trial_revision(secret)),
-            )
-        });
+        let sides = self
+            .injectable
+            .on_pod
+            .checksums
+            .0
+            .iter()
+            .map(|(secret, _)| {
+                (
+                    self.resource.secret_names.includes(secret),
+                    self.snapshot
+                        .namespace
+                        .side_of(secret, self.trial_revision(secret)),
+                )
+            });
         sides.filter(|(_, side)| *side != Side::Accepted)
     }
 
@@ -275,7 +285,7 @@ impl<'a> Evidence<'a> {
         let is_made_for_it = |reading: ReadAtStart| {
             self.snapshot
                 .namespace
-                .side_of(&reading.source.name, reading.mark)
+                .side_of(&reading.source.name, reading.made_for)
                 == Side::OnTrial
         };
         (self.workloads_side() == Some(Side::OnTrial) && !self.readings().any(is_made_for_it))
@@ -283,24 +293,24 @@ impl<'a> Evidence<'a> {
     }
 
     fn lack_of_entry(&self) -> Option<Stale> {
-        let (pod, claim) = (self.subject.pod, &self.resource.claim);
+        let (pod, secret_names) = (self.injectable.pod, &self.resource.secret_names);
         let is_its_files =
-            |name: &str| claim.is_of_files(name) && claim.serves(name, pod.version());
+            |name: &str| secret_names.is_of_files(name) && secret_names.serves(name, pod.version());
         let wanted = self
             .member
             .and_then(|member| member.binding_of(self.resource))
             .map(|binding| &binding.secret);
-        let needs_files = wanted.is_some_and(|secret| claim.is_of_files(secret));
+        let needs_files = wanted.is_some_and(|secret| secret_names.is_of_files(secret));
         if pod.secrets_in_volumes().any(is_its_files)
             || (!needs_files && self.references().next().is_some())
         {
             return None;
         }
         Some(
-            match wanted.filter(|secret| self.subject.on_pod.pod_secrets.contains(secret)) {
+            match wanted.filter(|secret| self.injectable.on_pod.pod_secrets.contains(secret)) {
                 Some(secret)
                     if self
-                        .subject
+                        .injectable
                         .plan_creation(self.snapshot)
                         .on_pod
                         .injected
@@ -316,7 +326,7 @@ impl<'a> Evidence<'a> {
 
     fn is_proven(&self, reading: &ReadAtStart) -> bool {
         reading
-            .mark
+            .made_for
             .is_some_and(|revision| reading.secret.is_proven_by(revision))
     }
 
@@ -326,13 +336,18 @@ impl<'a> Evidence<'a> {
             .container(reading.container)?
             .started()
             .filter(|_| !self.is_proven(reading))?;
-        let baseline = self
-            .member
-            .and_then(|member| member.subject.on_workload.baseline.revision(name));
+        let assumed_revisions = self.member.and_then(|member| {
+            member
+                .injectable
+                .on_workload
+                .assumed_revisions
+                .revision(name)
+        });
         let start = ContainerStart {
             between: self.pod.reading_time(started),
-            mark: reading.mark,
-            baseline: baseline.map(|baseline| baseline.checksum),
+            made_for: reading.made_for,
+            assumed_revisions: assumed_revisions
+                .map(|assumed_revisions| assumed_revisions.checksum),
             is_optional: reading.source.optional == Some(true),
         };
         start.staleness(&reading.secret)
@@ -353,9 +368,9 @@ impl<'a> Evidence<'a> {
     /// By its files alone.
     pub fn of_files(&self) -> Freshness {
         let Self { pod, listed_at, .. } = *self;
-        let volumes = self.subject.pod.secrets_in_volumes();
+        let volumes = self.injectable.pod.secrets_in_volumes();
         let changed = volumes
-            .filter(|name| self.resource.claim.is_of_files(name))
+            .filter(|name| self.resource.secret_names.is_of_files(name))
             .filter_map(|name| {
                 Some(
                     self.snapshot
@@ -375,7 +390,7 @@ impl<'a> Evidence<'a> {
             later(changed, KUBELET_LAG),
             later(changed, KUBELETS_OWN_TIME),
         );
-        let refreshed = self.subject.pod.annotation(|a| &a.refreshed_at);
+        let refreshed = self.injectable.pod.annotation(|a| &a.refreshed_at);
         let refreshed = refreshed.and_then(|time| time.parse::<Timestamp>().ok());
         // A time far ahead is none that we wrote.
         let refreshed =
@@ -401,21 +416,23 @@ impl<'a> Evidence<'a> {
 struct ContainerStart {
     /// The earliest and the latest time at which it can have read the Secret.
     between: [Timestamp; 2],
-    mark: Option<Revision>,
-    baseline: Option<Checksum>,
+    made_for: Option<Revision>,
+    assumed_revisions: Option<Checksum>,
     is_optional: bool,
 }
 
 impl ContainerStart {
     /// Where clocks leave a doubt, it counts as having other values.
     fn staleness(&self, secret: &Secret) -> Option<Stale> {
-        let revision = self.mark;
+        let revision = self.made_for;
         let [earliest, latest] = self.between;
-        let marked_since = revision.and_then(|revision| revision.since);
-        let earliest = marked_since.map_or(earliest, |since| since.max(earliest));
+        let made_for_since = revision.and_then(|revision| revision.since);
+        let earliest = made_for_since.map_or(earliest, |since| since.max(earliest));
         let history = &secret.history;
         // What it had if it started before the history begins, where only its marks can tell.
-        let marked = revision.map(|revision| revision.checksum).or(self.baseline);
+        let made_for_checksum = revision
+            .map(|revision| revision.checksum)
+            .or(self.assumed_revisions);
         let mut before_history = (history.current_since(), Some(history.checksum));
         for period in history.periods() {
             let Some(since) = period.since else {
@@ -425,7 +442,7 @@ impl ContainerStart {
             before_history = (since, period.checksum);
             let overlaps = earliest < later(period.until, WRITE_DELAY)
                 && since <= latest
-                && marked_since < Some(period.until);
+                && made_for_since < Some(period.until);
             match period.checksum {
                 Some(checksum) if overlaps && checksum != history.checksum => {
                     return Some(Stale::OtherValues(Some(checksum)));
@@ -440,11 +457,11 @@ impl ContainerStart {
         {
             return Some(Stale::OtherValues(None));
         }
-        if self.is_optional && marked.is_none() && earliest <= secret.created {
+        if self.is_optional && made_for_checksum.is_none() && earliest <= secret.created {
             return Some(Stale::NoSecret);
         }
         let (history_begins, oldest) = before_history;
-        match marked.or(oldest) {
+        match made_for_checksum.or(oldest) {
             Some(checksum) if earliest < history_begins && !secret.is_current(checksum) => {
                 Some(Stale::OtherValues(Some(checksum)))
             }

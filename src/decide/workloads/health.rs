@@ -2,7 +2,7 @@
 
 use super::timers::later;
 use crate::model::state::healthy_before::Restarts;
-use crate::model::workload::{Consumer, ContainerState, Phase};
+use crate::model::workload::{ContainerState, Phase, PodSummary};
 use jiff::Timestamp;
 use std::time::Duration;
 
@@ -58,7 +58,7 @@ pub enum Period {
 }
 
 pub struct Checkup<'a> {
-    pub pod: &'a Consumer,
+    pub pod: &'a PodSummary,
     pub period: Period,
     /// Those of Pods that worked.
     pub usual_restarts: &'a Restarts,
@@ -226,7 +226,7 @@ impl Checkup<'_> {
 /// The restarts of those Pods that work. `None` if none does, or if another does clearly worse.
 /// A container that first started by `trusted_until` is taken at its word.
 pub fn usual_restarts(
-    pods: &[&Consumer],
+    pods: &[&PodSummary],
     trusted_until: Option<Timestamp>,
     timeout: Duration,
     listed_at: Timestamp,
@@ -239,7 +239,7 @@ pub fn usual_restarts(
         listed_at,
     };
     let none = Restarts::new();
-    let (working, others): (Vec<&Consumer>, Vec<_>) = pods
+    let (working, others): (Vec<&PodSummary>, Vec<_>) = pods
         .iter()
         .partition(|pod| checkup(**pod, &none).has_worked(trusted_until));
     let mut usual = Restarts::new();

@@ -45,7 +45,7 @@ impl Lookout {
     ) {
         let own = digest(&(
             &resource.uid,
-            Vec::from_iter(resource.claim.names()),
+            Vec::from_iter(resource.secret_names.names()),
             own_labels(resource).map(Vec::from_iter),
         ));
         let mut ties: Vec<_> = users

@@ -1,7 +1,7 @@
 //! Which workloads use which Secrets.
 
 use super::timers::{Timer, Timers, later};
-use crate::decide::inject::{self, Binding, Plan, RollOptions, Subject};
+use crate::decide::inject::{self, Binding, Injectable, Plan, RollOptions};
 use crate::model::state::{
     Key, Namespace, Resource, Side, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
 };
@@ -16,7 +16,7 @@ pub struct Member<'a> {
     pub rollout: Option<&'a WorkloadKey>,
     /// With that Rollout's.
     pub progress: Progress,
-    pub subject: Subject<'a>,
+    pub injectable: Injectable<'a>,
     pub patching: Patching,
     /// The marks that a rollout would leave. Where we patch nothing, only its bindings count.
     pub plan: Plan<'a>,
@@ -77,16 +77,16 @@ impl<'a> Member<'a> {
         snapshot: Snapshot<'a>,
         timers: &Timers,
     ) -> Option<Self> {
-        let subject = Subject::new(key.kind, object)?;
+        let injectable = Injectable::new(key.kind, object)?;
         let patching = if !snapshot.injects_here() || object.metadata.deletion_timestamp.is_some() {
             Patching::Untouched
-        } else if subject.may_be_patched() {
+        } else if injectable.may_be_patched() {
             Patching::Ours
         } else {
             Patching::Foreign
         };
-        let removal =
-            removal_timer(key, &subject, snapshot, timers).filter(|_| patching == Patching::Ours);
+        let removal = removal_timer(key, &injectable, snapshot, timers)
+            .filter(|_| patching == Patching::Ours);
         let options = RollOptions {
             drop_missing: removal
                 .as_ref()
@@ -94,13 +94,17 @@ impl<'a> Member<'a> {
             ..RollOptions::default()
         };
         let plan = match patching {
-            Patching::Ours => subject.plan_roll(snapshot, &subject, options),
-            Patching::Foreign => subject.plan_update(snapshot, &subject),
+            Patching::Ours => injectable.plan_roll(snapshot, &injectable, options),
+            Patching::Foreign => injectable.plan_update(snapshot, &injectable),
             Patching::Untouched => Plan::default(),
         };
         let serving = plan.bindings.iter().filter_map(|binding| binding.resource);
         let mut resources: Vec<_> = serving
-            .chain(snapshot.namespace.fillers_of(subject.pod.secrets()))
+            .chain(
+                snapshot
+                    .namespace
+                    .resources_of_secrets(injectable.pod.secrets()),
+            )
             .collect();
         resources.sort_by_key(|resource| &resource.name);
         resources.dedup_by_key(|resource| &resource.name);
@@ -109,7 +113,7 @@ impl<'a> Member<'a> {
             workload,
             rollout: None,
             progress: workload.progress,
-            subject,
+            injectable,
             patching,
             plan,
             options,
@@ -149,7 +153,7 @@ impl<'a> Member<'a> {
     }
 
     pub fn side_for(&self, secret: &str, namespace: &Namespace) -> Side {
-        let revision = self.subject.on_pod.checksums.revision(secret);
+        let revision = self.injectable.on_pod.checksums.revision(secret);
         namespace.side_of(
             secret,
             revision.filter(|own| !namespace.is_from_a_backup(secret, *own, self.workload.created)),
@@ -165,32 +169,33 @@ impl<'a> Member<'a> {
 
     /// When its entries for orphans are due to be taken out.
     pub fn removal_times(&self, snapshot: Snapshot) -> impl Iterator<Item = Timestamp> {
-        let secrets = self.subject.on_pod.secrets();
+        let secrets = self.injectable.on_pod.secrets();
         secrets.filter_map(move |secret| snapshot.removal_time(secret))
     }
 
     /// A time far ahead is none that we wrote.
     pub fn rolled_at(&self, now: Timestamp) -> Option<Timestamp> {
-        let stored = self.subject.on_workload.rolled_at;
+        let stored = self.injectable.on_workload.rolled_at;
         stored.filter(|at| *at < later(now, Duration::from_mins(10)))
     }
 
     /// What is stored of its health before a change of `resource`.
     pub fn stored_record(&self, resource: &Resource) -> Option<&'a HealthyBefore> {
         let mut records = self.workload.healthy_before.iter();
-        records.find_map(|(secret, record)| resource.claim.includes(secret).then_some(record))
+        records
+            .find_map(|(secret, record)| resource.secret_names.includes(secret).then_some(record))
     }
 }
 
 /// With no Secret to carry the time of its resource's deletion, the removal delay runs from when we first miss it.
 fn removal_timer(
     key: &WorkloadKey,
-    subject: &Subject,
+    injectable: &Injectable,
     snapshot: Snapshot,
     timers: &Timers,
 ) -> Option<Timer> {
-    let is_missing = |secret: &&_| inject::is_missing(snapshot.namespace, subject.pod, secret);
-    let secrets = subject.on_pod.secrets().map(|secret| &**secret);
+    let is_missing = |secret: &&_| inject::is_missing(snapshot.namespace, injectable.pod, secret);
+    let secrets = injectable.on_pod.secrets().map(|secret| &**secret);
     let missing: Vec<&str> = secrets.filter(is_missing).collect();
     let delay = snapshot.operator.removal_delay;
     (!missing.is_empty())

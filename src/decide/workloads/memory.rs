@@ -7,7 +7,7 @@ use super::pace::SLOT_TIME;
 use super::patches::Patches;
 use super::survey::Survey;
 use super::timers::{Timers, later};
-use crate::model::state::{Catalog, Indexed, Name, Namespace, Part, Snapshot, WorkloadKey};
+use crate::model::state::{Indexed, Name, Namespace, NamespaceIndex, Part, Snapshot, WorkloadKey};
 use crate::model::workload::Listing;
 use jiff::Timestamp;
 use std::{
@@ -44,13 +44,13 @@ impl Memory {
     /// The parts that the next pass has to decide, with those that `again` are in.
     pub fn parts_due(
         &mut self,
-        catalog: &Catalog,
+        namespace_index: &NamespaceIndex,
         again: Vec<Indexed>,
         listing: Option<&Listing>,
         now: Timestamp,
     ) -> Vec<Part> {
-        let whole = catalog.whole();
-        let mut due = self.backlog.take(catalog, now);
+        let whole = namespace_index.whole();
+        let mut due = self.backlog.take(namespace_index, now);
         if due.iter().any(|object| whole.get(&object.key()).is_none()) {
             self.forget_what_is_gone(whole);
         }
@@ -71,7 +71,7 @@ impl Memory {
         if due.is_empty() {
             Vec::new()
         } else {
-            catalog.parts(due, listing)
+            namespace_index.parts(due, listing)
         }
     }
 

@@ -75,16 +75,16 @@ fn ownership(
         .owner_name()
         .and_then(|owner| namespace.resources.get(owner))
         .filter(|owner| secret.is_owned_by(&owner.uid));
-    match (namespace.claimant(name), owner) {
-        (Some(claimant), _) => secret
-            .is_owned_by(&claimant.uid)
+    match (namespace.rightful_owner(name), owner) {
+        (Some(rightful_owner), _) => secret
+            .is_owned_by(&rightful_owner.uid)
             .then_some(Ownership::Filled),
         (None, Some(_)) => Some(Ownership::Orphan),
         (None, None) if secret.orphaned_at.is_some() => Some(Ownership::Orphan),
         (None, None) => {
             let was_ours = secret.owner.is_some()
                 || !secret.other_owners.is_empty()
-                || users.iter().any(|user| user.subject.on_pod.has(name));
+                || users.iter().any(|user| user.injectable.on_pod.has(name));
             let is_used = !users.is_empty() || !secret.other_owners.is_empty();
             (was_ours && is_used && !secret.has_foreign_owner).then_some(Ownership::Abandoned)
         }
@@ -113,7 +113,7 @@ pub fn tend(
         .collect();
     let mut users = BTreeMap::<&str, Vec<&Member>>::new();
     for member in members {
-        let mut secrets: Vec<_> = member.subject.pod.secrets().collect();
+        let mut secrets: Vec<_> = member.injectable.pod.secrets().collect();
         secrets.sort_unstable();
         secrets.dedup();
         for secret in secrets {
@@ -128,7 +128,7 @@ pub fn tend(
     let mut looks = Vec::new();
     for (name, secret) in &namespace.secrets {
         if secret.deleted_at.is_some() {
-            if namespace.claimant(name).is_none() {
+            if namespace.rightful_owner(name).is_none() {
                 actions.push(Upkeep::Forget(name.clone()));
             }
             continue;
@@ -155,8 +155,8 @@ pub fn tend(
             .other_owners
             .iter()
             .filter_map(|uid| by_uid.get(&**uid));
-        let former_users =
-            former_users.filter(|owner| !owner.subject.pod.secrets().any(|used| used == &**name));
+        let former_users = former_users
+            .filter(|owner| !owner.injectable.pod.secrets().any(|used| used == &**name));
         // Until its rollout has ended, a workload can still make Pods from an earlier template.
         let (released, lingering): (Vec<&Member>, Vec<_>) = former_users
             .partition(|owner| owner.progress.rolled_out && owner.progress.halt.is_none());

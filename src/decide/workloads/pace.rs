@@ -158,7 +158,7 @@ impl<'a> Pacer<'a, '_> {
     /// `None` if it needs none.
     fn roll(&mut self, needs: &Needs<'a>) -> Option<Result<Roll, (Wait, Option<Timestamp>)>> {
         let Needs { member, drifts, .. } = needs;
-        let (options, subject) = (needs.roll?, &member.subject);
+        let (options, injectable) = (needs.roll?, &member.injectable);
         let causes: Vec<_> = drifts
             .iter()
             .filter(|drift| drift.blocked_by.is_none())
@@ -171,11 +171,13 @@ impl<'a> Pacer<'a, '_> {
         if let Err(wait) = self.take_turn(needs, &causes, &budgets) {
             return Some(Err(wait));
         }
-        let marks = subject.plan_roll(self.snapshot, subject, options).on_pod;
+        let injected_fields = injectable
+            .plan_roll(self.snapshot, injectable, options)
+            .on_pod;
         let notes = drifts.iter().map(|drift| drift.note.as_str());
         Some(Ok(Roll {
             workload: member.key.clone(),
-            cause: Cause::Roll(marks.fingerprint(), options),
+            cause: Cause::Roll(injected_fields.fingerprint(), options),
             reason,
             note: notes
                 .filter(|note| !note.is_empty())
@@ -229,7 +231,7 @@ impl<'a> Pacer<'a, '_> {
     fn end_of_min_interval(&self, member: &Member, causes: &[&Drift]) -> Option<Timestamp> {
         let intervals = causes.iter().map(|drift| drift.pace().min_interval);
         let interval = intervals
-            .chain(member.subject.levels().pause_period())
+            .chain(member.injectable.reloader_settings().pause_period())
             .max()?;
         Some(later(self.rolled_at(member)?, interval))
     }

@@ -5,10 +5,10 @@ use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
 use crate::api::{Strategy, whole_seconds};
-use crate::decide::inject::{Subject, marks::ObservedChecksum};
+use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::state::healthy_before::{HealthyBefore, Restarts};
 use crate::model::state::{Resource, Side, Snapshot};
-use crate::model::workload::{Consumer, Listing, OwnerReference};
+use crate::model::workload::{Listing, OwnerReference, PodSummary};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -23,7 +23,7 @@ pub struct SeenPod {
     pub witness: Witness,
     pub health: Health,
     /// The revision that its template had.
-    pub mark: Option<ObservedChecksum>,
+    pub made_for: Option<ObservedChecksum>,
 }
 
 impl SeenPod {
@@ -51,7 +51,7 @@ pub struct Sighting<'a> {
 #[derive(Default)]
 pub struct Group<'a> {
     pub member: Option<&'a Member<'a>>,
-    pods: Vec<(&'a Consumer, Freshness, Origin)>,
+    pods: Vec<(&'a PodSummary, Freshness, Origin)>,
 }
 
 /// Which values a Pod was made for.
@@ -74,10 +74,10 @@ pub fn sort<'a>(
     let mut sightings = HashMap::<_, Sighting>::new();
     for pod in listing.unfinished.iter().filter(|one| one.kind.is_pod()) {
         let object = pod.object();
-        let Some(subject) = &Subject::new(pod.kind, &object) else {
+        let Some(injectable) = &Injectable::new(pod.kind, &object) else {
             continue;
         };
-        let owner = subject.pod.workload();
+        let owner = injectable.pod.workload();
         let member = owner.and_then(|owner| by_owner.get(&owner).copied());
         // Past the end of its grace period it is gone, or its node is.
         let is_there = pod
@@ -87,13 +87,13 @@ pub fn sort<'a>(
         let owner = owner.filter(|(kind, _)| is_there && !pod.runs_once && *kind != "Node");
         let owner =
             owner.map(|(kind, name)| member.map_or((kind.into(), name.into()), Member::as_owner));
-        for resource in resources_of(subject, member, snapshot).filter(|one| is_wanted(one)) {
+        for resource in resources_of(injectable, member, snapshot).filter(|one| is_wanted(one)) {
             let evidence = Evidence {
                 snapshot,
                 resource,
                 member,
                 pod,
-                subject,
+                injectable,
                 listed_at,
             };
             let sighting = sightings.entry(resource.name[..].into()).or_default();
@@ -103,15 +103,16 @@ pub fn sort<'a>(
             let is_followed = member
                 .is_some_and(|member| member.resources.iter().any(|one| one.name == resource.name));
             sighting.has_strays |=
-                !is_followed && resource.has_stray_in(subject.pod, owner.is_some());
+                !is_followed && resource.has_stray_in(injectable.pod, owner.is_some());
             let Some(owner) = owner.clone() else { continue };
             let binding = member.and_then(|member| member.binding_of(resource));
-            let mark = binding.and_then(|binding| subject.on_pod.checksums.get(&binding.secret));
+            let made_for =
+                binding.and_then(|binding| injectable.on_pod.checksums.get(&binding.secret));
             let group = sighting.owners.entry(owner).or_default();
             group.member = member;
             group
                 .pods
-                .push((pod, evidence.freshness(), (evidence.witness(), mark)));
+                .push((pod, evidence.freshness(), (evidence.witness(), made_for)));
         }
     }
     sightings
@@ -145,14 +146,14 @@ impl Group<'_> {
         let is_reloaded = resource.reload().strategy == Strategy::Reloader;
         if earlier.is_empty() && is_reloaded && listed_at < later(changed_at, STATUS_DELAY) {
             // Reloader may have been faster than this look.
-            let was_staying = |pod: &&Consumer| {
+            let was_staying = |pod: &&PodSummary| {
                 pod.deletion
                     .is_some_and(|end| end.asked_at >= whole_seconds(changed_at))
             };
             earlier.extend(leaving.into_iter().filter(was_staying));
         }
         // A rollout can wait until young Pods have proved themselves. Files do not.
-        let trusted_until = resource.claim.has_files().then_some(changed_at);
+        let trusted_until = resource.secret_names.has_files().then_some(changed_at);
         // If it has yet to get over the change before, it is still judged by how it did before that one.
         self.record(&earlier, changed_at, trusted_until, resource, listed_at)
             .or(last)
@@ -167,7 +168,7 @@ impl Group<'_> {
 
     fn record(
         &self,
-        pods: &[&Consumer],
+        pods: &[&PodSummary],
         changed_at: Timestamp,
         trusted_until: Option<Timestamp>,
         resource: &Resource,
@@ -217,7 +218,7 @@ impl Group<'_> {
     ) -> Vec<SeenPod> {
         let none = Restarts::new();
         let usual_restarts = before.map_or(&none, |before| &before.restarts);
-        let see = |&(pod, freshness, (witness, mark)): &(&Consumer, _, _)| {
+        let see = |&(pod, freshness, (witness, made_for)): &(&PodSummary, _, _)| {
             let period = match freshness {
                 Freshness::Current(Since::Change(time)) => Period::StartsSince(time),
                 Freshness::Current(Since::Refresh(time)) => Period::DisturbedAt(time),
@@ -239,7 +240,7 @@ impl Group<'_> {
                     listed_at,
                 }
                 .health(),
-                mark,
+                made_for,
             }
         };
         self.pods.iter().map(see).collect()
@@ -248,11 +249,11 @@ impl Group<'_> {
 
 /// Those whose flags it has, and those whose flags it should have.
 fn resources_of<'a>(
-    subject: &Subject<'a>,
+    injectable: &Injectable<'a>,
     member: Option<&Member<'a>>,
     snapshot: Snapshot<'a>,
 ) -> impl Iterator<Item = &'a Resource> {
-    let (pod, namespace) = (subject.pod, snapshot.namespace);
+    let (pod, namespace) = (injectable.pod, snapshot.namespace);
     let variables = pod.containers().flat_map(|one| one.variable_sources());
     let has_files = |name: &&str| {
         namespace
@@ -262,11 +263,11 @@ fn resources_of<'a>(
     let secrets = variables
         .map(|source| &*source.name)
         .chain(pod.secrets_in_volumes().filter(has_files));
-    let mut resources: Vec<_> = namespace.fillers_of(secrets).collect();
+    let mut resources: Vec<_> = namespace.resources_of_secrets(secrets).collect();
     match member {
         Some(member) => resources.extend(member.served_by()),
         None if snapshot.injects_here() => {
-            let bindings = subject.plan_creation(snapshot).bindings;
+            let bindings = injectable.plan_creation(snapshot).bindings;
             resources.extend(bindings.iter().filter_map(|binding| binding.resource));
         }
         None => {}

@@ -194,10 +194,11 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
             let remedy = if is_control {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
-                let (namespace, target) = (around.snapshot.namespace, &resource.claim.target);
+                let (namespace, target) =
+                    (around.snapshot.namespace, &resource.secret_names.target);
                 // A new audience or format changes the files alone.
                 let names = resource
-                    .claim
+                    .secret_names
                     .files_of(target)
                     .into_iter()
                     .chain([&**target]);
@@ -232,16 +233,19 @@ fn verdict(
     let Account {
         resource, survey, ..
     } = account;
-    let (namespace, status, target) =
-        (snapshot.namespace, &resource.status, &resource.claim.target);
+    let (namespace, status, target) = (
+        snapshot.namespace,
+        &resource.status,
+        &resource.secret_names.target,
+    );
     if !resource.is_tracked() {
         let message =
             "reload.strategy is None, so Pods get new values only when they are next replaced";
         return Some((DeliveredReason::NotTracked, message.into()));
     }
     let is_its_own = namespace
-        .claimant(target)
-        .is_some_and(|claimant| claimant.name == resource.name);
+        .rightful_owner(target)
+        .is_some_and(|rightful_owner| rightful_owner.name == resource.name);
     if !is_its_own || !namespace.is_filled_for(resource, target) {
         // While it is Synced, the Secret is a moment from being repaired.
         let is_synced = status
@@ -254,7 +258,7 @@ fn verdict(
         return (!is_synced).then_some((DeliveredReason::Behind, message));
     }
     let lacks_files = resource
-        .claim
+        .secret_names
         .files_of(target)
         .is_some_and(|files| !namespace.is_filled_for(resource, files));
     if status.reason == Some(Reason::SecretWriteFailed) {

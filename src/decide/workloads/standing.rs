@@ -241,7 +241,7 @@ fn row<'a>(
             halt,
             is_draining,
             pods.iter().any(|pod| pod.health == Health::BackingOff),
-            member.subject.on_pod.checksums.text(),
+            member.injectable.on_pod.checksums.text(),
         );
         let changed_at = snapshot.namespace.changed_at(resource);
         timers.get(
@@ -340,7 +340,7 @@ impl<'a> Case<'a> {
     }
 
     fn of_missing_resource(&self) -> Option<Standing> {
-        let name = inject::waited_for(self.snapshot.namespace, &self.member?.subject)?;
+        let name = inject::waited_for(self.snapshot.namespace, &self.member?.injectable)?;
         Some(Standing::Behind(Obstacle::MissingResource(name.into())))
     }
 
@@ -374,8 +374,11 @@ impl<'a> Case<'a> {
         let Self {
             snapshot, resource, ..
         } = *self;
-        let (progress, reload, levels) =
-            (member.progress, resource.reload(), member.subject.levels());
+        let (progress, reload, reloader_settings) = (
+            member.progress,
+            resource.reload(),
+            member.injectable.reloader_settings(),
+        );
         let within_grace =
             |since| Some(later(since, reload.grace)).filter(|end| *end > snapshot.now);
         let lacks = |what| {
@@ -383,21 +386,23 @@ impl<'a> Case<'a> {
                 .any(|pod| pod.freshness == Freshness::Stale(what))
         };
         let binding = member.binding_of(resource);
-        if let (Some(Halt::Paused), until @ Some(_)) =
-            (progress.halt, levels.end_of_pause().and_then(within_grace))
-        {
+        if let (Some(Halt::Paused), until @ Some(_)) = (
+            progress.halt,
+            reloader_settings.end_of_pause().and_then(within_grace),
+        ) {
             return Standing::OnTheWay(Step::PausedByReloader, until);
         }
         let halt = progress
             .halt
             .filter(|halt| *halt != Halt::Partition || progress.rolled_out);
         // The controller removes a Pod of an earlier template, whatever its trouble.
-        let mark = binding.and_then(|binding| member.subject.on_pod.checksums.get(&binding.secret));
+        let made_for =
+            binding.and_then(|binding| member.injectable.on_pod.checksums.get(&binding.secret));
         let stuck = self
             .current()
-            .filter(|pod| pod.mark == mark)
+            .filter(|pod| pod.made_for == made_for)
             .find_map(trouble_of);
-        let is_in_the_way = |pod: &&SeenPod| pod.mark != mark && trouble_of(pod).is_some();
+        let is_in_the_way = |pod: &&SeenPod| pod.made_for != made_for && trouble_of(pod).is_some();
         // One that crashes is about to start with the new values.
         let has_had_time =
             later(snapshot.namespace.changed_at(resource), 2 * STEADY_TIME) <= self.listed_at;
@@ -422,7 +427,7 @@ impl<'a> Case<'a> {
                 .unwrap_or_else(Standing::Behind);
         }
         let grace = within_grace(snapshot.namespace.changed_at(resource));
-        if grace.is_some() && reload.strategy == Strategy::Reloader && levels.exist() {
+        if grace.is_some() && reload.strategy == Strategy::Reloader && reloader_settings.exist() {
             return Standing::OnTheWay(Step::AwaitsReloader, grace);
         }
         Standing::Behind(match member.patching {
@@ -444,9 +449,14 @@ impl<'a> Case<'a> {
     /// Once every Pod is current. `None` if one works, and no other is worth waiting for.
     fn of_arrival(&self) -> Option<Standing> {
         let progress = self.member.map(|member| member.progress);
-        let is_leaving = self
-            .member
-            .is_some_and(|member| member.subject.object.metadata.deletion_timestamp.is_some());
+        let is_leaving = self.member.is_some_and(|member| {
+            member
+                .injectable
+                .object
+                .metadata
+                .deletion_timestamp
+                .is_some()
+        });
         let wanted = progress.map_or(self.staying().count(), |progress| {
             progress.replicas.wanted as usize
         });

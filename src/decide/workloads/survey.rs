@@ -101,7 +101,12 @@ pub fn update<'a>(
         let mut survey = survey.unwrap_or_else(|| Survey::of_a_new_term(resource, users, snapshot));
         survey.notice_changes(resource, users, snapshot);
         survey.lookout.notice(resource, users, snapshot, stray_at);
-        if !resource.is_tracked() || snapshot.namespace.secret(&resource.claim.target).is_none() {
+        if !resource.is_tracked()
+            || snapshot
+                .namespace
+                .secret(&resource.secret_names.target)
+                .is_none()
+        {
             survey.due = None;
             survey.found.retain(|_, _| resource.is_tracked());
         } else if listing.is_some_and(|listing| survey.can_use(listing, resource, users)) {
@@ -127,7 +132,12 @@ pub fn update<'a>(
                 .iter()
                 .filter(|(refresh, _)| *refresh < Refresh::UnderWay);
             let due = due.map(|(_, pod)| (*pod).to_owned()).collect();
-            refreshes.extend(resource.claim.has_files().then(|| (name.clone(), due)));
+            refreshes.extend(
+                resource
+                    .secret_names
+                    .has_files()
+                    .then(|| (name.clone(), due)),
+            );
             survey.take_in(sighting, resource, snapshot, listing);
         }
     }
@@ -192,7 +202,10 @@ impl Survey {
 
     fn notice_changes(&mut self, resource: &Resource, users: &[&Member], snapshot: Snapshot) {
         let Snapshot { namespace, now, .. } = snapshot;
-        let secrets = resource.claim.names().map(|name| namespace.secret(name));
+        let secrets = resource
+            .secret_names
+            .names()
+            .map(|name| namespace.secret(name));
         let revisions: Vec<_> = secrets
             .map(|one| one.map(|secret| (secret.history.revision(), secret.created)))
             .collect();

@@ -6,8 +6,8 @@ use super::{WatchedKind, watch::Event};
 use crate::api::{StoreKey, StoreKind, Stored};
 use crate::model::config::OperatorConfig;
 use crate::model::state::{
-    Catalog, Indexed, Key, Name, Namespace, NamespaceMeta, Resource, Secret, Store, Workload,
-    WorkloadKey, digest,
+    Indexed, Key, Name, Namespace, NamespaceIndex, NamespaceMeta, Resource, Secret, Store,
+    Workload, WorkloadKey, digest,
 };
 use crate::model::workload::Kind;
 use jiff::{SignedDuration, Timestamp};
@@ -40,12 +40,12 @@ type Listener = Arc<dyn Fn(Change) + Send + Sync>;
 
 pub struct Index {
     operator: Arc<OperatorConfig>,
-    namespaces: RwLock<HashMap<Name, Catalog>>,
+    namespaces: RwLock<HashMap<Name, NamespaceIndex>>,
     stores: RwLock<HashMap<StoreKey, Arc<Store>>>,
     listener: RwLock<Option<Listener>>,
     /// While Secrets are being listed: the versions of those that a call of ours has returned, which that list may predate.
     answered_during_list: Mutex<Option<HashMap<u64, u64>>>,
-    empty: Catalog,
+    empty: NamespaceIndex,
 }
 
 #[derive(Deserialize, Default)]
@@ -107,16 +107,16 @@ impl Index {
             stores: RwLock::default(),
             listener: RwLock::default(),
             answered_during_list: Mutex::default(),
-            empty: Catalog::default(),
+            empty: NamespaceIndex::default(),
         }
     }
 
     /// Whoever keeps this across a call makes the next write copy it.
     pub fn namespace(&self, name: &str) -> Arc<Namespace> {
-        self.read(name, |catalog| catalog.whole().clone())
+        self.read(name, |namespace_index| namespace_index.whole().clone())
     }
 
-    pub fn read<T>(&self, namespace: &str, read: impl FnOnce(&Catalog) -> T) -> T {
+    pub fn read<T>(&self, namespace: &str, read: impl FnOnce(&NamespaceIndex) -> T) -> T {
         read(self.namespaces.read().get(namespace).unwrap_or(&self.empty))
     }
 
@@ -124,7 +124,7 @@ impl Index {
         self.namespaces
             .read()
             .iter()
-            .map(|(name, catalog)| (name.clone(), catalog.whole().clone()))
+            .map(|(name, namespace_index)| (name.clone(), namespace_index.whole().clone()))
             .collect()
     }
 
@@ -239,9 +239,9 @@ impl Index {
     }
 
     pub fn forget_deleted_secret(&self, namespace: &Name, name: &Name) {
-        self.change(namespace, |catalog| {
-            catalog.whole().secrets.get(name)?.deleted_at?;
-            catalog.remove(&Key::Secret(name.clone()))
+        self.change(namespace, |namespace_index| {
+            namespace_index.whole().secrets.get(name)?.deleted_at?;
+            namespace_index.remove(&Key::Secret(name.clone()))
         });
     }
 
@@ -258,18 +258,18 @@ impl Index {
         }
     }
 
-    fn edit<T>(&self, namespace: &Name, edit: impl FnOnce(&mut Catalog) -> T) -> T {
+    fn edit<T>(&self, namespace: &Name, edit: impl FnOnce(&mut NamespaceIndex) -> T) -> T {
         let mut namespaces = self.namespaces.write();
-        let catalog = namespaces.entry(namespace.clone()).or_default();
-        let result = edit(catalog);
-        if catalog.whole().is_empty() {
+        let namespace_index = namespaces.entry(namespace.clone()).or_default();
+        let result = edit(namespace_index);
+        if namespace_index.whole().is_empty() {
             namespaces.remove(namespace);
         }
         result
     }
 
     /// `edit` returns what to tell the loops, if anything.
-    fn change(&self, namespace: &Name, edit: impl FnOnce(&mut Catalog) -> Option<Indexed>) {
+    fn change(&self, namespace: &Name, edit: impl FnOnce(&mut NamespaceIndex) -> Option<Indexed>) {
         if let Some(before) = self.edit(namespace, edit) {
             self.tell(Change::Object(namespace.clone(), before));
         }
@@ -319,7 +319,7 @@ impl Index {
         let meta = Some(NamespaceMeta::new(
             serde_json::from_str::<Stored>(update.json)?.metadata,
         ));
-        if self.edit(name, |catalog| catalog.set_meta(meta)) {
+        if self.edit(name, |namespace_index| namespace_index.set_meta(meta)) {
             self.tell(Change::Namespace(name.clone()));
         }
         Ok(())
@@ -348,15 +348,15 @@ impl Index {
             return Ok(());
         }
         let resource = Indexed::Resource(Resource::new(&object, namespace, &self.operator).into());
-        self.change(namespace, |catalog| {
-            let known = catalog
+        self.change(namespace, |namespace_index| {
+            let known = namespace_index
                 .whole()
                 .resources
                 .get(name)
                 .map(|known| known.resource_version);
             update
                 .is_newer_than(known)
-                .then(|| catalog.insert(resource.clone()).unwrap_or(resource))
+                .then(|| namespace_index.insert(resource.clone()).unwrap_or(resource))
         });
         Ok(())
     }
@@ -366,8 +366,8 @@ impl Index {
             namespace, name, ..
         } = update.identity;
         let mut secret = Secret::parse(update.json)?;
-        self.change(namespace, |catalog| {
-            let known = catalog.whole().secrets.get(name);
+        self.change(namespace, |namespace_index| {
+            let known = namespace_index.whole().secrets.get(name);
             // We create Secrets, so an answer may be the first that we hear of one.
             if !update.is_newer_than(Some(known.map_or(0, |known| known.resource_version))) {
                 return None;
@@ -379,7 +379,7 @@ impl Index {
                 secret = secret.after(known, changed_after);
             }
             let secret = Indexed::Secret(name.clone(), secret.into());
-            catalog.insert(secret.clone()).or(Some(secret))
+            namespace_index.insert(secret.clone()).or(Some(secret))
         });
         Ok(())
     }
@@ -394,17 +394,17 @@ impl Index {
         };
         let new = Workload::parse(kind, update.json)?;
         let mut reloaded = None;
-        self.change(namespace, |catalog| {
-            let old = catalog.whole().workloads.get(&key).cloned();
+        self.change(namespace, |namespace_index| {
+            let old = namespace_index.whole().workloads.get(&key).cloned();
             if !update.is_newer_than(old.as_ref().map(|old| old.resource_version)) {
                 return None;
             }
             let new = Arc::new(new.after(old.as_deref()));
             let object = Indexed::Workload(key.clone(), new.clone());
-            let before = catalog.insert(object.clone()).unwrap_or(object);
+            let before = namespace_index.insert(object.clone()).unwrap_or(object);
             reloaded = old
                 .clone()
-                .filter(|old| old.uid == new.uid && old.reloader_marks != new.reloader_marks)
+                .filter(|old| old.uid == new.uid && old.reloader_fields != new.reloader_fields)
                 .map(|old| (old, new.clone()));
             old.is_none_or(|old| old.digest() != new.digest())
                 .then_some(before)
@@ -425,13 +425,13 @@ impl Index {
         let name = identity.name.clone();
         match watched {
             WatchedKind::Namespaces => {
-                if self.edit(&name, |catalog| catalog.set_meta(None)) {
+                if self.edit(&name, |namespace_index| namespace_index.set_meta(None)) {
                     self.tell(Change::Namespace(name));
                 }
             }
-            WatchedKind::Resources => {
-                self.change(&namespace, |catalog| catalog.remove(&Key::Resource(name)))
-            }
+            WatchedKind::Resources => self.change(&namespace, |namespace_index| {
+                namespace_index.remove(&Key::Resource(name))
+            }),
             WatchedKind::Stores(kind) => {
                 let key = StoreKey::new(kind, &namespace, &name);
                 let removed = self.stores.write().remove(&key);
@@ -439,8 +439,8 @@ impl Index {
                     self.tell(Change::Store(key));
                 }
             }
-            WatchedKind::Secrets => self.change(&namespace, |catalog| {
-                let known = catalog
+            WatchedKind::Secrets => self.change(&namespace, |namespace_index| {
+                let known = namespace_index
                     .whole()
                     .secrets
                     .get(&name)
@@ -453,10 +453,10 @@ impl Index {
                 if identity.resource_version.is_empty() {
                     secret.resource_version = 0;
                 }
-                catalog.insert(Indexed::Secret(name, secret.into()))
+                namespace_index.insert(Indexed::Secret(name, secret.into()))
             }),
-            WatchedKind::Workloads(kind) => self.change(&namespace, |catalog| {
-                catalog.remove(&Key::Workload(WorkloadKey { kind, name }))
+            WatchedKind::Workloads(kind) => self.change(&namespace, |namespace_index| {
+                namespace_index.remove(&Key::Workload(WorkloadKey { kind, name }))
             }),
         }
     }

@@ -132,7 +132,7 @@ pub struct Resolution {
 
 /// Everything that can name the environment.
 #[derive(Clone, Copy)]
-pub struct Clues<'a> {
+pub struct EnvironmentHints<'a> {
     pub spec: Option<&'a str>,
     pub namespace: &'a str,
     pub namespace_labels: &'a Labels,
@@ -144,7 +144,7 @@ pub struct Clues<'a> {
     pub previous: Option<&'a Environment>,
 }
 
-impl<'a> Clues<'a> {
+impl<'a> EnvironmentHints<'a> {
     /// The name that a step splits into segments.
     fn name(self, source: Source) -> Option<&'a str> {
         match source {
@@ -192,17 +192,17 @@ impl<'a> Clues<'a> {
     }
 }
 
-pub fn resolve(clues: Clues, keywords: &Keywords) -> Resolution {
+pub fn resolve(hints: EnvironmentHints, keywords: &Keywords) -> Resolution {
     let only_staging = || Keywords {
         own: [(STAGING.into(), STAGING.into())].into(),
         ..keywords.clone()
     };
-    let decided = clues.first_answer(keywords);
-    let previous = clues
+    let decided = hints.first_answer(keywords);
+    let previous = hints
         .previous
         .filter(|previous| previous.source != Source::Wildcard && decided.is_none());
     match (
-        decided.or_else(|| clues.first_answer(&only_staging())),
+        decided.or_else(|| hints.first_answer(&only_staging())),
         previous,
     ) {
         (found, Some(previous))
@@ -220,7 +220,7 @@ pub fn resolve(clues: Clues, keywords: &Keywords) -> Resolution {
             }
         }
         (Some(environment), _) => {
-            let doubt = clues
+            let doubt = hints
                 .name(environment.source)
                 .and_then(|name| ambiguity(name, &environment.scope, keywords));
             Resolution { environment, doubt }
@@ -299,10 +299,10 @@ mod tests {
             .collect()
     }
 
-    fn none(namespace_labels: &Labels) -> Clues<'_> {
+    fn none(namespace_labels: &Labels) -> EnvironmentHints<'_> {
         let namespace = "docs";
         let resource = "portal";
-        Clues {
+        EnvironmentHints {
             spec: None,
             namespace,
             namespace_labels,
@@ -322,7 +322,7 @@ mod tests {
         ]);
         let second = labels(&[(names::DEPLOYMENT_ENVIRONMENT_LABEL, "Test")]);
         let empty = labels(&[]);
-        let mut clues = Clues {
+        let mut hints = EnvironmentHints {
             spec: Some("Production"),
             namespace: "tbd-test-frontend-stg",
             namespace_labels: &both,
@@ -332,38 +332,38 @@ mod tests {
             operator_default: Some("lab"),
             previous: None,
         };
-        let expect = |clues: Clues, scope: &str, source| {
+        let expect = |hints: EnvironmentHints, scope: &str, source| {
             assert_eq!(
-                resolve(clues, &Keywords::default()).environment,
+                resolve(hints, &Keywords::default()).environment,
                 Environment {
                     scope: scope.into(),
                     source
                 }
             );
         };
-        expect(clues, "Production", Source::Spec);
-        clues.spec = Some("*");
-        expect(clues, "Prod", Source::EnvironmentLabel);
-        clues.spec = Some("");
-        clues.namespace_labels = &second;
-        expect(clues, "tst", Source::DeploymentEnvironmentLabel);
-        clues.namespace_labels = &empty;
-        expect(clues, "dft", Source::TrackingId);
-        clues.tracking_id = Some("docs:/Namespace:/a-prod");
-        expect(clues, "stg", Source::NamespaceName);
-        clues.namespace = "devops";
-        expect(clues, "prd", Source::InstanceLabel);
-        clues.instance = Some("prod-docs");
-        expect(clues, "dev", Source::ResourceName);
-        clues.resource = "portal";
-        expect(clues, "lab", Source::OperatorDefault);
-        clues.operator_default = None;
-        expect(clues, "*", Source::Wildcard);
+        expect(hints, "Production", Source::Spec);
+        hints.spec = Some("*");
+        expect(hints, "Prod", Source::EnvironmentLabel);
+        hints.spec = Some("");
+        hints.namespace_labels = &second;
+        expect(hints, "tst", Source::DeploymentEnvironmentLabel);
+        hints.namespace_labels = &empty;
+        expect(hints, "dft", Source::TrackingId);
+        hints.tracking_id = Some("docs:/Namespace:/a-prod");
+        expect(hints, "stg", Source::NamespaceName);
+        hints.namespace = "devops";
+        expect(hints, "prd", Source::InstanceLabel);
+        hints.instance = Some("prod-docs");
+        expect(hints, "dev", Source::ResourceName);
+        hints.resource = "portal";
+        expect(hints, "lab", Source::OperatorDefault);
+        hints.operator_default = None;
+        expect(hints, "*", Source::Wildcard);
     }
 
-    fn scope_and_doubt(clues: Clues, names: EnvironmentNames) -> String {
+    fn scope_and_doubt(hints: EnvironmentHints, names: EnvironmentNames) -> String {
         let Resolution { environment, doubt } = resolve(
-            clues,
+            hints,
             &Keywords {
                 names,
                 ..Keywords::default()
@@ -408,7 +408,7 @@ mod tests {
         ] {
             let found = [EnvironmentNames::Short, EnvironmentNames::Full].map(|names| {
                 scope_and_doubt(
-                    Clues {
+                    EnvironmentHints {
                         namespace,
                         ..none(&empty)
                     },
@@ -417,7 +417,7 @@ mod tests {
             });
             assert_eq!(found, [short, full], "{namespace}");
         }
-        let with_default = Clues {
+        let with_default = EnvironmentHints {
             namespace: "staging",
             operator_default: Some("lab"),
             ..none(&empty)
@@ -453,13 +453,13 @@ mod tests {
                 scope: scope.into(),
                 source,
             };
-            let clues = Clues {
+            let hints = EnvironmentHints {
                 namespace,
                 previous: Some(&previous),
                 ..none(&empty)
             };
             assert_eq!(
-                scope_and_doubt(clues, EnvironmentNames::Short),
+                scope_and_doubt(hints, EnvironmentNames::Short),
                 expected,
                 "{namespace} {source:?}"
             );
@@ -535,7 +535,7 @@ mod tests {
         ] {
             assert_eq!(
                 &*resolve(
-                    Clues {
+                    EnvironmentHints {
                         namespace,
                         ..none(&empty)
                     },

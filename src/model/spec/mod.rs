@@ -4,12 +4,12 @@
 
 pub mod address;
 pub mod alerts;
-pub mod claim;
 pub mod duration;
 pub mod evolution;
 mod lifecycle;
 pub mod project;
 pub mod resource;
+pub mod secret_names;
 pub mod selector;
 pub mod store;
 pub mod syntax;

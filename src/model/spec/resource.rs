@@ -1,8 +1,8 @@
 //! The spec of a `GitLabFeatureFlags`, checked.
 
 use super::alerts::{self, AlertSelector};
-use super::claim::Claim;
 use super::project::Project;
+use super::secret_names::SecretNames;
 use super::selector;
 use super::{Findings, duration, lifecycle, syntax, system_paths};
 use crate::api::{
@@ -42,7 +42,7 @@ pub struct Config {
 
 /// All but `config` outlast a fault elsewhere in the spec, so that a denial can list what is wrong with them too.
 pub struct Checked {
-    pub claim: Claim,
+    pub secret_names: SecretNames,
     pub source: Option<(StoreKey, Project)>,
     pub lifecycle: Lifecycle,
     /// `None` when `findings` holds a fault that cannot be mended.
@@ -117,10 +117,10 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
                     .ok()
                     .map(|spec: TargetOnly| spec.target_secret_name),
             );
-            let claim = Claim::of_target(target);
+            let secret_names = SecretNames::of_target(target);
             let findings = Findings::unreadable(&error);
             return Checked {
-                claim,
+                secret_names,
                 source: None,
                 lifecycle: Lifecycle::default(),
                 config: None,
@@ -164,7 +164,7 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
             &mut findings,
         );
     }
-    let claim = Claim::check(
+    let secret_names = SecretNames::check(
         target(spec.target_secret_name),
         &lifecycle,
         inject_spec.r#as.unwrap_or_default(),
@@ -177,7 +177,7 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         reload_spec.skip_trial.take(),
         &mut findings,
     );
-    let reload = reload(&reload_spec, &claim, operator, &mut findings);
+    let reload = reload(&reload_spec, &secret_names, operator, &mut findings);
     let alerts = reload_spec.alerts.and_then(|spec| {
         alerts::check(
             spec,
@@ -200,7 +200,7 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         alerts: alerts.map(Arc::new),
     });
     Checked {
-        claim,
+        secret_names,
         source: store.zip(project),
         lifecycle,
         config,
@@ -326,13 +326,13 @@ fn inject(
     }
 }
 
-fn on_failure(spec: &ReloadSpec, claim: &Claim, findings: &mut Findings) -> OnFailure {
+fn on_failure(spec: &ReloadSpec, secret_names: &SecretNames, findings: &mut Findings) -> OnFailure {
     const FIELD: &str = "spec.reload.onFailure";
     let on_failure = spec.on_failure.unwrap_or_default();
     if on_failure == OnFailure::Revert && spec.strategy != Some(Strategy::Native) {
         findings.deny(FIELD, "Forbidden: only our own restarts can go one workload first; set spec.reload.strategy to Native");
     }
-    if on_failure == OnFailure::Revert && claim.has_files() {
+    if on_failure == OnFailure::Revert && secret_names.has_files() {
         findings.deny(FIELD, "Forbidden: files reach every Pod at once, so no change can be tried first; set spec.inject.as to Env");
     }
     on_failure
@@ -340,7 +340,7 @@ fn on_failure(spec: &ReloadSpec, claim: &Claim, findings: &mut Findings) -> OnFa
 
 fn reload(
     spec: &ReloadSpec,
-    claim: &Claim,
+    secret_names: &SecretNames,
     operator: &OperatorConfig,
     findings: &mut Findings,
 ) -> Reload {
@@ -374,7 +374,7 @@ fn reload(
             format!("Invalid value: {count}: must be at least 1"),
         );
     }
-    let mut on_failure = on_failure(spec, claim, findings);
+    let mut on_failure = on_failure(spec, secret_names, findings);
     let mut strategy = spec.strategy.unwrap_or_default();
     if strategy == Strategy::Native
         && !findings.gate_allows("spec.reload.strategy", Gate::NativeRollout, operator)
@@ -409,7 +409,7 @@ mod tests {
         let resource = resource("portal", json!({}));
         let config = resource.config.as_ref().unwrap();
         assert_eq!(
-            (&*resource.claim.target, config.interval.as_secs()),
+            (&*resource.secret_names.target, config.interval.as_secs()),
             ("portal-secrets", 300)
         );
         assert_eq!(
@@ -554,7 +554,10 @@ mod tests {
     #[test]
     fn an_unreadable_spec_keeps_its_claim() {
         let resource = resource("a", json!({"targetSecretName": "mine", "suspend": "yes"}));
-        assert_eq!((&*resource.claim.target, &resource.config), ("mine", &None));
+        assert_eq!(
+            (&*resource.secret_names.target, &resource.config),
+            ("mine", &None)
+        );
     }
 
     #[test]
@@ -580,7 +583,7 @@ mod tests {
             (
                 config.inject.mode,
                 config.reload.strategy,
-                resource.claim.ranges.len()
+                resource.secret_names.ranges.len()
             ),
             (Mode::Workload, Strategy::Reloader, 0)
         );

@@ -1,19 +1,19 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
-mod catalog;
 mod changelog;
 pub mod guard;
 pub mod healthy_before;
 mod history;
+mod namespace_index;
 mod resource;
 mod secret;
 mod snapshot;
 mod workload;
 
-pub use catalog::{Catalog, Indexed, Key, Part};
 pub use changelog::Changelog;
 pub use history::{History, Interruption, Revision, TrialId};
-pub use resource::{Resource, StatusMemo};
+pub use namespace_index::{Indexed, Key, NamespaceIndex, Part};
+pub use resource::{Resource, StoredStatus};
 pub use secret::{Secret, Source};
 pub use snapshot::Snapshot;
 pub use workload::{Workload, WorkloadKey};
@@ -21,7 +21,7 @@ pub use workload::{Workload, WorkloadKey};
 use crate::api::{Labels, Metadata, Reason, StoreKey, StoreStatus, Stored, names};
 use crate::model::config::OperatorConfig;
 use crate::model::flags::environment;
-use crate::model::flags::environment::{Clues, Keywords, Resolution};
+use crate::model::flags::environment::{EnvironmentHints, Keywords, Resolution};
 use crate::model::spec;
 use crate::model::spec::store::StoreConfig;
 use jiff::Timestamp;
@@ -75,7 +75,7 @@ impl NamespaceMeta {
         keywords: &Keywords,
         operator: &OperatorConfig,
     ) -> Resolution {
-        let clues = Clues {
+        let hints = EnvironmentHints {
             spec: resource
                 .config
                 .as_ref()
@@ -92,14 +92,14 @@ impl NamespaceMeta {
                 .as_ref()
                 .filter(|_| resource.status.is_current),
         };
-        environment::resolve(clues, keywords)
+        environment::resolve(hints, keywords)
     }
 }
 
 impl Namespace {
     /// A new audience is written to the files alone, so their copy can be the later one.
     pub fn changelog_of(&self, resource: &Resource) -> Option<&Changelog> {
-        let target = &*resource.claim.target;
+        let target = &*resource.secret_names.target;
         let copy = |name: &str| {
             let secret = self
                 .secrets
@@ -134,7 +134,7 @@ impl Namespace {
     }
 
     pub fn guard_of(&self, resource: &Resource) -> Option<&guard::Guard> {
-        let target = self.secrets.get(&*resource.claim.target)?;
+        let target = self.secrets.get(&*resource.secret_names.target)?;
         target
             .guard
             .as_deref()
@@ -147,7 +147,7 @@ impl Namespace {
 
     /// The open trial that would change this Secret.
     pub fn trial_for(&self, secret: &str) -> Option<&guard::Trial> {
-        self.trial_of(self.claimant(secret)?)
+        self.trial_of(self.rightful_owner(secret)?)
             .filter(|trial| trial.covers(secret))
     }
 
@@ -206,7 +206,10 @@ impl Namespace {
 
     /// Since when a resource's Secrets have had their present values.
     pub fn changed_at(&self, resource: &Resource) -> Timestamp {
-        let secrets = resource.claim.names().filter_map(|name| self.secret(name));
+        let secrets = resource
+            .secret_names
+            .names()
+            .filter_map(|name| self.secret(name));
         secrets
             .map(|secret| secret.history.current_since())
             .max()
@@ -246,26 +249,27 @@ impl Namespace {
     pub fn belongs(&self, secret: &str, resource: &Resource) -> bool {
         let is_its_own =
             |found: &Secret| !found.is_for_trial && found.owner_name() == Some(&resource.name);
-        resource.claim.is_family(secret)
+        resource.secret_names.is_family(secret)
             || self.secret(secret).is_some_and(is_its_own)
-            || (self.stands_in_for(secret, &resource.name) && self.claimant(secret).is_none())
+            || (self.is_guessed_for(secret, &resource.name)
+                && self.rightful_owner(secret).is_none())
     }
 
     /// Whether `secret` is only the guess that a workload got, because it named `resource` before that existed.
-    pub fn stands_in_for(&self, secret: &str, resource: &str) -> bool {
+    pub fn is_guessed_for(&self, secret: &str, resource: &str) -> bool {
         secret.strip_suffix("-secrets") == Some(resource) && !self.secrets.contains_key(secret)
     }
 
-    pub fn filler_of(&self, secret: &str) -> Option<&Resource> {
-        self.claimant(secret).or_else(|| {
+    pub fn resource_of_secret(&self, secret: &str) -> Option<&Resource> {
+        self.rightful_owner(secret).or_else(|| {
             self.all_resources()
                 .find(|resource| self.belongs(secret, resource))
         })
     }
 
     /// The resource that has the right to fill a Secret: its owner if that still claims it, else the oldest that does.
-    pub fn claimant(&self, secret: &str) -> Option<&Resource> {
-        let claims = |resource: &&Resource| resource.claim.includes(secret);
+    pub fn rightful_owner(&self, secret: &str) -> Option<&Resource> {
+        let claims = |resource: &&Resource| resource.secret_names.includes(secret);
         let owner = self
             .secrets
             .get(secret)
@@ -291,13 +295,13 @@ impl Namespace {
     }
 
     /// The resources that fill these Secrets, or did under an earlier spec.
-    pub fn fillers_of<'a, 's>(
+    pub fn resources_of_secrets<'a, 's>(
         &'a self,
         secrets: impl Iterator<Item = &'s str>,
     ) -> impl Iterator<Item = &'a Resource> {
         secrets
             .filter(|name| self.secret(name).is_some())
-            .filter_map(|name| self.filler_of(name))
+            .filter_map(|name| self.resource_of_secret(name))
     }
 
     pub fn workload_named(&self, kind: &str, name: &str) -> Option<&Workload> {

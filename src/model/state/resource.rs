@@ -10,7 +10,9 @@ use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
 use crate::model::selector::Selector;
 use crate::model::spec::resource::{self, Checked, Config, Reload};
-use crate::model::spec::{Findings, alerts::AlertSelector, claim::Claim, project::Project};
+use crate::model::spec::{
+    Findings, alerts::AlertSelector, project::Project, secret_names::SecretNames,
+};
 use crate::model::workload::view::Pod;
 use jiff::Timestamp;
 
@@ -24,18 +26,18 @@ pub struct Resource {
     pub instance: Option<Box<str>>,
     pub force_sync: Option<Box<str>>,
     pub retry: Option<Box<str>>,
-    pub claim: Claim,
+    pub secret_names: SecretNames,
     pub source: Option<(StoreKey, Project)>,
     pub lifecycle: Lifecycle,
     /// `None` when `findings` holds an error that cannot be mended.
     pub config: Option<Config>,
     pub findings: Findings,
-    pub status: StatusMemo,
+    pub status: StoredStatus,
 }
 
 /// Enough of the stored status to tell whether a new one differs, and to carry its clocks on.
 #[derive(Clone, Debug, PartialEq)]
-pub struct StatusMemo {
+pub struct StoredStatus {
     /// It describes the present generation of the spec.
     pub is_current: bool,
     pub transitions: Transitions,
@@ -43,7 +45,7 @@ pub struct StatusMemo {
     pub reason: Option<Reason>,
     /// How many of Synced and Stalled are stored.
     pub last_conditions: usize,
-    pub delivered: Option<DeliveredMemo>,
+    pub delivered: Option<StoredDelivered>,
     pub environment: Option<Environment>,
     pub observed_force_sync: Option<Box<str>>,
     /// Digests: of the summary without Delivered, of the contents, of the values among them, and of the workloads.
@@ -62,7 +64,7 @@ pub struct StatusMemo {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct DeliveredMemo {
+pub struct StoredDelivered {
     pub reason: Option<DeliveredReason>,
     pub transition: Option<Transition>,
     pub digest: u64,
@@ -78,7 +80,7 @@ impl Resource {
                 .map(|value| crate::text::cut(value.clone(), 1000).into())
         };
         let Checked {
-            claim,
+            secret_names,
             source,
             lifecycle,
             config,
@@ -96,12 +98,12 @@ impl Resource {
                 .map(|value| value[..].into()),
             force_sync: annotation(names::FORCE_SYNC),
             retry: annotation(names::RETRY),
-            claim,
+            secret_names,
             source,
             lifecycle,
             config,
             findings,
-            status: StatusMemo::new(object.status(), metadata.generation),
+            status: StoredStatus::new(object.status(), metadata.generation),
         }
     }
 
@@ -131,7 +133,7 @@ impl Resource {
     /// For a Pod of its own that no workload leads to: whether the loop has to find it all the same.
     /// One that nothing would replace matters only for its files, and a selector finds those that match.
     pub fn has_stray_in(&self, pod: Pod, is_replica: bool) -> bool {
-        is_replica || (self.claim.has_files() && !self.matches_labels_of(pod))
+        is_replica || (self.secret_names.has_files() && !self.matches_labels_of(pod))
     }
 
     pub fn alerts(&self) -> Option<&AlertSelector> {
@@ -140,7 +142,7 @@ impl Resource {
 
     /// Whether we follow what its Pods have.
     pub fn is_tracked(&self) -> bool {
-        self.reload().strategy != Strategy::None || self.claim.has_files()
+        self.reload().strategy != Strategy::None || self.secret_names.has_files()
     }
 
     /// Where containers get `secret`, if that is one of its Secrets of files.
@@ -150,7 +152,7 @@ impl Resource {
             .inject
             .mount_path
             .as_deref()
-            .filter(|_| self.claim.is_of_files(secret))
+            .filter(|_| self.secret_names.is_of_files(secret))
     }
 
     /// `None` until the sync loop has worked it out, which takes the namespace and the store.
@@ -192,7 +194,7 @@ impl Resource {
     }
 }
 
-impl StatusMemo {
+impl StoredStatus {
     fn new(status: FlagsStatus, generation: i64) -> Self {
         let FlagsStatus {
             mut summary,
@@ -224,7 +226,7 @@ impl StatusMemo {
             transitions: summary.readiness.transitions(),
             reason: summary.readiness.reason().filter(|_| is_ours),
             last_conditions,
-            delivered: delivered.map(|delivered| DeliveredMemo {
+            delivered: delivered.map(|delivered| StoredDelivered {
                 reason: variant_named(&delivered.reason),
                 transition: delivered.transition(),
                 digest: digest(&delivered),

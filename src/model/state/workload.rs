@@ -32,7 +32,7 @@ pub struct Workload {
     /// The `matchLabels` of its selector, which the Pods of its earlier templates have too.
     pub pod_labels: Values,
     /// Changes whenever Reloader restarts it.
-    pub reloader_marks: u64,
+    pub reloader_fields: u64,
     /// Of its template as its user wrote it.
     pub template: Checksum,
     /// A Pod of that template has been ready, so what fails now is no deploy that never worked.
@@ -90,10 +90,10 @@ impl Workload {
                     .unwrap_or_default(),
             )
             .shared(),
-            reloader_marks: digest(
+            reloader_fields: digest(
                 &kind
                     .pod(&object)
-                    .map(|pod| pod.reloader_marks().collect::<Vec<_>>()),
+                    .map(|pod| pod.reloader_fields().collect::<Vec<_>>()),
             ),
             template,
             has_run: progress.has_run() || !healthy_before.is_empty(),

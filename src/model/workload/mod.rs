@@ -1,19 +1,19 @@
 //! The kinds that get flags, and the few fields of theirs that we read.
 
 pub mod borrowed;
-mod consumer;
 mod container;
 mod defaults;
 mod kind;
 mod pod_query;
+mod pod_summary;
 mod progress;
 pub mod view;
 
-pub use consumer::{Consumer, Listing, OwnerReference};
 pub use container::{ContainerState, Phase};
 pub use defaults::normalize;
 pub use kind::{KINDS, Kind};
 pub use pod_query::PodQuery;
+pub use pod_summary::{Listing, OwnerReference, PodSummary};
 pub use progress::{Halt, Progress};
 
 /// Borrowed from a review or from the snapshot, wherever that is possible.

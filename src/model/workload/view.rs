@@ -67,7 +67,7 @@ pub struct Annotations<'a> {
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/checksum")]
     pub checksum: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/baseline")]
-    pub baseline: Option<Text<'a>>,
+    pub assumed_revisions: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/rolled-at")]
     pub rolled_at: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/healthy-before")]
@@ -502,7 +502,7 @@ impl<'a> Pod<'a> {
     }
 
     /// What Reloader has written: a Secret's name in its spelling with the hash, or "" with its annotation.
-    pub fn reloader_marks(self) -> impl Iterator<Item = (&'a str, &'a str)> {
+    pub fn reloader_fields(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         let variables = self.containers().flat_map(|container| container.env.iter());
         let variables = variables
             .filter_map(|variable| variable.reloaded_secret().zip(variable.value.as_deref()));

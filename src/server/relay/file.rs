@@ -49,9 +49,9 @@ fn read(path: &Path) -> Result<Bytes, String> {
             MAX_BYTES >> 20
         ));
     }
-    let mark = "\u{feff}".as_bytes();
-    let start = if bytes.starts_with(mark) {
-        mark.len()
+    let byte_order_mark = "\u{feff}".as_bytes();
+    let start = if bytes.starts_with(byte_order_mark) {
+        byte_order_mark.len()
     } else {
         0
     };

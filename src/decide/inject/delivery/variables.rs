@@ -1,9 +1,9 @@
 //! A Secret as an `envFrom` entry in each container.
 
-use crate::decide::inject::binding::{Binding, Delivery, Via};
-use crate::decide::inject::marks::{ObservedChecksum, PodMarks, entries::Entry};
+use crate::decide::inject::binding::{Binding, FlagForm, Via};
+use crate::decide::inject::injectable::Injectable;
+use crate::decide::inject::injected_fields::{InjectedPodFields, ObservedChecksum, entries::Entry};
 use crate::decide::inject::operations::Patch;
-use crate::decide::inject::subject::Subject;
 use crate::model::state::{Side, Snapshot};
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Container, Object, comma_separated};
@@ -13,23 +13,23 @@ use std::borrow::Cow;
 const JUST_NOW: jiff::SignedDuration = jiff::SignedDuration::from_secs(5);
 
 pub fn plan<'a>(
-    subject: &Subject<'a>,
+    injectable: &Injectable<'a>,
     snapshot: Snapshot<'a>,
     bindings: &[Binding<'a>],
-    before: &Subject<'a>,
+    before: &Injectable<'a>,
 ) -> Vec<Entry<'a>> {
     let mut entries = Vec::new();
-    let trials = trial_secrets(subject, snapshot);
-    for container in subject.pod.containers() {
+    let trials = trial_secrets(injectable, snapshot);
+    for container in injectable.pod.containers() {
         let first = entries.len();
         let wanted = bindings
             .iter()
-            .filter(|binding| binding.via == Via::Spec && binding.delivery == Delivery::Variables);
+            .filter(|binding| binding.via == Via::Spec && binding.delivery == FlagForm::Variables);
         let wanted = wanted.filter_map(|binding| {
-            Some((binding, subject.optional_in(container, binding, before)?))
+            Some((binding, injectable.optional_in(container, binding, before)?))
         });
         for (placed, (binding, optional)) in wanted.enumerate() {
-            let position = entries_ahead_of(subject, snapshot, binding, container) + placed;
+            let position = entries_ahead_of(injectable, snapshot, binding, container) + placed;
             entries.push(Entry {
                 container: &container.name,
                 position,
@@ -39,28 +39,30 @@ pub fn plan<'a>(
         }
         for (secret, of_trial) in &trials {
             let own = entries.split_off(first);
-            entries.extend(with_entry_after(secret, of_trial, own, subject, container));
+            entries.extend(with_entry_after(
+                secret, of_trial, own, injectable, container,
+            ));
         }
     }
     entries
 }
 
 /// Each Secret that a Pod's template is on trial for, with the trial's own.
-fn trial_secrets<'s>(subject: &'s Subject, snapshot: Snapshot) -> Vec<(&'s str, String)> {
+fn trial_secrets<'s>(injectable: &'s Injectable, snapshot: Snapshot) -> Vec<(&'s str, String)> {
     let is_a_replica = || {
-        subject
+        injectable
             .object
             .metadata
             .controller()
             .is_some_and(|owner| &*owner.kind != "Job")
     };
     let namespace = snapshot.namespace;
-    let marks = subject
+    let injected_fields = injectable
         .on_pod
         .checksums
         .0
         .iter()
-        .filter(|_| subject.kind.is_pod());
+        .filter(|_| injectable.kind.is_pod());
     let wanted = |(secret, observed): &'s (SecretName, ObservedChecksum)| {
         let revision = observed.revision()?;
         let trial = revision.trial.filter(|_| is_a_replica())?;
@@ -76,7 +78,7 @@ fn trial_secrets<'s>(subject: &'s Subject, snapshot: Snapshot) -> Vec<(&'s str, 
         (namespace.side_of(secret, Some(revision)) == Side::OnTrial || has_just_passed()?)
             .then(|| (&**secret, trial.secret_for(secret)))
     };
-    marks.filter_map(wanted).collect()
+    injected_fields.filter_map(wanted).collect()
 }
 
 /// One container's entries, with an optional one for `added` straight after that for `secret`.
@@ -84,10 +86,10 @@ fn with_entry_after<'a>(
     secret: &str,
     added: &str,
     mut entries: Vec<Entry<'a>>,
-    subject: &Subject,
+    injectable: &Injectable,
     container: &'a Container,
 ) -> Vec<Entry<'a>> {
-    let mut names: Vec<_> = others_in(subject, container).collect();
+    let mut names: Vec<_> = others_in(injectable, container).collect();
     for entry in &entries {
         names.insert(entry.position.min(names.len()), Some(&entry.secret));
     }
@@ -110,11 +112,11 @@ fn with_entry_after<'a>(
 
 /// The Secret of each entry that is not ours, if it names one.
 fn others_in<'c>(
-    subject: &Subject,
+    injectable: &Injectable,
     container: &'c Container,
 ) -> impl Iterator<Item = Option<&'c str>> {
     let is_ours = |position| {
-        subject
+        injectable
             .on_pod
             .entries
             .iter()
@@ -128,37 +130,37 @@ fn others_in<'c>(
 
 /// All that are not ours; but in a Pod, what its template got from a higher rank stays behind.
 fn entries_ahead_of<'a>(
-    subject: &Subject<'a>,
+    injectable: &Injectable<'a>,
     snapshot: Snapshot<'a>,
     binding: &Binding,
     container: &Container,
 ) -> usize {
     let outranks = |secret: &str| {
-        subject.kind.is_pod()
-            && comma_separated(subject.pod.annotation(|a| &a.injected))
+        injectable.kind.is_pod()
+            && comma_separated(injectable.pod.annotation(|a| &a.injected))
                 .any(|inherited| inherited == secret)
             && Binding::new(
                 snapshot.namespace,
                 secret.into(),
-                snapshot.namespace.filler_of(secret),
+                snapshot.namespace.resource_of_secret(secret),
                 Via::Spec,
-                &subject.on_pod,
+                &injectable.on_pod,
             )
             .rank()
                 > binding.rank()
     };
-    others_in(subject, container)
+    others_in(injectable, container)
         .take_while(|secret| !secret.is_some_and(outranks))
         .count()
 }
 
-pub fn patch(patch: &mut Patch, subject: &Subject, marks: &PodMarks) {
-    if marks.entries == subject.on_pod.entries {
+pub fn patch(patch: &mut Patch, injectable: &Injectable, injected_fields: &InjectedPodFields) {
+    if injected_fields.entries == injectable.on_pod.entries {
         return;
     }
-    let dropped = |entry: &Entry| !marks.injected.contains(&entry.secret);
-    let declared = if subject.on_pod.entries.iter().any(dropped) {
-        declared_by_user(subject)
+    let dropped = |entry: &Entry| !injected_fields.injected.contains(&entry.secret);
+    let declared = if injectable.on_pod.entries.iter().any(dropped) {
+        declared_by_user(injectable)
     } else {
         Vec::new()
     };
@@ -168,14 +170,19 @@ pub fn patch(patch: &mut Patch, subject: &Subject, marks: &PodMarks) {
                 .iter()
                 .any(|(container, secret)| container == entry.container && *secret == entry.secret))
     };
-    for (list, containers) in subject.pod.lists {
+    for (list, containers) in injectable.pod.lists {
         for (at, container) in containers.iter().enumerate() {
             let here = |entry: &&Entry| *entry.container == *container.name;
-            let found = subject.on_pod.entries.iter().filter(here).filter(is_ours);
-            let wanted = marks.entries.iter().filter(here);
+            let found = injectable
+                .on_pod
+                .entries
+                .iter()
+                .filter(here)
+                .filter(is_ours);
+            let wanted = injected_fields.entries.iter().filter(here);
             if !found.clone().eq(wanted.clone()) {
                 let path = [
-                    subject.kind.pointer(),
+                    injectable.kind.pointer(),
                     "/spec/",
                     list,
                     "/",
@@ -243,12 +250,12 @@ impl<'a> Source<'a> {
 }
 
 /// The containers and Secrets that the user's manifest names. They may have written an entry after we added the same one.
-fn declared_by_user(subject: &Subject) -> Vec<(String, String)> {
-    let manifest = subject.last_applied();
+fn declared_by_user(injectable: &Injectable) -> Vec<(String, String)> {
+    let manifest = injectable.last_applied();
     let object: Object = serde_json::from_str(&manifest).unwrap_or_default();
     // A manifest that was exported from a cluster has our record in it, and the entries are still ours.
-    let Some(manifest) =
-        Subject::new(subject.kind, &object).filter(|manifest| manifest.on_pod.injected.is_empty())
+    let Some(manifest) = Injectable::new(injectable.kind, &object)
+        .filter(|manifest| manifest.on_pod.injected.is_empty())
     else {
         return Vec::new();
     };

@@ -3,9 +3,11 @@
 use super::mount_point;
 use crate::api::names::VOLUME_PREFIX;
 use crate::decide::inject::binding::{Binding, Via};
-use crate::decide::inject::marks::files::{FileMarks, Mount, Place, Volume, volume_name};
+use crate::decide::inject::injectable::Injectable;
+use crate::decide::inject::injected_fields::files::{
+    InjectedVolumes, Mount, Place, Volume, volume_name,
+};
 use crate::decide::inject::operations::Patch;
-use crate::decide::inject::subject::Subject;
 use crate::model::spec::system_paths;
 use crate::model::workload::view::{Container, Object};
 use crate::text::quoted;
@@ -21,7 +23,7 @@ pub struct Obstacle<'a> {
 /// admission, but may be stored from before. A workload that has the volume keeps it, or an upgrade would restart its Pods.
 pub fn leave_out_system_paths<'a>(
     bindings: &mut Vec<Binding<'a>>,
-    before: &Subject<'a>,
+    before: &Injectable<'a>,
 ) -> Vec<Obstacle<'a>> {
     let mut obstacles = Vec::new();
     bindings.retain(|binding| {
@@ -45,10 +47,10 @@ pub fn leave_out_system_paths<'a>(
 }
 
 pub fn plan<'a>(
-    subject: &Subject<'a>,
-    before: &Subject<'a>,
+    injectable: &Injectable<'a>,
+    before: &Injectable<'a>,
     bindings: &[Binding<'a>],
-) -> (FileMarks<'a>, Vec<Obstacle<'a>>) {
+) -> (InjectedVolumes<'a>, Vec<Obstacle<'a>>) {
     let had = &before.on_pod.files;
     let mut wanted: Vec<_> = bindings
         .iter()
@@ -56,12 +58,12 @@ pub fn plan<'a>(
         .collect();
     // Of two that want one path, the one that has it keeps it.
     wanted.sort_by_key(|(binding, path)| had.path_of(&binding.secret) != Some(path));
-    let mut marks = FileMarks::default();
+    let mut injected_fields = InjectedVolumes::default();
     let mut obstacles = Vec::new();
     for (binding, path) in wanted {
         let secret = &binding.secret;
-        for container in subject.pod.containers() {
-            let Some(optional) = subject.optional_in(container, binding, before) else {
+        for container in injectable.pod.containers() {
+            let Some(optional) = injectable.optional_in(container, binding, before) else {
                 continue;
             };
             let name = &*container.name;
@@ -69,7 +71,7 @@ pub fn plan<'a>(
                 .mounts
                 .iter()
                 .find(|mount| mount.container == name && mount.secret == *secret);
-            let is_planned = marks
+            let is_planned = injected_fields
                 .mounts
                 .iter()
                 .any(|mount| mount.container == name && mount.path == path);
@@ -78,7 +80,7 @@ pub fn plan<'a>(
                 earlier.is_none_or(|mount| mount.path != path)
                     || in_the_way(path, before, name).as_ref() != Some(other)
             };
-            if let Some(other) = in_the_way(path, subject, name)
+            if let Some(other) = in_the_way(path, injectable, name)
                 .filter(is_new)
                 .or(is_planned.then(|| path.into()))
             {
@@ -95,16 +97,20 @@ pub fn plan<'a>(
             if binding.via != Via::Spec {
                 continue;
             }
-            marks.mounts.push(Mount {
+            injected_fields.mounts.push(Mount {
                 container: name,
                 secret: secret.clone(),
                 path,
                 says_read_only: earlier.is_some_and(|mount| mount.says_read_only),
                 place: earlier.map_or(Place::LAST, |mount| mount.place),
             });
-            if !marks.volumes.iter().any(|volume| volume.secret == *secret) {
+            if !injected_fields
+                .volumes
+                .iter()
+                .any(|volume| volume.secret == *secret)
+            {
                 let earlier = had.volumes.iter().find(|volume| volume.secret == *secret);
-                marks.volumes.push(Volume {
+                injected_fields.volumes.push(Volume {
                     secret: secret.clone(),
                     optional,
                     place: earlier.map_or(Place::LAST, |volume| volume.place),
@@ -112,19 +118,19 @@ pub fn plan<'a>(
             }
         }
     }
-    (marks.sorted(), obstacles)
+    (injected_fields.sorted(), obstacles)
 }
 
 /// Ours are no obstacle to each other unless their paths are the same, as the kubelet makes their mount points.
-fn in_the_way(path: &str, subject: &Subject, container: &str) -> Option<String> {
-    let mut own = subject
+fn in_the_way(path: &str, injectable: &Injectable, container: &str) -> Option<String> {
+    let mut own = injectable
         .pod
         .containers()
         .find(|one| *one.name == *container)?
         .volume_mounts
         .read();
     let is_ours = |other: &str| {
-        subject
+        injectable
             .on_pod
             .files
             .mounts
@@ -137,21 +143,21 @@ fn in_the_way(path: &str, subject: &Subject, container: &str) -> Option<String> 
     });
     // A template does not have this one yet, and both modes must agree. The kubelet makes its mount point too.
     own.retain(|mount| !mount.name.starts_with("kube-api-access-"));
-    mount_point::clash(path, &own, subject.pod.volumes).map(String::from)
+    mount_point::clash(path, &own, injectable.pod.volumes).map(String::from)
 }
 
 /// A merge can put the user's new volumes or mounts behind ours, where a patch by index would meet the wrong ones. Such an
 /// update is a rollout anyway, so ours can go to the end again.
-pub fn has_new_lists(subject: &Subject, before: &Subject) -> bool {
-    let own = |subject: &Subject| {
-        let mounts = subject
+pub fn has_new_lists(injectable: &Injectable, before: &Injectable) -> bool {
+    let own = |injectable: &Injectable| {
+        let mounts = injectable
             .pod
             .containers()
             .flat_map(|one| one.volume_mounts.read());
         let mounts = mounts
             .filter(|mount| !mount.name.starts_with(VOLUME_PREFIX))
             .map(|mount| mount.mount_path.to_string());
-        let volumes = subject
+        let volumes = injectable
             .pod
             .volumes
             .iter()
@@ -161,12 +167,15 @@ pub fn has_new_lists(subject: &Subject, before: &Subject) -> bool {
             .chain(mounts)
             .collect::<Vec<_>>()
     };
-    !before.on_pod.files.volumes.is_empty() && own(subject) != own(before)
+    !before.on_pod.files.volumes.is_empty() && own(injectable) != own(before)
 }
 
 /// Where our volume is still there, and a mount of the user's has taken the place of one of ours that said `readOnly`.
-pub fn merged_mounts<'a>(subject: &Subject<'a>, before: &Subject<'a>) -> Vec<(&'a str, &'a str)> {
-    let found = &subject.on_pod.files;
+pub fn merged_mounts<'a>(
+    injectable: &Injectable<'a>,
+    before: &Injectable<'a>,
+) -> Vec<(&'a str, &'a str)> {
+    let found = &injectable.on_pod.files;
     let is_merged = |had: &&Mount| {
         had.says_read_only
             && found
@@ -189,7 +198,7 @@ pub fn merged_mounts<'a>(subject: &Subject<'a>, before: &Subject<'a>) -> Vec<(&'
 }
 
 /// Takes our `readOnly` out of those, unless the user's manifest has it too.
-pub fn unmerge(patch: &mut Patch, subject: &Subject, merged: &[(&str, &str)]) {
+pub fn unmerge(patch: &mut Patch, injectable: &Injectable, merged: &[(&str, &str)]) {
     let read_only_at = |container: &Container, (name, path): (&str, &str)| {
         let mounts = container.volume_mounts.read();
         let at = mounts
@@ -198,19 +207,19 @@ pub fn unmerge(patch: &mut Patch, subject: &Subject, merged: &[(&str, &str)]) {
         at.filter(|_| *container.name == *name)
     };
     for mount in merged {
-        let manifest = subject.last_applied();
+        let manifest = injectable.last_applied();
         let manifest: Object = serde_json::from_str(&manifest).unwrap_or_default();
-        if subject.kind.pod(&manifest).is_some_and(|pod| {
+        if injectable.kind.pod(&manifest).is_some_and(|pod| {
             pod.containers()
                 .any(|one| read_only_at(one, *mount).is_some())
         }) {
             continue;
         }
-        for (list, containers) in subject.pod.lists {
+        for (list, containers) in injectable.pod.lists {
             for (index, container) in containers.iter().enumerate() {
                 if let Some(at) = read_only_at(container, *mount) {
                     patch.remove(&[
-                        subject.kind.pointer(),
+                        injectable.kind.pointer(),
                         &format!("/spec/{list}/{index}/volumeMounts/{at}/readOnly"),
                     ]);
                 }
@@ -219,20 +228,25 @@ pub fn unmerge(patch: &mut Patch, subject: &Subject, merged: &[(&str, &str)]) {
     }
 }
 
-pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks, goes_last: bool) {
-    let found = &subject.on_pod.files;
+pub fn patch(
+    patch: &mut Patch,
+    injectable: &Injectable,
+    wanted: &InjectedVolumes,
+    goes_last: bool,
+) {
+    let found = &injectable.on_pod.files;
     if found == wanted && !goes_last {
         return;
     }
-    let spec = format!("{}/spec", subject.kind.pointer());
-    let volumes = |marks: &FileMarks| {
-        marks
+    let spec = format!("{}/spec", injectable.kind.pointer());
+    let volumes = |injected_fields: &InjectedVolumes| {
+        injected_fields
             .volumes
             .iter()
             .map(|volume| (volume.place, volume_json(volume)))
             .collect()
     };
-    let length = subject.pod.volumes.len();
+    let length = injectable.pod.volumes.len();
     edit_list(
         patch,
         &format!("{spec}/volumes"),
@@ -240,10 +254,10 @@ pub fn patch(patch: &mut Patch, subject: &Subject, wanted: &FileMarks, goes_last
         [found, wanted].map(volumes),
         goes_last,
     );
-    for (list, containers) in subject.pod.lists {
+    for (list, containers) in injectable.pod.lists {
         for (at, container) in containers.iter().enumerate() {
-            let mounts = |marks: &FileMarks| {
-                let here = marks
+            let mounts = |injected_fields: &InjectedVolumes| {
+                let here = injected_fields
                     .mounts
                     .iter()
                     .filter(|mount| *mount.container == *container.name);

@@ -1,6 +1,6 @@
 use super::{DOWN, run};
 use crate::api::{Outcome, Reason};
-use crate::decide::secrets::Supply;
+use crate::decide::secrets::FlagSource;
 use crate::model::flags::{Audience, Flag, flag, key_of, strategy};
 use crate::testing::{Scene, merged, seeded};
 use proptest::prelude::*;
@@ -11,13 +11,13 @@ const FILES: &str = "a-secrets-files";
 
 fn scene(spec: Value, flags: &[Flag]) -> Scene {
     let mut scene = Scene::default();
-    redeclare(&mut scene, spec, Supply::GitLab(flags.iter().collect()));
+    redeclare(&mut scene, spec, FlagSource::GitLab(flags.iter().collect()));
     scene
 }
 
-fn redeclare(scene: &mut Scene, spec: Value, supply: Supply) {
+fn redeclare(scene: &mut Scene, spec: Value, flag_source: FlagSource) {
     scene.declare("a", merged(json!({"inject": {"as": "Files"}}), spec));
-    scene.sync("a", supply, Outcome::ready(Reason::Synced, ""));
+    scene.sync("a", flag_source, Outcome::ready(Reason::Synced, ""));
 }
 
 fn document(scene: &Scene, secret: &str, name: &str) -> Value {
@@ -100,7 +100,11 @@ fn unleashs_file_outlasts_gitlab_and_a_pin_reaches_each_name_of_its_key() {
         features(&scene)[1..],
         ["one={}", "one--dev={}", r#"two={"userIds":"u2"}"#]
     );
-    redeclare(&mut scene, pinned, Supply::GitLab(flags.iter().collect()));
+    redeclare(
+        &mut scene,
+        pinned,
+        FlagSource::GitLab(flags.iter().collect()),
+    );
     assert_eq!(features(&scene)[3], "one--prd={}");
 }
 
@@ -133,7 +137,7 @@ fn unleashs_lists_stay_as_they_were_when_they_are_too_long_or_unreadable() {
     redeclare(
         &mut scene,
         as_unleash(json!({})),
-        Supply::GitLab(flags.iter().collect()),
+        FlagSource::GitLab(flags.iter().collect()),
     );
     assert_eq!(
         features(&scene),
@@ -191,8 +195,12 @@ fn past_a_mebibyte_the_old_audiences_stay_and_everything_else_arrives() {
         .to_vec();
     flags.extend(["four", "five"].map(for_all));
     let pinned = json!({"flags": [{"name": "four", "stage": "Beta"}], "gates": [{"name": "four", "value": false}]});
-    redeclare(&mut scene, pinned, Supply::GitLab(flags.iter().collect()));
-    let fault = run(&scene, Supply::GitLab(flags.iter().collect()))
+    redeclare(
+        &mut scene,
+        pinned,
+        FlagSource::GitLab(flags.iter().collect()),
+    );
+    let fault = run(&scene, FlagSource::GitLab(flags.iter().collect()))
         .unwrap()
         .files_fault;
     testbed::assert_has(&fault.unwrap(), &["one, three, two", "spec.filter.names"]);
@@ -216,7 +224,7 @@ fn with_no_formats_no_user_is_stored_and_a_pin_needs_no_gitlab() {
     redeclare(
         &mut scene,
         none.clone(),
-        Supply::GitLab(flags.iter().collect()),
+        FlagSource::GitLab(flags.iter().collect()),
     );
     let pinned = json!({"flags": [{"name": "one", "stage": "Beta"}], "gates": [{"name": "one", "value": false}]});
     redeclare(&mut scene, merged(none, pinned), DOWN);

@@ -1,6 +1,6 @@
 use super::{DOWN, files::for_users};
 use crate::api::{Outcome, Reason};
-use crate::decide::secrets::Supply;
+use crate::decide::secrets::FlagSource;
 use crate::model::flags::{Audience, flag};
 use crate::testing::Scene;
 use serde_json::{Value, json};
@@ -75,9 +75,12 @@ fn a_new_audience_is_named_without_its_users_and_costs_only_the_files_write() {
         let other = flag("cd", true, &[("dev", Audience::Everyone)]);
         for (users, writes) in [("user-1", 2), ("user-2", 1), ("user-2", 0)] {
             let flag = for_users("ab", users);
-            let supply = || Supply::GitLab(vec![&flag, &other]);
-            assert_eq!(scene.publication("a", supply()).unwrap().1.len(), writes);
-            scene.sync("a", supply(), synced());
+            let flag_source = || FlagSource::GitLab(vec![&flag, &other]);
+            assert_eq!(
+                scene.secrets_plan("a", flag_source()).unwrap().1.len(),
+                writes
+            );
+            scene.sync("a", flag_source(), synced());
         }
         assert!(!scene.resources["a"].to_string().contains("user-"));
         scene.declare("a", json!({}));

@@ -1,17 +1,17 @@
-use super::{Publication, Supply};
+use super::{FlagSource, SecretsPlan};
 use crate::model::flags::{Audience, Flag, flag};
 use crate::testing::{Scene, merged, resource_from, resource_json, values};
 use serde_json::{Value, json};
 
-const DOWN: Supply = Supply::LastKnown { cold_start: true };
+const DOWN: FlagSource = FlagSource::LastKnown { cold_start: true };
 
-fn run(scene: &Scene, supply: Supply) -> Option<Publication> {
-    Some(scene.publication("a", supply)?.0)
+fn run(scene: &Scene, flag_source: FlagSource) -> Option<SecretsPlan> {
+    Some(scene.secrets_plan("a", flag_source)?.0)
 }
 
 #[track_caller]
-fn assert_only(publication: &Publication, text: &str) {
-    let secrets = publication.secrets.iter();
+fn assert_only(secrets_plan: &SecretsPlan, text: &str) {
+    let secrets = secrets_plan.secrets.iter();
     let found: Vec<_> = secrets.map(|one| (&*one.name, &one.values)).collect();
     assert_eq!(found, [("a-secrets", &values(text))]);
 }
@@ -64,10 +64,10 @@ fn a_suspended_resource_puts_its_values_back_and_warns_of_a_pin_that_it_ignores(
         json!({"flags": flags, "suspend": true, "gates": [{"name": "beta", "value": true}]}),
     );
     scene.delete_secret("a-secrets");
-    let publication = run(&scene, DOWN).unwrap();
-    assert_only(&publication, "FF_BETA=false");
+    let secrets_plan = run(&scene, DOWN).unwrap();
+    assert_only(&secrets_plan, "FF_BETA=false");
     assert_eq!(
-        publication.contents.warnings.unwrap()[0].reason,
+        secrets_plan.contents.warnings.unwrap()[0].reason,
         "SpecIgnored"
     );
 }
@@ -80,8 +80,8 @@ fn a_partial_rollout_draws_its_warning_only_while_it_decides_the_value() {
         (json!([{"name": "beta", "value": false}]), false),
     ] {
         let scene = declaring(json!({"gates": pins}));
-        let publication = run(&scene, Supply::GitLab(vec![&partial])).unwrap();
-        let mut warnings = publication.contents.warnings.into_iter().flatten();
+        let secrets_plan = run(&scene, FlagSource::GitLab(vec![&partial])).unwrap();
+        let mut warnings = secrets_plan.contents.warnings.into_iter().flatten();
         assert_eq!(
             warnings.any(|warning| warning.reason == "PartialRollout"),
             is_warned
@@ -98,7 +98,7 @@ fn an_unreadable_flag_keeps_its_last_value() {
         ..flag("odd", true, &[])
     };
     assert_only(
-        &run(&scene, Supply::GitLab(vec![&odd])).unwrap(),
+        &run(&scene, FlagSource::GitLab(vec![&odd])).unwrap(),
         "FF_ODD=true",
     );
 }
@@ -114,7 +114,7 @@ fn a_flag_turns_stale_by_the_clock_in_status() {
     ];
     let mut scene = declaring(json!({"flags": null}));
     scene.fill("a", "FF_EACH=true FF_MOST=false FF_SOME=true FF_STAR=true");
-    let first = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
+    let first = run(&scene, FlagSource::GitLab(flags.iter().collect())).unwrap();
     let stored = merged(
         resource_json("a", json!({})),
         json!({"status": first.contents}),
@@ -126,14 +126,14 @@ fn a_flag_turns_stale_by_the_clock_in_status() {
     scene.wait(27 * 86_400);
     assert_eq!(
         json!(
-            run(&scene, Supply::GitLab(flags.iter().collect()))
+            run(&scene, FlagSource::GitLab(flags.iter().collect()))
                 .unwrap()
                 .contents
         ),
         json!(first.contents)
     );
     scene.now = first.wake.unwrap();
-    let stale = run(&scene, Supply::GitLab(flags.iter().collect())).unwrap();
+    let stale = run(&scene, FlagSource::GitLab(flags.iter().collect())).unwrap();
     assert_eq!(
         (first.stale_flags, stale.stale_flags, scene.now.as_second()),
         (0, 2, 1000 + 28 * 86_400)
@@ -161,18 +161,18 @@ fn the_largest_project_gives_a_whole_secret_and_a_small_status() {
     let declared: Value = (0..1000)
         .map(|n| json!({"name": name(n), "versions": [{"since": format!("1.{}", n % 3), "stage": "GA"}]}))
         .collect();
-    let publication = run(
+    let secrets_plan = run(
         &declaring(json!({"flags": declared})),
-        Supply::GitLab(flags.iter().collect()),
+        FlagSource::GitLab(flags.iter().collect()),
     )
     .unwrap();
-    let status = json!(publication.contents).to_string();
+    let status = json!(secrets_plan.contents).to_string();
     assert!(
         status.len() < 225_000 && status.contains("StatusTruncated"),
         "{}",
         status.len()
     );
-    assert_eq!(publication.secrets[0].values.iter().count(), 10_000);
+    assert_eq!(secrets_plan.secrets[0].values.iter().count(), 10_000);
 }
 
 #[test]
@@ -201,14 +201,14 @@ fn a_filter_keeps_matching_and_declared_flags_and_may_omit_what_is_off() {
             0,
         ),
     ] {
-        let publication = run(
+        let secrets_plan = run(
             &declaring(json!({"filter": filter})),
-            Supply::GitLab(flags.iter().collect()),
+            FlagSource::GitLab(flags.iter().collect()),
         )
         .unwrap();
-        assert_only(&publication, expected);
+        assert_only(&secrets_plan, expected);
         assert_eq!(
-            publication
+            secrets_plan
                 .contents
                 .warnings
                 .iter()

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::api::whole_seconds;
 use crate::decide::inject::Cause;
-use crate::model::state::{Catalog, Indexed};
+use crate::model::state::{Indexed, NamespaceIndex};
 use crate::model::workload::{Kind, Listing, PodQuery};
 use crate::testing::{Scene, merged};
 use jiff::Timestamp;
@@ -65,7 +65,7 @@ pub struct Simulation {
     /// The template that each workload last made Pods from.
     active_templates: BTreeMap<String, Value>,
     /// As the loop last saw the namespace. `None` at the start of a term.
-    catalog: Option<Catalog>,
+    namespace_index: Option<NamespaceIndex>,
 }
 
 impl Simulation {
@@ -151,7 +151,7 @@ impl Simulation {
 
     pub fn restart_operator(&mut self) {
         self.memory = Memory::default();
-        self.catalog = None;
+        self.namespace_index = None;
         self.scene
             .namespace
             .secrets
@@ -204,21 +204,21 @@ impl Simulation {
     fn pass(&mut self, listing: Option<Listing>, again: &mut Vec<Indexed>) -> Effects {
         let (now, listing) = (self.scene.now, listing.as_ref());
         let new = if self.is_small {
-            Catalog::default
+            NamespaceIndex::default
         } else {
-            Catalog::always_linked
+            NamespaceIndex::always_linked
         };
-        let catalog = self.catalog.get_or_insert_with(new);
-        for before in self.scene.update_catalog(catalog) {
+        let namespace_index = self.namespace_index.get_or_insert_with(new);
+        for before in self.scene.update_index(namespace_index) {
             self.memory.backlog.add(before);
         }
         let in_full = (!self.is_small)
             .then(|| decide(self.scene.snapshot(), &mut self.memory.clone(), listing));
         // A full pass also lets parts that are not due use a listing that happens to be at hand.
         let of_every_part = listing.filter(|_| !self.is_small).map(|_| {
-            let (mut memory, whole) = (self.memory.clone(), catalog.whole());
+            let (mut memory, whole) = (self.memory.clone(), namespace_index.whole());
             let everything = whole.keys().filter_map(|key| whole.get(&key)).collect();
-            let parts = memory.parts_due(catalog, everything, listing, now);
+            let parts = memory.parts_due(namespace_index, everything, listing, now);
             described(
                 decide_parts(parts, &self.scene.operator, &mut memory, now)
                     .iter()
@@ -227,7 +227,7 @@ impl Simulation {
         });
         let parts = self
             .memory
-            .parts_due(catalog, std::mem::take(again), listing, now);
+            .parts_due(namespace_index, std::mem::take(again), listing, now);
         let decided = decide_parts(parts, &self.scene.operator, &mut self.memory, now);
         if let Some(in_full) = in_full {
             let by_parts = of_every_part

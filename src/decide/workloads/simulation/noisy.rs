@@ -538,7 +538,7 @@ impl World {
         for pod in &simulation.pods {
             let is_made_for_a_trial = pod.template["metadata"]["annotations"][names::CHECKSUM]
                 .as_str()
-                .is_some_and(|mark| mark.contains('/'));
+                .is_some_and(|made_for| made_for.contains('/'));
             let is_untried =
                 |flags: &&String| !flags.starts_with(OTHER) && !self.accepted.contains(*flags);
             let untried = pod

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::api::{Outcome, Reason, names};
-use crate::decide::secrets::Supply;
+use crate::decide::secrets::FlagSource;
 use testbed::manifests::{env_from, reloader_patch};
 
 const KINDS: [&str; 3] = ["Deployment", "StatefulSet", "DaemonSet"];
@@ -356,7 +356,7 @@ fn sync_while_gitlab_is_down(simulation: &mut Simulation) {
     let outcome = Outcome::failed(Reason::GitLabUnavailable, "");
     simulation
         .scene
-        .sync("a", Supply::LastKnown { cold_start: true }, outcome);
+        .sync("a", FlagSource::LastKnown { cold_start: true }, outcome);
 }
 
 #[test]

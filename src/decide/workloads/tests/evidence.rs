@@ -1,7 +1,7 @@
 //! What single Pods are taken to have and to be, from objects as the API server has them.
 
 use crate::api::names;
-use crate::decide::inject::Subject;
+use crate::decide::inject::Injectable;
 use crate::decide::workloads::freshness::{Evidence, Freshness, Refresh, Since, Stale};
 use crate::decide::workloads::health::{Checkup, Health, Period};
 use crate::decide::workloads::{Memory, decide};
@@ -64,7 +64,7 @@ fn freshness(scene: &Scene, pod: &Value, listed_at: i64) -> Freshness {
         resource: &scene.namespace.resources["a"],
         member: None,
         pod,
-        subject: &Subject::new(pod.kind, &object).unwrap(),
+        injectable: &Injectable::new(pod.kind, &object).unwrap(),
         listed_at: listing.listed_at,
     };
     evidence.freshness()

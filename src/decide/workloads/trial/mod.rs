@@ -213,7 +213,10 @@ pub fn judge<'a>(
         }
         // What has moved since the last look could change the verdict.
         if guard != *stored && account.survey.is_fresh() {
-            let (secret, resource) = (resource.claim.target[..].into(), resource.name.clone());
+            let (secret, resource) = (
+                resource.secret_names.target[..].into(),
+                resource.name.clone(),
+            );
             trials.verdicts.push(Verdict {
                 resource,
                 secret,
@@ -284,15 +287,15 @@ impl<'a> Trials<'a> {
             |Participant {
                  row, needs, role, ..
              }| {
-                let (key, subject) = (needs.member.key, &needs.member.subject);
-                let marks = [
-                    subject.object.metadata.annotation(|a| &a.canary),
-                    subject.pod.annotation(|a| &a.canary),
+                let (key, injectable) = (needs.member.key, &needs.member.injectable);
+                let injected_fields = [
+                    injectable.object.metadata.annotation(|a| &a.canary),
+                    injectable.pod.annotation(|a| &a.canary),
                 ];
                 let is_a_moment_away =
                     row.is_at_rest() && row.staying().any(|pod| pod.is_settling());
                 (
-                    !marks.contains(&Some("true")),
+                    !injected_fields.contains(&Some("true")),
                     key.kind.name != "Deployment",
                     *role != Role::Fit && !is_a_moment_away,
                     key.name.clone(),

@@ -60,7 +60,7 @@ pub fn pods_in_the_way(
         let name = member
             .binding_of(resource)
             .map_or("", |binding| &binding.secret);
-        let wanted = member.subject.on_pod.checksums.revision(name);
+        let wanted = member.injectable.on_pod.checksums.revision(name);
         let is_held_up = member.key.kind.waits_for_unready_pods
             && member.patching == Patching::Ours
             && member.progress.halt.is_none();
@@ -78,8 +78,8 @@ pub fn pods_in_the_way(
         };
         let unready = row.staying().filter(|pod| !pod.health.is_ready());
         let earlier = unready.filter(|pod| {
-            pod.mark
-                .and_then(|mark| mark.revision())
+            pod.made_for
+                .and_then(|made_for| made_for.revision())
                 .is_some_and(is_ours_to_end)
         });
         pods.extend(earlier.map(|pod| (member.key.clone(), pod.id.clone())));

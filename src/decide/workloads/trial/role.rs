@@ -97,7 +97,10 @@ impl Casting<'_> {
             .filter(|binding| binding.may_be_on_trial());
         binding.is_some_and(|binding| {
             self.trial.covers(&binding.secret)
-                && !member.subject.levels().forbid_restarts(&binding.secret)
+                && !member
+                    .injectable
+                    .reloader_settings()
+                    .forbid_restarts(&binding.secret)
         }) && member.patching == Patching::Ours
             && member.key.kind.restarts
             && member.progress.replicas.wanted > 0

@@ -7,7 +7,7 @@ use crate::model::flags::version::Version;
 
 /// Known even when the rest of the spec is invalid, so that no Secret is given up.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Claim {
+pub struct SecretNames {
     pub target: Box<str>,
     /// Each version range's lower bound and Secret, ascending.
     pub ranges: Box<[(Version, String)]>,
@@ -15,7 +15,7 @@ pub struct Claim {
     files: Box<[String]>,
 }
 
-impl Claim {
+impl SecretNames {
     pub fn of_target(target: String) -> Self {
         Self {
             target: target.into(),
@@ -32,32 +32,32 @@ impl Claim {
     ) -> Self {
         const FIELD: &str = "spec.targetSecretName";
         let ranges = lifecycle.ranges().into_iter().take(lifecycle::MAX_RANGES);
-        let mut claim = Self {
+        let mut secret_names = Self {
             ranges: ranges.map(|since| (since, since.secret(&target))).collect(),
             ..Self::of_target(target)
         };
         if delivery == InjectAs::Files {
-            claim.files = claim
+            secret_names.files = secret_names
                 .secrets()
                 .map(|(_, name)| format!("{name}{FILES_SUFFIX}"))
                 .collect();
         }
         if findings
-            .parse(FIELD, &claim.target, syntax::object_name)
+            .parse(FIELD, &secret_names.target, syntax::object_name)
             .is_some()
-            && let Some(name) = claim.names().find(|name| name.len() > 253)
+            && let Some(name) = secret_names.names().find(|name| name.len() > 253)
         {
-            let suffix = name.strip_prefix(&*claim.target).unwrap_or_default();
+            let suffix = name.strip_prefix(&*secret_names.target).unwrap_or_default();
             findings.invalid(
                 FIELD,
-                &claim.target,
+                &secret_names.target,
                 format!(
                     "with {suffix} it would have {} characters, of at most 253",
                     name.len()
                 ),
             );
         }
-        claim
+        secret_names
     }
 
     /// Each Secret of variables, with its range. The target, which has none, comes last.

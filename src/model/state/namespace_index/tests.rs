@@ -5,11 +5,11 @@ use serde_json::json;
 
 #[test]
 fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
-    let mut catalog = Catalog::default();
+    let mut namespace_index = NamespaceIndex::default();
     let kind = &crate::model::workload::KINDS[0];
     for n in 0..100 {
         let labels = json!({"instance": "shop", "name": format!("app{n}")});
-        catalog.insert(Indexed::Resource(resource(
+        namespace_index.insert(Indexed::Resource(resource(
             &format!("app{n}"),
             json!({"inject": {"podSelector": {"matchLabels": labels}}}),
         )));
@@ -19,7 +19,7 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
             &testbed::manifests::workload("Deployment", "web", pod).to_string(),
         )
         .unwrap();
-        catalog.insert(Indexed::Workload(
+        namespace_index.insert(Indexed::Workload(
             WorkloadKey {
                 kind,
                 name: format!("web{n}").into(),
@@ -27,19 +27,21 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
             workload.into(),
         ));
     }
-    let everything = catalog
+    let everything = namespace_index
         .whole
         .keys()
-        .filter_map(|key| catalog.whole.get(&key));
-    let sizes: Vec<_> = catalog
+        .filter_map(|key| namespace_index.whole.get(&key));
+    let sizes: Vec<_> = namespace_index
         .parts(everything, None)
         .iter()
         .map(|part| part.namespace.keys().count())
         .collect();
     assert_eq!(sizes, [2; 100]);
-    let links = catalog.links.as_ref().unwrap();
+    let links = namespace_index.links.as_ref().unwrap();
     assert_eq!(
-        links.get(&links::Topic::Selects("instance", "shop")).len(),
+        links
+            .get(&links::IndexKey::Selects("instance", "shop"))
+            .len(),
         1
     );
 }

@@ -11,8 +11,8 @@ mod tests;
 use super::guard::Guard;
 use super::{Name, Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
 use crate::model::workload::{Listing, view::Pod};
-use gather::{Depth, Gather, PodLinks};
-use links::{Links, Topic};
+use gather::{Depth, GroupBuilder, PodLinks};
+use links::{IndexKey, Links};
 use std::{collections::BTreeSet, sync::Arc};
 
 /// Up to this many resources and workloads, going through all is as fast as links, and takes no memory.
@@ -101,12 +101,12 @@ pub struct Part {
 
 /// A reader takes an `Arc` and holds no lock. A writer copies the whole only if a reader has it.
 #[derive(Default)]
-pub struct Catalog {
+pub struct NamespaceIndex {
     whole: Arc<Namespace>,
     links: Option<Box<Links>>,
 }
 
-impl Catalog {
+impl NamespaceIndex {
     #[cfg(test)]
     pub fn always_linked() -> Self {
         Self {
@@ -162,11 +162,11 @@ impl Catalog {
         Some(old)
     }
 
-    fn gather(&self, depth: Depth, start: impl FnOnce(&mut Gather)) -> Arc<Namespace> {
+    fn gather(&self, depth: Depth, start: impl FnOnce(&mut GroupBuilder)) -> Arc<Namespace> {
         let Some(links) = &self.links else {
             return self.whole.clone();
         };
-        let mut gather = Gather::new(&self.whole, links, depth, None);
+        let mut gather = GroupBuilder::new(&self.whole, links, depth, None);
         start(&mut gather);
         gather.finish().0.into()
     }
@@ -179,7 +179,7 @@ impl Catalog {
     }
 
     /// The resources and Secrets that share a name with this one.
-    pub fn rivals_of(&self, object: &Indexed) -> Arc<Namespace> {
+    pub fn sharing_names_with(&self, object: &Indexed) -> Arc<Namespace> {
         self.gather(Depth::NoWorkloads, |gather| gather.follow(object))
     }
 
@@ -212,7 +212,7 @@ impl Catalog {
         let Some(links) = self
             .links
             .as_ref()
-            .filter(|links| !links.get(&Topic::HasAlerts).iter().any(is_listening))
+            .filter(|links| !links.get(&IndexKey::HasAlerts).iter().any(is_listening))
         else {
             return vec![Part {
                 namespace: self.whole.clone(),
@@ -222,7 +222,7 @@ impl Catalog {
         let mut seeds = BTreeSet::new();
         for object in changed {
             if !self.whole.is_present_version(&object) {
-                seeds.extend(Gather::neighbours(&self.whole, links, |gather| {
+                seeds.extend(GroupBuilder::neighbours(&self.whole, links, |gather| {
                     gather.follow(&object)
                 }));
             }
@@ -232,7 +232,7 @@ impl Catalog {
         let pods = PodLinks::new(&self.whole, links, consumers);
         let mut parts = Vec::new();
         while let Some(seed) = seeds.pop_first() {
-            let mut gather = Gather::new(&self.whole, links, Depth::All, Some(&pods));
+            let mut gather = GroupBuilder::new(&self.whole, links, Depth::All, Some(&pods));
             if gather.add(&seed) {
                 let (namespace, listed) = gather.finish();
                 for key in namespace.keys() {

@@ -28,7 +28,7 @@ pub struct Listing {
     /// When the request was made.
     pub listed_at: Timestamp,
     pub query: Arc<PodQuery>,
-    pub unfinished: Vec<Arc<Consumer>>,
+    pub unfinished: Vec<Arc<PodSummary>>,
     /// The kind and name of one that could not be read. It may use any Secret.
     pub unreadable: Option<Arc<str>>,
 }
@@ -44,7 +44,7 @@ impl Listing {
     }
 
     pub fn add(&mut self, kind: &'static Kind, json: &str) {
-        match Consumer::parse(kind, json) {
+        match PodSummary::parse(kind, json) {
             Ok(consumer) => self.unfinished.extend(consumer.map(Arc::new)),
             Err(_) => {
                 let object: Value = serde_json::from_str(json).unwrap_or_default();
@@ -64,7 +64,7 @@ impl Listing {
             .sort_by(|one, other| one.itself.name.cmp(&other.itself.name));
     }
 
-    pub fn narrowed(&self, unfinished: Vec<Arc<Consumer>>) -> Self {
+    pub fn narrowed(&self, unfinished: Vec<Arc<PodSummary>>) -> Self {
         Self {
             listed_at: self.listed_at,
             query: self.query.clone(),
@@ -82,7 +82,7 @@ pub struct Deletion {
 }
 
 #[derive(Debug)]
-pub struct Consumer {
+pub struct PodSummary {
     pub kind: &'static Kind,
     pub itself: OwnerReference,
     pub controller: Option<OwnerReference>,
@@ -102,7 +102,7 @@ pub struct Consumer {
     pub containers: Vec<ContainerState>,
 }
 
-impl Consumer {
+impl PodSummary {
     /// `None` if it has finished.
     fn parse(kind: &'static Kind, json: &str) -> serde_json::Result<Option<Self>> {
         #[derive(Deserialize)]

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 /// Our volumes and their mounts, each sorted, as their order means nothing to a container.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct FileMarks<'a> {
+pub struct InjectedVolumes<'a> {
     pub volumes: Vec<Volume<'a>>,
     pub mounts: Vec<Mount<'a>>,
 }
@@ -53,13 +53,13 @@ pub fn volume_name(secret: &str) -> String {
     )
 }
 
-impl<'a> FileMarks<'a> {
+impl<'a> InjectedVolumes<'a> {
     /// An apply may have dropped a volume and left its mounts, or the reverse.
     pub fn read<'s>(pod: Pod<'a>, injected: impl IntoIterator<Item = &'s SecretName<'a>>) -> Self
     where
         'a: 's,
     {
-        let mut marks = Self::default();
+        let mut injected_fields = Self::default();
         for secret in injected
             .into_iter()
             .filter(|secret| secret.ends_with(FILES_SUFFIX))
@@ -79,7 +79,7 @@ impl<'a> FileMarks<'a> {
                 else {
                     continue;
                 };
-                marks.volumes.push(Volume {
+                injected_fields.volumes.push(Volume {
                     secret: secret.clone(),
                     optional: reference.optional == Some(true),
                     place: Place(at),
@@ -89,7 +89,7 @@ impl<'a> FileMarks<'a> {
                 for (at, mount) in container.volume_mounts.read().into_iter().enumerate() {
                     if let (true, Cow::Borrowed(path)) = (*mount.name == name, mount.mount_path.0) {
                         let says_read_only = mount.read_only == Some(true);
-                        marks.mounts.push(Mount {
+                        injected_fields.mounts.push(Mount {
                             container: &container.name,
                             secret: secret.clone(),
                             path,
@@ -100,7 +100,7 @@ impl<'a> FileMarks<'a> {
                 }
             }
         }
-        marks.sorted()
+        injected_fields.sorted()
     }
 
     pub fn sorted(mut self) -> Self {

@@ -8,7 +8,7 @@ use crate::model::workload::view::{Pod, comma_separated};
 use std::collections::HashMap;
 
 #[derive(Hash)]
-pub enum Topic<'a> {
+pub enum IndexKey<'a> {
     /// The resources and Secrets of one family of names.
     Fills(&'a str),
     /// The workloads that refer to it.
@@ -44,7 +44,10 @@ pub fn family(mut name: &str) -> &str {
 }
 
 pub fn families_of_resource(resource: &Resource) -> [&str; 2] {
-    [family(&resource.claim.target), family(&resource.name)]
+    [
+        family(&resource.secret_names.target),
+        family(&resource.name),
+    ]
 }
 
 pub fn families_of_secret<'a>(name: &'a str, secret: &'a Secret) -> [&'a str; 2] {
@@ -52,53 +55,57 @@ pub fn families_of_secret<'a>(name: &'a str, secret: &'a Secret) -> [&'a str; 2]
 }
 
 /// Of the Secrets that our marks name, which may be gone.
-pub fn marked_families(pod: Pod<'_>) -> impl Iterator<Item = &str> {
-    let marks = [
+pub fn injected_families(pod: Pod<'_>) -> impl Iterator<Item = &str> {
+    let injected_fields = [
         pod.annotation(|a| &a.injected),
         pod.annotation(|a| &a.injected_in_pod),
         pod.annotation(|a| &a.pod_secrets),
     ];
-    marks.into_iter().flat_map(comma_separated).map(family)
+    injected_fields
+        .into_iter()
+        .flat_map(comma_separated)
+        .map(family)
 }
 
 pub fn families_of_pod(pod: Pod<'_>) -> impl Iterator<Item = &str> {
     pod.secrets()
         .chain(pod.named_resources())
         .map(family)
-        .chain(marked_families(pod))
+        .chain(injected_families(pod))
 }
 
 fn selecting(wanted: &Requirement) -> impl Iterator<Item = u64> {
     wanted
         .values
         .iter()
-        .map(|value| digest(&Topic::Selects(&wanted.key, value)))
+        .map(|value| digest(&IndexKey::Selects(&wanted.key, value)))
 }
 
 #[derive(Default)]
 pub struct Links(HashMap<u64, Vec<Key>>);
 
 impl Links {
-    pub fn get(&self, topic: &Topic) -> &[Key] {
-        self.0.get(&digest(topic)).map_or(&[], Vec::as_slice)
+    pub fn get(&self, index_key: &IndexKey) -> &[Key] {
+        self.0.get(&digest(index_key)).map_or(&[], Vec::as_slice)
     }
 
     pub fn replace(&mut self, old: Option<&Indexed>, new: Option<&Indexed>) {
         let Some(key) = old.or(new).map(Indexed::key) else {
             return;
         };
-        let [before, after] = [old, new].map(|object| object.map(topics_of).unwrap_or_default());
-        for topic in before
+        let [before, after] =
+            [old, new].map(|object| object.map(index_keys_of).unwrap_or_default());
+        for index_key in before
             .iter()
-            .filter(|topic| after.binary_search(topic).is_err())
+            .filter(|index_key| after.binary_search(index_key).is_err())
         {
-            self.unlink(*topic, &key);
+            self.unlink(*index_key, &key);
         }
-        for topic in after
+        for index_key in after
             .iter()
-            .filter(|topic| before.binary_search(topic).is_err())
+            .filter(|index_key| before.binary_search(index_key).is_err())
         {
-            self.link(*topic, &key);
+            self.link(*index_key, &key);
         }
         let [before, after] = [old, new].map(|object| match object {
             Some(Indexed::Resource(resource)) => resource.selector(),
@@ -111,84 +118,84 @@ impl Links {
 
     /// One label is enough to find a resource by. The least used one keeps a label that all share from finding them all.
     fn refile(&mut self, key: &Key, before: Option<&Selector>, after: Option<&Selector>) {
-        let anything = digest(&Topic::SelectsAnything);
-        for topic in before
+        let anything = digest(&IndexKey::SelectsAnything);
+        for index_key in before
             .into_iter()
             .flat_map(|before| before.needed_labels().flat_map(selecting).chain([anything]))
         {
-            self.unlink(topic, key);
+            self.unlink(index_key, key);
         }
         let Some(after) = after else { return };
         let filed = |wanted: &&Requirement| {
             selecting(wanted)
-                .filter_map(|topic| self.0.get(&topic))
+                .filter_map(|index_key| self.0.get(&index_key))
                 .map(Vec::len)
                 .sum::<usize>()
         };
         match after.needed_labels().min_by_key(filed) {
-            Some(wanted) => selecting(wanted).for_each(|topic| self.link(topic, key)),
+            Some(wanted) => selecting(wanted).for_each(|index_key| self.link(index_key, key)),
             None => self.link(anything, key),
         }
     }
 
-    fn link(&mut self, topic: u64, key: &Key) {
+    fn link(&mut self, index_key: u64, key: &Key) {
         // Most topics have one or two.
         self.0
-            .entry(topic)
+            .entry(index_key)
             .or_insert_with(|| Vec::with_capacity(1))
             .push(key.clone());
     }
 
-    fn unlink(&mut self, topic: u64, key: &Key) {
-        if let Some(keys) = self.0.get_mut(&topic) {
+    fn unlink(&mut self, index_key: u64, key: &Key) {
+        if let Some(keys) = self.0.get_mut(&index_key) {
             keys.retain(|other| other != key);
             if keys.is_empty() {
-                self.0.remove(&topic);
+                self.0.remove(&index_key);
             }
         }
     }
 }
 
 /// Sorted, and without those of a selector.
-fn topics_of(object: &Indexed) -> Vec<u64> {
-    let mut topics = Vec::new();
-    let mut add = |topic: Topic| topics.push(digest(&topic));
+fn index_keys_of(object: &Indexed) -> Vec<u64> {
+    let mut index_keys = Vec::new();
+    let mut add = |index_key: IndexKey| index_keys.push(digest(&index_key));
     match object {
         Indexed::Resource(resource) => families_of_resource(resource)
             .into_iter()
-            .map(Topic::Fills)
-            .chain(resource.alerts().map(|_| Topic::HasAlerts))
+            .map(IndexKey::Fills)
+            .chain(resource.alerts().map(|_| IndexKey::HasAlerts))
             .for_each(add),
         Indexed::Secret(name, secret) => {
-            let owners = secret.other_owners.iter().map(|uid| Topic::Uid(uid));
+            let owners = secret.other_owners.iter().map(|uid| IndexKey::Uid(uid));
             families_of_secret(name, secret)
                 .into_iter()
-                .map(Topic::Fills)
+                .map(IndexKey::Fills)
                 .chain(owners)
                 .for_each(add);
         }
         Indexed::Workload(key, workload) => {
             let view = workload.object();
             if !workload.uid.is_empty() {
-                add(Topic::Uid(&workload.uid));
+                add(IndexKey::Uid(&workload.uid));
             }
-            add(Topic::Template(key.kind.name, &key.name));
+            add(IndexKey::Template(key.kind.name, &key.name));
             if let Some(reference) = &view.spec.workload_ref {
-                add(Topic::Template(&reference.kind, &reference.name));
+                add(IndexKey::Template(&reference.kind, &reference.name));
             }
             if let Some(pod) = key.kind.pod(&view) {
                 let labels = pod
                     .labels()
                     .iter()
-                    .map(|(key, value)| Topic::Labelled(key, value));
+                    .map(|(key, value)| IndexKey::Labelled(key, value));
                 families_of_pod(pod)
-                    .map(Topic::Uses)
+                    .map(IndexKey::Uses)
                     .chain(labels)
                     .for_each(add);
             }
         }
     }
-    topics.sort_unstable();
-    topics.dedup();
-    topics
+    index_keys.sort_unstable();
+    index_keys.dedup();
+    index_keys
 }

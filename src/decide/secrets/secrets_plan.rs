@@ -1,13 +1,13 @@
 //! A resource's Secrets as they should be, and the writes that make them so.
 
-use super::inputs::{Inputs, Supply, decisions_of};
+use super::inputs::{FlagSource, Inputs, decisions_of};
 use super::secret::{self, Wanted, Write};
 use super::{changes, contents, files, trial};
 use crate::api::{Contents, Warning};
 use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
 use jiff::Timestamp;
 
-pub struct Publication {
+pub struct SecretsPlan {
     /// The target comes last, so that once it exists, every range's Secret does.
     pub secrets: Vec<Wanted>,
     /// Those that are not there yet. They come after the target, which names them.
@@ -21,16 +21,16 @@ pub struct Publication {
 }
 
 /// `None` if there is nothing to write: never wrong, only late.
-pub fn publish(inputs: &Inputs) -> Option<Publication> {
+pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
     let Inputs {
         resource, config, ..
     } = inputs;
-    let (flags, mut warnings) = match &inputs.supply {
-        Supply::GitLab(flags) => {
+    let (flags, mut warnings) = match &inputs.flag_source {
+        FlagSource::GitLab(flags) => {
             let (flags, warnings) = config.filter.select(flags, &resource.lifecycle);
             (Some(flags), warnings)
         }
-        Supply::LastKnown { .. } => (None, Vec::new()),
+        FlagSource::LastKnown { .. } => (None, Vec::new()),
     };
     let provisional = flags.is_none() && inputs.last_values(None).is_none();
     if provisional && !inputs.may_start_cold() {
@@ -53,7 +53,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
-    for (range, name) in resource.claim.secrets() {
+    for (range, name) in resource.secret_names.secrets() {
         let decisions = guarded
             .decisions(range)
             .unwrap_or_else(|| inputs.gitlab_decisions(range, evaluation.as_ref()));
@@ -109,11 +109,16 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
         provisional,
     };
     let described = contents::describe(inputs, &ranges, gathered);
-    let (target, twin) = (
-        &*resource.claim.target,
-        resource.claim.files_of(&resource.claim.target),
+    let (target, files_secret) = (
+        &*resource.secret_names.target,
+        resource
+            .secret_names
+            .files_of(&resource.secret_names.target),
     );
-    let new_files = files.secrets.iter().find(|(name, _)| Some(&**name) == twin);
+    let new_files = files
+        .secrets
+        .iter()
+        .find(|(name, _)| Some(&**name) == files_secret);
     let changelog = ranges.last().map(|(_, resolved)| {
         changes::changelog(
             inputs,
@@ -134,10 +139,10 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
             guard: guarded
                 .guard
                 .text()
-                .filter(|_| *name == *resource.claim.target),
+                .filter(|_| *name == *resource.secret_names.target),
             changelog: changelog
                 .clone()
-                .filter(|_| name == target || Some(&*name) == twin),
+                .filter(|_| name == target || Some(&*name) == files_secret),
             source: source.clone(),
             name,
             values,
@@ -145,7 +150,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     };
     let secrets = files.secrets.into_iter().chain(secrets);
     let secrets: Vec<_> = secrets.map(want).collect();
-    Some(Publication {
+    Some(SecretsPlan {
         contents: Contents {
             last_change_time: secrets.iter().map(|one| one.history.changed_at).max(),
             history: changelog.and_then(|changelog| changelog.for_status()),
@@ -159,7 +164,7 @@ pub fn publish(inputs: &Inputs) -> Option<Publication> {
     })
 }
 
-impl Publication {
+impl SecretsPlan {
     /// In the order in which they have to be made.
     pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
         let write = |wanted: &Wanted| {

@@ -12,7 +12,7 @@ use crate::model::workload::Kind;
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Meta, Pod, comma_separated};
 use entries::Entry;
-use files::FileMarks;
+use files::InjectedVolumes;
 use jiff::Timestamp;
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -87,18 +87,18 @@ impl<'a> ObservedChecksums<'a> {
 
 /// Our marks on a Pod template, or on a Pod.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct PodMarks<'a> {
+pub struct InjectedPodFields<'a> {
     /// The Secrets whose entries or volumes are ours. Without this record, they are the user's.
     pub injected: Vec<SecretName<'a>>,
     pub entries: Vec<Entry<'a>>,
-    pub files: FileMarks<'a>,
+    pub files: InjectedVolumes<'a>,
     /// `mode: Pod`: the Secrets that Pods get at their admission.
     pub pod_secrets: Vec<SecretName<'a>>,
     pub checksums: ObservedChecksums<'a>,
     pub reload: Added<'a>,
 }
 
-impl<'a> PodMarks<'a> {
+impl<'a> InjectedPodFields<'a> {
     pub fn read(kind: &Kind, pod: Pod<'a>) -> Self {
         let names = |list| comma_separated(list).map(Cow::from).collect::<Vec<_>>();
         // A Pod keeps a record of its own: what its template got must not spread to containers added since.
@@ -112,7 +112,7 @@ impl<'a> PodMarks<'a> {
         let checksums = ObservedChecksums::parse(pod.annotation(|a| &a.checksum));
         Self {
             entries: Entry::all_in(pod, &injected, &checksums.trial_secrets()),
-            files: FileMarks::read(pod, &injected),
+            files: InjectedVolumes::read(pod, &injected),
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
             checksums,
@@ -173,10 +173,10 @@ impl<'a> PodMarks<'a> {
 
 /// Our marks in the workload's own annotations. Changing them rolls nothing.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct WorkloadMarks<'a> {
+pub struct InjectedWorkloadFields<'a> {
     pub reload: Added<'a>,
     /// Stands in for a checksum that the template lacks, since adding one there would be a rollout.
-    pub baseline: ObservedChecksums<'a>,
+    pub assumed_revisions: ObservedChecksums<'a>,
     /// The checksums that its template had before it joined a trial.
     pub before_trial: ObservedChecksums<'a>,
     /// When we last rolled it.
@@ -185,11 +185,11 @@ pub struct WorkloadMarks<'a> {
     pub healthy_before: Option<&'a str>,
 }
 
-impl<'a> WorkloadMarks<'a> {
+impl<'a> InjectedWorkloadFields<'a> {
     pub fn read(meta: &'a Meta<'a>) -> Self {
         Self {
             reload: Added::read(Some(meta)),
-            baseline: ObservedChecksums::parse(meta.annotation(|a| &a.baseline)),
+            assumed_revisions: ObservedChecksums::parse(meta.annotation(|a| &a.assumed_revisions)),
             before_trial: ObservedChecksums::parse(meta.annotation(|a| &a.before_trial)),
             rolled_at: meta
                 .annotation(|a| &a.rolled_at)

@@ -1,32 +1,32 @@
 //! A workload or Pod, with our marks on it read.
 
 use super::binding::Binding;
-use super::marks::{PodMarks, WorkloadMarks};
-use super::reload::Levels;
+use super::injected_fields::{InjectedPodFields, InjectedWorkloadFields};
+use super::reload::ReloaderSettings;
 use crate::model::workload::Kind;
 use crate::model::workload::view::{Container, Object, Pod, comma_separated};
 
-pub struct Subject<'a> {
+pub struct Injectable<'a> {
     pub kind: &'static Kind,
     pub object: &'a Object<'a>,
     pub pod: Pod<'a>,
-    pub on_pod: PodMarks<'a>,
-    pub on_workload: WorkloadMarks<'a>,
+    pub on_pod: InjectedPodFields<'a>,
+    pub on_workload: InjectedWorkloadFields<'a>,
 }
 
-impl<'a> Subject<'a> {
+impl<'a> Injectable<'a> {
     pub fn new(kind: &'static Kind, object: &'a Object<'a>) -> Option<Self> {
         let pod = kind.pod(object)?;
         let on_workload = if kind.restarts {
-            WorkloadMarks::read(&object.metadata)
+            InjectedWorkloadFields::read(&object.metadata)
         } else {
-            WorkloadMarks::default()
+            InjectedWorkloadFields::default()
         };
         Some(Self {
             kind,
             object,
             pod,
-            on_pod: PodMarks::read(kind, pod),
+            on_pod: InjectedPodFields::read(kind, pod),
             on_workload,
         })
     }
@@ -57,7 +57,7 @@ impl<'a> Subject<'a> {
         &self,
         container: &Container,
         binding: &Binding,
-        before: &Subject,
+        before: &Injectable,
     ) -> Option<bool> {
         if let Some(config) = binding.config() {
             let names = &config.inject.containers;
@@ -80,7 +80,7 @@ impl<'a> Subject<'a> {
             .unwrap_or_default()
     }
 
-    pub fn levels(&self) -> Levels<'a> {
-        Levels::read(&self.object.metadata, self.pod)
+    pub fn reloader_settings(&self) -> ReloaderSettings<'a> {
+        ReloaderSettings::read(&self.object.metadata, self.pod)
     }
 }

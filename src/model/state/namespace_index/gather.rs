@@ -1,10 +1,10 @@
 //! Follows links from a few objects to all that a decision about them reads.
 
-use super::links::{self, Links, Topic};
+use super::links::{self, IndexKey, Links};
 use super::{Indexed, Key};
 use crate::model::selector::{Requirement, Selector};
 use crate::model::state::{Namespace, Resource, WorkloadKey, digest};
-use crate::model::workload::{Consumer, KINDS, view::Pod};
+use crate::model::workload::{KINDS, PodSummary, view::Pod};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -24,11 +24,11 @@ pub struct PodLinks {
 }
 
 impl PodLinks {
-    pub fn new(whole: &Namespace, links: &Links, consumers: &[Arc<Consumer>]) -> Self {
+    pub fn new(whole: &Namespace, links: &Links, consumers: &[Arc<PodSummary>]) -> Self {
         let mut pods = Self::default();
         for (at, consumer) in consumers.iter().enumerate() {
             let object = consumer.object();
-            let ties = Gather::neighbours(whole, links, |gather| {
+            let ties = GroupBuilder::neighbours(whole, links, |gather| {
                 let Some(pod) = consumer.kind.pod(&object) else {
                     return;
                 };
@@ -51,7 +51,7 @@ impl PodLinks {
     }
 }
 
-pub struct Gather<'a> {
+pub struct GroupBuilder<'a> {
     whole: &'a Namespace,
     links: &'a Links,
     depth: Depth,
@@ -64,7 +64,7 @@ pub struct Gather<'a> {
     listed: BTreeSet<usize>,
 }
 
-impl<'a> Gather<'a> {
+impl<'a> GroupBuilder<'a> {
     pub fn new(
         whole: &'a Namespace,
         links: &'a Links,
@@ -133,9 +133,9 @@ impl<'a> Gather<'a> {
         }
     }
 
-    fn visit(&mut self, topic: Topic) {
-        let keys = self.links.get(&topic);
-        if keys.len() <= 2 || self.visited.insert(digest(&topic)) {
+    fn visit(&mut self, index_key: IndexKey) {
+        let keys = self.links.get(&index_key);
+        if keys.len() <= 2 || self.visited.insert(digest(&index_key)) {
             self.add_all(keys);
         }
     }
@@ -145,9 +145,9 @@ impl<'a> Gather<'a> {
             .into_iter()
             .flatten()
         {
-            self.visit(Topic::Fills(family));
+            self.visit(IndexKey::Fills(family));
             if self.depth != Depth::NoWorkloads {
-                self.visit(Topic::Uses(family));
+                self.visit(IndexKey::Uses(family));
             }
         }
     }
@@ -161,20 +161,21 @@ impl<'a> Gather<'a> {
                     secret
                         .other_owners
                         .iter()
-                        .for_each(|uid| self.visit(Topic::Uid(uid)));
+                        .for_each(|uid| self.visit(IndexKey::Uid(uid)));
                 }
             }
             Indexed::Workload(key, workload) => {
                 let view = workload.object();
-                self.visit(Topic::Uid(&workload.uid));
-                self.visit(Topic::Template(key.kind.name, &key.name));
+                self.visit(IndexKey::Uid(&workload.uid));
+                self.visit(IndexKey::Template(key.kind.name, &key.name));
                 if let Some(reference) = &view.spec.workload_ref {
-                    self.visit(Topic::Template(&reference.kind, &reference.name));
+                    self.visit(IndexKey::Template(&reference.kind, &reference.name));
                 }
                 if let Some(pod) = key.kind.pod(&view) {
                     self.follow_pod(pod);
                     // Workloads that give up one lost Secret share a pace. Their own Secrets tie none together.
-                    links::marked_families(pod).for_each(|family| self.visit(Topic::Uses(family)));
+                    links::injected_families(pod)
+                        .for_each(|family| self.visit(IndexKey::Uses(family)));
                 }
             }
         }
@@ -196,7 +197,7 @@ impl<'a> Gather<'a> {
             wanted
                 .values
                 .iter()
-                .map(|value| links.get(&Topic::Labelled(&wanted.key, value)))
+                .map(|value| links.get(&IndexKey::Labelled(&wanted.key, value)))
                 .collect()
         };
         let fewest = selector
@@ -221,13 +222,13 @@ impl<'a> Gather<'a> {
     }
 
     pub fn follow_pod(&mut self, pod: Pod) {
-        links::families_of_pod(pod).for_each(|family| self.visit(Topic::Fills(family)));
+        links::families_of_pod(pod).for_each(|family| self.visit(IndexKey::Fills(family)));
         let links = self.links;
         let by_label = pod
             .labels()
             .iter()
-            .flat_map(|(key, value)| links.get(&Topic::Selects(key, value)));
-        for candidate in by_label.chain(links.get(&Topic::SelectsAnything)) {
+            .flat_map(|(key, value)| links.get(&IndexKey::Selects(key, value)));
+        for candidate in by_label.chain(links.get(&IndexKey::SelectsAnything)) {
             if let Key::Resource(name) = candidate
                 && let Some(resource) = self.whole.resources.get(name)
                 && resource.matches_labels_of(pod)
