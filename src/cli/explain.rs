@@ -28,7 +28,7 @@ pub struct Args {
 }
 
 #[derive(serde::Serialize)]
-struct PodSummary {
+struct FlagUser {
     kind: String,
     name: String,
     /// The Secret of this resource that its template names, if any.
@@ -118,7 +118,7 @@ async fn list_workloads(api: &Api, namespace: &str) -> anyhow::Result<Vec<Listed
     Ok(listed)
 }
 
-fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Vec<PodSummary> {
+fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Vec<FlagUser> {
     let behind = status
         .workloads
         .as_ref()
@@ -184,7 +184,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
             (None, true, _) if is_undecided => "unknown: its Pods have not been looked at yet",
             (None, true, _) => "current",
         };
-        Some(PodSummary {
+        Some(FlagUser {
             kind: kind.name.into(),
             name: name.clone(),
             secret,
@@ -199,7 +199,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
             .iter()
             .any(|consumer| consumer.kind == lag.kind && consumer.name == lag.name)
         {
-            consumers.push(PodSummary {
+            consumers.push(FlagUser {
                 kind: lag.kind.clone(),
                 name: lag.name.clone(),
                 secret: None,
@@ -375,8 +375,8 @@ fn ranges(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     )
 }
 
-fn consumer_rows(consumers: &[PodSummary]) -> Vec<Vec<Cell>> {
-    let row = |consumer: &PodSummary| {
+fn consumer_rows(consumers: &[FlagUser]) -> Vec<Vec<Cell>> {
+    let row = |consumer: &FlagUser| {
         let state = cell(
             &consumer.state,
             if consumer.behind {

@@ -277,8 +277,8 @@ impl<'a> Reconcile<'a> {
             .names()
             .filter_map(|name| namespace.secrets.get(name));
         let has_untried_values = namespace
-            .guard_of(self.resource)
-            .is_some_and(|guard| guard.to_take_back().next().is_some());
+            .trial_state_of(self.resource)
+            .is_some_and(|trial_state| trial_state.to_take_back().next().is_some());
         has_untried_values
             || secrets.any(|secret| {
                 let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;

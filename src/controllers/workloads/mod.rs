@@ -35,7 +35,7 @@ pub struct WorkloadController {
     queue: Queue<Name>,
     prometheus: Option<Arc<Prometheus>>,
     /// Apart from the passes, so that a slow Prometheus holds no rollout up.
-    questions: Queue<ResourceKey>,
+    alert_queries: Queue<ResourceKey>,
     memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
 }
 
@@ -59,7 +59,7 @@ impl WorkloadController {
             refresher: Refresher::default(),
             queue: Queue::default(),
             prometheus,
-            questions: Queue::default(),
+            alert_queries: Queue::default(),
             memories: Mutex::default(),
         }
     }
@@ -72,7 +72,7 @@ impl WorkloadController {
             self.queue
                 .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name))),
             self.refresher.run(&self.cluster.api),
-            self.questions.run(CONCURRENT_QUESTIONS, async |key| {
+            self.alert_queries.run(CONCURRENT_QUESTIONS, async |key| {
                 Box::pin(self.ask_prometheus(key)).await;
                 None
             }),
@@ -90,11 +90,11 @@ impl WorkloadController {
         let series = resource.alerts()?.series.clone();
         let answer = self.prometheus.as_ref()?.alerts(&series).await;
         self.note(&namespace, |memory| {
-            if let Some(error) = answer.as_ref().err().filter(|_| !memory.hearings.has_failed(&name)) {
+            if let Some(error) = answer.as_ref().err().filter(|_| !memory.alert_samples.has_failed(&name)) {
                 tracing::warn!(%namespace, %name, error = format!("{error:#}"), "Prometheus gives no answer, and will be asked again");
             }
             let answer = answer.map_err(|error| error.to_string());
-            memory.hearings.record(name, series, answer, Timestamp::now());
+            memory.alert_samples.record(name, series, answer, Timestamp::now());
             memory.backlog.add(Indexed::Resource(resource));
         });
         Some(())
@@ -123,8 +123,8 @@ impl WorkloadController {
         });
     }
 
-    fn note(&self, namespace: &Name, news: impl FnOnce(&mut Memory)) {
-        news(&mut self.memory_of(namespace).lock());
+    fn note(&self, namespace: &Name, event: impl FnOnce(&mut Memory)) {
+        event(&mut self.memory_of(namespace).lock());
         self.queue.push(namespace.clone());
     }
 

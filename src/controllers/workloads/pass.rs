@@ -5,7 +5,8 @@ use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Injectable};
 use crate::decide::workloads::{
-    Action, Effects, Memory, News, PatchResult, Report, Roll, RollReason, Slots, Upkeep, Verdict,
+    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Slots, TrialEvent, TrialUpdate,
+    Upkeep,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::infra::queue::time_until;
@@ -41,7 +42,7 @@ impl Pass<'_> {
             mut actions,
             reports,
             refreshes,
-            questions,
+            alert_queries,
             wrong_secrets,
             wake,
             ..
@@ -64,12 +65,12 @@ impl Pass<'_> {
                 .refresher
                 .set((self.name.clone(), resource), pods);
         }
-        for key in questions
+        for key in alert_queries
             .into_iter()
             .map(|resource| (self.name.clone(), resource))
         {
-            if !self.controller.questions.is_busy(&key) {
-                self.controller.questions.push(key);
+            if !self.controller.alert_queries.is_busy(&key) {
+                self.controller.alert_queries.push(key);
             }
         }
         // A rollout now could be followed at once by another, for a Secret that changes together with this one.
@@ -202,7 +203,7 @@ impl Pass<'_> {
                 let (_, result) = self.patch(&workload, Cause::SyncAnnotations, patch).await;
                 self.record(&workload, None, result);
             }
-            Action::Judge(verdict) => return self.judge(verdict).await,
+            Action::UpdateTrial(verdict) => return self.judge(verdict).await,
             Action::Evict(workload, pod) => {
                 let eviction = json!({
                     "apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name},
@@ -268,7 +269,7 @@ impl Pass<'_> {
         Ok(Written::Done)
     }
 
-    async fn judge(&self, verdict: Verdict) -> Result<Written, ApiError> {
+    async fn judge(&self, verdict: TrialUpdate) -> Result<Written, ApiError> {
         let WorkloadController {
             cluster, events, ..
         } = self.controller;
@@ -287,16 +288,16 @@ impl Pass<'_> {
                 answer,
             )
             .await?;
-        if let (Written::Done, Some(news), Some(resource)) = (
+        if let (Written::Done, Some(event), Some(resource)) = (
             written,
-            &verdict.news,
+            &verdict.event,
             self.namespace.resources.get(&verdict.resource),
         ) {
             let regarding = status::regarding(self.name, resource);
-            match news {
-                News::Passed(note) => events.normal(&regarding, "TrialPassed", note),
-                News::Untried(note) => events.warning(&regarding, "Untried", note),
-                News::Reverted(note) => {
+            match event {
+                TrialEvent::Passed(note) => events.normal(&regarding, "TrialPassed", note),
+                TrialEvent::Untried(note) => events.warning(&regarding, "Untried", note),
+                TrialEvent::Reverted(note) => {
                     cluster.metrics.reverts.inc();
                     events.warning(&regarding, "Reverted", note);
                 }

@@ -87,8 +87,8 @@ impl Patch {
         );
         edits.compare(
             names::HEALTHY_BEFORE,
-            &found.healthy_before,
-            &wanted.healthy_before,
+            &found.health_baselines,
+            &wanted.health_baselines,
             |record| record.map(Cow::from),
         );
         self.annotations("", meta, edits);

@@ -306,10 +306,10 @@ impl<'a> Injectable<'a> {
         plan.on_workload.before_trial =
             stamp::before_trial(snapshot, before, &plan.on_pod.checksums);
         plan.on_workload.rolled_at = before.on_workload.rolled_at;
-        plan.on_workload.healthy_before = self
+        plan.on_workload.health_baselines = self
             .on_workload
-            .healthy_before
-            .or(before.on_workload.healthy_before);
+            .health_baselines
+            .or(before.on_workload.health_baselines);
         plan.on_workload.assumed_revisions = self.assumed_revisions(before, plan);
     }
 

@@ -5,7 +5,7 @@ use super::cause::TrialMove;
 use super::injected_fields::{ObservedChecksum, ObservedChecksums};
 use super::{injectable::Injectable, reload};
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Revision, Side, Snapshot, guard::Stage};
+use crate::model::state::{Revision, Snapshot, Track, trial_state::Stage};
 
 pub fn for_template(
     new: &Injectable,
@@ -44,10 +44,10 @@ pub fn for_template(
 fn last_accepted(snapshot: Snapshot, old: &Injectable, name: &str) -> Option<ObservedChecksum> {
     match snapshot
         .namespace
-        .side_of(name, old.on_pod.checksums.revision(name))
+        .track_of(name, old.on_pod.checksums.revision(name))
     {
-        Side::Accepted => old.on_pod.checksums.get(name),
-        Side::OnTrial | Side::Abandoned => old.on_workload.before_trial.get(name),
+        Track::Accepted => old.on_pod.checksums.get(name),
+        Track::OnTrial | Track::Abandoned => old.on_workload.before_trial.get(name),
     }
 }
 
@@ -62,7 +62,7 @@ pub fn before_trial<'a>(
         return old.on_workload.before_trial.clone();
     }
     let on_trial = wanted.0.iter().filter(|(name, observed)| {
-        snapshot.namespace.side_of(name, observed.revision()) == Side::OnTrial
+        snapshot.namespace.track_of(name, observed.revision()) == Track::OnTrial
     });
     ObservedChecksums(
         on_trial

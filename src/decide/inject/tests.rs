@@ -621,10 +621,10 @@ fn a_replace_that_drops_only_what_reloader_wrote_changes_nothing() {
 #[test]
 fn an_entry_that_came_with_an_export_from_another_namespace_draws_a_warning() {
     let exported = scene(json!({})).create(&deployment("web"));
-    let mut elsewhere = Scene::default();
-    elsewhere.declare("b", json!({}));
-    elsewhere.fill("b", "FF_A=true");
-    let (_, warnings) = elsewhere.review(&exported, None, "kubectl");
+    let mut other_activity = Scene::default();
+    other_activity.declare("b", json!({}));
+    other_activity.fill("b", "FF_A=true");
+    let (_, warnings) = other_activity.review(&exported, None, "kubectl");
     assert!(
         warnings
             .concat()

@@ -21,8 +21,8 @@ pub fn plan<'a>(
         Cause::Apply => {
             let mut update = plan_apply(new, old, body, snapshot);
             // It is the loop's alone to write, and `rollout undo` brings an earlier one.
-            let record = &mut update.plan.on_workload.healthy_before;
-            *record = record.and(old.on_workload.healthy_before);
+            let record = &mut update.plan.on_workload.health_baselines;
+            *record = record.and(old.on_workload.health_baselines);
             return update;
         }
         Cause::SyncAnnotations | Cause::Roll(..) => Update {

@@ -35,9 +35,9 @@ pub fn changelog(
     let came_with_an_edit = |key: &str| {
         inputs.is_edited()
             || last
-                .guard
+                .trial_state
                 .as_ref()
-                .is_some_and(|guard| guard.edited.contains(key))
+                .is_some_and(|trial_state| trial_state.edited.contains(key))
     };
     // An edit has GitLab asked anew, so a toggle can arrive with it.
     let could_be_the_edits = |key: &str| {
@@ -97,7 +97,7 @@ pub fn changelog(
 /// A new target takes over that of the last, and a lost one gets it back from status.
 fn stored(inputs: &Inputs) -> Changelog {
     let target = || inputs.known_secret(&inputs.resource.secret_names.target);
-    let elsewhere = || {
+    let other_activity = || {
         target()
             .or_else(|| inputs.earlier_secret(|secret| secret.changelog.is_some()))?
             .changelog
@@ -107,7 +107,7 @@ fn stored(inputs: &Inputs) -> Changelog {
         .snapshot
         .namespace
         .changelog_of(inputs.resource)
-        .or_else(elsewhere);
+        .or_else(other_activity);
     let in_status = || {
         Some(Changelog::of_status(
             inputs.last_status?.contents.history.as_ref()?,

@@ -3,40 +3,40 @@
 use super::inputs::Inputs;
 use super::pending::Pending;
 use crate::api::Rejected;
-use crate::model::state::guard::Guard;
+use crate::model::state::trial_state::TrialState;
 
 /// The guard as it is stored. A new target takes over that of the last, and a lost one gets its holds back from status.
-pub fn stored(inputs: &Inputs) -> Guard {
+pub fn stored(inputs: &Inputs) -> TrialState {
     let resource = inputs.resource;
     match inputs.last_target() {
         // Its previous values are another project's or scope's.
-        Some(target) if inputs.is_of_another_source(target) => Guard::default(),
-        Some(target) => target.guard.as_deref().cloned().unwrap_or_default(),
-        None if resource.status.is_current => Guard {
+        Some(target) if inputs.is_of_another_source(target) => TrialState::default(),
+        Some(target) => target.trial_state.as_deref().cloned().unwrap_or_default(),
+        None if resource.status.is_current => TrialState {
             rejected: resource.status.rejected.to_vec(),
             retry: resource.retry.clone(),
-            ..Guard::default()
+            ..TrialState::default()
         },
-        None => Guard::default(),
+        None => TrialState::default(),
     }
 }
 
 /// Ends the holds that GitLab, a pin or a retry has overtaken.
-pub fn release(guard: &mut Guard, inputs: &Inputs, pending: &Pending) {
+pub fn release(trial_state: &mut TrialState, inputs: &Inputs, pending: &Pending) {
     let retry = &inputs.resource.retry;
-    if retry.is_some() && *retry != guard.retry && !guard.rejected.is_empty() {
-        guard.rejected.clear();
-        guard.acquittals = 0;
+    if retry.is_some() && *retry != trial_state.retry && !trial_state.rejected.is_empty() {
+        trial_state.rejected.clear();
+        trial_state.releases = 0;
     }
     let is_in_force = |held: &Rejected| pending.wants(&held.key, held.value);
     // Nobody knows which of the keys that failed together did the harm. Once one is out of the way, the others get a trial.
-    let broken_up: Vec<_> = guard
+    let broken_up: Vec<_> = trial_state
         .rejected
         .iter()
         .filter(|held| !is_in_force(held))
         .cloned()
         .collect();
-    guard.rejected.retain(|held| {
+    trial_state.rejected.retain(|held| {
         if is_in_force(held) {
             !broken_up
                 .iter()
@@ -45,8 +45,11 @@ pub fn release(guard: &mut Guard, inputs: &Inputs, pending: &Pending) {
             pending.is_overruled_against(&held.key, held.value)
         }
     });
-    let Guard {
-        rejected, controls, ..
-    } = guard;
-    controls.retain(|control| rejected.iter().any(|held| control.is_for(held)));
+    let TrialState {
+        rejected,
+        rollback_checks,
+        ..
+    } = trial_state;
+    rollback_checks
+        .retain(|rollback_check| rejected.iter().any(|held| rollback_check.is_for(held)));
 }

@@ -222,7 +222,7 @@ impl Inputs<'_> {
             .get(&*self.resource.secret_names.target);
         target
             .map(|secret| &**secret)
-            .or_else(|| self.earlier_secret(|secret| secret.guard.is_some()))
+            .or_else(|| self.earlier_secret(|secret| secret.trial_state.is_some()))
     }
 
     /// The newest of its own that is wanted.

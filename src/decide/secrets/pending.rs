@@ -5,7 +5,7 @@ use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::{Flag, filter, key_of, version::Version};
-use crate::model::state::guard::{Change, Guard};
+use crate::model::state::trial_state::{Change, TrialState};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// For each of a resource's Secrets of variables.
@@ -53,7 +53,7 @@ pub fn difference(accepted: &Values, tried: &Values) -> Values {
 impl<'a> Pending<'a> {
     pub fn new(
         inputs: &Inputs<'a>,
-        guard: &Guard,
+        trial_state: &TrialState,
         answer: Option<(&[&Flag], &Evaluation)>,
     ) -> Self {
         let (flags, evaluation) = answer.unzip();
@@ -66,10 +66,15 @@ impl<'a> Pending<'a> {
         };
         let urgent = flags.into_iter().flatten().filter(is_urgent);
         let urgent: BTreeSet<_> = urgent.filter_map(|flag| key_of(&flag.name)).collect();
-        let on_trial = guard.trial.iter().flat_map(|trial| &trial.changes);
+        let on_trial = trial_state.trial.iter().flat_map(|trial| &trial.changes);
         let last_heard = on_trial
             .map(|(key, change)| (key, change.value))
-            .chain(guard.rejected.iter().map(|held| (&held.key, held.value)))
+            .chain(
+                trial_state
+                    .rejected
+                    .iter()
+                    .map(|held| (&held.key, held.value)),
+            )
             .filter(|(key, _)| {
                 evaluation.is_none_or(|evaluation| evaluation.unknown.contains(*key))
             });
@@ -84,7 +89,7 @@ impl<'a> Pending<'a> {
                 );
             }
             let wanted = resolve(inputs, version, gitlab.clone());
-            let accepted = accepted(inputs, guard, version, &wanted.values);
+            let accepted = accepted(inputs, trial_state, version, &wanted.values);
             let needs_trial = |key: &&str| {
                 key.starts_with(FLAG_PREFIX)
                     && !wanted.overruled.contains(*key)
@@ -190,13 +195,18 @@ impl Range<'_> {
 }
 
 /// With no last values, as at the first sync or in another project, there is nothing to try against but the holds.
-fn accepted(inputs: &Inputs, guard: &Guard, version: Option<Version>, wanted: &Values) -> Values {
+fn accepted(
+    inputs: &Inputs,
+    trial_state: &TrialState,
+    version: Option<Version>,
+    wanted: &Values,
+) -> Values {
     let last = inputs.accepted_values(version);
-    let holds = guard.rejected.iter().filter(|_| last.is_none());
+    let holds = trial_state.rejected.iter().filter(|_| last.is_none());
     let mut values = last.as_ref().unwrap_or(wanted).to_map();
     for (key, previous) in holds
         .map(|held| (&*held.key, held.previous))
-        .chain(guard.to_take_back())
+        .chain(trial_state.to_take_back())
     {
         match previous {
             Some(value) => values.insert(key, if value { "true" } else { "false" }),

@@ -3,7 +3,7 @@
 use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
 use crate::model::state::{
-    Changelog, History, Interruption, Resource, Secret, Source, guard::Trial,
+    Changelog, History, Interruption, Resource, Secret, Source, trial_state::Trial,
 };
 use crate::text::some_of;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -30,7 +30,7 @@ pub struct Wanted {
     pub history: History,
     pub source: Option<Source>,
     /// The annotation, which only the target has.
-    pub guard: Option<String>,
+    pub trial_state: Option<String>,
     /// For the target and its files.
     pub changelog: Option<Changelog>,
 }
@@ -93,7 +93,11 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
     let is_for_the_guard = |secret: &Secret| {
         secret.deleted_at.is_none()
             && secret.live == wanted.values
-            && secret.guard.as_ref().and_then(|guard| guard.text()) != wanted.guard
+            && secret
+                .trial_state
+                .as_ref()
+                .and_then(|trial_state| trial_state.text())
+                != wanted.trial_state
     };
     Some(Write {
         body: body(known, resource, wanted)?,
@@ -171,7 +175,11 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
             && secret.history_is_stored
             && secret.history == wanted.history
             && secret.source == wanted.source
-            && secret.guard.as_ref().and_then(|guard| guard.text()) == wanted.guard
+            && secret
+                .trial_state
+                .as_ref()
+                .and_then(|trial_state| trial_state.text())
+                == wanted.trial_state
             && (lags_behind_files || version(&secret.changelog) == version(&wanted.changelog))
             && secret.priority == priority
             && secret.mount_path.as_deref() == mount_path
@@ -206,7 +214,7 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
             (priority != 0).then(|| priority.to_string()).into(),
         ),
         (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
-        (names::GUARD.into(), wanted.guard.clone().into()),
+        (names::GUARD.into(), wanted.trial_state.clone().into()),
         (
             names::CHANGELOG.into(),
             wanted.changelog.as_ref().map(Changelog::text).into(),

@@ -11,78 +11,81 @@ use crate::model::flags::{
     version::Version,
 };
 use crate::model::state::TrialId;
-use crate::model::state::guard::{Change, Guard, Stage, Trial};
+use crate::model::state::trial_state::{Change, Stage, Trial, TrialState};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// On trial and held together. More would not fit into an annotation.
 const MAX_KEYS: usize = 400;
 
 #[derive(Default)]
-pub struct Guarded<'a> {
-    pub guard: Guard,
+pub struct TrialPlan<'a> {
+    pub trial_state: TrialState,
     pending: Pending<'a>,
     /// For each Secret of the open trial, what its trial Secret holds.
     trial_values: BTreeMap<String, Values>,
 }
 
-pub fn guard<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -> Guarded<'a> {
+pub fn plan<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -> TrialPlan<'a> {
     if !inputs.resource.reverts() {
-        return Guarded::default();
+        return TrialPlan::default();
     }
-    let mut guard = hold::stored(inputs);
-    let mut pending = Pending::new(inputs, &guard, answer);
-    let last = guard.trial.take();
-    guard.version_2 = Default::default();
+    let mut trial_state = hold::stored(inputs);
+    let mut pending = Pending::new(inputs, &trial_state, answer);
+    let last = trial_state.trial.take();
+    trial_state.version_2 = Default::default();
     if inputs.config.suspend {
-        return Guarded {
-            guard,
+        return TrialPlan {
+            trial_state,
             pending,
-            ..Guarded::default()
+            ..TrialPlan::default()
         };
     }
-    hold::release(&mut guard, inputs, &pending);
+    hold::release(&mut trial_state, inputs, &pending);
 
     let on_trial = last.iter().flat_map(|trial| trial.changes.keys());
     let known: BTreeSet<_> = on_trial
-        .chain(guard.rejected.iter().map(|held| &held.key))
+        .chain(trial_state.rejected.iter().map(|held| &held.key))
         .cloned()
         .collect();
     let id = TrialId::next(last.as_ref().map(|trial| trial.id), inputs.snapshot.now);
     match last.filter(|trial| is_still_wanted(trial, inputs, &pending)) {
         Some(trial) if trial.stage == Stage::Passed => {
             pending.accept(&trial.changes);
-            guard.acquittals = 0;
+            trial_state.releases = 0;
         }
-        trial => guard.trial = trial.filter(|trial| is_undisturbed(trial, inputs)),
+        trial => trial_state.trial = trial.filter(|trial| is_undisturbed(trial, inputs)),
     }
-    if guard.trial.is_none() {
+    if trial_state.trial.is_none() {
         let mut changes = pending.changes();
-        changes.retain(|key, _| !guard.holds(key));
+        changes.retain(|key, _| !trial_state.holds(key));
         if changes.is_empty() {
-            if !guard.is_watching() {
-                guard.acquittals = 0;
+            if !trial_state.is_active() {
+                trial_state.releases = 0;
             }
-        } else if changes.len() + guard.rejected.len() > MAX_KEYS {
+        } else if changes.len() + trial_state.rejected.len() > MAX_KEYS {
             pending.accept(&changes);
-            guard.untried = Some(format!(
+            trial_state.untried = Some(format!(
                 "{} changes were accepted untried, as at most {MAX_KEYS} can be on trial or held",
                 changes.len()
             ));
         } else {
-            guard.trial = open(id, changes, inputs, &mut pending);
+            trial_state.trial = open(id, changes, inputs, &mut pending);
         }
     }
-    guard.recurring_alert.take_if(|_| guard.acquittals == 0);
+    trial_state
+        .recurring_alert
+        .take_if(|_| trial_state.releases == 0);
     let keys = pending.changes().into_keys();
-    let edited = keys
-        .filter(|key| guard.edited.contains(key) || (inputs.is_edited() && !known.contains(key)));
-    guard.edited = edited.take(MAX_KEYS).collect();
-    let trial_values = guard
+    let edited = keys.filter(|key| {
+        trial_state.edited.contains(key) || (inputs.is_edited() && !known.contains(key))
+    });
+    trial_state.edited = edited.take(MAX_KEYS).collect();
+    let trial_values = trial_state
         .trial
         .as_ref()
         .map(|trial| pending.trial_values(inputs, &trial.changes));
-    Guarded {
-        guard,
+    TrialPlan {
+        trial_state,
         pending,
         trial_values: trial_values.unwrap_or_default(),
     }
@@ -151,7 +154,7 @@ pub fn passed_with(inputs: &Inputs, secret: &str, values: &Values) -> Option<Tri
     (difference(accepted, values) == *tried).then_some(trial.id)
 }
 
-impl Guarded<'_> {
+impl TrialPlan<'_> {
     /// `None` for a resource that takes GitLab's as they come.
     pub fn decisions(&self, version: Option<Version>) -> Option<Decisions> {
         self.pending.accepted_decisions(version, |key, change| {
@@ -160,7 +163,12 @@ impl Guarded<'_> {
                 value: change.value,
             };
             let kept = change.previous.unwrap_or_default();
-            match self.guard.rejected.iter().find(|held| held.key == key) {
+            match self
+                .trial_state
+                .rejected
+                .iter()
+                .find(|held| held.key == key)
+            {
                 Some(held) => format!(
                     "{held} failed in {}, so it is held at {kept}",
                     held.workload
@@ -174,7 +182,7 @@ impl Guarded<'_> {
     }
 
     fn is_on_trial(&self, key: &str) -> bool {
-        self.guard
+        self.trial_state
             .trial
             .as_ref()
             .is_some_and(|trial| trial.changes.contains_key(key))
@@ -183,7 +191,7 @@ impl Guarded<'_> {
     /// For the trial's Secrets that do not exist yet.
     pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
         let create = |(name, values): (&String, &Values)| {
-            let trial = self.guard.trial.as_ref()?;
+            let trial = self.trial_state.trial.as_ref()?;
             let is_missing = inputs
                 .snapshot
                 .namespace
@@ -197,7 +205,7 @@ impl Guarded<'_> {
     /// The holds that decide a value.
     pub fn rejected(&self) -> Vec<Rejected> {
         let is_in_force = |held: &&Rejected| self.pending.wants(&held.key, held.value);
-        self.guard
+        self.trial_state
             .rejected
             .iter()
             .filter(is_in_force)
@@ -206,9 +214,10 @@ impl Guarded<'_> {
     }
 
     pub fn status(&self) -> Option<TrialStatus> {
-        let trial = self.guard.trial.as_ref()?;
+        let trial = self.trial_state.trial.as_ref()?;
         let changes = self.pending.changes().into_iter();
-        let waiting = changes.filter(|(key, _)| !self.is_on_trial(key) && !self.guard.holds(key));
+        let waiting =
+            changes.filter(|(key, _)| !self.is_on_trial(key) && !self.trial_state.holds(key));
         let waiting: Vec<_> = waiting
             .map(|(key, change)| NewValue {
                 key,

@@ -12,8 +12,8 @@ use crate::decide::inject::{self, Binding, Injectable, RollOptions, TrialMove, V
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
-use crate::model::state::healthy_before::{HealthyBefore, Records};
-use crate::model::state::{Key, Name, Namespace, Resource, Revision, Secret, Side, Snapshot};
+use crate::model::state::health_baselines::{HealthBaseline, HealthBaselines};
+use crate::model::state::{Key, Name, Namespace, Resource, Revision, Secret, Snapshot, Track};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, time::Duration};
@@ -42,7 +42,7 @@ pub struct Needs<'a> {
     pub not_before: Option<Timestamp>,
     /// These two go into the workload's annotations with its next patch.
     assumed_revisions: Option<String>,
-    records: Records,
+    records: HealthBaselines,
     /// Those, or the ones that the webhook sets, are worth a patch that rolls nothing.
     pub is_worth_annotating: bool,
 }
@@ -116,13 +116,13 @@ impl<'a> Needs<'a> {
 
     /// The webhook makes every other edit, so we own no field of the user's.
     pub fn patch(&self) -> Value {
-        let stored = &self.member.workload.healthy_before;
+        let stored = &self.member.workload.health_baselines;
         let has_news = self.records.iter().any(|new| {
             stored
                 .iter()
                 .all(|(secret, record)| (secret, record) != new)
         });
-        let is_due = has_news || self.member.workload.has_outdated_records;
+        let is_due = has_news || self.member.workload.has_outdated_baselines;
         let records = is_due.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
         let assumed_revisions = self
             .assumed_revisions
@@ -136,12 +136,18 @@ impl<'a> Needs<'a> {
         }
     }
 
-    /// With a rollout into `resource`'s trial, whose Pods are to be compared with `fitness`.
-    pub fn joining(&self, resource: &'a Resource, note: String, fitness: &HealthyBefore) -> Self {
+    /// With a rollout into `resource`'s trial, whose Pods are to be compared with `current_health`.
+    pub fn joining(
+        &self,
+        resource: &'a Resource,
+        note: String,
+        current_health: &HealthBaseline,
+    ) -> Self {
         let mut needs = self.moving(TrialMove::Join, resource, note);
-        needs
-            .records
-            .insert(resource.secret_names.target.to_string(), fitness.clone());
+        needs.records.insert(
+            resource.secret_names.target.to_string(),
+            current_health.clone(),
+        );
         needs
     }
 
@@ -179,7 +185,7 @@ pub fn needs_of<'a>(
         roll: None,
         not_before: None,
         assumed_revisions: None,
-        records: Records::new(),
+        records: HealthBaselines::new(),
         is_worth_annotating: false,
     };
     if member.patching != Patching::Ours {
@@ -218,8 +224,8 @@ pub fn needs_of<'a>(
         });
     }
     let end_of_wait = |resource: &Resource| {
-        let guard = snapshot.namespace.guard_of(resource);
-        if guard.is_some_and(|guard| guard.to_take_back().next().is_some()) {
+        let trial_state = snapshot.namespace.trial_state_of(resource);
+        if trial_state.is_some_and(|trial_state| trial_state.to_take_back().next().is_some()) {
             return Some(later(snapshot.now, WAIT_FOR_A_LOOK));
         }
         let survey = surveys.get(&resource.name)?;
@@ -252,14 +258,14 @@ pub fn needs_of<'a>(
     for resource in member.served_by() {
         let (followed, stored) = (
             followed(member, resource, surveys),
-            member.stored_record(resource),
+            member.stored_baseline(resource),
         );
         // Undoing the deploy would put them back in force.
-        needs.is_worth_annotating |= member.workload.has_outdated_records
+        needs.is_worth_annotating |= member.workload.has_outdated_baselines
             && followed.is_some_and(|followed| followed.is_awaited);
-        let record = match member.side(resource, snapshot) {
-            Side::OnTrial => stored,
-            Side::Accepted | Side::Abandoned => {
+        let record = match member.track(resource, snapshot) {
+            Track::OnTrial => stored,
+            Track::Accepted | Track::Abandoned => {
                 followed.and_then(|followed| followed.before.as_ref())
             }
         };
@@ -393,9 +399,9 @@ fn stale_values<'a>(
         key, injectable, ..
     } = member;
     let name = &binding.secret;
-    let side = member.side_for(name, snapshot.namespace);
+    let track = member.track_for(name, snapshot.namespace);
     // Also once its resource has gone.
-    if side == Side::Abandoned && member.plan.on_pod.checksums.get(name).is_some() {
+    if track == Track::Abandoned && member.plan.on_pod.checksums.get(name).is_some() {
         return Some(Drift {
             secret: name.to_string(),
             resource: binding.resource,
@@ -492,7 +498,7 @@ fn stale_values<'a>(
         reason: RollReason::Restarted,
         note,
         blocked_by,
-        is_urgent: side == Side::OnTrial,
+        is_urgent: track == Track::OnTrial,
         grace,
     })
 }

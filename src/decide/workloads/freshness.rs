@@ -8,7 +8,7 @@ use super::members::Member;
 use super::timers::later;
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Namespace, Resource, Revision, Secret, Side, Snapshot};
+use crate::model::state::{Namespace, Resource, Revision, Secret, Snapshot, Track};
 use crate::model::workload::{ContainerState, PodSummary, view::Reference};
 use jiff::Timestamp;
 use std::{borrow::Cow, time::Duration};
@@ -63,7 +63,7 @@ pub enum Stale {
 
 /// Which of a resource's values a Pod's health says something about.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Witness {
+pub enum PodTrack {
     Accepted,
     Trial,
     /// It has the values of another trial.
@@ -94,7 +94,7 @@ pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChec
 /// `None` unless the template is known to be made for other values.
 pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option<Stale> {
     let secret = namespace.secret(name)?;
-    if member.side_for(name, namespace) == Side::Abandoned {
+    if member.track_for(name, namespace) == Track::Abandoned {
         return Some(Stale::OfATrial);
     }
     let created = member.workload.created;
@@ -244,8 +244,8 @@ impl<'a> Evidence<'a> {
     }
 
     /// For each Secret whose trial it was made for and has not passed: whether that is this resource's, and how it stands.
-    fn trials(&self) -> impl Iterator<Item = (bool, Side)> {
-        let sides = self
+    fn trials(&self) -> impl Iterator<Item = (bool, Track)> {
+        let tracks = self
             .injectable
             .on_pod
             .checksums
@@ -256,27 +256,27 @@ impl<'a> Evidence<'a> {
                     self.resource.secret_names.includes(secret),
                     self.snapshot
                         .namespace
-                        .side_of(secret, self.trial_revision(secret)),
+                        .track_of(secret, self.trial_revision(secret)),
                 )
             });
-        sides.filter(|(_, side)| *side != Side::Accepted)
+        tracks.filter(|(_, track)| *track != Track::Accepted)
     }
 
-    pub fn witness(&self) -> Witness {
+    pub fn pod_track(&self) -> PodTrack {
         match self.trials().max_by_key(|(is_its_own, _)| *is_its_own) {
-            None => Witness::Accepted,
-            Some((true, Side::OnTrial)) => Witness::Trial,
-            Some(_) => Witness::Neither,
+            None => PodTrack::Accepted,
+            Some((true, Track::OnTrial)) => PodTrack::Trial,
+            Some(_) => PodTrack::Neither,
         }
     }
 
-    fn workloads_side(&self) -> Option<Side> {
-        Some(self.member?.side(self.resource, self.snapshot))
+    fn workloads_track(&self) -> Option<Track> {
+        Some(self.member?.track(self.resource, self.snapshot))
     }
 
     fn of_a_trial(&self) -> Option<Stale> {
-        let (_, side) = self.trials().find(|(is_its_own, _)| *is_its_own)?;
-        (side == Side::Abandoned || self.workloads_side().is_some_and(|wanted| wanted != side))
+        let (_, track) = self.trials().find(|(is_its_own, _)| *is_its_own)?;
+        (track == Track::Abandoned || self.workloads_track().is_some_and(|wanted| wanted != track))
             .then_some(Stale::OfATrial)
     }
 
@@ -285,10 +285,10 @@ impl<'a> Evidence<'a> {
         let is_made_for_it = |reading: ReadAtStart| {
             self.snapshot
                 .namespace
-                .side_of(&reading.source.name, reading.made_for)
-                == Side::OnTrial
+                .track_of(&reading.source.name, reading.made_for)
+                == Track::OnTrial
         };
-        (self.workloads_side() == Some(Side::OnTrial) && !self.readings().any(is_made_for_it))
+        (self.workloads_track() == Some(Track::OnTrial) && !self.readings().any(is_made_for_it))
             .then_some(Stale::NotOnTrial)
     }
 

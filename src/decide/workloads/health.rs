@@ -1,7 +1,7 @@
 //! Whether a Pod works. Nothing here knows of flags.
 
 use super::timers::later;
-use crate::model::state::healthy_before::Restarts;
+use crate::model::state::health_baselines::Restarts;
 use crate::model::workload::{ContainerState, Phase, PodSummary};
 use jiff::Timestamp;
 use std::time::Duration;

@@ -3,7 +3,8 @@
 use super::timers::{Timer, Timers, later};
 use crate::decide::inject::{self, Binding, Injectable, Plan, RollOptions};
 use crate::model::state::{
-    Key, Namespace, Resource, Side, Snapshot, Workload, WorkloadKey, healthy_before::HealthyBefore,
+    Key, Namespace, Resource, Snapshot, Track, Workload, WorkloadKey,
+    health_baselines::HealthBaseline,
 };
 use crate::model::workload::{Halt, Progress, view::Object};
 use jiff::Timestamp;
@@ -145,16 +146,16 @@ impl<'a> Member<'a> {
     }
 
     /// Which of `resource`'s values its template is made for.
-    pub fn side(&self, resource: &Resource, snapshot: Snapshot) -> Side {
+    pub fn track(&self, resource: &Resource, snapshot: Snapshot) -> Track {
         let secret = self
             .binding_of(resource)
             .map_or("", |binding| &binding.secret);
-        self.side_for(secret, snapshot.namespace)
+        self.track_for(secret, snapshot.namespace)
     }
 
-    pub fn side_for(&self, secret: &str, namespace: &Namespace) -> Side {
+    pub fn track_for(&self, secret: &str, namespace: &Namespace) -> Track {
         let revision = self.injectable.on_pod.checksums.revision(secret);
-        namespace.side_of(
+        namespace.track_of(
             secret,
             revision.filter(|own| !namespace.is_from_a_backup(secret, *own, self.workload.created)),
         )
@@ -180,8 +181,8 @@ impl<'a> Member<'a> {
     }
 
     /// What is stored of its health before a change of `resource`.
-    pub fn stored_record(&self, resource: &Resource) -> Option<&'a HealthyBefore> {
-        let mut records = self.workload.healthy_before.iter();
+    pub fn stored_baseline(&self, resource: &Resource) -> Option<&'a HealthBaseline> {
+        let mut records = self.workload.health_baselines.iter();
         records
             .find_map(|(secret, record)| resource.secret_names.includes(secret).then_some(record))
     }

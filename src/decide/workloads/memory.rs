@@ -1,8 +1,8 @@
 //! What the loop remembers of one namespace between passes. Losing it is safe.
 
+use super::alert_samples::AlertSamples;
 use super::backlog::Backlog;
 use super::drift::Needs;
-use super::hearing::Hearings;
 use super::pace::SLOT_TIME;
 use super::patches::Patches;
 use super::survey::Survey;
@@ -19,7 +19,7 @@ use std::{
 pub struct Memory {
     pub backlog: Backlog,
     pub patches: Patches,
-    pub hearings: Hearings,
+    pub alert_samples: AlertSamples,
     pub(super) timers: Timers,
     /// By resource. Boxed, as up to half of a map's slots are empty.
     pub(super) surveys: HashMap<Name, Box<Survey>>,
@@ -86,7 +86,7 @@ impl Memory {
         self.patches.failures.retain(|key, _| exists(key));
         self.patches.evictions.retain(|key, _| exists(key));
         self.patches.rolled.retain(|key, _| exists(key));
-        self.hearings
+        self.alert_samples
             .0
             .retain(|name, _| whole.resources.contains_key(name));
         self.surveys

@@ -4,12 +4,12 @@
 //! Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an operator that
 //! restarts and forgets it neither repeats a rollout nor loses one.
 
+mod alert_samples;
 mod backlog;
 mod drift;
 mod early_jobs;
 mod freshness;
 mod health;
-mod hearing;
 mod lookout;
 mod members;
 mod memory;
@@ -28,15 +28,15 @@ mod timers;
 mod trial;
 mod wording;
 
+pub use alert_samples::QUERY_TIME;
 pub use drift::{RollReason, reloaded_keys};
-pub use hearing::QUERY_TIME;
 pub use memory::Memory;
 pub use orphans::Upkeep;
 pub use pace::Roll;
 pub use patches::{PatchResult, Slots};
 pub use report::Report;
 pub use timers::later;
-pub use trial::{News, Verdict};
+pub use trial::{TrialEvent, TrialUpdate};
 
 use crate::api::names;
 use crate::model::config::OperatorConfig;
@@ -54,7 +54,7 @@ pub enum Action {
     Upkeep(Upkeep),
     /// A Pod that keeps its StatefulSet from recovering.
     Evict(WorkloadKey, OwnerReference),
-    Judge(Verdict),
+    UpdateTrial(TrialUpdate),
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, with this patch.
     SyncAnnotations(WorkloadKey, Value),
@@ -68,7 +68,7 @@ pub struct Effects {
     /// For each resource whose Pods were looked at, those to annotate so that the kubelet refreshes their files.
     pub refreshes: Vec<(Name, Vec<String>)>,
     /// The resources whose alerts to ask Prometheus for. Each answer goes into `Memory`, and calls for a pass.
-    pub questions: Vec<Name>,
+    pub alert_queries: Vec<Name>,
     pub wrong_secrets: Vec<WrongSecret>,
     /// When to decide again if nothing changes.
     pub wake: Option<Timestamp>,
@@ -117,7 +117,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     let Memory {
         timers,
         patches,
-        hearings,
+        alert_samples,
         ..
     } = &*memory;
 
@@ -135,7 +135,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
     let needs: Vec<_> = needs.collect();
     let accounts = standing::accounts(&needs, &surveys, snapshot, timers);
-    let trials = trial::judge(&accounts, snapshot, patches, timers, hearings);
+    let trials = trial::judge(&accounts, snapshot, patches, timers, alert_samples);
     let ordered: Vec<_> = needs
         .iter()
         .map(|needs| trials.orders.get(needs.member.key).unwrap_or(needs))
@@ -162,7 +162,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         .map(Action::Upkeep)
         .chain(evictions.map(|(key, pod)| Action::Evict(key, pod)))
         .collect();
-    actions.extend(trials.verdicts.into_iter().map(Action::Judge));
+    actions.extend(trials.updates.into_iter().map(Action::UpdateTrial));
     actions.extend(paced.rolls.into_iter().map(Action::Roll));
     actions.extend(
         paced
@@ -176,7 +176,9 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     timers.extend(members.iter().filter_map(|member| member.removal.clone()));
     timers.extend(needs.iter().flat_map(Needs::timers));
     timers.extend(accounts.iter().flat_map(Account::timers));
-    let (questions, next_question) = memory.hearings.listen(&trials.listening, snapshot);
+    let (alert_queries, next_query) = memory
+        .alert_samples
+        .due_queries(&trials.needing_alerts, snapshot);
     let mut deadlines = trials.deadlines;
     deadlines.extend(timers.iter().map(|timer| timer.ends));
     deadlines.extend(
@@ -187,7 +189,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
     deadlines.extend(accounts.iter().flat_map(Account::deadlines));
     deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
     deadlines.extend(postponed.iter().map(|(_, from)| *from));
-    deadlines.extend(next_question);
+    deadlines.extend(next_query);
     memory.timers.replace(namespace, timers);
     memory.forget_patches(&needs, snapshot);
     looks.extend(memory.next_look_for_users(listing));
@@ -222,7 +224,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .filter(|at| *at > now)
             .min(),
         refreshes,
-        questions,
+        alert_queries,
         wrong_secrets: listing.map_or_else(Vec::new, |listing| early_jobs::find(listing, snapshot)),
     }
 }

@@ -140,7 +140,7 @@ impl<'a> Pacer<'a, '_> {
         let was_healthy = match self.patches.rolled.get(member.key) {
             Some((_, slots)) => slots.lane == Lane::Healthy,
             None => {
-                member.progress.replicas.ready > 0 || !member.workload.healthy_before.is_empty()
+                member.progress.replicas.ready > 0 || !member.workload.health_baselines.is_empty()
             }
         };
         if member.progress.is_healthy() || (is_rolling && was_healthy) {

@@ -1,13 +1,13 @@
 //! Sorts a list of Pods by resource and owner, and asks `freshness` and `health` about each.
 
-use super::freshness::{self, Evidence, Freshness, Refresh, STATUS_DELAY, Since, Stale, Witness};
+use super::freshness::{self, Evidence, Freshness, PodTrack, Refresh, STATUS_DELAY, Since, Stale};
 use super::health::{self, Checkup, Health, Period};
 use super::members::{Member, PodOwner};
 use super::timers::later;
 use crate::api::{Strategy, whole_seconds};
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
-use crate::model::state::healthy_before::{HealthyBefore, Restarts};
-use crate::model::state::{Resource, Side, Snapshot};
+use crate::model::state::health_baselines::{HealthBaseline, Restarts};
+use crate::model::state::{Resource, Snapshot, Track};
 use crate::model::workload::{Listing, OwnerReference, PodSummary};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -20,7 +20,7 @@ pub struct SeenPod {
     pub is_terminating: bool,
     is_ready: bool,
     pub freshness: Freshness,
-    pub witness: Witness,
+    pub pod_track: PodTrack,
     pub health: Health,
     /// The revision that its template had.
     pub made_for: Option<ObservedChecksum>,
@@ -55,7 +55,7 @@ pub struct Group<'a> {
 }
 
 /// Which values a Pod was made for.
-type Origin = (Witness, Option<ObservedChecksum>);
+type Origin = (PodTrack, Option<ObservedChecksum>);
 
 /// For each of the resources that `is_wanted`, by name.
 pub fn sort<'a>(
@@ -112,7 +112,7 @@ pub fn sort<'a>(
             group.member = member;
             group
                 .pods
-                .push((pod, evidence.freshness(), (evidence.witness(), made_for)));
+                .push((pod, evidence.freshness(), (evidence.pod_track(), made_for)));
         }
     }
     sightings
@@ -120,16 +120,16 @@ pub fn sort<'a>(
 
 impl Group<'_> {
     /// What the Pods with the present values are compared with. `last` is the answer of the look before.
-    pub fn healthy_before(
+    pub fn health_baselines(
         &self,
-        last: Option<HealthyBefore>,
+        last: Option<HealthBaseline>,
         resource: &Resource,
         snapshot: Snapshot,
         listed_at: Timestamp,
-    ) -> Option<HealthyBefore> {
+    ) -> Option<HealthBaseline> {
         let member = self.member?;
-        if member.side(resource, snapshot) == Side::OnTrial {
-            return member.stored_record(resource).cloned();
+        if member.track(resource, snapshot) == Track::OnTrial {
+            return member.stored_baseline(resource).cloned();
         }
         let last = last.map(|last| last.unless_deployed(member.workload.template));
         let changed_at = snapshot.namespace.changed_at(resource);
@@ -160,7 +160,11 @@ impl Group<'_> {
     }
 
     /// What the Pods of a trial would be compared with, if it joined now.
-    pub fn fitness(&self, resource: &Resource, listed_at: Timestamp) -> Option<HealthyBefore> {
+    pub fn current_health(
+        &self,
+        resource: &Resource,
+        listed_at: Timestamp,
+    ) -> Option<HealthBaseline> {
         let pods = self.pods.iter().map(|(pod, ..)| *pod);
         let staying: Vec<_> = pods.filter(|pod| pod.deletion.is_none()).collect();
         self.record(&staying, listed_at, None, resource, listed_at)
@@ -173,11 +177,11 @@ impl Group<'_> {
         trusted_until: Option<Timestamp>,
         resource: &Resource,
         listed_at: Timestamp,
-    ) -> Option<HealthyBefore> {
+    ) -> Option<HealthBaseline> {
         let member = self
             .member
             .filter(|member| member.workload.has_run || member.progress.has_run())?;
-        Some(HealthyBefore {
+        Some(HealthBaseline {
             changed_at,
             template: member.workload.template,
             restarts: health::usual_restarts(
@@ -212,13 +216,13 @@ impl Group<'_> {
 
     pub fn seen(
         &self,
-        before: Option<&HealthyBefore>,
+        before: Option<&HealthBaseline>,
         resource: &Resource,
         listed_at: Timestamp,
     ) -> Vec<SeenPod> {
         let none = Restarts::new();
         let usual_restarts = before.map_or(&none, |before| &before.restarts);
-        let see = |&(pod, freshness, (witness, made_for)): &(&PodSummary, _, _)| {
+        let see = |&(pod, freshness, (pod_track, made_for)): &(&PodSummary, _, _)| {
             let period = match freshness {
                 Freshness::Current(Since::Change(time)) => Period::StartsSince(time),
                 Freshness::Current(Since::Refresh(time)) => Period::DisturbedAt(time),
@@ -231,7 +235,7 @@ impl Group<'_> {
                 is_terminating: pod.deletion.is_some(),
                 is_ready: pod.is_ready,
                 freshness,
-                witness,
+                pod_track,
                 health: Checkup {
                     pod,
                     period,

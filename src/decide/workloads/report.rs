@@ -5,7 +5,7 @@ use super::standing::{Account, Row, Standing};
 use super::{pace::Paced, patches::Patches, survey, timers::later, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::{reach, secrets::status};
-use crate::model::state::{Name, Resource, Side, Snapshot, digest};
+use crate::model::state::{Name, Resource, Snapshot, Track, digest};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use serde_json::Value;
@@ -54,7 +54,7 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
     let status = &resource.status;
     status.reason.filter(|_| status.is_current)?;
     let mut rows: Vec<_> = account.rows.iter().collect();
-    rows.sort_by_key(|row| row.side != Side::OnTrial);
+    rows.sort_by_key(|row| row.track != Track::OnTrial);
     let mut lags: Vec<_> = rows
         .into_iter()
         .filter_map(|row| lag(row, resource, around))
@@ -69,7 +69,7 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
         .iter()
         .filter_map(|row| row.needs?.member.rolled_at(snapshot.now));
     let stored = status.delivered_up_to;
-    let delivered_up_to = if survey::is_guarded(resource, snapshot) {
+    let delivered_up_to = if survey::has_trial_activity(resource, snapshot) {
         let has_arrived = account.survey.is_fresh() && account.rows.iter().all(has_accepted_values);
         stored.max(has_arrived.then_some(changed_at))
     } else if is_delivered {
@@ -131,24 +131,24 @@ fn has_accepted_values(row: &Row) -> bool {
             Freshness::Current(_) | Freshness::Stale(Stale::NotOnTrial)
         )
     };
-    match row.side {
-        Side::OnTrial => {
+    match row.track {
+        Track::OnTrial => {
             row.standing != Standing::Due && row.pods.iter().all(|pod| has_them(pod.freshness))
         }
-        Side::Accepted | Side::Abandoned => row.standing == Standing::Delivered,
+        Track::Accepted | Track::Abandoned => row.standing == Standing::Delivered,
     }
 }
 
 fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
     let key = row.needs.map(|needs| needs.member.key);
-    let guard = around.snapshot.namespace.guard_of(resource);
+    let trial_state = around.snapshot.namespace.trial_state_of(resource);
     let refused_eviction = key.and_then(|key| around.patches.evictions.get(key));
     let (reason, message) = match &row.standing {
         Standing::Delivered => {
-            let trial = guard?
+            let trial = trial_state?
                 .trial
                 .as_ref()
-                .filter(|_| row.side != Side::OnTrial && !row.pods.is_empty())?;
+                .filter(|_| row.track != Track::OnTrial && !row.pods.is_empty())?;
             let message = match (around.patches.refusal(key?), around.paced.waiting.get(key?)) {
                 (Some(refusal), _) => refusal.clone(),
                 (None, Some((wait, _))) => wording::of_wait(Some(wait)),
@@ -167,7 +167,7 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
             );
             (DeliveredReason::Behind, message)
         }
-        Standing::Failed(how) if row.side == Side::OnTrial => {
+        Standing::Failed(how) if row.track == Track::OnTrial => {
             (DeliveredReason::InProgress, how.clone())
         }
         Standing::Due => match around.patches.refusal(key?) {
@@ -188,10 +188,10 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
         ),
         Standing::Behind(obstacle) => (DeliveredReason::Behind, wording::of_obstacle(obstacle)),
         Standing::Failed(how) => {
-            let is_control = guard
-                .zip(key)
-                .is_some_and(|(guard, key)| guard.controls_in(key).next().is_some());
-            let remedy = if is_control {
+            let is_in_rollback_check = trial_state.zip(key).is_some_and(|(trial_state, key)| {
+                trial_state.rollback_checks_in(key).next().is_some()
+            });
+            let remedy = if is_in_rollback_check {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
                 let (namespace, target) =

@@ -1,7 +1,7 @@
 //! Where a workload stands with one resource's values. Only this step joins what Pods have with whether they work.
 
 use super::drift::{Blocker, Needs};
-use super::freshness::{Freshness, Stale, Witness};
+use super::freshness::{Freshness, PodTrack, Stale};
 use super::health::{Health, LONGEST_PROOF, STEADY_TIME};
 use super::members::{Member, Patching, PodOwner};
 use super::pods::SeenPod;
@@ -9,7 +9,7 @@ use super::survey::{self, Attention, Followed, Survey, Surveys, Unsettled};
 use super::timers::{Timer, Timers, later};
 use crate::api::Strategy;
 use crate::decide::inject;
-use crate::model::state::{Key, Resource, Side, Snapshot, healthy_before::HealthyBefore};
+use crate::model::state::{Key, Resource, Snapshot, Track, health_baselines::HealthBaseline};
 use crate::model::workload::{Halt, Progress};
 use jiff::Timestamp;
 use std::{collections::BTreeMap, time::Duration};
@@ -83,9 +83,9 @@ pub struct Row<'a> {
     pub needs: Option<&'a Needs<'a>>,
     pub pods: &'a [SeenPod],
     /// `None` if it can give no verdict.
-    pub before: Option<&'a HealthyBefore>,
-    pub fitness: Option<&'a HealthyBefore>,
-    pub side: Side,
+    pub before: Option<&'a HealthBaseline>,
+    pub current_health: Option<&'a HealthBaseline>,
+    pub track: Track,
     pub standing: Standing,
     /// Since its controller last made or removed a Pod.
     pub standstill: Option<Timer>,
@@ -111,7 +111,7 @@ impl<'a> Account<'a> {
 
     /// A trial needs to know of every workload, until it ends.
     pub fn unsettled(&self, snapshot: Snapshot) -> Vec<Unsettled> {
-        let is_guarded = survey::is_guarded(self.resource, snapshot);
+        let has_trial_activity = survey::has_trial_activity(self.resource, snapshot);
         let unsettled = |row: &Row| {
             let was_awaited = self
                 .survey
@@ -122,11 +122,11 @@ impl<'a> Account<'a> {
                 .needs
                 .is_some_and(|needs| needs.member.is_scaled_to_zero());
             let is_open = row.standing != Standing::Delivered
-                || row.side == Side::OnTrial
+                || row.track == Track::OnTrial
                 || (was_awaited && self.survey.listed_at.is_none());
             let is_awaited = is_open || (was_awaited && has_shown_nothing);
             let attention = match row.standing {
-                _ if is_guarded
+                _ if has_trial_activity
                     && row
                         .staying()
                         .any(|pod| pod.health.is_starting() || pod.is_settling()) =>
@@ -144,15 +144,16 @@ impl<'a> Account<'a> {
                 _ => Attention::Seldom,
             };
             // A container that has crashed counts as well again only with time.
-            let least = if is_guarded && row.fitness.is_none() && !row.pods.is_empty() {
-                Attention::Seldom
-            } else {
-                Attention::None
-            };
-            (is_awaited || is_guarded).then(|| Unsettled {
+            let least =
+                if has_trial_activity && row.current_health.is_none() && !row.pods.is_empty() {
+                    Attention::Seldom
+                } else {
+                    Attention::None
+                };
+            (is_awaited || has_trial_activity).then(|| Unsettled {
                 owner: row.owner.clone(),
                 attention: attention.max(least),
-                is_asleep: !is_open && !is_guarded,
+                is_asleep: !is_open && !has_trial_activity,
                 is_awaited,
             })
         };
@@ -251,9 +252,9 @@ fn row<'a>(
             snapshot.now,
         )
     });
-    let side = member.map_or(Side::Accepted, |member| member.side(resource, snapshot));
+    let track = member.map_or(Track::Accepted, |member| member.track(resource, snapshot));
     let case = Case {
-        side,
+        track,
         snapshot,
         resource,
         member,
@@ -266,14 +267,14 @@ fn row<'a>(
     };
     let standing = case.standing(needs, followed);
     let standstill =
-        standstill.filter(|_| standing != Standing::Delivered || side == Side::OnTrial);
+        standstill.filter(|_| standing != Standing::Delivered || track == Track::OnTrial);
     Row {
         owner,
         needs,
         pods,
         before,
-        fitness: followed.and_then(|followed| followed.fitness.as_ref()),
-        side,
+        current_health: followed.and_then(|followed| followed.current_health.as_ref()),
+        track,
         standing,
         standstill,
     }
@@ -281,12 +282,12 @@ fn row<'a>(
 
 /// One workload's Pods, for one resource.
 struct Case<'a> {
-    side: Side,
+    track: Track,
     snapshot: Snapshot<'a>,
     resource: &'a Resource,
     member: Option<&'a Member<'a>>,
     pods: &'a [SeenPod],
-    before: Option<&'a HealthyBefore>,
+    before: Option<&'a HealthBaseline>,
     listed_at: Timestamp,
     still_since: Timestamp,
 }
@@ -298,7 +299,7 @@ impl<'a> Case<'a> {
         // A former user is no longer ours to see up.
         let is_awaited =
             followed.is_some_and(|followed| followed.is_awaited) && (needs.is_some() || !is_known);
-        let is_awaited = is_awaited || self.side == Side::OnTrial;
+        let is_awaited = is_awaited || self.track == Track::OnTrial;
         let is_stale = |pod: &SeenPod| matches!(pod.freshness, Freshness::Stale(_));
         let has_stale_pods = self.staying().any(is_stale);
         let of_stale_pods = || match self.member {
@@ -330,13 +331,13 @@ impl<'a> Case<'a> {
     }
 
     /// Those whose health says something of the values that it is to have.
-    fn witnesses(&self) -> impl Iterator<Item = &'a SeenPod> + use<'a> {
-        let wanted = if self.side == Side::OnTrial {
-            Witness::Trial
+    fn judged_pods(&self) -> impl Iterator<Item = &'a SeenPod> + use<'a> {
+        let wanted = if self.track == Track::OnTrial {
+            PodTrack::Trial
         } else {
-            Witness::Accepted
+            PodTrack::Accepted
         };
-        self.current().filter(move |pod| pod.witness == wanted)
+        self.current().filter(move |pod| pod.pod_track == wanted)
     }
 
     fn of_missing_resource(&self) -> Option<Standing> {
@@ -346,7 +347,7 @@ impl<'a> Case<'a> {
 
     fn failure(&self) -> Option<Standing> {
         self.before?;
-        self.witnesses().find_map(|pod| match &pod.health {
+        self.judged_pods().find_map(|pod| match &pod.health {
             Health::Failing(how) => Some(Standing::Failed(how.clone())),
             _ => None,
         })
@@ -494,10 +495,10 @@ impl<'a> Case<'a> {
             return self.until_it_stalls(Step::ComingUp, lacks_pods).ok();
         }
         // The Pods that an autoscaler adds must not draw the soak out.
-        let times = || self.witnesses().filter_map(ready_since);
+        let times = || self.judged_pods().filter_map(ready_since);
         let last_ready = times().max()?.min(later(times().min()?, reload.soak));
         let is_soaking =
-            self.side == Side::OnTrial && later(last_ready, reload.soak) > self.listed_at;
+            self.track == Track::OnTrial && later(last_ready, reload.soak) > self.listed_at;
         is_soaking.then(|| self.until_it_stalls(Step::Soaking, false).ok())?
     }
 

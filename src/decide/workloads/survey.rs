@@ -10,7 +10,8 @@ use super::pods::{self, SeenPod, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
 use crate::decide::inject::Via;
 use crate::model::state::{
-    Name, Resource, Side, Snapshot, digest, guard::Guard, healthy_before::HealthyBefore,
+    Name, Resource, Snapshot, Track, digest, health_baselines::HealthBaseline,
+    trial_state::TrialState,
 };
 use crate::model::workload::{Listing, PodQuery};
 use jiff::Timestamp;
@@ -59,9 +60,9 @@ pub struct Followed {
     was_failing: bool,
     /// It is of a kind that we watch.
     pub is_known: bool,
-    pub before: Option<HealthyBefore>,
+    pub before: Option<HealthBaseline>,
     /// During a trial: how it does now, if it is well enough to give a verdict.
-    pub fitness: Option<HealthyBefore>,
+    pub current_health: Option<HealthBaseline>,
 }
 
 /// An owner that the next pass has to follow.
@@ -169,13 +170,13 @@ impl Survey {
     fn of_a_new_term(resource: &Resource, users: &[&Member], snapshot: Snapshot) -> Box<Self> {
         let changed_at = snapshot.namespace.changed_at(resource);
         let is_open = |time: Option<Timestamp>| time > resource.status.delivered_up_to;
-        let is_guarded = is_guarded(resource, snapshot);
+        let has_trial_activity = has_trial_activity(resource, snapshot);
         let followed = |member: &&Member| {
             let before = member
-                .stored_record(resource)
+                .stored_baseline(resource)
                 .filter(|record| {
                     is_open(Some(record.changed_at))
-                        || (is_guarded && is_open(member.rolled_at(snapshot.now)))
+                        || (has_trial_activity && is_open(member.rolled_at(snapshot.now)))
                 })
                 .cloned();
             let is_awaited = before.is_some()
@@ -285,12 +286,12 @@ impl Survey {
             } = *last.remove(&owner).unwrap_or_default();
             let is_in_a_trial = group
                 .member
-                .is_some_and(|member| member.side(resource, snapshot) != Side::Accepted);
+                .is_some_and(|member| member.track(resource, snapshot) != Track::Accepted);
             let is_awaited = is_awaited || self.has_changed || is_in_a_trial;
             // Our rollout replaces the Pod that was failing, which must not make the workload look healthy.
             let was_failing = was_failing && !self.has_changed;
             let before = match (is_awaited, was_failing && !is_in_a_trial) {
-                (true, false) => group.healthy_before(before, resource, snapshot, listed_at),
+                (true, false) => group.health_baselines(before, resource, snapshot, listed_at),
                 _ => before.filter(|_| is_awaited),
             };
             let pods = group.seen(before.as_ref(), resource, listed_at);
@@ -308,8 +309,8 @@ impl Survey {
                     is_asleep: false,
                     was_failing,
                     before,
-                    fitness: is_guarded(resource, snapshot)
-                        .then(|| group.fitness(resource, listed_at))
+                    current_health: has_trial_activity(resource, snapshot)
+                        .then(|| group.current_health(resource, listed_at))
                         .flatten(),
                 }),
             );
@@ -373,11 +374,11 @@ impl Survey {
     }
 }
 
-pub fn is_guarded(resource: &Resource, snapshot: Snapshot) -> bool {
+pub fn has_trial_activity(resource: &Resource, snapshot: Snapshot) -> bool {
     snapshot
         .namespace
-        .guard_of(resource)
-        .is_some_and(Guard::is_watching)
+        .trial_state_of(resource)
+        .is_some_and(TrialState::is_active)
 }
 
 /// Its new Pods depend on our webhook.

@@ -4,7 +4,7 @@ use super::drift::Blocker;
 use super::pace::Wait;
 use super::standing::{Obstacle, Step};
 use crate::api::names;
-use crate::model::state::guard::{Stage, Trial};
+use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::workload::Halt;
 
 pub fn of_wait(wait: Option<&Wait>) -> String {

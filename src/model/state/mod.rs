@@ -1,13 +1,13 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
 mod changelog;
-pub mod guard;
-pub mod healthy_before;
+pub mod health_baselines;
 mod history;
 mod namespace_index;
 mod resource;
 mod secret;
 mod snapshot;
+pub mod trial_state;
 mod workload;
 
 pub use changelog::Changelog;
@@ -34,7 +34,7 @@ pub type Name = Arc<str>;
 pub type ResourceKey = (Name, Name);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Side {
+pub enum Track {
     Accepted,
     OnTrial,
     /// Those of a trial that was rejected or cancelled.
@@ -133,31 +133,31 @@ impl Namespace {
             .filter(|secret| secret.deleted_at.is_none())
     }
 
-    pub fn guard_of(&self, resource: &Resource) -> Option<&guard::Guard> {
+    pub fn trial_state_of(&self, resource: &Resource) -> Option<&trial_state::TrialState> {
         let target = self.secrets.get(&*resource.secret_names.target)?;
         target
-            .guard
+            .trial_state
             .as_deref()
             .filter(|_| target.is_owned_by(&resource.uid))
     }
 
-    pub fn trial_of(&self, resource: &Resource) -> Option<&guard::Trial> {
-        self.guard_of(resource)?.trial.as_ref()
+    pub fn trial_of(&self, resource: &Resource) -> Option<&trial_state::Trial> {
+        self.trial_state_of(resource)?.trial.as_ref()
     }
 
     /// The open trial that would change this Secret.
-    pub fn trial_for(&self, secret: &str) -> Option<&guard::Trial> {
+    pub fn trial_for(&self, secret: &str) -> Option<&trial_state::Trial> {
         self.trial_of(self.rightful_owner(secret)?)
             .filter(|trial| trial.covers(secret))
     }
 
     /// The Secret that has a trial's values for `secret`, unless someone has deleted or edited it.
-    pub fn trial_secret(&self, trial: &guard::Trial, secret: &str) -> Option<&Secret> {
+    pub fn trial_secret(&self, trial: &trial_state::Trial, secret: &str) -> Option<&Secret> {
         let found = self.secret(&trial.id.secret_for(secret))?;
         (trial.secrets.get(secret) == Some(&found.live.checksum())).then_some(found)
     }
 
-    pub fn has_secrets_of(&self, trial: &guard::Trial) -> bool {
+    pub fn has_secrets_of(&self, trial: &trial_state::Trial) -> bool {
         trial
             .secrets
             .keys()
@@ -172,21 +172,21 @@ impl Namespace {
     }
 
     /// Which values a template with this revision of `secret` is made for.
-    pub fn side_of(&self, secret: &str, revision: Option<Revision>) -> Side {
+    pub fn track_of(&self, secret: &str, revision: Option<Revision>) -> Track {
         let Some(revision) = revision.filter(|revision| revision.trial.is_some()) else {
-            return Side::Accepted;
+            return Track::Accepted;
         };
         let has_passed = |secret: &Secret| secret.history.after_pass(revision).is_some();
         if self.open_trial_in(secret, Some(revision)).is_some() {
-            Side::OnTrial
+            Track::OnTrial
         } else if self
             .secrets
             .get(secret)
             .is_some_and(|secret| has_passed(secret))
         {
-            Side::Accepted
+            Track::Accepted
         } else {
-            Side::Abandoned
+            Track::Abandoned
         }
     }
 
@@ -201,7 +201,7 @@ impl Namespace {
                     .is_none_or(|secret| trial.time() < secret.created)
         };
         revision.trial.is_some_and(is_before_both)
-            && self.side_of(secret, Some(revision)) == Side::Abandoned
+            && self.track_of(secret, Some(revision)) == Track::Abandoned
     }
 
     /// Since when a resource's Secrets have had their present values.

@@ -1,8 +1,8 @@
 //! A Secret of ours, summarised.
 
 use super::changelog::Changelog;
-use super::guard::Guard;
 use super::history::{History, Interruption, Revision};
+use super::trial_state::TrialState;
 use crate::api::{Metadata, names, null_as_default};
 use crate::model::flags::files;
 use crate::model::flags::values::{Checksum, Values, is_our_key};
@@ -58,7 +58,7 @@ pub struct Secret {
     pub good: Option<Values>,
     /// Of every key, other people's included, as Reloader sees it.
     pub whole: Checksum,
-    pub guard: Option<Box<Guard>>,
+    pub trial_state: Option<Box<TrialState>>,
     /// On the target and its files, from format version 5.
     pub changelog: Option<Changelog>,
     pub history: History,
@@ -158,7 +158,8 @@ impl Secret {
                     values: Some(live.clone()),
                 })
             }),
-            guard: annotation(names::GUARD).and_then(|guard| serde_json::from_str(guard).ok()),
+            trial_state: annotation(names::GUARD)
+                .and_then(|trial_state| serde_json::from_str(trial_state).ok()),
             changelog: annotation(names::CHANGELOG).and_then(|log| serde_json::from_str(log).ok()),
             whole: Checksum::of(entries()),
             live,

@@ -1,6 +1,6 @@
 //! A workload of a kind that is watched, summarised.
 
-use super::healthy_before::{self, HealthyBefore, Records};
+use super::health_baselines::{self, HealthBaseline, HealthBaselines};
 use super::{Name, digest};
 use crate::api::Labels;
 use crate::model::flags::values::{Checksum, Values};
@@ -38,9 +38,9 @@ pub struct Workload {
     /// A Pod of that template has been ready, so what fails now is no deploy that never worked.
     pub has_run: bool,
     /// By Secret, those that are for that template.
-    pub healthy_before: Box<[(String, HealthyBefore)]>,
+    pub health_baselines: Box<[(String, HealthBaseline)]>,
     /// It has others too, from before a deploy.
-    pub has_outdated_records: bool,
+    pub has_outdated_baselines: bool,
 }
 
 impl Workload {
@@ -71,12 +71,13 @@ impl Workload {
         let mut object: Object = serde_json::from_str(json)?;
         object.metadata.labels = Default::default();
         let written = kind.template_in(json).unwrap_or_default();
-        let stored = object.metadata.annotation(|a| &a.healthy_before);
-        let mut healthy_before =
-            stored.map_or_else(Records::new, |text| healthy_before::read(text, &written));
-        let template = healthy_before::users_template(written);
-        let all_records = healthy_before.len();
-        healthy_before.retain(|_, record| record.template == template);
+        let stored = object.metadata.annotation(|a| &a.health_baselines);
+        let mut health_baselines = stored.map_or_else(HealthBaselines::new, |text| {
+            health_baselines::read(text, &written)
+        });
+        let template = health_baselines::users_template(written);
+        let all_records = health_baselines.len();
+        health_baselines.retain(|_, record| record.template == template);
         let progress = (kind.read_progress)(json)?;
         Ok(Self {
             resource_version: metadata.resource_version.parse().unwrap_or(0),
@@ -96,9 +97,9 @@ impl Workload {
                     .map(|pod| pod.reloader_fields().collect::<Vec<_>>()),
             ),
             template,
-            has_run: progress.has_run() || !healthy_before.is_empty(),
-            has_outdated_records: healthy_before.len() < all_records,
-            healthy_before: healthy_before.into_iter().collect(),
+            has_run: progress.has_run() || !health_baselines.is_empty(),
+            has_outdated_baselines: health_baselines.len() < all_records,
+            health_baselines: health_baselines.into_iter().collect(),
         })
     }
 

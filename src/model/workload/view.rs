@@ -71,7 +71,7 @@ pub struct Annotations<'a> {
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/rolled-at")]
     pub rolled_at: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/healthy-before")]
-    pub healthy_before: Option<Text<'a>>,
+    pub health_baselines: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/before-trial")]
     pub before_trial: Option<Text<'a>>,
     #[serde(rename = "gitlab-feature-flags.icvr.xyz/refreshed-at")]

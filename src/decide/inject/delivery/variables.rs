@@ -4,7 +4,7 @@ use crate::decide::inject::binding::{Binding, FlagForm, Via};
 use crate::decide::inject::injectable::Injectable;
 use crate::decide::inject::injected_fields::{InjectedPodFields, ObservedChecksum, entries::Entry};
 use crate::decide::inject::operations::Patch;
-use crate::model::state::{Side, Snapshot};
+use crate::model::state::{Snapshot, Track};
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Container, Object, comma_separated};
 use serde::Serialize;
@@ -75,7 +75,7 @@ fn trial_secrets<'s>(injectable: &'s Injectable, snapshot: Snapshot) -> Vec<(&'s
                 .since?;
             Some(snapshot.now.duration_since(passed_at) < JUST_NOW)
         };
-        (namespace.side_of(secret, Some(revision)) == Side::OnTrial || has_just_passed()?)
+        (namespace.track_of(secret, Some(revision)) == Track::OnTrial || has_just_passed()?)
             .then(|| (&**secret, trial.secret_for(secret)))
     };
     injected_fields.filter_map(wanted).collect()

@@ -182,7 +182,7 @@ pub struct InjectedWorkloadFields<'a> {
     /// When we last rolled it.
     pub rolled_at: Option<Timestamp>,
     /// The loop writes it, and the webhook only keeps it from being dropped.
-    pub healthy_before: Option<&'a str>,
+    pub health_baselines: Option<&'a str>,
 }
 
 impl<'a> InjectedWorkloadFields<'a> {
@@ -194,7 +194,7 @@ impl<'a> InjectedWorkloadFields<'a> {
             rolled_at: meta
                 .annotation(|a| &a.rolled_at)
                 .and_then(|time| time.parse().ok()),
-            healthy_before: meta.annotation(|a| &a.healthy_before),
+            health_baselines: meta.annotation(|a| &a.health_baselines),
         }
     }
 }

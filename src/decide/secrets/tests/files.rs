@@ -67,7 +67,7 @@ fn as_unleash(spec: Value) -> Value {
 
 #[test]
 fn unleashs_file_outlasts_gitlab_and_a_pin_reaches_each_name_of_its_key() {
-    let elsewhere = flag("one--prd", true, &[("prd", Audience::Everyone)]);
+    let other_activity = flag("one--prd", true, &[("prd", Audience::Everyone)]);
     let off = Flag {
         active: Some(false),
         ..for_users("off", "u3")
@@ -75,7 +75,7 @@ fn unleashs_file_outlasts_gitlab_and_a_pin_reaches_each_name_of_its_key() {
     let flags = [
         for_users("two", "u2"),
         for_users("one--dev", "u1"),
-        elsewhere,
+        other_activity,
         off,
     ];
     let mut scene = scene(as_unleash(json!({})), &flags);

@@ -7,7 +7,8 @@ mod prometheus;
 mod stories;
 
 use super::{
-    Action, Effects, Memory, News, PatchResult, Upkeep, decide, decide_parts, later, refresh_patch,
+    Action, Effects, Memory, PatchResult, TrialEvent, Upkeep, decide, decide_parts, later,
+    refresh_patch,
 };
 use crate::api::whole_seconds;
 use crate::decide::inject::Cause;
@@ -249,7 +250,7 @@ impl Simulation {
             all.actions.extend(effects.actions);
             all.reports.extend(effects.reports);
             all.refreshes.extend(effects.refreshes);
-            all.questions.extend(effects.questions);
+            all.alert_queries.extend(effects.alert_queries);
         }
         Effects {
             wake: self.memory.next_due(now),
@@ -266,11 +267,11 @@ impl Simulation {
             .scrape(self.pods.iter().any(raises_errors), self.scene.now);
         for _ in 0..30 {
             let mut effects = self.pass(listing.take(), &mut again);
-            for name in &effects.questions {
+            for name in &effects.alert_queries {
                 let (resource, now) =
                     (self.scene.namespace.resources[name].clone(), self.scene.now);
                 let series = resource.alerts().unwrap().series.clone();
-                self.memory.hearings.record(
+                self.memory.alert_samples.record(
                     name.clone(),
                     series,
                     self.prometheus.answer(&self.pods, now),
@@ -285,7 +286,7 @@ impl Simulation {
             }
             if effects.actions.is_empty()
                 && effects.reports.is_empty()
-                && effects.questions.is_empty()
+                && effects.alert_queries.is_empty()
                 && effects.wants_pods.is_none()
             {
                 return effects;
@@ -344,8 +345,9 @@ impl Simulation {
                     .scene
                     .patch_secret(&change.secret, change.patch(&self.scene.namespace).unwrap());
             }
-            Action::Judge(verdict) => {
-                self.rejections += usize::from(matches!(verdict.news, Some(News::Reverted(_))));
+            Action::UpdateTrial(verdict) => {
+                self.rejections +=
+                    usize::from(matches!(verdict.event, Some(TrialEvent::Reverted(_))));
                 let before = data(&self.scene.secrets[&*verdict.secret]);
                 self.scene.patch_secret(
                     &verdict.secret,
@@ -395,7 +397,7 @@ fn described<'a>(all: impl Iterator<Item = &'a Effects>) -> BTreeSet<String> {
         lines.extend(effects.reports.iter().map(|report| format!("{report:?}")));
         lines.extend(
             effects
-                .questions
+                .alert_queries
                 .iter()
                 .map(|name| format!("ask for {name}")),
         );

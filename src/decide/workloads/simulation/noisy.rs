@@ -26,7 +26,7 @@ const NEXT_LOOK: SignedDuration = SignedDuration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Form {
     Variables,
-    Guarded,
+    Revert,
     Files,
 }
 
@@ -118,8 +118,8 @@ fn any_setting() -> impl Strategy<Value = Setting> {
     let workloads = prop::collection::vec((kind, 1..4_usize, app), 1..=NAMES.len());
     let form = select(vec![
         Form::Variables,
-        Form::Guarded,
-        Form::Guarded,
+        Form::Revert,
+        Form::Revert,
         Form::Files,
     ]);
     (
@@ -138,7 +138,7 @@ fn any_setting() -> impl Strategy<Value = Setting> {
                     is_in_pods,
                     is_rendered: is_rendered && form != Form::Files,
                     is_large,
-                    has_alerts: has_alerts && form == Form::Guarded,
+                    has_alerts: has_alerts && form == Form::Revert,
                     clock_offset,
                     workloads,
                 }
@@ -226,9 +226,9 @@ impl World {
             "as": (setting.form == Form::Files).then_some("Files"), "mode": setting.is_in_pods.then_some("Pod"),
             "containers": setting.is_rendered.then_some(["render"]),
         });
-        let on_failure = (setting.form == Form::Guarded).then_some("Revert");
+        let on_failure = (setting.form == Form::Revert).then_some("Revert");
         let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s", "skipTrial": ["urg*"], "alerts": setting.has_alerts.then(|| json!({}))});
-        if setting.form == Form::Guarded {
+        if setting.form == Form::Revert {
             simulation.scene.declare("b", json!({"gitlabProjectId": 2, "reload": {"strategy": "Native", "minInterval": "0s"}}));
         }
         simulation
@@ -294,7 +294,7 @@ impl World {
         if !self.simulation.is_operator_down {
             self.simulation
                 .toggle("a", &pairs.collect::<Vec<_>>().join(" "));
-            if self.setting.form == Form::Guarded {
+            if self.setting.form == Form::Revert {
                 self.simulation
                     .toggle("b", &format!("{OTHER}={}", self.other_flag == Some(true)));
             }
@@ -342,13 +342,13 @@ impl World {
             self.owe_a_verdict = judges.copied().collect();
         }
         if key == 4 {
-            let is_heard =
+            let has_answer =
                 self.setting.has_alerts && self.simulation.prometheus.is_quiet() && self.flags[4];
             let is_new = !self.values.contains(RAISES_ERRORS);
             let judges = self
                 .names()
                 .iter()
-                .filter(|name| is_calm && is_heard && is_new && self.could_judge(name, 1));
+                .filter(|name| is_calm && has_answer && is_new && self.could_judge(name, 1));
             self.owe_an_alert = judges.copied().collect();
         }
         self.sync();
@@ -397,7 +397,7 @@ impl World {
             // A workload on trial comes up with the accepted values after a good deploy, and can judge again.
             // False starts look like a deploy that crashes, whose cure the change may be.
             Event::Deploy(n, Release::Good)
-                if self.setting.form == Form::Guarded
+                if self.setting.form == Form::Revert
                     && self.simulation.apps[self.name(n)].false_starts == 0 => {}
             Event::Scale(n, 0)
             | Event::Deploy(n, _)
@@ -405,7 +405,7 @@ impl World {
             | Event::Quota(n) => drop(self.owe_a_verdict.remove(self.name(n))),
             // With its false starts, one more exit puts it into back-off, and then no Pod of it may be ready.
             Event::Kill(n, _)
-                if self.setting.form == Form::Guarded
+                if self.setting.form == Form::Revert
                     && self.simulation.apps[self.name(n)].false_starts > 0 =>
             {
                 self.owe_a_verdict.remove(self.name(n));
@@ -456,7 +456,7 @@ impl World {
                 self.causes += 1;
                 self.sync();
             }
-            Event::Retry | Event::DeleteTrialSecret if self.setting.form != Form::Guarded => {}
+            Event::Retry | Event::DeleteTrialSecret if self.setting.form != Form::Revert => {}
             Event::Retry => {
                 let retry = json!({"metadata": {"annotations": {names::RETRY: now}}});
                 self.simulation.scene.patch_resource("a", retry);
@@ -532,7 +532,7 @@ impl World {
         let simulation = &self.simulation;
         self.accepted.insert(self.values.clone());
         self.has_had_other_harm |= is_harmful(&self.values) || simulation.weather.is_database_down;
-        if self.setting.form != Form::Guarded {
+        if self.setting.form != Form::Revert {
             return;
         }
         for pod in &simulation.pods {
@@ -755,7 +755,7 @@ impl World {
             );
         } else if !self.owe_a_verdict.is_empty() {
             assert!(
-                self.setting.form != Form::Guarded,
+                self.setting.form != Form::Revert,
                 "a harmful flag is not taken back: {behind:?}"
             );
             assert_eq!(

@@ -5,7 +5,7 @@ use crate::decide::inject::Injectable;
 use crate::decide::workloads::freshness::{Evidence, Freshness, Refresh, Since, Stale};
 use crate::decide::workloads::health::{Checkup, Health, Period};
 use crate::decide::workloads::{Memory, decide};
-use crate::model::state::healthy_before::Restarts;
+use crate::model::state::health_baselines::Restarts;
 use crate::model::workload::{Kind, Listing};
 use crate::testing::{Scene, at, merged};
 use serde_json::{Value, json};

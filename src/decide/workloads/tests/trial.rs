@@ -31,7 +31,7 @@ fn guarded_by(spec: Value, workloads: &[Value]) -> Simulation {
     simulation
 }
 
-fn guarded(workloads: &[Value]) -> Simulation {
+fn trial_plan(workloads: &[Value]) -> Simulation {
     guarded_by(json!({}), workloads)
 }
 
@@ -179,7 +179,7 @@ fn a_good_change_goes_to_the_canary_then_to_all_then_into_the_secret_with_one_ro
 fn a_new_leader_at_any_moment_neither_repeats_a_trial_nor_loses_a_hold() {
     for (flags, expected) in [(ON, [1, 1]), (CRASH, [2, 0]), (HANG, [2, 0])] {
         for (leader_lasts, is_sync_loop_late) in [(1, false), (7, true)] {
-            let mut simulation = guarded(&deployments(["w", "x"]));
+            let mut simulation = trial_plan(&deployments(["w", "x"]));
             simulation.is_sync_loop_late = is_sync_loop_late;
             simulation.toggle("a", flags);
             for _ in 0..150 / leader_lasts {
@@ -200,7 +200,7 @@ fn a_new_leader_at_any_moment_neither_repeats_a_trial_nor_loses_a_hold() {
 
 #[test]
 fn drains_scale_ups_tasks_and_own_entries_get_the_accepted_values() {
-    let mut simulation = guarded(&[
+    let mut simulation = trial_plan(&[
         with_own_entry("own", "a-secrets"),
         deployment("w"),
         deployment("x"),
@@ -223,7 +223,7 @@ fn drains_scale_ups_tasks_and_own_entries_get_the_accepted_values() {
 #[test]
 fn another_resources_rollouts_neither_spread_a_trial_nor_cost_it_its_verdict() {
     for flags in [HANG, ON] {
-        let mut simulation = guarded(&deployments(["w", "x", "y"]));
+        let mut simulation = trial_plan(&deployments(["w", "x", "y"]));
         add_other(&mut simulation, json!({}));
         simulation.toggle("a", flags);
         for round in 0..50 {
@@ -247,7 +247,7 @@ fn another_resources_rollouts_neither_spread_a_trial_nor_cost_it_its_verdict() {
 
 #[test]
 fn guarded_resources_that_share_a_workload_take_turns() {
-    let mut simulation = guarded(&deployments(["w", "x"]));
+    let mut simulation = trial_plan(&deployments(["w", "x"]));
     add_other(&mut simulation, json!({"onFailure": "Revert"}));
     simulation.toggle("a", HANG);
     simulation.toggle("b", "FF_B=true");
@@ -289,7 +289,7 @@ fn an_urgent_change_reaches_every_workload_at_once_and_the_trial_still_gets_its_
 
 #[test]
 fn a_pin_keeps_a_workload_that_does_well_on_its_trial() {
-    let mut simulation = guarded(&deployments(["w", "x"]));
+    let mut simulation = trial_plan(&deployments(["w", "x"]));
     simulation.toggle("a", ON);
     simulation.run_for(10);
     redeclare(&mut simulation, pin("bc", true));
@@ -301,7 +301,7 @@ fn a_pin_keeps_a_workload_that_does_well_on_its_trial() {
 #[test]
 fn a_later_change_waits_for_its_own_trial_and_a_key_that_is_set_back_cancels_its_own() {
     for is_set_back in [false, true] {
-        let mut simulation = guarded(&deployments(["w", "x"]));
+        let mut simulation = trial_plan(&deployments(["w", "x"]));
         simulation.toggle("a", HANG);
         simulation.run_for(5);
         simulation.toggle("a", ON_AND_HANG);
@@ -324,7 +324,7 @@ fn a_later_change_waits_for_its_own_trial_and_a_key_that_is_set_back_cancels_its
 
 #[test]
 fn a_stream_of_toggles_holds_up_no_earlier_one() {
-    let mut simulation = guarded(&deployments(["w", "x"]));
+    let mut simulation = trial_plan(&deployments(["w", "x"]));
     simulation.toggle("a", ON);
     for round in 0..4 {
         simulation.run_for(12);
@@ -340,7 +340,7 @@ fn keys_that_failed_together_get_a_trial_once_one_is_set_back_or_pinned() {
         |simulation| redeclare(simulation, pin("hang", false)),
     ];
     for way in ways {
-        let mut simulation = guarded(&deployments(["w", "x"]));
+        let mut simulation = trial_plan(&deployments(["w", "x"]));
         simulation.toggle("a", ON_AND_HANG);
         simulation.run_for(200);
         assert_reverted(&simulation, OFF, "Deployment/w");
@@ -353,7 +353,7 @@ fn keys_that_failed_together_get_a_trial_once_one_is_set_back_or_pinned() {
 #[test]
 fn a_change_that_met_an_outage_gets_a_new_trial_after_it() {
     for workload in [deployment("w"), stateful_set(2)] {
-        let mut simulation = guarded(&[workload]);
+        let mut simulation = trial_plan(&[workload]);
         simulation.weather.is_database_down = true;
         simulation.toggle("a", ON);
         simulation.run_for(3600);
@@ -404,7 +404,7 @@ fn a_change_that_fails_in_a_later_workload_is_taken_back_from_all_and_no_repair_
 
 #[test]
 fn a_stateful_set_is_freed_of_the_pod_that_blocks_it_or_status_names_its_budget() {
-    let mut simulation = guarded(&[stateful_set(3)]);
+    let mut simulation = trial_plan(&[stateful_set(3)]);
     let before = template(&simulation.objects["db"]).clone();
     simulation.has_tight_budget = true;
     simulation.toggle("a", HANG);
@@ -484,7 +484,7 @@ fn a_deploy_around_a_trial_does_not_get_a_harmful_change_accepted() {
         ("Deployment", pull_late, true),
         ("Deployment", pull_late, false),
     ] {
-        let mut simulation = guarded(&[workload(kind, "db", json!({}))]);
+        let mut simulation = trial_plan(&[workload(kind, "db", json!({}))]);
         if is_on_trial {
             simulation.toggle("a", HANG);
             simulation.run_for(20);
@@ -497,7 +497,7 @@ fn a_deploy_around_a_trial_does_not_get_a_harmful_change_accepted() {
 
 #[test]
 fn a_deploy_that_crashes_beside_healthy_pods_on_trial_does_not_pass_it() {
-    let mut simulation = guarded(&deployments(["w", "x"]));
+    let mut simulation = trial_plan(&deployments(["w", "x"]));
     simulation.toggle("a", ON);
     simulation.run_for(10);
     simulation.apply(&with_image("w", "crashing"));
@@ -509,7 +509,7 @@ fn a_deploy_that_crashes_beside_healthy_pods_on_trial_does_not_pass_it() {
 
 #[test]
 fn the_pod_of_a_deploy_that_was_undone_takes_no_change_back() {
-    let mut simulation = guarded(&[stateful_set(2)]);
+    let mut simulation = trial_plan(&[stateful_set(2)]);
     simulation.toggle("a", ON);
     simulation.run_for(10);
     // `rollout undo` puts the workload's annotations back too.
@@ -526,7 +526,7 @@ fn the_pod_of_a_deploy_that_was_undone_takes_no_change_back() {
 
 #[test]
 fn the_history_names_the_spec_for_an_edit_that_had_to_wait_for_trials() {
-    let mut simulation = guarded(&deployments(["w"]));
+    let mut simulation = trial_plan(&deployments(["w"]));
     simulation.toggle("a", ON);
     simulation.run_for(10);
     redeclare(
@@ -558,7 +558,7 @@ fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
         ),
     ];
     for (obstacle, why) in obstacles {
-        let mut simulation = guarded(&deployments(["w"]));
+        let mut simulation = trial_plan(&deployments(["w"]));
         obstacle(&mut simulation);
         simulation.run_for(30);
         simulation.toggle("a", ON);
@@ -576,7 +576,7 @@ fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
 #[test]
 fn a_trial_whose_secret_is_deleted_or_edited_begins_again() {
     for is_edited in [false, true] {
-        let mut simulation = guarded(&deployments(["w", "x"]));
+        let mut simulation = trial_plan(&deployments(["w", "x"]));
         simulation.toggle("a", CRASH);
         simulation.settle();
         let name = simulation.trial_secrets().remove(0);
@@ -613,7 +613,7 @@ fn a_trials_secret_goes_when_its_resource_is_deleted_suspended_or_no_longer_guar
         ),
     ];
     for (end, values, expected) in ends {
-        let mut simulation = guarded(&deployments(["w", "x"]));
+        let mut simulation = trial_plan(&deployments(["w", "x"]));
         simulation.toggle("a", ON);
         simulation.run_for(10);
         end(&mut simulation);
@@ -628,7 +628,7 @@ fn a_trials_secret_goes_when_its_resource_is_deleted_suspended_or_no_longer_guar
 
 #[test]
 fn a_hold_outlasts_its_secret_and_ends_by_a_retry_or_a_pin() {
-    let mut simulation = guarded(&[with_container("w", json!({}))]);
+    let mut simulation = trial_plan(&[with_container("w", json!({}))]);
     let mut after = |change: &dyn Fn(&mut Simulation)| {
         change(&mut simulation);
         simulation.toggle("a", CRASH);
@@ -715,10 +715,10 @@ fn a_trial_of_format_version_2_leaves_the_target_unless_it_had_passed_its_first_
         );
         simulation.toggle("a", ON);
         simulation.scene.declare("a", guarding(json!({})));
-        let guard = json!({"trial": {"since": simulation.scene.now, "changes": {"FF_AB": {"value": true, "previous": false}}, "hasPassed": has_passed}});
+        let trial_state = json!({"trial": {"since": simulation.scene.now, "changes": {"FF_AB": {"value": true, "previous": false}}, "hasPassed": has_passed}});
         simulation.scene.patch_secret(
             "a-secrets",
-            json!({"metadata": {"annotations": {names::GUARD: guard.to_string()}}}),
+            json!({"metadata": {"annotations": {names::GUARD: trial_state.to_string()}}}),
         );
         simulation.run_for(20);
         assert_eq!(rollouts(&simulation), [usize::from(has_passed); 2]);

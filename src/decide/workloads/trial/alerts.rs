@@ -4,25 +4,25 @@
 //! had time to end, because it would take that one for older, and be blind to it.
 
 use super::machine::Alerts;
-use super::role;
+use super::phase;
+use crate::decide::workloads::alert_samples::AlertSample;
 use crate::decide::workloads::freshness::{Freshness, Stale};
 use crate::decide::workloads::health::Health;
-use crate::decide::workloads::hearing::Hearing;
 use crate::decide::workloads::standing::{Account, Row, Standing};
 use crate::decide::workloads::timers::later;
 use crate::model::alert::Alert;
 use crate::model::flags::values::Checksum;
-use crate::model::state::guard::{AlertRecord, Guard};
-use crate::model::state::{Namespace, Side};
+use crate::model::state::trial_state::{AlertRecord, TrialState};
+use crate::model::state::{Namespace, Track};
 use jiff::Timestamp;
 use std::time::Duration;
 
 /// A scrape and an evaluation, at Prometheus's default intervals.
 const LONGEST_LAG: Duration = Duration::from_mins(2);
 
-pub struct Inquiry<'a> {
+pub struct AlertAnalysis<'a> {
     pub account: &'a Account<'a>,
-    pub hearing: Option<&'a Hearing>,
+    pub sample: Option<&'a AlertSample>,
     /// Only alerts keep the trial from its next step.
     pub is_due: bool,
     /// Some trial of the namespace waits to begin.
@@ -32,67 +32,69 @@ pub struct Inquiry<'a> {
 }
 
 /// What has become of an earlier trial's alerts.
-enum Aftermath {
+enum Cooldown {
     Open,
     Over,
     /// The alert goes on without the change, or something else may have ended it.
-    Acquitted(Timestamp),
+    NotTheCause(Timestamp),
     /// The same, as this alert has stopped and fired again. It may well do so during the next trial.
     Recurring(Checksum, Timestamp),
     /// Prometheus has been silent for `timeout`.
-    Unheard,
+    NoAnswer,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> AlertAnalysis<'a> {
     /// Brings the guard's record up to date.
-    pub fn judge(&self, guard: &mut Guard) -> Alerts<'a> {
-        let stored = guard.alerts.take();
+    pub fn judge(&self, trial_state: &mut TrialState) -> Alerts<'a> {
+        let stored = trial_state.alerts.take();
         let Some(selector) = self.account.resource.alerts() else {
             return Alerts::Clear;
         };
-        let open = guard.trial.as_ref().map(|trial| trial.id);
+        let open = trial_state.trial.as_ref().map(|trial| trial.id);
         let mut record = stored.filter(|record| record.series == selector.series);
         // For good, as a deploy that is undone can both set off an alert and end it.
         if let Some(record) = record.as_mut().filter(|record| record.has_run) {
             record
-                .surroundings
-                .take_if(|then| *then != self.surroundings());
+                .namespace_state
+                .take_if(|then| *then != self.namespace_state());
         }
         let mut waiting_since = None;
         if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
-            match self.aftermath(&mut last, guard.acquittals == 0) {
-                Aftermath::Open => {
-                    guard.alerts = Some(last);
+            match self.cooldown(&mut last, trial_state.releases == 0) {
+                Cooldown::Open => {
+                    trial_state.alerts = Some(last);
                     return Alerts::Wait("the alerts of the last trial to end".into());
                 }
-                Aftermath::Acquitted(time) => guard.acquit(time),
-                Aftermath::Recurring(alert, time) => {
-                    guard.acquit(time);
-                    guard.recurring_alert = Some(alert);
+                Cooldown::NotTheCause(time) => trial_state.release_as_harmless(time),
+                Cooldown::Recurring(alert, time) => {
+                    trial_state.release_as_harmless(time);
+                    trial_state.recurring_alert = Some(alert);
                 }
-                Aftermath::Unheard => waiting_since = last.waiting_since,
-                Aftermath::Over => {}
+                Cooldown::NoAnswer => waiting_since = last.waiting_since,
+                Cooldown::Over => {}
             }
         }
         let Some(trial) = open else {
             return Alerts::Clear;
         };
-        let record = guard.alerts.insert(record.unwrap_or_else(|| AlertRecord {
-            trial,
-            series: selector.series.clone(),
-            older: None,
-            has_run: false,
-            surroundings: Some(self.surroundings()),
-            pending_since: None,
-            waiting_since,
-            blamed: None,
-            gone_since: None,
-            has_stopped: false,
-        }));
-        let Some(hearing) = self.hearing else {
+        let record = trial_state
+            .alerts
+            .insert(record.unwrap_or_else(|| AlertRecord {
+                trial,
+                series: selector.series.clone(),
+                older: None,
+                has_run: false,
+                namespace_state: Some(self.namespace_state()),
+                pending_since: None,
+                waiting_since,
+                blamed: None,
+                gone_since: None,
+                has_stopped: false,
+            }));
+        let Some(sample) = self.sample else {
             return Alerts::Wait("Prometheus to answer".into());
         };
-        self.note_older(record, hearing, guard.recurring_alert);
+        self.note_older(record, sample, trial_state.recurring_alert);
         if let Some(alert) = self
             .newer(record)
             .find(|alert| alert.is_firing)
@@ -120,11 +122,11 @@ impl<'a> Inquiry<'a> {
                 alert.name
             ),
             (None, None) => {
-                guard.unheard.take_if(|_| !record.has_run);
+                trial_state.unheard.take_if(|_| !record.has_run);
                 return Alerts::Clear;
             }
         };
-        guard.unheard.get_or_insert(format!(
+        trial_state.unheard.get_or_insert(format!(
             "a trial went on by its Pods alone, after it had waited reload.timeout for {unheard}"
         ));
         Alerts::Clear
@@ -132,7 +134,7 @@ impl<'a> Inquiry<'a> {
 
     /// Changes with a deploy or an accepted flag anywhere in the namespace, and when one of its own workloads is scaled.
     /// A rollout of ours leaves it as it is.
-    fn surroundings(&self) -> Checksum {
+    fn namespace_state(&self) -> Checksum {
         let Namespace {
             workloads, secrets, ..
         } = self.namespace;
@@ -153,8 +155,8 @@ impl<'a> Inquiry<'a> {
 
     /// By the last answer, so that each wait ends on one, and needs no timer.
     fn has_passed(&self, since: Timestamp, span: Duration) -> bool {
-        self.hearing
-            .is_some_and(|hearing| later(since, span) <= hearing.at)
+        self.sample
+            .is_some_and(|sample| later(since, span) <= sample.at)
     }
 
     fn lag(&self) -> Duration {
@@ -163,10 +165,10 @@ impl<'a> Inquiry<'a> {
 
     /// What to wait for, if the lack of an alert proves nothing. A Prometheus that has just come back has evaluated no rule yet.
     fn doubt(&self) -> Option<String> {
-        let hearing = self.hearing?;
-        match &hearing.answer {
+        let sample = self.sample?;
+        match &sample.answer {
             Err(cause) => Some(format!("Prometheus, which gives no answer: {cause}")),
-            Ok(_) => (!self.has_passed(hearing.last_failure?, self.lag()))
+            Ok(_) => (!self.has_passed(sample.last_failure?, self.lag()))
                 .then(|| "Prometheus to catch up after a failure".into()),
         }
     }
@@ -184,11 +186,16 @@ impl<'a> Inquiry<'a> {
         self.account
             .rows
             .iter()
-            .any(|row| row.side == Side::OnTrial)
+            .any(|row| row.track == Track::OnTrial)
     }
 
-    fn note_older(&self, record: &mut AlertRecord, hearing: &Hearing, recurring: Option<Checksum>) {
-        let mut pods = self.account.rows.iter().flat_map(role::on_trial);
+    fn note_older(
+        &self,
+        record: &mut AlertRecord,
+        sample: &AlertSample,
+        recurring: Option<Checksum>,
+    ) {
+        let mut pods = self.account.rows.iter().flat_map(phase::on_trial);
         record.has_run |= pods.any(|pod| {
             !matches!(
                 pod.health,
@@ -196,15 +203,15 @@ impl<'a> Inquiry<'a> {
             )
         });
         if !record.has_run {
-            record.surroundings = Some(self.surroundings());
+            record.namespace_state = Some(self.namespace_state());
         }
-        let Ok(alerts) = &hearing.answer else { return };
+        let Ok(alerts) = &sample.answer else { return };
         let ids = alerts.iter().map(|alert| alert.id).chain(recurring);
         match &mut record.older {
             Some(_) if record.has_run => {}
             Some(older) if self.has_joined() => {
                 // A container may have started since the Pods were listed.
-                older.extend(ids.filter(|_| Some(hearing.at) <= self.account.survey.listed_at));
+                older.extend(ids.filter(|_| Some(sample.at) <= self.account.survey.listed_at));
             }
             older => *older = Some(ids.collect()),
         }
@@ -213,9 +220,9 @@ impl<'a> Inquiry<'a> {
     /// The alerts that may be the change's doing.
     fn newer(&self, record: &AlertRecord) -> impl Iterator<Item = &'a Alert> {
         let alerts = self
-            .hearing
+            .sample
             .into_iter()
-            .flat_map(|hearing| hearing.answer.iter().flatten());
+            .flat_map(|sample| sample.answer.iter().flatten());
         alerts.filter(|alert| {
             record.has_run
                 && record
@@ -225,9 +232,9 @@ impl<'a> Inquiry<'a> {
         })
     }
 
-    fn aftermath(&self, record: &mut AlertRecord, is_first_rejection: bool) -> Aftermath {
+    fn cooldown(&self, record: &mut AlertRecord, is_first_rejection: bool) -> Cooldown {
         let has_the_change = |row: &&Row| {
-            row.side == Side::Abandoned
+            row.track == Track::Abandoned
                 || row
                     .pods
                     .iter()
@@ -241,7 +248,7 @@ impl<'a> Inquiry<'a> {
         if !record.has_run
             || left.any(|row| matches!(row.standing, Standing::Behind(_) | Standing::Failed(_)))
         {
-            return Aftermath::Over;
+            return Cooldown::Over;
         }
         let is_blamed = |alert: &&Alert| record.blamed.is_none_or(|(id, _)| id == alert.id);
         let active: Vec<_> = self.newer(record).filter(is_blamed).collect();
@@ -249,12 +256,12 @@ impl<'a> Inquiry<'a> {
             !active.is_empty(),
             active.iter().any(|alert| alert.is_firing),
         );
-        let is_heard = self.hearing.is_some_and(|hearing| hearing.answer.is_ok());
+        let has_answer = self.sample.is_some_and(|sample| sample.answer.is_ok());
         if !is_active && self.doubt().is_some() {
             if self.may_wait(record, true) {
-                return Aftermath::Open;
-            } else if !is_heard {
-                return Aftermath::Unheard;
+                return Cooldown::Open;
+            } else if !has_answer {
+                return Cooldown::NoAnswer;
             }
         }
         let gone_since = record.gone_since;
@@ -265,17 +272,17 @@ impl<'a> Inquiry<'a> {
             && has_been_gone_for(Duration::ZERO);
         // A rule's window is often as long as the soak, and Prometheus sees its end late.
         let echo = self.account.resource.reload().soak + self.lag();
-        let is_in_doubt = is_first_rejection && record.surroundings.is_none();
+        let is_in_doubt = is_first_rejection && record.namespace_state.is_none();
         match record.blamed {
-            Some((id, time)) if is_firing && record.has_stopped => Aftermath::Recurring(id, time),
-            _ if !is_heard || (is_active && !has_been_gone_for(echo)) => Aftermath::Open,
-            Some((_, time)) if is_active => Aftermath::Acquitted(time),
+            Some((id, time)) if is_firing && record.has_stopped => Cooldown::Recurring(id, time),
+            _ if !has_answer || (is_active && !has_been_gone_for(echo)) => Cooldown::Open,
+            Some((_, time)) if is_active => Cooldown::NotTheCause(time),
             // Its alert may have yet to show. One about single Pods goes with them, and needs time to come back.
-            _ if !has_been_gone_for(self.lag()) => Aftermath::Open,
-            Some((_, time)) if is_in_doubt => Aftermath::Acquitted(time),
+            _ if !has_been_gone_for(self.lag()) => Cooldown::Open,
+            Some((_, time)) if is_in_doubt => Cooldown::NotTheCause(time),
             // One that comes and goes by itself shows that only later.
-            Some(_) if !self.is_hurried && !has_been_gone_for(2 * echo) => Aftermath::Open,
-            _ => Aftermath::Over,
+            Some(_) if !self.is_hurried && !has_been_gone_for(2 * echo) => Cooldown::Open,
+            _ => Cooldown::Over,
         }
     }
 }

@@ -3,20 +3,20 @@
 //! | Stage | Ends when | Or at the latest |
 //! |---|---|---|
 //! | `Waiting` | its Secrets exist, and no other trial has its workloads | after `timeout` for the Secrets; the other trial has its own deadlines |
-//! | `First`, `Rest` | a workload has passed, or the last one has | after `timeout` for one that cannot join; one that has joined has the deadlines of `role` |
+//! | `First`, `Rest` | a workload has passed, or the last one has | after `timeout` for one that cannot join; one that has joined has the deadlines of `phase` |
 //! | `Passed` | the sync loop has written the target, which it does at once | |
 //!
 //! Alerts can fail a trial, and can hold each step up until a deadline of theirs.
 
 use crate::decide::workloads::timers::later;
 use crate::model::alert::Alert;
-use crate::model::state::guard::{Stage, Trial};
+use crate::model::state::trial_state::{Stage, Trial};
 use jiff::Timestamp;
 use std::time::Duration;
 
 /// The part that one workload has in one trial.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Role {
+pub enum TrialPhase {
     /// It could join, and give a verdict.
     Fit,
     /// A rollout with accepted values comes first, and has deadlines of its own.
@@ -48,7 +48,7 @@ pub struct Facts<'a> {
     pub has_secrets: bool,
     pub has_turn: bool,
     /// Each workload's name and role, in the order in which they would go first.
-    pub roles: &'a [(String, Role)],
+    pub phases: &'a [(String, TrialPhase)],
     pub timeout: Duration,
     pub now: Timestamp,
 }
@@ -73,35 +73,38 @@ pub enum Next<'a> {
 pub fn next<'a>(trial: &'a Trial, facts: &Facts<'a>) -> Next<'a> {
     let deadline = later(trial.stage_since, facts.timeout);
     let has_time = facts.now < deadline;
-    let any = |wanted: Role| facts.roles.iter().any(|(_, role)| *role == wanted);
-    let may_join = |role: &Role| match role {
-        Role::Fit | Role::Rolling | Role::Leaving => true,
-        Role::Unready => has_time || trial.stage == Stage::Waiting,
+    let any = |wanted: TrialPhase| facts.phases.iter().any(|(_, phase)| *phase == wanted);
+    let may_join = |phase: &TrialPhase| match phase {
+        TrialPhase::Fit | TrialPhase::Rolling | TrialPhase::Leaving => true,
+        TrialPhase::Unready => has_time || trial.stage == Stage::Waiting,
         _ => false,
     };
-    let candidate = facts.roles.iter().find(|(_, role)| may_join(role));
-    let failure = facts.roles.iter().find_map(|(workload, role)| match role {
-        Role::Failed(how) => Some(Next::Reject { workload, how }),
-        _ => None,
-    });
+    let candidate = facts.phases.iter().find(|(_, phase)| may_join(phase));
+    let failure = facts
+        .phases
+        .iter()
+        .find_map(|(workload, phase)| match phase {
+            TrialPhase::Failed(how) => Some(Next::Reject { workload, how }),
+            _ => None,
+        });
     let failure = failure.or_else(|| {
         let Alerts::Firing(alert) = facts.alerts else {
             return None;
         };
-        let with = |wanted: Role| {
+        let with = |wanted: TrialPhase| {
             facts
-                .roles
+                .phases
                 .iter()
-                .find(|(_, role)| *role == wanted)
+                .find(|(_, phase)| *phase == wanted)
                 .map(|(name, _)| name)
         };
-        let workload = with(Role::Trying)
-            .or(with(Role::Passed))
+        let workload = with(TrialPhase::Trying)
+            .or(with(TrialPhase::Passed))
             .or(trial.first.as_ref())?;
         Some(Next::RejectFor(alert, workload))
     });
     let stay = Next::Stay(has_time.then_some(deadline));
-    let untried = if any(Role::Stuck) {
+    let untried = if any(TrialPhase::Stuck) {
         Next::Stay(None)
     } else {
         Next::AcceptUntried("no workload could give a verdict")
@@ -117,19 +120,19 @@ pub fn next<'a>(trial: &'a Trial, facts: &Facts<'a>) -> Next<'a> {
         (Stage::Waiting, _) if !facts.has_turn => stay,
         _ if failure.is_some() => failure.unwrap_or(stay),
         _ if *facts.alerts != Alerts::Clear => stay,
-        (Stage::First, Some(_)) if any(Role::Passed) => Next::Rest,
-        _ if any(Role::Trying) => stay,
+        (Stage::First, Some(_)) if any(TrialPhase::Passed) => Next::Rest,
+        _ if any(TrialPhase::Trying) => stay,
         (Stage::Rest, Some(_)) => stay,
         (Stage::First, Some((first, _))) if trial.first.as_ref() == Some(first) => stay,
         (_, Some((first, _))) => Next::First(first),
-        (Stage::First, None) if !any(Role::Passed) => untried,
+        (Stage::First, None) if !any(TrialPhase::Passed) => untried,
         (Stage::First | Stage::Rest, None) => Next::Accept,
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Role::*, *};
+    use super::{TrialPhase::*, *};
     use crate::model::state::TrialId;
     use crate::testing::at;
 
@@ -138,7 +141,7 @@ mod tests {
         let (early, late) = (10, 300);
         let (waits, stays) = (|| Next::Stay(Some(at(300))), || Next::Stay(None));
         let untried = || Next::AcceptUntried("no workload could give a verdict");
-        for (stage, roles, has_secrets, has_turn, now, expected) in [
+        for (stage, phases, has_secrets, has_turn, now, expected) in [
             (
                 Stage::Waiting,
                 [NoVerdict, Fit],
@@ -256,20 +259,20 @@ mod tests {
                 stage_since: at(0),
                 first: (stage != Stage::Waiting).then(|| "a".into()),
             };
-            let roles: Vec<_> = ["a", "b"]
+            let phases: Vec<_> = ["a", "b"]
                 .map(String::from)
                 .into_iter()
-                .zip(roles)
+                .zip(phases)
                 .collect();
             let facts = Facts {
                 alerts: &Alerts::Clear,
                 has_secrets,
                 has_turn,
-                roles: &roles,
+                phases: &phases,
                 timeout: Duration::from_mins(5),
                 now: at(now),
             };
-            assert_eq!(next(&trial, &facts), expected, "{stage:?} {roles:?} {now}");
+            assert_eq!(next(&trial, &facts), expected, "{stage:?} {phases:?} {now}");
         }
     }
 }

@@ -2,59 +2,59 @@
 
 mod alerts;
 mod machine;
+mod phase;
 mod repair;
-mod role;
 mod turns;
 
 pub use repair::pods_in_the_way;
 
+use super::alert_samples::AlertSamples;
 use super::drift::Needs;
-use super::hearing::Hearings;
 use super::patches::Patches;
 use super::standing::{Account, Row, Standing, Step};
 use super::timers::{Timer, Timers};
 use crate::api::{ChangeCause, Rejected, names, whole_seconds};
 use crate::decide::inject::TrialMove;
-use crate::model::state::guard::{Control, Guard, Stage, Trial};
-use crate::model::state::{Name, Namespace, Resource, Side, Snapshot, WorkloadKey};
+use crate::model::state::trial_state::{RollbackCheck, Stage, Trial, TrialState};
+use crate::model::state::{Name, Namespace, Resource, Snapshot, Track, WorkloadKey};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
-use machine::{Alerts, Facts, Next, Role};
-use role::{Casting, Elsewhere};
+use machine::{Alerts, Facts, Next, TrialPhase};
+use phase::{OtherActivity, TrialContext};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
-use turns::Turns;
+use turns::TrialTurns;
 
 /// A new state for a resource's guard.
 #[derive(Debug, PartialEq)]
-pub struct Verdict {
+pub struct TrialUpdate {
     pub resource: Name,
     pub secret: Name,
-    guard: Box<Guard>,
-    pub news: Option<News>,
+    trial_state: Box<TrialState>,
+    pub event: Option<TrialEvent>,
 }
 
 /// Each with the note of its Event.
 #[derive(Debug, PartialEq)]
-pub enum News {
+pub enum TrialEvent {
     Passed(String),
     Untried(String),
     Reverted(String),
 }
 
-impl Verdict {
+impl TrialUpdate {
     /// Conditional on the version that we saw, so that it never falls on a later trial.
     pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
         let secret = namespace.secret(&self.secret)?;
-        let mut annotations = json!({names::GUARD: self.guard.text()});
+        let mut annotations = json!({names::GUARD: self.trial_state.text()});
         if let Some(newest) = self
-            .guard
+            .trial_state
             .rejected
             .last()
-            .filter(|_| matches!(self.news, Some(News::Reverted(_))))
+            .filter(|_| matches!(self.event, Some(TrialEvent::Reverted(_))))
         {
             let held = self
-                .guard
+                .trial_state
                 .rejected
                 .iter()
                 .filter(|held| held.time == newest.time);
@@ -74,7 +74,7 @@ impl Verdict {
 
 #[derive(Default)]
 pub struct Trials<'a> {
-    pub verdicts: Vec<Verdict>,
+    pub updates: Vec<TrialUpdate>,
     /// In place of what these workloads need otherwise.
     pub orders: BTreeMap<&'a WorkloadKey, Needs<'a>>,
     /// Their rollouts may never finish, and hold up no other.
@@ -82,7 +82,7 @@ pub struct Trials<'a> {
     /// By resource: what its trial waits for, if that is none of its workloads.
     pub awaited: BTreeMap<&'a str, String>,
     /// The resources whose alerts matter now.
-    pub listening: Vec<&'a Resource>,
+    pub needing_alerts: Vec<&'a Resource>,
     pub timers: Vec<Timer>,
     pub deadlines: Vec<Timestamp>,
 }
@@ -91,7 +91,7 @@ pub struct Trials<'a> {
 struct Participant<'r, 'a> {
     row: &'r Row<'a>,
     needs: &'a Needs<'a>,
-    role: Role,
+    phase: TrialPhase,
     refuses_patches: bool,
 }
 
@@ -100,86 +100,89 @@ pub fn judge<'a>(
     snapshot: Snapshot<'a>,
     patches: &Patches,
     timers: &Timers,
-    hearings: &Hearings,
+    alert_samples: &AlertSamples,
 ) -> Trials<'a> {
     let mut trials = Trials::default();
-    let guard_of = |account: &Account| {
+    let trial_state_of = |account: &Account| {
         snapshot
             .namespace
-            .guard_of(account.resource)
-            .filter(|guard| guard.is_watching())
+            .trial_state_of(account.resource)
+            .filter(|trial_state| trial_state.is_active())
     };
-    let mut guarded: Vec<_> = accounts
+    let mut trial_plan: Vec<_> = accounts
         .iter()
-        .filter_map(|account| Some((account, guard_of(account)?)))
+        .filter_map(|account| Some((account, trial_state_of(account)?)))
         .collect();
-    if guarded.is_empty() {
+    if trial_plan.is_empty() {
         return trials;
     }
     // Those that have begun have their turn, and then the oldest.
-    guarded.sort_by_key(|(_, guard)| {
-        guard
+    trial_plan.sort_by_key(|(_, trial_state)| {
+        trial_state
             .trial
             .as_ref()
             .map(|trial| (trial.stage == Stage::Waiting, trial.id))
     });
-    let elsewhere = what_goes_on(accounts, snapshot, patches);
-    let is_hurried = guarded.iter().any(|(account, guard)| {
+    let other_activity = other_activities(accounts, snapshot, patches);
+    let is_hurried = trial_plan.iter().any(|(account, trial_state)| {
         account.resource.alerts().is_some()
-            && guard
+            && trial_state
                 .trial
                 .as_ref()
                 .is_some_and(|trial| trial.stage == Stage::Waiting)
     });
-    let mut turns = Turns::new(
-        guarded
+    let mut turns = TrialTurns::new(
+        trial_plan
             .iter()
-            .map(|(account, guard)| (account.resource, *guard)),
+            .map(|(account, trial_state)| (account.resource, *trial_state)),
     );
-    for (account, stored) in guarded {
+    for (account, stored) in trial_plan {
         let (resource, now) = (account.resource, snapshot.now);
-        let mut guard = repair::judge_controls(account, stored.clone());
-        let mut news = None;
+        let mut trial_state = repair::update_rollback_checks(account, stored.clone());
+        let mut event = None;
         trials.repair(account, stored);
         if resource.alerts().is_some() && stored.needs_alerts() {
-            trials.listening.push(resource);
+            trials.needing_alerts.push(resource);
         }
-        let hearing = hearings.recent(resource, now);
-        let alerts = |guard: &mut Guard, is_due| {
-            alerts::Inquiry {
+        let sample = alert_samples.recent(resource, now);
+        let alerts = |trial_state: &mut TrialState, is_due| {
+            alerts::AlertAnalysis {
                 account,
-                hearing,
+                sample,
                 is_due,
                 is_hurried,
                 namespace: snapshot.namespace,
                 now,
             }
-            .judge(guard)
+            .judge(trial_state)
         };
         if let Some(trial) = &stored.trial {
-            let casting = Casting {
+            let context = TrialContext {
                 resource,
                 trial,
                 snapshot,
                 timers,
                 followed_since: account.survey.began,
             };
-            let participants = trials.cast(account, &casting, &elsewhere);
+            let participants = trials.participants(account, &context, &other_activity);
             let judges = participants
                 .iter()
-                .filter(|one| one.role != Role::NoVerdict);
+                .filter(|one| one.phase != TrialPhase::NoVerdict);
             let rival = turns.take(resource, trial, judges.map(|one| one.needs.member.key));
-            let roles: Vec<_> = participants
+            let phases: Vec<_> = participants
                 .iter()
-                .map(|one| (one.needs.member.key.to_string(), one.role.clone()))
+                .map(|one| (one.needs.member.key.to_string(), one.phase.clone()))
                 .collect();
             let (has_secrets, has_turn) =
                 (snapshot.namespace.has_secrets_of(trial), rival.is_none());
-            let is_due =
-                has_secrets && has_turn && participants.iter().all(|one| one.role != Role::Trying);
+            let is_due = has_secrets
+                && has_turn
+                && participants
+                    .iter()
+                    .all(|one| one.phase != TrialPhase::Trying);
             let alerts = match trial.stage {
                 Stage::Passed => Alerts::Clear,
-                _ => alerts(&mut guard, is_due),
+                _ => alerts(&mut trial_state, is_due),
             };
             let of_alerts = match &alerts {
                 Alerts::Wait(awaited) if is_due => Some(awaited.clone()),
@@ -194,7 +197,7 @@ pub fn judge<'a>(
                 alerts: &alerts,
                 has_secrets,
                 has_turn,
-                roles: &roles,
+                phases: &phases,
                 timeout: resource.reload().timeout,
                 now,
             };
@@ -202,45 +205,49 @@ pub fn judge<'a>(
                 Next::Stay(deadline) => {
                     trials.deadlines.extend(deadline);
                     // The older alerts have to be stored before any Pod gets the change.
-                    let may_join =
-                        has_secrets && alerts == Alerts::Clear && guard.alerts == stored.alerts;
+                    let may_join = has_secrets
+                        && alerts == Alerts::Clear
+                        && trial_state.alerts == stored.alerts;
                     trials.order(&participants, account, trial, may_join);
                 }
-                next => news = apply(next, &mut guard, account, now),
+                next => event = apply(next, &mut trial_state, account, now),
             }
         } else {
-            alerts(&mut guard, false);
+            alerts(&mut trial_state, false);
         }
         // What has moved since the last look could change the verdict.
-        if guard != *stored && account.survey.is_fresh() {
+        if trial_state != *stored && account.survey.is_fresh() {
             let (secret, resource) = (
                 resource.secret_names.target[..].into(),
                 resource.name.clone(),
             );
-            trials.verdicts.push(Verdict {
+            trials.updates.push(TrialUpdate {
                 resource,
                 secret,
-                guard: guard.into(),
-                news,
+                trial_state: trial_state.into(),
+                event,
             });
         }
     }
     trials
 }
 
-fn what_goes_on<'a>(
+fn other_activities<'a>(
     accounts: &[Account<'a>],
     snapshot: Snapshot,
     patches: &Patches,
-) -> BTreeMap<&'a WorkloadKey, Elsewhere> {
-    let mut all = BTreeMap::<_, Elsewhere>::new();
+) -> BTreeMap<&'a WorkloadKey, OtherActivity> {
+    let mut all = BTreeMap::<_, OtherActivity>::new();
     for account in accounts {
-        let guard = snapshot.namespace.guard_of(account.resource);
+        let trial_state = snapshot.namespace.trial_state_of(account.resource);
         for (row, Needs { member, .. }) in account.served() {
-            let mut controls = guard.iter().flat_map(|guard| guard.controls_in(member.key));
+            let mut rollback_checks = trial_state
+                .iter()
+                .flat_map(|trial_state| trial_state.rollback_checks_in(member.key));
             let one = all.entry(member.key).or_default();
-            one.is_control |= controls.any(|control| !control.has_failed);
-            one.is_rolling |= row.side != Side::Accepted
+            one.is_in_rollback_check |=
+                rollback_checks.any(|rollback_check| !rollback_check.has_failed);
+            one.is_rolling |= row.track != Track::Accepted
                 || matches!(row.standing, Standing::Due | Standing::OnTheWay(..));
             one.refuses_patches = patches.refusal(member.key).is_some();
         }
@@ -249,15 +256,15 @@ fn what_goes_on<'a>(
 }
 
 impl<'a> Trials<'a> {
-    fn repair(&mut self, account: &Account<'a>, guard: &Guard) {
+    fn repair(&mut self, account: &Account<'a>, trial_state: &TrialState) {
         for (row, needs) in account.served() {
             let key = needs.member.key;
-            let is_control = guard.controls_in(key).next().is_some();
+            let is_in_rollback_check = trial_state.rollback_checks_in(key).next().is_some();
             let is_given_up = matches!(row.standing, Standing::Delivered | Standing::Behind(_));
-            if is_control || is_given_up || row.side != Side::Accepted {
+            if is_in_rollback_check || is_given_up || row.track != Track::Accepted {
                 self.without_slots.insert(key);
             }
-            if is_control && row.side == Side::Abandoned {
+            if is_in_rollback_check && row.track == Track::Abandoned {
                 self.orders
                     .extend(repair::with_fresh_pods(needs).map(|needs| (key, needs)));
             }
@@ -265,27 +272,30 @@ impl<'a> Trials<'a> {
     }
 
     /// In the order in which they would go first.
-    fn cast<'r>(
+    fn participants<'r>(
         &mut self,
         account: &'r Account<'a>,
-        casting: &Casting,
-        elsewhere: &BTreeMap<&WorkloadKey, Elsewhere>,
+        context: &TrialContext,
+        other_activity: &BTreeMap<&WorkloadKey, OtherActivity>,
     ) -> Vec<Participant<'r, 'a>> {
         let mut participants = Vec::new();
         for (row, needs) in account.served() {
-            let elsewhere = elsewhere.get(needs.member.key).copied().unwrap_or_default();
-            let (role, timers) = casting.role(row, needs.member, elsewhere);
+            let other_activity = other_activity
+                .get(needs.member.key)
+                .copied()
+                .unwrap_or_default();
+            let (phase, timers) = context.phase(row, needs.member, other_activity);
             self.timers.extend(timers);
             participants.push(Participant {
                 row,
                 needs,
-                role,
-                refuses_patches: elsewhere.refuses_patches,
+                phase,
+                refuses_patches: other_activity.refuses_patches,
             });
         }
         participants.sort_by_cached_key(
             |Participant {
-                 row, needs, role, ..
+                 row, needs, phase, ..
              }| {
                 let (key, injectable) = (needs.member.key, &needs.member.injectable);
                 let injected_fields = [
@@ -297,7 +307,7 @@ impl<'a> Trials<'a> {
                 (
                     !injected_fields.contains(&Some("true")),
                     key.kind.name != "Deployment",
-                    *role != Role::Fit && !is_a_moment_away,
+                    *phase != TrialPhase::Fit && !is_a_moment_away,
                     key.name.clone(),
                 )
             },
@@ -314,19 +324,19 @@ impl<'a> Trials<'a> {
     ) {
         let resource = account.resource;
         for Participant {
-            row, needs, role, ..
+            row, needs, phase, ..
         } in participants
             .iter()
             .filter(|_| account.survey.listed_at.is_some())
         {
             // Where the trial's Pods do not come up, the older ones would not get an urgent change until it has ended.
-            let is_due = row.side == Side::OnTrial
+            let is_due = row.track == Track::OnTrial
                 && needs
                     .drifts
                     .iter()
                     .any(|drift| drift.is_urgent && drift.is_for(resource));
-            if *role == Role::Leaving
-                || (is_due && !role::on_trial(row).any(|pod| pod.health.is_ready()))
+            if *phase == TrialPhase::Leaving
+                || (is_due && !phase::on_trial(row).any(|pod| pod.health.is_ready()))
             {
                 let note =
                     "it leaves the trial until it has come up with the accepted values".into();
@@ -337,12 +347,16 @@ impl<'a> Trials<'a> {
             }
         }
         let is_rolling = |one: &&Participant| {
-            one.role == Role::Trying
+            one.phase == TrialPhase::Trying
                 && !matches!(one.row.standing, Standing::OnTheWay(Step::Soaking, _))
         };
         let room = match trial.stage {
             _ if !may_join || !account.survey.is_fresh() => 0,
-            Stage::First => usize::from(participants.iter().all(|one| one.role != Role::Trying)),
+            Stage::First => usize::from(
+                participants
+                    .iter()
+                    .all(|one| one.phase != TrialPhase::Trying),
+            ),
             Stage::Rest => resource
                 .reload()
                 .max_concurrent
@@ -351,24 +365,33 @@ impl<'a> Trials<'a> {
         };
         let is_next = |one: &&Participant| {
             // One that has refused the patch is asked again, for as long as it is waited for.
-            let is_fit = one.role == Role::Fit
-                || (one.role == Role::Unready && one.refuses_patches && one.row.is_at_rest());
+            let is_fit = one.phase == TrialPhase::Fit
+                || (one.phase == TrialPhase::Unready
+                    && one.refuses_patches
+                    && one.row.is_at_rest());
             is_fit
                 && (trial.stage == Stage::Rest
                     || trial.first == Some(one.needs.member.key.to_string()))
         };
         for Participant { row, needs, .. } in participants.iter().filter(is_next).take(room) {
             let note = format!("it tries {}", some_of(trial.keys(), 12));
-            self.orders.extend(
-                row.fitness
-                    .map(|fitness| (needs.member.key, needs.joining(resource, note, fitness))),
-            );
+            self.orders.extend(row.current_health.map(|current_health| {
+                (
+                    needs.member.key,
+                    needs.joining(resource, note, current_health),
+                )
+            }));
         }
     }
 }
 
-fn apply(next: Next, guard: &mut Guard, account: &Account, now: Timestamp) -> Option<News> {
-    let trial = guard.trial.as_mut()?;
+fn apply(
+    next: Next,
+    trial_state: &mut TrialState,
+    account: &Account,
+    now: Timestamp,
+) -> Option<TrialEvent> {
+    let trial = trial_state.trial.as_mut()?;
     let keys = some_of(trial.keys(), 8);
     let mut enter = |stage| {
         if trial.stage != stage {
@@ -388,47 +411,50 @@ fn apply(next: Next, guard: &mut Guard, account: &Account, now: Timestamp) -> Op
         }
         Next::Accept => {
             enter(Stage::Passed);
-            (guard.untried, guard.alerts) = (None, None);
-            Some(News::Passed(format!("{keys} has passed its trial")))
+            (trial_state.untried, trial_state.alerts) = (None, None);
+            Some(TrialEvent::Passed(format!("{keys} has passed its trial")))
         }
         Next::AcceptUntried(why) => {
             enter(Stage::Passed);
-            guard.alerts = None;
+            trial_state.alerts = None;
             let has_users = account.rows.iter().any(|row| {
                 !row.pods.is_empty()
                     || row
                         .needs
                         .is_some_and(|needs| needs.member.key.kind.restarts)
             });
-            guard.untried = has_users.then(|| format!("{keys} was accepted untried, as {why}"));
-            guard.untried.clone().map(News::Untried)
+            trial_state.untried =
+                has_users.then(|| format!("{keys} was accepted untried, as {why}"));
+            trial_state.untried.clone().map(TrialEvent::Untried)
         }
-        Next::Reject { workload, how } => Some(reject(guard, account.resource, workload, how, now)),
+        Next::Reject { workload, how } => {
+            Some(reject(trial_state, account.resource, workload, how, now))
+        }
         Next::RejectFor(alert, workload) => {
-            guard.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
+            trial_state.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
             let how = format!("the alert {} began to fire", alert.name);
-            Some(reject(guard, account.resource, workload, &how, now))
+            Some(reject(trial_state, account.resource, workload, &how, now))
         }
     }
 }
 
 fn reject(
-    guard: &mut Guard,
+    trial_state: &mut TrialState,
     resource: &Resource,
     workload: &str,
     how: &str,
     now: Timestamp,
-) -> News {
+) -> TrialEvent {
     let time = whole_seconds(now);
-    let keys = some_of(guard.trial.iter().flat_map(Trial::keys), 8);
-    for (key, change) in guard
+    let keys = some_of(trial_state.trial.iter().flat_map(Trial::keys), 8);
+    for (key, change) in trial_state
         .trial
         .take()
         .into_iter()
         .flat_map(|trial| trial.changes)
     {
         let (workload, message) = (workload.into(), cut(how.into(), 200));
-        guard.rejected.push(Rejected {
+        trial_state.rejected.push(Rejected {
             key,
             value: change.value,
             previous: change.previous,
@@ -437,16 +463,16 @@ fn reject(
             time,
         });
     }
-    guard.controls.push(Control {
+    trial_state.rollback_checks.push(RollbackCheck {
         workload: workload.into(),
         time,
         has_failed: false,
     });
-    guard.retry = resource.retry.clone();
-    if let Some(record) = &mut guard.alerts {
+    trial_state.retry = resource.retry.clone();
+    if let Some(record) = &mut trial_state.alerts {
         record.waiting_since = None;
     }
-    News::Reverted(format!(
+    TrialEvent::Reverted(format!(
         "{keys} failed in {workload}, and is taken back: {how}"
     ))
 }

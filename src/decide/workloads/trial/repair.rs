@@ -4,40 +4,40 @@ use crate::decide::workloads::drift::Needs;
 use crate::decide::workloads::freshness;
 use crate::decide::workloads::members::Patching;
 use crate::decide::workloads::standing::{Account, Standing};
-use crate::model::state::guard::Guard;
-use crate::model::state::{Revision, Side, Snapshot, WorkloadKey};
+use crate::model::state::trial_state::TrialState;
+use crate::model::state::{Revision, Snapshot, Track, WorkloadKey};
 use crate::model::workload::OwnerReference;
 
 /// The guard with what its controls have shown. Keys that were not the cause are let go once their workload is well.
-pub fn judge_controls(account: &Account, mut guard: Guard) -> Guard {
-    for mut control in std::mem::take(&mut guard.controls) {
+pub fn update_rollback_checks(account: &Account, mut trial_state: TrialState) -> TrialState {
+    for mut rollback_check in std::mem::take(&mut trial_state.rollback_checks) {
         let found = account
             .served()
-            .find(|(_, needs)| needs.member.key.to_string() == control.workload);
+            .find(|(_, needs)| needs.member.key.to_string() == rollback_check.workload);
         let is_over = match found {
             None => true,
             Some((row, _))
-                if matches!(row.standing, Standing::Failed(_)) && row.side == Side::Accepted =>
+                if matches!(row.standing, Standing::Failed(_)) && row.track == Track::Accepted =>
             {
-                control.has_failed = true;
+                rollback_check.has_failed = true;
                 false
             }
             Some((row, Needs { member, .. })) => {
                 let is_well = member.progress.replicas.wanted == 0
-                    || (row.fitness.is_some() && member.progress.is_healthy());
-                row.is_at_rest() && (is_well || !control.has_failed)
+                    || (row.current_health.is_some() && member.progress.is_healthy());
+                row.is_at_rest() && (is_well || !rollback_check.has_failed)
             }
         };
-        if control.has_failed && !guard.may_acquit() {
+        if rollback_check.has_failed && !trial_state.may_release() {
             continue;
         }
         if !is_over {
-            guard.controls.push(control);
-        } else if control.has_failed {
-            guard.acquit(control.time);
+            trial_state.rollback_checks.push(rollback_check);
+        } else if rollback_check.has_failed {
+            trial_state.release_as_harmless(rollback_check.time);
         }
     }
-    guard
+    trial_state
 }
 
 /// A Deployment would go back to the Pods that it has kept, and those show nothing of how a new one does.
@@ -73,7 +73,7 @@ pub fn pods_in_the_way(
         // Unless it was made for a trial, or the workload was healthy before our rollouts, its trouble is not ours to end.
         let is_ours_to_end = |own: Revision| {
             Some(own) != wanted
-                && (snapshot.namespace.side_of(name, Some(own)) != Side::Accepted
+                && (snapshot.namespace.track_of(name, Some(own)) != Track::Accepted
                     || (resource.reverts() && row.before.is_some()))
         };
         let unready = row.staying().filter(|pod| !pod.health.is_ready());

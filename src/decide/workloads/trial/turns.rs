@@ -1,19 +1,23 @@
 //! Two trials at once could each be blamed for the other's harm, in a workload or an alert that they share.
 
-use crate::model::state::guard::{Guard, Stage, Trial};
+use crate::model::state::trial_state::{Stage, Trial, TrialState};
 use crate::model::state::{Resource, WorkloadKey};
 use std::collections::BTreeMap;
 
-pub struct Turns<'a> {
+pub struct TrialTurns<'a> {
     workloads: BTreeMap<&'a WorkloadKey, &'a Resource>,
     alerts: Vec<&'a Resource>,
 }
 
-impl<'a> Turns<'a> {
+impl<'a> TrialTurns<'a> {
     /// A resource keeps its alerts until those of its last trial have ended.
-    pub fn new(guarded: impl Iterator<Item = (&'a Resource, &'a Guard)>) -> Self {
-        let has_run =
-            guarded.filter(|(_, guard)| guard.alerts.as_ref().is_some_and(|record| record.has_run));
+    pub fn new(trial_plan: impl Iterator<Item = (&'a Resource, &'a TrialState)>) -> Self {
+        let has_run = trial_plan.filter(|(_, trial_state)| {
+            trial_state
+                .alerts
+                .as_ref()
+                .is_some_and(|record| record.has_run)
+        });
         Self {
             workloads: BTreeMap::new(),
             alerts: has_run.map(|(resource, _)| resource).collect(),

@@ -8,7 +8,7 @@ mod links;
 #[cfg(test)]
 mod tests;
 
-use super::guard::Guard;
+use super::trial_state::TrialState;
 use super::{Name, Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
 use crate::model::workload::{Listing, view::Pod};
 use gather::{Depth, GroupBuilder, PodLinks};
@@ -202,17 +202,17 @@ impl NamespaceIndex {
         listing: Option<&Listing>,
     ) -> Vec<Part> {
         // Anything in the namespace can set off an alert, so nothing is apart from a trial that alerts judge.
-        let is_listening = |key: &Key| match self.whole.get(key) {
+        let needs_alerts = |key: &Key| match self.whole.get(key) {
             Some(Indexed::Resource(resource)) => self
                 .whole
-                .guard_of(&resource)
-                .is_some_and(Guard::needs_alerts),
+                .trial_state_of(&resource)
+                .is_some_and(TrialState::needs_alerts),
             _ => false,
         };
         let Some(links) = self
             .links
             .as_ref()
-            .filter(|links| !links.get(&IndexKey::HasAlerts).iter().any(is_listening))
+            .filter(|links| !links.get(&IndexKey::HasAlerts).iter().any(needs_alerts))
         else {
             return vec![Part {
                 namespace: self.whole.clone(),

@@ -13,7 +13,7 @@ pub const QUERY_TIME: Duration = Duration::from_secs(5);
 pub type Answer = Result<Vec<Alert>, String>;
 
 #[derive(Clone)]
-pub struct Hearing {
+pub struct AlertSample {
     series: Arc<str>,
     pub at: Timestamp,
     pub answer: Answer,
@@ -22,15 +22,15 @@ pub struct Hearing {
 
 /// By resource.
 #[derive(Clone, Default)]
-pub struct Hearings(pub(super) HashMap<Name, Hearing>);
+pub struct AlertSamples(pub(super) HashMap<Name, AlertSample>);
 
-impl Hearings {
+impl AlertSamples {
     pub fn record(&mut self, resource: Name, series: Arc<str>, answer: Answer, now: Timestamp) {
         let earlier = self.0.get(&resource).and_then(|last| last.last_failure);
         let last_failure = answer.is_err().then_some(now).or(earlier);
         self.0.insert(
             resource,
-            Hearing {
+            AlertSample {
                 series,
                 at: now,
                 answer,
@@ -45,42 +45,44 @@ impl Hearings {
             .is_some_and(|last| last.answer.is_err())
     }
 
-    fn of(&self, resource: &Resource) -> Option<(&Hearing, Timestamp)> {
+    fn of(&self, resource: &Resource) -> Option<(&AlertSample, Timestamp)> {
         let series = &resource.alerts()?.series;
-        let hearing = self
+        let sample = self
             .0
             .get(&resource.name)
-            .filter(|hearing| hearing.series == *series)?;
+            .filter(|sample| sample.series == *series)?;
         let gap =
             (resource.reload().soak / 10).clamp(Duration::from_secs(1), Duration::from_secs(15));
-        Some((hearing, later(hearing.at, gap)))
+        Some((sample, later(sample.at, gap)))
     }
 
     /// Forgets the other resources of the snapshot. Returns those to ask for now, and when the next of the rest is due.
-    pub fn listen(
+    pub fn due_queries(
         &mut self,
-        listening: &[&Resource],
+        needing_alerts: &[&Resource],
         snapshot: Snapshot,
     ) -> (Vec<Name>, Option<Timestamp>) {
         self.0.retain(|name, _| {
             !snapshot.namespace.resources.contains_key(name)
-                || listening.iter().any(|one| one.name == *name)
+                || needing_alerts.iter().any(|one| one.name == *name)
         });
         let not_before = |one: &&Resource| {
             self.of(one)
                 .map(|(_, due)| due)
                 .filter(|due| *due > snapshot.now)
         };
-        let due = listening.iter().filter(|one| not_before(one).is_none());
+        let due = needing_alerts
+            .iter()
+            .filter(|one| not_before(one).is_none());
         (
             due.map(|one| one.name.clone()).collect(),
-            listening.iter().filter_map(not_before).min(),
+            needing_alerts.iter().filter_map(not_before).min(),
         )
     }
 
     /// `None` once the next answer is overdue.
-    pub fn recent(&self, resource: &Resource, now: Timestamp) -> Option<&Hearing> {
-        let (hearing, due) = self.of(resource)?;
-        (now <= later(due, QUERY_TIME)).then_some(hearing)
+    pub fn recent(&self, resource: &Resource, now: Timestamp) -> Option<&AlertSample> {
+        let (sample, due) = self.of(resource)?;
+        (now <= later(due, QUERY_TIME)).then_some(sample)
     }
 }

@@ -12,20 +12,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// A change that does its harm for a while after it has gone must not be tried for ever.
-const MOST_ACQUITTALS: u8 = 3;
+const MOST_RELEASES: u8 = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct Guard {
+pub struct TrialState {
     #[serde(rename = "openTrial", skip_serializing_if = "Option::is_none")]
     pub trial: Option<Trial>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub rejected: Vec<Rejected>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub controls: Vec<Control>,
+    #[serde(rename = "controls", skip_serializing_if = "Vec::is_empty")]
+    pub rollback_checks: Vec<RollbackCheck>,
     /// How often in a row a control has cleared a change.
-    #[serde(skip_serializing_if = "is_zero")]
-    pub acquittals: u8,
+    #[serde(rename = "acquittals", skip_serializing_if = "is_zero")]
+    pub releases: u8,
     /// The last change, if it was accepted without a verdict, and why.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub untried: Option<String>,
@@ -86,7 +86,7 @@ pub struct Change {
 /// A workload that failed in a trial, and has yet to show how it does with the accepted values.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Control {
+pub struct RollbackCheck {
     /// These two are those of the keys that were rejected.
     pub workload: String,
     pub time: Timestamp,
@@ -107,8 +107,12 @@ pub struct AlertRecord {
     /// A container has run with the change, so any other alert may be its doing.
     pub has_run: bool,
     /// Of the namespace's templates and accepted values, and its own workloads' replicas, as they were until then. `None` once they have been others.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub surroundings: Option<Checksum>,
+    #[serde(
+        rename = "surroundings",
+        default,
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub namespace_state: Option<Checksum>,
     /// Since when a new alert that is pending has held the trial up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending_since: Option<Timestamp>,
@@ -143,7 +147,7 @@ struct TrialInTarget {
     has_passed: bool,
 }
 
-impl Guard {
+impl TrialState {
     /// The annotation's value, or `None` if there is nothing to keep.
     pub fn text(&self) -> Option<String> {
         let only_retry = Self {
@@ -157,18 +161,22 @@ impl Guard {
         self.rejected.iter().any(|rejected| rejected.key == key)
     }
 
-    pub fn controls_in(&self, workload: &WorkloadKey) -> impl Iterator<Item = &Control> {
-        self.controls
+    pub fn rollback_checks_in(
+        &self,
+        workload: &WorkloadKey,
+    ) -> impl Iterator<Item = &RollbackCheck> {
+        self.rollback_checks
             .iter()
-            .filter(move |control| control.workload == workload.to_string())
+            .filter(move |rollback_check| rollback_check.workload == workload.to_string())
     }
 
     /// Lets go of the keys that were rejected at this time, as they were not the cause.
-    pub fn acquit(&mut self, time: Timestamp) {
-        if self.may_acquit() && self.rejected.iter().any(|held| held.time == time) {
+    pub fn release_as_harmless(&mut self, time: Timestamp) {
+        if self.may_release() && self.rejected.iter().any(|held| held.time == time) {
             self.rejected.retain(|held| held.time != time);
-            self.controls.retain(|control| control.time != time);
-            self.acquittals += 1;
+            self.rollback_checks
+                .retain(|rollback_check| rollback_check.time != time);
+            self.releases += 1;
         }
     }
 
@@ -176,13 +184,13 @@ impl Guard {
         self.trial.is_some() || self.alerts.is_some()
     }
 
-    pub fn may_acquit(&self) -> bool {
-        self.acquittals < MOST_ACQUITTALS
+    pub fn may_release(&self) -> bool {
+        self.releases < MOST_RELEASES
     }
 
     /// Whether any workload or alert has something to show.
-    pub fn is_watching(&self) -> bool {
-        self.trial.is_some() || !self.controls.is_empty() || self.alerts.is_some()
+    pub fn is_active(&self) -> bool {
+        self.trial.is_some() || !self.rollback_checks.is_empty() || self.alerts.is_some()
     }
 
     /// The keys that format version 2 has left untried or rejected in the target, each with its accepted value.
@@ -216,7 +224,7 @@ impl Trial {
     }
 }
 
-impl Control {
+impl RollbackCheck {
     pub fn is_for(&self, held: &Rejected) -> bool {
         (&self.workload, self.time) == (&held.workload, held.time)
     }
@@ -234,8 +242,8 @@ mod tests {
             "trial": 1, "series": "ALERTS", "older": [hash], "hasRun": true, "surroundings": hash,
             "pendingSince": time, "waitingSince": time, "blamed": [hash, time], "goneSince": time,
         });
-        let stored = serde_json::json!({"alerts": alerts, "unheard": "why"}).to_string();
-        let guard: Guard = serde_json::from_str(&stored).unwrap();
-        assert_eq!(guard.text(), Some(stored));
+        let stored = serde_json::json!({"alerts": alerts, "unheard": "why", "acquittals": 1, "controls": [{"workload": "Deployment/web", "time": time, "hasFailed": true}]}).to_string();
+        let trial_state: TrialState = serde_json::from_str(&stored).unwrap();
+        assert_eq!(trial_state.text(), Some(stored));
     }
 }

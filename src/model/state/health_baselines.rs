@@ -15,7 +15,7 @@ pub type Restarts = BTreeMap<String, u32>;
 /// One of its Pods was ready, and none was failing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct HealthyBefore {
+pub struct HealthBaseline {
     /// The change that followed.
     pub changed_at: Timestamp,
     /// A deploy changes it, and what fails after that is not a flag's doing.
@@ -24,7 +24,7 @@ pub struct HealthyBefore {
     pub restarts: Restarts,
 }
 
-impl HealthyBefore {
+impl HealthBaseline {
     /// After a deploy it fits no template again, as that deploy's Pods can outlast its undoing.
     pub fn unless_deployed(mut self, template: Checksum) -> Self {
         if self.template != template {
@@ -35,14 +35,14 @@ impl HealthyBefore {
 }
 
 /// By Secret. It is stored as JSON on the workload.
-pub type Records = BTreeMap<String, HealthyBefore>;
+pub type HealthBaselines = BTreeMap<String, HealthBaseline>;
 
 /// Maps are sorted, so the order of fields does not matter.
 fn checksum(value: &Value) -> Checksum {
     Checksum::of([("", value.to_string().as_bytes())].into_iter())
 }
 
-pub fn read(annotation: &str, template: &Value) -> Records {
+pub fn read(annotation: &str, template: &Value) -> HealthBaselines {
     let stored = serde_json::from_str(annotation).ok();
     stored
         .or_else(|| of_version_2(annotation, template))
@@ -50,10 +50,10 @@ pub fn read(annotation: &str, template: &Value) -> Records {
 }
 
 /// `checksum time secret,secret`, where the checksum is of the Pod spec as it was rolled.
-fn of_version_2(annotation: &str, template: &Value) -> Option<Records> {
+fn of_version_2(annotation: &str, template: &Value) -> Option<HealthBaselines> {
     let mut parts = annotation.split(' ');
     Checksum::parse(parts.next()?).filter(|stored| *stored == checksum(&template["spec"]))?;
-    let record = HealthyBefore {
+    let record = HealthBaseline {
         changed_at: parts.next()?.parse().ok()?,
         template: users_template(template.clone()),
         restarts: Restarts::new(),

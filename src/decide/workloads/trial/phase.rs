@@ -3,15 +3,15 @@
 //! Taking back a kill switch for an unrelated crash is worse than doing nothing, so only a workload that was healthy
 //! when it joined, and that its user has not changed since, can fail a trial.
 
-use super::machine::Role;
-use crate::decide::workloads::freshness::Witness;
+use super::machine::TrialPhase;
+use crate::decide::workloads::freshness::PodTrack;
 use crate::decide::workloads::health::{Health, LONGEST_PROOF, STEADY_TIME};
 use crate::decide::workloads::members::{Member, Patching};
 use crate::decide::workloads::pods::SeenPod;
 use crate::decide::workloads::standing::{Obstacle, Row, Standing};
 use crate::decide::workloads::timers::{Timer, Timers, later};
 use crate::model::config::Gate;
-use crate::model::state::{Key, Resource, Side, Snapshot, guard::Trial};
+use crate::model::state::{Key, Resource, Snapshot, Track, trial_state::Trial};
 use crate::model::workload::Halt;
 use jiff::Timestamp;
 use std::time::Duration;
@@ -19,7 +19,7 @@ use std::time::Duration;
 /// A workload that has been unready for longer is down, and the change may be its cure.
 const LAPSE: Duration = Duration::from_secs(30);
 
-pub struct Casting<'a> {
+pub struct TrialContext<'a> {
     pub resource: &'a Resource,
     pub trial: &'a Trial,
     pub snapshot: Snapshot<'a>,
@@ -30,34 +30,41 @@ pub struct Casting<'a> {
 
 /// What goes on in a workload beside this trial.
 #[derive(Clone, Copy, Default)]
-pub struct Elsewhere {
+pub struct OtherActivity {
     /// It has yet to show how it does without a change that failed.
-    pub is_control: bool,
+    pub is_in_rollback_check: bool,
     pub is_rolling: bool,
     pub refuses_patches: bool,
 }
 
 pub fn on_trial<'a>(row: &Row<'a>) -> impl Iterator<Item = &'a SeenPod> + Clone + use<'a> {
-    row.staying().filter(|pod| pod.witness == Witness::Trial)
+    row.staying().filter(|pod| pod.pod_track == PodTrack::Trial)
 }
 
-impl Casting<'_> {
+impl TrialContext<'_> {
     /// With the timers that it has read.
-    pub fn role(&self, row: &Row, member: &Member, elsewhere: Elsewhere) -> (Role, Vec<Timer>) {
-        if row.side == Side::OnTrial && self.has_to_leave(row, member) && !elsewhere.refuses_patches
+    pub fn phase(
+        &self,
+        row: &Row,
+        member: &Member,
+        other_activity: OtherActivity,
+    ) -> (TrialPhase, Vec<Timer>) {
+        if row.track == Track::OnTrial
+            && self.has_to_leave(row, member)
+            && !other_activity.refuses_patches
         {
-            return (Role::Leaving, Vec::new());
+            return (TrialPhase::Leaving, Vec::new());
         }
-        if row.side == Side::OnTrial {
+        if row.track == Track::OnTrial {
             return self.of_one_on_trial(row, member);
         }
-        let role = self.of_one_outside(row, member, elsewhere);
+        let phase = self.of_one_outside(row, member, other_activity);
         // A deploy that crashes is not waited for, as the change may be its cure.
         let is_blocked = row
             .staying()
             .any(|pod| matches!(pod.health, Health::Blocked(_)));
         if !is_blocked || member.workload.has_run || !self.could_take_part(member) {
-            return (role, Vec::new());
+            return (phase, Vec::new());
         }
         let (fact, now) = ((self.trial.id, member.workload.template), self.snapshot.now);
         let timer = self.timers.get(
@@ -67,10 +74,10 @@ impl Casting<'_> {
             now,
         );
         (
-            if role == Role::NoVerdict && now < timer.ends {
-                Role::Stuck
+            if phase == TrialPhase::NoVerdict && now < timer.ends {
+                TrialPhase::Stuck
             } else {
-                role
+                phase
             },
             vec![timer],
         )
@@ -80,7 +87,7 @@ impl Casting<'_> {
         let is_well = on_trial(row).any(|pod| pod.health.is_ready())
             && !matches!(row.standing, Standing::Behind(_));
         // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
-        let fails_after_a_deploy = member.stored_record(self.resource).is_none() && !is_well;
+        let fails_after_a_deploy = member.stored_baseline(self.resource).is_none() && !is_well;
         // They were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
         let has_lost_its_pods = row.is_at_rest()
             && row.staying().next().is_some()
@@ -108,7 +115,12 @@ impl Casting<'_> {
             && gates.on(Gate::PodInjection)
     }
 
-    fn of_one_outside(&self, row: &Row, member: &Member, elsewhere: Elsewhere) -> Role {
+    fn of_one_outside(
+        &self,
+        row: &Row,
+        member: &Member,
+        other_activity: OtherActivity,
+    ) -> TrialPhase {
         let is_recent = |time, span| self.snapshot.now < later(time, span);
         let is_young = |pod: &SeenPod| match pod.health {
             Health::Unready { since, .. } if is_recent(since, LAPSE) => true,
@@ -121,19 +133,21 @@ impl Casting<'_> {
                 || row.staying().next().is_none()
                 || row.staying().any(|pod| pod.is_settling() || is_young(pod)));
         match &row.standing {
-            _ if !self.could_take_part(member) => Role::NoVerdict,
-            _ if elsewhere.refuses_patches => Role::Unready,
-            Standing::Due | Standing::OnTheWay(..) if !row.is_at_rest() => Role::Rolling,
-            Standing::Behind(Obstacle::HeldUpBy(_)) => Role::Unready,
-            _ if elsewhere.is_control => Role::Unready,
-            _ if row.is_at_rest() && row.fitness.is_some() => Role::Fit,
-            _ if row.is_at_rest() && (elsewhere.is_rolling || is_coming_up) => Role::Unready,
-            _ => Role::NoVerdict,
+            _ if !self.could_take_part(member) => TrialPhase::NoVerdict,
+            _ if other_activity.refuses_patches => TrialPhase::Unready,
+            Standing::Due | Standing::OnTheWay(..) if !row.is_at_rest() => TrialPhase::Rolling,
+            Standing::Behind(Obstacle::HeldUpBy(_)) => TrialPhase::Unready,
+            _ if other_activity.is_in_rollback_check => TrialPhase::Unready,
+            _ if row.is_at_rest() && row.current_health.is_some() => TrialPhase::Fit,
+            _ if row.is_at_rest() && (other_activity.is_rolling || is_coming_up) => {
+                TrialPhase::Unready
+            }
+            _ => TrialPhase::NoVerdict,
         }
     }
 
     /// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
-    fn of_one_on_trial(&self, row: &Row, member: &Member) -> (Role, Vec<Timer>) {
+    fn of_one_on_trial(&self, row: &Row, member: &Member) -> (TrialPhase, Vec<Timer>) {
         let (reload, now, progress) = (self.resource.reload(), self.snapshot.now, member.progress);
         let is_up = on_trial(row).any(|pod| matches!(pod.health, Health::Ready { .. }));
         // It is of a deploy, which is left alone so that its user can undo it.
@@ -141,19 +155,22 @@ impl Casting<'_> {
         let is_hanging = row.before.is_some()
             && on_trial(row).any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
         let patience = match &row.standing {
-            Standing::Failed(how) => return (Role::Failed(how.clone()), Vec::new()),
+            Standing::Failed(how) => return (TrialPhase::Failed(how.clone()), Vec::new()),
             _ if progress.halt == Some(Halt::Aborted) && row.before.is_some() => {
-                return (Role::Failed("its Rollout was aborted".into()), Vec::new());
+                return (
+                    TrialPhase::Failed("its Rollout was aborted".into()),
+                    Vec::new(),
+                );
             }
             _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
             _ if row.is_at_rest() && is_up && !has_a_failing_pod => {
-                return (Role::Passed, Vec::new());
+                return (TrialPhase::Passed, Vec::new());
             }
-            _ if row.is_at_rest() => return (Role::NoVerdict, Vec::new()),
+            _ if row.is_at_rest() => return (TrialPhase::NoVerdict, Vec::new()),
             Standing::Behind(obstacle)
                 if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
             {
-                return (Role::NoVerdict, Vec::new());
+                return (TrialPhase::NoVerdict, Vec::new());
             }
             _ => 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
         };
@@ -169,15 +186,15 @@ impl Casting<'_> {
         let unready = Some(timer(None, reload.timeout + STEADY_TIME)).filter(|timer| {
             !on_trial(row).any(|pod| pod.health.is_ready()) && (is_hanging || timer.since < now)
         });
-        let role = if is_hanging && unready.as_ref().is_some_and(|timer| timer.ends <= now) {
-            Role::Failed("none of its new Pods is ready after reload.timeout".into())
+        let phase = if is_hanging && unready.as_ref().is_some_and(|timer| timer.ends <= now) {
+            TrialPhase::Failed("none of its new Pods is ready after reload.timeout".into())
         } else if progress.is_in_timed_step || now < standstill.ends {
-            Role::Trying
+            TrialPhase::Trying
         } else if progress.halt.is_none() && on_trial(row).any(|pod| pod.health.is_ready()) {
-            Role::Passed
+            TrialPhase::Passed
         } else {
-            Role::NoVerdict
+            TrialPhase::NoVerdict
         };
-        (role, unready.into_iter().chain([standstill]).collect())
+        (phase, unready.into_iter().chain([standstill]).collect())
     }
 }
