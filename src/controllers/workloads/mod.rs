@@ -163,7 +163,7 @@ impl WorkloadController {
                 namespace: self.cluster.index.namespace(&name),
                 memory: &memory,
             };
-            pass.report_blindness()
+            pass.report_failed_watch()
                 .await
                 .unwrap_or_else(|error| warn(&name, &error));
             return Some(WAIT_FOR_WATCHES);

@@ -5,8 +5,8 @@ use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Injectable};
 use crate::decide::workloads::{
-    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Slots, TrialEvent, TrialUpdate,
-    Upkeep,
+    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, SecretAction, Slots,
+    TrialEvent, TrialUpdate,
 };
 use crate::infra::cluster::{ApiError, WatchedKind, events, path};
 use crate::infra::queue::time_until;
@@ -169,7 +169,7 @@ impl Pass<'_> {
     }
 
     /// A change that cannot be delivered for want of a watch says so, and does not stay in progress.
-    pub async fn report_blindness(&self) -> Result<(), ApiError> {
+    pub async fn report_failed_watch(&self) -> Result<(), ApiError> {
         let Some(failure) = self.controller.watches.lasting_failure() else {
             return Ok(());
         };
@@ -232,7 +232,7 @@ impl Pass<'_> {
                     }
                 }
             }
-            Action::Upkeep(Upkeep::ChangeOwners(change)) => {
+            Action::SecretAction(SecretAction::ChangeOwners(change)) => {
                 let Some(patch) = change.patch(&self.namespace) else {
                     return Ok(Written::Done);
                 };
@@ -249,7 +249,7 @@ impl Pass<'_> {
                     )
                     .await;
             }
-            Action::Upkeep(Upkeep::Delete(secret)) => {
+            Action::SecretAction(SecretAction::Delete(secret)) => {
                 tracing::info!(namespace = %self.name, %secret, "deleting a Secret that is no longer needed");
                 let version = self.version_of(&secret);
                 if let Err(error) = cluster
@@ -262,7 +262,7 @@ impl Pass<'_> {
                         .await;
                 }
             }
-            Action::Upkeep(Upkeep::Forget(secret)) => {
+            Action::SecretAction(SecretAction::Forget(secret)) => {
                 cluster.index.forget_deleted_secret(self.name, &secret)
             }
         }

@@ -2,10 +2,10 @@
 
 use super::freshness::{self, Freshness, STATUS_DELAY, Since, Stale};
 use super::health::{Health, STEADY_TIME};
-use super::members::{Member, Patching};
-use super::pods::SeenPod;
+use super::pods::PodState;
 use super::survey::{Followed, Surveys};
 use super::timers::{Timer, Timers, later};
+use super::workload_info::{Patching, WorkloadInfo};
 use crate::api::{Strategy, names};
 use crate::decide::inject::injected_fields::ObservedChecksum;
 use crate::decide::inject::{self, Binding, Injectable, RollOptions, TrialMove, Via};
@@ -33,8 +33,8 @@ pub enum RollReason {
 }
 
 #[derive(Clone)]
-pub struct Needs<'a> {
-    pub member: &'a Member<'a>,
+pub struct RolloutPlan<'a> {
+    pub workload: &'a WorkloadInfo<'a>,
     pub drifts: Vec<Drift<'a>>,
     /// The patch that would end the drifts, if any is not blocked.
     pub roll: Option<RollOptions>,
@@ -42,9 +42,9 @@ pub struct Needs<'a> {
     pub not_before: Option<Timestamp>,
     /// These two go into the workload's annotations with its next patch.
     assumed_revisions: Option<String>,
-    records: HealthBaselines,
+    health_baselines: HealthBaselines,
     /// Those, or the ones that the webhook sets, are worth a patch that rolls nothing.
-    pub is_worth_annotating: bool,
+    pub needs_annotation_patch: bool,
 }
 
 /// One reason for a rollout.
@@ -105,9 +105,9 @@ impl<'a> Drift<'a> {
     }
 }
 
-impl<'a> Needs<'a> {
+impl<'a> RolloutPlan<'a> {
     pub fn is_settled(&self) -> bool {
-        self.roll.is_none() && !self.is_worth_annotating
+        self.roll.is_none() && !self.needs_annotation_patch
     }
 
     pub fn timers(&self) -> impl Iterator<Item = Timer> {
@@ -116,19 +116,27 @@ impl<'a> Needs<'a> {
 
     /// The webhook makes every other edit, so we own no field of the user's.
     pub fn patch(&self) -> Value {
-        let stored = &self.member.workload.health_baselines;
-        let has_news = self.records.iter().any(|new| {
+        let stored = &self.workload.stored.health_baselines;
+        let has_news = self.health_baselines.iter().any(|new| {
             stored
                 .iter()
                 .all(|(secret, record)| (secret, record) != new)
         });
-        let is_due = has_news || self.member.workload.has_outdated_baselines;
-        let records = is_due.then(|| (names::HEALTHY_BEFORE, json!(self.records).to_string()));
+        let is_due = has_news || self.workload.stored.has_outdated_baselines;
+        let health_baselines = is_due.then(|| {
+            (
+                names::HEALTHY_BEFORE,
+                json!(self.health_baselines).to_string(),
+            )
+        });
         let assumed_revisions = self
             .assumed_revisions
             .clone()
             .map(|text| (names::BASELINE, text));
-        let annotations: BTreeMap<_, _> = records.into_iter().chain(assumed_revisions).collect();
+        let annotations: BTreeMap<_, _> = health_baselines
+            .into_iter()
+            .chain(assumed_revisions)
+            .collect();
         if annotations.is_empty() {
             json!({})
         } else {
@@ -143,21 +151,21 @@ impl<'a> Needs<'a> {
         note: String,
         current_health: &HealthBaseline,
     ) -> Self {
-        let mut needs = self.moving(TrialMove::Join, resource, note);
-        needs.records.insert(
+        let mut rollout_plan = self.moving(TrialMove::Join, resource, note);
+        rollout_plan.health_baselines.insert(
             resource.secret_names.target.to_string(),
             current_health.clone(),
         );
-        needs
+        rollout_plan
     }
 
     pub fn moving(&self, trial: TrialMove, resource: &'a Resource, note: String) -> Self {
-        let mut needs = self.clone();
-        needs.roll = Some(RollOptions {
+        let mut rollout_plan = self.clone();
+        rollout_plan.roll = Some(RollOptions {
             trial,
-            ..self.member.options
+            ..self.workload.options
         });
-        needs.drifts.push(Drift {
+        rollout_plan.drifts.push(Drift {
             secret: resource.secret_names.target.to_string(),
             resource: Some(resource),
             reason: RollReason::Restarted,
@@ -166,61 +174,71 @@ impl<'a> Needs<'a> {
             is_urgent: trial == TrialMove::Leave,
             grace: None,
         });
-        needs
+        rollout_plan
     }
 }
 
-pub fn needs_of<'a>(
-    member: &'a Member<'a>,
+pub fn plan_rollout<'a>(
+    workload: &'a WorkloadInfo<'a>,
     snapshot: Snapshot<'a>,
     surveys: &Surveys,
     timers: &Timers,
-) -> Needs<'a> {
-    let Member {
+) -> RolloutPlan<'a> {
+    let WorkloadInfo {
         injectable, plan, ..
-    } = member;
-    let mut needs = Needs {
-        member,
-        drifts: wrong_entries(member),
+    } = workload;
+    let mut rollout_plan = RolloutPlan {
+        workload,
+        drifts: wrong_entries(workload),
         roll: None,
         not_before: None,
         assumed_revisions: None,
-        records: HealthBaselines::new(),
-        is_worth_annotating: false,
+        health_baselines: HealthBaselines::new(),
+        needs_annotation_patch: false,
     };
-    if member.patching != Patching::Ours {
-        return needs;
+    if workload.patching != Patching::Ours {
+        return rollout_plan;
     }
-    needs.drifts.extend(injection_drifts(member, snapshot));
+    rollout_plan
+        .drifts
+        .extend(injection_drifts(workload, snapshot));
     let mut assumed_revisions = injectable.on_workload.assumed_revisions.clone();
     for binding in &plan.bindings {
         let name = &binding.secret;
-        if !needs.drifts.iter().any(|drift| drift.secret == *name) {
-            needs
+        if !rollout_plan
+            .drifts
+            .iter()
+            .any(|drift| drift.secret == *name)
+        {
+            rollout_plan
                 .drifts
-                .extend(stale_values(member, binding, snapshot, surveys, timers));
+                .extend(stale_values(workload, binding, snapshot, surveys, timers));
             assumed_revisions.0.extend(
-                revision_to_assume(member, binding, snapshot, surveys)
+                revision_to_assume(workload, binding, snapshot, surveys)
                     .map(|found| (name.clone(), found)),
             );
         }
     }
-    if member.has_aborted_release() {
-        for drift in &mut needs.drifts {
+    if workload.has_aborted_release() {
+        for drift in &mut rollout_plan.drifts {
             drift.blocked_by.get_or_insert(Blocker::ReleaseAborted);
             drift.is_urgent = false;
         }
     }
-    let way_back = match &needs.drifts[..] {
-        [only] if only.blocked_by.is_none() => way_back(member, only, snapshot, surveys),
+    let earlier_revision = match &rollout_plan.drifts[..] {
+        [only] if only.blocked_by.is_none() => earlier_revision(workload, only, snapshot, surveys),
         _ => None,
     };
-    if needs.drifts.iter().any(|drift| drift.blocked_by.is_none()) {
-        needs.roll = Some(RollOptions {
+    if rollout_plan
+        .drifts
+        .iter()
+        .any(|drift| drift.blocked_by.is_none())
+    {
+        rollout_plan.roll = Some(RollOptions {
             // Where the template is right and a Pod is not, the template has to change all the same.
             restart: plan.on_pod == injectable.on_pod,
-            back_to: way_back.map(|(revision, _)| revision),
-            ..member.options
+            back_to: earlier_revision.map(|(revision, _)| revision),
+            ..workload.options
         });
     }
     let end_of_wait = |resource: &Resource| {
@@ -232,65 +250,65 @@ pub fn needs_of<'a>(
         let is_settling = |followed: &Followed| {
             followed.is_awaited
                 && followed.before.is_none()
-                && followed.pods.iter().any(SeenPod::is_settling)
+                && followed.pods.iter().any(PodState::is_settling)
         };
         let wait = match survey.listed_at {
             None => survey.due.map(|_| WAIT_FOR_A_LOOK),
-            Some(_) => followed(member, resource, surveys)
+            Some(_) => followed(workload, resource, surveys)
                 .is_some_and(is_settling)
                 .then_some(2 * STEADY_TIME),
         };
         Some(later(survey.began, wait?))
     };
-    let waits = member.served_by().filter_map(end_of_wait);
-    needs.not_before = waits.chain(way_back.map(|(_, from)| from)).max();
-    needs.assumed_revisions = assumed_revisions
+    let waits = workload.served_by().filter_map(end_of_wait);
+    rollout_plan.not_before = waits.chain(earlier_revision.map(|(_, from)| from)).max();
+    rollout_plan.assumed_revisions = assumed_revisions
         .text()
         .filter(|_| assumed_revisions != injectable.on_workload.assumed_revisions);
-    needs.is_worth_annotating =
-        needs.assumed_revisions.is_some() || !injectable.has_current_annotations(snapshot);
+    rollout_plan.needs_annotation_patch =
+        rollout_plan.assumed_revisions.is_some() || !injectable.has_current_annotations(snapshot);
 
     // A rollout stores how the Pods did before for nothing. Without one, that is worth a write only once they are in trouble.
-    let is_in_trouble = |pod: &SeenPod| match pod.health {
+    let is_in_trouble = |pod: &PodState| match pod.health {
         Health::Unready { .. } => matches!(pod.freshness, Freshness::Current(Since::Refresh(_))),
         _ => matches!(pod.health, Health::Failing(_)),
     };
-    for resource in member.served_by() {
+    for resource in workload.served_by() {
         let (followed, stored) = (
-            followed(member, resource, surveys),
-            member.stored_baseline(resource),
+            followed(workload, resource, surveys),
+            workload.stored_baseline(resource),
         );
         // Undoing the deploy would put them back in force.
-        needs.is_worth_annotating |= member.workload.has_outdated_baselines
+        rollout_plan.needs_annotation_patch |= workload.stored.has_outdated_baselines
             && followed.is_some_and(|followed| followed.is_awaited);
-        let record = match member.track(resource, snapshot) {
+        let record = match workload.track(resource, snapshot) {
             Track::OnTrial => stored,
             Track::Accepted | Track::Abandoned => {
                 followed.and_then(|followed| followed.before.as_ref())
             }
         };
-        if let Some(record) = record.filter(|record| record.template == member.workload.template) {
-            needs
-                .records
+        if let Some(record) = record.filter(|record| record.template == workload.stored.template) {
+            rollout_plan
+                .health_baselines
                 .insert(resource.secret_names.target.to_string(), record.clone());
-            needs.is_worth_annotating |= stored != Some(record)
+            rollout_plan.needs_annotation_patch |= stored != Some(record)
                 && followed.is_some_and(|followed| followed.pods.iter().any(is_in_trouble));
         }
     }
-    needs
+    rollout_plan
 }
 
 fn followed<'s>(
-    member: &Member,
+    workload: &WorkloadInfo,
     resource: &Resource,
     surveys: &'s Surveys,
 ) -> Option<&'s Followed> {
-    surveys.get(&resource.name)?.of(&member.as_owner())
+    surveys.get(&resource.name)?.of(&workload.as_owner())
 }
 
 /// After a toggle back: the revision of the Pods that never had the other value, and from when to return to it.
-fn way_back(
-    member: &Member,
+fn earlier_revision(
+    workload: &WorkloadInfo,
     drift: &Drift,
     snapshot: Snapshot,
     surveys: &Surveys,
@@ -298,12 +316,12 @@ fn way_back(
     let history = &snapshot.namespace.secret(&drift.secret)?.history;
     let is_earlier =
         |revision: &Revision| revision.checksum == history.checksum && revision.trial.is_none();
-    let pods = followed(member, drift.resource?, surveys)?.pods.iter();
+    let pods = followed(workload, drift.resource?, surveys)?.pods.iter();
     let pods = pods.filter(|pod| !pod.is_terminating);
     let earlier = pods
         .clone()
         .find_map(|pod| pod.made_for?.revision().filter(is_earlier))?;
-    let is_worth_it = member
+    let is_worth_it = workload
         .injectable
         .on_pod
         .checksums
@@ -317,18 +335,18 @@ fn way_back(
     is_worth_it.then(|| (earlier, later(history.current_since(), STATUS_DELAY)))
 }
 
-fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
-    let wrong = member
+fn wrong_entries<'a>(workload: &WorkloadInfo<'a>) -> Vec<Drift<'a>> {
+    let wrong = workload
         .plan
         .bindings
         .iter()
         .filter(|binding| binding.via == Via::WrongEntry);
     let drift = |binding: &Binding<'a>| {
         let message =
-            inject::wrong_entry(binding.resource?, &binding.secret, member.injectable.pod);
+            inject::wrong_entry(binding.resource?, &binding.secret, workload.injectable.pod);
         Some(Drift::blocked(binding, Blocker::WrongEntry(message)))
     };
-    let obstacles = member.plan.obstacles.iter();
+    let obstacles = workload.plan.obstacles.iter();
     let obstacles = obstacles.map(|obstacle| {
         Drift::blocked(
             &obstacle.binding,
@@ -339,9 +357,9 @@ fn wrong_entries<'a>(member: &Member<'a>) -> Vec<Drift<'a>> {
 }
 
 /// Secrets that its template lacks, has too many of, or has in the wrong places.
-fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drift<'a>> {
-    let found = &member.injectable.on_pod;
-    let wanted = &member.plan.on_pod;
+fn injection_drifts<'a>(workload: &WorkloadInfo<'a>, snapshot: Snapshot<'a>) -> Vec<Drift<'a>> {
+    let found = &workload.injectable.on_pod;
+    let wanted = &workload.plan.on_pod;
     let drift = |secret: &str, reason, what: &str| Drift {
         secret: secret.into(),
         resource: snapshot.namespace.resource_of_secret(secret),
@@ -368,15 +386,15 @@ fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drif
     if !snapshot.operator.gates.on(Gate::Backfill) {
         let is_bound = |secret: &str| {
             found.has(secret)
-                || member
+                || workload
                     .plan
                     .bindings
                     .iter()
                     .any(|binding| binding.secret == secret)
         };
-        let could_have = member
+        let could_have = workload
             .injectable
-            .plan_update(snapshot, &member.injectable)
+            .plan_update(snapshot, &workload.injectable)
             .bindings;
         drifts.extend(
             could_have
@@ -389,19 +407,19 @@ fn injection_drifts<'a>(member: &Member<'a>, snapshot: Snapshot<'a>) -> Vec<Drif
 }
 
 fn stale_values<'a>(
-    member: &Member<'a>,
+    workload: &WorkloadInfo<'a>,
     binding: &Binding<'a>,
     snapshot: Snapshot,
     surveys: &Surveys,
     timers: &Timers,
 ) -> Option<Drift<'a>> {
-    let Member {
+    let WorkloadInfo {
         key, injectable, ..
-    } = member;
+    } = workload;
     let name = &binding.secret;
-    let track = member.track_for(name, snapshot.namespace);
+    let track = workload.track_for(name, snapshot.namespace);
     // Also once its resource has gone.
-    if track == Track::Abandoned && member.plan.on_pod.checksums.get(name).is_some() {
+    if track == Track::Abandoned && workload.plan.on_pod.checksums.get(name).is_some() {
         return Some(Drift {
             secret: name.to_string(),
             resource: binding.resource,
@@ -419,11 +437,11 @@ fn stale_values<'a>(
     let secret = snapshot.namespace.secret(name)?;
     let made_for = injectable.on_pod.checksums.get(name);
     // No rollout of this template replaces a Pod that was made from it.
-    let mut pods = followed(member, resource, surveys)
+    let mut pods = followed(workload, resource, surveys)
         .into_iter()
         .flat_map(|followed| &followed.pods);
     let has_checksum =
-        binding.delivery.needs_restart() && member.plan.on_pod.checksums.get(name).is_some();
+        binding.delivery.needs_restart() && workload.plan.on_pod.checksums.get(name).is_some();
     let stale_pod = pods.find_map(|pod| match pod.freshness {
         _ if pod.made_for != made_for || pod.is_terminating => None,
         Freshness::Stale(Stale::NotInjected) => Some((Stale::NotInjected, pod)),
@@ -433,7 +451,7 @@ fn stale_values<'a>(
         _ => None,
     });
     let of_template =
-        freshness::of_template(member, name, snapshot.namespace).filter(|_| has_checksum);
+        freshness::of_template(workload, name, snapshot.namespace).filter(|_| has_checksum);
     let stale = of_template.or(stale_pod.map(|(stale, _)| stale))?;
     let note = match stale {
         // Defaults never replace what a workload got from GitLab.
@@ -505,14 +523,14 @@ fn stale_values<'a>(
 
 /// A missing checksum alone restarts nothing. Once the Pods are seen to be current, a baseline stands in for it.
 fn revision_to_assume(
-    member: &Member,
+    workload: &WorkloadInfo,
     binding: &Binding,
     snapshot: Snapshot,
     surveys: &Surveys,
 ) -> Option<ObservedChecksum> {
     let name = &binding.secret;
-    let is_missing = member.plan.on_pod.checksums.get(name).is_some()
-        && freshness::revision_of(&member.injectable, name).is_none();
+    let is_missing = workload.plan.on_pod.checksums.get(name).is_some()
+        && freshness::revision_of(&workload.injectable, name).is_none();
     let checksum = snapshot
         .namespace
         .secret(name)
@@ -520,7 +538,7 @@ fn revision_to_assume(
         .history
         .checksum;
     let resource = binding.resource?;
-    let mut pods = followed(member, resource, surveys)
+    let mut pods = followed(workload, resource, surveys)
         .into_iter()
         .flat_map(|followed| &followed.pods);
     let are_current = surveys.get(&resource.name)?.is_fresh()

@@ -4,8 +4,8 @@
 //! the Pod lacks the Secret; it is on the wrong side of a trial; its revision has held ever since; what the Secret held when each container started; its
 //! checksum or its workload's baseline, for a start before the Secret's history.
 
-use super::members::Member;
 use super::timers::later;
+use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Namespace, Resource, Revision, Secret, Snapshot, Track};
@@ -92,13 +92,13 @@ pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChec
 }
 
 /// `None` unless the template is known to be made for other values.
-pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option<Stale> {
+pub fn of_template(workload: &WorkloadInfo, name: &str, namespace: &Namespace) -> Option<Stale> {
     let secret = namespace.secret(name)?;
-    if member.track_for(name, namespace) == Track::Abandoned {
+    if workload.track_for(name, namespace) == Track::Abandoned {
         return Some(Stale::OfATrial);
     }
-    let created = member.workload.created;
-    let checksum = match revision_of(&member.injectable, name)? {
+    let created = workload.stored.created;
+    let checksum = match revision_of(&workload.injectable, name)? {
         ObservedChecksum::Known(revision)
             if !namespace.is_from_a_backup(name, revision, created) =>
         {
@@ -115,11 +115,11 @@ pub fn of_template(member: &Member, name: &str, namespace: &Namespace) -> Option
 }
 
 /// One Pod, and one resource's values.
-pub struct Evidence<'a> {
+pub struct FreshnessCheck<'a> {
     pub snapshot: Snapshot<'a>,
     pub resource: &'a Resource,
     /// `None` for the Pod of a controller that we do not know.
-    pub member: Option<&'a Member<'a>>,
+    pub workload: Option<&'a WorkloadInfo<'a>>,
     pub pod: &'a PodSummary,
     pub injectable: &'a Injectable<'a>,
     pub listed_at: Timestamp,
@@ -134,7 +134,7 @@ struct ReadAtStart<'a> {
     made_for: Option<Revision>,
 }
 
-impl<'a> Evidence<'a> {
+impl<'a> FreshnessCheck<'a> {
     pub fn freshness(&self) -> Freshness {
         let stale = || self.readings().find_map(|one| self.staleness(&one));
         if let Some(stale) = self
@@ -271,7 +271,7 @@ impl<'a> Evidence<'a> {
     }
 
     fn workloads_track(&self) -> Option<Track> {
-        Some(self.member?.track(self.resource, self.snapshot))
+        Some(self.workload?.track(self.resource, self.snapshot))
     }
 
     fn of_a_trial(&self) -> Option<Stale> {
@@ -297,8 +297,8 @@ impl<'a> Evidence<'a> {
         let is_its_files =
             |name: &str| secret_names.is_of_files(name) && secret_names.serves(name, pod.version());
         let wanted = self
-            .member
-            .and_then(|member| member.binding_of(self.resource))
+            .workload
+            .and_then(|workload| workload.binding_of(self.resource))
             .map(|binding| &binding.secret);
         let needs_files = wanted.is_some_and(|secret| secret_names.is_of_files(secret));
         if pod.secrets_in_volumes().any(is_its_files)
@@ -336,8 +336,8 @@ impl<'a> Evidence<'a> {
             .container(reading.container)?
             .started()
             .filter(|_| !self.is_proven(reading))?;
-        let assumed_revisions = self.member.and_then(|member| {
-            member
+        let assumed_revisions = self.workload.and_then(|workload| {
+            workload
                 .injectable
                 .on_workload
                 .assumed_revisions

@@ -57,7 +57,7 @@ pub enum Period {
     DisturbedAt(Timestamp),
 }
 
-pub struct Checkup<'a> {
+pub struct HealthCheck<'a> {
     pub pod: &'a PodSummary,
     pub period: Period,
     /// Those of Pods that worked.
@@ -66,7 +66,7 @@ pub struct Checkup<'a> {
     pub listed_at: Timestamp,
 }
 
-impl Checkup<'_> {
+impl HealthCheck<'_> {
     pub fn health(&self) -> Health {
         let Self { pod, timeout, .. } = *self;
         let name = &pod.itself.name;
@@ -231,7 +231,7 @@ pub fn usual_restarts(
     timeout: Duration,
     listed_at: Timestamp,
 ) -> Option<Restarts> {
-    let checkup = |pod, usual_restarts| Checkup {
+    let health_check = |pod, usual_restarts| HealthCheck {
         pod,
         period: Period::WholeLife,
         usual_restarts,
@@ -241,7 +241,7 @@ pub fn usual_restarts(
     let none = Restarts::new();
     let (working, others): (Vec<&PodSummary>, Vec<_>) = pods
         .iter()
-        .partition(|pod| checkup(**pod, &none).has_worked(trusted_until));
+        .partition(|pod| health_check(**pod, &none).has_worked(trusted_until));
     let mut usual = Restarts::new();
     for container in working
         .iter()
@@ -251,8 +251,8 @@ pub fn usual_restarts(
         let most = usual.entry(container.name.clone()).or_default();
         *most = container.restarts.max(*most);
     }
-    let mut staying = others.into_iter().filter(|pod| pod.deletion.is_none());
+    let mut live_pods = others.into_iter().filter(|pod| pod.deletion.is_none());
     let has_failing =
-        staying.any(|pod| matches!(checkup(pod, &usual).health(), Health::Failing(_)));
+        live_pods.any(|pod| matches!(health_check(pod, &usual).health(), Health::Failing(_)));
     (!working.is_empty() && !has_failing).then_some(usual)
 }

@@ -3,7 +3,7 @@
 //! A workload's selector finds its Pods for sure. The Pod of any other controller is a stray, which a new label can hide from the
 //! resource's selector. So the list is whole once in a term, while there are strays, and after anything that could have made one.
 
-use super::members::Member;
+use super::workload_info::WorkloadInfo;
 use crate::model::config::Gate;
 use crate::model::state::{Resource, Snapshot, digest};
 use crate::model::workload::{Listing, PodQuery};
@@ -23,13 +23,13 @@ fn own_labels(resource: &Resource) -> Option<impl Iterator<Item = (&str, &str)>>
 }
 
 /// A CronJob has no selector.
-fn usual_pods(resource: &Resource, users: &[&Member]) -> PodQuery {
+fn usual_pods(resource: &Resource, users: &[&WorkloadInfo]) -> PodQuery {
     let mut query = PodQuery::default();
     own_labels(resource)
         .into_iter()
         .for_each(|labels| query.add(labels));
-    for member in users.iter().filter(|member| member.key.kind.restarts) {
-        query.add(member.workload.pod_labels.iter());
+    for workload in users.iter().filter(|workload| workload.key.kind.restarts) {
+        query.add(workload.stored.pod_labels.iter());
     }
     query
 }
@@ -39,7 +39,7 @@ impl Lookout {
     pub fn notice(
         &mut self,
         resource: &Resource,
-        users: &[&Member],
+        users: &[&WorkloadInfo],
         snapshot: Snapshot,
         stray_at: Option<Timestamp>,
     ) {
@@ -50,7 +50,7 @@ impl Lookout {
         ));
         let mut ties: Vec<_> = users
             .iter()
-            .map(|member| digest(&member.workload.pod_labels))
+            .map(|workload| digest(&workload.stored.pod_labels))
             .chain([own])
             .collect();
         ties.sort_unstable();
@@ -64,7 +64,7 @@ impl Lookout {
         self.ties = ties.into();
     }
 
-    pub fn query(&self, resource: &Resource, users: &[&Member]) -> PodQuery {
+    pub fn query(&self, resource: &Resource, users: &[&WorkloadInfo]) -> PodQuery {
         match self.clear_at {
             Some(_) => usual_pods(resource, users),
             None => PodQuery::everything(),

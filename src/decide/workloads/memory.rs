@@ -2,7 +2,7 @@
 
 use super::alert_samples::AlertSamples;
 use super::backlog::Backlog;
-use super::drift::Needs;
+use super::drift::RolloutPlan;
 use super::pace::SLOT_TIME;
 use super::patches::Patches;
 use super::survey::Survey;
@@ -102,31 +102,31 @@ impl Memory {
     }
 
     /// Of workloads that need no more.
-    pub(super) fn forget_patches(&mut self, all: &[Needs], snapshot: Snapshot) {
+    pub(super) fn forget_patches(&mut self, all: &[RolloutPlan], snapshot: Snapshot) {
         let Patches {
             failures,
             evictions,
             rolled,
         } = &mut self.patches;
-        for needs @ Needs { member, .. } in all {
-            if member.progress.is_healthy() {
-                evictions.remove(member.key);
+        for rollout_plan @ RolloutPlan { workload, .. } in all {
+            if workload.progress.is_healthy() {
+                evictions.remove(workload.key);
             }
             // One that refuses to join a trial is asked again later.
             let is_beside_a_trial = || {
-                member
+                workload
                     .served_by()
                     .any(|one| snapshot.namespace.trial_of(one).is_some())
             };
-            if !needs.is_settled() || is_beside_a_trial() {
+            if !rollout_plan.is_settled() || is_beside_a_trial() {
                 continue;
             }
-            failures.remove(member.key);
+            failures.remove(workload.key);
             if rolled
-                .get(member.key)
+                .get(workload.key)
                 .is_some_and(|(at, _)| later(*at, SLOT_TIME) <= snapshot.now)
             {
-                rolled.remove(member.key);
+                rolled.remove(workload.key);
             }
         }
         // There is a memory for each namespace, and most are settled.

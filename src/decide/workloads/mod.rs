@@ -6,12 +6,12 @@
 
 mod alert_samples;
 mod backlog;
+mod delivery;
 mod drift;
 mod early_jobs;
 mod freshness;
 mod health;
 mod lookout;
-mod members;
 mod memory;
 mod orphans;
 mod pace;
@@ -20,18 +20,18 @@ mod pods;
 mod report;
 #[cfg(test)]
 pub mod simulation;
-mod standing;
 mod survey;
 #[cfg(test)]
 mod tests;
 mod timers;
 mod trial;
 mod wording;
+mod workload_info;
 
 pub use alert_samples::QUERY_TIME;
 pub use drift::{RollReason, reloaded_keys};
 pub use memory::Memory;
-pub use orphans::Upkeep;
+pub use orphans::SecretAction;
 pub use pace::Roll;
 pub use patches::{PatchResult, Slots};
 pub use report::Report;
@@ -42,16 +42,16 @@ use crate::api::names;
 use crate::model::config::OperatorConfig;
 use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
 use crate::model::workload::{Listing, OwnerReference, PodQuery};
-use drift::Needs;
+use delivery::ResourceDelivery;
+use drift::RolloutPlan;
 use early_jobs::WrongSecret;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use standing::Account;
 use std::sync::Arc;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    Upkeep(Upkeep),
+    SecretAction(SecretAction),
     /// A Pod that keeps its StatefulSet from recovering.
     Evict(WorkloadKey, OwnerReference),
     UpdateTrial(TrialUpdate),
@@ -104,11 +104,11 @@ pub fn decide_parts(
 pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Effects {
     let Snapshot { namespace, now, .. } = snapshot;
     let listed_at = listing.map(|listing| listing.listed_at);
-    let opened = namespace
+    let parsed = namespace
         .workloads
         .iter()
         .map(|(key, workload)| (key, &**workload, workload.object()));
-    let opened: Vec<_> = opened.collect();
+    let parsed: Vec<_> = parsed.collect();
     let last_surveys = namespace
         .resources
         .keys()
@@ -121,45 +121,59 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         ..
     } = &*memory;
 
-    let members = members::all(&opened, snapshot, timers);
-    let (upkeep, orphan_looks) = orphans::tend(&members, snapshot, listing, timers);
+    let workloads = workload_info::all(&parsed, snapshot, timers);
+    let (secret_actions, orphan_looks) =
+        orphans::secret_actions(&workloads, snapshot, listing, timers);
     let (mut surveys, refreshes) = survey::update(
         last_surveys,
-        &members,
+        &workloads,
         snapshot,
         listing,
         memory.last_stray_at,
     );
-    let needs = members
+    let rollout_plan = workloads
         .iter()
-        .map(|member| drift::needs_of(member, snapshot, &surveys, timers));
-    let needs: Vec<_> = needs.collect();
-    let accounts = standing::accounts(&needs, &surveys, snapshot, timers);
-    let trials = trial::judge(&accounts, snapshot, patches, timers, alert_samples);
-    let ordered: Vec<_> = needs
+        .map(|workload| drift::plan_rollout(workload, snapshot, &surveys, timers));
+    let rollout_plan: Vec<_> = rollout_plan.collect();
+    let resource_deliveries =
+        delivery::resource_deliveries(&rollout_plan, &surveys, snapshot, timers);
+    let trials = trial::judge(
+        &resource_deliveries,
+        snapshot,
+        patches,
+        timers,
+        alert_samples,
+    );
+    let ordered: Vec<_> = rollout_plan
         .iter()
-        .map(|needs| trials.orders.get(needs.member.key).unwrap_or(needs))
+        .map(|rollout_plan| {
+            trials
+                .orders
+                .get(rollout_plan.workload.key)
+                .unwrap_or(rollout_plan)
+        })
         .collect();
     let paced = pace::pace(&ordered, &trials.without_slots, snapshot, patches);
-    let around = report::Circumstances {
+    let inputs = report::ReportInputs {
         snapshot,
         paced: &paced,
         awaited: &trials.awaited,
         patches,
         refresh_refusals: &memory.refresh_refusals,
     };
-    let (reports, postponed): (Vec<_>, Vec<_>) = accounts
+    let (reports, postponed): (Vec<_>, Vec<_>) = resource_deliveries
         .iter()
-        .filter_map(|account| report::of(account, &around))
+        .filter_map(|resource_delivery| report::of(resource_delivery, &inputs))
         .partition(|(_, from)| *from <= now);
 
-    let just_seen = accounts
-        .iter()
-        .filter(|account| listed_at.is_some() && account.survey.listed_at == listed_at);
-    let evictions = just_seen.flat_map(|account| trial::pods_in_the_way(account, snapshot));
-    let mut actions: Vec<_> = upkeep
+    let just_seen = resource_deliveries.iter().filter(|resource_delivery| {
+        listed_at.is_some() && resource_delivery.survey.listed_at == listed_at
+    });
+    let evictions =
+        just_seen.flat_map(|resource_delivery| trial::pods_in_the_way(resource_delivery, snapshot));
+    let mut actions: Vec<_> = secret_actions
         .into_iter()
-        .map(Action::Upkeep)
+        .map(Action::SecretAction)
         .chain(evictions.map(|(key, pod)| Action::Evict(key, pod)))
         .collect();
     actions.extend(trials.updates.into_iter().map(Action::UpdateTrial));
@@ -173,30 +187,42 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
 
     let mut looks: Vec<_> = orphan_looks.iter().map(|look| look.ends).collect();
     let mut timers = [orphan_looks, trials.timers].concat();
-    timers.extend(members.iter().filter_map(|member| member.removal.clone()));
-    timers.extend(needs.iter().flat_map(Needs::timers));
-    timers.extend(accounts.iter().flat_map(Account::timers));
+    timers.extend(
+        workloads
+            .iter()
+            .filter_map(|workload| workload.removal.clone()),
+    );
+    timers.extend(rollout_plan.iter().flat_map(RolloutPlan::timers));
+    timers.extend(
+        resource_deliveries
+            .iter()
+            .flat_map(ResourceDelivery::timers),
+    );
     let (alert_queries, next_query) = memory
         .alert_samples
         .due_queries(&trials.needing_alerts, snapshot);
     let mut deadlines = trials.deadlines;
     deadlines.extend(timers.iter().map(|timer| timer.ends));
     deadlines.extend(
-        members
+        workloads
             .iter()
-            .flat_map(|member| member.removal_times(snapshot)),
+            .flat_map(|workload| workload.removal_times(snapshot)),
     );
-    deadlines.extend(accounts.iter().flat_map(Account::deadlines));
+    deadlines.extend(
+        resource_deliveries
+            .iter()
+            .flat_map(ResourceDelivery::deadlines),
+    );
     deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
     deadlines.extend(postponed.iter().map(|(_, from)| *from));
     deadlines.extend(next_query);
     memory.timers.replace(namespace, timers);
-    memory.forget_patches(&needs, snapshot);
+    memory.forget_patches(&rollout_plan, snapshot);
     looks.extend(memory.next_look_for_users(listing));
 
-    let unsettled: Vec<_> = accounts
+    let unsettled: Vec<_> = resource_deliveries
         .iter()
-        .map(|account| account.unsettled(snapshot))
+        .map(|resource_delivery| resource_delivery.unsettled(snapshot))
         .collect();
     for (report, _) in &reports {
         surveys
@@ -208,7 +234,7 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
         survey.narrow(unsettled);
         deadlines.extend(survey.due);
     }
-    let due_pods = survey::due_pods(&surveys, &members, snapshot);
+    let due_pods = survey::due_pods(&surveys, &workloads, snapshot);
     memory.surveys.extend(surveys);
     Effects {
         actions,

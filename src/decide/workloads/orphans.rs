@@ -4,8 +4,8 @@
 //! the operator down. One that has lost its resource is an orphan, which we delete once nothing could make a Pod with it.
 //! A trial's Secret is optional, so it goes with its trial.
 
-use super::members::Member;
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, Timer, Timers, next_look};
+use super::workload_info::WorkloadInfo;
 use crate::api::names;
 use crate::decide::secrets::secret::owner_reference;
 use crate::model::state::{Key, Name, Namespace, Secret, Snapshot};
@@ -68,7 +68,7 @@ enum Ownership {
 fn ownership(
     name: &str,
     secret: &Secret,
-    users: &[&Member],
+    users: &[&WorkloadInfo],
     namespace: &Namespace,
 ) -> Option<Ownership> {
     let owner = secret
@@ -92,7 +92,7 @@ fn ownership(
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Upkeep {
+pub enum SecretAction {
     ChangeOwners(OwnerChange),
     Delete(Name),
     /// No resource is going to put this deleted Secret back.
@@ -100,24 +100,24 @@ pub enum Upkeep {
 }
 
 /// Also returns, for each orphan that no workload uses, when to list the Pods and Jobs that still might.
-pub fn tend(
-    members: &[Member],
+pub fn secret_actions(
+    workloads: &[WorkloadInfo],
     snapshot: Snapshot,
     listing: Option<&Listing>,
     timers: &Timers,
-) -> (Vec<Upkeep>, Vec<Timer>) {
+) -> (Vec<SecretAction>, Vec<Timer>) {
     let namespace = snapshot.namespace;
-    let by_uid: HashMap<_, _> = members
+    let by_uid: HashMap<_, _> = workloads
         .iter()
-        .map(|member| (&*member.workload.uid, member))
+        .map(|workload| (&*workload.stored.uid, workload))
         .collect();
-    let mut users = BTreeMap::<&str, Vec<&Member>>::new();
-    for member in members {
-        let mut secrets: Vec<_> = member.injectable.pod.secrets().collect();
+    let mut users = BTreeMap::<&str, Vec<&WorkloadInfo>>::new();
+    for workload in workloads {
+        let mut secrets: Vec<_> = workload.injectable.pod.secrets().collect();
         secrets.sort_unstable();
         secrets.dedup();
         for secret in secrets {
-            users.entry(secret).or_default().push(member);
+            users.entry(secret).or_default().push(workload);
         }
     }
     let listed = listing
@@ -129,7 +129,7 @@ pub fn tend(
     for (name, secret) in &namespace.secrets {
         if secret.deleted_at.is_some() {
             if namespace.rightful_owner(name).is_none() {
-                actions.push(Upkeep::Forget(name.clone()));
+                actions.push(SecretAction::Forget(name.clone()));
             }
             continue;
         }
@@ -144,7 +144,7 @@ pub fn tend(
                     .keys()
                     .any(|one| trial.id.secret_for(one) == **name)
             });
-            actions.extend((!is_open).then(|| Upkeep::Delete(name.clone())));
+            actions.extend((!is_open).then(|| SecretAction::Delete(name.clone())));
             continue;
         }
         let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
@@ -158,7 +158,7 @@ pub fn tend(
         let former_users = former_users
             .filter(|owner| !owner.injectable.pod.secrets().any(|used| used == &**name));
         // Until its rollout has ended, a workload can still make Pods from an earlier template.
-        let (released, lingering): (Vec<&Member>, Vec<_>) = former_users
+        let (released, lingering): (Vec<&WorkloadInfo>, Vec<_>) = former_users
             .partition(|owner| owner.progress.rolled_out && owner.progress.halt.is_none());
         let has_workloads = !users.is_empty() || !lingering.is_empty();
         let listed = listed.get(&**name);
@@ -172,7 +172,7 @@ pub fn tend(
             }
             looks.push(look);
             if listing.is_some_and(|listing| listing.unreadable.is_none()) && listed.is_none() {
-                actions.push(Upkeep::Delete(name.clone()));
+                actions.push(SecretAction::Delete(name.clone()));
                 continue;
             }
         }
@@ -183,7 +183,7 @@ pub fn tend(
             .cloned();
         let mut add: Vec<_> = users
             .iter()
-            .filter(|user| !secret.is_kept_by(&user.workload.uid))
+            .filter(|user| !secret.is_kept_by(&user.stored.uid))
             .map(|user| reference_to(user))
             .chain(unwatched)
             .collect();
@@ -195,24 +195,24 @@ pub fn tend(
             add,
             remove: released
                 .iter()
-                .map(|owner| owner.workload.uid.clone())
+                .map(|owner| owner.stored.uid.clone())
                 .collect(),
             orphaned_at: (ownership == Ownership::Abandoned).then_some(snapshot.now),
         };
         if !change.add.is_empty() || !change.remove.is_empty() || change.orphaned_at.is_some() {
-            actions.push(Upkeep::ChangeOwners(change));
+            actions.push(SecretAction::ChangeOwners(change));
         }
     }
     (actions, looks)
 }
 
-fn reference_to(member: &Member) -> OwnerReference {
-    let kind = member.key.kind;
+fn reference_to(workload: &WorkloadInfo) -> OwnerReference {
+    let kind = workload.key.kind;
     OwnerReference {
         api_version: kind.api_version.into(),
         kind: kind.name.into(),
-        name: member.key.name.to_string(),
-        uid: member.workload.uid.to_string(),
+        name: workload.key.name.to_string(),
+        uid: workload.stored.uid.to_string(),
     }
 }
 

@@ -1,8 +1,8 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
-use super::drift::{Drift, Needs, RollReason};
-use super::patches::{Lane, Patches, Slots};
-use super::{members::Member, timers::later};
+use super::drift::{Drift, RollReason, RolloutPlan};
+use super::patches::{HealthClass, Patches, Slots};
+use super::{timers::later, workload_info::WorkloadInfo};
 use crate::decide::inject::{Cause, TrialMove};
 use crate::model::state::{Name, Snapshot, WorkloadKey};
 use jiff::Timestamp;
@@ -45,9 +45,9 @@ pub enum Wait {
 #[derive(Default)]
 struct Budget<'a> {
     /// Each with when it expires.
-    slots: BTreeMap<&'a WorkloadKey, (Lane, Timestamp)>,
+    slots: BTreeMap<&'a WorkloadKey, (HealthClass, Timestamp)>,
     /// Someone waits for a slot in these, so those who have one may not use it twice.
-    queues: BTreeSet<Lane>,
+    queues: BTreeSet<HealthClass>,
 }
 
 struct Pacer<'a, 'p> {
@@ -57,7 +57,7 @@ struct Pacer<'a, 'p> {
 }
 
 pub fn pace<'a>(
-    all: &[&Needs<'a>],
+    all: &[&RolloutPlan<'a>],
     without_slots: &BTreeSet<&WorkloadKey>,
     snapshot: Snapshot,
     patches: &Patches,
@@ -67,23 +67,31 @@ pub fn pace<'a>(
         patches,
         budgets: BTreeMap::new(),
     };
-    for needs in all
+    for rollout_plan in all
         .iter()
-        .filter(|needs| !without_slots.contains(needs.member.key))
+        .filter(|rollout_plan| !without_slots.contains(rollout_plan.workload.key))
     {
-        pacer.count_unfinished_rollout(needs.member);
+        pacer.count_unfinished_rollout(rollout_plan.workload);
     }
-    let mut in_turn: Vec<_> = all.iter().filter(|needs| !needs.is_settled()).collect();
-    in_turn.sort_by_cached_key(|needs| (pacer.lane(needs.member), pacer.rolled_at(needs.member)));
+    let mut in_turn: Vec<_> = all
+        .iter()
+        .filter(|rollout_plan| !rollout_plan.is_settled())
+        .collect();
+    in_turn.sort_by_cached_key(|rollout_plan| {
+        (
+            pacer.health_class(rollout_plan.workload),
+            pacer.rolled_at(rollout_plan.workload),
+        )
+    });
     let mut paced = Paced::default();
-    for needs in in_turn {
-        let key = needs.member.key;
+    for rollout_plan in in_turn {
+        let key = rollout_plan.workload.key;
         let retry_at = patches.failures.get(key).map(|failure| failure.retry_at);
         if retry_at > Some(snapshot.now) {
             paced.waiting.insert(key, (Wait::Retry, retry_at));
             continue;
         }
-        match pacer.roll(needs) {
+        match pacer.roll(rollout_plan) {
             Some(Ok(roll)) => {
                 paced.rolls.push(roll);
                 continue;
@@ -91,84 +99,89 @@ pub fn pace<'a>(
             Some(Err(wait)) => drop(paced.waiting.insert(key, wait)),
             None => {}
         }
-        if needs.is_worth_annotating {
-            paced.annotations.push((key.clone(), needs.patch()));
+        if rollout_plan.needs_annotation_patch {
+            paced.annotations.push((key.clone(), rollout_plan.patch()));
         }
     }
     paced
 }
 
 impl<'a> Pacer<'a, '_> {
-    fn count_unfinished_rollout(&mut self, member: &Member<'a>) {
-        let progress = member.progress;
-        let expires = self.rolled_at(member).map(|at| later(at, SLOT_TIME));
+    fn count_unfinished_rollout(&mut self, workload: &WorkloadInfo<'a>) {
+        let progress = workload.progress;
+        let expires = self.rolled_at(workload).map(|at| later(at, SLOT_TIME));
         if let Some(expires) = expires
             .filter(|at| *at > self.snapshot.now && !progress.is_healthy() && !progress.is_frozen())
         {
             let remembered = self
                 .patches
                 .rolled
-                .get(member.key)
+                .get(workload.key)
                 .into_iter()
                 .flat_map(|(_, slots)| &slots.budgets);
-            let serving = member.served_by().map(|resource| &resource.name);
-            self.take_slots(member, serving.chain(remembered), expires);
+            let serving = workload.served_by().map(|resource| &resource.name);
+            self.take_slots(workload, serving.chain(remembered), expires);
         }
     }
 
     fn take_slots<'n>(
         &mut self,
-        member: &Member<'a>,
+        workload: &WorkloadInfo<'a>,
         budgets: impl Iterator<Item = &'n Name>,
         expires: Timestamp,
     ) {
-        let slot = (self.lane(member), expires);
+        let slot = (self.health_class(workload), expires);
         for name in budgets {
             self.budgets
                 .entry(name.clone())
                 .or_default()
                 .slots
-                .insert(member.key, slot);
+                .insert(workload.key, slot);
         }
     }
 
     /// In a rollout of ours, it keeps the one that it began in. A new leader has to guess that.
-    fn lane(&self, member: &Member) -> Lane {
+    fn health_class(&self, workload: &WorkloadInfo) -> HealthClass {
         let is_rolling = self
-            .rolled_at(member)
+            .rolled_at(workload)
             .is_some_and(|at| later(at, SLOT_TIME) > self.snapshot.now);
-        let was_healthy = match self.patches.rolled.get(member.key) {
-            Some((_, slots)) => slots.lane == Lane::Healthy,
+        let was_healthy = match self.patches.rolled.get(workload.key) {
+            Some((_, slots)) => slots.health_class == HealthClass::Healthy,
             None => {
-                member.progress.replicas.ready > 0 || !member.workload.health_baselines.is_empty()
+                workload.progress.replicas.ready > 0 || !workload.stored.health_baselines.is_empty()
             }
         };
-        if member.progress.is_healthy() || (is_rolling && was_healthy) {
-            Lane::Healthy
+        if workload.progress.is_healthy() || (is_rolling && was_healthy) {
+            HealthClass::Healthy
         } else {
-            Lane::Unhealthy
+            HealthClass::Unhealthy
         }
     }
 
-    fn rolled_at(&self, member: &Member) -> Option<Timestamp> {
-        let remembered = self.patches.rolled.get(member.key).map(|(at, _)| *at);
-        member.rolled_at(self.snapshot.now).max(remembered)
+    fn rolled_at(&self, workload: &WorkloadInfo) -> Option<Timestamp> {
+        let remembered = self.patches.rolled.get(workload.key).map(|(at, _)| *at);
+        workload.rolled_at(self.snapshot.now).max(remembered)
     }
 
     /// `None` if it needs none.
-    fn roll(&mut self, needs: &Needs<'a>) -> Option<Result<Roll, (Wait, Option<Timestamp>)>> {
-        let Needs { member, drifts, .. } = needs;
-        let (options, injectable) = (needs.roll?, &member.injectable);
+    fn roll(
+        &mut self,
+        rollout_plan: &RolloutPlan<'a>,
+    ) -> Option<Result<Roll, (Wait, Option<Timestamp>)>> {
+        let RolloutPlan {
+            workload, drifts, ..
+        } = rollout_plan;
+        let (options, injectable) = (rollout_plan.roll?, &workload.injectable);
         let causes: Vec<_> = drifts
             .iter()
             .filter(|drift| drift.blocked_by.is_none())
             .collect();
         let reason = causes.first()?.reason;
-        let serving = member.served_by().map(|resource| resource.name.clone());
+        let serving = workload.served_by().map(|resource| resource.name.clone());
         let budgets: BTreeSet<_> = serving
             .chain(causes.iter().map(|drift| drift.budget()))
             .collect();
-        if let Err(wait) = self.take_turn(needs, &causes, &budgets) {
+        if let Err(wait) = self.take_turn(rollout_plan, &causes, &budgets) {
             return Some(Err(wait));
         }
         let injected_fields = injectable
@@ -176,7 +189,7 @@ impl<'a> Pacer<'a, '_> {
             .on_pod;
         let notes = drifts.iter().map(|drift| drift.note.as_str());
         Some(Ok(Roll {
-            workload: member.key.clone(),
+            workload: workload.key.clone(),
             cause: Cause::Roll(injected_fields.fingerprint(), options),
             reason,
             note: notes
@@ -185,70 +198,76 @@ impl<'a> Pacer<'a, '_> {
                 .join("; "),
             slots: Slots {
                 budgets: budgets.into_iter().collect(),
-                lane: self.lane(member),
+                health_class: self.health_class(workload),
             },
-            patch: needs.patch(),
+            patch: rollout_plan.patch(),
         }))
     }
 
     /// Takes its slots, or fails with what it waits for.
     fn take_turn(
         &mut self,
-        needs: &Needs<'a>,
+        rollout_plan: &RolloutPlan<'a>,
         causes: &[&Drift],
         budgets: &BTreeSet<Name>,
     ) -> Result<(), (Wait, Option<Timestamp>)> {
-        let (member, now) = (needs.member, self.snapshot.now);
-        if !member.key.kind.restarts {
+        let (workload, now) = (rollout_plan.workload, self.snapshot.now);
+        if !workload.key.kind.restarts {
             return Ok(());
         }
-        if needs.not_before > Some(now) {
-            return Err((Wait::FirstLook, needs.not_before));
+        if rollout_plan.not_before > Some(now) {
+            return Err((Wait::FirstLook, rollout_plan.not_before));
         }
         if causes.iter().any(|drift| drift.is_urgent) {
             return Ok(());
         }
         // A join comes last, and goes along with a rollout that is due anyway.
-        let joins = needs.roll.is_some_and(|roll| roll.trial == TrialMove::Join);
+        let joins = rollout_plan
+            .roll
+            .is_some_and(|roll| roll.trial == TrialMove::Join);
         let causes = match causes {
             [due @ .., _join] if joins && !due.is_empty() => due,
             all => all,
         };
         if let Some(earliest) = self
-            .end_of_min_interval(member, causes)
+            .end_of_min_interval(workload, causes)
             .filter(|at| *at > now)
         {
             return Err((Wait::MinInterval, Some(earliest)));
         }
-        if !member.progress.is_frozen() {
-            self.find_slots(member, causes)
+        if !workload.progress.is_frozen() {
+            self.find_slots(workload, causes)
                 .map_err(|expiry| (Wait::Slot, expiry))?;
-            self.take_slots(member, budgets.iter(), later(now, SLOT_TIME));
+            self.take_slots(workload, budgets.iter(), later(now, SLOT_TIME));
         }
         Ok(())
     }
 
-    fn end_of_min_interval(&self, member: &Member, causes: &[&Drift]) -> Option<Timestamp> {
+    fn end_of_min_interval(&self, workload: &WorkloadInfo, causes: &[&Drift]) -> Option<Timestamp> {
         let intervals = causes.iter().map(|drift| drift.pace().min_interval);
         let interval = intervals
-            .chain(member.injectable.reloader_settings().pause_period())
+            .chain(workload.injectable.reloader_settings().pause_period())
             .max()?;
-        Some(later(self.rolled_at(member)?, interval))
+        Some(later(self.rolled_at(workload)?, interval))
     }
 
     /// Fails with the time at which a slot in its way expires.
-    fn find_slots(&mut self, member: &Member, causes: &[&Drift]) -> Result<(), Option<Timestamp>> {
-        let lane = self.lane(member);
+    fn find_slots(
+        &mut self,
+        workload: &WorkloadInfo,
+        causes: &[&Drift],
+    ) -> Result<(), Option<Timestamp>> {
+        let health_class = self.health_class(workload);
         for drift in causes {
             let budget = self.budgets.entry(drift.budget()).or_default();
             let others = budget
                 .slots
                 .iter()
-                .filter(|(key, (other, _))| **key != member.key && *other <= lane);
-            if budget.queues.contains(&lane)
+                .filter(|(key, (other, _))| **key != workload.key && *other <= health_class);
+            if budget.queues.contains(&health_class)
                 || others.clone().count() >= drift.pace().max_concurrent
             {
-                budget.queues.insert(lane);
+                budget.queues.insert(health_class);
                 return Err(others.map(|(_, (_, expires))| *expires).min());
             }
         }

@@ -24,12 +24,12 @@ pub struct Patches {
 pub struct Slots {
     /// The resources that serve the workload, and the orphans that it gives up.
     pub budgets: Vec<Name>,
-    pub(super) lane: Lane,
+    pub(super) health_class: HealthClass,
 }
 
 /// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lane {
+pub enum HealthClass {
     Healthy,
     Unhealthy,
 }

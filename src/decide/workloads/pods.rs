@@ -1,9 +1,11 @@
 //! Sorts a list of Pods by resource and owner, and asks `freshness` and `health` about each.
 
-use super::freshness::{self, Evidence, Freshness, PodTrack, Refresh, STATUS_DELAY, Since, Stale};
-use super::health::{self, Checkup, Health, Period};
-use super::members::{Member, PodOwner};
+use super::freshness::{
+    self, Freshness, FreshnessCheck, PodTrack, Refresh, STATUS_DELAY, Since, Stale,
+};
+use super::health::{self, Health, HealthCheck, Period};
 use super::timers::later;
+use super::workload_info::{PodOwner, WorkloadInfo};
 use crate::api::{Strategy, whole_seconds};
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::state::health_baselines::{HealthBaseline, Restarts};
@@ -14,7 +16,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 /// One Pod at the last look, for one resource.
 #[derive(Clone, Debug)]
-pub struct SeenPod {
+pub struct PodState {
     pub id: OwnerReference,
     pub created: Timestamp,
     pub is_terminating: bool,
@@ -26,7 +28,7 @@ pub struct SeenPod {
     pub made_for: Option<ObservedChecksum>,
 }
 
-impl SeenPod {
+impl PodState {
     /// It is ready, and a few more seconds will show whether that lasts.
     pub fn is_settling(&self) -> bool {
         self.is_ready && matches!(self.health, Health::Settling | Health::Failing(_))
@@ -50,7 +52,7 @@ pub struct Sighting<'a> {
 /// The Pods of one owner.
 #[derive(Default)]
 pub struct Group<'a> {
-    pub member: Option<&'a Member<'a>>,
+    pub workload: Option<&'a WorkloadInfo<'a>>,
     pods: Vec<(&'a PodSummary, Freshness, Origin)>,
 }
 
@@ -60,14 +62,14 @@ type Origin = (PodTrack, Option<ObservedChecksum>);
 /// For each of the resources that `is_wanted`, by name.
 pub fn sort<'a>(
     listing: &'a Listing,
-    members: &'a [Member<'a>],
+    workloads: &'a [WorkloadInfo<'a>],
     snapshot: Snapshot,
     is_wanted: impl Fn(&Resource) -> bool,
 ) -> HashMap<Box<str>, Sighting<'a>> {
     let mut by_owner = HashMap::new();
-    for member in members {
-        for key in [member.key].into_iter().chain(member.rollout) {
-            by_owner.insert((key.kind.name, &*key.name), member);
+    for workload in workloads {
+        for key in [workload.key].into_iter().chain(workload.rollout) {
+            by_owner.insert((key.kind.name, &*key.name), workload);
         }
     }
     let listed_at = listing.listed_at;
@@ -78,41 +80,48 @@ pub fn sort<'a>(
             continue;
         };
         let owner = injectable.pod.workload();
-        let member = owner.and_then(|owner| by_owner.get(&owner).copied());
+        let workload = owner.and_then(|owner| by_owner.get(&owner).copied());
         // Past the end of its grace period it is gone, or its node is.
         let is_there = pod
             .deletion
             .is_none_or(|end| listed_at <= later(end.ends_by, STATUS_DELAY));
         // Bare and static Pods, and those that run once, are not counted: nothing would replace them.
         let owner = owner.filter(|(kind, _)| is_there && !pod.runs_once && *kind != "Node");
-        let owner =
-            owner.map(|(kind, name)| member.map_or((kind.into(), name.into()), Member::as_owner));
-        for resource in resources_of(injectable, member, snapshot).filter(|one| is_wanted(one)) {
-            let evidence = Evidence {
+        let owner = owner.map(|(kind, name)| {
+            workload.map_or((kind.into(), name.into()), WorkloadInfo::as_owner)
+        });
+        for resource in resources_of(injectable, workload, snapshot).filter(|one| is_wanted(one)) {
+            let freshness_check = FreshnessCheck {
                 snapshot,
                 resource,
-                member,
+                workload,
                 pod,
                 injectable,
                 listed_at,
             };
             let sighting = sightings.entry(resource.name[..].into()).or_default();
-            if let Freshness::OldFiles(refresh) = evidence.of_files() {
+            if let Freshness::OldFiles(refresh) = freshness_check.of_files() {
                 sighting.refreshes.insert((refresh, &pod.itself.name));
             }
-            let is_followed = member
-                .is_some_and(|member| member.resources.iter().any(|one| one.name == resource.name));
+            let is_followed = workload.is_some_and(|workload| {
+                workload
+                    .resources
+                    .iter()
+                    .any(|one| one.name == resource.name)
+            });
             sighting.has_strays |=
                 !is_followed && resource.has_stray_in(injectable.pod, owner.is_some());
             let Some(owner) = owner.clone() else { continue };
-            let binding = member.and_then(|member| member.binding_of(resource));
+            let binding = workload.and_then(|workload| workload.binding_of(resource));
             let made_for =
                 binding.and_then(|binding| injectable.on_pod.checksums.get(&binding.secret));
             let group = sighting.owners.entry(owner).or_default();
-            group.member = member;
-            group
-                .pods
-                .push((pod, evidence.freshness(), (evidence.pod_track(), made_for)));
+            group.workload = workload;
+            group.pods.push((
+                pod,
+                freshness_check.freshness(),
+                (freshness_check.pod_track(), made_for),
+            ));
         }
     }
     sightings
@@ -127,17 +136,17 @@ impl Group<'_> {
         snapshot: Snapshot,
         listed_at: Timestamp,
     ) -> Option<HealthBaseline> {
-        let member = self.member?;
-        if member.track(resource, snapshot) == Track::OnTrial {
-            return member.stored_baseline(resource).cloned();
+        let workload = self.workload?;
+        if workload.track(resource, snapshot) == Track::OnTrial {
+            return workload.stored_baseline(resource).cloned();
         }
-        let last = last.map(|last| last.unless_deployed(member.workload.template));
+        let last = last.map(|last| last.unless_deployed(workload.stored.template));
         let changed_at = snapshot.namespace.changed_at(resource);
         if last
             .as_ref()
             .is_some_and(|last| last.changed_at >= changed_at)
         {
-            return last.filter(|_| !self.went_down_while_it_waited(member, resource, snapshot));
+            return last.filter(|_| !self.went_down_while_it_waited(workload, resource, snapshot));
         }
         let pods = self.pods.iter().map(|(pod, ..)| *pod);
         let earlier = pods.filter(|pod| pod.created <= changed_at);
@@ -166,8 +175,8 @@ impl Group<'_> {
         listed_at: Timestamp,
     ) -> Option<HealthBaseline> {
         let pods = self.pods.iter().map(|(pod, ..)| *pod);
-        let staying: Vec<_> = pods.filter(|pod| pod.deletion.is_none()).collect();
-        self.record(&staying, listed_at, None, resource, listed_at)
+        let live_pods: Vec<_> = pods.filter(|pod| pod.deletion.is_none()).collect();
+        self.record(&live_pods, listed_at, None, resource, listed_at)
     }
 
     fn record(
@@ -178,12 +187,12 @@ impl Group<'_> {
         resource: &Resource,
         listed_at: Timestamp,
     ) -> Option<HealthBaseline> {
-        let member = self
-            .member
-            .filter(|member| member.workload.has_run || member.progress.has_run())?;
+        let workload = self
+            .workload
+            .filter(|workload| workload.stored.has_run || workload.progress.has_run())?;
         Some(HealthBaseline {
             changed_at,
-            template: member.workload.template,
+            template: workload.stored.template,
             restarts: health::usual_restarts(
                 pods,
                 trusted_until,
@@ -195,18 +204,18 @@ impl Group<'_> {
 
     fn went_down_while_it_waited(
         &self,
-        member: &Member,
+        workload: &WorkloadInfo,
         resource: &Resource,
         snapshot: Snapshot,
     ) -> bool {
-        let name = member
+        let name = workload
             .binding_of(resource)
             .map_or("", |binding| &binding.secret);
-        let end_of_last_rollout = member
+        let end_of_last_rollout = workload
             .rolled_at(snapshot.now)
             .map(|at| later(at, resource.reload().timeout));
         matches!(
-            freshness::of_template(member, name, snapshot.namespace),
+            freshness::of_template(workload, name, snapshot.namespace),
             Some(Stale::OtherValues(_))
         ) && end_of_last_rollout < Some(snapshot.now)
             && self.pods.iter().all(|(pod, freshness, _)| {
@@ -219,7 +228,7 @@ impl Group<'_> {
         before: Option<&HealthBaseline>,
         resource: &Resource,
         listed_at: Timestamp,
-    ) -> Vec<SeenPod> {
+    ) -> Vec<PodState> {
         let none = Restarts::new();
         let usual_restarts = before.map_or(&none, |before| &before.restarts);
         let see = |&(pod, freshness, (pod_track, made_for)): &(&PodSummary, _, _)| {
@@ -229,14 +238,14 @@ impl Group<'_> {
                 _ => Period::WholeLife,
             };
             let timeout = resource.reload().timeout;
-            SeenPod {
+            PodState {
                 id: pod.itself.clone(),
                 created: pod.created,
                 is_terminating: pod.deletion.is_some(),
                 is_ready: pod.is_ready,
                 freshness,
                 pod_track,
-                health: Checkup {
+                health: HealthCheck {
                     pod,
                     period,
                     usual_restarts,
@@ -254,7 +263,7 @@ impl Group<'_> {
 /// Those whose flags it has, and those whose flags it should have.
 fn resources_of<'a>(
     injectable: &Injectable<'a>,
-    member: Option<&Member<'a>>,
+    workload: Option<&WorkloadInfo<'a>>,
     snapshot: Snapshot<'a>,
 ) -> impl Iterator<Item = &'a Resource> {
     let (pod, namespace) = (injectable.pod, snapshot.namespace);
@@ -268,8 +277,8 @@ fn resources_of<'a>(
         .map(|source| &*source.name)
         .chain(pod.secrets_in_volumes().filter(has_files));
     let mut resources: Vec<_> = namespace.resources_of_secrets(secrets).collect();
-    match member {
-        Some(member) => resources.extend(member.served_by()),
+    match workload {
+        Some(workload) => resources.extend(workload.served_by()),
         None if snapshot.injects_here() => {
             let bindings = injectable.plan_creation(snapshot).bindings;
             resources.extend(bindings.iter().filter_map(|binding| binding.resource));

@@ -1,7 +1,7 @@
 //! What status says: each resource's Delivered condition and `status.workloads`.
 
+use super::delivery::{DeliveryState, ResourceDelivery, WorkloadDelivery};
 use super::freshness::{Freshness, Stale};
-use super::standing::{Account, Row, Standing};
 use super::{pace::Paced, patches::Patches, survey, timers::later, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::{reach, secrets::status};
@@ -38,7 +38,7 @@ impl Report {
 }
 
 /// What the steps before have found, beside the standings.
-pub struct Circumstances<'a> {
+pub struct ReportInputs<'a> {
     pub snapshot: Snapshot<'a>,
     pub paced: &'a Paced<'a>,
     pub awaited: &'a BTreeMap<&'a str, String>,
@@ -49,28 +49,32 @@ pub struct Circumstances<'a> {
 type Lag = (DeliveredReason, Behind);
 
 /// With the time from which it may be written. `None` if status says so already, or nothing can be said yet.
-pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestamp)> {
-    let (resource, snapshot) = (account.resource, around.snapshot);
+pub fn of(
+    resource_delivery: &ResourceDelivery,
+    inputs: &ReportInputs,
+) -> Option<(Report, Timestamp)> {
+    let (resource, snapshot) = (resource_delivery.resource, inputs.snapshot);
     let status = &resource.status;
     status.reason.filter(|_| status.is_current)?;
-    let mut rows: Vec<_> = account.rows.iter().collect();
-    rows.sort_by_key(|row| row.track != Track::OnTrial);
-    let mut lags: Vec<_> = rows
+    let mut workloads: Vec<_> = resource_delivery.workloads.iter().collect();
+    workloads.sort_by_key(|delivery| delivery.track != Track::OnTrial);
+    let mut lags: Vec<_> = workloads
         .into_iter()
-        .filter_map(|row| lag(row, resource, around))
+        .filter_map(|delivery| lag(delivery, resource, inputs))
         .collect();
     // Those that need someone must not be cut from the list by those that do not.
     lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
-    let verdict = verdict(account, &lags, snapshot)?;
+    let verdict = verdict(resource_delivery, &lags, snapshot)?;
     let is_delivered = verdict.0.status() == ConditionStatus::True;
     let changed_at = snapshot.namespace.changed_at(resource);
-    let rolls = account
-        .rows
+    let rolls = resource_delivery
+        .workloads
         .iter()
-        .filter_map(|row| row.needs?.member.rolled_at(snapshot.now));
+        .filter_map(|delivery| delivery.rollout_plan?.workload.rolled_at(snapshot.now));
     let stored = status.delivered_up_to;
     let delivered_up_to = if survey::has_trial_activity(resource, snapshot) {
-        let has_arrived = account.survey.is_fresh() && account.rows.iter().all(has_accepted_values);
+        let has_arrived = resource_delivery.survey.is_fresh()
+            && resource_delivery.workloads.iter().all(has_accepted_values);
         stored.max(has_arrived.then_some(changed_at))
     } else if is_delivered {
         Some(rolls.fold(changed_at, Timestamp::max))
@@ -78,7 +82,7 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
         // A workload that had no Pods at the change may have some now, and a new leader has to go on with those.
         stored.filter(|stored| *stored < changed_at)
     };
-    let (reason, message) = with_holds(resource, with_trial(resource, verdict, around), snapshot);
+    let (reason, message) = with_holds(resource, with_trial(resource, verdict, inputs), snapshot);
     let condition = resource.next_delivered(reason, &message, snapshot.now);
     let shorten = |(_, behind): Lag| Behind {
         reason: cut(behind.reason, 300),
@@ -116,7 +120,7 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
     Some((
         report,
         if is_detail {
-            later(account.survey.reported_at, REPORT_GAP)
+            later(resource_delivery.survey.reported_at, REPORT_GAP)
         } else {
             snapshot.now
         },
@@ -124,70 +128,76 @@ pub fn of(account: &Account, around: &Circumstances) -> Option<(Report, Timestam
 }
 
 /// Whatever a trial has laid over them.
-fn has_accepted_values(row: &Row) -> bool {
+fn has_accepted_values(delivery: &WorkloadDelivery) -> bool {
     let has_them = |freshness| {
         matches!(
             freshness,
             Freshness::Current(_) | Freshness::Stale(Stale::NotOnTrial)
         )
     };
-    match row.track {
+    match delivery.track {
         Track::OnTrial => {
-            row.standing != Standing::Due && row.pods.iter().all(|pod| has_them(pod.freshness))
+            delivery.state != DeliveryState::Due
+                && delivery.pods.iter().all(|pod| has_them(pod.freshness))
         }
-        Track::Accepted | Track::Abandoned => row.standing == Standing::Delivered,
+        Track::Accepted | Track::Abandoned => delivery.state == DeliveryState::Delivered,
     }
 }
 
-fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
-    let key = row.needs.map(|needs| needs.member.key);
-    let trial_state = around.snapshot.namespace.trial_state_of(resource);
-    let refused_eviction = key.and_then(|key| around.patches.evictions.get(key));
-    let (reason, message) = match &row.standing {
-        Standing::Delivered => {
+fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) -> Option<Lag> {
+    let key = delivery
+        .rollout_plan
+        .map(|rollout_plan| rollout_plan.workload.key);
+    let trial_state = inputs.snapshot.namespace.trial_state_of(resource);
+    let refused_eviction = key.and_then(|key| inputs.patches.evictions.get(key));
+    let (reason, message) = match &delivery.state {
+        DeliveryState::Delivered => {
             let trial = trial_state?
                 .trial
                 .as_ref()
-                .filter(|_| row.track != Track::OnTrial && !row.pods.is_empty())?;
-            let message = match (around.patches.refusal(key?), around.paced.waiting.get(key?)) {
+                .filter(|_| delivery.track != Track::OnTrial && !delivery.pods.is_empty())?;
+            let message = match (inputs.patches.refusal(key?), inputs.paced.waiting.get(key?)) {
                 (Some(refusal), _) => refusal.clone(),
                 (None, Some((wait, _))) => wording::of_wait(Some(wait)),
                 (None, None) => wording::of_one_outside(
                     trial,
                     &key?.to_string(),
-                    around.awaited.get(&*resource.name),
+                    inputs.awaited.get(&*resource.name),
                 ),
             };
             (DeliveredReason::InProgress, message)
         }
-        Standing::OnTheWay(..) | Standing::Behind(_) if refused_eviction.is_some() => {
+        DeliveryState::InProgress(..) | DeliveryState::Behind(_) if refused_eviction.is_some() => {
             let message = format!(
                 "an unready Pod blocks its StatefulSet, and cannot be evicted: {}; delete that Pod",
                 refused_eviction?
             );
             (DeliveredReason::Behind, message)
         }
-        Standing::Failed(how) if row.track == Track::OnTrial => {
+        DeliveryState::Failed(how) if delivery.track == Track::OnTrial => {
             (DeliveredReason::InProgress, how.clone())
         }
-        Standing::Due => match around.patches.refusal(key?) {
+        DeliveryState::Due => match inputs.patches.refusal(key?) {
             Some(refusal) => (DeliveredReason::Behind, refusal.clone()),
             None => (
                 DeliveredReason::InProgress,
-                wording::of_wait(around.paced.waiting.get(key?).map(|(wait, _)| wait)),
+                wording::of_wait(inputs.paced.waiting.get(key?).map(|(wait, _)| wait)),
             ),
         },
-        Standing::OnTheWay(step, _) => (
+        DeliveryState::InProgress(step, _) => (
             DeliveredReason::InProgress,
             wording::of_step(
                 step,
-                row.pods
+                delivery
+                    .pods
                     .iter()
-                    .find_map(|pod| around.refresh_refusals.get(&pod.id.name)),
+                    .find_map(|pod| inputs.refresh_refusals.get(&pod.id.name)),
             ),
         ),
-        Standing::Behind(obstacle) => (DeliveredReason::Behind, wording::of_obstacle(obstacle)),
-        Standing::Failed(how) => {
+        DeliveryState::Behind(obstacle) => {
+            (DeliveredReason::Behind, wording::of_obstacle(obstacle))
+        }
+        DeliveryState::Failed(how) => {
             let is_in_rollback_check = trial_state.zip(key).is_some_and(|(trial_state, key)| {
                 trial_state.rollback_checks_in(key).next().is_some()
             });
@@ -195,7 +205,7 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
                 let (namespace, target) =
-                    (around.snapshot.namespace, &resource.secret_names.target);
+                    (inputs.snapshot.namespace, &resource.secret_names.target);
                 // A new audience or format changes the files alone.
                 let names = resource
                     .secret_names
@@ -206,14 +216,14 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
                     .filter_map(|name| namespace.secrets.get(name))
                     .max_by_key(|secret| secret.history.changed_at)?;
                 match secret.history.periods().next() {
-                    Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(row.before?.changed_at)),
+                    Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(delivery.before?.changed_at)),
                     None => "it has just been given the flags; check their values, and spec.inject.containers and mountPath".into(),
                 }
             };
             (DeliveredReason::RolloutFailed, format!("{how}; {remedy}"))
         }
     };
-    let (kind, name) = row.owner.clone();
+    let (kind, name) = delivery.owner.clone();
     Some((
         reason,
         Behind {
@@ -226,13 +236,13 @@ fn lag(row: &Row, resource: &Resource, around: &Circumstances) -> Option<Lag> {
 
 /// `lags` has the worst first. `None` while nothing can be said yet.
 fn verdict(
-    account: &Account,
+    resource_delivery: &ResourceDelivery,
     lags: &[Lag],
     snapshot: Snapshot,
 ) -> Option<(DeliveredReason, String)> {
-    let Account {
+    let ResourceDelivery {
         resource, survey, ..
-    } = account;
+    } = resource_delivery;
     let (namespace, status, target) = (
         snapshot.namespace,
         &resource.status,
@@ -276,7 +286,11 @@ fn verdict(
         );
         return Some((DeliveredReason::Behind, cut(message, 1000)));
     }
-    let is_used = survey.has_pods || account.rows.iter().any(|row| row.needs.is_some());
+    let is_used = survey.has_pods
+        || resource_delivery
+            .workloads
+            .iter()
+            .any(|delivery| delivery.rollout_plan.is_some());
     let (reason, message) = match lags {
         [(reason, worst), others @ ..] => {
             let more = format!(". status.workloads has {} more", others.len());
@@ -310,12 +324,12 @@ fn verdict(
 fn with_trial(
     resource: &Resource,
     (reason, message): (DeliveredReason, String),
-    around: &Circumstances,
+    inputs: &ReportInputs,
 ) -> (DeliveredReason, String) {
     let is_true = reason.status() == ConditionStatus::True;
-    match around.snapshot.namespace.trial_of(resource) {
+    match inputs.snapshot.namespace.trial_of(resource) {
         Some(trial) if is_true => {
-            let awaited = around.awaited.get(&*resource.name);
+            let awaited = inputs.awaited.get(&*resource.name);
             let awaited =
                 awaited.map_or_else(String::new, |awaited| format!(", and waits for {awaited}"));
             (

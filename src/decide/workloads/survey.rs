@@ -5,9 +5,9 @@
 
 use super::freshness::Refresh;
 use super::lookout::Lookout;
-use super::members::{self, Member, Patching, PodOwner};
-use super::pods::{self, SeenPod, Sighting};
+use super::pods::{self, PodState, Sighting};
 use super::timers::{LONGEST_WAIT_FOR_A_LOOK, later, next_look};
+use super::workload_info::{self, Patching, PodOwner, WorkloadInfo};
 use crate::decide::inject::Via;
 use crate::model::state::{
     Name, Resource, Snapshot, Track, digest, health_baselines::HealthBaseline,
@@ -51,7 +51,7 @@ pub struct Survey {
 
 #[derive(Clone, Default)]
 pub struct Followed {
-    pub pods: Vec<SeenPod>,
+    pub pods: Vec<PodState>,
     /// A change, or a rollout of ours, has yet to be seen working there.
     pub is_awaited: bool,
     /// It is that only because it has no Pods to show it with, so nothing but its own counts needs a look.
@@ -88,12 +88,12 @@ pub type Surveys = BTreeMap<Name, Box<Survey>>;
 /// was looked at, the Pods to annotate so that the kubelet refreshes them.
 pub fn update<'a>(
     mut last: Surveys,
-    members: &'a [Member<'a>],
+    workloads: &'a [WorkloadInfo<'a>],
     snapshot: Snapshot<'a>,
     listing: Option<&Listing>,
     stray_at: Option<Timestamp>,
 ) -> (Surveys, Vec<(Name, Vec<String>)>) {
-    let users = members::by_resource(members);
+    let users = workload_info::by_resource(workloads);
     let mut surveys = Surveys::new();
     let mut wanted = BTreeSet::new();
     for resource in snapshot.namespace.all_resources() {
@@ -117,16 +117,21 @@ pub fn update<'a>(
     }
     let mut refreshes = Vec::new();
     if let Some(listing) = listing.filter(|_| !wanted.is_empty()) {
-        let mut sightings =
-            pods::sort(listing, members, snapshot, |one| wanted.contains(&one.name));
+        let mut sightings = pods::sort(listing, workloads, snapshot, |one| {
+            wanted.contains(&one.name)
+        });
         for (name, survey) in surveys.iter_mut().filter(|(name, _)| wanted.contains(name)) {
             let Some(resource) = snapshot.namespace.resources.get(name) else {
                 continue;
             };
             let mut sighting = sightings.remove(&**name).unwrap_or_default();
             survey.lookout.take_in(sighting.has_strays, listing);
-            for member in users.get(&**name).into_iter().flatten() {
-                sighting.owners.entry(member.as_owner()).or_default().member = Some(member);
+            for workload in users.get(&**name).into_iter().flatten() {
+                sighting
+                    .owners
+                    .entry(workload.as_owner())
+                    .or_default()
+                    .workload = Some(workload);
             }
             let due = sighting
                 .refreshes
@@ -146,13 +151,17 @@ pub fn update<'a>(
 }
 
 /// The Pods of the resources whose look is due.
-pub fn due_pods(surveys: &Surveys, members: &[Member], snapshot: Snapshot) -> Option<PodQuery> {
+pub fn due_pods(
+    surveys: &Surveys,
+    workloads: &[WorkloadInfo],
+    snapshot: Snapshot,
+) -> Option<PodQuery> {
     let mut due = surveys
         .iter()
         .filter(|(_, survey)| survey.due.is_some_and(|at| at <= snapshot.now))
         .peekable();
     due.peek()?;
-    let users = members::by_resource(members);
+    let users = workload_info::by_resource(workloads);
     let mut query = PodQuery::default();
     for (name, survey) in due {
         let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
@@ -167,24 +176,28 @@ pub fn due_pods(surveys: &Surveys, members: &[Member], snapshot: Snapshot) -> Op
 
 impl Survey {
     /// Takes up what the last leader had not seen delivered.
-    fn of_a_new_term(resource: &Resource, users: &[&Member], snapshot: Snapshot) -> Box<Self> {
+    fn of_a_new_term(
+        resource: &Resource,
+        users: &[&WorkloadInfo],
+        snapshot: Snapshot,
+    ) -> Box<Self> {
         let changed_at = snapshot.namespace.changed_at(resource);
         let is_open = |time: Option<Timestamp>| time > resource.status.delivered_up_to;
         let has_trial_activity = has_trial_activity(resource, snapshot);
-        let followed = |member: &&Member| {
-            let before = member
+        let followed = |workload: &&WorkloadInfo| {
+            let before = workload
                 .stored_baseline(resource)
                 .filter(|record| {
                     is_open(Some(record.changed_at))
-                        || (has_trial_activity && is_open(member.rolled_at(snapshot.now)))
+                        || (has_trial_activity && is_open(workload.rolled_at(snapshot.now)))
                 })
                 .cloned();
             let is_awaited = before.is_some()
-                || is_open(member.rolled_at(snapshot.now))
-                || member.is_scaled_to_zero();
+                || is_open(workload.rolled_at(snapshot.now))
+                || workload.is_scaled_to_zero();
             is_awaited.then(|| {
                 (
-                    member.as_owner(),
+                    workload.as_owner(),
                     Box::new(Followed {
                         is_awaited,
                         before,
@@ -201,7 +214,7 @@ impl Survey {
         })
     }
 
-    fn notice_changes(&mut self, resource: &Resource, users: &[&Member], snapshot: Snapshot) {
+    fn notice_changes(&mut self, resource: &Resource, users: &[&WorkloadInfo], snapshot: Snapshot) {
         let Snapshot { namespace, now, .. } = snapshot;
         let secrets = resource
             .secret_names
@@ -234,15 +247,15 @@ impl Survey {
                 ..Self::default()
             };
         }
-        let state = |member: &&Member| (member.workload.digest(), member.progress);
+        let state = |workload: &&WorkloadInfo| (workload.stored.digest(), workload.progress);
         let workloads = digest(&users.iter().map(state).collect::<Vec<_>>());
         let watched: Vec<_> = users
             .iter()
-            .filter(|member| {
-                is_watched(member, resource)
+            .filter(|workload| {
+                is_watched(workload, resource)
                     || self
                         .found
-                        .get(&member.as_owner())
+                        .get(&workload.as_owner())
                         .is_some_and(|one| one.is_asleep)
             })
             .map(state)
@@ -258,7 +271,7 @@ impl Survey {
     }
 
     /// A list that was made for another question serves too, and saves one.
-    fn can_use(&self, listing: &Listing, resource: &Resource, users: &[&Member]) -> bool {
+    fn can_use(&self, listing: &Listing, resource: &Resource, users: &[&WorkloadInfo]) -> bool {
         let may_have_a_first_user = !self.has_pods && users.is_empty();
         let since = match self.due {
             Some(due) => Some(due.min(self.active_at.max(self.listed_at.unwrap_or(due)))),
@@ -285,8 +298,8 @@ impl Survey {
                 ..
             } = *last.remove(&owner).unwrap_or_default();
             let is_in_a_trial = group
-                .member
-                .is_some_and(|member| member.track(resource, snapshot) != Track::Accepted);
+                .workload
+                .is_some_and(|workload| workload.track(resource, snapshot) != Track::Accepted);
             let is_awaited = is_awaited || self.has_changed || is_in_a_trial;
             // Our rollout replaces the Pod that was failing, which must not make the workload look healthy.
             let was_failing = was_failing && !self.has_changed;
@@ -295,11 +308,11 @@ impl Survey {
                 _ => before.filter(|_| is_awaited),
             };
             let pods = group.seen(before.as_ref(), resource, listed_at);
-            let is_failing = |pod: &SeenPod| {
+            let is_failing = |pod: &PodState| {
                 pod.created <= self.changed_at && !pod.is_terminating && pod.is_failing()
             };
             let was_failing = was_failing || (before.is_none() && pods.iter().any(is_failing));
-            let is_known = group.member.is_some();
+            let is_known = group.workload.is_some();
             self.found.insert(
                 owner,
                 Box::new(Followed {
@@ -382,9 +395,9 @@ pub fn has_trial_activity(resource: &Resource, snapshot: Snapshot) -> bool {
 }
 
 /// Its new Pods depend on our webhook.
-fn is_watched(member: &Member, resource: &Resource) -> bool {
-    let via = member.binding_of(resource).map(|binding| binding.via);
-    member.key.kind.restarts
+fn is_watched(workload: &WorkloadInfo, resource: &Resource) -> bool {
+    let via = workload.binding_of(resource).map(|binding| binding.via);
+    workload.key.kind.restarts
         && (via == Some(Via::PodAnnotation)
-            || (member.patching == Patching::Foreign && via == Some(Via::Spec)))
+            || (workload.patching == Patching::Foreign && via == Some(Via::Spec)))
 }

@@ -1,8 +1,8 @@
 //! What status says of one workload. For what will not arrive by itself, that includes the remedy.
 
+use super::delivery::{Obstacle, Step};
 use super::drift::Blocker;
 use super::pace::Wait;
-use super::standing::{Obstacle, Step};
 use crate::api::names;
 use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::workload::Halt;

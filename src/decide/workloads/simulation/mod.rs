@@ -7,7 +7,7 @@ mod prometheus;
 mod stories;
 
 use super::{
-    Action, Effects, Memory, PatchResult, TrialEvent, Upkeep, decide, decide_parts, later,
+    Action, Effects, Memory, PatchResult, SecretAction, TrialEvent, decide, decide_parts, later,
     refresh_patch,
 };
 use crate::api::whole_seconds;
@@ -340,7 +340,7 @@ impl Simulation {
         let (key, cause, slots, patch) = match action {
             Action::Roll(roll) => (roll.workload, roll.cause, Some(roll.slots), roll.patch),
             Action::SyncAnnotations(key, patch) => (key, Cause::SyncAnnotations, None, patch),
-            Action::Upkeep(Upkeep::ChangeOwners(change)) => {
+            Action::SecretAction(SecretAction::ChangeOwners(change)) => {
                 return self
                     .scene
                     .patch_secret(&change.secret, change.patch(&self.scene.namespace).unwrap());
@@ -372,8 +372,10 @@ impl Simulation {
                 self.evictions += 1;
                 return self.delete_pods(|pod| pod.name() == evicted.name);
             }
-            Action::Upkeep(Upkeep::Delete(name)) => return self.scene.delete_secret(&name),
-            Action::Upkeep(Upkeep::Forget(name)) => {
+            Action::SecretAction(SecretAction::Delete(name)) => {
+                return self.scene.delete_secret(&name);
+            }
+            Action::SecretAction(SecretAction::Forget(name)) => {
                 return drop(self.scene.namespace.secrets.remove(&name));
             }
         };

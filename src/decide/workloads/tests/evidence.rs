@@ -2,8 +2,8 @@
 
 use crate::api::names;
 use crate::decide::inject::Injectable;
-use crate::decide::workloads::freshness::{Evidence, Freshness, Refresh, Since, Stale};
-use crate::decide::workloads::health::{Checkup, Health, Period};
+use crate::decide::workloads::freshness::{Freshness, FreshnessCheck, Refresh, Since, Stale};
+use crate::decide::workloads::health::{Health, HealthCheck, Period};
 use crate::decide::workloads::{Memory, decide};
 use crate::model::state::health_baselines::Restarts;
 use crate::model::workload::{Kind, Listing};
@@ -59,15 +59,15 @@ fn freshness(scene: &Scene, pod: &Value, listed_at: i64) -> Freshness {
     let listing = listing(&[pod], listed_at);
     let pod = &listing.unfinished[0];
     let object = pod.object();
-    let evidence = Evidence {
+    let freshness_check = FreshnessCheck {
         snapshot: scene.snapshot(),
         resource: &scene.namespace.resources["a"],
-        member: None,
+        workload: None,
         pod,
         injectable: &Injectable::new(pod.kind, &object).unwrap(),
         listed_at: listing.listed_at,
     };
-    evidence.freshness()
+    freshness_check.freshness()
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn the_first_evidence_in_order_says_which_variables_a_pod_has() {
         Freshness::Current(Since::Change(at(2000))),
     );
     let waiting = json!({"name": "web", "state": {"waiting": {}}});
-    for (case, pod, listed_at, expected) in [
+    for (check, pod, listed_at, expected) in [
         (
             "no entry beats a late start",
             pod(&without, 2500, running_since(2500)),
@@ -130,7 +130,7 @@ fn the_first_evidence_in_order_says_which_variables_a_pod_has() {
             Freshness::Unknown,
         ),
     ] {
-        assert_eq!(freshness(&scene, &pod, listed_at), expected, "{case}");
+        assert_eq!(freshness(&scene, &pod, listed_at), expected, "{check}");
     }
 }
 
@@ -195,14 +195,14 @@ fn a_container_fails_by_two_more_exits_of_its_own_or_by_a_long_stretch_unready()
         (ended(5, 255, "Unknown"), 0, 1030, "Unready"),
     ] {
         let pod = pod(&workload("Pod", "p", json!({})), 1000, container.clone());
-        let checkup = Checkup {
+        let health_check = HealthCheck {
             pod: &listing(&[&pod], listed_at).unfinished[0],
             period: Period::WholeLife,
             usual_restarts: &Restarts::from([("web".into(), usual)]),
             timeout: Duration::from_mins(5),
             listed_at: at(listed_at),
         };
-        let health: Health = checkup.health();
+        let health: Health = health_check.health();
         assert!(
             format!("{health:?}").starts_with(expected),
             "{health:?}: {container}"

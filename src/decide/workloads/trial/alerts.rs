@@ -6,9 +6,9 @@
 use super::machine::Alerts;
 use super::phase;
 use crate::decide::workloads::alert_samples::AlertSample;
+use crate::decide::workloads::delivery::{DeliveryState, ResourceDelivery, WorkloadDelivery};
 use crate::decide::workloads::freshness::{Freshness, Stale};
 use crate::decide::workloads::health::Health;
-use crate::decide::workloads::standing::{Account, Row, Standing};
 use crate::decide::workloads::timers::later;
 use crate::model::alert::Alert;
 use crate::model::flags::values::Checksum;
@@ -21,7 +21,7 @@ use std::time::Duration;
 const LONGEST_LAG: Duration = Duration::from_mins(2);
 
 pub struct AlertAnalysis<'a> {
-    pub account: &'a Account<'a>,
+    pub resource_delivery: &'a ResourceDelivery<'a>,
     pub sample: Option<&'a AlertSample>,
     /// Only alerts keep the trial from its next step.
     pub is_due: bool,
@@ -47,7 +47,7 @@ impl<'a> AlertAnalysis<'a> {
     /// Brings the guard's record up to date.
     pub fn judge(&self, trial_state: &mut TrialState) -> Alerts<'a> {
         let stored = trial_state.alerts.take();
-        let Some(selector) = self.account.resource.alerts() else {
+        let Some(selector) = self.resource_delivery.resource.alerts() else {
             return Alerts::Clear;
         };
         let open = trial_state.trial.as_ref().map(|trial| trial.id);
@@ -102,7 +102,7 @@ impl<'a> AlertAnalysis<'a> {
         {
             return Alerts::Firing(alert);
         }
-        let timeout = self.account.resource.reload().timeout;
+        let timeout = self.resource_delivery.resource.reload().timeout;
         let pending = self.newer(record).next();
         record.pending_since =
             pending.and(record.pending_since.or(self.is_due.then_some(self.now)));
@@ -142,9 +142,12 @@ impl<'a> AlertAnalysis<'a> {
         let accepted = secrets
             .values()
             .filter(|secret| !secret.is_for_trial && secret.deleted_at.is_none());
-        let own = self.account.served().map(|(_, needs)| needs.member);
+        let own = self
+            .resource_delivery
+            .served()
+            .map(|(_, rollout_plan)| rollout_plan.workload);
         let replicas =
-            own.map(|member| format!("{}={}", member.key, member.progress.replicas.wanted));
+            own.map(|workload| format!("{}={}", workload.key, workload.progress.replicas.wanted));
         let all: Vec<_> = templates
             .chain(accepted.map(|secret| secret.history.checksum))
             .map(String::from)
@@ -160,7 +163,11 @@ impl<'a> AlertAnalysis<'a> {
     }
 
     fn lag(&self) -> Duration {
-        self.account.resource.reload().soak.min(LONGEST_LAG)
+        self.resource_delivery
+            .resource
+            .reload()
+            .soak
+            .min(LONGEST_LAG)
     }
 
     /// What to wait for, if the lack of an alert proves nothing. A Prometheus that has just come back has evaluated no rule yet.
@@ -176,17 +183,17 @@ impl<'a> AlertAnalysis<'a> {
     /// All of one trial's waits for Prometheus end within `timeout` of the first.
     fn may_wait(&self, record: &mut AlertRecord, is_waiting: bool) -> bool {
         record.waiting_since = record.waiting_since.or(is_waiting.then_some(self.now));
-        let timeout = self.account.resource.reload().timeout;
+        let timeout = self.resource_delivery.resource.reload().timeout;
         record
             .waiting_since
             .is_none_or(|since| !self.has_passed(since, timeout))
     }
 
     fn has_joined(&self) -> bool {
-        self.account
-            .rows
+        self.resource_delivery
+            .workloads
             .iter()
-            .any(|row| row.track == Track::OnTrial)
+            .any(|delivery| delivery.track == Track::OnTrial)
     }
 
     fn note_older(
@@ -195,7 +202,11 @@ impl<'a> AlertAnalysis<'a> {
         sample: &AlertSample,
         recurring: Option<Checksum>,
     ) {
-        let mut pods = self.account.rows.iter().flat_map(phase::on_trial);
+        let mut pods = self
+            .resource_delivery
+            .workloads
+            .iter()
+            .flat_map(phase::on_trial);
         record.has_run |= pods.any(|pod| {
             !matches!(
                 pod.health,
@@ -211,7 +222,9 @@ impl<'a> AlertAnalysis<'a> {
             Some(_) if record.has_run => {}
             Some(older) if self.has_joined() => {
                 // A container may have started since the Pods were listed.
-                older.extend(ids.filter(|_| Some(sample.at) <= self.account.survey.listed_at));
+                older.extend(
+                    ids.filter(|_| Some(sample.at) <= self.resource_delivery.survey.listed_at),
+                );
             }
             older => *older = Some(ids.collect()),
         }
@@ -233,20 +246,30 @@ impl<'a> AlertAnalysis<'a> {
     }
 
     fn cooldown(&self, record: &mut AlertRecord, is_first_rejection: bool) -> Cooldown {
-        let has_the_change = |row: &&Row| {
-            row.track == Track::Abandoned
-                || row
+        let has_the_change = |delivery: &&WorkloadDelivery| {
+            delivery.track == Track::Abandoned
+                || delivery
                     .pods
                     .iter()
                     .any(|pod| pod.freshness == Freshness::Stale(Stale::OfATrial))
         };
-        let mut left = self.account.rows.iter().filter(has_the_change).peekable();
+        let mut left = self
+            .resource_delivery
+            .workloads
+            .iter()
+            .filter(has_the_change)
+            .peekable();
         if left.peek().is_none() {
             record.gone_since.get_or_insert(self.now);
         }
         // While some Pod keeps the change, its alerts prove nothing.
         if !record.has_run
-            || left.any(|row| matches!(row.standing, Standing::Behind(_) | Standing::Failed(_)))
+            || left.any(|delivery| {
+                matches!(
+                    delivery.state,
+                    DeliveryState::Behind(_) | DeliveryState::Failed(_)
+                )
+            })
         {
             return Cooldown::Over;
         }
@@ -271,7 +294,7 @@ impl<'a> AlertAnalysis<'a> {
             && self.doubt().is_none()
             && has_been_gone_for(Duration::ZERO);
         // A rule's window is often as long as the soak, and Prometheus sees its end late.
-        let echo = self.account.resource.reload().soak + self.lag();
+        let echo = self.resource_delivery.resource.reload().soak + self.lag();
         let is_in_doubt = is_first_rejection && record.namespace_state.is_none();
         match record.blamed {
             Some((id, time)) if is_firing && record.has_stopped => Cooldown::Recurring(id, time),

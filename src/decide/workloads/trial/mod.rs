@@ -9,9 +9,9 @@ mod turns;
 pub use repair::pods_in_the_way;
 
 use super::alert_samples::AlertSamples;
-use super::drift::Needs;
+use super::delivery::{DeliveryState, ResourceDelivery, Step, WorkloadDelivery};
+use super::drift::RolloutPlan;
 use super::patches::Patches;
-use super::standing::{Account, Row, Standing, Step};
 use super::timers::{Timer, Timers};
 use crate::api::{ChangeCause, Rejected, names, whole_seconds};
 use crate::decide::inject::TrialMove;
@@ -76,7 +76,7 @@ impl TrialUpdate {
 pub struct Trials<'a> {
     pub updates: Vec<TrialUpdate>,
     /// In place of what these workloads need otherwise.
-    pub orders: BTreeMap<&'a WorkloadKey, Needs<'a>>,
+    pub orders: BTreeMap<&'a WorkloadKey, RolloutPlan<'a>>,
     /// Their rollouts may never finish, and hold up no other.
     pub without_slots: BTreeSet<&'a WorkloadKey>,
     /// By resource: what its trial waits for, if that is none of its workloads.
@@ -89,29 +89,31 @@ pub struct Trials<'a> {
 
 /// One workload in one trial.
 struct Participant<'r, 'a> {
-    row: &'r Row<'a>,
-    needs: &'a Needs<'a>,
+    delivery: &'r WorkloadDelivery<'a>,
+    rollout_plan: &'a RolloutPlan<'a>,
     phase: TrialPhase,
     refuses_patches: bool,
 }
 
 pub fn judge<'a>(
-    accounts: &[Account<'a>],
+    resource_deliveries: &[ResourceDelivery<'a>],
     snapshot: Snapshot<'a>,
     patches: &Patches,
     timers: &Timers,
     alert_samples: &AlertSamples,
 ) -> Trials<'a> {
     let mut trials = Trials::default();
-    let trial_state_of = |account: &Account| {
+    let trial_state_of = |resource_delivery: &ResourceDelivery| {
         snapshot
             .namespace
-            .trial_state_of(account.resource)
+            .trial_state_of(resource_delivery.resource)
             .filter(|trial_state| trial_state.is_active())
     };
-    let mut trial_plan: Vec<_> = accounts
+    let mut trial_plan: Vec<_> = resource_deliveries
         .iter()
-        .filter_map(|account| Some((account, trial_state_of(account)?)))
+        .filter_map(|resource_delivery| {
+            Some((resource_delivery, trial_state_of(resource_delivery)?))
+        })
         .collect();
     if trial_plan.is_empty() {
         return trials;
@@ -123,9 +125,9 @@ pub fn judge<'a>(
             .as_ref()
             .map(|trial| (trial.stage == Stage::Waiting, trial.id))
     });
-    let other_activity = other_activities(accounts, snapshot, patches);
-    let is_hurried = trial_plan.iter().any(|(account, trial_state)| {
-        account.resource.alerts().is_some()
+    let other_activity = other_activities(resource_deliveries, snapshot, patches);
+    let is_hurried = trial_plan.iter().any(|(resource_delivery, trial_state)| {
+        resource_delivery.resource.alerts().is_some()
             && trial_state
                 .trial
                 .as_ref()
@@ -134,20 +136,20 @@ pub fn judge<'a>(
     let mut turns = TrialTurns::new(
         trial_plan
             .iter()
-            .map(|(account, trial_state)| (account.resource, *trial_state)),
+            .map(|(resource_delivery, trial_state)| (resource_delivery.resource, *trial_state)),
     );
-    for (account, stored) in trial_plan {
-        let (resource, now) = (account.resource, snapshot.now);
-        let mut trial_state = repair::update_rollback_checks(account, stored.clone());
+    for (resource_delivery, stored) in trial_plan {
+        let (resource, now) = (resource_delivery.resource, snapshot.now);
+        let mut trial_state = repair::update_rollback_checks(resource_delivery, stored.clone());
         let mut event = None;
-        trials.repair(account, stored);
+        trials.repair(resource_delivery, stored);
         if resource.alerts().is_some() && stored.needs_alerts() {
             trials.needing_alerts.push(resource);
         }
         let sample = alert_samples.recent(resource, now);
         let alerts = |trial_state: &mut TrialState, is_due| {
             alerts::AlertAnalysis {
-                account,
+                resource_delivery,
                 sample,
                 is_due,
                 is_hurried,
@@ -162,16 +164,20 @@ pub fn judge<'a>(
                 trial,
                 snapshot,
                 timers,
-                followed_since: account.survey.began,
+                followed_since: resource_delivery.survey.began,
             };
-            let participants = trials.participants(account, &context, &other_activity);
+            let participants = trials.participants(resource_delivery, &context, &other_activity);
             let judges = participants
                 .iter()
                 .filter(|one| one.phase != TrialPhase::NoVerdict);
-            let rival = turns.take(resource, trial, judges.map(|one| one.needs.member.key));
+            let rival = turns.take(
+                resource,
+                trial,
+                judges.map(|one| one.rollout_plan.workload.key),
+            );
             let phases: Vec<_> = participants
                 .iter()
-                .map(|one| (one.needs.member.key.to_string(), one.phase.clone()))
+                .map(|one| (one.rollout_plan.workload.key.to_string(), one.phase.clone()))
                 .collect();
             let (has_secrets, has_turn) =
                 (snapshot.namespace.has_secrets_of(trial), rival.is_none());
@@ -208,15 +214,15 @@ pub fn judge<'a>(
                     let may_join = has_secrets
                         && alerts == Alerts::Clear
                         && trial_state.alerts == stored.alerts;
-                    trials.order(&participants, account, trial, may_join);
+                    trials.order(&participants, resource_delivery, trial, may_join);
                 }
-                next => event = apply(next, &mut trial_state, account, now),
+                next => event = apply(next, &mut trial_state, resource_delivery, now),
             }
         } else {
             alerts(&mut trial_state, false);
         }
         // What has moved since the last look could change the verdict.
-        if trial_state != *stored && account.survey.is_fresh() {
+        if trial_state != *stored && resource_delivery.survey.is_fresh() {
             let (secret, resource) = (
                 resource.secret_names.target[..].into(),
                 resource.name.clone(),
@@ -233,40 +239,49 @@ pub fn judge<'a>(
 }
 
 fn other_activities<'a>(
-    accounts: &[Account<'a>],
+    resource_deliveries: &[ResourceDelivery<'a>],
     snapshot: Snapshot,
     patches: &Patches,
 ) -> BTreeMap<&'a WorkloadKey, OtherActivity> {
     let mut all = BTreeMap::<_, OtherActivity>::new();
-    for account in accounts {
-        let trial_state = snapshot.namespace.trial_state_of(account.resource);
-        for (row, Needs { member, .. }) in account.served() {
+    for resource_delivery in resource_deliveries {
+        let trial_state = snapshot
+            .namespace
+            .trial_state_of(resource_delivery.resource);
+        for (delivery, RolloutPlan { workload, .. }) in resource_delivery.served() {
             let mut rollback_checks = trial_state
                 .iter()
-                .flat_map(|trial_state| trial_state.rollback_checks_in(member.key));
-            let one = all.entry(member.key).or_default();
+                .flat_map(|trial_state| trial_state.rollback_checks_in(workload.key));
+            let one = all.entry(workload.key).or_default();
             one.is_in_rollback_check |=
                 rollback_checks.any(|rollback_check| !rollback_check.has_failed);
-            one.is_rolling |= row.track != Track::Accepted
-                || matches!(row.standing, Standing::Due | Standing::OnTheWay(..));
-            one.refuses_patches = patches.refusal(member.key).is_some();
+            one.is_rolling |= delivery.track != Track::Accepted
+                || matches!(
+                    delivery.state,
+                    DeliveryState::Due | DeliveryState::InProgress(..)
+                );
+            one.refuses_patches = patches.refusal(workload.key).is_some();
         }
     }
     all
 }
 
 impl<'a> Trials<'a> {
-    fn repair(&mut self, account: &Account<'a>, trial_state: &TrialState) {
-        for (row, needs) in account.served() {
-            let key = needs.member.key;
+    fn repair(&mut self, resource_delivery: &ResourceDelivery<'a>, trial_state: &TrialState) {
+        for (delivery, rollout_plan) in resource_delivery.served() {
+            let key = rollout_plan.workload.key;
             let is_in_rollback_check = trial_state.rollback_checks_in(key).next().is_some();
-            let is_given_up = matches!(row.standing, Standing::Delivered | Standing::Behind(_));
-            if is_in_rollback_check || is_given_up || row.track != Track::Accepted {
+            let is_given_up = matches!(
+                delivery.state,
+                DeliveryState::Delivered | DeliveryState::Behind(_)
+            );
+            if is_in_rollback_check || is_given_up || delivery.track != Track::Accepted {
                 self.without_slots.insert(key);
             }
-            if is_in_rollback_check && row.track == Track::Abandoned {
-                self.orders
-                    .extend(repair::with_fresh_pods(needs).map(|needs| (key, needs)));
+            if is_in_rollback_check && delivery.track == Track::Abandoned {
+                self.orders.extend(
+                    repair::with_fresh_pods(rollout_plan).map(|rollout_plan| (key, rollout_plan)),
+                );
             }
         }
     }
@@ -274,36 +289,40 @@ impl<'a> Trials<'a> {
     /// In the order in which they would go first.
     fn participants<'r>(
         &mut self,
-        account: &'r Account<'a>,
+        resource_delivery: &'r ResourceDelivery<'a>,
         context: &TrialContext,
         other_activity: &BTreeMap<&WorkloadKey, OtherActivity>,
     ) -> Vec<Participant<'r, 'a>> {
         let mut participants = Vec::new();
-        for (row, needs) in account.served() {
+        for (delivery, rollout_plan) in resource_delivery.served() {
             let other_activity = other_activity
-                .get(needs.member.key)
+                .get(rollout_plan.workload.key)
                 .copied()
                 .unwrap_or_default();
-            let (phase, timers) = context.phase(row, needs.member, other_activity);
+            let (phase, timers) = context.phase(delivery, rollout_plan.workload, other_activity);
             self.timers.extend(timers);
             participants.push(Participant {
-                row,
-                needs,
+                delivery,
+                rollout_plan,
                 phase,
                 refuses_patches: other_activity.refuses_patches,
             });
         }
         participants.sort_by_cached_key(
             |Participant {
-                 row, needs, phase, ..
+                 delivery,
+                 rollout_plan,
+                 phase,
+                 ..
              }| {
-                let (key, injectable) = (needs.member.key, &needs.member.injectable);
+                let (key, injectable) =
+                    (rollout_plan.workload.key, &rollout_plan.workload.injectable);
                 let injected_fields = [
                     injectable.object.metadata.annotation(|a| &a.canary),
                     injectable.pod.annotation(|a| &a.canary),
                 ];
                 let is_a_moment_away =
-                    row.is_at_rest() && row.staying().any(|pod| pod.is_settling());
+                    delivery.is_idle() && delivery.live_pods().any(|pod| pod.is_settling());
                 (
                     !injected_fields.contains(&Some("true")),
                     key.kind.name != "Deployment",
@@ -318,40 +337,46 @@ impl<'a> Trials<'a> {
     fn order(
         &mut self,
         participants: &[Participant<'_, 'a>],
-        account: &Account<'a>,
+        resource_delivery: &ResourceDelivery<'a>,
         trial: &Trial,
         may_join: bool,
     ) {
-        let resource = account.resource;
+        let resource = resource_delivery.resource;
         for Participant {
-            row, needs, phase, ..
+            delivery,
+            rollout_plan,
+            phase,
+            ..
         } in participants
             .iter()
-            .filter(|_| account.survey.listed_at.is_some())
+            .filter(|_| resource_delivery.survey.listed_at.is_some())
         {
             // Where the trial's Pods do not come up, the older ones would not get an urgent change until it has ended.
-            let is_due = row.track == Track::OnTrial
-                && needs
+            let is_due = delivery.track == Track::OnTrial
+                && rollout_plan
                     .drifts
                     .iter()
                     .any(|drift| drift.is_urgent && drift.is_for(resource));
             if *phase == TrialPhase::Leaving
-                || (is_due && !phase::on_trial(row).any(|pod| pod.health.is_ready()))
+                || (is_due && !phase::on_trial(delivery).any(|pod| pod.health.is_ready()))
             {
                 let note =
                     "it leaves the trial until it has come up with the accepted values".into();
                 self.orders.insert(
-                    needs.member.key,
-                    needs.moving(TrialMove::Leave, resource, note),
+                    rollout_plan.workload.key,
+                    rollout_plan.moving(TrialMove::Leave, resource, note),
                 );
             }
         }
         let is_rolling = |one: &&Participant| {
             one.phase == TrialPhase::Trying
-                && !matches!(one.row.standing, Standing::OnTheWay(Step::Soaking, _))
+                && !matches!(
+                    one.delivery.state,
+                    DeliveryState::InProgress(Step::Soaking, _)
+                )
         };
         let room = match trial.stage {
-            _ if !may_join || !account.survey.is_fresh() => 0,
+            _ if !may_join || !resource_delivery.survey.is_fresh() => 0,
             Stage::First => usize::from(
                 participants
                     .iter()
@@ -368,19 +393,25 @@ impl<'a> Trials<'a> {
             let is_fit = one.phase == TrialPhase::Fit
                 || (one.phase == TrialPhase::Unready
                     && one.refuses_patches
-                    && one.row.is_at_rest());
+                    && one.delivery.is_idle());
             is_fit
                 && (trial.stage == Stage::Rest
-                    || trial.first == Some(one.needs.member.key.to_string()))
+                    || trial.first == Some(one.rollout_plan.workload.key.to_string()))
         };
-        for Participant { row, needs, .. } in participants.iter().filter(is_next).take(room) {
+        for Participant {
+            delivery,
+            rollout_plan,
+            ..
+        } in participants.iter().filter(is_next).take(room)
+        {
             let note = format!("it tries {}", some_of(trial.keys(), 12));
-            self.orders.extend(row.current_health.map(|current_health| {
-                (
-                    needs.member.key,
-                    needs.joining(resource, note, current_health),
-                )
-            }));
+            self.orders
+                .extend(delivery.current_health.map(|current_health| {
+                    (
+                        rollout_plan.workload.key,
+                        rollout_plan.joining(resource, note, current_health),
+                    )
+                }));
         }
     }
 }
@@ -388,7 +419,7 @@ impl<'a> Trials<'a> {
 fn apply(
     next: Next,
     trial_state: &mut TrialState,
-    account: &Account,
+    resource_delivery: &ResourceDelivery,
     now: Timestamp,
 ) -> Option<TrialEvent> {
     let trial = trial_state.trial.as_mut()?;
@@ -417,23 +448,33 @@ fn apply(
         Next::AcceptUntried(why) => {
             enter(Stage::Passed);
             trial_state.alerts = None;
-            let has_users = account.rows.iter().any(|row| {
-                !row.pods.is_empty()
-                    || row
-                        .needs
-                        .is_some_and(|needs| needs.member.key.kind.restarts)
+            let has_users = resource_delivery.workloads.iter().any(|delivery| {
+                !delivery.pods.is_empty()
+                    || delivery
+                        .rollout_plan
+                        .is_some_and(|rollout_plan| rollout_plan.workload.key.kind.restarts)
             });
             trial_state.untried =
                 has_users.then(|| format!("{keys} was accepted untried, as {why}"));
             trial_state.untried.clone().map(TrialEvent::Untried)
         }
-        Next::Reject { workload, how } => {
-            Some(reject(trial_state, account.resource, workload, how, now))
-        }
+        Next::Reject { workload, how } => Some(reject(
+            trial_state,
+            resource_delivery.resource,
+            workload,
+            how,
+            now,
+        )),
         Next::RejectFor(alert, workload) => {
             trial_state.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
             let how = format!("the alert {} began to fire", alert.name);
-            Some(reject(trial_state, account.resource, workload, &how, now))
+            Some(reject(
+                trial_state,
+                resource_delivery.resource,
+                workload,
+                &how,
+                now,
+            ))
         }
     }
 }

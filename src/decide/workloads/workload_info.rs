@@ -10,9 +10,9 @@ use crate::model::workload::{Halt, Progress, view::Object};
 use jiff::Timestamp;
 use std::{collections::BTreeMap, time::Duration};
 
-pub struct Member<'a> {
+pub struct WorkloadInfo<'a> {
     pub key: &'a WorkloadKey,
-    pub workload: &'a Workload,
+    pub stored: &'a Workload,
     /// An Argo Rollout that makes Pods from its template.
     pub rollout: Option<&'a WorkloadKey>,
     /// With that Rollout's.
@@ -42,38 +42,38 @@ pub enum Patching {
 pub type PodOwner = (Box<str>, Box<str>);
 
 /// A workload, with its view read.
-pub type Opened<'a> = (&'a WorkloadKey, &'a Workload, Object<'a>);
+pub type ParsedWorkload<'a> = (&'a WorkloadKey, &'a Workload, Object<'a>);
 
 pub fn all<'a>(
-    workloads: &'a [Opened<'a>],
+    parsed: &'a [ParsedWorkload<'a>],
     snapshot: Snapshot<'a>,
     timers: &Timers,
-) -> Vec<Member<'a>> {
-    let rollouts: BTreeMap<_, _> = workloads
+) -> Vec<WorkloadInfo<'a>> {
+    let rollouts: BTreeMap<_, _> = parsed
         .iter()
-        .filter_map(|(key, workload, object)| {
+        .filter_map(|(key, stored, object)| {
             let reference = object.spec.workload_ref.as_ref()?;
             Some((
                 (&*reference.kind, &*reference.name),
-                (*key, workload.progress),
+                (*key, stored.progress),
             ))
         })
         .collect();
-    let member = |(key, workload, object): &'a Opened<'a>| {
-        let mut member = Member::new(key, workload, object, snapshot, timers)?;
+    let workload = |(key, stored, object): &'a ParsedWorkload<'a>| {
+        let mut workload = WorkloadInfo::new(key, stored, object, snapshot, timers)?;
         if let Some((rollout, progress)) = rollouts.get(&(key.kind.name, &*key.name)) {
-            member.rollout = Some(rollout);
-            member.progress = member.progress.and(*progress);
+            workload.rollout = Some(rollout);
+            workload.progress = workload.progress.and(*progress);
         }
-        Some(member)
+        Some(workload)
     };
-    workloads.iter().filter_map(member).collect()
+    parsed.iter().filter_map(workload).collect()
 }
 
-impl<'a> Member<'a> {
+impl<'a> WorkloadInfo<'a> {
     fn new(
         key: &'a WorkloadKey,
-        workload: &'a Workload,
+        stored: &'a Workload,
         object: &'a Object<'a>,
         snapshot: Snapshot<'a>,
         timers: &Timers,
@@ -111,9 +111,9 @@ impl<'a> Member<'a> {
         resources.dedup_by_key(|resource| &resource.name);
         Some(Self {
             key,
-            workload,
+            stored: stored,
             rollout: None,
-            progress: workload.progress,
+            progress: stored.progress,
             injectable,
             patching,
             plan,
@@ -130,7 +130,7 @@ impl<'a> Member<'a> {
     /// Whether Argo Rollouts has aborted a template of its user's, and not just a flag change of ours. Any new template
     /// would start that release again.
     pub fn has_aborted_release(&self) -> bool {
-        self.progress.halt == Some(Halt::Aborted) && !self.workload.has_run
+        self.progress.halt == Some(Halt::Aborted) && !self.stored.has_run
     }
 
     pub fn as_owner(&self) -> PodOwner {
@@ -157,7 +157,7 @@ impl<'a> Member<'a> {
         let revision = self.injectable.on_pod.checksums.revision(secret);
         namespace.track_of(
             secret,
-            revision.filter(|own| !namespace.is_from_a_backup(secret, *own, self.workload.created)),
+            revision.filter(|own| !namespace.is_from_a_backup(secret, *own, self.stored.created)),
         )
     }
 
@@ -182,8 +182,8 @@ impl<'a> Member<'a> {
 
     /// What is stored of its health before a change of `resource`.
     pub fn stored_baseline(&self, resource: &Resource) -> Option<&'a HealthBaseline> {
-        let mut records = self.workload.health_baselines.iter();
-        records
+        let mut health_baselines = self.stored.health_baselines.iter();
+        health_baselines
             .find_map(|(secret, record)| resource.secret_names.includes(secret).then_some(record))
     }
 }
@@ -204,11 +204,13 @@ fn removal_timer(
 }
 
 /// The workloads of each resource, by its name.
-pub fn by_resource<'a>(members: &'a [Member<'a>]) -> BTreeMap<&'a str, Vec<&'a Member<'a>>> {
+pub fn by_resource<'a>(
+    workloads: &'a [WorkloadInfo<'a>],
+) -> BTreeMap<&'a str, Vec<&'a WorkloadInfo<'a>>> {
     let mut users = BTreeMap::<_, Vec<_>>::new();
-    for member in members {
-        for resource in &member.resources {
-            users.entry(&*resource.name).or_default().push(member);
+    for workload in workloads {
+        for resource in &workload.resources {
+            users.entry(&*resource.name).or_default().push(workload);
         }
     }
     users
