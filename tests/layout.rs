@@ -156,7 +156,7 @@ fn graph_of(folder: &[String], modules: &[(Module, String)]) -> Graph {
 fn the_modules_of_no_folder_form_a_cycle_at_any_depth() {
     let modules = modules_in(&repository("src"), &[]);
     let pass = graph_of(&["decide".into(), "workloads".into()], &modules);
-    assert!(pass["delivery"].contains("health"));
+    assert!(pass["delivery"].contains("state"));
     let cycles = modules.iter().filter_map(|(folder, _)| {
         let left = without_leaves(graph_of(folder, &modules));
         (!left.is_empty()).then(|| format!("{}: {:?}", folder.join("/"), left.keys()))

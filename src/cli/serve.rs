@@ -172,8 +172,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     for watched in WatchedKind::all() {
         tasks.spawn(watches.follow(
             cluster.api.clone(),
-            watched.collection(),
-            cluster.index.clone().sink(watched),
+            watched.collection(None),
+            cluster.index.clone().sink(watched, None),
         ));
     }
     tasks.spawn(push_forwarder.receive(&cluster, &watches));
@@ -221,7 +221,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "--listen",
             Some(args.listen),
             Some(tls),
-            server::router(cluster.clone(), watches.clone(), push_forwarder),
+            server::router(cluster.clone(), watches.clone()),
         ),
         (
             "--admin-listen",

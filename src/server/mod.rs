@@ -7,7 +7,6 @@ pub mod relay;
 mod signature;
 mod validate;
 
-use crate::controllers::push::PushForwarder;
 use crate::decide::inject;
 use crate::decide::inject::review::Request;
 use crate::infra::cluster::{Cluster, Watches};
@@ -24,22 +23,13 @@ const MAX_REVIEW: usize = 8 << 20;
 struct Admission {
     cluster: Cluster,
     watches: Arc<Watches>,
-    push_forwarder: Arc<PushForwarder>,
 }
 
-pub fn router(
-    cluster: Cluster,
-    watches: Arc<Watches>,
-    push_forwarder: Arc<PushForwarder>,
-) -> Router {
+pub fn router(cluster: Cluster, watches: Arc<Watches>) -> Router {
     let routes = Router::new()
         .route("/mutate", post(mutate))
         .route("/validate", post(validate));
-    routes.with_state(Arc::new(Admission {
-        cluster,
-        watches,
-        push_forwarder,
-    }))
+    routes.with_state(Arc::new(Admission { cluster, watches }))
 }
 
 impl Admission {
@@ -64,14 +54,22 @@ impl Admission {
     }
 
     /// Logs an answered review, and counts it.
-    fn record<T>(&self, request: &Request<T>, labels: [&str; 3], start: Instant) {
+    fn record<T>(
+        &self,
+        request: &Request<T>,
+        labels: [&str; 3],
+        why: impl FnOnce() -> String,
+        start: Instant,
+    ) {
         let [webhook, kind, outcome] = labels;
         tracing::debug!(
-            uid = &*request.uid,
-            namespace = request.namespace(),
             kind,
-            outcome,
-            "{webhook}"
+            namespace = request.namespace(),
+            name = request.name.as_deref(),
+            uid = &*request.uid,
+            dry_run = request.dry_run.filter(|is_dry| *is_dry),
+            "{webhook}: {outcome}, {}",
+            crate::text::printable(&why())
         );
         self.observe(labels, start);
     }
@@ -85,7 +83,7 @@ impl Admission {
     }
 }
 
-/// Awaits nothing but the body, and never denies.
+/// This handler awaits nothing but the body, and never denies.
 async fn mutate(
     State(admission): State<Arc<Admission>>,
     body: Body,
@@ -111,14 +109,6 @@ async fn mutate(
         .with_patch(mutation.patch.json())
         .into_response();
 
-    if let Some(user) = mutation
-        .unwatched_user
-        .filter(|_| request.dry_run != Some(true))
-    {
-        admission
-            .push_forwarder
-            .tell_of_user(request.namespace(), user);
-    }
     let kind =
         Kind::named(&request.kind.group, &request.kind.kind).map_or("unknown", |kind| kind.name);
     let outcome = if mutation.patch.json().is_some() {
@@ -126,7 +116,8 @@ async fn mutate(
     } else {
         "unchanged"
     };
-    admission.record(&request, ["mutate", kind, outcome], start);
+    let why = || inject::explain(&request, text, snapshot);
+    admission.record(&request, ["mutate", kind, outcome], why, start);
     Ok(response)
 }
 
@@ -158,6 +149,11 @@ async fn validate(
     } else {
         "denied"
     };
-    admission.record(&request, ["validate", kind, outcome], start);
+    // The messages can quote a spec, which may hold a token by mistake, so only the fields are named.
+    let why = || {
+        let fields: Vec<_> = findings.errors.iter().map(|error| &*error.field).collect();
+        format!("with {} warnings and errors in {fields:?}", warnings.len())
+    };
+    admission.record(&request, ["validate", kind, outcome], why, start);
     Ok(response)
 }

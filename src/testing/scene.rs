@@ -290,12 +290,6 @@ impl Scene {
         (object, mutation.warnings)
     }
 
-    /// What the webhook would tell the leader of its creation.
-    pub fn unwatched_user(&self, pod: &Value) -> Option<inject::UnwatchedUser> {
-        let body = review_of(pod, None, "");
-        inject::mutate(&Request::parse(&body).unwrap(), &body, self.snapshot()).unwatched_user
-    }
-
     pub fn create(&self, object: &Value) -> Value {
         self.review(object, None, "kubectl").0
     }

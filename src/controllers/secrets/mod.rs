@@ -48,7 +48,7 @@ impl SecretController {
         let unheard = Mutex::new(
             cluster
                 .index
-                .keys(WatchedKind::Resources)
+                .keys(WatchedKind::Resources, None)
                 .into_iter()
                 .collect(),
         );
@@ -113,7 +113,9 @@ impl SecretController {
                         || (secret.is_for_trial && secret.is_owned_by(&resource.uid))
                 }),
             Change::Store(key) => self.queues.stores.push(key.clone()),
-            Change::Object(_, Indexed::Workload(..)) | Change::Reloaded { .. } => {}
+            Change::Object(_, Indexed::Workload(..))
+            | Change::Pods(..)
+            | Change::Reloaded { .. } => {}
         }
     }
 

@@ -16,6 +16,7 @@ use crate::model::flags::environment::Resolution;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::{Indexed, NamespaceMeta, Resource, ResourceKey, Secret, digest};
+use crate::text::printable;
 use jiff::Timestamp;
 use std::{sync::Arc, time::Duration};
 
@@ -27,7 +28,7 @@ const SILENT_FAILURES: u32 = 2;
 
 /// Why a reconcile ends early.
 enum Stop {
-    /// Reconciled this, and leave the Secrets alone.
+    /// Report this outcome, and leave the Secrets alone.
     With(Outcome),
     /// GitLab's first answer is still to come.
     Waiting,
@@ -448,6 +449,13 @@ impl<'a> Reconcile<'a> {
         let version = cluster
             .index
             .version_of(WatchedKind::Secrets, namespace, name);
+        let why = match (&write.event, &body) {
+            (Some((_, note)), _) => note,
+            (None, Body::Create(_)) => "it does not exist",
+            (None, Body::Patch(_)) => "its trial, history, owner or annotations have changed",
+        };
+        let resource = &*self.resource.name;
+        tracing::debug!(kind = "Secret", %namespace, name, resource, "is written: {}", printable(why));
         let written = match body {
             Body::Create(object) => cluster.api.create(&path::secrets(namespace), &object).await,
             Body::Patch(patch) => {

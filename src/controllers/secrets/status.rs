@@ -6,6 +6,7 @@ use crate::decide::secrets::status::{self, Reconciled};
 use crate::infra::cluster::{ApiError, WatchedKind, events::Regarding, path};
 use crate::model::flags::environment::Environment;
 use crate::model::state::Resource;
+use crate::text::printable;
 
 pub fn regarding<'a>(namespace: &'a str, resource: &'a Resource) -> Regarding<'a> {
     Regarding {
@@ -53,6 +54,14 @@ impl SecretController {
 
         let about = regarding(namespace, resource);
         let reason = outcome.reason.to_string();
+        let Regarding { kind, name, .. } = about;
+        tracing::debug!(
+            kind,
+            namespace,
+            name,
+            "has a new status, with Synced {reason}: {}",
+            printable(&outcome.message)
+        );
         match stored.reason {
             Some(before) if before == outcome.reason => {}
             _ if !outcome.ready => self.events.warning(&about, &reason, &outcome.message),

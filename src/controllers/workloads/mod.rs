@@ -1,46 +1,58 @@
-//! Backfill, restarts, removal and the Delivered condition: has `decide::workloads` decide what has changed in a namespace.
+//! The leader's loop for rollouts, trials, removal and the Delivered condition. It watches the Pods of each namespace that
+//! needs it, has `decide::workloads` decide what has changed there, and carries that out.
 
-mod pass;
+pub mod client;
+pub mod pass;
 mod refresher;
 
 use super::secrets::SecretController;
+use crate::api::DeliveredReason;
 use crate::decide::inject::Injectable;
 use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
-use crate::infra::cluster::{ApiError, Change, Cluster, Watches, path};
+use crate::infra::cluster::{
+    Change, Cluster, NamespaceWatch, NamespaceWatches, WatchedKind, Watches,
+};
 use crate::infra::prometheus::Prometheus;
 use crate::infra::queue::{Queue, time_until};
-use crate::model::state::{Indexed, Name, ResourceKey, Workload, WorkloadKey};
-use crate::model::workload::{KINDS, Listing, PodQuery};
-use futures::StreamExt;
+use crate::model::state::{Indexed, Name, Namespace, ResourceKey, Workload, WorkloadKey};
+use client::ClusterClient;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use pass::{Pass, SOON, about};
+use pass::about;
 use refresher::Refresher;
 use std::{collections::HashMap, sync::Arc, time::Duration};
-use url::form_urlencoded;
 
 const CONCURRENT_NAMESPACES: usize = 8;
-const CONCURRENT_PARTS: usize = 8;
-const CONCURRENT_QUESTIONS: usize = 16;
-const RETRY: Duration = Duration::from_secs(5);
+const CONCURRENT_QUERIES: usize = 16;
 const WAIT_FOR_WATCHES: Duration = Duration::from_secs(1);
+/// Without the right to watch Pods, a namespace with work under way is looked at this often.
+const POLL_INTERVAL: Duration = Duration::from_millis(2500);
+/// A pass costs in proportion to its workloads, and so does the number of changes in a rollout through them. A pause
+/// in proportion too lets one pass answer many changes.
+const PAUSE_PER_WORKLOAD: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct WorkloadController {
     cluster: Cluster,
     events: Events,
     watches: Arc<Watches>,
+    namespace_watches: NamespaceWatches,
     secrets: Arc<SecretController>,
     refresher: Refresher,
     queue: Queue<Name>,
     prometheus: Option<Arc<Prometheus>>,
-    /// Apart from the passes, so that a slow Prometheus holds no rollout up.
+    /// These run apart from the passes, so that a slow Prometheus holds no rollout up.
     alert_queries: Queue<ResourceKey>,
-    memories: Mutex<HashMap<Name, Arc<Mutex<Memory>>>>,
+    namespaces: Mutex<HashMap<Name, Arc<NamespaceState>>>,
 }
 
-fn warn(namespace: &str, error: &ApiError) {
-    tracing::warn!(namespace, %error, "a namespace's workloads cannot be tended, and will be retried");
+#[derive(Default)]
+struct NamespaceState {
+    memory: Mutex<Memory>,
+    pod_watch: Mutex<Option<NamespaceWatch>>,
+    /// No pass runs before this time, unless a Secret changes.
+    paused_until: Mutex<Timestamp>,
 }
 
 impl WorkloadController {
@@ -52,6 +64,7 @@ impl WorkloadController {
         prometheus: Option<Arc<Prometheus>>,
     ) -> Self {
         Self {
+            namespace_watches: NamespaceWatches::new(cluster.clone()),
             cluster,
             events,
             watches,
@@ -60,19 +73,19 @@ impl WorkloadController {
             queue: Queue::default(),
             prometheus,
             alert_queries: Queue::default(),
-            memories: Mutex::default(),
+            namespaces: Mutex::default(),
         }
     }
 
     pub async fn run(&self) {
         for name in self.cluster.index.namespace_names() {
-            self.note(&name, |memory| memory.backlog.add_everything());
+            self.note(&name, |memory| memory.queue.add_everything());
         }
         tokio::join!(
             self.queue
                 .run(CONCURRENT_NAMESPACES, |name| Box::pin(self.reconcile(name))),
             self.refresher.run(&self.cluster.api),
-            self.alert_queries.run(CONCURRENT_QUESTIONS, async |key| {
+            self.alert_queries.run(CONCURRENT_QUERIES, async |key| {
                 Box::pin(self.ask_prometheus(key)).await;
                 None
             }),
@@ -95,16 +108,24 @@ impl WorkloadController {
             }
             let answer = answer.map_err(|error| error.to_string());
             memory.alert_samples.record(name, series, answer, Timestamp::now());
-            memory.backlog.add(Indexed::Resource(resource));
+            memory.queue.add(Indexed::Resource(resource));
         });
         Some(())
     }
 
     pub fn notice(&self, change: &Change) {
         match change {
-            Change::Namespace(name) => self.note(name, |memory| memory.backlog.add_everything()),
+            Change::Namespace(name) => self.note(name, |memory| memory.queue.add_everything()),
+            Change::Pods(name, affected) => self.note(name, |memory| {
+                affected
+                    .iter()
+                    .for_each(|object| memory.queue.add(object.clone()));
+            }),
             Change::Object(name, before) => {
-                self.note(name, |memory| memory.backlog.add(before.clone()))
+                if let Indexed::Secret(..) = before {
+                    *self.state_of(name).paused_until.lock() = Timestamp::MIN;
+                }
+                self.note(name, |memory| memory.queue.add(before.clone()))
             }
             Change::Reloaded {
                 namespace,
@@ -116,20 +137,13 @@ impl WorkloadController {
         }
     }
 
-    /// A webhook has admitted a Pod or Job that uses a Secret, and that no watch or selector of ours would show.
-    pub fn expect_a_user(&self, namespace: &Name, is_stray: bool) {
-        self.note(namespace, |memory| {
-            memory.expect_a_user(is_stray, Timestamp::now())
-        });
-    }
-
     fn note(&self, namespace: &Name, event: impl FnOnce(&mut Memory)) {
-        event(&mut self.memory_of(namespace).lock());
+        event(&mut self.state_of(namespace).memory.lock());
         self.queue.push(namespace.clone());
     }
 
-    fn memory_of(&self, namespace: &Name) -> Arc<Mutex<Memory>> {
-        self.memories
+    fn state_of(&self, namespace: &Name) -> Arc<NamespaceState> {
+        self.namespaces
             .lock()
             .entry(namespace.clone())
             .or_default()
@@ -152,128 +166,82 @@ impl WorkloadController {
         }
     }
 
-    /// Returns how long until the next pass.
+    /// Runs one pass over a namespace, and returns how long until the next.
     async fn reconcile(&self, name: Name) -> Option<Duration> {
-        let memory = self.memory_of(&name);
+        let state = self.state_of(&name);
+        let client = ClusterClient {
+            controller: self,
+            namespace: &name,
+        };
+        let pause = time_until(*state.paused_until.lock());
+        if !pause.is_zero() {
+            return Some(pause);
+        }
         // While one watch is behind the others, a workload can seem to lack what it has.
-        if !self.watches.are_current() {
-            let pass = Pass {
-                controller: self,
-                name: &name,
-                namespace: self.cluster.index.namespace(&name),
-                memory: &memory,
-            };
-            pass.report_failed_watch()
-                .await
-                .unwrap_or_else(|error| warn(&name, &error));
+        if let Err(failure) = self.check_watches(&name, &state) {
+            if let Some(failure) = failure {
+                let namespace = self.cluster.index.namespace(&name);
+                pass::report_failed_watch(&client, &namespace, &failure).await;
+            }
             return Some(WAIT_FOR_WATCHES);
         }
-        memory.lock().refresh_refusals = self.refresher.refusals(&name);
-        let (unsure, queries): (Vec<_>, Vec<_>) = self
-            .pass(&name, &memory, Vec::new(), None)
-            .await
-            .into_iter()
-            .unzip();
-        if !unsure.is_empty() {
-            match self.list_pods(&name, queries).await {
-                Ok(listing) if self.watches.are_current() => {
-                    drop(self.pass(&name, &memory, unsure, Some(listing)).await)
-                }
-                Ok(_) => {}
-                Err(error) => {
-                    warn(&name, &error);
-                    return Some(RETRY);
-                }
-            }
-        }
-        let memory = memory.lock();
-        let due = memory.next_due(Timestamp::now());
-        if memory.is_empty() && due.is_none() {
-            self.memories.lock().remove(&name);
-        }
-        due.map(time_until)
-    }
-
-    /// Decides each part that is due, and those that `again` are in. Returns an object of each part that needs to see its Pods, and which.
-    async fn pass(
-        &self,
-        name: &Name,
-        memory: &Mutex<Memory>,
-        again: Vec<Indexed>,
-        listing: Option<Listing>,
-    ) -> Vec<(Indexed, PodQuery)> {
-        let (parts, is_whole) = self.cluster.index.read(name, |namespace_index| {
-            (
-                memory
-                    .lock()
-                    .parts_due(namespace_index, again, listing.as_ref(), Timestamp::now()),
-                !namespace_index.is_linked(),
-            )
+        let decisions = self.cluster.index.read(&name, |index| {
+            let mut memory = state.memory.lock();
+            memory.refresh_refusals = self.refresher.refusals(&name);
+            workloads::decide_due(index, &self.cluster.operator, &mut memory, Timestamp::now())
         });
-        let decisions = workloads::decide_parts(
-            parts,
-            &self.cluster.operator,
-            &mut memory.lock(),
-            Timestamp::now(),
-        );
-        let carried_out =
-            futures::stream::iter(decisions).map(|(namespace, mut decision)| async move {
-                let pass = Pass {
-                    controller: self,
-                    name,
-                    namespace,
-                    memory,
-                };
-                let wants_pods = decision.wants_pods.take();
-                let delay = match pass.carry_out(decision).await {
-                    Err(error) => {
-                        warn(name, &error);
-                        Some(RETRY)
-                    }
-                    // The list may fail, or be older than what this part has to know.
-                    Ok(_) if wants_pods.is_some() => Some(SOON),
-                    Ok(delay) => delay,
-                };
-                memory.lock().backlog.schedule(
-                    &pass.namespace,
-                    is_whole,
-                    delay.map(|delay| later(Timestamp::now(), delay)),
-                );
-                let query = wants_pods?;
-                Some((pass.namespace.get(&pass.namespace.keys().next()?)?, query))
-            });
-        carried_out
-            .buffer_unordered(CONCURRENT_PARTS)
-            .filter_map(std::future::ready)
-            .collect()
-            .await
+        let sizes = decisions.iter().map(|one| one.group.workloads.len());
+        if let Some(largest) = sizes.max() {
+            let pause = PAUSE_PER_WORKLOAD.saturating_mul(largest.try_into().unwrap_or(u32::MAX));
+            *state.paused_until.lock() = later(Timestamp::now(), pause.min(LONGEST_PAUSE));
+        }
+        pass::carry_out(&client, &state.memory, decisions).await;
+        self.next_pass(&name, &state)
     }
 
-    async fn list_pods(
-        &self,
-        namespace: &str,
-        queries: Vec<PodQuery>,
-    ) -> Result<Listing, ApiError> {
-        let mut query = PodQuery::default();
-        queries.into_iter().for_each(|more| query.merge(more));
-        let mut listing = Listing::new(Timestamp::now(), query.clone());
-        // Jobs come first in the table, so a Pod that a Job makes between the two lists is not missed.
-        for kind in KINDS
-            .iter()
-            .filter(|kind| kind.is_pod() || (!kind.mutable && query.is_everything()))
-        {
-            for selector in query.selectors() {
-                let filter = form_urlencoded::Serializer::new(String::new())
-                    .append_pair("labelSelector", &selector)
-                    .finish();
-                let each = |json: &str| listing.add(kind, json);
-                self.cluster
-                    .api
-                    .list(&path::workloads(kind, namespace), &filter, each)
-                    .await?;
-            }
+    /// Starts or stops the namespace's watch of Pods. An error means that a watch is behind, and has its failure if that lasts.
+    fn check_watches(&self, name: &Name, state: &NamespaceState) -> Result<(), Option<String>> {
+        if !self.watches.are_current() {
+            return Err(self.watches.lasting_failure());
         }
-        listing.drop_repeats();
-        Ok(listing)
+        let mut pod_watch = state.pod_watch.lock();
+        if !needs_pods(&self.cluster.index.namespace(name)) {
+            *pod_watch = None;
+            return Ok(());
+        }
+        let start = || {
+            self.namespace_watches
+                .start(name, WatchedKind::pods_and_jobs())
+        };
+        let pod_watch = pod_watch.get_or_insert_with(start);
+        if pod_watch.catch_up() {
+            Ok(())
+        } else {
+            Err(pod_watch.health.lasting_failure())
+        }
     }
+
+    fn next_pass(&self, name: &Name, state: &NamespaceState) -> Option<Duration> {
+        let (memory, pod_watch) = (state.memory.lock(), state.pod_watch.lock());
+        let due = memory.queue.next_due(Timestamp::now()).map(time_until);
+        if memory.is_empty() && due.is_none() && pod_watch.is_none() {
+            self.namespaces.lock().remove(name);
+        }
+        let polls = pod_watch.as_ref().is_some_and(NamespaceWatch::only_lists)
+            && (due.is_some() || is_delivering(&self.cluster.index.namespace(name)));
+        due.into_iter().chain(polls.then_some(POLL_INTERVAL)).min()
+    }
+}
+
+fn needs_pods(namespace: &Namespace) -> bool {
+    namespace.active().is_some()
+        && !(namespace.resources.is_empty() && namespace.secrets.is_empty())
+}
+
+fn is_delivering(namespace: &Namespace) -> bool {
+    use DeliveredReason::{AllCurrent, NoWorkloads, NotTracked};
+    let mut reasons = namespace
+        .all_resources()
+        .filter_map(|resource| resource.delivered());
+    reasons.any(|reason| !matches!(reason, AllCurrent | NoWorkloads | NotTracked))
 }

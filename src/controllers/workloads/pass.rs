@@ -1,94 +1,127 @@
-//! One decision about one part of a namespace, being carried out.
+//! Carries out what the pass has decided, logs each decision, and says when each group is due again.
 
-use super::WorkloadController;
+use super::client::{Client, SecretWrite};
 use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Injectable};
+use crate::decide::secrets::status::of_workloads;
 use crate::decide::workloads::{
-    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, SecretAction, Slots,
-    TrialEvent, TrialUpdate,
+    Action, Decision, Effects, Memory, PatchResult, Report, Roll, RollReason, SecretAction, Slots,
+    TrialEvent, TrialUpdate, later,
 };
-use crate::infra::cluster::{ApiError, WatchedKind, events, path};
-use crate::infra::queue::time_until;
-use crate::model::state::{Name, Namespace, Workload, WorkloadKey};
+use crate::infra::cluster::{ApiError, events::Regarding};
+use crate::model::state::{Name, Namespace, Snapshot, Workload, WorkloadKey};
+use crate::model::workload::OwnerReference;
+use crate::text::printable;
 use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use serde_json::{Value, json};
-use std::{sync::Arc, time::Duration};
+use serde_json::Value;
+use std::time::Duration;
 
+const CONCURRENT_GROUPS: usize = 8;
 const CONCURRENT_CALLS: usize = 8;
-/// After a write that lost a race, or a rollout that waits for another Secret.
-pub const SOON: Duration = Duration::from_millis(100);
+/// A write that lost a race, or a rollout that waits for another Secret, is decided again after this time.
+const SOON: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(5);
 
-pub struct Pass<'a> {
-    pub controller: &'a WorkloadController,
-    pub name: &'a Name,
-    pub namespace: Arc<Namespace>,
-    pub memory: &'a Mutex<Memory>,
+/// Carries out each group's decision, and schedules the group's next.
+pub async fn carry_out(client: &impl Client, memory: &Mutex<Memory>, decisions: Vec<Decision>) {
+    let one = |decision: Decision| async move {
+        let pass = Pass {
+            client,
+            group: &decision.group,
+            memory,
+        };
+        let due = pass
+            .carry_out(decision.effects)
+            .await
+            .unwrap_or_else(|error| {
+                warn(client.namespace(), &error);
+                Some(later(client.now(), RETRY))
+            });
+        memory
+            .lock()
+            .queue
+            .schedule(&decision.group, decision.is_whole, due);
+    };
+    futures::stream::iter(decisions)
+        .for_each_concurrent(CONCURRENT_GROUPS, one)
+        .await;
 }
 
-/// Whether a write went through. One that lost a race is decided anew.
+/// A change that cannot be delivered for want of a watch says so, and does not stay in progress.
+pub async fn report_failed_watch(client: &impl Client, namespace: &Namespace, failure: &str) {
+    let message = format!("the operator cannot watch {failure}; see its log, and check its RBAC");
+    for resource in namespace.all_resources() {
+        if resource.delivered() == Some(DeliveredReason::InProgress) {
+            let condition =
+                resource.next_delivered(DeliveredReason::Behind, &message, client.now());
+            let patch = of_workloads(resource, &condition, None, resource.status.delivered_up_to);
+            if let Err(error) = written(client.patch_status(resource, patch).await) {
+                return warn(client.namespace(), &error);
+            }
+        }
+    }
+}
+
+fn warn(namespace: &str, error: &ApiError) {
+    tracing::warn!(namespace, %error, "a call for a namespace's workloads failed, and will be retried");
+}
+
+struct Pass<'a, C> {
+    client: &'a C,
+    group: &'a Namespace,
+    memory: &'a Mutex<Memory>,
+}
+
+/// A write that lost a race is decided anew.
 #[derive(Clone, Copy, PartialEq)]
 enum Written {
     Done,
     Raced,
 }
 
-impl Pass<'_> {
-    /// Returns how long until the part is due again.
-    pub async fn carry_out(&self, effects: Effects) -> Result<Option<Duration>, ApiError> {
-        let Effects {
-            mut actions,
-            reports,
-            refreshes,
-            alert_queries,
-            wrong_secrets,
-            wake,
-            ..
-        } = effects;
-        for found in wrong_secrets {
-            let owner = &found.regarding;
-            let regarding = events::Regarding {
-                api_version: &owner.api_version,
-                kind: &owner.kind,
-                namespace: Some(self.name),
-                name: &owner.name,
-                uid: &owner.uid,
-            };
-            self.controller
-                .events
-                .warning(&regarding, "WrongSecret", &found.note);
+fn written(answer: Result<(), ApiError>) -> Result<Written, ApiError> {
+    match answer {
+        Ok(()) => Ok(Written::Done),
+        Err(error) if error.is_race() => Ok(Written::Raced),
+        Err(error) => Err(error),
+    }
+}
+
+impl<C: Client> Pass<'_, C> {
+    /// Returns when the group is due again.
+    async fn carry_out(&self, effects: Effects) -> Result<Option<Timestamp>, ApiError> {
+        let client = self.client;
+        for (key, why) in effects.waits {
+            self.log(
+                key.kind.name,
+                &key.name,
+                format_args!("waits: {}", printable(&why)),
+            );
         }
-        for (resource, pods) in refreshes {
-            self.controller
-                .refresher
-                .set((self.name.clone(), resource), pods);
+        for (resource, pods) in effects.refreshes {
+            client.refresh_files(resource, pods);
         }
-        for key in alert_queries
-            .into_iter()
-            .map(|resource| (self.name.clone(), resource))
-        {
-            if !self.controller.alert_queries.is_busy(&key) {
-                self.controller.alert_queries.push(key);
-            }
+        for resource in effects.alert_queries {
+            client.ask_for_alerts(resource);
         }
         // A rollout now could be followed at once by another, for a Secret that changes together with this one.
-        let is_about_to_change = |resource: &Name| {
-            self.controller
-                .secrets
-                .is_about_to_write(&(self.name.clone(), resource.clone()))
-        };
-        let planned = actions.len();
-        actions.retain(|action| !matches!(action, Action::Roll(roll) if roll.slots.budgets.iter().any(is_about_to_change)));
-        let is_postponed = actions.len() < planned;
-        let patches_workloads = actions
-            .iter()
-            .any(|action| matches!(action, Action::Roll(_) | Action::SyncAnnotations(..)));
+        let is_too_early = |action: &Action| matches!(action, Action::Roll(roll) if roll.slots.budgets.iter().any(|resource| client.is_about_to_sync(resource)));
+        let (postponed, actions): (Vec<_>, Vec<_>) =
+            effects.actions.into_iter().partition(is_too_early);
+        // The results of these go into `Memory`, so no watch would call for the next pass.
+        let changes_memory = actions.iter().any(|action| {
+            matches!(
+                action,
+                Action::Roll(_) | Action::SyncAnnotations(..) | Action::Evict(..)
+            )
+        });
 
         let calls = futures::stream::iter(actions).map(|action| self.act(action));
         let mut results: Vec<_> = calls.buffer_unordered(CONCURRENT_CALLS).collect().await;
-        let writes = futures::stream::iter(reports).map(|report| self.write_status(report));
+        let writes = futures::stream::iter(effects.reports).map(|report| self.write_status(report));
         results.extend(
             writes
                 .buffer_unordered(CONCURRENT_CALLS)
@@ -97,236 +130,180 @@ impl Pass<'_> {
         );
         let results: Vec<_> = results.into_iter().collect::<Result<_, _>>()?;
 
-        Ok(if patches_workloads {
-            Some(Duration::ZERO)
-        } else if is_postponed || results.contains(&Written::Raced) {
-            Some(SOON)
+        Ok(if changes_memory {
+            Some(client.now())
+        } else if !postponed.is_empty() || results.contains(&Written::Raced) {
+            Some(later(client.now(), SOON))
         } else {
-            wake.map(time_until)
+            effects.wake
         })
     }
 
-    async fn learn(
-        &self,
-        watched: WatchedKind,
-        name: &str,
-        version: Option<u64>,
-        answer: Result<String, ApiError>,
-    ) -> Result<Written, ApiError> {
-        match self
-            .controller
-            .cluster
-            .learn(watched, (self.name, name), version, answer)
-            .await
-        {
-            Ok(()) => Ok(Written::Done),
-            Err(error) if error.is_race() => Ok(Written::Raced),
-            Err(error) => Err(error),
-        }
-    }
-
-    fn version_of(&self, secret: &str) -> Option<u64> {
-        self.namespace
-            .secret(secret)
-            .map(|secret| secret.resource_version)
-    }
-
-    async fn write_status(&self, report: Report) -> Result<Written, ApiError> {
-        let WorkloadController {
-            cluster, events, ..
-        } = self.controller;
-        let Some(resource) = self.namespace.resources.get(&report.resource) else {
-            return Ok(Written::Done);
-        };
-        let patch = report.patch(resource);
-        let answer = cluster
-            .api
-            .patch(&path::status(self.name, &resource.name), &patch)
-            .await;
-        let written = self
-            .learn(
-                WatchedKind::Resources,
-                &resource.name,
-                Some(resource.resource_version),
-                answer,
-            )
-            .await?;
-        if written == Written::Done {
-            if let Some(time) = report.delivery_time {
-                cluster.metrics.deliveries.observe(time.as_secs_f64());
-            }
-            if report.reason == DeliveredReason::RolloutFailed
-                && resource.delivered() != Some(report.reason)
-            {
-                events.warning(
-                    &status::regarding(self.name, resource),
-                    &report.reason.to_string(),
-                    &report.condition.message,
-                );
-            }
-        }
-        Ok(written)
-    }
-
-    /// A change that cannot be delivered for want of a watch says so, and does not stay in progress.
-    pub async fn report_failed_watch(&self) -> Result<(), ApiError> {
-        let Some(failure) = self.controller.watches.lasting_failure() else {
-            return Ok(());
-        };
-        let message =
-            format!("the operator cannot watch {failure}; see its log, and check its RBAC");
-        for resource in self
-            .namespace
-            .all_resources()
-            .filter(|resource| resource.delivered() == Some(DeliveredReason::InProgress))
-        {
-            let reason = DeliveredReason::Behind;
-            let condition = resource.next_delivered(reason, &message, Timestamp::now());
-            self.write_status(Report {
-                resource: resource.name.clone(),
-                reason,
-                condition,
-                workloads: None,
-                delivered_up_to: resource.status.delivered_up_to,
-                delivery_time: None,
-            })
-            .await?;
-        }
-        Ok(())
+    fn log(&self, kind: &str, name: &str, decision: std::fmt::Arguments) {
+        let namespace = &**self.client.namespace();
+        tracing::debug!(kind, namespace, name, "{decision}");
     }
 
     async fn act(&self, action: Action) -> Result<Written, ApiError> {
-        let cluster = &self.controller.cluster;
         match action {
             Action::Roll(roll) => self.roll(roll).await,
-            Action::SyncAnnotations(workload, patch) => {
-                let (_, result) = self.patch(&workload, Cause::SyncAnnotations, patch).await;
-                self.record(&workload, None, result);
+            Action::SyncAnnotations(key, patch) => {
+                self.log(
+                    key.kind.name,
+                    &key.name,
+                    format_args!("gets new annotations of ours, and its template stays"),
+                );
+                let (_, result) = self.patch(&key, Cause::SyncAnnotations, patch).await;
+                self.record(&key, None, result);
             }
-            Action::UpdateTrial(verdict) => return self.judge(verdict).await,
-            Action::Evict(workload, pod) => {
-                let eviction = json!({
-                    "apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name},
-                    "deleteOptions": {"preconditions": {"uid": pod.uid}},
-                });
-                // A disruption budget may refuse it for now. The next look at the Pods asks again.
-                match cluster
-                    .api
-                    .create(
-                        &format!("{}/eviction", path::pod(self.name, &pod.name)),
-                        &eviction,
-                    )
-                    .await
-                {
-                    Ok(_) => {
-                        tracing::info!(namespace = %self.name, pod = pod.name, "evicted an unready Pod that blocked its StatefulSet")
-                    }
-                    Err(error) if error.is_race() => {}
-                    Err(error) => {
-                        tracing::warn!(namespace = %self.name, pod = pod.name, %error, "an unready Pod that blocks its StatefulSet cannot be evicted");
-                        self.memory
-                            .lock()
-                            .patches
-                            .evictions
-                            .insert(workload, error.to_string());
-                    }
-                }
-            }
-            Action::SecretAction(SecretAction::ChangeOwners(change)) => {
-                let Some(patch) = change.patch(&self.namespace) else {
-                    return Ok(Written::Done);
+            Action::UpdateTrial(update) => return self.update_trial(update).await,
+            Action::Evict(workload, pod) => self.evict(workload, &pod).await,
+            Action::WarnOfWrongSecret(owner, note) => {
+                let about = Regarding {
+                    api_version: &owner.api_version,
+                    kind: &owner.kind,
+                    namespace: Some(self.client.namespace()),
+                    name: &owner.name,
+                    uid: &owner.uid,
                 };
-                let answer = cluster
-                    .api
-                    .patch_strategically(&path::secret(self.name, &change.secret), &patch)
-                    .await;
-                return self
-                    .learn(
-                        WatchedKind::Secrets,
-                        &change.secret,
-                        self.version_of(&change.secret),
-                        answer,
-                    )
-                    .await;
+                self.client.warning_event(&about, "WrongSecret", &note);
             }
-            Action::SecretAction(SecretAction::Delete(secret)) => {
-                tracing::info!(namespace = %self.name, %secret, "deleting a Secret that is no longer needed");
-                let version = self.version_of(&secret);
-                if let Err(error) = cluster
-                    .api
-                    .delete(&path::secret(self.name, &secret), version.unwrap_or(0))
-                    .await
-                {
+            Action::Secret(SecretAction::ChangeOwners(change)) => {
+                if let Some(patch) = change.patch(self.group) {
+                    self.log(
+                        "Secret",
+                        &change.secret,
+                        format_args!("gets other owners, as its users have changed"),
+                    );
                     return self
-                        .learn(WatchedKind::Secrets, &secret, version, Err(error))
+                        .write_secret(&change.secret, SecretWrite::StrategicPatch(patch))
                         .await;
                 }
             }
-            Action::SecretAction(SecretAction::Forget(secret)) => {
-                cluster.index.forget_deleted_secret(self.name, &secret)
+            Action::Secret(SecretAction::Delete(secret)) => {
+                tracing::info!(namespace = %self.client.namespace(), %secret, "deleting a Secret that is no longer needed");
+                return self.write_secret(&secret, SecretWrite::Delete).await;
+            }
+            Action::Secret(SecretAction::Forget(secret)) => {
+                self.client.forget_deleted_secret(&secret)
             }
         }
         Ok(Written::Done)
     }
 
-    async fn judge(&self, verdict: TrialUpdate) -> Result<Written, ApiError> {
-        let WorkloadController {
-            cluster, events, ..
-        } = self.controller;
-        let Some(patch) = verdict.patch(&self.namespace) else {
+    async fn write_secret(&self, name: &Name, write: SecretWrite) -> Result<Written, ApiError> {
+        let version = self
+            .group
+            .secret(name)
+            .map(|secret| secret.resource_version);
+        written(self.client.write_secret(name, version, write).await)
+    }
+
+    async fn write_status(&self, report: Report) -> Result<Written, ApiError> {
+        let Some(resource) = self.group.resources.get(&report.resource) else {
             return Ok(Written::Done);
         };
-        let answer = cluster
-            .api
-            .patch(&path::secret(self.name, &verdict.secret), &patch)
-            .await;
-        let written = self
-            .learn(
-                WatchedKind::Secrets,
-                &verdict.secret,
-                self.version_of(&verdict.secret),
-                answer,
-            )
-            .await?;
-        if let (Written::Done, Some(event), Some(resource)) = (
-            written,
-            &verdict.event,
-            self.namespace.resources.get(&verdict.resource),
-        ) {
-            let regarding = status::regarding(self.name, resource);
-            match event {
-                TrialEvent::Passed(note) => events.normal(&regarding, "TrialPassed", note),
-                TrialEvent::Untried(note) => events.warning(&regarding, "Untried", note),
-                TrialEvent::Reverted(note) => {
-                    cluster.metrics.reverts.inc();
-                    events.warning(&regarding, "Reverted", note);
-                }
-            }
+        let (reason, message) = (report.reason, &report.condition.message);
+        let patch = of_workloads(
+            resource,
+            &report.condition,
+            report.workloads.as_ref(),
+            report.delivered_up_to,
+        );
+        if written(self.client.patch_status(resource, patch).await)? == Written::Raced {
+            return Ok(Written::Raced);
         }
-        Ok(written)
+        let about = status::regarding(self.client.namespace(), resource);
+        self.log(
+            about.kind,
+            about.name,
+            format_args!("Delivered is {reason}: {}", printable(message)),
+        );
+        if let Some((time, metrics)) = report.delivery_time.zip(self.client.metrics()) {
+            metrics.deliveries.observe(time.as_secs_f64());
+        }
+        if reason == DeliveredReason::RolloutFailed && resource.delivered() != Some(reason) {
+            self.client
+                .warning_event(&about, &reason.to_string(), message);
+        }
+        Ok(Written::Done)
+    }
+
+    async fn evict(&self, workload: WorkloadKey, pod: &OwnerReference) {
+        let (namespace, name) = (&**self.client.namespace(), &pod.name);
+        let refusal = match written(self.client.evict(pod).await) {
+            Ok(Written::Done) => {
+                tracing::info!(
+                    namespace,
+                    pod = name,
+                    "evicted an unready Pod that blocked its StatefulSet"
+                );
+                None
+            }
+            Ok(Written::Raced) => None,
+            Err(error) => {
+                tracing::warn!(namespace, pod = name, %error, "an unready Pod that blocks its StatefulSet cannot be evicted");
+                Some(error.to_string())
+            }
+        };
+        self.memory
+            .lock()
+            .patches
+            .evictions
+            .insert(workload, (self.client.now(), refusal));
+    }
+
+    async fn update_trial(&self, update: TrialUpdate) -> Result<Written, ApiError> {
+        let resource = self.group.resources.get(&update.resource);
+        let Some((patch, resource)) = update.patch(self.group).zip(resource) else {
+            return Ok(Written::Done);
+        };
+        if self
+            .write_secret(&update.secret, SecretWrite::Patch(patch))
+            .await?
+            == Written::Raced
+        {
+            return Ok(Written::Raced);
+        }
+        let about = status::regarding(self.client.namespace(), resource);
+        self.log(
+            about.kind,
+            about.name,
+            format_args!("{}", update.describe()),
+        );
+        match &update.event {
+            Some(TrialEvent::Passed(note)) => self.client.normal_event(&about, "TrialPassed", note),
+            Some(TrialEvent::Untried(note)) => self.client.warning_event(&about, "Untried", note),
+            Some(TrialEvent::Reverted(note)) => {
+                self.client
+                    .metrics()
+                    .inspect(|metrics| metrics.reverts.inc());
+                self.client.warning_event(&about, "Reverted", note);
+            }
+            None => {}
+        }
+        Ok(Written::Done)
     }
 
     async fn roll(&self, roll: Roll) {
-        let Roll {
-            workload,
-            cause,
-            reason,
-            note,
-            slots,
-            patch,
-        } = roll;
-        let (patched, result) = self.patch(&workload, cause, patch).await;
+        let (key, reason, note) = (&roll.workload, roll.reason, &roll.note);
+        self.log(
+            key.kind.name,
+            &key.name,
+            format_args!("rolls ({reason:?}): {}", printable(note)),
+        );
+        let (patched, result) = self.patch(key, roll.cause, roll.patch).await;
         if let (Some(patched), PatchResult::Done) = (patched, &result) {
             if reason == RollReason::Restarted {
-                self.controller.cluster.metrics.restarts.inc();
+                self.client
+                    .metrics()
+                    .inspect(|metrics| metrics.restarts.inc());
             }
-            self.controller.events.normal(
-                &about(self.name, &workload, &patched),
-                &format!("{reason:?}"),
-                &note,
-            );
+            let about = about(self.client.namespace(), key, &patched);
+            self.client
+                .normal_event(&about, &format!("{reason:?}"), note);
         }
-        self.record(&workload, Some(slots), result);
+        self.record(key, Some(roll.slots), result);
     }
 
     /// The webhook makes the edit, so we own no field. It fails open, so the answer has to show that it did.
@@ -336,26 +313,27 @@ impl Pass<'_> {
         cause: Cause,
         patch: Value,
     ) -> (Option<Workload>, PatchResult) {
-        let cluster = &self.controller.cluster;
-        let path = format!("{}/{}", path::workloads(key.kind, self.name), key.name);
-        let json = match cluster
-            .api
-            .patch_as(&cause.field_manager(), &path, &patch)
+        let patched = match self
+            .client
+            .patch_workload(key, &cause.field_manager(), patch)
             .await
         {
-            Ok(json) => json,
+            Ok(json) => Workload::parse(key.kind, &json).ok(),
             Err(error) if error.is_race() => return (None, PatchResult::Ignored),
             Err(error) => return (None, PatchResult::Refused(error.to_string())),
         };
-        cluster.index.learn(WatchedKind::Workloads(key.kind), &json);
-        let patched = Workload::parse(key.kind, &json).ok();
+        let snapshot = Snapshot {
+            namespace: self.group,
+            operator: self.client.operator(),
+            now: self.client.now(),
+        };
         let is_done = patched
             .as_ref()
             .map(Workload::object)
             .is_some_and(|object| {
                 Injectable::new(key.kind, &object).is_some_and(|injectable| match cause {
                     Cause::Roll(fingerprint, _) => injectable.on_pod.fingerprint() == fingerprint,
-                    _ => injectable.has_current_annotations(cluster.snapshot(&self.namespace)),
+                    _ => injectable.has_current_annotations(snapshot),
                 })
             });
         (
@@ -369,17 +347,26 @@ impl Pass<'_> {
     }
 
     fn record(&self, key: &WorkloadKey, slots: Option<Slots>, result: PatchResult) {
+        if let PatchResult::Ignored = result {
+            self.log(
+                key.kind.name,
+                &key.name,
+                format_args!("was not changed by our patch, which will be sent again"),
+            );
+        }
         let failure = self
             .memory
             .lock()
             .patches
-            .record(key, slots, result, Timestamp::now());
-        if let Some((reason, workload)) = failure.zip(self.namespace.workloads.get(key)) {
+            .record(key, slots, result, self.client.now());
+        if let Some((reason, workload)) = failure.zip(self.group.workloads.get(key)) {
             let note =
                 format!("its flags cannot be brought up to date, and we keep trying: {reason}");
-            self.controller
-                .events
-                .warning(&about(self.name, key, workload), "PatchFailed", &note);
+            self.client.warning_event(
+                &about(self.client.namespace(), key, workload),
+                "PatchFailed",
+                &note,
+            );
         }
     }
 }
@@ -388,8 +375,8 @@ pub fn about<'a>(
     namespace: &'a str,
     key: &'a WorkloadKey,
     workload: &'a Workload,
-) -> events::Regarding<'a> {
-    events::Regarding {
+) -> Regarding<'a> {
+    Regarding {
         api_version: key.kind.api_version,
         kind: key.kind.name,
         namespace: Some(namespace),

@@ -16,20 +16,33 @@ const CONCURRENT_CALLS: usize = 8;
 /// Until then a Pod that was refused is not asked for again, so that it takes no other's turn.
 const REFUSAL_TIME: Duration = Duration::from_secs(20);
 
-/// By Pod: when its patch was refused, and why.
+/// A pass may ask for a Pod again before the watch has shown its annotation.
+const ECHO_TIME: Duration = Duration::from_millis(300);
+
+/// For each Pod, this has when its patch was refused, and why.
 type Refusals = HashMap<String, (Instant, String)>;
 
 #[derive(Default)]
 pub struct Refresher {
     waiting: Mutex<VecDeque<(ResourceKey, VecDeque<String>)>>,
-    /// By namespace.
+    /// The key is the namespace.
     refusals: Mutex<HashMap<Name, Refusals>>,
+    /// These Pods were taken within `ECHO_TIME`, the earliest first.
+    recent: Mutex<VecDeque<(Instant, Name, String)>>,
     has_work: Notify,
 }
 
 impl Refresher {
-    /// Replaces what the resource had waiting. A Pod whose patch fails is asked for again by the next look at the Pods.
+    /// Replaces what the resource had waiting. A Pod whose patch fails is asked for again by the next pass.
     pub fn set(&self, resource: ResourceKey, mut pods: Vec<String>) {
+        let mut recent = self.recent.lock();
+        recent.retain(|(at, ..)| at.elapsed() < ECHO_TIME);
+        pods.retain(|pod| {
+            !recent
+                .iter()
+                .any(|(_, namespace, own)| own == pod && *namespace == resource.0)
+        });
+        drop(recent);
         if let Some(refused) = self.refusals.lock().get(&resource.0) {
             pods.retain(|pod| {
                 refused
@@ -46,7 +59,7 @@ impl Refresher {
         }
     }
 
-    /// Why these Pods could not be annotated.
+    /// Returns why these Pods could not be annotated.
     pub fn refusals(&self, namespace: &str) -> BTreeMap<String, String> {
         let mut all = self.refusals.lock();
         all.retain(|_, refused| {
@@ -66,6 +79,9 @@ impl Refresher {
         if !pods.is_empty() {
             waiting.push_back((resource, pods));
         }
+        self.recent
+            .lock()
+            .push_back((Instant::now(), next.0.clone(), next.1.clone()));
         Some(next)
     }
 
@@ -88,6 +104,7 @@ impl Refresher {
     }
 
     async fn annotate(&self, api: &Api, namespace: Name, pod: String) {
+        tracing::debug!(kind = "Pod", %namespace, name = pod, "is annotated, so that its kubelet refreshes its files");
         let patch = refresh_patch(jiff::Timestamp::now());
         match api.patch(&path::pod(&namespace, &pod), &patch).await {
             Ok(_) => drop(
@@ -164,7 +181,7 @@ mod tests {
                 .chain(["other".into()])
                 .collect()
         };
-        // Each look at the Pods asks for all of them anew.
+        // Each pass asks for all of them anew.
         for _ in 0..2 {
             refresher.set(("a".into(), "ff".into()), pods());
             tokio::time::timeout(Duration::from_secs(3), &mut running)

@@ -6,6 +6,7 @@
 mod binding;
 mod cause;
 mod delivery;
+mod explanation;
 mod injectable;
 pub mod injected_fields;
 mod operations;
@@ -23,35 +24,26 @@ mod warnings;
 
 pub use binding::{Binding, Via, is_missing, selects};
 pub use cause::{Cause, RollOptions, TrialMove};
+pub use explanation::explain;
 pub use injectable::Injectable;
 pub use operations::Patch;
 pub use plan::Plan;
-pub use warnings::{waited_for, wrong_entry};
+pub use warnings::{waited_for, wrong_entry, wrong_guess};
 
 use crate::model::config::Gate;
 use crate::model::state::Snapshot;
-use crate::model::workload::{KINDS, Kind, view::Object, view::Pod};
+use crate::model::workload::{Kind, view::Object, view::Pod};
 use review::{Operation, Request};
-
-/// A Pod or Job that the loop has to hear of.
-#[derive(Clone, Copy, PartialEq)]
-pub enum UnwatchedUser {
-    /// It has a Secret that only its resource keeps alive.
-    OfUnkeptSecret,
-    /// Nothing would lead the loop to it.
-    Stray,
-}
 
 #[derive(Default)]
 pub struct Mutation {
     pub patch: Patch,
     pub warnings: Vec<String>,
-    pub unwatched_user: Option<UnwatchedUser>,
-    /// It takes an entry out, unless the last applied manifest shows that to be the user's. A trimmed review lacks that.
+    /// True if the patch takes an entry out, unless the last applied manifest shows that to be the user's. A trimmed review lacks that.
     pub needs_last_applied: bool,
 }
 
-/// The new template and the stored one.
+/// Returns the new template and the stored one.
 pub fn pods_in<'a>(request: &'a Request<'a, Object<'a>>) -> impl Iterator<Item = Pod<'a>> {
     let kind = Kind::named(&request.kind.group, &request.kind.kind);
     request
@@ -67,43 +59,7 @@ pub fn mutate<'a>(
     body: &str,
     snapshot: Snapshot<'a>,
 ) -> Mutation {
-    let mut mutation = decide(request, body, snapshot).unwrap_or_default();
-    if is_stray(request, snapshot) == Some(true) {
-        mutation.unwatched_user = Some(UnwatchedUser::Stray);
-    }
-    mutation
-}
-
-/// Whether this creates a Pod that has a resource's flags, and that no watched workload leads to.
-fn is_stray<'a>(request: &'a Request<'a, Object<'a>>, snapshot: Snapshot<'a>) -> Option<bool> {
-    let kind = Kind::named(&request.kind.group, &request.kind.kind).filter(|kind| kind.is_pod())?;
-    let pod = kind.pod(request.object.as_ref()?)?;
-    let is_injected = pod
-        .annotation(|a| &a.injected)
-        .or(pod.annotation(|a| &a.pod_secrets))
-        .is_some();
-    let owner = pod.workload().map(|(kind, _)| kind);
-    if is_injected
-        && KINDS
-            .iter()
-            .any(|watched| watched.restarts && Some(watched.name) == owner)
-    {
-        return Some(false);
-    }
-    let is_replica = owner.is_some_and(|kind| kind != "Job");
-    let namespace = snapshot.namespace;
-    let named = pod
-        .named_resources()
-        .filter_map(|name| namespace.resources.get(name))
-        .map(|resource| &**resource);
-    let selecting = namespace
-        .all_resources()
-        .filter(|resource| resource.matches_labels_of(pod));
-    let mut its_own = namespace
-        .resources_of_secrets(pod.secrets())
-        .chain(named)
-        .chain(selecting);
-    Some(its_own.any(|resource| resource.has_stray_in(pod, is_replica)))
+    decide(request, body, snapshot).unwrap_or_default()
 }
 
 fn decide<'a>(
@@ -171,12 +127,6 @@ fn decide<'a>(
     if injectable.object.metadata.controller().is_none() {
         warnings.extend(warnings::about(&injectable, &plan, snapshot));
     }
-    let is_kept_by_no_user = |name: &str| {
-        snapshot
-            .namespace
-            .secret(name)
-            .is_some_and(|secret| secret.other_owners.is_empty())
-    };
     Some(Mutation {
         patch: Patch::between(&injectable, &plan),
         warnings,
@@ -186,12 +136,5 @@ fn decide<'a>(
                 .entries
                 .iter()
                 .any(|entry| !plan.on_pod.injected.contains(&entry.secret)),
-        unwatched_user: (!kind.mutable
-            && injectable
-                .pod
-                .secrets()
-                .chain(plan.on_pod.secrets().map(|name| &**name))
-                .any(is_kept_by_no_user))
-        .then_some(UnwatchedUser::OfUnkeptSecret),
     })
 }

@@ -18,7 +18,9 @@ pub struct Request<'a, T> {
     pub uid: Text<'a>,
     pub kind: GroupKind<'a>,
     pub operation: Operation,
-    /// The object's own may be empty on a create.
+    /// The name is empty on a create with `generateName`.
+    pub name: Option<Text<'a>>,
+    /// The object's own namespace may be empty on a create.
     pub namespace: Option<Text<'a>>,
     pub dry_run: Option<bool>,
     pub object: Option<T>,

@@ -148,3 +148,25 @@ fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<S
     }
     warnings
 }
+
+/// Returns what to tell the owner of a Pod that named `resource` before that existed, if the Secret that it was given is the wrong one.
+pub fn wrong_guess(resource: &Resource, pod: Pod) -> Option<String> {
+    let (name, own) = (&resource.name, &resource.secret_names);
+    let (guess, right) = (names::default_secret(name), own.secret_for(pod.version()));
+    let has_its_flags = pod.secrets().any(|secret| {
+        own.serves(secret, pod.version()) && own.is_of_files(secret) == own.has_files()
+    });
+    let has_the_guess = pod.named_resources().any(|named| *named == **name)
+        && pod.secrets().any(|secret| secret == guess);
+    let form = if own.has_files() {
+        "files"
+    } else {
+        "variables"
+    };
+    (has_the_guess && !has_its_flags).then(|| {
+        format!(
+            "was created before {} {name}, so it has Secret {guess} as variables, and not Secret {right} as {form}",
+            names::FLAGS_KIND
+        )
+    })
+}

@@ -1,13 +1,11 @@
 //! What Prometheus last said of one resource's alerts, and when to ask again.
 
-use super::timers::later;
+use super::clock::{Clock, later};
+use super::durations::QUERY_TIME;
 use crate::model::alert::Alert;
-use crate::model::state::{Name, Resource, Snapshot};
+use crate::model::state::{Name, Namespace, Resource};
 use jiff::Timestamp;
 use std::{collections::HashMap, sync::Arc, time::Duration};
-
-/// For one call to Prometheus.
-pub const QUERY_TIME: Duration = Duration::from_secs(5);
 
 /// The alerts that are pending or firing, or why those are not known.
 pub type Answer = Result<Vec<Alert>, String>;
@@ -20,7 +18,7 @@ pub struct AlertSample {
     pub last_failure: Option<Timestamp>,
 }
 
-/// By resource.
+/// The last sample of each resource.
 #[derive(Clone, Default)]
 pub struct AlertSamples(pub(super) HashMap<Name, AlertSample>);
 
@@ -56,31 +54,25 @@ impl AlertSamples {
         Some((sample, later(sample.at, gap)))
     }
 
-    /// Forgets the other resources of the snapshot. Returns those to ask for now, and when the next of the rest is due.
+    /// Returns the resources to ask Prometheus for now, and forgets the samples of the group's other resources.
     pub fn due_queries(
         &mut self,
-        needing_alerts: &[&Resource],
-        snapshot: Snapshot,
-    ) -> (Vec<Name>, Option<Timestamp>) {
-        self.0.retain(|name, _| {
-            !snapshot.namespace.resources.contains_key(name)
-                || needing_alerts.iter().any(|one| one.name == *name)
-        });
-        let not_before = |one: &&Resource| {
-            self.of(one)
-                .map(|(_, due)| due)
-                .filter(|due| *due > snapshot.now)
-        };
-        let due = needing_alerts
+        wanted: &[&Resource],
+        group: &Namespace,
+        clock: &Clock,
+    ) -> Vec<Name> {
+        let is_wanted = |name: &Name| wanted.iter().any(|one| one.name == *name);
+        self.0
+            .retain(|name, _| !group.resources.contains_key(name) || is_wanted(name));
+        let is_due = |one: &&&Resource| self.of(one).is_none_or(|(_, due)| clock.has_reached(due));
+        wanted
             .iter()
-            .filter(|one| not_before(one).is_none());
-        (
-            due.map(|one| one.name.clone()).collect(),
-            needing_alerts.iter().filter_map(not_before).min(),
-        )
+            .filter(is_due)
+            .map(|one| one.name.clone())
+            .collect()
     }
 
-    /// `None` once the next answer is overdue.
+    /// Returns the last sample, or `None` once the next answer is overdue.
     pub fn recent(&self, resource: &Resource, now: Timestamp) -> Option<&AlertSample> {
         let (sample, due) = self.of(resource)?;
         (now <= later(due, QUERY_TIME)).then_some(sample)

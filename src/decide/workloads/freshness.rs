@@ -1,27 +1,20 @@
-//! Which values a Pod has. Nothing else reads checksums, baselines, the Secret's history, start times or refreshes.
+//! Which values a Pod has. Nothing else reads checksums, assumed revisions, the Secret's history, start times or refreshes.
 //!
 //! A container reads its variables each time it starts, so a template's checksum is no proof. The first of these decides:
-//! the Pod lacks the Secret; it is on the wrong side of a trial; its revision has held ever since; what the Secret held when each container started; its
-//! checksum or its workload's baseline, for a start before the Secret's history.
+//! the Pod lacks the Secret; it is on the wrong track of a trial; its revision has held ever since; what the Secret held when each container started; its
+//! checksum or its workload's assumed revision, for a start before the Secret's history.
 
-use super::timers::later;
+use super::clock::{Clock, later};
+use super::durations::{
+    KUBELET_LAG, KUBELETS_OWN_REFRESH, REMOUNT_TIME, STATUS_DELAY, WRITE_DELAY,
+};
 use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Namespace, Resource, Revision, Secret, Snapshot, Track};
 use crate::model::workload::{ContainerState, PodSummary, view::Reference};
 use jiff::Timestamp;
-use std::{borrow::Cow, time::Duration};
-
-/// A change is dated just before it is written, and a kubelet hears of it just after.
-const WRITE_DELAY: Duration = Duration::from_millis(500);
-/// How long a kubelet may take to report a container's start or end.
-pub const STATUS_DELAY: Duration = Duration::from_secs(4);
-/// A kubelet hears of the Secret and of the Pod by two watches. A refresh sooner than this may have met the old Secret.
-const KUBELET_LAG: Duration = Duration::from_secs(1);
-const REMOUNT_TIME: Duration = Duration::from_millis(500);
-/// By then the kubelet has refreshed the files by itself, with its default settings.
-const KUBELETS_OWN_TIME: Duration = Duration::from_secs(100);
+use std::borrow::Cow;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Freshness {
@@ -45,7 +38,7 @@ pub enum Since {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stale {
-    /// With their checksum, if that is known.
+    /// It has other values, whose checksum this is if that is known.
     OtherValues(Option<Checksum>),
     /// It was made for a trial that its workload is not on, or no longer.
     OfATrial,
@@ -55,9 +48,9 @@ pub enum Stale {
     NoSecret,
     /// The Pod does not refer to the Secret that has its values.
     NoEntry,
-    /// The same, as it was admitted without the webhook that was to add that.
+    /// It lacks that Secret, as it was admitted without the webhook that was to add that.
     NotInjected,
-    /// The same, as the webhook finds no container or no path to give it to.
+    /// It lacks that Secret, as the webhook finds no container or no path to give it to.
     NoPlace,
 }
 
@@ -79,7 +72,12 @@ pub enum Refresh {
     UnderWay,
 }
 
-/// The revision that a template was made for, by its checksum or else by its workload's baseline.
+/// Returns the patch that has a Pod's kubelet refresh its files.
+pub fn refresh_patch(now: Timestamp) -> serde_json::Value {
+    serde_json::json!({"metadata": {"annotations": {crate::api::names::REFRESHED_AT: format!("{now:.3}")}}})
+}
+
+/// Returns the revision that a template was made for, by its checksum or else by the one that its workload assumes.
 pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChecksum> {
     match injectable.on_pod.checksums.get(secret) {
         known @ Some(ObservedChecksum::Known(_)) => known,
@@ -91,7 +89,7 @@ pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChec
     }
 }
 
-/// `None` unless the template is known to be made for other values.
+/// Returns `None` unless the template is known to be made for other values.
 pub fn of_template(workload: &WorkloadInfo, name: &str, namespace: &Namespace) -> Option<Stale> {
     let secret = namespace.secret(name)?;
     if workload.track_for(name, namespace) == Track::Abandoned {
@@ -118,18 +116,18 @@ pub fn of_template(workload: &WorkloadInfo, name: &str, namespace: &Namespace) -
 pub struct FreshnessCheck<'a> {
     pub snapshot: Snapshot<'a>,
     pub resource: &'a Resource,
-    /// `None` for the Pod of a controller that we do not know.
+    /// This is `None` for the Pod of a controller that we do not know.
     pub workload: Option<&'a WorkloadInfo<'a>>,
     pub pod: &'a PodSummary,
     pub injectable: &'a Injectable<'a>,
-    pub listed_at: Timestamp,
+    pub clock: &'a Clock,
 }
 
 /// What a container reads only when it starts.
 struct ReadAtStart<'a> {
     container: &'a str,
     source: &'a Reference<'a>,
-    /// With its history as this Pod has lived it.
+    /// The Secret, with its history as this Pod has lived it.
     secret: Cow<'a, Secret>,
     made_for: Option<Revision>,
 }
@@ -162,7 +160,7 @@ impl<'a> FreshnessCheck<'a> {
         }
     }
 
-    /// Each container's references to the Secret that has this Pod's values, but for files that follow changes.
+    /// Returns each container's references to the Secret that has this Pod's values, but for files that follow changes.
     fn references(&self) -> impl Iterator<Item = (&'a str, &'a Reference<'a>)> {
         let (pod, secret_names) = (self.injectable.pod, &self.resource.secret_names);
         let variables = pod.containers().flat_map(|container| {
@@ -231,7 +229,7 @@ impl<'a> FreshnessCheck<'a> {
         })
     }
 
-    /// Its checksum names a trial. Only its own spec says that it has been given that trial's Secret.
+    /// A Pod's checksum may name a trial, but only its own spec says that it has been given that trial's Secret.
     fn trial_revision(&self, secret: &str) -> Option<Revision> {
         let injected_fields = &self.injectable.on_pod;
         let revision = injected_fields.checksums.revision(secret)?;
@@ -243,7 +241,7 @@ impl<'a> FreshnessCheck<'a> {
             .then_some(revision)
     }
 
-    /// For each Secret whose trial it was made for and has not passed: whether that is this resource's, and how it stands.
+    /// For each trial that the Pod was made for and that has not passed, returns whether it is this resource's, and how it stands.
     fn trials(&self) -> impl Iterator<Item = (bool, Track)> {
         let tracks = self
             .injectable
@@ -280,7 +278,7 @@ impl<'a> FreshnessCheck<'a> {
             .then_some(Stale::OfATrial)
     }
 
-    /// One that has the template's checksum without the trial's Secret has the accepted values, and no rollout mends that.
+    /// A Pod that has the template's checksum without the trial's Secret has the accepted values, and no rollout mends that.
     fn not_on_trial(&self) -> Option<Stale> {
         let is_made_for_it = |reading: ReadAtStart| {
             self.snapshot
@@ -362,12 +360,12 @@ impl<'a> FreshnessCheck<'a> {
             && !self.is_proven(reading)
             && self.pod.is_scheduled
             && self.pod.created <= changed
-            && self.listed_at < later(changed, STATUS_DELAY)
+            && !self.clock.has_passed(STATUS_DELAY, changed)
     }
 
-    /// By its files alone.
+    /// Judges the Pod by its files alone.
     pub fn of_files(&self) -> Freshness {
-        let Self { pod, listed_at, .. } = *self;
+        let Self { pod, clock, .. } = *self;
         let volumes = self.injectable.pod.secrets_in_volumes();
         let changed = volumes
             .filter(|name| self.resource.secret_names.is_of_files(name))
@@ -388,7 +386,7 @@ impl<'a> FreshnessCheck<'a> {
         };
         let (known_to_kubelets, own_refresh) = (
             later(changed, KUBELET_LAG),
-            later(changed, KUBELETS_OWN_TIME),
+            later(changed, KUBELETS_OWN_REFRESH),
         );
         let refreshed = self.injectable.pod.annotation(|a| &a.refreshed_at);
         let refreshed = refreshed.and_then(|time| time.parse::<Timestamp>().ok());
@@ -399,13 +397,16 @@ impl<'a> FreshnessCheck<'a> {
             .filter(|at| *at >= known_to_kubelets)
             .map_or(own_refresh, |at| later(at, REMOUNT_TIME));
         // Once a Pod is being deleted, its kubelet refreshes nothing.
-        if sure <= pod.deletion.map_or(listed_at, |deletion| deletion.asked_at) {
+        if pod
+            .deletion
+            .map_or_else(|| clock.has_reached(sure), |end| sure <= end.asked_at)
+        {
             return Freshness::Current(Since::Refresh(sure));
         }
         match refreshed {
             _ if pod.deletion.is_some() => Freshness::Stale(Stale::OtherValues(None)),
             None => Freshness::OldFiles(Refresh::Due),
-            Some(at) if at < known_to_kubelets && listed_at >= known_to_kubelets => {
+            Some(at) if at < known_to_kubelets && clock.has_reached(known_to_kubelets) => {
                 Freshness::OldFiles(Refresh::DueAgain)
             }
             Some(_) => Freshness::OldFiles(Refresh::UnderWay),
@@ -429,7 +430,7 @@ impl ContainerStart {
         let made_for_since = revision.and_then(|revision| revision.since);
         let earliest = made_for_since.map_or(earliest, |since| since.max(earliest));
         let history = &secret.history;
-        // What it had if it started before the history begins, where only its marks can tell.
+        // What it had if it started before the history begins, where only its annotations can tell.
         let made_for_checksum = revision
             .map(|revision| revision.checksum)
             .or(self.assumed_revisions);

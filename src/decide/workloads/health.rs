@@ -1,19 +1,11 @@
 //! Whether a Pod works. Nothing here knows of flags.
 
-use super::timers::later;
+use super::clock::Clock;
+use super::durations::{LONGEST_PROOF, SCHEDULING_TIME, START_RETRY, STEADY_TIME};
 use crate::model::state::health_baselines::Restarts;
 use crate::model::workload::{ContainerState, Phase, PodSummary};
 use jiff::Timestamp;
 use std::time::Duration;
-
-/// With no readiness probe, a container that exits at once is ready until its kubelet reports the exit.
-pub const STEADY_TIME: Duration = Duration::from_secs(5);
-/// No container has to prove itself for longer, whatever its probes and its past.
-pub const LONGEST_PROOF: Duration = Duration::from_mins(1);
-/// An autoscaler may find a node meanwhile.
-const SCHEDULING_TIME: Duration = Duration::from_mins(2);
-/// A kubelet tries again this often to start a container, at the slowest.
-const START_RETRY: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Health {
@@ -24,7 +16,7 @@ pub enum Health {
     },
     /// A container has exited before the time that is judged, and waits for its restart.
     BackingOff,
-    /// Ready, but too recently for that to mean anything.
+    /// The Pod is ready, but too recently for that to mean anything.
     Settling,
     Ready {
         since: Timestamp,
@@ -53,29 +45,31 @@ pub enum Period {
     WholeLife,
     /// What its containers have done since they started after this time.
     StartsSince(Timestamp),
-    /// The same, and those that kept running have to show that they still work.
+    /// Containers that kept running at this time also have to show that they still work.
     DisturbedAt(Timestamp),
 }
 
 pub struct HealthCheck<'a> {
     pub pod: &'a PodSummary,
     pub period: Period,
-    /// Those of Pods that worked.
+    /// The restarts of the Pods that worked before the change.
     pub usual_restarts: &'a Restarts,
     pub timeout: Duration,
-    pub listed_at: Timestamp,
+    pub clock: &'a Clock,
 }
 
 impl HealthCheck<'_> {
     pub fn health(&self) -> Health {
         let Self { pod, timeout, .. } = *self;
-        let name = &pod.itself.name;
+        let name = &pod.name;
         let blocked = |why: &str| Health::Blocked(format!("Pod {name} {why}"));
         let failing = |one: &ContainerState, how: &str| {
             Health::Failing(format!("container {} of Pod {name} {how}", one.name))
         };
         if pod.is_unschedulable {
-            let has_waited = self.has_passed(SCHEDULING_TIME.min(timeout), pod.created);
+            let has_waited = self
+                .clock
+                .has_passed(SCHEDULING_TIME.min(timeout), pod.created);
             return if has_waited {
                 blocked("cannot be scheduled")
             } else {
@@ -84,7 +78,7 @@ impl HealthCheck<'_> {
         }
         for container in &pod.containers {
             if let Phase::CannotStart(reason) = container.phase
-                && self.has_passed(START_RETRY, self.start())
+                && self.clock.has_passed(START_RETRY, self.start())
             {
                 return blocked(&format!("cannot start ({reason})"));
             }
@@ -125,7 +119,7 @@ impl HealthCheck<'_> {
         let stretch = first_starts
             .map(|at| self.by_our_clock(at))
             .fold(since.max(self.start()), Timestamp::max);
-        if !self.has_passed(timeout, stretch) {
+        if !self.clock.has_passed(timeout, stretch) {
             let has_run = pod
                 .containers
                 .iter()
@@ -140,12 +134,14 @@ impl HealthCheck<'_> {
         }
     }
 
-    /// It is ready, and not merely because a container without a probe has yet to exit.
+    /// True if the Pod is ready, and not merely because a container without a probe has yet to exit.
     fn has_worked(&self, trusted_until: Option<Timestamp>) -> bool {
         let has_shown_it = |one: &ContainerState| {
             one.readiness_probe.is_some()
                 || one.has_completed()
-                || self.has_passed(STEADY_TIME, self.by_our_clock(one.started()))
+                || self
+                    .clock
+                    .has_passed(STEADY_TIME, self.by_our_clock(one.started()))
                 || (one.restarts == 0 && Some(self.by_our_clock(one.started())) <= trusted_until)
         };
         self.health().is_ready() && self.pod.containers.iter().all(has_shown_it)
@@ -158,16 +154,12 @@ impl HealthCheck<'_> {
         }
     }
 
-    /// The latest that a time from the Pod's node can stand for.
+    /// Returns the latest that a time from the Pod's node can stand for.
     fn by_our_clock(&self, time: Option<Timestamp>) -> Timestamp {
         time.map_or(self.pod.created, |time| self.pod.reading_time(time)[1])
     }
 
-    fn has_passed(&self, span: Duration, since: Timestamp) -> bool {
-        later(since, span) <= self.listed_at
-    }
-
-    /// The exit code of its last run, if that surely began in the period.
+    /// Returns the exit code of its last run, if that surely began in the period.
     fn last_exit(&self, container: &ContainerState) -> Option<i64> {
         let run = container.last_run?;
         let is_within = run
@@ -181,7 +173,7 @@ impl HealthCheck<'_> {
             || (container.phase == Phase::Exited && self.last_exit(container).is_some())
     }
 
-    /// It has exited twice more than is usual, and has not run well since for much longer than it last did.
+    /// Returns the exit code of a container that has exited twice more than is usual, and has not run well since for much longer than it last did.
     fn crash_of(&self, container: &ContainerState) -> Option<i64> {
         let usual = self.usual_restarts.get(&container.name).copied();
         let run = container
@@ -195,7 +187,9 @@ impl HealthCheck<'_> {
             LONGEST_PROOF.min(2 * lasted + STEADY_TIME)
         });
         let has_recovered = container.is_running()
-            && self.has_passed(proof, self.by_our_clock(container.started()));
+            && self
+                .clock
+                .has_passed(proof, self.by_our_clock(container.started()));
         self.last_exit(container)
             .filter(|_| !has_recovered && !container.has_completed())
     }
@@ -205,7 +199,7 @@ impl HealthCheck<'_> {
         let Phase::Running { since } = container.phase else {
             return container.has_completed();
         };
-        // With a moment for the kubelet's report.
+        // The kubelet needs a moment more for its report.
         let to_notice = |span: Option<Duration>| {
             (span.unwrap_or_default() + Duration::from_secs(2)).clamp(STEADY_TIME, LONGEST_PROOF)
         };
@@ -218,25 +212,26 @@ impl HealthCheck<'_> {
             .readiness_probe
             .or(liveness)
             .map(|probe| probe.time_to_fail());
-        self.has_passed(to_notice(at_the_start), self.by_our_clock(Some(since)))
-            && !matches!(self.period, Period::DisturbedAt(time) if !self.has_passed(to_notice(later_on), time))
+        self.clock
+            .has_passed(to_notice(at_the_start), self.by_our_clock(Some(since)))
+            && !matches!(self.period, Period::DisturbedAt(time) if !self.clock.has_passed(to_notice(later_on), time))
     }
 }
 
-/// The restarts of those Pods that work. `None` if none does, or if another does clearly worse.
+/// Returns the restarts of those Pods that work, or `None` if none does, or if another does clearly worse.
 /// A container that first started by `trusted_until` is taken at its word.
 pub fn usual_restarts(
     pods: &[&PodSummary],
     trusted_until: Option<Timestamp>,
     timeout: Duration,
-    listed_at: Timestamp,
+    clock: &Clock,
 ) -> Option<Restarts> {
     let health_check = |pod, usual_restarts| HealthCheck {
         pod,
         period: Period::WholeLife,
         usual_restarts,
         timeout,
-        listed_at,
+        clock,
     };
     let none = Restarts::new();
     let (working, others): (Vec<&PodSummary>, Vec<_>) = pods

@@ -1,181 +1,179 @@
-//! From one namespace's workloads, Secrets and Pods, and the time, to what the loop does next.
+//! From one namespace's workloads, Secrets and Pods, and the time, to what the workload controller does next.
 //!
-//! A pass is a row of steps, each of which takes values and returns one. `docs/architecture.md` has them in a table.
+//! `decide` calls the steps in order. Each takes values and returns one, and `docs/architecture.md` has them in a table.
 //! Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an operator that
 //! restarts and forgets it neither repeats a rollout nor loses one.
 
 mod alert_samples;
-mod backlog;
+mod baseline;
+mod clock;
 mod delivery;
 mod drift;
-mod early_jobs;
+mod durations;
 mod freshness;
 mod health;
-mod lookout;
 mod memory;
+mod observation;
 mod orphans;
 mod pace;
 mod patches;
 mod pods;
+mod queue;
 mod report;
+mod rollout;
 #[cfg(test)]
 pub mod simulation;
-mod survey;
+mod state;
 #[cfg(test)]
 mod tests;
-mod timers;
 mod trial;
 mod wording;
 mod workload_info;
 
-pub use alert_samples::QUERY_TIME;
+pub use clock::later;
 pub use drift::{RollReason, reloaded_keys};
+pub use durations::QUERY_TIME;
+pub use freshness::refresh_patch;
 pub use memory::Memory;
 pub use orphans::SecretAction;
 pub use pace::Roll;
 pub use patches::{PatchResult, Slots};
 pub use report::Report;
-pub use timers::later;
 pub use trial::{TrialEvent, TrialUpdate};
 
-use crate::api::names;
 use crate::model::config::OperatorConfig;
-use crate::model::state::{Name, Namespace, Part, Snapshot, WorkloadKey};
-use crate::model::workload::{Listing, OwnerReference, PodQuery};
-use delivery::ResourceDelivery;
-use drift::RolloutPlan;
-use early_jobs::WrongSecret;
+use crate::model::state::{Key, Name, Namespace, NamespaceIndex, PodIndex, Snapshot, WorkloadKey};
+use crate::model::workload::OwnerReference;
+use clock::Clock;
 use jiff::Timestamp;
-use serde_json::{Value, json};
+use observation::{Observation, Observations};
+use serde_json::Value;
 use std::sync::Arc;
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    SecretAction(SecretAction),
-    /// A Pod that keeps its StatefulSet from recovering.
+    Secret(SecretAction),
+    /// Evict a Pod that keeps its StatefulSet from recovering.
     Evict(WorkloadKey, OwnerReference),
     UpdateTrial(TrialUpdate),
     Roll(Roll),
     /// Have the webhook bring the workload's own annotations up to date, with this patch.
     SyncAnnotations(WorkloadKey, Value),
+    /// Tell a Job or a bare Pod that it was given the wrong Secret, with this note.
+    WarnOfWrongSecret(OwnerReference, String),
 }
 
 #[derive(Debug, Default)]
 pub struct Effects {
     pub actions: Vec<Action>,
-    /// For the resources whose stored status says something else.
+    /// There is a report for each resource whose stored status says something else.
     pub reports: Vec<Report>,
-    /// For each resource whose Pods were looked at, those to annotate so that the kubelet refreshes their files.
+    /// For each resource with files, these are the Pods to annotate so that the kubelet refreshes them.
     pub refreshes: Vec<(Name, Vec<String>)>,
     /// The resources whose alerts to ask Prometheus for. Each answer goes into `Memory`, and calls for a pass.
     pub alert_queries: Vec<Name>,
-    pub wrong_secrets: Vec<WrongSecret>,
-    /// When to decide again if nothing changes.
+    /// The workloads that differ from what they should have and get no patch now, each with its reason if that is new.
+    pub waits: Vec<(WorkloadKey, String)>,
+    /// The pass has to run again at this time if nothing changes.
     pub wake: Option<Timestamp>,
-    /// Decide again at once, with a fresh list of these.
-    pub wants_pods: Option<PodQuery>,
 }
 
-/// Has a Pod's kubelet refresh its files.
-pub fn refresh_patch(now: Timestamp) -> Value {
-    json!({"metadata": {"annotations": {names::REFRESHED_AT: format!("{now:.3}")}}})
+/// What to do about one group of objects that decisions tie together.
+pub struct Decision {
+    pub group: Arc<Namespace>,
+    /// The namespace is small, so the group is all of it.
+    pub is_whole: bool,
+    pub effects: Effects,
 }
 
-/// All at one moment, before any call lets the index move on.
-pub fn decide_parts(
-    parts: Vec<Part>,
+/// Decides each group that is due, all at one moment, before any call lets the index move on.
+pub fn decide_due(
+    index: &NamespaceIndex,
     operator: &OperatorConfig,
     memory: &mut Memory,
     now: Timestamp,
-) -> Vec<(Arc<Namespace>, Effects)> {
-    let one = |Part { namespace, listing }| {
+) -> Vec<Decision> {
+    let groups = memory.take_due_groups(index, now);
+    let one = |group: Arc<Namespace>| {
         let snapshot = Snapshot {
-            namespace: &namespace,
+            namespace: &group,
             operator,
             now,
         };
-        let effects = decide(snapshot, memory, listing.as_ref());
-        (namespace, effects)
+        let effects = decide(snapshot, index.pods(), memory);
+        Decision {
+            group,
+            is_whole: !index.is_linked(),
+            effects,
+        }
     };
-    parts.into_iter().map(one).collect()
+    groups.into_iter().map(one).collect()
 }
 
-/// The snapshot may hold one part of a namespace, and the listing then that part's Pods.
-pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>) -> Effects {
-    let Snapshot { namespace, now, .. } = snapshot;
-    let listed_at = listing.map(|listing| listing.listed_at);
-    let parsed = namespace
-        .workloads
-        .iter()
-        .map(|(key, workload)| (key, &**workload, workload.object()));
-    let parsed: Vec<_> = parsed.collect();
-    let last_surveys = namespace
-        .resources
-        .keys()
-        .filter_map(|name| memory.surveys.remove_entry(name))
-        .collect();
-    let Memory {
-        timers,
-        patches,
-        alert_samples,
-        ..
-    } = &*memory;
-
-    let workloads = workload_info::all(&parsed, snapshot, timers);
-    let (secret_actions, orphan_looks) =
-        orphans::secret_actions(&workloads, snapshot, listing, timers);
-    let (mut surveys, refreshes) = survey::update(
-        last_surveys,
-        &workloads,
-        snapshot,
-        listing,
-        memory.last_stray_at,
-    );
-    let rollout_plan = workloads
-        .iter()
-        .map(|workload| drift::plan_rollout(workload, snapshot, &surveys, timers));
-    let rollout_plan: Vec<_> = rollout_plan.collect();
-    let resource_deliveries =
-        delivery::resource_deliveries(&rollout_plan, &surveys, snapshot, timers);
-    let trials = trial::judge(
-        &resource_deliveries,
-        snapshot,
-        patches,
-        timers,
-        alert_samples,
-    );
-    let ordered: Vec<_> = rollout_plan
-        .iter()
-        .map(|rollout_plan| {
-            trials
-                .orders
-                .get(rollout_plan.workload.key)
-                .unwrap_or(rollout_plan)
-        })
-        .collect();
-    let paced = pace::pace(&ordered, &trials.without_slots, snapshot, patches);
+/// The snapshot holds a whole namespace, or one group of its objects. `pod_index` has all of the namespace's Pods.
+pub fn decide(snapshot: Snapshot, pod_index: &PodIndex, memory: &mut Memory) -> Effects {
+    let namespace = snapshot.namespace;
+    let clock = Clock::new(snapshot.now, namespace, &mut memory.timers);
+    let parsed = workload_info::parse(namespace);
+    let workloads = workload_info::all(&parsed, snapshot, &clock);
+    let secret_actions = orphans::secret_actions(&workloads, pod_index, namespace, &clock);
+    let pods = pods::by_resource(pod_index, &workloads, snapshot, &clock);
+    let observations = namespace.all_resources().map(|resource| {
+        let pods = pods.get(&*resource.name);
+        let last = memory.resources.get(&resource.name).map(Box::as_ref);
+        let found = Observation::new(
+            resource,
+            pods.unwrap_or(&Default::default()),
+            last,
+            snapshot,
+            &clock,
+        );
+        (&*resource.name, found)
+    });
+    let observations = Observations(observations.collect());
+    let plans = rollout::plans(&workloads, &observations, snapshot, &clock);
+    let deliveries = delivery::of_resources(&plans, &observations, snapshot, &clock);
+    let trials = trial::judge(&deliveries, memory, snapshot, &clock);
+    let paced = pace::pace(&plans, &trials, &memory.patches, snapshot, &clock);
     let inputs = report::ReportInputs {
         snapshot,
+        clock: &clock,
         paced: &paced,
         awaited: &trials.awaited,
-        patches,
-        refresh_refusals: &memory.refresh_refusals,
+        memory,
+        unreadable_pod: pod_index.unreadable(),
     };
-    let (reports, postponed): (Vec<_>, Vec<_>) = resource_deliveries
+    let reports: Vec<_> = deliveries
         .iter()
-        .filter_map(|resource_delivery| report::of(resource_delivery, &inputs))
-        .partition(|(_, from)| *from <= now);
-
-    let just_seen = resource_deliveries.iter().filter(|resource_delivery| {
-        listed_at.is_some() && resource_delivery.survey.listed_at == listed_at
-    });
-    let evictions =
-        just_seen.flat_map(|resource_delivery| trial::pods_in_the_way(resource_delivery, snapshot));
-    let mut actions: Vec<_> = secret_actions
-        .into_iter()
-        .map(Action::SecretAction)
-        .chain(evictions.map(|(key, pod)| Action::Evict(key, pod)))
+        .map(|one| report::of(one, &inputs))
         .collect();
+
+    for (delivery, report) in deliveries.iter().zip(&reports) {
+        if let Some(next) = delivery.memory(report.is_some(), clock.now) {
+            memory
+                .resources
+                .insert(delivery.resource.name.clone(), next.into());
+        }
+    }
+    memory.patches.forget_settled(&plans, snapshot);
+    let mut waits = wording::of_waits(&plans, &paced);
+    waits.retain(|(key, why)| clock.is_new(Key::Workload(key.clone()), why));
+    let mut effects = Effects {
+        reports: reports.into_iter().flatten().collect(),
+        alert_queries: memory
+            .alert_samples
+            .due_queries(&trials.needing_alerts, namespace, &clock),
+        waits,
+        ..Effects::default()
+    };
+    let actions = &mut effects.actions;
+    actions.extend(secret_actions.into_iter().map(Action::Secret));
+    actions.extend(
+        trials
+            .evictions
+            .into_iter()
+            .map(|(key, pod)| Action::Evict(key, pod)),
+    );
     actions.extend(trials.updates.into_iter().map(Action::UpdateTrial));
     actions.extend(paced.rolls.into_iter().map(Action::Roll));
     actions.extend(
@@ -184,73 +182,19 @@ pub fn decide(snapshot: Snapshot, memory: &mut Memory, listing: Option<&Listing>
             .into_iter()
             .map(|(key, patch)| Action::SyncAnnotations(key, patch)),
     );
-
-    let mut looks: Vec<_> = orphan_looks.iter().map(|look| look.ends).collect();
-    let mut timers = [orphan_looks, trials.timers].concat();
-    timers.extend(
-        workloads
-            .iter()
-            .filter_map(|workload| workload.removal.clone()),
-    );
-    timers.extend(rollout_plan.iter().flat_map(RolloutPlan::timers));
-    timers.extend(
-        resource_deliveries
-            .iter()
-            .flat_map(ResourceDelivery::timers),
-    );
-    let (alert_queries, next_query) = memory
-        .alert_samples
-        .due_queries(&trials.needing_alerts, snapshot);
-    let mut deadlines = trials.deadlines;
-    deadlines.extend(timers.iter().map(|timer| timer.ends));
-    deadlines.extend(
-        workloads
-            .iter()
-            .flat_map(|workload| workload.removal_times(snapshot)),
-    );
-    deadlines.extend(
-        resource_deliveries
-            .iter()
-            .flat_map(ResourceDelivery::deadlines),
-    );
-    deadlines.extend(paced.waiting.values().filter_map(|(_, until)| *until));
-    deadlines.extend(postponed.iter().map(|(_, from)| *from));
-    deadlines.extend(next_query);
-    memory.timers.replace(namespace, timers);
-    memory.forget_patches(&rollout_plan, snapshot);
-    looks.extend(memory.next_look_for_users(listing));
-
-    let unsettled: Vec<_> = resource_deliveries
-        .iter()
-        .map(|resource_delivery| resource_delivery.unsettled(snapshot))
-        .collect();
-    for (report, _) in &reports {
-        surveys
-            .entry(report.resource.clone())
-            .and_modify(|survey| survey.reported_at = now);
+    for resource in namespace.all_resources() {
+        let Some(pods) = pods.get(&*resource.name) else {
+            continue;
+        };
+        let wrong = pods.wrong_secrets.iter().cloned();
+        actions.extend(wrong.map(|(owner, note)| Action::WarnOfWrongSecret(owner, note)));
+        if resource.secret_names.has_files() {
+            let due = pods.refreshes.iter().map(|(_, pod)| (*pod).to_owned());
+            effects
+                .refreshes
+                .push((resource.name.clone(), due.collect()));
+        }
     }
-    // Both are in the order of the resources' names.
-    for (survey, unsettled) in surveys.values_mut().zip(unsettled) {
-        survey.narrow(unsettled);
-        deadlines.extend(survey.due);
-    }
-    let due_pods = survey::due_pods(&surveys, &workloads, snapshot);
-    memory.surveys.extend(surveys);
-    Effects {
-        actions,
-        reports: reports.into_iter().map(|(report, _)| report).collect(),
-        wants_pods: looks
-            .iter()
-            .any(|at| *at <= now)
-            .then(PodQuery::everything)
-            .or(due_pods),
-        wake: deadlines
-            .into_iter()
-            .chain(looks)
-            .filter(|at| *at > now)
-            .min(),
-        refreshes,
-        alert_queries,
-        wrong_secrets: listing.map_or_else(Vec::new, |listing| early_jobs::find(listing, snapshot)),
-    }
+    effects.wake = clock.finish(&mut memory.timers);
+    effects
 }

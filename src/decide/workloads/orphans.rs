@@ -4,31 +4,31 @@
 //! the operator down. One that has lost its resource is an orphan, which we delete once nothing could make a Pod with it.
 //! A trial's Secret is optional, so it goes with its trial.
 
-use super::timers::{LONGEST_WAIT_FOR_A_LOOK, Timer, Timers, next_look};
+use super::clock::Clock;
+use super::durations::WATCH_LAG;
 use super::workload_info::WorkloadInfo;
 use crate::api::names;
 use crate::decide::secrets::secret::owner_reference;
-use crate::model::state::{Key, Name, Namespace, Secret, Snapshot};
-use crate::model::workload::{Listing, OwnerReference};
+use crate::model::state::{Key, Name, Namespace, PodIndex, Secret, WorkloadKey};
+use crate::model::workload::{OwnerReference, PodSummary};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, HashMap};
-use std::time::Duration;
 
-/// At 150 bytes each. It would take the deletion of all of these to lose the Secret early.
+/// An owner takes 150 bytes. It would take the deletion of all of these to lose the Secret early.
 const MAX_OWNERS: usize = 500;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct OwnerChange {
     pub secret: Name,
     pub add: Vec<OwnerReference>,
-    /// UIDs.
+    /// The UIDs of the owners to take off.
     pub remove: Vec<Box<str>>,
     pub orphaned_at: Option<Timestamp>,
 }
 
 impl OwnerChange {
-    /// A strategic merge patch, conditional on the version that we saw.
+    /// Returns a strategic merge patch, conditional on the version that we saw.
     pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
         let secret = namespace.secret(&self.secret)?;
         // Naming the resource again keeps it first in the list.
@@ -64,7 +64,7 @@ enum Ownership {
     Orphan,
 }
 
-/// `None` for a Secret that is not ours to keep or delete, such as one that waits to be adopted.
+/// Returns `None` for a Secret that is not ours to keep or delete, such as one that waits to be adopted.
 fn ownership(
     name: &str,
     secret: &Secret,
@@ -99,14 +99,12 @@ pub enum SecretAction {
     Forget(Name),
 }
 
-/// Also returns, for each orphan that no workload uses, when to list the Pods and Jobs that still might.
 pub fn secret_actions(
     workloads: &[WorkloadInfo],
-    snapshot: Snapshot,
-    listing: Option<&Listing>,
-    timers: &Timers,
-) -> (Vec<SecretAction>, Vec<Timer>) {
-    let namespace = snapshot.namespace;
+    pods: &PodIndex,
+    namespace: &Namespace,
+    clock: &Clock,
+) -> Vec<SecretAction> {
     let by_uid: HashMap<_, _> = workloads
         .iter()
         .map(|workload| (&*workload.stored.uid, workload))
@@ -120,12 +118,7 @@ pub fn secret_actions(
             users.entry(secret).or_default().push(workload);
         }
     }
-    let listed = listing
-        .map(|listing| listed_users(listing, namespace))
-        .unwrap_or_default();
-
     let mut actions = Vec::new();
-    let mut looks = Vec::new();
     for (name, secret) in &namespace.secrets {
         if secret.deleted_at.is_some() {
             if namespace.rightful_owner(name).is_none() {
@@ -161,31 +154,32 @@ pub fn secret_actions(
         let (released, lingering): (Vec<&WorkloadInfo>, Vec<_>) = former_users
             .partition(|owner| owner.progress.rolled_out && owner.progress.halt.is_none());
         let has_workloads = !users.is_empty() || !lingering.is_empty();
-        let listed = listed.get(&**name);
-        if ownership == Ownership::Orphan && !has_workloads {
-            let mut look = timers.get(Key::Secret(name.clone()), (), Duration::ZERO, snapshot.now);
-            // Only a list from after the last workload let go can show that nothing uses it.
-            let listing = listing
-                .filter(|listing| listing.listed_at >= look.ends && listing.query.is_everything());
-            if let Some(listing) = listing {
-                look.ends = next_look(look.since, listing.listed_at, LONGEST_WAIT_FOR_A_LOOK);
-            }
-            looks.push(look);
-            if listing.is_some_and(|listing| listing.unreadable.is_none()) && listed.is_none() {
-                actions.push(SecretAction::Delete(name.clone()));
-                continue;
-            }
+        let mut unfinished = Vec::new();
+        if !has_workloads || ownership != Ownership::Filled {
+            unfinished = pods.of_secret(name, secret);
+            unfinished.retain(|one| uses(one, name));
         }
-        let unwatched = listed
-            .into_iter()
-            .flatten()
-            .filter(|_| !has_workloads || ownership != Ownership::Filled)
-            .cloned();
+        if ownership == Ownership::Orphan
+            && !has_workloads
+            && unfinished.is_empty()
+            && pods.unreadable().is_none()
+        {
+            // The watch may have yet to show a Pod that the last workload has just made.
+            if clock.has_passed(WATCH_LAG, clock.timer(Key::Secret(name.clone()), ())) {
+                actions.push(SecretAction::Delete(name.clone()));
+            }
+            continue;
+        }
+        let mut others = owners_without_a_workload(&unfinished, namespace);
+        // While its resource fills it, one such owner is enough, and each further Job would cost a write.
+        if ownership == Ownership::Filled && others.iter().any(|one| secret.is_kept_by(&one.uid)) {
+            others.clear();
+        }
         let mut add: Vec<_> = users
             .iter()
             .filter(|user| !secret.is_kept_by(&user.stored.uid))
             .map(|user| reference_to(user))
-            .chain(unwatched)
+            .chain(others)
             .collect();
         // Without our history it is not ours yet, and other owners would make it look like someone else's.
         add.retain(|owner| secret.history_is_stored && !secret.is_kept_by(&owner.uid));
@@ -197,13 +191,13 @@ pub fn secret_actions(
                 .iter()
                 .map(|owner| owner.stored.uid.clone())
                 .collect(),
-            orphaned_at: (ownership == Ownership::Abandoned).then_some(snapshot.now),
+            orphaned_at: (ownership == Ownership::Abandoned).then_some(clock.now),
         };
         if !change.add.is_empty() || !change.remove.is_empty() || change.orphaned_at.is_some() {
             actions.push(SecretAction::ChangeOwners(change));
         }
     }
-    (actions, looks)
+    actions
 }
 
 fn reference_to(workload: &WorkloadInfo) -> OwnerReference {
@@ -216,38 +210,25 @@ fn reference_to(workload: &WorkloadInfo) -> OwnerReference {
     }
 }
 
-/// Our Secrets that Pods and Jobs use. Each has those of their controllers, or of themselves, that no watch shows.
-fn listed_users<'a>(
-    listing: &Listing,
-    namespace: &'a Namespace,
-) -> BTreeMap<&'a str, Vec<OwnerReference>> {
-    let mut users = BTreeMap::<&str, Vec<OwnerReference>>::new();
-    for consumer in &listing.unfinished {
-        let object = consumer.object();
-        let Some(pod) = consumer.kind.pod(&object) else {
-            continue;
-        };
-        let is_watched = pod
-            .workload()
-            .is_some_and(|(kind, name)| namespace.workload_named(kind, name).is_some());
-        let owner = consumer
-            .controller
-            .as_ref()
-            .filter(|_| consumer.kind.is_pod())
-            .unwrap_or(&consumer.itself);
-        for (name, _) in pod
-            .secrets()
-            .filter_map(|name| namespace.secrets.get_key_value(name))
-        {
-            let owners = users.entry(name).or_default();
-            if !is_watched
-                && consumer.deletion.is_none()
-                && owners.len() < MAX_OWNERS
-                && !owners.contains(owner)
-            {
-                owners.push(owner.clone());
-            }
+fn uses(summary: &PodSummary, secret: &str) -> bool {
+    let object = summary.object();
+    let pod = summary.kind.pod(&object);
+    pod.is_some_and(|pod| pod.secrets().any(|used| used == secret))
+}
+
+/// Returns the Jobs, bare Pods and unknown controllers that these Pods and Jobs stand for.
+fn owners_without_a_workload(
+    unfinished: &[&PodSummary],
+    namespace: &Namespace,
+) -> Vec<OwnerReference> {
+    let mut owners = BTreeMap::new();
+    for summary in unfinished.iter().filter(|one| one.deletion.is_none()) {
+        let object = summary.object();
+        let workload = summary.kind.pod(&object).and_then(WorkloadKey::of_pod);
+        if workload.is_none_or(|key| !namespace.workloads.contains_key(&key)) {
+            let owner = summary.owner_or_itself();
+            owners.insert(owner.uid.clone(), owner);
         }
     }
-    users
+    owners.into_values().collect()
 }

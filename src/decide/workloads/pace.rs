@@ -1,17 +1,17 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
-use super::drift::{Drift, RollReason, RolloutPlan};
+use super::clock::{Clock, later};
+use super::drift::{Drift, RollReason};
+use super::durations::ROLLOUT_TIME;
 use super::patches::{HealthClass, Patches, Slots};
-use super::{timers::later, workload_info::WorkloadInfo};
+use super::rollout::RolloutPlan;
+use super::trial::{TrialOrder, Trials};
+use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Cause, TrialMove};
 use crate::model::state::{Name, Snapshot, WorkloadKey};
 use jiff::Timestamp;
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
-
-/// How long a rollout that does not finish holds its slot.
-pub const SLOT_TIME: Duration = Duration::from_mins(10);
 
 /// A patch that has the webhook change the template.
 #[derive(Debug, PartialEq)]
@@ -19,7 +19,7 @@ pub struct Roll {
     pub workload: WorkloadKey,
     pub cause: Cause,
     pub reason: RollReason,
-    /// For the Event that it leaves.
+    /// The note says why, for the Event and the log.
     pub note: String,
     pub slots: Slots,
     pub patch: Value,
@@ -28,14 +28,15 @@ pub struct Roll {
 #[derive(Default)]
 pub struct Paced<'a> {
     pub rolls: Vec<Roll>,
-    /// Those whose own annotations are to be brought up to date, each with its patch.
+    /// The workloads whose own annotations are to be brought up to date, each with its patch.
     pub annotations: Vec<(WorkloadKey, Value)>,
-    /// Those that need a patch and do not get one now, each with when that ends, if time alone ends it.
-    pub waiting: BTreeMap<&'a WorkloadKey, (Wait, Option<Timestamp>)>,
+    /// The workloads that need a patch and do not get one now.
+    pub waiting: BTreeMap<&'a WorkloadKey, Wait>,
 }
 
 pub enum Wait {
-    FirstLook,
+    /// Its Pods have yet to show how they did before the change.
+    Baseline,
     MinInterval,
     Slot,
     Retry,
@@ -44,54 +45,56 @@ pub enum Wait {
 /// One resource's unfinished rollouts.
 #[derive(Default)]
 struct Budget<'a> {
-    /// Each with when it expires.
-    slots: BTreeMap<&'a WorkloadKey, (HealthClass, Timestamp)>,
-    /// Someone waits for a slot in these, so those who have one may not use it twice.
+    slots: BTreeMap<&'a WorkloadKey, HealthClass>,
+    /// Someone waits for a slot in these classes, so those who have one may not use it twice.
     queues: BTreeSet<HealthClass>,
 }
 
 struct Pacer<'a, 'p> {
     snapshot: Snapshot<'p>,
+    clock: &'p Clock,
     patches: &'p Patches,
     budgets: BTreeMap<Name, Budget<'a>>,
 }
 
 pub fn pace<'a>(
-    all: &[&RolloutPlan<'a>],
-    without_slots: &BTreeSet<&WorkloadKey>,
-    snapshot: Snapshot,
+    plans: &[RolloutPlan<'a>],
+    trials: &Trials,
     patches: &Patches,
+    snapshot: Snapshot,
+    clock: &Clock,
 ) -> Paced<'a> {
     let mut pacer = Pacer {
         snapshot,
+        clock,
         patches,
         budgets: BTreeMap::new(),
     };
-    for rollout_plan in all
-        .iter()
-        .filter(|rollout_plan| !without_slots.contains(rollout_plan.workload.key))
-    {
-        pacer.count_unfinished_rollout(rollout_plan.workload);
+    let mut in_turn = Vec::new();
+    for plan @ RolloutPlan { workload, .. } in plans {
+        if !trials.without_slots.contains(workload.key) {
+            pacer.count_unfinished_rollout(workload);
+        }
+        let order = trials.orders.get(workload.key);
+        if order.is_some() || !plan.is_settled() {
+            in_turn.push((plan, order));
+        }
     }
-    let mut in_turn: Vec<_> = all
-        .iter()
-        .filter(|rollout_plan| !rollout_plan.is_settled())
-        .collect();
-    in_turn.sort_by_cached_key(|rollout_plan| {
+    in_turn.sort_by_cached_key(|(plan, _)| {
         (
-            pacer.health_class(rollout_plan.workload),
-            pacer.rolled_at(rollout_plan.workload),
+            pacer.health_class(plan.workload),
+            pacer.rolled_at(plan.workload),
         )
     });
     let mut paced = Paced::default();
-    for rollout_plan in in_turn {
-        let key = rollout_plan.workload.key;
-        let retry_at = patches.failures.get(key).map(|failure| failure.retry_at);
-        if retry_at > Some(snapshot.now) {
-            paced.waiting.insert(key, (Wait::Retry, retry_at));
+    for (plan, order) in in_turn {
+        let key = plan.workload.key;
+        let failure = patches.failures.get(key);
+        if failure.is_some_and(|failure| !clock.has_reached(failure.retry_at)) {
+            paced.waiting.insert(key, Wait::Retry);
             continue;
         }
-        match pacer.roll(rollout_plan) {
+        match pacer.roll(plan, order) {
             Some(Ok(roll)) => {
                 paced.rolls.push(roll);
                 continue;
@@ -99,8 +102,8 @@ pub fn pace<'a>(
             Some(Err(wait)) => drop(paced.waiting.insert(key, wait)),
             None => {}
         }
-        if rollout_plan.needs_annotation_patch {
-            paced.annotations.push((key.clone(), rollout_plan.patch()));
+        if plan.needs_annotation_patch {
+            paced.annotations.push((key.clone(), plan.patch(None)));
         }
     }
     paced
@@ -108,19 +111,13 @@ pub fn pace<'a>(
 
 impl<'a> Pacer<'a, '_> {
     fn count_unfinished_rollout(&mut self, workload: &WorkloadInfo<'a>) {
-        let progress = workload.progress;
-        let expires = self.rolled_at(workload).map(|at| later(at, SLOT_TIME));
-        if let Some(expires) = expires
-            .filter(|at| *at > self.snapshot.now && !progress.is_healthy() && !progress.is_frozen())
-        {
-            let remembered = self
-                .patches
-                .rolled
-                .get(workload.key)
-                .into_iter()
-                .flat_map(|(_, slots)| &slots.budgets);
+        let is_moving = !workload.progress.is_healthy() && !workload.progress.is_frozen();
+        let is_recent = |at| !self.clock.has_passed(ROLLOUT_TIME, at);
+        if is_moving && self.rolled_at(workload).is_some_and(is_recent) {
+            let remembered = self.patches.rolled.get(workload.key).into_iter();
+            let remembered = remembered.flat_map(|(_, slots)| &slots.budgets);
             let serving = workload.served_by().map(|resource| &resource.name);
-            self.take_slots(workload, serving.chain(remembered), expires);
+            self.take_slots(workload, serving.chain(remembered));
         }
     }
 
@@ -128,23 +125,19 @@ impl<'a> Pacer<'a, '_> {
         &mut self,
         workload: &WorkloadInfo<'a>,
         budgets: impl Iterator<Item = &'n Name>,
-        expires: Timestamp,
     ) {
-        let slot = (self.health_class(workload), expires);
+        let health_class = self.health_class(workload);
         for name in budgets {
-            self.budgets
-                .entry(name.clone())
-                .or_default()
-                .slots
-                .insert(workload.key, slot);
+            let budget = self.budgets.entry(name.clone()).or_default();
+            budget.slots.insert(workload.key, health_class);
         }
     }
 
-    /// In a rollout of ours, it keeps the one that it began in. A new leader has to guess that.
+    /// In a rollout of ours, a workload keeps the class that it began in. A new leader has to guess that.
     fn health_class(&self, workload: &WorkloadInfo) -> HealthClass {
         let is_rolling = self
             .rolled_at(workload)
-            .is_some_and(|at| later(at, SLOT_TIME) > self.snapshot.now);
+            .is_some_and(|at| later(at, ROLLOUT_TIME) > self.snapshot.now);
         let was_healthy = match self.patches.rolled.get(workload.key) {
             Some((_, slots)) => slots.health_class == HealthClass::Healthy,
             None => {
@@ -163,82 +156,74 @@ impl<'a> Pacer<'a, '_> {
         workload.rolled_at(self.snapshot.now).max(remembered)
     }
 
-    /// `None` if it needs none.
+    /// Returns `None` if the workload needs no rollout.
     fn roll(
         &mut self,
-        rollout_plan: &RolloutPlan<'a>,
-    ) -> Option<Result<Roll, (Wait, Option<Timestamp>)>> {
-        let RolloutPlan {
-            workload, drifts, ..
-        } = rollout_plan;
-        let (options, injectable) = (rollout_plan.roll?, &workload.injectable);
-        let causes: Vec<_> = drifts
+        plan: &RolloutPlan<'a>,
+        order: Option<&TrialOrder>,
+    ) -> Option<Result<Roll, Wait>> {
+        let (workload, injectable) = (plan.workload, &plan.workload.injectable);
+        let options = order.map(|order| order.options).or(plan.roll)?;
+        let drifts = plan
+            .drifts
             .iter()
+            .chain(order.and_then(|order| order.drift.as_ref()));
+        let causes: Vec<_> = drifts
+            .clone()
             .filter(|drift| drift.blocked_by.is_none())
             .collect();
-        let reason = causes.first()?.reason;
         let serving = workload.served_by().map(|resource| resource.name.clone());
         let budgets: BTreeSet<_> = serving
-            .chain(causes.iter().map(|drift| drift.budget()))
+            .chain(causes.iter().map(|one| one.budget()))
             .collect();
-        if let Err(wait) = self.take_turn(rollout_plan, &causes, &budgets) {
+        // A join comes last, and goes along with a rollout that is due anyway.
+        let paced_by = match &causes[..] {
+            [due @ .., _join] if options.trial == TrialMove::Join && !due.is_empty() => due,
+            all => all,
+        };
+        if let Err(wait) = self.take_turn(plan, paced_by, &budgets) {
             return Some(Err(wait));
         }
-        let injected_fields = injectable
-            .plan_roll(self.snapshot, injectable, options)
-            .on_pod;
-        let notes = drifts.iter().map(|drift| drift.note.as_str());
+        let expected = injectable.plan_roll(self.snapshot, injectable, options);
+        let notes = drifts.map(|drift| drift.note.as_str());
+        let notes: Vec<_> = notes.filter(|note| !note.is_empty()).collect();
         Some(Ok(Roll {
             workload: workload.key.clone(),
-            cause: Cause::Roll(injected_fields.fingerprint(), options),
-            reason,
-            note: notes
-                .filter(|note| !note.is_empty())
-                .collect::<Vec<_>>()
-                .join("; "),
+            cause: Cause::Roll(expected.on_pod.fingerprint(), options),
+            reason: causes.first()?.reason,
+            note: notes.join("; "),
             slots: Slots {
                 budgets: budgets.into_iter().collect(),
                 health_class: self.health_class(workload),
             },
-            patch: rollout_plan.patch(),
+            patch: plan.patch(order.and_then(|order| order.baseline.as_ref())),
         }))
     }
 
-    /// Takes its slots, or fails with what it waits for.
+    /// Takes the workload's slots, or fails with what it waits for.
     fn take_turn(
         &mut self,
-        rollout_plan: &RolloutPlan<'a>,
+        plan: &RolloutPlan<'a>,
         causes: &[&Drift],
         budgets: &BTreeSet<Name>,
-    ) -> Result<(), (Wait, Option<Timestamp>)> {
-        let (workload, now) = (rollout_plan.workload, self.snapshot.now);
+    ) -> Result<(), Wait> {
+        let (workload, clock) = (plan.workload, self.clock);
+        let is_ahead = |time: Option<Timestamp>| time.is_some_and(|time| !clock.has_reached(time));
         if !workload.key.kind.restarts {
             return Ok(());
         }
-        if rollout_plan.not_before > Some(now) {
-            return Err((Wait::FirstLook, rollout_plan.not_before));
+        if is_ahead(plan.not_before) {
+            return Err(Wait::Baseline);
         }
         if causes.iter().any(|drift| drift.is_urgent) {
             return Ok(());
         }
-        // A join comes last, and goes along with a rollout that is due anyway.
-        let joins = rollout_plan
-            .roll
-            .is_some_and(|roll| roll.trial == TrialMove::Join);
-        let causes = match causes {
-            [due @ .., _join] if joins && !due.is_empty() => due,
-            all => all,
-        };
-        if let Some(earliest) = self
-            .end_of_min_interval(workload, causes)
-            .filter(|at| *at > now)
-        {
-            return Err((Wait::MinInterval, Some(earliest)));
+        if is_ahead(self.end_of_min_interval(workload, causes)) {
+            return Err(Wait::MinInterval);
         }
         if !workload.progress.is_frozen() {
-            self.find_slots(workload, causes)
-                .map_err(|expiry| (Wait::Slot, expiry))?;
-            self.take_slots(workload, budgets.iter(), later(now, SLOT_TIME));
+            self.find_slots(workload, causes)?;
+            self.take_slots(workload, budgets.iter());
         }
         Ok(())
     }
@@ -251,24 +236,15 @@ impl<'a> Pacer<'a, '_> {
         Some(later(self.rolled_at(workload)?, interval))
     }
 
-    /// Fails with the time at which a slot in its way expires.
-    fn find_slots(
-        &mut self,
-        workload: &WorkloadInfo,
-        causes: &[&Drift],
-    ) -> Result<(), Option<Timestamp>> {
-        let health_class = self.health_class(workload);
+    fn find_slots(&mut self, workload: &WorkloadInfo, causes: &[&Drift]) -> Result<(), Wait> {
+        let class = self.health_class(workload);
         for drift in causes {
             let budget = self.budgets.entry(drift.budget()).or_default();
-            let others = budget
-                .slots
-                .iter()
-                .filter(|(key, (other, _))| **key != workload.key && *other <= health_class);
-            if budget.queues.contains(&health_class)
-                || others.clone().count() >= drift.pace().max_concurrent
-            {
-                budget.queues.insert(health_class);
-                return Err(others.map(|(_, (_, expires))| *expires).min());
+            let slots = budget.slots.iter();
+            let taken = slots.filter(|(key, other)| **key != workload.key && **other <= class);
+            if budget.queues.contains(&class) || taken.count() >= drift.pace().max_concurrent {
+                budget.queues.insert(class);
+                return Err(Wait::Slot);
             }
         }
         Ok(())

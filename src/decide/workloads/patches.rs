@@ -1,21 +1,21 @@
 //! How our recent patches of workloads went.
 
-use super::timers::later;
-use crate::model::state::{Name, WorkloadKey};
+use super::clock::later;
+use super::durations::{FIRST_RETRY, LONGEST_RETRY, ROLLOUT_TIME};
+use super::rollout::RolloutPlan;
+use crate::model::state::{Name, Snapshot, WorkloadKey};
 use jiff::Timestamp;
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
-const FIRST_RETRY: Duration = Duration::from_millis(200);
-const LONGEST_RETRY: Duration = Duration::from_secs(120);
 /// A replica whose cache is a moment behind ignores a patch too, and that is not worth a report.
 const SILENT_ATTEMPTS: u32 = 3;
 
 #[derive(Clone, Default)]
 pub struct Patches {
     pub(super) failures: HashMap<WorkloadKey, Failure>,
-    /// Why the last eviction of one of its Pods was refused.
-    pub evictions: HashMap<WorkloadKey, String>,
-    /// The workload has the time too, unless we took everything of ours out of it.
+    /// For each workload, when we last asked to evict one of its Pods, and why that was refused if it was.
+    pub evictions: HashMap<WorkloadKey, (Timestamp, Option<String>)>,
+    /// When we last rolled each workload. The workload has that time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Slots)>,
 }
 
@@ -89,9 +89,37 @@ impl Patches {
         reason.filter(|_| before.is_none_or(|before| before.reason.is_none()))
     }
 
-    /// Why it cannot be patched, once that has failed often enough to say so.
+    /// Returns why a workload cannot be patched, once that has failed often enough to say so.
     pub(super) fn refusal(&self, workload: &WorkloadKey) -> Option<&String> {
         self.failures.get(workload)?.reason.as_ref()
+    }
+
+    /// Forgets the workloads that need no more patches.
+    pub(super) fn forget_settled(&mut self, plans: &[RolloutPlan], snapshot: Snapshot) {
+        for plan @ RolloutPlan { workload, .. } in plans {
+            if workload.progress.is_healthy() {
+                self.evictions.remove(workload.key);
+            }
+            // A workload that refuses to join a trial is asked again later.
+            let has_trial = |resource| snapshot.namespace.trial_of(resource).is_some();
+            if plan.is_settled() && !workload.served_by().any(has_trial) {
+                self.failures.remove(workload.key);
+                let rolled = self.rolled.get(workload.key);
+                if rolled.is_some_and(|(at, _)| later(*at, ROLLOUT_TIME) <= snapshot.now) {
+                    self.rolled.remove(workload.key);
+                }
+            }
+        }
+        // There is one of these for each namespace, and empty maps keep their memory.
+        if self.is_empty() {
+            *self = Self::default();
+        }
+    }
+
+    pub(super) fn retain(&mut self, exists: impl Fn(&WorkloadKey) -> bool) {
+        self.failures.retain(|key, _| exists(key));
+        self.evictions.retain(|key, _| exists(key));
+        self.rolled.retain(|key, _| exists(key));
     }
 
     pub(super) fn is_empty(&self) -> bool {

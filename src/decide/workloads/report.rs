@@ -1,19 +1,19 @@
 //! What status says: each resource's Delivered condition and `status.workloads`.
 
-use super::delivery::{DeliveryState, ResourceDelivery, WorkloadDelivery};
+use super::clock::Clock;
+use super::delivery::{ResourceDelivery, WorkloadDelivery};
+use super::durations::REPORT_GAP;
 use super::freshness::{Freshness, Stale};
-use super::{pace::Paced, patches::Patches, survey, timers::later, wording};
+use super::state::DeliveryState;
+use super::{memory::Memory, observation, pace::Paced, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
-use crate::decide::{reach, secrets::status};
+use crate::decide::reach;
 use crate::model::state::{Name, Resource, Snapshot, Track, digest};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
-use serde_json::Value;
 use std::{collections::BTreeMap, time::Duration};
 
 const LISTED_IN_STATUS: usize = 50;
-/// Between two reports that differ only in their details. Most steps of a delivery are over sooner.
-const REPORT_GAP: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub struct Report {
@@ -22,59 +22,47 @@ pub struct Report {
     pub condition: Condition,
     pub workloads: Option<Workloads>,
     pub delivered_up_to: Option<Timestamp>,
-    /// From the Secret's change to now, if this ends its delivery.
+    /// The time from the Secret's change to now, if this report ends its delivery.
     pub delivery_time: Option<Duration>,
 }
 
-impl Report {
-    pub fn patch(&self, resource: &Resource) -> Value {
-        status::of_workloads(
-            resource,
-            &self.condition,
-            self.workloads.as_ref(),
-            self.delivered_up_to,
-        )
-    }
-}
-
-/// What the steps before have found, beside the standings.
+/// What the steps before have found, beside the workloads' states.
 pub struct ReportInputs<'a> {
     pub snapshot: Snapshot<'a>,
+    pub clock: &'a Clock,
     pub paced: &'a Paced<'a>,
     pub awaited: &'a BTreeMap<&'a str, String>,
-    pub patches: &'a Patches,
-    pub refresh_refusals: &'a BTreeMap<String, String>,
+    pub memory: &'a Memory,
+    pub unreadable_pod: Option<String>,
 }
 
+/// A workload that lacks the flags, with the reason that this gives Delivered.
 type Lag = (DeliveredReason, Behind);
 
-/// With the time from which it may be written. `None` if status says so already, or nothing can be said yet.
-pub fn of(
-    resource_delivery: &ResourceDelivery,
-    inputs: &ReportInputs,
-) -> Option<(Report, Timestamp)> {
-    let (resource, snapshot) = (resource_delivery.resource, inputs.snapshot);
+/// Returns `None` if status says so already, or nothing can be said yet.
+pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> {
+    let (resource, snapshot) = (delivery.resource, inputs.snapshot);
     let status = &resource.status;
     status.reason.filter(|_| status.is_current)?;
-    let mut workloads: Vec<_> = resource_delivery.workloads.iter().collect();
-    workloads.sort_by_key(|delivery| delivery.track != Track::OnTrial);
+    let mut workloads: Vec<_> = delivery.workloads.iter().collect();
+    workloads.sort_by_key(|one| one.track != Track::OnTrial);
     let mut lags: Vec<_> = workloads
         .into_iter()
-        .filter_map(|delivery| lag(delivery, resource, inputs))
+        .filter_map(|one| lag(one, resource, inputs))
         .collect();
-    // Those that need someone must not be cut from the list by those that do not.
+    // The workloads that need a person must not be cut from the list by those that do not.
     lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
-    let verdict = verdict(resource_delivery, &lags, snapshot)?;
+    let verdict = verdict(delivery, &lags, inputs)?;
     let is_delivered = verdict.0.status() == ConditionStatus::True;
     let changed_at = snapshot.namespace.changed_at(resource);
-    let rolls = resource_delivery
+    let rolls = delivery
         .workloads
         .iter()
-        .filter_map(|delivery| delivery.rollout_plan?.workload.rolled_at(snapshot.now));
+        .filter_map(|one| one.rollout?.workload.rolled_at(snapshot.now));
     let stored = status.delivered_up_to;
-    let delivered_up_to = if survey::has_trial_activity(resource, snapshot) {
-        let has_arrived = resource_delivery.survey.is_fresh()
-            && resource_delivery.workloads.iter().all(has_accepted_values);
+    let delivered_up_to = if observation::has_trial_activity(resource, snapshot) {
+        let has_arrived =
+            delivery.change.is_some() && delivery.workloads.iter().all(has_accepted_values);
         stored.max(has_arrived.then_some(changed_at))
     } else if is_delivered {
         Some(rolls.fold(changed_at, Timestamp::max))
@@ -106,9 +94,17 @@ pub fn of(
     }
     let is_detail =
         resource.delivered() == Some(reason) && reason.status() != ConditionStatus::True;
+    let is_recent = |reported_at| !inputs.clock.has_passed(REPORT_GAP, reported_at);
+    if is_detail
+        && delivery
+            .change
+            .is_some_and(|change| is_recent(change.reported_at))
+    {
+        return None;
+    }
     let ends_a_change = reason == DeliveredReason::AllCurrent
         && status.delivered_up_to.is_some_and(|last| last < changed_at);
-    let report = Report {
+    Some(Report {
         resource: resource.name.clone(),
         reason,
         condition,
@@ -116,18 +112,10 @@ pub fn of(
         delivered_up_to,
         delivery_time: ends_a_change
             .then(|| snapshot.now.duration_since(changed_at).unsigned_abs()),
-    };
-    Some((
-        report,
-        if is_detail {
-            later(resource_delivery.survey.reported_at, REPORT_GAP)
-        } else {
-            snapshot.now
-        },
-    ))
+    })
 }
 
-/// Whatever a trial has laid over them.
+/// True if the workload has the accepted values, whatever a trial has laid over them.
 fn has_accepted_values(delivery: &WorkloadDelivery) -> bool {
     let has_them = |freshness| {
         matches!(
@@ -145,25 +133,25 @@ fn has_accepted_values(delivery: &WorkloadDelivery) -> bool {
 }
 
 fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) -> Option<Lag> {
-    let key = delivery
-        .rollout_plan
-        .map(|rollout_plan| rollout_plan.workload.key);
+    let key = delivery.rollout.map(|plan| plan.workload.key);
+    let (patches, waiting) = (&inputs.memory.patches, &inputs.paced.waiting);
     let trial_state = inputs.snapshot.namespace.trial_state_of(resource);
-    let refused_eviction = key.and_then(|key| inputs.patches.evictions.get(key));
+    let refused_eviction = key.and_then(|key| patches.evictions.get(key)?.1.as_ref());
     let (reason, message) = match &delivery.state {
+        DeliveryState::Delivered
+            if delivery.track == Track::OnTrial || delivery.pods.is_empty() =>
+        {
+            return None;
+        }
         DeliveryState::Delivered => {
-            let trial = trial_state?
-                .trial
-                .as_ref()
-                .filter(|_| delivery.track != Track::OnTrial && !delivery.pods.is_empty())?;
-            let message = match (inputs.patches.refusal(key?), inputs.paced.waiting.get(key?)) {
+            let (trial, awaited) = (
+                trial_state?.trial.as_ref()?,
+                inputs.awaited.get(&*resource.name),
+            );
+            let message = match (patches.refusal(key?), waiting.get(key?)) {
                 (Some(refusal), _) => refusal.clone(),
-                (None, Some((wait, _))) => wording::of_wait(Some(wait)),
-                (None, None) => wording::of_one_outside(
-                    trial,
-                    &key?.to_string(),
-                    inputs.awaited.get(&*resource.name),
-                ),
+                (None, wait @ Some(_)) => wording::of_wait(wait),
+                (None, None) => wording::of_one_outside(trial, &key?.to_string(), awaited),
             };
             (DeliveredReason::InProgress, message)
         }
@@ -177,23 +165,18 @@ fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) 
         DeliveryState::Failed(how) if delivery.track == Track::OnTrial => {
             (DeliveredReason::InProgress, how.clone())
         }
-        DeliveryState::Due => match inputs.patches.refusal(key?) {
+        DeliveryState::Due => match patches.refusal(key?) {
             Some(refusal) => (DeliveredReason::Behind, refusal.clone()),
             None => (
                 DeliveredReason::InProgress,
-                wording::of_wait(inputs.paced.waiting.get(key?).map(|(wait, _)| wait)),
+                wording::of_wait(waiting.get(key?)),
             ),
         },
-        DeliveryState::InProgress(step, _) => (
-            DeliveredReason::InProgress,
-            wording::of_step(
-                step,
-                delivery
-                    .pods
-                    .iter()
-                    .find_map(|pod| inputs.refresh_refusals.get(&pod.id.name)),
-            ),
-        ),
+        DeliveryState::InProgress(step) => {
+            let mut pods = delivery.pods.iter().map(|pod| &*pod.summary.name);
+            let refusal = pods.find_map(|pod| inputs.memory.refresh_refusals.get(pod));
+            (DeliveredReason::InProgress, wording::of_step(step, refusal))
+        }
         DeliveryState::Behind(obstacle) => {
             (DeliveredReason::Behind, wording::of_obstacle(obstacle))
         }
@@ -216,7 +199,7 @@ fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) 
                     .filter_map(|name| namespace.secrets.get(name))
                     .max_by_key(|secret| secret.history.changed_at)?;
                 match secret.history.periods().next() {
-                    Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(delivery.before?.changed_at)),
+                    Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(delivery.baseline?.changed_at)),
                     None => "it has just been given the flags; check their values, and spec.inject.containers and mountPath".into(),
                 }
             };
@@ -234,15 +217,13 @@ fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) 
     ))
 }
 
-/// `lags` has the worst first. `None` while nothing can be said yet.
+/// `lags` has the worst first. Returns `None` while nothing can be said yet.
 fn verdict(
-    resource_delivery: &ResourceDelivery,
+    delivery: &ResourceDelivery,
     lags: &[Lag],
-    snapshot: Snapshot,
+    inputs: &ReportInputs,
 ) -> Option<(DeliveredReason, String)> {
-    let ResourceDelivery {
-        resource, survey, ..
-    } = resource_delivery;
+    let (resource, snapshot) = (delivery.resource, inputs.snapshot);
     let (namespace, status, target) = (
         snapshot.namespace,
         &resource.status,
@@ -279,18 +260,14 @@ fn verdict(
         let message = "it has no Secret of files, and only GitLab can say who its flags are on for; the Synced condition says why it does not";
         return Some((DeliveredReason::Behind, message.into()));
     }
-    survey.listed_at?;
-    if let Some(object) = survey.unreadable.as_ref().filter(|_| lags.is_empty()) {
+    if let (Some(object), []) = (&inputs.unreadable_pod, lags) {
         let message = format!(
             "{object} cannot be read, so its flags are not known; delete it, or upgrade the operator"
         );
         return Some((DeliveredReason::Behind, cut(message, 1000)));
     }
-    let is_used = survey.has_pods
-        || resource_delivery
-            .workloads
-            .iter()
-            .any(|delivery| delivery.rollout_plan.is_some());
+    let mut workloads = delivery.workloads.iter();
+    let is_used = workloads.any(|one| one.rollout.is_some() || !one.pods.is_empty());
     let (reason, message) = match lags {
         [(reason, worst), others @ ..] => {
             let more = format!(". status.workloads has {} more", others.len());
@@ -300,7 +277,6 @@ fn verdict(
                 format!("{}/{}: {}{more}", worst.kind, worst.name, worst.reason),
             )
         }
-        [] if !survey.is_fresh() => return None,
         [] if is_used => (
             DeliveredReason::AllCurrent,
             "every running Pod has the current flags".into(),

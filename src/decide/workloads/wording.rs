@@ -1,22 +1,41 @@
 //! What status says of one workload. For what will not arrive by itself, that includes the remedy.
 
-use super::delivery::{Obstacle, Step};
 use super::drift::Blocker;
-use super::pace::Wait;
+use super::pace::{Paced, Wait};
+use super::rollout::RolloutPlan;
+use super::state::{Obstacle, Step};
 use crate::api::names;
+use crate::model::state::WorkloadKey;
 use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::workload::Halt;
+
+/// Returns the reason of each workload that has a drift or an order, and gets no patch now.
+pub fn of_waits(plans: &[RolloutPlan], paced: &Paced) -> Vec<(WorkloadKey, String)> {
+    let reason = |plan: &RolloutPlan| {
+        let reason = match paced.waiting.get(plan.workload.key) {
+            Some(Wait::Baseline) => {
+                "it waits for its Pods to show how they do before the change".into()
+            }
+            Some(Wait::Retry) => "it waits to be patched again after a failure".into(),
+            wait @ Some(_) => of_wait(wait),
+            None if plan.roll.is_some() => return None,
+            None => of_obstacle(&Obstacle::Blocked(plan.drifts.first()?.blocked_by.clone()?)),
+        };
+        Some((plan.workload.key.clone(), reason))
+    };
+    plans.iter().filter_map(reason).collect()
+}
 
 pub fn of_wait(wait: Option<&Wait>) -> String {
     match wait {
         Some(Wait::MinInterval) => "it waits for minInterval",
         Some(Wait::Slot) => "it waits for a slot under maxConcurrent",
-        Some(Wait::Retry | Wait::FirstLook) | None => "it is being restarted",
+        Some(Wait::Retry | Wait::Baseline) | None => "it is being restarted",
     }
     .into()
 }
 
-/// For a workload that has the accepted values. `awaited` is what the whole trial waits for.
+/// Words the wait of a workload that has the accepted values. `awaited` is what the whole trial waits for.
 pub fn of_one_outside(trial: &Trial, workload: &str, awaited: Option<&String>) -> String {
     match (trial.stage, &trial.first, awaited) {
         (_, _, Some(awaited)) => format!("it waits for {awaited}"),

@@ -1,6 +1,7 @@
 //! Which workloads use which Secrets.
 
-use super::timers::{Timer, Timers, later};
+use super::clock::{Clock, later};
+use super::durations::ROLLOUT_TIME;
 use crate::decide::inject::{self, Binding, Injectable, Plan, RollOptions};
 use crate::model::state::{
     Key, Namespace, Resource, Snapshot, Track, Workload, WorkloadKey,
@@ -8,24 +9,22 @@ use crate::model::state::{
 };
 use crate::model::workload::{Halt, Progress, view::Object};
 use jiff::Timestamp;
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 pub struct WorkloadInfo<'a> {
     pub key: &'a WorkloadKey,
     pub stored: &'a Workload,
     /// An Argo Rollout that makes Pods from its template.
     pub rollout: Option<&'a WorkloadKey>,
-    /// With that Rollout's.
+    /// The counts include that Rollout's.
     pub progress: Progress,
     pub injectable: Injectable<'a>,
     pub patching: Patching,
-    /// The marks that a rollout would leave. Where we patch nothing, only its bindings count.
+    /// The injected fields that a rollout would leave. Where we patch nothing, only the bindings count.
     pub plan: Plan<'a>,
     pub options: RollOptions,
-    /// Those that serve it, and those whose Secrets it refers to by itself.
+    /// The resources that serve the workload, and those whose Secrets it refers to by itself.
     pub resources: Vec<&'a Resource>,
-    /// Until our entries for Secrets that are gone, with their resources, may be taken out.
-    pub removal: Option<Timer>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,10 +43,17 @@ pub type PodOwner = (Box<str>, Box<str>);
 /// A workload, with its view read.
 pub type ParsedWorkload<'a> = (&'a WorkloadKey, &'a Workload, Object<'a>);
 
+pub fn parse(namespace: &Namespace) -> Vec<ParsedWorkload<'_>> {
+    let workloads = namespace.workloads.iter();
+    workloads
+        .map(|(key, stored)| (key, &**stored, stored.object()))
+        .collect()
+}
+
 pub fn all<'a>(
     parsed: &'a [ParsedWorkload<'a>],
     snapshot: Snapshot<'a>,
-    timers: &Timers,
+    clock: &Clock,
 ) -> Vec<WorkloadInfo<'a>> {
     let rollouts: BTreeMap<_, _> = parsed
         .iter()
@@ -60,7 +66,7 @@ pub fn all<'a>(
         })
         .collect();
     let workload = |(key, stored, object): &'a ParsedWorkload<'a>| {
-        let mut workload = WorkloadInfo::new(key, stored, object, snapshot, timers)?;
+        let mut workload = WorkloadInfo::new(key, stored, object, snapshot, clock)?;
         if let Some((rollout, progress)) = rollouts.get(&(key.kind.name, &*key.name)) {
             workload.rollout = Some(rollout);
             workload.progress = workload.progress.and(*progress);
@@ -76,7 +82,7 @@ impl<'a> WorkloadInfo<'a> {
         stored: &'a Workload,
         object: &'a Object<'a>,
         snapshot: Snapshot<'a>,
-        timers: &Timers,
+        clock: &Clock,
     ) -> Option<Self> {
         let injectable = Injectable::new(key.kind, object)?;
         let patching = if !snapshot.injects_here() || object.metadata.deletion_timestamp.is_some() {
@@ -86,12 +92,9 @@ impl<'a> WorkloadInfo<'a> {
         } else {
             Patching::Foreign
         };
-        let removal = removal_timer(key, &injectable, snapshot, timers)
-            .filter(|_| patching == Patching::Ours);
         let options = RollOptions {
-            drop_missing: removal
-                .as_ref()
-                .is_some_and(|timer| timer.ends <= snapshot.now),
+            drop_missing: patching == Patching::Ours
+                && may_drop_missing(key, &injectable, snapshot, clock),
             ..RollOptions::default()
         };
         let plan = match patching {
@@ -111,7 +114,7 @@ impl<'a> WorkloadInfo<'a> {
         resources.dedup_by_key(|resource| &resource.name);
         Some(Self {
             key,
-            stored: stored,
+            stored,
             rollout: None,
             progress: stored.progress,
             injectable,
@@ -119,7 +122,6 @@ impl<'a> WorkloadInfo<'a> {
             plan,
             options,
             resources,
-            removal,
         })
     }
 
@@ -145,12 +147,15 @@ impl<'a> WorkloadInfo<'a> {
         })
     }
 
-    /// Which of `resource`'s values its template is made for.
+    /// Returns the name of the Secret that it gets from `resource`, which is empty if it gets none.
+    pub fn secret_of(&self, resource: &Resource) -> &str {
+        self.binding_of(resource)
+            .map_or("", |binding| &binding.secret)
+    }
+
+    /// Returns which of `resource`'s values its template is made for.
     pub fn track(&self, resource: &Resource, snapshot: Snapshot) -> Track {
-        let secret = self
-            .binding_of(resource)
-            .map_or("", |binding| &binding.secret);
-        self.track_for(secret, snapshot.namespace)
+        self.track_for(self.secret_of(resource), snapshot.namespace)
     }
 
     pub fn track_for(&self, secret: &str, namespace: &Namespace) -> Track {
@@ -168,50 +173,35 @@ impl<'a> WorkloadInfo<'a> {
             .filter_map(|binding| binding.resource)
     }
 
-    /// When its entries for orphans are due to be taken out.
-    pub fn removal_times(&self, snapshot: Snapshot) -> impl Iterator<Item = Timestamp> {
-        let secrets = self.injectable.on_pod.secrets();
-        secrets.filter_map(move |secret| snapshot.removal_time(secret))
-    }
-
-    /// A time far ahead is none that we wrote.
+    /// Returns when we last rolled it. A time far ahead is none that we wrote.
     pub fn rolled_at(&self, now: Timestamp) -> Option<Timestamp> {
         let stored = self.injectable.on_workload.rolled_at;
-        stored.filter(|at| *at < later(now, Duration::from_mins(10)))
+        stored.filter(|at| *at < later(now, ROLLOUT_TIME))
     }
 
-    /// What is stored of its health before a change of `resource`.
+    /// Returns what is stored of its health before a change of `resource`.
     pub fn stored_baseline(&self, resource: &Resource) -> Option<&'a HealthBaseline> {
-        let mut health_baselines = self.stored.health_baselines.iter();
-        health_baselines
-            .find_map(|(secret, record)| resource.secret_names.includes(secret).then_some(record))
+        let mut stored = self.stored.health_baselines.iter();
+        stored.find_map(|(secret, record)| resource.secret_names.includes(secret).then_some(record))
     }
 }
 
-/// With no Secret to carry the time of its resource's deletion, the removal delay runs from when we first miss it.
-fn removal_timer(
+/// Whether our entries for Secrets that are gone, with their resources, may be taken out. With no Secret to carry the time
+/// of its resource's deletion, the removal delay runs from when we first miss it.
+fn may_drop_missing(
     key: &WorkloadKey,
     injectable: &Injectable,
     snapshot: Snapshot,
-    timers: &Timers,
-) -> Option<Timer> {
-    let is_missing = |secret: &&_| inject::is_missing(snapshot.namespace, injectable.pod, secret);
-    let secrets = injectable.on_pod.secrets().map(|secret| &**secret);
-    let missing: Vec<&str> = secrets.filter(is_missing).collect();
-    let delay = snapshot.operator.removal_delay;
-    (!missing.is_empty())
-        .then(|| timers.get(Key::Workload(key.clone()), missing, delay, snapshot.now))
-}
-
-/// The workloads of each resource, by its name.
-pub fn by_resource<'a>(
-    workloads: &'a [WorkloadInfo<'a>],
-) -> BTreeMap<&'a str, Vec<&'a WorkloadInfo<'a>>> {
-    let mut users = BTreeMap::<_, Vec<_>>::new();
-    for workload in workloads {
-        for resource in &workload.resources {
-            users.entry(&*resource.name).or_default().push(workload);
+    clock: &Clock,
+) -> bool {
+    let mut missing = Vec::new();
+    for secret in injectable.on_pod.secrets() {
+        // The webhook's plan takes an orphan's entry out at this time.
+        clock.wake_at(snapshot.removal_time(secret).unwrap_or_default());
+        if inject::is_missing(snapshot.namespace, injectable.pod, secret) {
+            missing.push(secret);
         }
     }
-    users
+    let since = || clock.timer(Key::Workload(key.clone()), &missing);
+    !missing.is_empty() && clock.has_passed(snapshot.operator.removal_delay, since())
 }

@@ -1,5 +1,6 @@
 //! Calls to the API server. Each has a deadline and returns JSON text, which the caller reads as far as it needs.
 
+use super::transport::{self, Protocol};
 use crate::api::{names, null_as_default};
 use axum::http::{Method, Request, header};
 use futures::{AsyncBufRead, AsyncReadExt};
@@ -10,7 +11,7 @@ use serde_json::{Value, value::RawValue};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, timeout};
 
-/// Longer than our own webhook's timeout, so that a patch reports that and not this.
+/// This is longer than our own webhook's timeout, so that a patch reports that timeout and not this one.
 const DEADLINE: Duration = Duration::from_secs(15);
 /// The API server's own limit for a request.
 const LIST_DEADLINE: Duration = Duration::from_secs(60);
@@ -87,9 +88,11 @@ impl Fence {
 #[derive(Clone)]
 pub struct Api {
     client: kube::Client,
-    /// Asks again when the API server says when. A write is never repeated, as its fence may have run out meanwhile.
+    /// This client asks again when the API server says when. A write is never repeated, as its fence may have run out meanwhile.
     patient_client: kube::Client,
     fence: Option<Arc<Fence>>,
+    /// This is kept to open further connections.
+    config: Option<Arc<kube::Config>>,
 }
 
 impl Api {
@@ -99,7 +102,24 @@ impl Api {
             header::USER_AGENT,
             header::HeaderValue::from_static(crate::api::names::USER_AGENT),
         ));
-        Ok(Self::over(super::transport::client(config)?))
+        Ok(Self {
+            config: Some(config.clone().into()),
+            ..Self::over(transport::client(config, Protocol::Http1)?)
+        })
+    }
+
+    /// Returns a client whose calls share one new HTTP/2 connection.
+    pub fn with_own_connection(&self) -> Self {
+        let connect =
+            |config: &kube::Config| transport::client(config.clone(), Protocol::Http2).ok();
+        // The same settings have worked before. If a file that they name has gone since, the old client still has it.
+        match self.config.as_deref().and_then(connect) {
+            Some(client) => Self {
+                fence: self.fence.clone(),
+                ..Self::over(client)
+            },
+            None => self.clone(),
+        }
     }
 
     fn over(client: kube::Client) -> Self {
@@ -115,6 +135,7 @@ impl Api {
                 "",
             ),
             fence: None,
+            config: None,
         }
     }
 
@@ -123,7 +144,7 @@ impl Api {
         Self::over(kube::Client::new(router, "default"))
     }
 
-    /// A client whose calls fail once `fence` has run out.
+    /// Returns a client whose calls fail once `fence` has run out.
     pub fn behind(&self, fence: Arc<Fence>) -> Self {
         Self {
             fence: Some(fence),
@@ -225,7 +246,7 @@ impl Api {
         .await
     }
 
-    /// For built-in kinds. Lists such as `ownerReferences` are merged by their keys.
+    /// This works only for built-in kinds. Lists such as `ownerReferences` are merged by their keys.
     pub async fn patch_strategically(&self, path: &str, patch: &Value) -> Result<String, ApiError> {
         let path = format!("{path}?fieldManager={}", names::FIELD_MANAGER);
         self.call(
@@ -243,7 +264,7 @@ impl Api {
             .await
     }
 
-    /// Whether the API server's present is no earlier than `version`.
+    /// Returns whether the API server's present is no earlier than `version`.
     pub async fn has_reached(
         &self,
         collection: &str,
@@ -259,7 +280,7 @@ impl Api {
         Ok(present.parse::<u64>().ok() >= version.parse().ok())
     }
 
-    /// `None` if it is longer than `limit`.
+    /// Returns `None` if the page is longer than `limit`.
     async fn read_page(&self, path: &str, limit: usize) -> Result<Option<Vec<u8>>, ApiError> {
         let request = self.request(Method::GET, path, None)?;
         let mut page = Vec::new();

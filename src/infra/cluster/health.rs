@@ -26,6 +26,8 @@ struct Health {
     has_listed: bool,
     /// It is following changes right now.
     is_current: bool,
+    /// The watch may list but not watch, and its last list is from this time.
+    only_listed: Option<Instant>,
     tried: Instant,
     succeeded: Instant,
 }
@@ -63,6 +65,7 @@ impl Watches {
             failure: None,
             has_listed: false,
             is_current: false,
+            only_listed: None,
             tried: Instant::now(),
             succeeded: Instant::now(),
         });
@@ -97,6 +100,14 @@ impl Watches {
 
     pub fn are_current(&self) -> bool {
         self.all.lock().iter().all(|watch| watch.is_current)
+    }
+
+    /// Returns the age of the oldest list among the kinds that we may not watch, if there are any.
+    pub(super) fn oldest_list(&self) -> Option<Duration> {
+        let all = self.all.lock();
+        all.iter()
+            .filter_map(|watch| Some(watch.only_listed?.elapsed()))
+            .max()
     }
 
     pub fn lasting_failure(&self) -> Option<String> {
@@ -137,8 +148,14 @@ impl Reporter {
             health.failure = None;
             health.has_listed = true;
             health.is_current = true;
+            health.only_listed = None;
             health.succeeded = Instant::now();
         });
+    }
+
+    pub fn may_only_list(&self) {
+        self.is_current();
+        self.update(|health| health.only_listed = Some(Instant::now()));
     }
 
     pub fn has_failed(&self, path: &str, error: &ApiError) {

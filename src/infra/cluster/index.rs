@@ -9,7 +9,7 @@ use crate::model::state::{
     Indexed, Key, Name, Namespace, NamespaceIndex, NamespaceMeta, Resource, Secret, Store,
     Workload, WorkloadKey, digest,
 };
-use crate::model::workload::Kind;
+use crate::model::workload::{Kind, PodSummary};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::{Mutex, RwLock};
 use serde::Deserialize;
@@ -21,11 +21,13 @@ const DELETED_SECRET_TIME: SignedDuration = SignedDuration::from_hours(1);
 
 const WATCH_DELAY: SignedDuration = SignedDuration::from_millis(500);
 
-/// What the leader's loops hear of. The first name is the namespace.
+/// The leader's loops are told of each change. The first name in each is the namespace.
 pub enum Change {
     Namespace(Name),
-    /// As it was before, or as it is if it is new.
+    /// The object is given as it was before, or as it is if it is new.
     Object(Name, Indexed),
+    /// A Pod or Job has changed that concerns these objects. With none, a watch of the namespace has caught up.
+    Pods(Name, Vec<Indexed>),
     /// Reloader has restarted a workload.
     Reloaded {
         namespace: Name,
@@ -74,7 +76,7 @@ impl Identity {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Origin {
-    /// Always believed, even when versions have gone backwards.
+    /// A list is always believed, even when versions have gone backwards.
     List,
     Watch,
     /// The answer to a call of ours. It may be ahead of the watch, or behind it.
@@ -148,8 +150,12 @@ impl Index {
         *self.listener.write() = listener;
     }
 
-    /// The receiver of one watch's events.
-    pub fn sink(self: Arc<Self>, watched: WatchedKind) -> impl FnMut(Event) {
+    /// Returns the receiver of one watch's events, which are of one namespace or of all.
+    pub fn sink(
+        self: Arc<Self>,
+        watched: WatchedKind,
+        namespace: Option<Name>,
+    ) -> impl FnMut(Event) {
         let mut listed = HashSet::new();
         move |event| match event {
             Event::ListStarts => {
@@ -162,8 +168,16 @@ impl Index {
                 let identity = self.apply(watched, json, Origin::List);
                 listed.insert(digest(&(identity.namespace, identity.name)));
             }
-            Event::ListEnds(version) => {
-                self.end_list(watched, std::mem::take(&mut listed), version)
+            Event::ListEnds(version) => self.end_list(
+                watched,
+                namespace.as_ref(),
+                std::mem::take(&mut listed),
+                version,
+            ),
+            Event::CaughtUp => {
+                if let Some(namespace) = &namespace {
+                    self.tell(Change::Pods(namespace.clone(), Vec::new()));
+                }
             }
             Event::Applied(json) => {
                 self.apply(watched, json, Origin::Watch);
@@ -172,7 +186,13 @@ impl Index {
         }
     }
 
-    fn end_list(&self, watched: WatchedKind, mut listed: HashSet<u64>, version: u64) {
+    fn end_list(
+        &self,
+        watched: WatchedKind,
+        namespace: Option<&Name>,
+        mut listed: HashSet<u64>,
+        version: u64,
+    ) {
         if let WatchedKind::Secrets = watched {
             let answered = self
                 .answered_during_list
@@ -186,7 +206,7 @@ impl Index {
                     .map(|(key, _)| key),
             );
         }
-        for key in self.keys(watched) {
+        for key in self.keys(watched, namespace) {
             if !listed.contains(&digest(&key)) {
                 self.correct(watched, &key.0, &key.1, None);
             }
@@ -206,7 +226,7 @@ impl Index {
         }
     }
 
-    /// Of a Secret that exists, or of a resource.
+    /// Returns the version of a Secret that exists, or of a resource.
     pub fn version_of(&self, watched: WatchedKind, namespace: &str, name: &str) -> Option<u64> {
         let namespace = self.namespace(namespace);
         match watched {
@@ -262,7 +282,7 @@ impl Index {
         let mut namespaces = self.namespaces.write();
         let namespace_index = namespaces.entry(namespace.clone()).or_default();
         let result = edit(namespace_index);
-        if namespace_index.whole().is_empty() {
+        if namespace_index.whole().is_empty() && namespace_index.pods().is_empty() {
             namespaces.remove(namespace);
         }
         result
@@ -300,6 +320,11 @@ impl Index {
             WatchedKind::Stores(kind) => self.apply_store(kind, &update),
             WatchedKind::Secrets => self.apply_secret(&update),
             WatchedKind::Workloads(kind) => self.apply_workload(kind, &update),
+            WatchedKind::Pods(kind) => {
+                // Status names a Pod that cannot be read, so the log need not.
+                self.set_pod(kind, &identity, PodSummary::parse(kind, json));
+                Ok(())
+            }
         };
         if let Err(error) = result {
             // The error's text could quote a Secret's value.
@@ -420,6 +445,21 @@ impl Index {
         Ok(())
     }
 
+    fn set_pod(
+        &self,
+        kind: &'static Kind,
+        identity: &Identity,
+        read: serde_json::Result<Option<PodSummary>>,
+    ) {
+        let Identity {
+            namespace, name, ..
+        } = identity;
+        let affected = self.edit(namespace, |index| index.set_pod(kind, name.clone(), read));
+        if !affected.is_empty() {
+            self.tell(Change::Pods(namespace.clone(), affected));
+        }
+    }
+
     fn remove(&self, watched: WatchedKind, identity: &Identity) {
         let namespace = identity.namespace.clone();
         let name = identity.name.clone();
@@ -458,23 +498,26 @@ impl Index {
             WatchedKind::Workloads(kind) => self.change(&namespace, |namespace_index| {
                 namespace_index.remove(&Key::Workload(WorkloadKey { kind, name }))
             }),
+            WatchedKind::Pods(kind) => self.set_pod(kind, identity, Ok(None)),
         }
     }
 
-    /// The namespace, empty for a cluster's object, and the name of everything from `watched`.
-    pub fn keys(&self, watched: WatchedKind) -> Vec<(Name, Name)> {
+    /// Returns the namespace and name of each object of a kind, in one namespace or in all. A cluster's object has an empty namespace.
+    pub fn keys(&self, watched: WatchedKind, only_in: Option<&Name>) -> Vec<(Name, Name)> {
         if let WatchedKind::Stores(kind) = watched {
             let keys = self
                 .stores()
                 .into_iter()
                 .map(|(key, _)| key)
-                .filter(|key| key.kind() == kind);
+                .filter(|key| key.kind() == kind)
+                .filter(|key| only_in.is_none_or(|only| key.namespace.as_ref() == Some(only)));
             return keys
                 .map(|key| (key.namespace.unwrap_or_default(), key.name))
                 .collect();
         }
         let mut keys = Vec::new();
-        for (namespace, state) in self.namespaces() {
+        for namespace in only_in.map_or_else(|| self.namespace_names(), |only| vec![only.clone()]) {
+            let state = self.namespace(&namespace);
             let within = |name: &Name| (namespace.clone(), name.clone());
             match watched {
                 WatchedKind::Resources => keys.extend(state.resources.keys().map(within)),
@@ -485,6 +528,11 @@ impl Index {
                         .keys()
                         .filter(|key| key.kind == kind)
                         .map(|key| within(&key.name)),
+                ),
+                WatchedKind::Pods(kind) => keys.extend(
+                    self.read(&namespace, |index| index.pods().names(kind))
+                        .iter()
+                        .map(within),
                 ),
                 WatchedKind::Namespaces | WatchedKind::Stores(_) => {
                     keys.push((Name::default(), namespace))
@@ -507,7 +555,7 @@ mod tests {
     #[test]
     fn the_newest_version_wins_and_a_list_drops_what_it_lacks() {
         let index = Arc::new(Index::new(crate::testing::operator_config().into()));
-        let mut sink = index.clone().sink(WatchedKind::Resources);
+        let mut sink = index.clone().sink(WatchedKind::Resources, None);
         let generations = || {
             index
                 .namespace("a")
@@ -534,7 +582,7 @@ mod tests {
     #[test]
     fn a_list_drops_no_secret_that_was_created_while_it_ran() {
         let index = Arc::new(Index::new(crate::testing::operator_config().into()));
-        let mut sink = index.clone().sink(WatchedKind::Secrets);
+        let mut sink = index.clone().sink(WatchedKind::Secrets, None);
         let versions = || {
             ["from-the-future", "older", "newer"]
                 .map(|name| index.version_of(WatchedKind::Secrets, "a", name))

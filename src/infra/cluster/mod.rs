@@ -5,6 +5,7 @@ pub mod events;
 mod health;
 mod index;
 pub mod lease;
+mod namespace_watch;
 pub mod path;
 pub mod token;
 mod transport;
@@ -14,6 +15,7 @@ mod watched;
 pub use api::{Api, ApiError, Fence};
 pub use health::Watches;
 pub use index::{Change, Index};
+pub use namespace_watch::{NamespaceWatch, NamespaceWatches};
 pub use watched::WatchedKind;
 
 use crate::infra::telemetry::Metrics;

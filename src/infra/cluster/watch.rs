@@ -7,30 +7,44 @@ use super::{Api, ApiError};
 use futures::{AsyncBufReadExt, StreamExt};
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use std::{sync::Arc, time::Duration};
-use tokio::time::{Instant, sleep, timeout_at};
+use std::sync::{Arc, Once};
+use std::time::Duration;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 /// The API server ends each watch after this long.
 const WATCH_TIME: Duration = Duration::from_secs(60);
+/// There may be thousands of watches of single namespaces, so they are renewed less often.
+const NAMESPACED_WATCH_TIME: Duration = Duration::from_mins(5);
+/// Without the right to watch, two lists are at least and at most this far apart.
+const LIST_GAPS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
 const ABSENT_KIND_CHECK: Duration = Duration::from_secs(30);
 
 pub enum Event<'a> {
     ListStarts,
     Listed(&'a str),
-    /// With the list's version.
+    /// The number is the list's version.
     ListEnds(u64),
+    /// A list is over, and the watch now counts as current.
+    CaughtUp,
     Applied(&'a str),
     Deleted(&'a str),
 }
 
-/// What to follow.
 pub struct Collection {
     pub path: String,
-    /// Encoded already.
+    /// The query is encoded already.
     pub query: String,
     /// The answers that mean that there is no such kind, for now. Meanwhile it counts as empty.
     pub absent_on: &'static [u16],
+    pub(super) namespaced: Option<Namespaced>,
+}
+
+/// A watch of one namespace takes turns with the others to list, and goes on by lists if it may not watch.
+pub(super) struct Namespaced {
+    pub lists: Arc<Semaphore>,
+    pub list_wanted: Arc<Notify>,
 }
 
 impl Collection {
@@ -39,12 +53,13 @@ impl Collection {
             path,
             query: format!("fieldSelector=metadata.name%3D{name}"),
             absent_on: &[],
+            namespaced: None,
         }
     }
 }
 
 impl Watches {
-    /// Runs until it is dropped.
+    /// The future runs until it is dropped.
     pub fn follow<S: FnMut(Event)>(
         self: &Arc<Self>,
         api: Api,
@@ -86,6 +101,10 @@ impl<S: FnMut(Event)> Watch<S> {
         loop {
             let start = Instant::now();
             let result = self.step().await;
+            // A step that ends with no position has waited for its next list already.
+            if result.is_ok() && matches!(self.position, Position::Unknown) {
+                continue;
+            }
             // A watch that ends at once, even without an error, must not be repeated at once.
             setbacks = if start.elapsed() > LONGEST_RETRY && result.is_ok() {
                 0
@@ -134,13 +153,16 @@ impl<S: FnMut(Event)> Watch<S> {
         if error.code() != Some(429) {
             self.position = Position::Unknown;
         }
-        if setbacks.is_power_of_two() && error.code() != Some(410) {
+        // The watches of the whole cluster tell of an outage, so each namespace need not.
+        let is_told = self.collection.namespaced.is_some() && error.code().is_none();
+        if setbacks.is_power_of_two() && error.code() != Some(410) && !is_told {
             tracing::warn!(collection = self.collection.path, %error, "a watch failed, and will be retried");
         }
     }
 
     async fn step(&mut self) -> Result<(), ApiError> {
         let Collection { path, query, .. } = &self.collection;
+        let was_current = matches!(self.position, Position::At(_));
         let version = match &self.position {
             Position::At(version) => version.clone(),
             Position::Doubtful(version) if self.api.has_reached(path, query, version).await? => {
@@ -161,13 +183,28 @@ impl<S: FnMut(Event)> Watch<S> {
         };
         self.position = Position::At(version.clone());
         let Collection { path, query, .. } = &self.collection;
-        let seconds = WATCH_TIME.as_secs();
+        let watch_time = match self.collection.namespaced {
+            Some(_) => NAMESPACED_WATCH_TIME,
+            None => WATCH_TIME,
+        };
+        let seconds = watch_time.as_secs();
         let path = format!(
             "{path}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
         );
-        let mut lines = std::pin::pin!(self.api.stream(&path).await?.lines());
+        let stream = match (self.api.stream(&path).await, &self.collection.namespaced) {
+            (Err(error), Some(namespaced)) if error.code() == Some(403) => {
+                let list_wanted = namespaced.list_wanted.clone();
+                self.wait_for_next_list(&list_wanted, !was_current).await;
+                return Ok(());
+            }
+            (stream, _) => stream?,
+        };
+        let mut lines = std::pin::pin!(stream.lines());
         self.health.is_current();
-        let due = Instant::now() + WATCH_TIME;
+        if !was_current {
+            (self.sink)(Event::CaughtUp);
+        }
+        let due = Instant::now() + watch_time;
         let margin = Duration::from_secs(5);
         let silent = |_| ApiError::Unreachable("the watch went silent".into());
         while let Some(line) = timeout_at(due + margin, lines.next())
@@ -185,6 +222,25 @@ impl<S: FnMut(Event)> Watch<S> {
         Ok(())
     }
 
+    /// Each list is followed by another try to watch, so a right that comes later is used.
+    async fn wait_for_next_list(&mut self, list_wanted: &Notify, has_just_listed: bool) {
+        static WARNING: Once = Once::new();
+        WARNING.call_once(|| {
+            tracing::warn!(
+                collection = self.collection.path,
+                "we may not watch this kind, so it is listed again and again; upgrade our ClusterRole"
+            );
+        });
+        self.position = Position::Unknown;
+        if has_just_listed {
+            self.health.may_only_list();
+            (self.sink)(Event::CaughtUp);
+            let [shortest, longest] = LIST_GAPS;
+            sleep(shortest).await;
+            drop(timeout(longest, list_wanted.notified()).await);
+        }
+    }
+
     async fn list(&mut self) -> Result<String, ApiError> {
         let Self {
             api,
@@ -193,6 +249,10 @@ impl<S: FnMut(Event)> Watch<S> {
             health,
             ..
         } = self;
+        let _turn = match &collection.namespaced {
+            Some(namespaced) => namespaced.lists.acquire().await.ok(),
+            None => None,
+        };
         sink(Event::ListStarts);
         let each = |item: &str| {
             sink(Event::Listed(item));

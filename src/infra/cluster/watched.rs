@@ -11,9 +11,12 @@ pub enum WatchedKind {
     Stores(StoreKind),
     Secrets,
     Workloads(&'static Kind),
+    /// Pods or Jobs, whose specs cannot change.
+    Pods(&'static Kind),
 }
 
 impl WatchedKind {
+    /// Every replica watches these kinds.
     pub fn all() -> impl Iterator<Item = Self> {
         let workloads = KINDS
             .iter()
@@ -25,13 +28,18 @@ impl WatchedKind {
             .chain(workloads)
     }
 
+    /// Only the leader watches these kinds, and only in the namespaces that hold a resource or a Secret of ours.
+    pub fn pods_and_jobs() -> impl Iterator<Item = Self> {
+        KINDS.iter().filter(|kind| !kind.mutable).map(Self::Pods)
+    }
+
     pub fn path(self, namespace: Option<&str>) -> String {
         let (api_version, plural) = match self {
             Self::Namespaces => ("v1", "namespaces"),
             Self::Resources => (names::API_VERSION, names::FLAGS_PLURAL),
             Self::Stores(kind) => (names::API_VERSION, kind.plural()),
             Self::Secrets => ("v1", "secrets"),
-            Self::Workloads(kind) => (kind.api_version, kind.plural),
+            Self::Workloads(kind) | Self::Pods(kind) => (kind.api_version, kind.plural),
         };
         path::collection(api_version, plural, namespace)
     }
@@ -40,9 +48,10 @@ impl WatchedKind {
         format!("{}/{name}", self.path(Some(namespace)))
     }
 
-    pub fn collection(self) -> Collection {
+    pub fn collection(self, namespace: Option<&str>) -> Collection {
         Collection {
-            path: self.path(None),
+            path: self.path(namespace),
+            namespaced: None,
             query: match self {
                 Self::Secrets => format!("labelSelector={}%3Dtrue", names::MANAGED_LABEL),
                 _ => String::new(),

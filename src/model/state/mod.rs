@@ -12,7 +12,7 @@ mod workload;
 
 pub use changelog::Changelog;
 pub use history::{History, Interruption, Revision, TrialId};
-pub use namespace_index::{Indexed, Key, NamespaceIndex, Part};
+pub use namespace_index::{Indexed, Key, NamespaceIndex, PodIndex};
 pub use resource::{Resource, StoredStatus};
 pub use secret::{Secret, Source};
 pub use snapshot::Snapshot;
@@ -302,18 +302,6 @@ impl Namespace {
         secrets
             .filter(|name| self.secret(name).is_some())
             .filter_map(|name| self.resource_of_secret(name))
-    }
-
-    pub fn workload_named(&self, kind: &str, name: &str) -> Option<&Workload> {
-        let kind = crate::model::workload::KINDS
-            .iter()
-            .find(|known| known.name == kind)?;
-        self.workloads
-            .get(&WorkloadKey {
-                kind,
-                name: name.into(),
-            })
-            .map(|workload| &**workload)
     }
 
     pub fn all_resources(&self) -> impl Iterator<Item = &Resource> {

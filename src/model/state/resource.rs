@@ -130,12 +130,6 @@ impl Resource {
             .is_some_and(|selector| selector.matches(|key| pod.label(key)))
     }
 
-    /// For a Pod of its own that no workload leads to: whether the loop has to find it all the same.
-    /// One that nothing would replace matters only for its files, and a selector finds those that match.
-    pub fn has_stray_in(&self, pod: Pod, is_replica: bool) -> bool {
-        is_replica || (self.secret_names.has_files() && !self.matches_labels_of(pod))
-    }
-
     pub fn alerts(&self) -> Option<&AlertSelector> {
         self.config.as_ref()?.alerts.as_deref()
     }

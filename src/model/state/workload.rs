@@ -2,9 +2,8 @@
 
 use super::health_baselines::{self, HealthBaseline, HealthBaselines};
 use super::{Name, digest};
-use crate::api::Labels;
-use crate::model::flags::values::{Checksum, Values};
-use crate::model::workload::{Kind, Progress, view::Object};
+use crate::model::flags::values::Checksum;
+use crate::model::workload::{KINDS, Kind, Progress, view::Object, view::Pod};
 use jiff::Timestamp;
 use serde::Deserialize;
 
@@ -12,6 +11,16 @@ use serde::Deserialize;
 pub struct WorkloadKey {
     pub kind: &'static Kind,
     pub name: Name,
+}
+
+impl WorkloadKey {
+    /// Returns the key of the workload that made this Pod, if that is of a kind that we know.
+    pub fn of_pod(pod: Pod) -> Option<Self> {
+        let (kind, name) = pod.workload()?;
+        let kind = KINDS.iter().find(|known| known.name == kind)?;
+        let name = name.into();
+        Some(Self { kind, name })
+    }
 }
 
 impl std::fmt::Display for WorkloadKey {
@@ -29,17 +38,15 @@ pub struct Workload {
     /// own functions.
     view: Box<str>,
     pub progress: Progress,
-    /// The `matchLabels` of its selector, which the Pods of its earlier templates have too.
-    pub pod_labels: Values,
-    /// Changes whenever Reloader restarts it.
+    /// This digest changes whenever Reloader restarts the workload.
     pub reloader_fields: u64,
-    /// Of its template as its user wrote it.
+    /// The checksum of its template as its user wrote it.
     pub template: Checksum,
     /// A Pod of that template has been ready, so what fails now is no deploy that never worked.
     pub has_run: bool,
-    /// By Secret, those that are for that template.
+    /// The stored health baselines that are for that template, by Secret.
     pub health_baselines: Box<[(String, HealthBaseline)]>,
-    /// It has others too, from before a deploy.
+    /// True if the workload also stores baselines from before a deploy.
     pub has_outdated_baselines: bool,
 }
 
@@ -48,17 +55,6 @@ impl Workload {
         #[derive(Deserialize)]
         struct Head {
             metadata: Identity,
-            #[serde(default)]
-            spec: Spec,
-        }
-        #[derive(Deserialize, Default)]
-        struct Spec {
-            selector: Option<Selector>,
-        }
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Selector {
-            match_labels: Option<Labels>,
         }
         #[derive(Deserialize, Default)]
         #[serde(default, rename_all = "camelCase")]
@@ -67,7 +63,7 @@ impl Workload {
             uid: String,
             creation_timestamp: Option<Timestamp>,
         }
-        let Head { metadata, spec } = serde_json::from_str(json)?;
+        let Head { metadata } = serde_json::from_str(json)?;
         let mut object: Object = serde_json::from_str(json)?;
         object.metadata.labels = Default::default();
         let written = kind.template_in(json).unwrap_or_default();
@@ -85,12 +81,6 @@ impl Workload {
             created: metadata.creation_timestamp.unwrap_or_default(),
             view: object.to_compact_json()?,
             progress,
-            pod_labels: Values::from_iter(
-                spec.selector
-                    .and_then(|selector| selector.match_labels)
-                    .unwrap_or_default(),
-            )
-            .shared(),
             reloader_fields: digest(
                 &kind
                     .pod(&object)
@@ -103,7 +93,7 @@ impl Workload {
         })
     }
 
-    /// A rollout for a flag hides from the counts that its template has run.
+    /// Carries `has_run` over from the version before, as a rollout for a flag hides it from the counts.
     pub fn after(mut self, before: Option<&Self>) -> Self {
         self.has_run |= before.is_some_and(|old| {
             old.has_run && (&old.uid, old.template) == (&self.uid, self.template)
@@ -111,7 +101,7 @@ impl Workload {
         self
     }
 
-    /// Changes with anything that a decision reads.
+    /// Returns a digest of everything that a decision reads.
     pub fn digest(&self) -> u64 {
         digest(&(&self.uid, &self.view, self.progress, self.template))
     }

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use std::time::Duration;
 
-/// Why a container cannot start: reasons for waiting, then for having ended. With none of them has its application run.
+/// The reasons for waiting, and then for having ended, which say that a container's application has not run.
 const START_FAILURES: [&str; 9] = [
     "ErrImagePull",
     "ImagePullBackOff",
@@ -29,7 +29,7 @@ pub struct ContainerSpec {
     liveness_probe: Option<Probe>,
 }
 
-#[derive(Deserialize, Clone, Copy, Debug, Default)]
+#[derive(Deserialize, Clone, Copy, Debug, Default, PartialEq)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Probe {
     initial_delay_seconds: u32,
@@ -42,13 +42,13 @@ impl Probe {
         Duration::from_secs(self.initial_delay_seconds.into())
     }
 
-    /// From when a container stops working until the probe says so.
+    /// Returns how long the probe takes to notice that its container has stopped working.
     pub fn time_to_fail(self) -> Duration {
         Duration::from_secs(u64::from(self.period_seconds) * u64::from(self.failure_threshold))
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct ContainerState {
     pub name: String,
     pub phase: Phase,
@@ -61,13 +61,13 @@ pub struct ContainerState {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
-    /// For its first start.
+    /// The container waits for its first start.
     Waiting,
     CannotStart(&'static str),
     Running {
         since: Timestamp,
     },
-    /// It is going to be restarted.
+    /// The container is going to be restarted.
     Exited,
     /// An init container that has done its work.
     Completed {
@@ -75,8 +75,8 @@ pub enum Phase {
     },
 }
 
-/// One that the application itself ended, or its liveness probe.
-#[derive(Clone, Copy, Debug)]
+/// A run of a container that its application ended, or its liveness probe.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Run {
     pub exit_code: i64,
     pub started: Option<Timestamp>,
@@ -136,7 +136,7 @@ impl ContainerState {
         }
     }
 
-    /// Of the run whose variables are still in use. `None` if it is going to read them anew.
+    /// Returns the start of the run whose variables are in use, or `None` if the container is going to read them anew.
     pub fn started(&self) -> Option<Timestamp> {
         match self.phase {
             Phase::Running { since: started } | Phase::Completed { started } => Some(started),
@@ -144,7 +144,7 @@ impl ContainerState {
         }
     }
 
-    /// With the one that is due.
+    /// Counts the container's exits, including one whose restart is still to come.
     pub fn exits(&self) -> u32 {
         self.restarts
             .saturating_add((self.phase == Phase::Exited).into())

@@ -4,7 +4,6 @@ pub mod borrowed;
 mod container;
 mod defaults;
 mod kind;
-mod pod_query;
 mod pod_summary;
 mod progress;
 pub mod view;
@@ -12,8 +11,7 @@ pub mod view;
 pub use container::{ContainerState, Phase};
 pub use defaults::normalize;
 pub use kind::{KINDS, Kind};
-pub use pod_query::PodQuery;
-pub use pod_summary::{Listing, OwnerReference, PodSummary};
+pub use pod_summary::{OwnerReference, PodSummary};
 pub use progress::{Halt, Progress};
 
 /// Borrowed from a review or from the snapshot, wherever that is possible.

@@ -1,17 +1,20 @@
-//! A Pod or a Job that has not finished, summarised. They are never watched, only listed when a decision needs them.
+//! A Pod or a Job that has not finished, summarised. The leader holds thousands, so replicas share what they have in common.
 
 use super::container::{ContainerSpec, ContainerState, time};
-use super::{Kind, PodQuery, view::Object};
+use super::{KINDS, Kind, view::Object};
 use crate::api::{Metadata, null_as_default};
+use crate::model::pool;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::sync::Arc;
 
-/// Between a container's reading of its Secrets and the start that the kubelet reports.
+/// A container reads its Secrets up to this long before the start that the kubelet reports.
 const START_DELAY: SignedDuration = SignedDuration::from_secs(1);
 /// Kubernetes cuts times to whole seconds.
 const ROUNDING: SignedDuration = SignedDuration::from_secs(1);
+/// The API server names each Pod's volume for its token by this and a random ending.
+const TOKEN_VOLUME: &str = "kube-api-access-";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -22,71 +25,24 @@ pub struct OwnerReference {
     pub uid: String,
 }
 
-/// Those of a namespace's unfinished Pods and Jobs that `query` takes.
-#[derive(Clone)]
-pub struct Listing {
-    /// When the request was made.
-    pub listed_at: Timestamp,
-    pub query: Arc<PodQuery>,
-    pub unfinished: Vec<Arc<PodSummary>>,
-    /// The kind and name of one that could not be read. It may use any Secret.
-    pub unreadable: Option<Arc<str>>,
-}
-
-impl Listing {
-    pub fn new(listed_at: Timestamp, query: PodQuery) -> Self {
-        Self {
-            listed_at,
-            query: query.into(),
-            unfinished: Vec::new(),
-            unreadable: None,
-        }
-    }
-
-    pub fn add(&mut self, kind: &'static Kind, json: &str) {
-        match PodSummary::parse(kind, json) {
-            Ok(consumer) => self.unfinished.extend(consumer.map(Arc::new)),
-            Err(_) => {
-                let object: Value = serde_json::from_str(json).unwrap_or_default();
-                let name = object["metadata"]["name"].as_str().unwrap_or("?");
-                self.unreadable = Some(format!("{} {name}", kind.name).into());
-            }
-        }
-    }
-
-    /// Two selectors can both bring a Pod. The later sight of it stays.
-    pub fn drop_repeats(&mut self) {
-        let mut seen = std::collections::HashSet::new();
-        self.unfinished.reverse();
-        self.unfinished
-            .retain(|one| seen.insert(one.itself.uid.clone()));
-        self.unfinished
-            .sort_by(|one, other| one.itself.name.cmp(&other.itself.name));
-    }
-
-    pub fn narrowed(&self, unfinished: Vec<Arc<PodSummary>>) -> Self {
-        Self {
-            listed_at: self.listed_at,
-            query: self.query.clone(),
-            unfinished,
-            unreadable: self.unreadable.clone(),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Deletion {
     pub asked_at: Timestamp,
     /// Its containers end by this time.
     pub ends_by: Timestamp,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct PodSummary {
     pub kind: &'static Kind,
-    pub itself: OwnerReference,
-    pub controller: Option<OwnerReference>,
-    view: Box<str>,
+    pub name: Arc<str>,
+    pub uid: Box<str>,
+    /// The owner reference of its controller, as JSON.
+    controller: Option<Arc<str>>,
+    /// True if a controller would replace the Pod, and that is of no kind that we watch.
+    pub has_unknown_controller: bool,
+    /// The webhook's view of it, as JSON.
+    view: Arc<str>,
     pub created: Timestamp,
     pub deletion: Option<Deletion>,
     /// Its containers are not restarted when they have done their work.
@@ -95,16 +51,16 @@ pub struct PodSummary {
     pub is_scheduled: bool,
     pub is_unschedulable: bool,
     pub is_ready: bool,
-    /// By its node's clock.
+    /// This time is by its node's clock.
     pub readiness_changed: Option<Timestamp>,
     /// How far its node's clock may be ahead of the API server's, or behind if negative.
     clock_offset: SignedDuration,
-    pub containers: Vec<ContainerState>,
+    pub containers: Box<[ContainerState]>,
 }
 
 impl PodSummary {
-    /// `None` if it has finished.
-    fn parse(kind: &'static Kind, json: &str) -> serde_json::Result<Option<Self>> {
+    /// Returns `None` if the Pod or Job has finished.
+    pub fn parse(kind: &'static Kind, json: &str) -> serde_json::Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Wire {
             metadata: Metadata,
@@ -173,19 +129,24 @@ impl PodSummary {
             .owner_references
             .iter()
             .find(|owner| owner["controller"] == true);
+        let runs_once = spec.restart_policy.is_some_and(|policy| policy != "Always");
+        let owner = kind.pod(&object).and_then(|pod| pod.workload());
+        let is_unknown = |name| name != "Node" && KINDS.iter().all(|known| known.name != name);
+        let mut view = String::from(object.to_compact_json()?);
+        let mut volumes = object.spec.volumes.iter().map(|volume| &*volume.name);
+        if let Some(token) = volumes.find(|name| name.starts_with(TOKEN_VOLUME)) {
+            view = view.replace(token, TOKEN_VOLUME);
+        }
         Ok(Some(Self {
             kind,
-            controller: controller.and_then(|owner| OwnerReference::deserialize(owner).ok()),
-            itself: OwnerReference {
-                api_version: kind.api_version.into(),
-                kind: kind.name.into(),
-                name: metadata.name,
-                uid: metadata.uid,
-            },
-            view: object.to_compact_json()?,
+            name: metadata.name[..].into(),
+            uid: metadata.uid[..].into(),
+            controller: controller.map(|owner| pool::share(owner.to_string().into())),
+            has_unknown_controller: !runs_once && owner.is_some_and(|(kind, _)| is_unknown(kind)),
+            view: pool::share(view.into()),
             created,
             deletion,
-            runs_once: spec.restart_policy.is_some_and(|policy| policy != "Always"),
+            runs_once,
             is_scheduled: spec.node_name.is_some() || status["phase"] == "Running",
             is_unschedulable: condition("PodScheduled")["reason"] == "Unschedulable",
             is_ready: condition("Ready")["status"] == "True",
@@ -195,11 +156,32 @@ impl PodSummary {
         }))
     }
 
+    pub fn reference(&self) -> OwnerReference {
+        OwnerReference {
+            api_version: self.kind.api_version.into(),
+            kind: self.kind.name.into(),
+            name: self.name.to_string(),
+            uid: self.uid.to_string(),
+        }
+    }
+
+    /// Returns the controller of a Pod that has one, and otherwise the Pod or the Job itself.
+    pub fn owner_or_itself(&self) -> OwnerReference {
+        let json = self.controller.as_ref().filter(|_| self.kind.is_pod());
+        let controller = json.and_then(|json| serde_json::from_str(json).ok());
+        controller.unwrap_or_else(|| self.reference())
+    }
+
+    /// Replicas of one template have equal views.
+    pub fn view(&self) -> &str {
+        &self.view
+    }
+
     pub fn object(&self) -> Object<'_> {
         serde_json::from_str(&self.view).unwrap_or_default()
     }
 
-    /// The earliest and the latest time, by the cluster's clock, at which a container that reports this start read its Secrets.
+    /// Returns the earliest and the latest time, by the cluster's clock, at which a container that reports this start read its Secrets.
     pub fn reading_time(&self, started: Timestamp) -> [Timestamp; 2] {
         let shifted =
             |by: SignedDuration| started.checked_add(by).unwrap_or(started).max(self.created);

@@ -2,7 +2,6 @@
 
 use super::Simulation;
 use super::kubelet::{Pod, STEP, Weather};
-use crate::decide::inject::UnwatchedUser;
 use crate::testing::merged;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -175,10 +174,6 @@ impl Simulation {
             json!({"kind": "Pod", "metadata": metadata}),
         );
         if !self.is_webhook_down_for_pods {
-            if let Some(user) = self.scene.unwatched_user(&object) {
-                self.memory
-                    .expect_a_user(user == UnwatchedUser::Stray, self.scene.now);
-            }
             object = self.scene.create(&object);
         }
         let app = self.apps.get(name).copied().unwrap_or(self.usual_app);

@@ -1,28 +1,29 @@
 //! Plays the loop, the webhook and a cluster against each other, with no API server and no clock.
 
+mod client;
 mod controllers;
 mod kubelet;
 mod noisy;
 mod prometheus;
 mod stories;
 
-use super::{
-    Action, Effects, Memory, PatchResult, SecretAction, TrialEvent, decide, decide_parts, later,
-    refresh_patch,
-};
+use super::{Effects, Memory, decide, decide_due, later};
 use crate::api::whole_seconds;
-use crate::decide::inject::Cause;
+use crate::controllers::workloads::pass;
 use crate::model::state::{Indexed, NamespaceIndex};
-use crate::model::workload::{Kind, Listing, PodQuery};
+use crate::model::workload::{Kind, PodSummary};
 use crate::testing::{Scene, merged};
+use client::SimulatedClient;
 use jiff::Timestamp;
 pub use kubelet::App;
 use kubelet::{Pod, Weather};
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
+use std::task::{Context, Waker};
 use std::time::Duration;
 use testbed::items;
-use testbed::manifests::{data, template};
+use testbed::manifests::template;
 
 #[derive(Default)]
 pub struct Simulation {
@@ -53,8 +54,8 @@ pub struct Simulation {
     /// It does not answer verdicts until a test says so.
     pub is_sync_loop_late: bool,
     pub patches: usize,
-    pub listings: usize,
-    pub whole_listings: usize,
+    /// The loop has decided this many groups.
+    pub decisions: usize,
     /// The Secrets of all trials so far.
     pub trials: BTreeSet<String>,
     pub passes: usize,
@@ -65,8 +66,10 @@ pub struct Simulation {
     gitlab: BTreeMap<String, String>,
     /// The template that each workload last made Pods from.
     active_templates: BTreeMap<String, Value>,
-    /// As the loop last saw the namespace. `None` at the start of a term.
+    /// The namespace as the loop last saw it, or `None` at the start of a term.
     namespace_index: Option<NamespaceIndex>,
+    /// The Pods and Jobs as the watch last gave them to that index.
+    watched: BTreeMap<(&'static Kind, String), Value>,
 }
 
 impl Simulation {
@@ -127,7 +130,7 @@ impl Simulation {
         }
     }
 
-    /// Like the scene's `fill`, but the sync loop also answers each verdict of the guard.
+    /// Like the scene's `fill`, but the sync loop also answers each step of a trial.
     pub fn toggle(&mut self, resource: &str, flags: &str) {
         self.gitlab.insert(resource.into(), flags.into());
         self.sync(resource);
@@ -153,6 +156,7 @@ impl Simulation {
     pub fn restart_operator(&mut self) {
         self.memory = Memory::default();
         self.namespace_index = None;
+        self.watched.clear();
         self.scene
             .namespace
             .secrets
@@ -181,130 +185,96 @@ impl Simulation {
             .collect()
     }
 
-    fn list(&mut self, query: PodQuery) -> Listing {
-        self.listings += 1;
-        self.whole_listings += usize::from(query.is_everything());
-        let pods = self
-            .pods
-            .iter()
-            .filter(|pod| query.matches(|key| pod.object["metadata"]["labels"][key].as_str()))
-            .map(|pod| (Kind::named("", "Pod"), pod.to_json(self.clock_offset)));
-        let jobs = self
-            .jobs
-            .iter()
-            .filter(|_| query.is_everything())
-            .map(|job| (Kind::named("batch", "Job"), job.clone()));
-        let mut listing = Listing::new(self.scene.now, query.clone());
-        for (kind, json) in pods.chain(jobs) {
-            listing.add(kind.unwrap(), &json.to_string());
-        }
-        listing
-    }
-
-    /// Decides the parts that are due, as the controller does. `again` are those that wanted the listing, and then those that want one.
-    fn pass(&mut self, listing: Option<Listing>, again: &mut Vec<Indexed>) -> Effects {
-        let (now, listing) = (self.scene.now, listing.as_ref());
+    /// Brings the index up to date as the watches would, and queues what has changed.
+    fn deliver_changes(&mut self) -> NamespaceIndex {
         let new = if self.is_small {
             NamespaceIndex::default
         } else {
             NamespaceIndex::always_linked
         };
-        let namespace_index = self.namespace_index.get_or_insert_with(new);
-        for before in self.scene.update_index(namespace_index) {
-            self.memory.backlog.add(before);
-        }
-        let in_full = (!self.is_small)
-            .then(|| decide(self.scene.snapshot(), &mut self.memory.clone(), listing));
-        // A full pass also lets parts that are not due use a listing that happens to be at hand.
-        let of_every_part = listing.filter(|_| !self.is_small).map(|_| {
-            let (mut memory, whole) = (self.memory.clone(), namespace_index.whole());
-            let everything = whole.keys().filter_map(|key| whole.get(&key)).collect();
-            let parts = memory.parts_due(namespace_index, everything, listing, now);
-            described(
-                decide_parts(parts, &self.scene.operator, &mut memory, now)
-                    .iter()
-                    .map(|(_, effects)| effects),
-            )
-        });
-        let parts = self
-            .memory
-            .parts_due(namespace_index, std::mem::take(again), listing, now);
-        let decided = decide_parts(parts, &self.scene.operator, &mut self.memory, now);
-        if let Some(in_full) = in_full {
-            let by_parts = of_every_part
-                .unwrap_or_else(|| described(decided.iter().map(|(_, effects)| effects)));
-            assert_eq!(by_parts, described([&in_full].into_iter()));
-        }
-        let mut all = Effects::default();
-        for (part, effects) in decided {
-            let wake = if effects.actions.is_empty() {
-                effects.wake
-            } else {
-                Some(now)
-            };
-            self.memory.backlog.schedule(&part, self.is_small, wake);
-            if let Some(query) = effects.wants_pods {
-                all.wants_pods.get_or_insert_default().merge(query);
-                again.extend(part.keys().filter_map(|key| part.get(&key)));
+        let mut index = self.namespace_index.take().unwrap_or_else(new);
+        let mut changed = self.scene.update_index(&mut index);
+        let pods = self
+            .pods
+            .iter()
+            .map(|pod| (Kind::named("", "Pod"), pod.to_json(self.clock_offset)));
+        let jobs = self
+            .jobs
+            .iter()
+            .map(|job| (Kind::named("batch", "Job"), job.clone()));
+        let name = |json: &Value| json["metadata"]["name"].as_str().unwrap().to_owned();
+        let present = pods
+            .chain(jobs)
+            .map(|(kind, json)| ((kind.unwrap(), name(&json)), json));
+        let mut before = std::mem::replace(&mut self.watched, present.collect());
+        for (key @ (kind, name), json) in &self.watched {
+            if before.remove(key).as_ref() != Some(json) {
+                let read = PodSummary::parse(kind, &json.to_string());
+                changed.extend(index.set_pod(kind, name[..].into(), read));
             }
-            all.actions.extend(effects.actions);
-            all.reports.extend(effects.reports);
-            all.refreshes.extend(effects.refreshes);
-            all.alert_queries.extend(effects.alert_queries);
         }
-        Effects {
-            wake: self.memory.next_due(now),
-            ..all
+        for (kind, name) in before.into_keys() {
+            changed.extend(index.set_pod(kind, name.into(), Ok(None)));
         }
+        changed
+            .into_iter()
+            .for_each(|object| self.memory.queue.add(object));
+        index
     }
 
-    /// Runs the loop until it has nothing to do at this instant.
-    pub fn settle(&mut self) -> Effects {
-        let mut listing = None;
-        let mut again = Vec::new();
+    /// Runs one pass as the controller does, and returns what it has decided to do.
+    fn pass(&mut self) -> BTreeSet<String> {
+        let (index, now) = (self.deliver_changes(), self.scene.now);
+        // Deciding only the groups that are due must lose nothing. That checks the index and every deadline.
+        let in_full = decide(
+            self.scene.snapshot(),
+            index.pods(),
+            &mut self.memory.clone(),
+        );
+        let decisions = decide_due(&index, &self.scene.operator, &mut self.memory, now);
+        let decided = described(decisions.iter().map(|decision| &decision.effects));
+        assert_eq!(decided, described([&in_full].into_iter()), "at {now}");
+        self.decisions += decisions.len();
+        self.namespace_index = Some(index);
+
+        let memory = Mutex::new(std::mem::take(&mut self.memory));
+        let client = SimulatedClient {
+            namespace: "simulated".into(),
+            operator: self.scene.operator.clone(),
+            alert_queries: Default::default(),
+            simulation: self.into(),
+        };
+        {
+            let mut calls = std::pin::pin!(pass::carry_out(&client, &memory, decisions));
+            while calls
+                .as_mut()
+                .poll(&mut Context::from_waker(Waker::noop()))
+                .is_pending()
+            {}
+        }
+        let alert_queries = client.alert_queries.take();
+        self.memory = memory.into_inner();
+        for name in alert_queries {
+            let resource = self.scene.namespace.resources[&name].clone();
+            let series = resource.alerts().unwrap().series.clone();
+            let answer = self.prometheus.answer(&self.pods, now);
+            self.memory.alert_samples.record(name, series, answer, now);
+            self.memory.queue.add(Indexed::Resource(resource));
+        }
+        decided
+    }
+
+    /// Runs the loop until it has nothing to do at this instant, and returns when it has asked to be woken.
+    pub fn settle(&mut self) -> Option<Timestamp> {
         let raises_errors = |pod: &Pod| pod.is_running() && pod.has(prometheus::RAISES_ERRORS);
         self.prometheus
             .scrape(self.pods.iter().any(raises_errors), self.scene.now);
         for _ in 0..30 {
-            let mut effects = self.pass(listing.take(), &mut again);
-            for name in &effects.alert_queries {
-                let (resource, now) =
-                    (self.scene.namespace.resources[name].clone(), self.scene.now);
-                let series = resource.alerts().unwrap().series.clone();
-                self.memory.alert_samples.record(
-                    name.clone(),
-                    series,
-                    self.prometheus.answer(&self.pods, now),
-                    now,
-                );
-                self.memory.backlog.add(Indexed::Resource(resource));
+            if self.pass().is_empty() {
+                return self.memory.queue.next_due(self.scene.now);
             }
-            for name in effects.refreshes.iter().flat_map(|(_, pods)| pods) {
-                let pod = self.pods.iter_mut().find(|pod| pod.name() == name);
-                pod.unwrap()
-                    .annotate(refresh_patch(self.scene.now), self.scene.now);
-            }
-            if effects.actions.is_empty()
-                && effects.reports.is_empty()
-                && effects.alert_queries.is_empty()
-                && effects.wants_pods.is_none()
-            {
-                return effects;
-            }
-            for action in effects.actions.drain(..) {
-                self.carry_out(action);
-            }
-            for report in effects.reports {
-                let resource = &self.scene.namespace.resources[&report.resource];
-                let patch = report.patch(resource);
-                self.scene.patch_resource(&report.resource, patch);
-            }
-            listing = effects.wants_pods.map(|query| self.list(query));
         }
-        panic!(
-            "the loop does not settle: {:?}",
-            decide(self.scene.snapshot(), &mut self.memory, None)
-        );
+        panic!("the loop does not settle: {:?}", self.pass());
     }
 
     /// Gives the cluster and the loop their turns at this instant. Returns when either has more to do.
@@ -315,80 +285,21 @@ impl Simulation {
         }
         self.settle();
         self.step_cluster();
-        self.settle()
-            .wake
-            .into_iter()
-            .chain(self.next_event())
-            .min()
+        self.settle().into_iter().chain(self.next_event()).min()
     }
 
     /// Lets time pass, running the loop only when it has asked to be woken or something has moved.
-    pub fn run_for(&mut self, seconds: u64) -> Effects {
+    pub fn run_for(&mut self, seconds: u64) -> Option<Timestamp> {
         let end = later(self.scene.now, Duration::from_secs(seconds));
         while let Some(next) = self.step().filter(|next| *next <= end) {
             self.scene.now = next;
         }
         self.scene.now = end;
         if self.is_operator_down {
-            Effects::default()
+            None
         } else {
             self.settle()
         }
-    }
-
-    fn carry_out(&mut self, action: Action) {
-        let (key, cause, slots, patch) = match action {
-            Action::Roll(roll) => (roll.workload, roll.cause, Some(roll.slots), roll.patch),
-            Action::SyncAnnotations(key, patch) => (key, Cause::SyncAnnotations, None, patch),
-            Action::SecretAction(SecretAction::ChangeOwners(change)) => {
-                return self
-                    .scene
-                    .patch_secret(&change.secret, change.patch(&self.scene.namespace).unwrap());
-            }
-            Action::UpdateTrial(verdict) => {
-                self.rejections +=
-                    usize::from(matches!(verdict.event, Some(TrialEvent::Reverted(_))));
-                let before = data(&self.scene.secrets[&*verdict.secret]);
-                self.scene.patch_secret(
-                    &verdict.secret,
-                    verdict.patch(&self.scene.namespace).unwrap(),
-                );
-                if !self.is_sync_loop_late {
-                    self.sync(&verdict.resource);
-                }
-                self.passes += usize::from(data(&self.scene.secrets[&*verdict.secret]) != before);
-                return;
-            }
-            Action::Evict(workload, _) if self.has_tight_budget => {
-                let refusal = "The disruption budget db needs 1 healthy pods and has 0 currently";
-                return drop(
-                    self.memory
-                        .patches
-                        .evictions
-                        .insert(workload, refusal.into()),
-                );
-            }
-            Action::Evict(_, evicted) => {
-                self.evictions += 1;
-                return self.delete_pods(|pod| pod.name() == evicted.name);
-            }
-            Action::SecretAction(SecretAction::Delete(name)) => {
-                return self.scene.delete_secret(&name);
-            }
-            Action::SecretAction(SecretAction::Forget(name)) => {
-                return drop(self.scene.namespace.secrets.remove(&name));
-            }
-        };
-        self.patches += 1;
-        let result = if self.refusing == Some(&key.name) {
-            PatchResult::Refused("a policy".into())
-        } else {
-            self.patch(&key.name, patch, &cause.field_manager());
-            PatchResult::Done
-        };
-        self.memory
-            .patches
-            .record(&key, slots, result, self.scene.now);
     }
 }
 
@@ -403,7 +314,13 @@ fn described<'a>(all: impl Iterator<Item = &'a Effects>) -> BTreeSet<String> {
                 .iter()
                 .map(|name| format!("ask for {name}")),
         );
-        lines.extend(effects.refreshes.iter().map(|pods| format!("{pods:?}")));
+        lines.extend(
+            effects
+                .refreshes
+                .iter()
+                .flat_map(|(_, pods)| pods)
+                .map(|pod| format!("refresh {pod}")),
+        );
     }
     lines
 }

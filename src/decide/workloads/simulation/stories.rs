@@ -359,7 +359,7 @@ proptest! {
         let last = simulation.run_for(3600);
         story.assert_every_pod_is_current_or_reported(&simulation);
         let is_all_delivered = story.manifests.keys().all(|n| *n < RESTARTABLE);
-        prop_assert!(!is_all_delivered || last.wake.is_none(), "{last:?}");
+        prop_assert!(!is_all_delivered || last.is_none(), "{last:?}");
         for (n, manifest) in &story.manifests {
             let name = format!("w{n}");
             let rollouts = simulation.rollouts.get(&name).copied().unwrap_or(0);

@@ -33,12 +33,8 @@ fn a_toggle_is_one_rollout_whatever_the_nodes_clock_says_and_a_settled_namespace
             assert_delivered(&simulation, value);
             assert_eq!(rollouts(&simulation), [count + 1], "{kind} {clock_offset}");
         }
-        let listings = simulation.listings;
         simulation.scene.fill("a", "FF_A=true");
-        assert_eq!(
-            (simulation.run_for(3600).wake, simulation.listings),
-            (None, listings)
-        );
+        assert_eq!(simulation.run_for(3600), None);
     }
 }
 
@@ -302,12 +298,8 @@ fn nothing_is_tracked_under_none_and_nothing_used_is_delivered() {
     simulation.scene.fill("a", "FF_A=true");
     simulation.run_for(60);
     assert_eq!(
-        (
-            simulation.delivered("a"),
-            rollouts(&simulation),
-            simulation.listings
-        ),
-        ("NotTracked", vec![0], 0)
+        (simulation.delivered("a"), rollouts(&simulation),),
+        ("NotTracked", vec![0])
     );
     assert_eq!(running(json!({}), &[]).delivered("a"), "NoWorkloads");
 }
@@ -469,12 +461,8 @@ fn a_workload_without_pods_has_yet_to_show_that_it_works_with_the_flags() {
         simulation.scene.fill("a", "FF_CRASH=true");
         simulation.run_for(60);
         scale(&mut simulation, "x", 0);
-        let listings = simulation.listings;
         scale(&mut simulation, "y", 2);
-        assert_eq!(
-            (simulation.delivered("a"), simulation.listings),
-            ("AllCurrent", listings)
-        );
+        assert_eq!(simulation.delivered("a"), "AllCurrent");
         scale(&mut simulation, "x", 2);
         assert_behind(&simulation, reason, "keeps exiting");
         simulation.restart_operator();
@@ -587,21 +575,20 @@ fn a_container_that_waits_out_its_back_off_after_the_flag_is_back_is_on_its_way(
 }
 
 #[test]
-fn news_of_a_pod_that_is_no_stray_costs_the_next_toggle_no_whole_list() {
-    let mut simulation = running(json!({}), &[deployment("x")]);
-    let whole = simulation.whole_listings;
-    simulation.memory.expect_a_user(false, simulation.scene.now);
+fn pods_that_no_resource_concerns_cost_no_decision() {
+    let other = json!({"metadata": {"labels": {"app": "other"}}});
+    let workloads = [deployment("x"), workload("Deployment", "y", other)];
+    let mut simulation = running(json!({}), &workloads);
+    simulation.run_for(3600);
+    let decisions = simulation.decisions;
+    let pod = simulation.pods.iter_mut().find(|pod| pod.workload == "y");
+    pod.unwrap().object["metadata"]["labels"]["churn"] = "1".into();
     simulation.run_for(60);
-    simulation.scene.fill("a", "FF_A=true");
-    simulation.run_for(60);
-    assert_eq!(
-        (simulation.delivered("a"), simulation.whole_listings),
-        ("AllCurrent", whole)
-    );
+    assert_eq!(simulation.decisions, decisions);
 }
 
 #[test]
-fn a_toggle_lists_only_its_own_pods_and_still_finds_those_that_no_selector_leads_to() {
+fn a_toggle_finds_the_pods_that_no_selector_leads_to() {
     let unselected = json!({"metadata": {"labels": {"app": "other"}}});
     let own_entry = json!({"spec": {"containers": [{"name": "web", "envFrom": [{"secretRef": {"name": "a-secrets"}}]}]}});
     let named = json!({"metadata": {"annotations": {crate::api::names::INJECT: "a"}}});
@@ -614,10 +601,8 @@ fn a_toggle_lists_only_its_own_pods_and_still_finds_those_that_no_selector_leads
                 workload("Deployment", "y", template.clone()),
             ],
         );
-        let whole = simulation.whole_listings;
         simulation.scene.fill("a", "FF_A=true");
         simulation.run_for(60);
-        assert_eq!(simulation.whole_listings, whole);
         assert_eq!(
             simulation.behind("a").len(),
             usize::from(template["spec"].is_object())

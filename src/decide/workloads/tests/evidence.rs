@@ -4,23 +4,20 @@ use crate::api::names;
 use crate::decide::inject::Injectable;
 use crate::decide::workloads::freshness::{Freshness, FreshnessCheck, Refresh, Since, Stale};
 use crate::decide::workloads::health::{Health, HealthCheck, Period};
-use crate::decide::workloads::{Memory, decide};
+use crate::decide::workloads::{Memory, clock::Clock, decide};
 use crate::model::state::health_baselines::Restarts;
-use crate::model::workload::{Kind, Listing};
+use crate::model::workload::{Kind, PodSummary};
 use crate::testing::{Scene, at, merged};
 use serde_json::{Value, json};
 use std::time::Duration;
 use testbed::manifests::{template, workload};
 
-fn listing(pods: &[&Value], listed_at: i64) -> Listing {
-    let mut listing = Listing::new(
-        at(listed_at),
-        crate::model::workload::PodQuery::everything(),
-    );
-    for pod in pods {
-        listing.add(Kind::named("", "Pod").unwrap(), &pod.to_string());
-    }
-    listing
+fn summary(pod: &Value) -> serde_json::Result<Option<PodSummary>> {
+    PodSummary::parse(Kind::named("", "Pod").unwrap(), &pod.to_string())
+}
+
+fn clock(time: i64) -> Clock {
+    Clock::new(at(time), &Default::default(), &mut Default::default())
 }
 
 fn running_since(time: i64) -> Value {
@@ -55,9 +52,8 @@ fn toggled(inject: Value) -> (Scene, [Value; 2]) {
     (scene, templates)
 }
 
-fn freshness(scene: &Scene, pod: &Value, listed_at: i64) -> Freshness {
-    let listing = listing(&[pod], listed_at);
-    let pod = &listing.unfinished[0];
+fn freshness(scene: &Scene, pod: &Value, now: i64) -> Freshness {
+    let pod = &summary(pod).unwrap().unwrap();
     let object = pod.object();
     let freshness_check = FreshnessCheck {
         snapshot: scene.snapshot(),
@@ -65,7 +61,7 @@ fn freshness(scene: &Scene, pod: &Value, listed_at: i64) -> Freshness {
         workload: None,
         pod,
         injectable: &Injectable::new(pod.kind, &object).unwrap(),
-        listed_at: listing.listed_at,
+        clock: &clock(now),
     };
     freshness_check.freshness()
 }
@@ -80,7 +76,7 @@ fn the_first_evidence_in_order_says_which_variables_a_pod_has() {
         Freshness::Current(Since::Change(at(2000))),
     );
     let waiting = json!({"name": "web", "state": {"waiting": {}}});
-    for (check, pod, listed_at, expected) in [
+    for (check, pod, now, expected) in [
         (
             "no entry beats a late start",
             pod(&without, 2500, running_since(2500)),
@@ -130,7 +126,7 @@ fn the_first_evidence_in_order_says_which_variables_a_pod_has() {
             Freshness::Unknown,
         ),
     ] {
-        assert_eq!(freshness(&scene, &pod, listed_at), expected, "{check}");
+        assert_eq!(freshness(&scene, &pod, now), expected, "{check}");
     }
 }
 
@@ -140,7 +136,7 @@ fn files_are_current_once_a_refresh_has_surely_met_them() {
     let refreshed = |time| json!({"annotations": {names::REFRESHED_AT: at(time)}});
     let deleted = json!({"deletionTimestamp": at(2110), "deletionGracePeriodSeconds": 120});
     let sure = at(2002) + Duration::from_millis(500);
-    for (metadata, listed_at, expected) in [
+    for (metadata, now, expected) in [
         (json!({}), 2005, Freshness::OldFiles(Refresh::Due)),
         (refreshed(1990), 2005, Freshness::OldFiles(Refresh::Due)),
         (
@@ -173,7 +169,7 @@ fn files_are_current_once_a_refresh_has_surely_met_them() {
             pod(&template, 1500, running_since(1500)),
             json!({"metadata": metadata}),
         );
-        assert_eq!(freshness(&scene, &pod, listed_at), expected, "{metadata}");
+        assert_eq!(freshness(&scene, &pod, now), expected, "{metadata}");
     }
 }
 
@@ -181,7 +177,7 @@ fn files_are_current_once_a_refresh_has_surely_met_them() {
 fn a_container_fails_by_two_more_exits_of_its_own_or_by_a_long_stretch_unready() {
     let ended = |restarts: u32, code: i64, reason: &str| json!({"name": "web", "restartCount": restarts, "state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": {"terminated": {"exitCode": code, "reason": reason}}});
     let unready = merged(running_since(1000), json!({"ready": false}));
-    for (container, usual, listed_at, expected) in [
+    for (container, usual, now, expected) in [
         (running_since(1000), 0, 1003, "Settling"),
         (running_since(1000), 0, 1010, "Ready"),
         (unready.clone(), 0, 1290, "Unready"),
@@ -196,11 +192,11 @@ fn a_container_fails_by_two_more_exits_of_its_own_or_by_a_long_stretch_unready()
     ] {
         let pod = pod(&workload("Pod", "p", json!({})), 1000, container.clone());
         let health_check = HealthCheck {
-            pod: &listing(&[&pod], listed_at).unfinished[0],
+            pod: &summary(&pod).unwrap().unwrap(),
             period: Period::WholeLife,
             usual_restarts: &Restarts::from([("web".into(), usual)]),
             timeout: Duration::from_mins(5),
-            listed_at: at(listed_at),
+            clock: &clock(now),
         };
         let health: Health = health_check.health();
         assert!(
@@ -214,9 +210,16 @@ fn a_container_fails_by_two_more_exits_of_its_own_or_by_a_long_stretch_unready()
 fn delivered(scene: &mut Scene, pods: &[&Value], times: &[i64]) -> String {
     let mut memory = Memory::default();
     let mut last = String::new();
+    let mut index = scene.namespace_index();
+    for (number, pod) in pods.iter().enumerate() {
+        // Each Pod needs a name of its own. The last keeps the one that it has.
+        let name = format!("p{}", "x".repeat(pods.len() - 1 - number));
+        let pod = merged((*pod).clone(), json!({"metadata": {"name": name}}));
+        index.set_pod(Kind::named("", "Pod").unwrap(), name.into(), summary(&pod));
+    }
     for time in times {
         scene.now = at(*time);
-        for report in decide(scene.snapshot(), &mut memory, Some(&listing(pods, *time))).reports {
+        for report in decide(scene.snapshot(), index.pods(), &mut memory).reports {
             last = format!("{}: {}", report.reason, report.condition.message);
         }
     }

@@ -6,10 +6,12 @@
 use super::machine::Alerts;
 use super::phase;
 use crate::decide::workloads::alert_samples::AlertSample;
-use crate::decide::workloads::delivery::{DeliveryState, ResourceDelivery, WorkloadDelivery};
+use crate::decide::workloads::clock::later;
+use crate::decide::workloads::delivery::{ResourceDelivery, WorkloadDelivery};
+use crate::decide::workloads::durations::LONGEST_ALERT_LAG;
 use crate::decide::workloads::freshness::{Freshness, Stale};
 use crate::decide::workloads::health::Health;
-use crate::decide::workloads::timers::later;
+use crate::decide::workloads::state::DeliveryState;
 use crate::model::alert::Alert;
 use crate::model::flags::values::Checksum;
 use crate::model::state::trial_state::{AlertRecord, TrialState};
@@ -17,15 +19,12 @@ use crate::model::state::{Namespace, Track};
 use jiff::Timestamp;
 use std::time::Duration;
 
-/// A scrape and an evaluation, at Prometheus's default intervals.
-const LONGEST_LAG: Duration = Duration::from_mins(2);
-
 pub struct AlertAnalysis<'a> {
-    pub resource_delivery: &'a ResourceDelivery<'a>,
+    pub delivery: &'a ResourceDelivery<'a>,
     pub sample: Option<&'a AlertSample>,
-    /// Only alerts keep the trial from its next step.
+    /// True if only alerts keep the trial from its next step.
     pub is_due: bool,
-    /// Some trial of the namespace waits to begin.
+    /// True if some trial of the namespace waits to begin.
     pub is_hurried: bool,
     pub namespace: &'a Namespace,
     pub now: Timestamp,
@@ -37,22 +36,22 @@ enum Cooldown {
     Over,
     /// The alert goes on without the change, or something else may have ended it.
     NotTheCause(Timestamp),
-    /// The same, as this alert has stopped and fired again. It may well do so during the next trial.
+    /// The change was not the cause, as this alert has stopped and fired again. It may well do so during the next trial.
     Recurring(Checksum, Timestamp),
     /// Prometheus has been silent for `timeout`.
     NoAnswer,
 }
 
 impl<'a> AlertAnalysis<'a> {
-    /// Brings the guard's record up to date.
-    pub fn judge(&self, trial_state: &mut TrialState) -> Alerts<'a> {
-        let stored = trial_state.alerts.take();
-        let Some(selector) = self.resource_delivery.resource.alerts() else {
+    /// Brings the state's record of alerts up to date.
+    pub fn judge(&self, state: &mut TrialState) -> Alerts<'a> {
+        let stored = state.alerts.take();
+        let Some(selector) = self.delivery.resource.alerts() else {
             return Alerts::Clear;
         };
-        let open = trial_state.trial.as_ref().map(|trial| trial.id);
+        let open = state.trial.as_ref().map(|trial| trial.id);
         let mut record = stored.filter(|record| record.series == selector.series);
-        // For good, as a deploy that is undone can both set off an alert and end it.
+        // This is for good, as a deploy that is undone can both set off an alert and end it.
         if let Some(record) = record.as_mut().filter(|record| record.has_run) {
             record
                 .namespace_state
@@ -60,15 +59,15 @@ impl<'a> AlertAnalysis<'a> {
         }
         let mut waiting_since = None;
         if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
-            match self.cooldown(&mut last, trial_state.releases == 0) {
+            match self.cooldown(&mut last, state.releases == 0) {
                 Cooldown::Open => {
-                    trial_state.alerts = Some(last);
+                    state.alerts = Some(last);
                     return Alerts::Wait("the alerts of the last trial to end".into());
                 }
-                Cooldown::NotTheCause(time) => trial_state.release_as_harmless(time),
+                Cooldown::NotTheCause(time) => state.release_as_harmless(time),
                 Cooldown::Recurring(alert, time) => {
-                    trial_state.release_as_harmless(time);
-                    trial_state.recurring_alert = Some(alert);
+                    state.release_as_harmless(time);
+                    state.recurring_alert = Some(alert);
                 }
                 Cooldown::NoAnswer => waiting_since = last.waiting_since,
                 Cooldown::Over => {}
@@ -77,24 +76,22 @@ impl<'a> AlertAnalysis<'a> {
         let Some(trial) = open else {
             return Alerts::Clear;
         };
-        let record = trial_state
-            .alerts
-            .insert(record.unwrap_or_else(|| AlertRecord {
-                trial,
-                series: selector.series.clone(),
-                older: None,
-                has_run: false,
-                namespace_state: Some(self.namespace_state()),
-                pending_since: None,
-                waiting_since,
-                blamed: None,
-                gone_since: None,
-                has_stopped: false,
-            }));
+        let record = state.alerts.insert(record.unwrap_or_else(|| AlertRecord {
+            trial,
+            series: selector.series.clone(),
+            older: None,
+            has_run: false,
+            namespace_state: Some(self.namespace_state()),
+            pending_since: None,
+            waiting_since,
+            blamed: None,
+            gone_since: None,
+            has_stopped: false,
+        }));
         let Some(sample) = self.sample else {
             return Alerts::Wait("Prometheus to answer".into());
         };
-        self.note_older(record, sample, trial_state.recurring_alert);
+        self.note_older(record, sample, state.recurring_alert);
         if let Some(alert) = self
             .newer(record)
             .find(|alert| alert.is_firing)
@@ -102,7 +99,7 @@ impl<'a> AlertAnalysis<'a> {
         {
             return Alerts::Firing(alert);
         }
-        let timeout = self.resource_delivery.resource.reload().timeout;
+        let timeout = self.delivery.resource.reload().timeout;
         let pending = self.newer(record).next();
         record.pending_since =
             pending.and(record.pending_since.or(self.is_due.then_some(self.now)));
@@ -122,17 +119,17 @@ impl<'a> AlertAnalysis<'a> {
                 alert.name
             ),
             (None, None) => {
-                trial_state.unheard.take_if(|_| !record.has_run);
+                state.unheard.take_if(|_| !record.has_run);
                 return Alerts::Clear;
             }
         };
-        trial_state.unheard.get_or_insert(format!(
+        state.unheard.get_or_insert(format!(
             "a trial went on by its Pods alone, after it had waited reload.timeout for {unheard}"
         ));
         Alerts::Clear
     }
 
-    /// Changes with a deploy or an accepted flag anywhere in the namespace, and when one of its own workloads is scaled.
+    /// Returns a checksum that changes with a deploy or an accepted flag anywhere in the namespace, and when one of its own workloads is scaled.
     /// A rollout of ours leaves it as it is.
     fn namespace_state(&self) -> Checksum {
         let Namespace {
@@ -142,10 +139,7 @@ impl<'a> AlertAnalysis<'a> {
         let accepted = secrets
             .values()
             .filter(|secret| !secret.is_for_trial && secret.deleted_at.is_none());
-        let own = self
-            .resource_delivery
-            .served()
-            .map(|(_, rollout_plan)| rollout_plan.workload);
+        let own = self.delivery.served().map(|(_, plan)| plan.workload);
         let replicas =
             own.map(|workload| format!("{}={}", workload.key, workload.progress.replicas.wanted));
         let all: Vec<_> = templates
@@ -156,21 +150,17 @@ impl<'a> AlertAnalysis<'a> {
         Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
     }
 
-    /// By the last answer, so that each wait ends on one, and needs no timer.
+    /// Goes by the time of the last answer, so that each wait ends on one, and needs no timer.
     fn has_passed(&self, since: Timestamp, span: Duration) -> bool {
         self.sample
             .is_some_and(|sample| later(since, span) <= sample.at)
     }
 
     fn lag(&self) -> Duration {
-        self.resource_delivery
-            .resource
-            .reload()
-            .soak
-            .min(LONGEST_LAG)
+        self.delivery.resource.reload().soak.min(LONGEST_ALERT_LAG)
     }
 
-    /// What to wait for, if the lack of an alert proves nothing. A Prometheus that has just come back has evaluated no rule yet.
+    /// Returns what to wait for, if the lack of an alert proves nothing. A Prometheus that has just come back has evaluated no rule yet.
     fn doubt(&self) -> Option<String> {
         let sample = self.sample?;
         match &sample.answer {
@@ -183,17 +173,17 @@ impl<'a> AlertAnalysis<'a> {
     /// All of one trial's waits for Prometheus end within `timeout` of the first.
     fn may_wait(&self, record: &mut AlertRecord, is_waiting: bool) -> bool {
         record.waiting_since = record.waiting_since.or(is_waiting.then_some(self.now));
-        let timeout = self.resource_delivery.resource.reload().timeout;
+        let timeout = self.delivery.resource.reload().timeout;
         record
             .waiting_since
             .is_none_or(|since| !self.has_passed(since, timeout))
     }
 
     fn has_joined(&self) -> bool {
-        self.resource_delivery
+        self.delivery
             .workloads
             .iter()
-            .any(|delivery| delivery.track == Track::OnTrial)
+            .any(|one| one.track == Track::OnTrial)
     }
 
     fn note_older(
@@ -202,11 +192,7 @@ impl<'a> AlertAnalysis<'a> {
         sample: &AlertSample,
         recurring: Option<Checksum>,
     ) {
-        let mut pods = self
-            .resource_delivery
-            .workloads
-            .iter()
-            .flat_map(phase::on_trial);
+        let mut pods = self.delivery.workloads.iter().flat_map(phase::on_trial);
         record.has_run |= pods.any(|pod| {
             !matches!(
                 pod.health,
@@ -220,17 +206,12 @@ impl<'a> AlertAnalysis<'a> {
         let ids = alerts.iter().map(|alert| alert.id).chain(recurring);
         match &mut record.older {
             Some(_) if record.has_run => {}
-            Some(older) if self.has_joined() => {
-                // A container may have started since the Pods were listed.
-                older.extend(
-                    ids.filter(|_| Some(sample.at) <= self.resource_delivery.survey.listed_at),
-                );
-            }
+            Some(older) if self.has_joined() => older.extend(ids),
             older => *older = Some(ids.collect()),
         }
     }
 
-    /// The alerts that may be the change's doing.
+    /// Returns the alerts that may be the change's doing.
     fn newer(&self, record: &AlertRecord) -> impl Iterator<Item = &'a Alert> {
         let alerts = self
             .sample
@@ -246,15 +227,15 @@ impl<'a> AlertAnalysis<'a> {
     }
 
     fn cooldown(&self, record: &mut AlertRecord, is_first_rejection: bool) -> Cooldown {
-        let has_the_change = |delivery: &&WorkloadDelivery| {
-            delivery.track == Track::Abandoned
-                || delivery
+        let has_the_change = |one: &&WorkloadDelivery| {
+            one.track == Track::Abandoned
+                || one
                     .pods
                     .iter()
                     .any(|pod| pod.freshness == Freshness::Stale(Stale::OfATrial))
         };
         let mut left = self
-            .resource_delivery
+            .delivery
             .workloads
             .iter()
             .filter(has_the_change)
@@ -264,9 +245,9 @@ impl<'a> AlertAnalysis<'a> {
         }
         // While some Pod keeps the change, its alerts prove nothing.
         if !record.has_run
-            || left.any(|delivery| {
+            || left.any(|one| {
                 matches!(
-                    delivery.state,
+                    one.state,
                     DeliveryState::Behind(_) | DeliveryState::Failed(_)
                 )
             })
@@ -294,7 +275,7 @@ impl<'a> AlertAnalysis<'a> {
             && self.doubt().is_none()
             && has_been_gone_for(Duration::ZERO);
         // A rule's window is often as long as the soak, and Prometheus sees its end late.
-        let echo = self.resource_delivery.resource.reload().soak + self.lag();
+        let echo = self.delivery.resource.reload().soak + self.lag();
         let is_in_doubt = is_first_rejection && record.namespace_state.is_none();
         match record.blamed {
             Some((id, time)) if is_firing && record.has_stopped => Cooldown::Recurring(id, time),
@@ -303,7 +284,7 @@ impl<'a> AlertAnalysis<'a> {
             // Its alert may have yet to show. One about single Pods goes with them, and needs time to come back.
             _ if !has_been_gone_for(self.lag()) => Cooldown::Open,
             Some((_, time)) if is_in_doubt => Cooldown::NotTheCause(time),
-            // One that comes and goes by itself shows that only later.
+            // An alert that comes and goes by itself shows that only later.
             Some(_) if !self.is_hurried && !has_been_gone_for(2 * echo) => Cooldown::Open,
             _ => Cooldown::Over,
         }

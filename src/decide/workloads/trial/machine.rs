@@ -8,7 +8,7 @@
 //!
 //! Alerts can fail a trial, and can hold each step up until a deadline of theirs.
 
-use crate::decide::workloads::timers::later;
+use crate::decide::workloads::clock::later;
 use crate::model::alert::Alert;
 use crate::model::state::trial_state::{Stage, Trial};
 use jiff::Timestamp;
@@ -36,9 +36,9 @@ pub enum TrialPhase {
 /// What Prometheus's alerts say.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Alerts<'a> {
-    /// Or the resource has none.
+    /// No alert speaks against the trial, or the resource has none.
     Clear,
-    /// For this, which has a deadline of its own.
+    /// The trial waits for this, which has a deadline of its own.
     Wait(String),
     Firing(&'a Alert),
 }
@@ -47,7 +47,7 @@ pub struct Facts<'a> {
     pub alerts: &'a Alerts<'a>,
     pub has_secrets: bool,
     pub has_turn: bool,
-    /// Each workload's name and role, in the order in which they would go first.
+    /// Each workload's name and phase, in the order in which they would go first.
     pub phases: &'a [(String, TrialPhase)],
     pub timeout: Duration,
     pub now: Timestamp,
@@ -55,18 +55,18 @@ pub struct Facts<'a> {
 
 #[derive(Debug, PartialEq)]
 pub enum Next<'a> {
-    /// With its deadline, unless that is another's.
+    /// The trial stays in its stage, until this deadline unless another step has one.
     Stay(Option<Timestamp>),
     First(&'a str),
     Rest,
     Accept,
-    /// With why no workload has tried it.
+    /// The text says why no workload has tried the change.
     AcceptUntried(&'static str),
     Reject {
         workload: &'a str,
         how: &'a str,
     },
-    /// With a workload that has the change.
+    /// An alert rejects the change, which this workload has.
     RejectFor(&'a Alert, &'a str),
 }
 

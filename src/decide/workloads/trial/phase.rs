@@ -4,87 +4,151 @@
 //! when it joined, and that its user has not changed since, can fail a trial.
 
 use super::machine::TrialPhase;
-use crate::decide::workloads::delivery::{DeliveryState, Obstacle, WorkloadDelivery};
-use crate::decide::workloads::freshness::PodTrack;
-use crate::decide::workloads::health::{Health, LONGEST_PROOF, STEADY_TIME};
-use crate::decide::workloads::pods::PodState;
-use crate::decide::workloads::timers::{Timer, Timers, later};
+use crate::decide::workloads::clock::Clock;
+use crate::decide::workloads::delivery::{ResourceDelivery, WorkloadDelivery};
+use crate::decide::workloads::durations::{LAPSE, LONGEST_PROOF, STEADY_TIME};
+use crate::decide::workloads::state::{DeliveryState, Obstacle};
 use crate::decide::workloads::workload_info::{Patching, WorkloadInfo};
+use crate::decide::workloads::{
+    freshness::PodTrack, health::Health, observation::PodState, patches::Patches,
+    rollout::RolloutPlan,
+};
 use crate::model::config::Gate;
-use crate::model::state::{Key, Resource, Snapshot, Track, trial_state::Trial};
+use crate::model::state::{
+    Key, Namespace, Resource, Snapshot, Track, WorkloadKey, trial_state::Trial,
+};
 use crate::model::workload::Halt;
 use jiff::Timestamp;
-use std::time::Duration;
-
-/// A workload that has been unready for longer is down, and the change may be its cure.
-const LAPSE: Duration = Duration::from_secs(30);
+use std::collections::BTreeMap;
 
 pub struct TrialContext<'a> {
     pub resource: &'a Resource,
     pub trial: &'a Trial,
-    pub snapshot: Snapshot<'a>,
-    pub timers: &'a Timers,
-    /// Since when this leader has followed these values.
+    /// This leader has followed the present values since this time.
     pub followed_since: Timestamp,
+    pub snapshot: Snapshot<'a>,
+    pub clock: &'a Clock,
+}
+
+/// One workload in one trial.
+pub struct Participant<'r, 'a> {
+    pub delivery: &'r WorkloadDelivery<'a>,
+    pub rollout: &'a RolloutPlan<'a>,
+    pub phase: TrialPhase,
+    pub refuses_patches: bool,
 }
 
 /// What goes on in a workload beside this trial.
 #[derive(Clone, Copy, Default)]
 pub struct OtherActivity {
-    /// It has yet to show how it does without a change that failed.
-    pub is_in_rollback_check: bool,
-    pub is_rolling: bool,
-    pub refuses_patches: bool,
+    /// True if it has yet to show how it does without a change that failed.
+    is_in_rollback_check: bool,
+    is_rolling: bool,
+    refuses_patches: bool,
+}
+
+pub type OtherActivities<'a> = BTreeMap<&'a WorkloadKey, OtherActivity>;
+
+pub fn other_activities<'a>(
+    deliveries: &[ResourceDelivery<'a>],
+    patches: &Patches,
+    namespace: &Namespace,
+) -> OtherActivities<'a> {
+    let mut all = OtherActivities::new();
+    for delivery in deliveries {
+        let state = namespace.trial_state_of(delivery.resource);
+        for (one, RolloutPlan { workload, .. }) in delivery.served() {
+            let mut checks = state
+                .iter()
+                .flat_map(|state| state.rollback_checks_in(workload.key));
+            let activity = all.entry(workload.key).or_default();
+            activity.is_in_rollback_check |= checks.any(|check| !check.has_failed);
+            activity.is_rolling |= one.track != Track::Accepted
+                || matches!(one.state, DeliveryState::Due | DeliveryState::InProgress(_));
+            activity.refuses_patches = patches.refusal(workload.key).is_some();
+        }
+    }
+    all
 }
 
 pub fn on_trial<'a>(
     delivery: &WorkloadDelivery<'a>,
-) -> impl Iterator<Item = &'a PodState> + Clone + use<'a> {
+) -> impl Iterator<Item = &'a PodState<'a>> + Clone + use<'a> {
     delivery
         .live_pods()
-        .filter(|pod| pod.pod_track == PodTrack::Trial)
+        .filter(|pod| pod.track == PodTrack::Trial)
 }
 
 impl TrialContext<'_> {
-    /// With the timers that it has read.
-    pub fn phase(
+    /// Returns the resource's workloads, in the order in which they would go first.
+    pub fn participants<'r, 'a>(
+        &self,
+        all: &'r ResourceDelivery<'a>,
+        activities: &OtherActivities,
+    ) -> Vec<Participant<'r, 'a>> {
+        let mut participants = Vec::new();
+        for (delivery, rollout) in all.served() {
+            let other = activities
+                .get(rollout.workload.key)
+                .copied()
+                .unwrap_or_default();
+            participants.push(Participant {
+                delivery,
+                rollout,
+                phase: self.phase(delivery, rollout.workload, other),
+                refuses_patches: other.refuses_patches,
+            });
+        }
+        participants.sort_by_cached_key(|one| {
+            let WorkloadInfo {
+                key, injectable, ..
+            } = one.rollout.workload;
+            let canary = [
+                injectable.object.metadata.annotation(|a| &a.canary),
+                injectable.pod.annotation(|a| &a.canary),
+            ];
+            let is_a_moment_away =
+                one.delivery.is_idle() && one.delivery.live_pods().any(PodState::is_settling);
+            (
+                !canary.contains(&Some("true")),
+                key.kind.name != "Deployment",
+                one.phase != TrialPhase::Fit && !is_a_moment_away,
+                key.name.clone(),
+            )
+        });
+        participants
+    }
+
+    fn phase(
         &self,
         delivery: &WorkloadDelivery,
         workload: &WorkloadInfo,
-        other_activity: OtherActivity,
-    ) -> (TrialPhase, Vec<Timer>) {
-        if delivery.track == Track::OnTrial
-            && self.has_to_leave(delivery, workload)
-            && !other_activity.refuses_patches
-        {
-            return (TrialPhase::Leaving, Vec::new());
-        }
+        other: OtherActivity,
+    ) -> TrialPhase {
         if delivery.track == Track::OnTrial {
+            if self.has_to_leave(delivery, workload) && !other.refuses_patches {
+                return TrialPhase::Leaving;
+            }
             return self.of_one_on_trial(delivery, workload);
         }
-        let phase = self.of_one_outside(delivery, workload, other_activity);
+        let phase = self.of_one_outside(delivery, workload, other);
         // A deploy that crashes is not waited for, as the change may be its cure.
-        let is_blocked = delivery
-            .live_pods()
-            .any(|pod| matches!(pod.health, Health::Blocked(_)));
-        if !is_blocked || workload.stored.has_run || !self.could_take_part(workload) {
-            return (phase, Vec::new());
+        let is_blocked = |pod: &PodState| matches!(pod.health, Health::Blocked(_));
+        if delivery.live_pods().any(is_blocked)
+            && !workload.stored.has_run
+            && self.could_take_part(workload)
+        {
+            let about = Key::Workload(workload.key.clone());
+            let since = self
+                .clock
+                .timer(about, (self.trial.id, workload.stored.template));
+            if phase == TrialPhase::NoVerdict
+                && !self.clock.has_passed(self.resource.reload().timeout, since)
+            {
+                return TrialPhase::Stuck;
+            }
         }
-        let (fact, now) = ((self.trial.id, workload.stored.template), self.snapshot.now);
-        let timer = self.timers.get(
-            Key::Workload(workload.key.clone()),
-            fact,
-            self.resource.reload().timeout,
-            now,
-        );
-        (
-            if phase == TrialPhase::NoVerdict && now < timer.ends {
-                TrialPhase::Stuck
-            } else {
-                phase
-            },
-            vec![timer],
-        )
+        phase
     }
 
     fn has_to_leave(&self, delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
@@ -92,7 +156,7 @@ impl TrialContext<'_> {
             && !matches!(delivery.state, DeliveryState::Behind(_));
         // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
         let fails_after_a_deploy = workload.stored_baseline(self.resource).is_none() && !is_well;
-        // They were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
+        // Such Pods were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
         let has_lost_its_pods = delivery.is_idle()
             && delivery.live_pods().next().is_some()
             && on_trial(delivery).next().is_none()
@@ -101,7 +165,7 @@ impl TrialContext<'_> {
     }
 
     /// Whether a rollout of ours would bring it Pods with the trial's values.
-    pub fn could_take_part(&self, workload: &WorkloadInfo) -> bool {
+    fn could_take_part(&self, workload: &WorkloadInfo) -> bool {
         let gates = &self.snapshot.operator.gates;
         let binding = workload
             .binding_of(self.resource)
@@ -123,12 +187,12 @@ impl TrialContext<'_> {
         &self,
         delivery: &WorkloadDelivery,
         workload: &WorkloadInfo,
-        other_activity: OtherActivity,
+        other: OtherActivity,
     ) -> TrialPhase {
-        let is_recent = |time, span| self.snapshot.now < later(time, span);
+        let is_recent = |time, span| !self.clock.has_passed(span, time);
         let is_young = |pod: &PodState| match pod.health {
             Health::Unready { since, .. } if is_recent(since, LAPSE) => true,
-            _ => pod.health.is_starting() && is_recent(pod.created, 2 * LONGEST_PROOF),
+            _ => pod.health.is_starting() && is_recent(pod.summary.created, 2 * LONGEST_PROOF),
         };
         let is_in_trouble =
             |pod: &PodState| pod.is_failing() || matches!(pod.health, Health::Blocked(_));
@@ -140,76 +204,64 @@ impl TrialContext<'_> {
                     .any(|pod| pod.is_settling() || is_young(pod)));
         match &delivery.state {
             _ if !self.could_take_part(workload) => TrialPhase::NoVerdict,
-            _ if other_activity.refuses_patches => TrialPhase::Unready,
+            _ if other.refuses_patches => TrialPhase::Unready,
             DeliveryState::Due | DeliveryState::InProgress(..) if !delivery.is_idle() => {
                 TrialPhase::Rolling
             }
             DeliveryState::Behind(Obstacle::HeldUpBy(_)) => TrialPhase::Unready,
-            _ if other_activity.is_in_rollback_check => TrialPhase::Unready,
-            _ if delivery.is_idle() && delivery.current_health.is_some() => TrialPhase::Fit,
-            _ if delivery.is_idle() && (other_activity.is_rolling || is_coming_up) => {
-                TrialPhase::Unready
-            }
+            _ if other.is_in_rollback_check => TrialPhase::Unready,
+            _ if delivery.is_idle() && delivery.current_health().is_some() => TrialPhase::Fit,
+            _ if delivery.is_idle() && (other.is_rolling || is_coming_up) => TrialPhase::Unready,
             _ => TrialPhase::NoVerdict,
         }
     }
 
     /// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
-    fn of_one_on_trial(
-        &self,
-        delivery: &WorkloadDelivery,
-        workload: &WorkloadInfo,
-    ) -> (TrialPhase, Vec<Timer>) {
-        let (reload, now, progress) =
-            (self.resource.reload(), self.snapshot.now, workload.progress);
+    fn of_one_on_trial(&self, delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> TrialPhase {
+        let (reload, progress) = (self.resource.reload(), workload.progress);
         let is_up = on_trial(delivery).any(|pod| matches!(pod.health, Health::Ready { .. }));
-        // It is of a deploy, which is left alone so that its user can undo it.
+        // Such a Pod is of a deploy, which is left alone so that its user can undo it.
         let has_a_failing_pod = on_trial(delivery).any(PodState::is_failing);
-        let is_hanging = delivery.before.is_some()
+        let is_hanging = delivery.baseline.is_some()
             && on_trial(delivery)
                 .any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
         let patience = match &delivery.state {
-            DeliveryState::Failed(how) => return (TrialPhase::Failed(how.clone()), Vec::new()),
-            _ if progress.halt == Some(Halt::Aborted) && delivery.before.is_some() => {
-                return (
-                    TrialPhase::Failed("its Rollout was aborted".into()),
-                    Vec::new(),
-                );
+            DeliveryState::Failed(how) => return TrialPhase::Failed(how.clone()),
+            _ if progress.halt == Some(Halt::Aborted) && delivery.baseline.is_some() => {
+                return TrialPhase::Failed("its Rollout was aborted".into());
             }
             _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
             _ if delivery.is_idle() && is_up && !has_a_failing_pod => {
-                return (TrialPhase::Passed, Vec::new());
+                return TrialPhase::Passed;
             }
-            _ if delivery.is_idle() => return (TrialPhase::NoVerdict, Vec::new()),
+            _ if delivery.is_idle() => return TrialPhase::NoVerdict,
             DeliveryState::Behind(obstacle)
                 if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
             {
-                return (TrialPhase::NoVerdict, Vec::new());
+                return TrialPhase::NoVerdict;
             }
             _ => 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
         };
-        let timer = |left: Option<usize>, span| {
-            let fact = (self.trial.id, left, progress.is_in_timed_step);
-            self.timers
-                .get(Key::Workload(workload.key.clone()), fact, span, now)
-        };
-        let no_progress = timer(
-            Some(delivery.live_pods().count() - on_trial(delivery).count()),
-            patience,
-        );
-        let unready = Some(timer(None, reload.timeout + STEADY_TIME)).filter(|timer| {
-            !on_trial(delivery).any(|pod| pod.health.is_ready())
-                && (is_hanging || timer.since < now)
-        });
-        let phase = if is_hanging && unready.as_ref().is_some_and(|timer| timer.ends <= now) {
-            TrialPhase::Failed("none of its new Pods is ready after reload.timeout".into())
-        } else if progress.is_in_timed_step || now < no_progress.ends {
+        let (clock, about) = (self.clock, Key::Workload(workload.key.clone()));
+        let is_any_ready = on_trial(delivery).any(|pod| pod.health.is_ready());
+        let in_trial = (self.trial.id, progress.is_in_timed_step);
+        let old_pods = delivery.live_pods().count() - on_trial(delivery).count();
+        let no_progress_since = clock.timer(about.clone(), (in_trial, old_pods, patience));
+        // This timer starts when a Pod hangs, and runs until one is ready.
+        if !is_any_ready && (is_hanging || clock.known_since(&about, in_trial).is_some()) {
+            let unready_since = clock.timer(about, in_trial);
+            if is_hanging && clock.has_passed(reload.timeout + STEADY_TIME, unready_since) {
+                return TrialPhase::Failed(
+                    "none of its new Pods is ready after reload.timeout".into(),
+                );
+            }
+        }
+        if progress.is_in_timed_step || !clock.has_passed(patience, no_progress_since) {
             TrialPhase::Trying
-        } else if progress.halt.is_none() && on_trial(delivery).any(|pod| pod.health.is_ready()) {
+        } else if progress.halt.is_none() && is_any_ready {
             TrialPhase::Passed
         } else {
             TrialPhase::NoVerdict
-        };
-        (phase, unready.into_iter().chain([no_progress]).collect())
+        }
     }
 }

@@ -11,20 +11,16 @@ pub struct TrialTurns<'a> {
 
 impl<'a> TrialTurns<'a> {
     /// A resource keeps its alerts until those of its last trial have ended.
-    pub fn new(trial_plan: impl Iterator<Item = (&'a Resource, &'a TrialState)>) -> Self {
-        let has_run = trial_plan.filter(|(_, trial_state)| {
-            trial_state
-                .alerts
-                .as_ref()
-                .is_some_and(|record| record.has_run)
-        });
+    pub fn new(active: impl Iterator<Item = (&'a Resource, &'a TrialState)>) -> Self {
+        let has_run =
+            active.filter(|(_, state)| state.alerts.as_ref().is_some_and(|record| record.has_run));
         Self {
             workloads: BTreeMap::new(),
             alerts: has_run.map(|(resource, _)| resource).collect(),
         }
     }
 
-    /// For the trials that have begun, and then the oldest. Returns what this one has to wait for, if anything.
+    /// Is called for the trials that have begun, and then for the oldest. Returns what this one has to wait for, if anything.
     pub fn take(
         &mut self,
         resource: &'a Resource,
@@ -39,20 +35,20 @@ impl<'a> TrialTurns<'a> {
         let by_workload = workloads
             .clone()
             .find_map(|key| self.workloads.get(key))
-            .map(|rival| (rival, "a workload"));
+            .map(|other| (other, "a workload"));
         let by_alerts = || {
             self.alerts
                 .iter()
                 .find(shares_alerts)
-                .map(|rival| (rival, "its alerts"))
+                .map(|other| (other, "its alerts"))
         };
-        if let Some((rival, shared)) = by_workload
+        if let Some((other, shared)) = by_workload
             .or_else(by_alerts)
             .filter(|_| trial.stage == Stage::Waiting)
         {
             return Some(format!(
                 "the trial of {}, which shares {shared}",
-                rival.name
+                other.name
             ));
         }
         self.workloads.extend(workloads.map(|key| (key, resource)));

@@ -1,4 +1,4 @@
-//! Objects by the names and labels that can tie them to others. A topic is a hash, so a lookup may find too much, never too little.
+//! Objects by the names and labels that can tie them to others. A key is a hash, so a lookup may find too much, never too little.
 
 use super::{Indexed, Key};
 use crate::api::names;
@@ -15,18 +15,20 @@ pub enum IndexKey<'a> {
     Uses(&'a str),
     /// The resources that are filed under this label of their selectors.
     Selects(&'a str, &'a str),
-    /// Those whose selectors ask for no label's value.
+    /// The resources whose selectors ask for no label's value, and the Pods that such a selector has to go through.
     SelectsAnything,
     Labelled(&'a str, &'a str),
     /// A workload, and the Secrets that it owns.
     Uid(&'a str),
-    /// A workload by kind and name, and the Rollouts that take its template.
+    /// A workload by kind and name, the Rollouts that take its template, and its Pods.
     Template(&'a str, &'a str),
     /// The resources whose trials alerts judge.
     HasAlerts,
+    /// All Pods and Jobs stand under this key.
+    Every,
 }
 
-/// What a target, its ranges' Secrets, their files, and the resource that is named like them all have in common.
+/// Returns the stem that a target, its ranges' Secrets, their files, and the resource that is named like them all have in common.
 pub fn family(mut name: &str) -> &str {
     fn without_range(name: &str) -> Option<&str> {
         let (target, numbers) = name.rsplit_once("-v")?;
@@ -54,7 +56,7 @@ pub fn families_of_secret<'a>(name: &'a str, secret: &'a Secret) -> [&'a str; 2]
     [family(name), family(secret.owner_name().unwrap_or(name))]
 }
 
-/// Of the Secrets that our marks name, which may be gone.
+/// Returns the families of the Secrets that our annotations name, which may be gone.
 pub fn injected_families(pod: Pod<'_>) -> impl Iterator<Item = &str> {
     let injected_fields = [
         pod.annotation(|a| &a.injected),
@@ -156,7 +158,7 @@ impl Links {
     }
 }
 
-/// Sorted, and without those of a selector.
+/// Returns an object's keys, sorted, and without those of its selector.
 fn index_keys_of(object: &Indexed) -> Vec<u64> {
     let mut index_keys = Vec::new();
     let mut add = |index_key: IndexKey| index_keys.push(digest(&index_key));

@@ -1,18 +1,20 @@
 //! A namespace with the means to find what belongs together in it, so that a decision's cost follows the change.
 //!
-//! The deciding functions know nothing of this. They are handed a `Namespace` that holds only the part that matters,
+//! The deciding functions know nothing of this. They are handed a `Namespace` that holds only the group of objects that matters,
 //! and give the same answer as for the whole.
 
-mod gather;
+mod group;
 mod links;
+mod pods;
 #[cfg(test)]
 mod tests;
 
 use super::trial_state::TrialState;
 use super::{Name, Namespace, NamespaceMeta, Resource, Secret, Workload, WorkloadKey};
-use crate::model::workload::{Listing, view::Pod};
-use gather::{Depth, GroupBuilder, PodLinks};
+use crate::model::workload::{Kind, PodSummary, view::Pod};
+use group::{Depth, GroupBuilder};
 use links::{IndexKey, Links};
+pub use pods::PodIndex;
 use std::{collections::BTreeSet, sync::Arc};
 
 /// Up to this many resources and workloads, going through all is as fast as links, and takes no memory.
@@ -59,6 +61,10 @@ impl Namespace {
             .chain(self.workloads.keys().cloned().map(Key::Workload))
     }
 
+    pub fn objects(&self) -> impl Iterator<Item = Indexed> {
+        self.keys().filter_map(|key| self.get(&key))
+    }
+
     pub fn is_present_version(&self, object: &Indexed) -> bool {
         match (self.get(&object.key()), object) {
             (Some(Indexed::Resource(present)), Indexed::Resource(given)) => {
@@ -93,30 +99,30 @@ impl Namespace {
     }
 }
 
-/// Objects that no decision ties to any other, with their Pods and Jobs.
-pub struct Part {
-    pub namespace: Arc<Namespace>,
-    pub listing: Option<Listing>,
-}
-
 /// A reader takes an `Arc` and holds no lock. A writer copies the whole only if a reader has it.
 #[derive(Default)]
 pub struct NamespaceIndex {
     whole: Arc<Namespace>,
     links: Option<Box<Links>>,
+    /// Only the leader fills this. It is apart from `whole`, so that a Pod's event copies nothing.
+    pods: PodIndex,
 }
 
 impl NamespaceIndex {
     #[cfg(test)]
     pub fn always_linked() -> Self {
         Self {
-            whole: Arc::default(),
             links: Some(Box::default()),
+            ..Self::default()
         }
     }
 
     pub fn whole(&self) -> &Arc<Namespace> {
         &self.whole
+    }
+
+    pub fn pods(&self) -> &PodIndex {
+        &self.pods
     }
 
     pub fn is_linked(&self) -> bool {
@@ -139,7 +145,7 @@ impl NamespaceIndex {
             Some(links) => links.replace(old.as_ref(), Some(&object)),
             None if self.whole.resources.len() + self.whole.workloads.len() > SMALL => {
                 let links = self.links.insert(Box::default());
-                for object in self.whole.keys().filter_map(|key| self.whole.get(&key)) {
+                for object in self.whole.objects() {
                     links.replace(None, Some(&object));
                 }
             }
@@ -162,45 +168,104 @@ impl NamespaceIndex {
         Some(old)
     }
 
-    fn gather(&self, depth: Depth, start: impl FnOnce(&mut GroupBuilder)) -> Arc<Namespace> {
+    fn related(&self, depth: Depth, start: impl FnOnce(&mut GroupBuilder)) -> Arc<Namespace> {
         let Some(links) = &self.links else {
             return self.whole.clone();
         };
-        let mut gather = GroupBuilder::new(&self.whole, links, depth, None);
-        start(&mut gather);
-        gather.finish().0.into()
+        let mut builder = GroupBuilder::new(&self.whole, links, depth, None);
+        start(&mut builder);
+        builder.finish().into()
     }
 
-    /// The resources and Secrets that have a say in these templates or Pods.
+    /// Returns the resources and Secrets that have a say in these templates or Pods.
     pub fn for_pods<'a>(&self, pods: impl IntoIterator<Item = Pod<'a>>) -> Arc<Namespace> {
-        self.gather(Depth::NoWorkloads, |gather| {
-            pods.into_iter().for_each(|pod| gather.follow_pod(pod))
+        self.related(Depth::NoWorkloads, |builder| {
+            pods.into_iter().for_each(|pod| builder.follow_pod(pod))
         })
     }
 
-    /// The resources and Secrets that share a name with this one.
+    /// Returns the resources and Secrets that share a name with this one.
     pub fn sharing_names_with(&self, object: &Indexed) -> Arc<Namespace> {
-        self.gather(Depth::NoWorkloads, |gather| gather.follow(object))
+        self.related(Depth::NoWorkloads, |builder| builder.follow(object))
     }
 
-    /// Their rivals, and the workloads that they select or that use their Secrets.
+    /// Returns what shares a name with these resources, and the workloads that they select or that use their Secrets.
     pub fn reached_by<'a>(
         &self,
         resources: impl IntoIterator<Item = &'a Resource>,
     ) -> Arc<Namespace> {
-        self.gather(Depth::NearestWorkloads, |gather| {
+        self.related(Depth::NearestWorkloads, |builder| {
             resources
                 .into_iter()
-                .for_each(|resource| gather.follow_resource(resource))
+                .for_each(|resource| builder.follow_resource(resource))
         })
     }
 
-    /// The parts that these objects are in, or were tied to in the given versions.
-    pub fn parts(
-        &self,
-        changed: impl IntoIterator<Item = Indexed>,
-        listing: Option<&Listing>,
-    ) -> Vec<Part> {
+    /// Stores what was read of a Pod or Job, or takes it out for `Ok(None)`. Returns the objects whose decisions that affects.
+    pub fn set_pod(
+        &mut self,
+        kind: &'static Kind,
+        name: Name,
+        read: serde_json::Result<Option<PodSummary>>,
+    ) -> Vec<Indexed> {
+        let was_readable = self.pods.unreadable().is_none();
+        let changed = self.pods.set((name, kind), read);
+        if changed.is_some() && !(was_readable && self.pods.unreadable().is_none()) {
+            return self.whole.objects().collect();
+        }
+        let mut changed = changed.unwrap_or_default();
+        changed.dedup_by(|one, other| one.view() == other.view());
+        changed
+            .iter()
+            .flat_map(|pod| self.affected_by(pod))
+            .collect()
+    }
+
+    /// Returns the resources and Secrets that concern a Pod. If none does, its workload may have been given one since.
+    fn affected_by(&self, summary: &PodSummary) -> Vec<Indexed> {
+        let object = summary.object();
+        let Some(pod) = summary.kind.pod(&object) else {
+            return Vec::new();
+        };
+        let mut affected = self.concerning(pod);
+        if let Some(key) = WorkloadKey::of_pod(pod)
+            && let Some(workload) = self.whole.workloads.get(&key)
+        {
+            let has_flags = || {
+                let object = workload.object();
+                let template = key.kind.pod(&object);
+                object.spec.workload_ref.is_some()
+                    || template.is_some_and(|template| !self.concerning(template).is_empty())
+            };
+            if !affected.is_empty() || has_flags() {
+                affected.push(Indexed::Workload(key, workload.clone()));
+            }
+        }
+        affected
+    }
+
+    /// Returns the resources that select a Pod or a template, and the resources and Secrets with names like those that it uses.
+    fn concerning(&self, pod: Pod) -> Vec<Indexed> {
+        let used: Vec<_> = links::families_of_pod(pod).collect();
+        let is_used = |families: [&str; 2]| families.iter().any(|family| used.contains(family));
+        let candidates = self.for_pods([pod]);
+        let resources = candidates.resources.values().filter(|resource| {
+            is_used(links::families_of_resource(resource)) || resource.matches_labels_of(pod)
+        });
+        let secrets = candidates.secrets.iter();
+        let secrets = secrets
+            .filter(|(name, secret)| is_used(links::families_of_secret(name, secret)))
+            .map(|(name, secret)| Indexed::Secret(name.clone(), secret.clone()));
+        resources
+            .cloned()
+            .map(Indexed::Resource)
+            .chain(secrets)
+            .collect()
+    }
+
+    /// Returns the groups that these objects are in, or were tied to in the given versions. No decision ties the objects
+    /// of one group to those of another.
+    pub fn groups(&self, changed: impl IntoIterator<Item = Indexed>) -> Vec<Arc<Namespace>> {
         // Anything in the namespace can set off an alert, so nothing is apart from a trial that alerts judge.
         let needs_alerts = |key: &Key| match self.whole.get(key) {
             Some(Indexed::Resource(resource)) => self
@@ -214,40 +279,31 @@ impl NamespaceIndex {
             .as_ref()
             .filter(|links| !links.get(&IndexKey::HasAlerts).iter().any(needs_alerts))
         else {
-            return vec![Part {
-                namespace: self.whole.clone(),
-                listing: listing.cloned(),
-            }];
+            return vec![self.whole.clone()];
         };
         let mut seeds = BTreeSet::new();
         for object in changed {
             if !self.whole.is_present_version(&object) {
-                seeds.extend(GroupBuilder::neighbours(&self.whole, links, |gather| {
-                    gather.follow(&object)
+                seeds.extend(GroupBuilder::neighbours(&self.whole, links, |builder| {
+                    builder.follow(&object);
+                    for pod in self.pods.of_object(&object) {
+                        builder.follow_running_pod(pod);
+                    }
                 }));
             }
             seeds.insert(object.key());
         }
-        let consumers = listing.map_or(&[][..], |listing| &listing.unfinished);
-        let pods = PodLinks::new(&self.whole, links, consumers);
-        let mut parts = Vec::new();
+        let mut groups = Vec::new();
         while let Some(seed) = seeds.pop_first() {
-            let mut gather = GroupBuilder::new(&self.whole, links, Depth::All, Some(&pods));
-            if gather.add(&seed) {
-                let (namespace, listed) = gather.finish();
-                for key in namespace.keys() {
+            let mut builder = GroupBuilder::new(&self.whole, links, Depth::All, Some(&self.pods));
+            if builder.add(&seed) {
+                let group = builder.finish();
+                for key in group.keys() {
                     seeds.remove(&key);
                 }
-                let own = listed
-                    .into_iter()
-                    .filter_map(|at| consumers.get(at).cloned());
-                let listing = listing.map(|listing| listing.narrowed(own.collect()));
-                parts.push(Part {
-                    namespace: namespace.into(),
-                    listing,
-                });
+                groups.push(group.into());
             }
         }
-        parts
+        groups
     }
 }

@@ -27,15 +27,8 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
             workload.into(),
         ));
     }
-    let everything = namespace_index
-        .whole
-        .keys()
-        .filter_map(|key| namespace_index.whole.get(&key));
-    let sizes: Vec<_> = namespace_index
-        .parts(everything, None)
-        .iter()
-        .map(|part| part.namespace.keys().count())
-        .collect();
+    let groups = namespace_index.groups(namespace_index.whole.objects());
+    let sizes: Vec<_> = groups.iter().map(|group| group.keys().count()).collect();
     assert_eq!(sizes, [2; 100]);
     let links = namespace_index.links.as_ref().unwrap();
     assert_eq!(

@@ -1,12 +1,11 @@
 //! Follows links from a few objects to all that a decision about them reads.
 
 use super::links::{self, IndexKey, Links};
-use super::{Indexed, Key};
+use super::{Indexed, Key, PodIndex};
 use crate::model::selector::{Requirement, Selector};
 use crate::model::state::{Namespace, Resource, WorkloadKey, digest};
-use crate::model::workload::{KINDS, PodSummary, view::Pod};
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use crate::model::workload::{PodSummary, view::Pod};
+use std::collections::{BTreeSet, HashSet};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
@@ -16,52 +15,16 @@ pub enum Depth {
     All,
 }
 
-/// Listed Pods and Jobs tie objects together too: an old Pod may have a Secret that its workload no longer names.
-#[derive(Default)]
-pub struct PodLinks {
-    ties: Vec<Vec<Key>>,
-    by_key: HashMap<Key, Vec<usize>>,
-}
-
-impl PodLinks {
-    pub fn new(whole: &Namespace, links: &Links, consumers: &[Arc<PodSummary>]) -> Self {
-        let mut pods = Self::default();
-        for (at, consumer) in consumers.iter().enumerate() {
-            let object = consumer.object();
-            let ties = GroupBuilder::neighbours(whole, links, |gather| {
-                let Some(pod) = consumer.kind.pod(&object) else {
-                    return;
-                };
-                gather.follow_pod(pod);
-                if let Some((kind, name)) = pod.workload()
-                    && let Some(kind) = KINDS.iter().find(|known| known.name == kind)
-                {
-                    gather.add(&Key::Workload(WorkloadKey {
-                        kind,
-                        name: name.into(),
-                    }));
-                }
-            });
-            for key in &ties {
-                pods.by_key.entry(key.clone()).or_default().push(at);
-            }
-            pods.ties.push(ties);
-        }
-        pods
-    }
-}
-
 pub struct GroupBuilder<'a> {
     whole: &'a Namespace,
     links: &'a Links,
     depth: Depth,
-    pods: Option<&'a PodLinks>,
-    part: Namespace,
-    /// Found, and not followed yet.
+    pods: Option<&'a PodIndex>,
+    group: Namespace,
+    /// These objects have been found, and not followed yet.
     pending: Vec<Indexed>,
-    /// The long lists that have been gone through.
+    /// The digests of the keys whose long lists have been gone through.
     visited: BTreeSet<u64>,
-    listed: BTreeSet<usize>,
 }
 
 impl<'a> GroupBuilder<'a> {
@@ -69,9 +32,9 @@ impl<'a> GroupBuilder<'a> {
         whole: &'a Namespace,
         links: &'a Links,
         depth: Depth,
-        pods: Option<&'a PodLinks>,
+        pods: Option<&'a PodIndex>,
     ) -> Self {
-        let part = Namespace {
+        let group = Namespace {
             meta: whole.meta.clone(),
             ..Namespace::default()
         };
@@ -80,49 +43,68 @@ impl<'a> GroupBuilder<'a> {
             links,
             depth,
             pods,
-            part,
+            group,
             pending: Vec::new(),
             visited: BTreeSet::new(),
-            listed: BTreeSet::new(),
         }
     }
 
-    /// What one step finds.
+    /// Returns the objects that one step finds.
     pub fn neighbours(
         whole: &'a Namespace,
         links: &'a Links,
         step: impl FnOnce(&mut Self),
     ) -> Vec<Key> {
-        let mut gather = Self::new(whole, links, Depth::All, None);
-        step(&mut gather);
-        gather.pending.iter().map(Indexed::key).collect()
+        let mut builder = Self::new(whole, links, Depth::All, None);
+        step(&mut builder);
+        builder.pending.iter().map(Indexed::key).collect()
     }
 
-    /// With the positions of its Pods and Jobs in their list.
-    pub fn finish(mut self) -> (Namespace, BTreeSet<usize>) {
+    pub fn finish(mut self) -> Namespace {
+        let mut followed_pods = HashSet::new();
         while let Some(object) = self.pending.pop() {
             if self.depth == Depth::All || !matches!(object, Indexed::Workload(..)) {
                 self.follow(&object);
             }
-            let Some(pods) = self.pods else { continue };
-            for at in pods.by_key.get(&object.key()).into_iter().flatten() {
-                if self.listed.insert(*at) {
-                    self.add_all(pods.ties.get(*at).map_or(&[], Vec::as_slice));
+            for pod in self
+                .pods
+                .into_iter()
+                .flat_map(|pods| pods.of_object(&object))
+            {
+                if followed_pods.insert(pod.view()) {
+                    self.follow_running_pod(pod);
                 }
             }
         }
-        (self.part, self.listed)
+        self.group
     }
 
-    /// Returns whether it exists, and is new to the part.
+    /// Pods tie objects together too: an old Pod may have a Secret that its workload no longer names.
+    /// These are the ties that `PodIndex` files a Pod under, so a group is the same from whichever object it is built.
+    pub fn follow_running_pod(&mut self, summary: &PodSummary) {
+        let object = summary.object();
+        let Some(pod) = summary.kind.pod(&object) else {
+            return;
+        };
+        if summary.has_unknown_controller {
+            self.follow_pod(pod);
+        } else {
+            links::families_of_pod(pod).for_each(|family| self.visit(IndexKey::Fills(family)));
+        }
+        if let Some(key) = WorkloadKey::of_pod(pod) {
+            self.add(&Key::Workload(key));
+        }
+    }
+
+    /// Returns whether it exists, and is new to the group.
     pub fn add(&mut self, key: &Key) -> bool {
-        let found = if self.part.get(key).is_some() {
+        let found = if self.group.get(key).is_some() {
             None
         } else {
             self.whole.get(key)
         };
         let Some(object) = found else { return false };
-        self.part.insert(object.clone());
+        self.group.insert(object.clone());
         self.pending.push(object);
         true
     }
@@ -209,7 +191,7 @@ impl<'a> GroupBuilder<'a> {
             None => whole.workloads.keys().cloned().map(Key::Workload).collect(),
         };
         for candidate in candidates {
-            if self.part.get(&candidate).is_none()
+            if self.group.get(&candidate).is_none()
                 && let Some(Indexed::Workload(key, workload)) = whole.get(&candidate)
                 && key
                     .kind

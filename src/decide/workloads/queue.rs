@@ -1,22 +1,22 @@
-//! Which parts of a namespace the next pass has to decide: those that have changed, and those whose time has come.
+//! Which groups of a namespace the next pass has to decide: those that have changed, and those whose time has come.
 
-use crate::model::state::{Indexed, Key, Namespace, NamespaceIndex};
+use crate::model::state::{Indexed, Key, Namespace};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Default)]
-pub struct Backlog {
-    /// The namespace itself has changed, or this is a new term.
+pub struct GroupQueue {
+    /// True if the namespace itself has changed, or this replica has just become the leader.
     is_everything_due: bool,
-    /// When to decide on all of it. A small namespace has no other timer.
+    /// The whole namespace is due at this time. A small one has no other timer.
     everything_at: Option<Timestamp>,
-    /// Each as the last pass saw it, since what it was tied to then is affected too.
+    /// Each object is kept as the last pass saw it, since what it was tied to then is affected too.
     changed: BTreeMap<Key, Indexed>,
     timer_of: BTreeMap<Key, Timestamp>,
     timers: BTreeSet<(Timestamp, Key)>,
 }
 
-impl Backlog {
+impl GroupQueue {
     pub fn add_everything(&mut self) {
         self.is_everything_due = true;
     }
@@ -25,9 +25,8 @@ impl Backlog {
         self.changed.entry(before.key()).or_insert(before);
     }
 
-    /// What is due, each object in the version to start from.
-    pub fn take(&mut self, namespace_index: &NamespaceIndex, now: Timestamp) -> Vec<Indexed> {
-        let whole = namespace_index.whole();
+    /// Returns the objects that are due, each in the version to start from.
+    pub fn take(&mut self, whole: &Namespace, now: Timestamp) -> Vec<Indexed> {
         let mut due: Vec<_> = std::mem::take(&mut self.changed).into_values().collect();
         while let Some((_, key)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {
             self.set_timer(key.clone(), None);
@@ -35,19 +34,19 @@ impl Backlog {
         }
         let has_come = self.everything_at.take_if(|at| *at <= now).is_some();
         if std::mem::take(&mut self.is_everything_due) || has_come {
-            due.extend(whole.keys().filter_map(|key| whole.get(&key)));
+            due.extend(whole.objects());
         }
         due
     }
 
-    /// After a pass over `part`, which has superseded its timers.
-    pub fn schedule(&mut self, part: &Namespace, is_whole: bool, at: Option<Timestamp>) {
+    /// Replaces the timers of a group after a pass over it.
+    pub fn schedule(&mut self, group: &Namespace, is_whole: bool, at: Option<Timestamp>) {
         if is_whole {
             self.everything_at = at;
             return;
         }
-        // On each object, as what ties them together may be a Pod, which the next pass does not see.
-        for key in part.keys() {
+        // Each object gets the timer, as the group may have fallen apart by then.
+        for key in group.keys() {
             self.set_timer(key, at);
         }
     }

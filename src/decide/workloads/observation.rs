@@ -1,0 +1,250 @@
+//! How the Pods of each of a resource's workloads do, and which workloads have yet to show that they work with its values.
+
+use super::baseline::BaselineCheck;
+use super::clock::Clock;
+use super::freshness::{Freshness, PodTrack, Since};
+use super::health::{Health, HealthCheck, Period};
+use super::pods::{PodValues, ResourcePods};
+use super::workload_info::{PodOwner, WorkloadInfo};
+use crate::decide::inject::injected_fields::ObservedChecksum;
+use crate::model::state::health_baselines::{HealthBaseline, Restarts};
+use crate::model::state::{Resource, Snapshot, Track, digest, trial_state::TrialState};
+use crate::model::workload::PodSummary;
+use jiff::Timestamp;
+use std::collections::{BTreeMap, HashMap};
+
+/// One Pod, with the values that it has and whether it works.
+#[derive(Debug)]
+pub struct PodState<'a> {
+    pub summary: &'a PodSummary,
+    pub freshness: Freshness,
+    pub track: PodTrack,
+    pub made_for: Option<ObservedChecksum>,
+    pub health: Health,
+}
+
+impl PodState<'_> {
+    pub fn is_terminating(&self) -> bool {
+        self.summary.deletion.is_some()
+    }
+
+    /// True if the Pod is ready, and a few more seconds will show whether that lasts.
+    pub fn is_settling(&self) -> bool {
+        self.summary.is_ready && matches!(self.health, Health::Settling | Health::Failing(_))
+    }
+
+    pub fn is_failing(&self) -> bool {
+        !self.summary.is_ready && matches!(self.health, Health::Failing(_))
+    }
+}
+
+/// One resource, as this pass finds it.
+#[derive(Default)]
+pub struct Observation<'a> {
+    /// This is `None`, and there are no owners, if the resource is not tracked or has no Secret.
+    pub change: Option<FollowedChange>,
+    pub owners: BTreeMap<PodOwner, OwnerState<'a>>,
+}
+
+/// What this leader knows of a resource's last change.
+#[derive(Clone, Copy)]
+pub struct FollowedChange {
+    /// The digest of the spec, the last `glff sync`, the values and the open trial, and since when it has been that.
+    digest: u64,
+    pub since: Timestamp,
+    /// The time of the last change of the Secrets that the workloads are awaited for.
+    changed_at: Option<Timestamp>,
+    pub reported_at: Timestamp,
+}
+
+/// The Pods of one workload, or of a controller that we do not know.
+#[derive(Default)]
+pub struct OwnerState<'a> {
+    pub pods: Vec<PodState<'a>>,
+    pub is_known: bool,
+    /// True if a change, or a rollout of ours, has yet to be seen working there.
+    pub is_awaited: bool,
+    pub before: HealthBefore,
+    /// During a trial, this says how the workload does now, if it is well enough to give a verdict.
+    pub current_health: Option<HealthBaseline>,
+}
+
+#[derive(Clone, Default)]
+pub struct HealthBefore {
+    /// This is `None` if the workload can give no verdict on the change.
+    pub baseline: Option<HealthBaseline>,
+    /// Our rollout replaces a Pod that was failing already, which must not make the workload look healthy.
+    was_failing: bool,
+}
+
+/// What one pass leaves for the next about one resource.
+#[derive(Clone)]
+pub struct ResourceMemory {
+    pub change: FollowedChange,
+    pub awaited: HashMap<PodOwner, Box<HealthBefore>>,
+}
+
+impl ResourceMemory {
+    /// Takes up what the last leader had not seen delivered.
+    fn of_a_new_leader(resource: &Resource, pods: &ResourcePods, snapshot: Snapshot) -> Self {
+        let is_open = |time: Option<Timestamp>| time > resource.status.delivered_up_to;
+        let mut awaited = HashMap::new();
+        for workload in pods.owners.values().filter_map(|(workload, _)| *workload) {
+            let has_rolled = is_open(workload.rolled_at(snapshot.now));
+            let baseline = workload.stored_baseline(resource).filter(|stored| {
+                is_open(Some(stored.changed_at))
+                    || (has_rolled && has_trial_activity(resource, snapshot))
+            });
+            if baseline.is_some() || has_rolled || workload.is_scaled_to_zero() {
+                let before = HealthBefore {
+                    baseline: baseline.cloned(),
+                    was_failing: false,
+                };
+                awaited.insert(workload.as_owner(), before.into());
+            }
+        }
+        let changed_at = Some(snapshot.namespace.changed_at(resource));
+        let change = FollowedChange {
+            digest: 0,
+            since: snapshot.now,
+            changed_at: if is_open(changed_at) {
+                None
+            } else {
+                changed_at
+            },
+            reported_at: snapshot.now,
+        };
+        Self { change, awaited }
+    }
+}
+
+impl<'a> Observation<'a> {
+    pub fn new(
+        resource: &Resource,
+        pods: &ResourcePods<'a>,
+        last: Option<&ResourceMemory>,
+        snapshot: Snapshot,
+        clock: &Clock,
+    ) -> Self {
+        let namespace = snapshot.namespace;
+        if !resource.is_tracked() || namespace.secret(&resource.secret_names.target).is_none() {
+            return Self::default();
+        }
+        let last = match last {
+            Some(last) => last,
+            None => &ResourceMemory::of_a_new_leader(resource, pods, snapshot),
+        };
+        let changed_at = namespace.changed_at(resource);
+        let has_changed = last.change.changed_at != Some(changed_at);
+        let mut owners = BTreeMap::new();
+        for (owner, (workload, pods)) in &pods.owners {
+            let remembered = last.awaited.get(owner);
+            let HealthBefore {
+                baseline,
+                was_failing,
+            } = *remembered.cloned().unwrap_or_default();
+            let was_failing = was_failing && !has_changed;
+            let is_in_a_trial =
+                workload.is_some_and(|one| one.track(resource, snapshot) != Track::Accepted);
+            let is_awaited = remembered.is_some() || has_changed || is_in_a_trial;
+            let check = workload.map(|workload| BaselineCheck {
+                workload,
+                pods,
+                resource,
+                snapshot,
+                clock,
+            });
+            let baseline = match &check {
+                Some(check) if is_in_a_trial || (is_awaited && !was_failing) => {
+                    check.before_the_change(baseline)
+                }
+                _ => baseline,
+            };
+            let pods = with_health(pods, baseline.as_ref(), resource, clock);
+            let is_failing = |pod: &PodState| {
+                pod.summary.created <= changed_at && !pod.is_terminating() && pod.is_failing()
+            };
+            let was_failing = was_failing || (baseline.is_none() && pods.iter().any(is_failing));
+            let state = OwnerState {
+                pods,
+                is_known: workload.is_some(),
+                is_awaited,
+                before: HealthBefore {
+                    baseline,
+                    was_failing,
+                },
+                current_health: match check {
+                    Some(check) if has_trial_activity(resource, snapshot) => check.current(),
+                    _ => None,
+                },
+            };
+            owners.insert(owner.clone(), state);
+        }
+        let trial = namespace.trial_of(resource).map(|trial| trial.id);
+        let asked = (
+            &resource.uid,
+            resource.generation,
+            &resource.status.observed_force_sync,
+        );
+        let digest = digest(&(asked, changed_at, trial));
+        let mut change = FollowedChange {
+            digest,
+            changed_at: Some(changed_at),
+            ..last.change
+        };
+        if digest != last.change.digest {
+            (change.since, change.reported_at) = (clock.now, clock.now);
+        }
+        Self {
+            change: Some(change),
+            owners,
+        }
+    }
+}
+
+/// Every resource's observation, by its name.
+pub struct Observations<'a>(pub HashMap<&'a str, Observation<'a>>);
+
+impl<'a> Observations<'a> {
+    pub fn of(&self, workload: &WorkloadInfo, resource: &Resource) -> Option<&OwnerState<'a>> {
+        self.0
+            .get(&*resource.name)?
+            .owners
+            .get(&workload.as_owner())
+    }
+}
+
+fn with_health<'a>(
+    pods: &[PodValues<'a>],
+    baseline: Option<&HealthBaseline>,
+    resource: &Resource,
+    clock: &Clock,
+) -> Vec<PodState<'a>> {
+    let no_restarts = Restarts::new();
+    let state_of = |pod: &PodValues<'a>| {
+        let check = HealthCheck {
+            pod: pod.summary,
+            period: match pod.freshness {
+                Freshness::Current(Since::Change(time)) => Period::StartsSince(time),
+                Freshness::Current(Since::Refresh(time)) => Period::DisturbedAt(time),
+                _ => Period::WholeLife,
+            },
+            usual_restarts: baseline.map_or(&no_restarts, |baseline| &baseline.restarts),
+            timeout: resource.reload().timeout,
+            clock,
+        };
+        PodState {
+            summary: pod.summary,
+            freshness: pod.freshness,
+            track: pod.track,
+            made_for: pod.made_for,
+            health: check.health(),
+        }
+    };
+    pods.iter().map(state_of).collect()
+}
+
+pub fn has_trial_activity(resource: &Resource, snapshot: Snapshot) -> bool {
+    let state = snapshot.namespace.trial_state_of(resource);
+    state.is_some_and(TrialState::is_active)
+}

@@ -1,0 +1,226 @@
+//! The patch that one workload needs: a rollout for its drifts, or only newer annotations.
+
+use super::clock::{Clock, later};
+use super::drift::{self, Drift};
+use super::durations::{STATUS_DELAY, STEADY_TIME, WATCH_LAG};
+use super::freshness::{self, Freshness, Since};
+use super::health::Health;
+use super::observation::{Observations, PodState};
+use super::workload_info::{Patching, WorkloadInfo};
+use crate::api::names;
+use crate::decide::inject::injected_fields::ObservedChecksum;
+use crate::decide::inject::{Binding, RollOptions};
+use crate::model::state::health_baselines::{HealthBaseline, HealthBaselines};
+use crate::model::state::{Resource, Revision, Snapshot, Track};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+pub struct RolloutPlan<'a> {
+    pub workload: &'a WorkloadInfo<'a>,
+    pub drifts: Vec<Drift<'a>>,
+    /// The rollout that would end the drifts, if any is not blocked.
+    pub roll: Option<RollOptions>,
+    /// No rollout starts before this time, so that the Pods can first show how they did before the change.
+    pub not_before: Option<Timestamp>,
+    /// These two go into the workload's annotations with its next patch.
+    assumed_revisions: Option<String>,
+    health_baselines: HealthBaselines,
+    /// True if our annotations on the workload are worth a patch of their own, which restarts no Pod.
+    pub needs_annotation_patch: bool,
+}
+
+pub fn plans<'a>(
+    workloads: &'a [WorkloadInfo<'a>],
+    observations: &Observations,
+    snapshot: Snapshot<'a>,
+    clock: &Clock,
+) -> Vec<RolloutPlan<'a>> {
+    let plan = |workload| {
+        let drifts = drift::of(workload, observations, snapshot, clock);
+        RolloutPlan::new(workload, drifts, observations, snapshot)
+    };
+    workloads.iter().map(plan).collect()
+}
+
+impl<'a> RolloutPlan<'a> {
+    fn new(
+        workload: &'a WorkloadInfo<'a>,
+        drifts: Vec<Drift<'a>>,
+        observations: &Observations,
+        snapshot: Snapshot,
+    ) -> Self {
+        let (injectable, is_ours) = (&workload.injectable, workload.patching == Patching::Ours);
+        let earlier = match &drifts[..] {
+            [only] if only.blocked_by.is_none() => {
+                earlier_revision(workload, only, observations, snapshot)
+            }
+            _ => None,
+        };
+        let roll = RollOptions {
+            // Where the template is right and a Pod is not, the template has to change all the same.
+            restart: workload.plan.on_pod == injectable.on_pod,
+            back_to: earlier.map(|(revision, _)| revision),
+            ..workload.options
+        };
+        let waits = workload
+            .served_by()
+            .filter_map(|resource| end_of_wait(workload, resource, observations, snapshot));
+        let mut assumed = injectable.on_workload.assumed_revisions.clone();
+        for binding in &workload.plan.bindings {
+            if drifts.iter().all(|drift| drift.secret != binding.secret) {
+                let found = revision_to_assume(workload, binding, observations, snapshot);
+                assumed
+                    .0
+                    .extend(found.map(|found| (binding.secret.clone(), found)));
+            }
+        }
+        let has_new_revisions = assumed != injectable.on_workload.assumed_revisions;
+        let (health_baselines, has_urgent_baselines) =
+            baselines_to_store(workload, observations, snapshot);
+        Self {
+            workload,
+            roll: drifts
+                .iter()
+                .any(|drift| drift.blocked_by.is_none())
+                .then_some(roll),
+            drifts,
+            not_before: waits.chain(earlier.map(|(_, from)| from)).max(),
+            assumed_revisions: if has_new_revisions {
+                assumed.text()
+            } else {
+                None
+            },
+            health_baselines,
+            needs_annotation_patch: is_ours
+                && (has_new_revisions
+                    || has_urgent_baselines
+                    || !injectable.has_current_annotations(snapshot)),
+        }
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.roll.is_none() && !self.needs_annotation_patch
+    }
+
+    /// The webhook makes every other edit, so we own no field of the user's. `for_trial` is the baseline of a trial that the workload joins.
+    pub fn patch(&self, for_trial: Option<&(String, HealthBaseline)>) -> Value {
+        let stored = self.workload.stored;
+        let mut baselines = self.health_baselines.clone();
+        baselines.extend(for_trial.cloned());
+        let is_new = |new| {
+            stored
+                .health_baselines
+                .iter()
+                .all(|(secret, known)| (secret, known) != new)
+        };
+        let mut patch = json!({});
+        if stored.has_outdated_baselines || baselines.iter().any(is_new) {
+            patch["metadata"]["annotations"][names::HEALTHY_BEFORE] =
+                json!(baselines).to_string().into();
+        }
+        if let Some(assumed) = &self.assumed_revisions {
+            patch["metadata"]["annotations"][names::BASELINE] = assumed[..].into();
+        }
+        patch
+    }
+}
+
+/// Returns until when a rollout waits for young Pods to prove themselves, or for the sync loop to convert a trial of format version 2.
+fn end_of_wait(
+    workload: &WorkloadInfo,
+    resource: &Resource,
+    observations: &Observations,
+    snapshot: Snapshot,
+) -> Option<Timestamp> {
+    let trial_state = snapshot.namespace.trial_state_of(resource);
+    if trial_state.is_some_and(|state| state.to_take_back().next().is_some()) {
+        return Some(later(snapshot.now, WATCH_LAG));
+    }
+    let owner = observations.of(workload, resource)?;
+    let change = observations.0.get(&*resource.name)?.change?;
+    let is_settling = owner.is_awaited
+        && owner.before.baseline.is_none()
+        && owner.pods.iter().any(PodState::is_settling);
+    is_settling.then(|| later(change.since, 2 * STEADY_TIME))
+}
+
+/// Returns the baselines to store with the next patch, and whether they are worth a patch of their own. They are only once
+/// the Pods are in trouble, or after a deploy, whose undoing would put the outdated ones back in force.
+fn baselines_to_store(
+    workload: &WorkloadInfo,
+    observations: &Observations,
+    snapshot: Snapshot,
+) -> (HealthBaselines, bool) {
+    let is_in_trouble = |pod: &PodState| match pod.health {
+        Health::Unready { .. } => matches!(pod.freshness, Freshness::Current(Since::Refresh(_))),
+        _ => matches!(pod.health, Health::Failing(_)),
+    };
+    let (mut baselines, mut is_urgent) = (HealthBaselines::new(), false);
+    for resource in workload.served_by() {
+        let (owner, stored) = (
+            observations.of(workload, resource),
+            workload.stored_baseline(resource),
+        );
+        is_urgent |=
+            workload.stored.has_outdated_baselines && owner.is_some_and(|owner| owner.is_awaited);
+        let baseline = match workload.track(resource, snapshot) {
+            Track::OnTrial => stored,
+            Track::Accepted | Track::Abandoned => {
+                owner.and_then(|owner| owner.before.baseline.as_ref())
+            }
+        };
+        if let Some(baseline) = baseline.filter(|one| one.template == workload.stored.template) {
+            baselines.insert(resource.secret_names.target.to_string(), baseline.clone());
+            is_urgent |= stored != Some(baseline)
+                && owner.is_some_and(|owner| owner.pods.iter().any(is_in_trouble));
+        }
+    }
+    (baselines, is_urgent)
+}
+
+/// After a toggle back, returns the revision of the Pods that never had the other value, and from when to return to it.
+fn earlier_revision(
+    workload: &WorkloadInfo,
+    drift: &Drift,
+    observations: &Observations,
+    snapshot: Snapshot,
+) -> Option<(Revision, Timestamp)> {
+    let history = &snapshot.namespace.secret(&drift.secret)?.history;
+    let is_earlier =
+        |revision: &Revision| revision.checksum == history.checksum && revision.trial.is_none();
+    let pods = observations.of(workload, drift.resource?)?.pods.iter();
+    let pods = pods.filter(|pod| !pod.is_terminating());
+    let earlier = pods
+        .clone()
+        .find_map(|pod| pod.made_for?.revision().filter(is_earlier))?;
+    let of_template = workload
+        .injectable
+        .on_pod
+        .checksums
+        .revision(&drift.secret)?;
+    let is_worth_it = of_template.checksum != history.checksum
+        && pods
+            .filter(|pod| pod.made_for == Some(ObservedChecksum::Known(earlier)))
+            .all(|pod| !matches!(pod.freshness, Freshness::Stale(_)));
+    // Under that revision only its start shows what a new Pod has, so it must be clearly after the change.
+    is_worth_it.then(|| (earlier, later(history.current_since(), STATUS_DELAY)))
+}
+
+/// A missing checksum alone restarts nothing. Once the Pods are seen to be current, an assumed revision stands in for it.
+fn revision_to_assume(
+    workload: &WorkloadInfo,
+    binding: &Binding,
+    observations: &Observations,
+    snapshot: Snapshot,
+) -> Option<ObservedChecksum> {
+    let name = &binding.secret;
+    if workload.plan.on_pod.checksums.get(name).is_none()
+        || freshness::revision_of(&workload.injectable, name).is_some()
+    {
+        return None;
+    }
+    let checksum = snapshot.namespace.secret(name)?.history.checksum;
+    let mut pods = observations.of(workload, binding.resource?)?.pods.iter();
+    let are_current = pods.all(|pod| matches!(pod.freshness, Freshness::Current(_)));
+    are_current.then_some(ObservedChecksum::Known(Revision::new(checksum, None)))
+}

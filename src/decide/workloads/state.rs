@@ -1,0 +1,347 @@
+//! Where one workload stands with one resource's values. Only this step joins what Pods have with whether they work.
+
+use super::clock::{Clock, later};
+use super::drift::Blocker;
+use super::durations::{CREATION_TIME, LONGEST_BACK_OFF, LONGEST_PROOF, STEADY_TIME};
+use super::freshness::{Freshness, PodTrack, Stale};
+use super::health::Health;
+use super::observation::{OwnerState, PodState};
+use super::rollout::RolloutPlan;
+use super::workload_info::{Patching, WorkloadInfo};
+use crate::api::Strategy;
+use crate::decide::inject;
+use crate::model::state::{Key, Resource, Snapshot, Track, health_baselines::HealthBaseline};
+use crate::model::workload::Halt;
+use jiff::Timestamp;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum DeliveryState {
+    /// No Pod has other values, and if it should have Pods, one has worked with these.
+    Delivered,
+    /// It needs a rollout of ours. `pace` says when.
+    Due,
+    InProgress(Step),
+    /// The values will not arrive by themselves.
+    Behind(Obstacle),
+    /// A Pod with the change does clearly worse than the Pods did before, in this way.
+    Failed(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    AwaitsReloader,
+    PausedByReloader,
+    TimedPause,
+    Replacing,
+    Refreshing,
+    AwaitsKubelets,
+    ComingUp,
+    Soaking,
+    ShuttingDown,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Obstacle {
+    Blocked(Blocker),
+    /// Its template names this resource, which does not exist, so its new Pods wait.
+    MissingResource(String),
+    Halted(Halt),
+    /// A new Pod cannot run, for a cause that is not the change, and old ones stay.
+    Stuck(String),
+    /// A new Pod cannot run, and no Pod is ready.
+    Down(String),
+    /// This old Pod is not ready, so its controller replaces none.
+    HeldUpBy(String),
+    NoPods,
+    NoProgress,
+    NoPlace,
+    Foreign,
+    Excluded,
+    ReadsOnlyAtStart,
+    NotSelected,
+    /// Its template no longer has the Secret, while its old Pods do.
+    FormerUser,
+}
+
+/// One workload's Pods, for one resource.
+pub struct DeliveryCheck<'a> {
+    pub resource: &'a Resource,
+    /// This is `None` for a controller that we do not know, and for a former user.
+    pub workload: Option<&'a WorkloadInfo<'a>>,
+    pub track: Track,
+    pub pods: &'a [PodState<'a>],
+    pub baseline: Option<&'a HealthBaseline>,
+    /// This leader has followed the present values since this time.
+    pub followed_since: Timestamp,
+    pub snapshot: Snapshot<'a>,
+    pub clock: &'a Clock,
+}
+
+impl<'a> DeliveryCheck<'a> {
+    /// The first rule that applies decides.
+    pub fn state(
+        &self,
+        rollout: Option<&RolloutPlan>,
+        owner: Option<&OwnerState>,
+    ) -> DeliveryState {
+        let is_known = owner.is_some_and(|owner| owner.is_known);
+        // A former user does not have to show that it works.
+        let is_awaited =
+            owner.is_some_and(|owner| owner.is_awaited) && (rollout.is_some() || !is_known);
+        let is_awaited = is_awaited || self.track == Track::OnTrial;
+        let is_stale = |pod: &PodState| matches!(pod.freshness, Freshness::Stale(_));
+        let has_stale_pods = self.live_pods().any(is_stale);
+        let of_stale_pods = || match self.workload {
+            Some(workload) => self.of_stale_pods(workload),
+            None if is_known => DeliveryState::Behind(Obstacle::FormerUser),
+            None => DeliveryState::Behind(Obstacle::Foreign),
+        };
+        let is_shutting_down = self.pods.iter().any(is_stale);
+        let state = self
+            .of_missing_resource()
+            .or_else(|| self.failure())
+            .or_else(|| self.of_drift(rollout?, has_stale_pods))
+            .or_else(|| has_stale_pods.then(of_stale_pods))
+            .or_else(|| self.of_unconfirmed_pods())
+            .or_else(|| is_awaited.then(|| self.of_arrival())?)
+            .or(is_shutting_down.then_some(DeliveryState::InProgress(Step::ShuttingDown)));
+        if state.is_some() || self.track == Track::OnTrial {
+            // The timer has to run on while other rules decide.
+            self.no_progress_since();
+        }
+        state.unwrap_or(DeliveryState::Delivered)
+    }
+
+    /// Returns since when the workload's controller has neither made nor removed a Pod.
+    fn no_progress_since(&self) -> Timestamp {
+        let Some(workload) = self.workload else {
+            return self.followed_since;
+        };
+        let (progress, replicas) = (workload.progress, workload.progress.replicas);
+        let situation = (
+            (replicas.wanted, replicas.all, replicas.updated),
+            (progress.is_in_timed_step, progress.halt),
+            self.pods.iter().any(PodState::is_terminating),
+            self.pods.iter().any(|pod| pod.health == Health::BackingOff),
+            workload.injectable.on_pod.checksums.text(),
+            self.snapshot.namespace.changed_at(self.resource),
+        );
+        self.clock
+            .timer(Key::Workload(workload.key.clone()), situation)
+    }
+
+    fn live_pods(&self) -> impl Iterator<Item = &'a PodState<'a>> + use<'a> {
+        self.pods.iter().filter(|pod| !pod.is_terminating())
+    }
+
+    fn current(&self) -> impl Iterator<Item = &'a PodState<'a>> + use<'a> {
+        self.live_pods()
+            .filter(|pod| matches!(pod.freshness, Freshness::Current(_)))
+    }
+
+    /// Returns the Pods whose health says something of the values that the workload is to have.
+    fn judged_pods(&self) -> impl Iterator<Item = &'a PodState<'a>> + use<'a> {
+        let wanted = if self.track == Track::OnTrial {
+            PodTrack::Trial
+        } else {
+            PodTrack::Accepted
+        };
+        self.current().filter(move |pod| pod.track == wanted)
+    }
+
+    fn of_missing_resource(&self) -> Option<DeliveryState> {
+        let name = inject::waited_for(self.snapshot.namespace, &self.workload?.injectable)?;
+        Some(DeliveryState::Behind(Obstacle::MissingResource(
+            name.into(),
+        )))
+    }
+
+    fn failure(&self) -> Option<DeliveryState> {
+        self.baseline?;
+        self.judged_pods().find_map(|pod| match &pod.health {
+            Health::Failing(how) => Some(DeliveryState::Failed(how.clone())),
+            _ => None,
+        })
+    }
+
+    fn of_drift(&self, rollout: &RolloutPlan, has_stale_pods: bool) -> Option<DeliveryState> {
+        let drift = rollout
+            .drifts
+            .iter()
+            .find(|drift| drift.is_for(self.resource))?;
+        Some(match &drift.blocked_by {
+            None => DeliveryState::Due,
+            Some(Blocker::Reloader) => DeliveryState::InProgress(Step::AwaitsReloader),
+            // Someone else may have restarted it.
+            Some(
+                Blocker::RestartsForbidden | Blocker::NativeRolloutOff | Blocker::ReleaseAborted,
+            ) if !has_stale_pods => {
+                return None;
+            }
+            Some(blocker) => DeliveryState::Behind(Obstacle::Blocked(blocker.clone())),
+        })
+    }
+
+    fn of_stale_pods(&self, workload: &WorkloadInfo) -> DeliveryState {
+        let Self {
+            snapshot,
+            resource,
+            clock,
+            ..
+        } = *self;
+        let (progress, reload) = (workload.progress, resource.reload());
+        let reloader = workload.injectable.reloader_settings();
+        let changed_at = snapshot.namespace.changed_at(resource);
+        let is_within_grace = |since| !clock.has_passed(reload.grace, since);
+        let lacks = |what| {
+            self.live_pods()
+                .any(|pod| pod.freshness == Freshness::Stale(what))
+        };
+        let binding = workload.binding_of(resource);
+        if progress.halt == Some(Halt::Paused)
+            && reloader.end_of_pause().is_some_and(is_within_grace)
+        {
+            return DeliveryState::InProgress(Step::PausedByReloader);
+        }
+        let halt = progress
+            .halt
+            .filter(|halt| *halt != Halt::Partition || progress.rolled_out);
+        // The controller removes a Pod of an earlier template, whatever its trouble.
+        let made_for =
+            binding.and_then(|binding| workload.injectable.on_pod.checksums.get(&binding.secret));
+        let stuck = self
+            .current()
+            .filter(|pod| pod.made_for == made_for)
+            .find_map(trouble_of);
+        // A Pod that crashes is about to start with the new values, so it gets some time.
+        let in_the_way = self.live_pods().find(|pod| {
+            workload.key.kind.waits_for_unready_pods
+                && pod.made_for != made_for
+                && trouble_of(pod).is_some()
+                && clock.has_passed(2 * STEADY_TIME, changed_at)
+        });
+        let obstacle = halt
+            .map(Obstacle::Halted)
+            .or(stuck.map(Obstacle::Stuck))
+            .or(in_the_way.map(|pod| Obstacle::HeldUpBy(pod.summary.name.to_string())))
+            .or(lacks(Stale::NoPlace).then_some(Obstacle::NoPlace));
+        if let Some(obstacle) = obstacle {
+            return DeliveryState::Behind(obstacle);
+        }
+        let needs_restart = binding.is_some_and(|binding| {
+            binding.delivery.needs_restart() || lacks(Stale::NoEntry) || lacks(Stale::NotInjected)
+        });
+        if (workload.patching == Patching::Ours && needs_restart) || !progress.rolled_out {
+            return self
+                .until_it_stalls(Step::Replacing, progress.replicas.updated == 0)
+                .unwrap_or_else(DeliveryState::Behind);
+        }
+        if reload.strategy == Strategy::Reloader && reloader.exist() && is_within_grace(changed_at)
+        {
+            return DeliveryState::InProgress(Step::AwaitsReloader);
+        }
+        DeliveryState::Behind(match workload.patching {
+            Patching::Foreign => Obstacle::Foreign,
+            Patching::Untouched if !snapshot.injects_here() => Obstacle::Excluded,
+            Patching::Ours if binding.is_some() => Obstacle::ReadsOnlyAtStart,
+            Patching::Ours | Patching::Untouched => Obstacle::NotSelected,
+        })
+    }
+
+    fn of_unconfirmed_pods(&self) -> Option<DeliveryState> {
+        self.live_pods().find_map(|pod| match pod.freshness {
+            Freshness::OldFiles(_) => Some(DeliveryState::InProgress(Step::Refreshing)),
+            Freshness::Unknown => Some(DeliveryState::InProgress(Step::AwaitsKubelets)),
+            Freshness::Current(_) | Freshness::Stale(_) => None,
+        })
+    }
+
+    /// Judges a workload whose Pods are all current. Returns `None` if one works, and no other is worth waiting for.
+    fn of_arrival(&self) -> Option<DeliveryState> {
+        let progress = self.workload.map(|workload| workload.progress);
+        let metadata = self.workload.map(|one| &one.injectable.object.metadata);
+        let is_leaving = metadata.is_some_and(|metadata| metadata.deletion_timestamp.is_some());
+        let wanted = progress.map_or(self.live_pods().count(), |progress| {
+            progress.replicas.wanted as usize
+        });
+        if wanted == 0 || is_leaving {
+            return None;
+        }
+        let lacks_pods = self.live_pods().count() < wanted;
+        let ready_since = |pod: &PodState| match pod.health {
+            Health::Ready { since } => Some(since),
+            _ => None,
+        };
+        let is_up = self.current().any(|pod| ready_since(pod).is_some());
+        // `minReadySeconds` shows in the workload's count.
+        if !is_up || progress.is_some_and(|progress| progress.replicas.available == 0) {
+            let troubles: Option<Vec<_>> = self.current().map(trouble_of).collect();
+            return Some(match troubles.into_iter().flatten().next() {
+                Some(trouble) => DeliveryState::Behind(Obstacle::Down(trouble)),
+                None => self
+                    .until_it_stalls(Step::ComingUp, self.live_pods().next().is_none())
+                    .unwrap_or_else(DeliveryState::Behind),
+            });
+        }
+        let reload = self.resource.reload();
+        let is_starting = |pod: &PodState| match pod.health {
+            Health::Unready { since, .. } => {
+                !self.clock.has_passed(reload.timeout + LONGEST_PROOF, since)
+            }
+            _ => matches!(pod.health, Health::Settling | Health::BackingOff),
+        };
+        let are_all_ready =
+            self.current().filter_map(ready_since).count() == self.live_pods().count();
+        let is_unfinished =
+            progress.is_some_and(|progress| !progress.is_healthy() && progress.halt.is_none());
+        if self.current().any(is_starting) || (are_all_ready && is_unfinished) {
+            return self.until_it_stalls(Step::ComingUp, lacks_pods).ok();
+        }
+        // The Pods that an autoscaler adds must not draw the soak out.
+        let times = || self.judged_pods().filter_map(ready_since);
+        let last_ready = times().max()?.min(later(times().min()?, reload.soak));
+        let is_soaking =
+            self.track == Track::OnTrial && !self.clock.has_passed(reload.soak, last_ready);
+        is_soaking.then(|| self.until_it_stalls(Step::Soaking, false).ok())?
+    }
+
+    /// A step is in progress until the controller has stood still for too long. `lacks_pods` says that it should be making some.
+    fn until_it_stalls(&self, step: Step, lacks_pods: bool) -> Result<DeliveryState, Obstacle> {
+        let reload = self.resource.reload();
+        if self
+            .workload
+            .is_some_and(|workload| workload.progress.is_in_timed_step)
+        {
+            return Ok(DeliveryState::InProgress(Step::TimedPause));
+        }
+        let (patience, obstacle) = match step {
+            Step::Soaking => (
+                2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
+                Obstacle::NoProgress,
+            ),
+            _ if self.live_pods().any(|pod| pod.health == Health::BackingOff) => {
+                (reload.timeout + LONGEST_BACK_OFF, Obstacle::NoProgress)
+            }
+            // A Pod's own deadline says more, so it comes first.
+            _ if self.live_pods().any(|pod| pod.health.is_starting()) => {
+                (2 * reload.timeout + LONGEST_PROOF, Obstacle::NoProgress)
+            }
+            _ if self.pods.iter().any(|pod| pod.is_terminating()) => {
+                return Ok(DeliveryState::InProgress(step));
+            }
+            _ if lacks_pods => (CREATION_TIME.min(reload.timeout), Obstacle::NoPods),
+            _ => (reload.timeout, Obstacle::NoProgress),
+        };
+        if self.clock.has_passed(patience, self.no_progress_since()) {
+            return Err(obstacle);
+        }
+        Ok(DeliveryState::InProgress(step))
+    }
+}
+
+fn trouble_of(pod: &PodState) -> Option<String> {
+    match &pod.health {
+        Health::Failing(trouble) | Health::Blocked(trouble) => Some(trouble.clone()),
+        _ => None,
+    }
+}

@@ -1,0 +1,151 @@
+//! A trial's next stage, or its end, as it is stored on the target Secret.
+
+use super::machine::Next;
+use crate::api::{ChangeCause, Rejected, names, whole_seconds};
+use crate::decide::workloads::delivery::ResourceDelivery;
+use crate::model::state::trial_state::{RollbackCheck, Stage, Trial, TrialState};
+use crate::model::state::{Name, Namespace, Resource};
+use crate::text::{cut, some_of};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+/// A resource's new trial state.
+#[derive(Debug, PartialEq)]
+pub struct TrialUpdate {
+    pub resource: Name,
+    pub secret: Name,
+    pub state: Box<TrialState>,
+    pub event: Option<TrialEvent>,
+}
+
+/// Each variant holds the note of its Event.
+#[derive(Debug, PartialEq)]
+pub enum TrialEvent {
+    Passed(String),
+    Untried(String),
+    Reverted(String),
+}
+
+impl TrialUpdate {
+    pub fn describe(&self) -> String {
+        let Some(trial) = &self.state.trial else {
+            return format!(
+                "has no open trial, and holds {} keys",
+                self.state.rejected.len()
+            );
+        };
+        let (keys, first) = (
+            some_of(trial.keys(), 8),
+            trial.first.as_deref().unwrap_or("no workload yet"),
+        );
+        format!(
+            "has its trial of {keys} in stage {:?}, with {first} as the first to try it",
+            trial.stage
+        )
+    }
+
+    /// The patch is conditional on the version that we saw, so that it never falls on a later trial.
+    pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
+        let (secret, rejected) = (namespace.secret(&self.secret)?, &self.state.rejected);
+        let mut annotations = json!({names::GUARD: self.state.text()});
+        if let (Some(TrialEvent::Reverted(_)), Some(newest)) = (&self.event, rejected.last()) {
+            let held = rejected.iter().filter(|held| held.time == newest.time);
+            let entries = held.map(|held| (&*held.key, held.value, ChangeCause::Rejected));
+            let changelog = secret.changelog.clone().unwrap_or_default();
+            annotations[names::CHANGELOG] = changelog.with(entries, newest.time).text().into();
+        }
+        let version = secret.resource_version.to_string();
+        Some(json!({"metadata": {"resourceVersion": version, "annotations": annotations}}))
+    }
+}
+
+pub fn apply(
+    next: Next,
+    state: &mut TrialState,
+    delivery: &ResourceDelivery,
+    now: Timestamp,
+) -> Option<TrialEvent> {
+    let trial = state.trial.as_mut()?;
+    let keys = some_of(trial.keys(), 8);
+    let mut enter = |stage| {
+        if trial.stage != stage {
+            (trial.stage, trial.stage_since) = (stage, now);
+        }
+    };
+    match next {
+        Next::Stay(_) => None,
+        Next::First(workload) => {
+            enter(Stage::First);
+            trial.first = Some(workload.into());
+            None
+        }
+        Next::Rest => {
+            enter(Stage::Rest);
+            None
+        }
+        Next::Accept => {
+            enter(Stage::Passed);
+            (state.untried, state.alerts) = (None, None);
+            Some(TrialEvent::Passed(format!("{keys} has passed its trial")))
+        }
+        Next::AcceptUntried(why) => {
+            enter(Stage::Passed);
+            state.alerts = None;
+            let has_users = delivery.workloads.iter().any(|one| {
+                !one.pods.is_empty()
+                    || one
+                        .rollout
+                        .is_some_and(|rollout| rollout.workload.key.kind.restarts)
+            });
+            state.untried = has_users.then(|| format!("{keys} was accepted untried, as {why}"));
+            state.untried.clone().map(TrialEvent::Untried)
+        }
+        Next::Reject { workload, how } => {
+            Some(reject(state, delivery.resource, workload, how, now))
+        }
+        Next::RejectFor(alert, workload) => {
+            state.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
+            let how = format!("the alert {} began to fire", alert.name);
+            Some(reject(state, delivery.resource, workload, &how, now))
+        }
+    }
+}
+
+fn reject(
+    state: &mut TrialState,
+    resource: &Resource,
+    workload: &str,
+    how: &str,
+    now: Timestamp,
+) -> TrialEvent {
+    let time = whole_seconds(now);
+    let keys = some_of(state.trial.iter().flat_map(Trial::keys), 8);
+    for (key, change) in state
+        .trial
+        .take()
+        .into_iter()
+        .flat_map(|trial| trial.changes)
+    {
+        let (workload, message) = (workload.into(), cut(how.into(), 200));
+        state.rejected.push(Rejected {
+            key,
+            value: change.value,
+            previous: change.previous,
+            workload,
+            message,
+            time,
+        });
+    }
+    state.rollback_checks.push(RollbackCheck {
+        workload: workload.into(),
+        time,
+        has_failed: false,
+    });
+    state.retry = resource.retry.clone();
+    if let Some(record) = &mut state.alerts {
+        record.waiting_since = None;
+    }
+    TrialEvent::Reverted(format!(
+        "{keys} failed in {workload}, and is taken back: {how}"
+    ))
+}

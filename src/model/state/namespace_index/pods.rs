@@ -1,0 +1,152 @@
+//! The unfinished Pods and Jobs of one namespace, filed so that a decision finds its own without going through the others.
+
+use super::Indexed;
+use super::links::{self, IndexKey};
+use crate::model::selector::Selector;
+use crate::model::state::{Name, Resource, Secret, WorkloadKey, digest};
+use crate::model::workload::{Kind, PodSummary};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// A Pod's or a Job's name and kind.
+type Id = (Name, &'static Kind);
+
+#[derive(Default)]
+pub struct PodIndex {
+    /// Each summary stands under the digest of each of its index keys. One ordered map is far smaller than a list for each key.
+    filed: BTreeMap<(u64, Option<Id>), Arc<PodSummary>>,
+    /// These could not be read, so they may use any Secret.
+    unreadable: BTreeSet<Id>,
+}
+
+fn index_keys_of(summary: &PodSummary) -> Vec<u64> {
+    let mut keys = vec![digest(&IndexKey::Every)];
+    let object = summary.object();
+    let Some(pod) = summary.kind.pod(&object) else {
+        return keys;
+    };
+    keys.extend(links::families_of_pod(pod).map(|family| digest(&IndexKey::Uses(family))));
+    if let Some((kind, name)) = pod.workload() {
+        keys.push(digest(&IndexKey::Template(kind, name)));
+    }
+    // Any other Pod that lacks its Secret is found by its workload, or is not counted.
+    if summary.has_unknown_controller {
+        keys.push(digest(&IndexKey::SelectsAnything));
+        let labels = pod.labels().iter();
+        keys.extend(labels.map(|(key, value)| digest(&IndexKey::Labelled(key, value))));
+    }
+    keys
+}
+
+impl PodIndex {
+    /// Stores what was read of a Pod or Job. `Ok(None)` takes it out. Returns the summaries that went and came,
+    /// or `None` if nothing has changed.
+    pub(super) fn set(
+        &mut self,
+        id: Id,
+        read: serde_json::Result<Option<PodSummary>>,
+    ) -> Option<Vec<Arc<PodSummary>>> {
+        let readability_changed = match read {
+            Ok(_) => self.unreadable.remove(&id),
+            Err(_) => self.unreadable.insert(id.clone()),
+        };
+        let new = read.ok().flatten();
+        let old = self
+            .filed
+            .get(&(digest(&IndexKey::Every), Some(id.clone())));
+        if old.map(|old| &**old) == new.as_ref() {
+            return readability_changed.then(Vec::new);
+        }
+        let (old, new) = (old.cloned(), new.map(Arc::new));
+        for key in old.iter().flat_map(|old| index_keys_of(old)) {
+            self.filed.remove(&(key, Some(id.clone())));
+        }
+        if let Some(new) = &new {
+            for key in index_keys_of(new) {
+                let id = (new.name.clone(), new.kind);
+                self.filed.insert((key, Some(id)), new.clone());
+            }
+        }
+        Some(old.into_iter().chain(new).collect())
+    }
+
+    fn under(&self, key: IndexKey) -> impl Iterator<Item = &PodSummary> + use<'_> {
+        let key = digest(&key);
+        let from_there = self.filed.range((key, None)..);
+        from_there
+            .take_while(move |((found, _), _)| *found == key)
+            .map(|(_, summary)| &**summary)
+    }
+
+    pub fn names(&self, kind: &Kind) -> Vec<Name> {
+        let readable = self.under(IndexKey::Every).map(|one| (&one.name, one.kind));
+        let unreadable = self.unreadable.iter().map(|(name, kind)| (name, *kind));
+        let of_kind = readable.chain(unreadable).filter(|(_, own)| *own == kind);
+        of_kind.map(|(name, _)| name.clone()).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.filed.is_empty() && self.unreadable.is_empty()
+    }
+
+    /// Returns the kind and name of a Pod or Job that could not be read.
+    pub fn unreadable(&self) -> Option<String> {
+        let (name, kind) = self.unreadable.first()?;
+        Some(format!("{} {name}", kind.name))
+    }
+
+    pub fn of_workload(&self, key: &WorkloadKey) -> impl Iterator<Item = &PodSummary> + use<'_> {
+        self.under(IndexKey::Template(key.kind.name, &key.name))
+    }
+
+    /// Returns the Pods and Jobs that use this Secret, among others that use one of a related name.
+    pub fn of_secret(&self, name: &str, secret: &Secret) -> Vec<&PodSummary> {
+        self.using(links::families_of_secret(name, secret))
+    }
+
+    /// Returns the Pods and Jobs that may use or name this resource, and the unknown controllers' Pods that it selects.
+    pub fn of_resource(&self, resource: &Resource) -> Vec<&PodSummary> {
+        let mut pods = self.using(links::families_of_resource(resource));
+        pods.extend(
+            resource
+                .selector()
+                .into_iter()
+                .flat_map(|selector| self.selected_by(selector)),
+        );
+        pods
+    }
+
+    pub(super) fn of_object(&self, object: &Indexed) -> Vec<&PodSummary> {
+        match object {
+            Indexed::Resource(resource) => self.of_resource(resource),
+            Indexed::Secret(name, secret) => self.of_secret(name, secret),
+            Indexed::Workload(key, _) => self.of_workload(key).collect(),
+        }
+    }
+
+    fn using(&self, [first, second]: [&str; 2]) -> Vec<&PodSummary> {
+        let mut pods: Vec<_> = self.under(IndexKey::Uses(first)).collect();
+        if second != first {
+            pods.extend(self.under(IndexKey::Uses(second)));
+        }
+        pods
+    }
+
+    fn selected_by(&self, selector: &Selector) -> Vec<&PodSummary> {
+        let mut candidates = Vec::new();
+        match selector.needed_labels().last() {
+            Some(needed) => {
+                for value in &needed.values {
+                    candidates.extend(self.under(IndexKey::Labelled(&needed.key, value)));
+                }
+            }
+            None => candidates.extend(self.under(IndexKey::SelectsAnything)),
+        }
+        candidates.retain(|summary| {
+            let object = summary.object();
+            let pod = summary.kind.pod(&object);
+            pod.is_some_and(|pod| selector.matches(|label| pod.label(label)))
+        });
+        candidates
+    }
+}
