@@ -1,4 +1,4 @@
-//! Which Secrets a workload or Pod should have.
+//! Decides which Secrets a workload or Pod should have.
 
 use super::cause::TrialMove;
 use super::injected_fields::{InjectedPodFields, files::InjectedVolumes};
@@ -11,6 +11,7 @@ use crate::model::state::{Namespace, Resource};
 use crate::model::workload::SecretName;
 use crate::model::workload::view::Pod;
 
+/// How a Secret's flags reach a container.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FlagForm<'a> {
     Variables,
@@ -18,7 +19,8 @@ pub enum FlagForm<'a> {
 }
 
 impl<'a> FlagForm<'a> {
-    /// A Secret that its resource has given up says itself what it holds, and one that is gone keeps the mount that it had.
+    /// Returns the form of `secret`. A Secret that its resource has given up says itself what it holds, and a Secret
+    /// that is gone keeps the mount that it had.
     pub fn of(
         secret: &str,
         resource: Option<&'a Resource>,
@@ -32,12 +34,12 @@ impl<'a> FlagForm<'a> {
         path.map_or(Self::Variables, |path| Self::Volume { path })
     }
 
-    /// Whether running containers get new values only by a restart.
+    /// Returns true if running containers get new values only by a restart.
     pub fn needs_restart(self) -> bool {
         self == Self::Variables
     }
 
-    /// The Secrets that `pod` gets in the way in which `resource` delivers, whoever wrote that.
+    /// Returns the Secrets that `pod` refers to in the form that `resource` delivers, whoever wrote the reference.
     pub fn references(resource: &'a Resource, pod: Pod<'a>) -> impl Iterator<Item = &'a str> {
         let has_files = resource.secret_names.has_files();
         let sources = pod
@@ -53,26 +55,29 @@ impl<'a> FlagForm<'a> {
     }
 }
 
+/// How a Pod spec is tied to a Secret.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Via {
-    /// An entry or a volume of ours in the Pod spec.
+    /// The Pod spec has an `envFrom` entry or a volume of ours.
     Spec,
+    /// The template only lists the Secret in an annotation, and each Pod gets it at admission (`mode: Pod`).
     PodAnnotation,
-    /// An entry or a volume that is not ours gives the same flags.
+    /// An entry or a volume that the user wrote gives the same flags.
     OwnEntry,
-    /// An entry that is not ours names the resource's Secret for another version, or one that it no longer fills.
+    /// An entry that the user wrote names the resource's Secret for another version, or one that it no longer fills.
     WrongEntry,
 }
 
+/// One Secret that a workload or Pod should have, and how it gets that Secret.
 #[derive(Clone)]
 pub struct Binding<'a> {
     pub secret: SecretName<'a>,
-    /// `None` when it was deleted, does not exist yet, or has not reached this replica's cache.
+    /// The Secret's resource, or `None` if that was deleted, does not exist yet, or is not in this replica's cache.
     pub resource: Option<&'a Resource>,
     pub via: Via,
     pub delivery: FlagForm<'a>,
     priority: i64,
-    /// Decides between equal priorities.
+    /// The name that orders bindings of equal priority.
     tie_breaker: &'a str,
 }
 
@@ -99,7 +104,7 @@ impl<'a> Binding<'a> {
             tie_breaker: resource.map_or("", |resource| &resource.name),
         }
     }
-    /// Where we are to mount it, in this Pod spec or in its Pods.
+    /// Returns the path at which we mount the Secret, in this Pod spec or in its Pods, or `None` if we mount nothing.
     pub fn path_to_mount(&self) -> Option<&'a str> {
         match (self.via, self.delivery) {
             (Via::Spec | Via::PodAnnotation, FlagForm::Volume { path }) => Some(path),
@@ -111,7 +116,7 @@ impl<'a> Binding<'a> {
         self.via == Via::PodAnnotation && !self.delivery.needs_restart()
     }
 
-    /// An entry that the user wrote reads the accepted values.
+    /// Returns true if we inject the Secret as variables. An entry that the user wrote reads the accepted values.
     pub fn may_be_on_trial(&self) -> bool {
         matches!(self.via, Via::Spec | Via::PodAnnotation) && self.delivery.needs_restart()
     }
@@ -124,7 +129,7 @@ impl<'a> Binding<'a> {
         self.config().map(|config| config.reload.strategy)
     }
 
-    /// Later entries of `envFrom` win, so Secrets go in ascending rank.
+    /// Returns the sort key. Later entries of `envFrom` win, so Secrets go in ascending rank.
     pub fn rank(&self) -> (i64, &str) {
         (self.priority, self.tie_breaker)
     }
@@ -134,18 +139,19 @@ impl<'a> Binding<'a> {
 #[derive(Clone, Copy, Default)]
 pub struct AllowedChanges {
     pub add: bool,
-    /// No Pod runs yet, so it may wait for a Secret that does not exist.
+    /// True if no Pod runs yet, so that the workload may wait for a Secret that does not exist.
     pub wait: bool,
     pub remove: bool,
-    /// The Pods' labels or `inject` annotation are new.
+    /// True if the Pods' labels or their `inject` annotation are new.
     pub relabelled: bool,
     pub drop_missing: bool,
-    /// A look ahead, to when each resource has filled its Secrets.
+    /// True to plan as if each resource had already filled its Secrets.
     pub once_filled: bool,
     pub trial: TrialMove,
 }
 
 impl AllowedChanges {
+    /// Returns the changes that the workload controller may make.
     pub fn of_the_loop(snapshot: Snapshot) -> Self {
         Self {
             add: snapshot.operator.gates.on(Gate::Backfill),
@@ -155,26 +161,27 @@ impl AllowedChanges {
     }
 }
 
+/// Returns true if `resource` matches the labels of `pod`, or is valid and named in its `inject` annotation.
 pub fn selects(resource: &Resource, pod: Pod) -> bool {
     let is_named = || pod.named_resources().any(|name| *name == *resource.name);
     resource.matches_labels_of(pod) || (resource.config.is_some() && is_named())
 }
 
-/// A template or Pod that is being admitted, beside the stored one.
+/// A template or Pod that is being admitted, together with its stored version.
 #[derive(Clone, Copy)]
 pub struct Admitted<'a, 'm> {
     pub snapshot: Snapshot<'a>,
     pub pod: Pod<'a>,
-    /// Our marks on `pod`.
+    /// The injected fields of `pod`.
     pub found: &'m InjectedPodFields<'a>,
     pub old_pod: Pod<'a>,
-    /// Our marks on `old_pod`.
+    /// The injected fields of `old_pod`.
     pub before: &'m InjectedPodFields<'a>,
     pub allowed: AllowedChanges,
 }
 
 impl<'a> Admitted<'a, '_> {
-    /// In the order of `envFrom`.
+    /// Returns the Secrets that the template or Pod should have, in the order of `envFrom`.
     pub fn bindings(self) -> Vec<Binding<'a>> {
         if self.pod.opts_out() {
             return Vec::new();
@@ -202,7 +209,7 @@ impl<'a> Admitted<'a, '_> {
                 .any(|ours| ours.secret == secret)
     }
 
-    /// By one of these bindings, or by an entry or a volume of the user's.
+    /// Returns true if the Pod gets `secret` from one of `bindings`, or from an entry or a volume that the user wrote.
     fn has(self, bindings: &[Binding], secret: &str) -> bool {
         let sources = self.pod.containers().flat_map(|one| one.env_from.iter());
         let volumes = self.pod.secrets_in_volumes();
@@ -213,7 +220,7 @@ impl<'a> Admitted<'a, '_> {
             || (self.is_the_users(secret) && used.any(|used| used == secret))
     }
 
-    /// One for each resource that selects it.
+    /// Returns a binding for each resource that selects the Pod and has a Secret for it.
     fn selected(self) -> Vec<Binding<'a>> {
         let namespace = self.snapshot.namespace;
         let mut bindings = Vec::<Binding>::new();
@@ -221,7 +228,7 @@ impl<'a> Admitted<'a, '_> {
             let Some((secret, via)) = self.secret_from(resource) else {
                 continue;
             };
-            // Two resources can name one Secret, as during a rename. The one that may fill it speaks for it.
+            // Two resources can name one Secret, as during a rename. The binding goes to the one that may fill it.
             bindings
                 .retain(|other| other.secret != secret || !namespace.may_inject(resource, &secret));
             if !bindings.iter().any(|other| other.secret == secret) {
@@ -254,7 +261,7 @@ impl<'a> Admitted<'a, '_> {
             .then(|| (own.into(), via))
     }
 
-    /// What we added before stays, unless this request may take it out.
+    /// Adds the Secrets that we injected before, because they stay unless this request may take them out.
     fn add_retained(self, bindings: &mut Vec<Binding<'a>>) {
         let mut previous: Option<&SecretName> = None;
         for secret in self.before.secrets() {
@@ -270,7 +277,7 @@ impl<'a> Admitted<'a, '_> {
                 continue;
             }
             let mut binding = self.bind(secret.clone(), resource, via_before(self.before, secret));
-            // An orphan loses a tie, but not to a Secret that it was behind already: a new order would be a rollout.
+            // An orphan loses a tie, unless it already came after the other Secret, because a new order is a rollout.
             let tied = bindings.iter().find(|other| {
                 Some(&other.secret) == predecessor && other.priority == binding.priority
             });
@@ -281,7 +288,7 @@ impl<'a> Admitted<'a, '_> {
         }
     }
 
-    /// For a Secret that no resource gives it any more.
+    /// Returns true if `secret`, which no resource gives to this Pod any more, should be taken out.
     fn is_unwanted(self, secret: &str, resource: Option<&Resource>) -> bool {
         let Snapshot { namespace, now, .. } = self.snapshot;
         let is_guessed = |pod: Pod| {
@@ -300,7 +307,7 @@ impl<'a> Admitted<'a, '_> {
         }
     }
 
-    /// The default Secret of each resource that it names before that exists.
+    /// Adds the default Secret of each resource that the Pod names and that does not exist yet.
     fn add_awaited(self, bindings: &mut Vec<Binding<'a>>) {
         let namespace = self.snapshot.namespace;
         for name in awaited(namespace, self.pod).filter(|name| !is_a_switch(name)) {
@@ -317,7 +324,7 @@ impl<'a> Admitted<'a, '_> {
     }
 }
 
-/// Whether a Secret and its resource are both gone, and `pod` does not ask for either by name.
+/// Returns true if a Secret and its resource are both gone, and `pod` does not ask for either by name.
 pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
     let is_named = || {
         pod.named_resources()
@@ -328,12 +335,12 @@ pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
         && !is_named()
 }
 
-/// Other injectors are turned on by `inject: "true"`. Whoever writes that means no resource of that name.
+/// Returns true for `inject: "true"`, which turns other injectors on. Whoever writes it means no resource of that name.
 pub fn is_a_switch(name: &str) -> bool {
     name.eq_ignore_ascii_case("true")
 }
 
-/// The resources that `pod` names and that do not exist.
+/// Returns the names of the resources that `pod` asks for and that do not exist.
 pub fn awaited<'a>(namespace: &Namespace, pod: Pod<'a>) -> impl Iterator<Item = &'a str> {
     pod.named_resources()
         .filter(|name| !namespace.resources.contains_key(*name))
@@ -347,7 +354,7 @@ fn via_before(before: &InjectedPodFields, secret: &str) -> Via {
     }
 }
 
-/// The Secret that we give to `pod` for a resource that selects it.
+/// Returns the Secret that we give to `pod` for a resource that selects it, or `None` if it may get none yet.
 fn ours<'a>(
     namespace: &Namespace,
     resource: &'a Resource,
@@ -373,7 +380,8 @@ fn ours<'a>(
             allowed.remove
                 && (is_filled() || allowed.relabelled && resource.secret_names.is_family(had))
         }
-        // A Pod would not wait for a Secret that exists, so one with another project's or scope's values is kept from it.
+        // A Pod would not wait for a Secret that exists, so we withhold one that has another project's
+        // or scope's values.
         None if allowed.wait => allowed.add && namespace.other_source(resource, wanted).is_none(),
         None => allowed.add && is_filled(),
     };

@@ -1,4 +1,5 @@
-//! Who is writing. The loop says what it wants through its field manager's name, which an empty patch leaves no trace of.
+//! Tells who is writing a workload. The workload controller encodes what it wants in the name of its field manager,
+//! because an empty patch leaves no trace of that name.
 
 use crate::api::names;
 use crate::model::flags::values::Checksum;
@@ -12,27 +13,28 @@ const BACK_TO: &str = "-back-";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {
-    /// Anyone but the loop.
+    /// Anyone but the workload controller is writing.
     Apply,
-    /// The loop: leave the template alone, and bring the workload's own annotations up to date.
+    /// The workload controller wants the workload's own annotations brought up to date, and the template left alone.
     SyncAnnotations,
-    /// The loop: roll, if that leads to the marks with this fingerprint. A replica whose cache is behind does nothing.
+    /// The workload controller wants a rollout, if that leads to the injected fields with this fingerprint. A replica
+    /// whose cache is behind gets another fingerprint, and so does nothing.
     Roll(Checksum, RollOptions),
 }
 
-/// What only the loop knows.
+/// The details of a rollout that only the workload controller knows.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct RollOptions {
-    /// Replace the Pods although the template is right.
+    /// True to replace the Pods although the template is right.
     pub restart: bool,
-    /// Secrets that are gone, with their resources, have been so for long enough.
+    /// True to take out the Secrets that are gone along with their resources, as they have been gone for long enough.
     pub drop_missing: bool,
     pub trial: TrialMove,
-    /// Running Pods have the present values under this earlier name. With it in the template, they stay.
+    /// An earlier revision under which running Pods have the present values. With it in the template, those Pods stay.
     pub back_to: Option<Revision>,
 }
 
-/// Only the loop moves a workload into an open trial, or out of it.
+/// Whether a workload joins an open trial or leaves it. Only the workload controller asks for either move.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum TrialMove {
     #[default]

@@ -1,4 +1,4 @@
-//! A workload or Pod, with our marks on it read.
+//! A workload or Pod, together with the injected fields that were found on it.
 
 use super::binding::Binding;
 use super::injected_fields::{InjectedPodFields, InjectedWorkloadFields};
@@ -31,7 +31,8 @@ impl<'a> Injectable<'a> {
         })
     }
 
-    /// Most controllers would revert our edit, so what they own is served through its Pods.
+    /// Returns false if the object is being deleted, or has a controller that would revert our edit, as most would.
+    /// What such a controller owns gets its flags through its Pods.
     pub fn may_be_patched(&self) -> bool {
         let metadata = &self.object.metadata;
         metadata.deletion_timestamp.is_none()
@@ -40,7 +41,8 @@ impl<'a> Injectable<'a> {
                 .is_none_or(|owner| (self.kind.may_be_patched_under)(&owner.kind))
     }
 
-    /// Helm or Argo CD waits for it to end before it applies the resources, or runs it after deleting them.
+    /// Returns true for a hook that Helm or Argo CD waits for before it applies the resources, or runs
+    /// after it has deleted them.
     pub fn is_hook_without_resources(&self) -> bool {
         let meta = &self.object.metadata;
         let mut phases = comma_separated(meta.annotation(|a| &a.helm_hook))
@@ -52,7 +54,7 @@ impl<'a> Injectable<'a> {
             })
     }
 
-    /// Whether `binding` is optional in `container`, or `None` if the container does not get it.
+    /// Returns whether the Secret of `binding` is optional in `container`, or `None` if the container does not get it.
     pub(super) fn optional_in(
         &self,
         container: &Container,
@@ -64,14 +66,14 @@ impl<'a> Injectable<'a> {
             return (names.is_empty() || names.iter().any(|name| *name == *container.name))
                 .then_some(config.inject.optional);
         }
-        // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
+        // With no resource to ask, the containers that had the Secret keep it. If all had it, or none, all get it.
         let had = || before.on_pod.containers_with(&binding.secret);
         let everywhere = had().count() == 0 || had().count() == before.pod.containers().count();
         (everywhere || had().any(|(name, _)| *name == *container.name))
             .then(|| had().any(|(_, optional)| optional) || self.is_hook_without_resources())
     }
 
-    /// What `kubectl apply` was last given. It is empty in a trimmed review.
+    /// Returns the manifest that `kubectl apply` was last given. It is empty in a trimmed review.
     pub(super) fn last_applied(&self) -> String {
         let annotations = self.object.metadata.annotations.as_ref();
         let escaped = annotations.and_then(|annotations| annotations.last_applied);

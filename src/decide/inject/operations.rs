@@ -2,13 +2,13 @@
 
 use serde::Serialize;
 
-/// Written as bytes, because the json-patch crate's operations cost 8 % more CPU for a Deployment create in `make bench`.
-/// Paths are put together from our own constants and indexes only, so they need no escaping as JSON.
+/// A JSON patch, written as bytes because the json-patch crate's operations cost 8 % more CPU for a Deployment create
+/// in `make bench`. Paths are made only of our own constants and indexes, so they need no escaping as JSON.
 #[derive(Default)]
 pub struct Patch(Vec<u8>);
 
 impl Patch {
-    /// `None` if there is nothing to change.
+    /// Returns the patch as JSON, or `None` if there is nothing to change.
     pub fn json(&self) -> Option<&[u8]> {
         (!self.0.is_empty()).then_some(&self.0)
     }
@@ -34,7 +34,7 @@ impl Patch {
         self.0.push(b'"');
         if let Some(value) = value {
             self.0.extend_from_slice(br#","value":"#);
-            // Strings and maps of strings always serialize, and a Vec takes every write.
+            // This cannot fail, because strings and maps of strings always serialize, and a Vec takes every write.
             let _ = serde_json::to_writer(&mut self.0, &value);
         }
         self.0.extend_from_slice(b"}]");

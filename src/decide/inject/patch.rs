@@ -1,4 +1,5 @@
-//! The JSON patch from the marks found to the marks wanted. It touches nothing else, so unknown fields survive.
+//! Builds the JSON patch from the injected fields found to those wanted. It touches nothing else, so
+//! unknown fields survive.
 
 use super::delivery::{variables, volume};
 use super::injectable::Injectable;
@@ -94,7 +95,8 @@ impl Patch {
         self.annotations("", meta, edits);
     }
 
-    /// A patch that does not apply fails the user's write, whatever the failure policy, so missing parents are created.
+    /// Adds the operations for `edits`. It creates missing parents, because a patch that does not apply fails the
+    /// user's write, whatever the failure policy.
     fn annotations(&mut self, pointer: &str, meta: Option<&Meta>, edits: Edits) {
         if edits.0.is_empty() {
             return;
@@ -114,7 +116,7 @@ impl Patch {
 }
 
 impl<'a> Injectable<'a> {
-    /// Whether an update that rolls nothing would leave it as it is.
+    /// Returns true if an update that restarts no Pod would leave the workload as it is.
     pub fn has_current_annotations(&self, snapshot: Snapshot<'a>) -> bool {
         Patch::between(self, &self.plan_unchanged(snapshot, self))
             .json()
@@ -130,7 +132,7 @@ fn joined<'a>(secrets: &'a [SecretName]) -> Option<Cow<'a, str>> {
     }
 }
 
-/// Annotations to set, or with `None` to remove.
+/// The annotations to set. A value of `None` removes the annotation.
 #[derive(Default)]
 struct Edits<'a>(Vec<(&'static str, Option<Cow<'a, str>>)>);
 

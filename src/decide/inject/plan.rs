@@ -1,4 +1,4 @@
-//! The marks that a workload should carry.
+//! Plans the injected fields that a workload should have.
 
 use super::binding::{Admitted, AllowedChanges, Binding, Via};
 use super::cause::{RollOptions, TrialMove};
@@ -11,23 +11,24 @@ use crate::api::{Strategy, names::FILES_SUFFIX};
 use crate::model::state::{Revision, Snapshot};
 use crate::model::workload::view::comma_separated;
 
+/// The injected fields that a workload or Pod should have, with what the patch and the warnings need besides.
 #[derive(Default)]
 pub struct Plan<'a> {
     pub bindings: Vec<Binding<'a>>,
     pub on_pod: InjectedPodFields<'a>,
     pub on_workload: InjectedWorkloadFields<'a>,
     pub obstacles: Vec<volume::Obstacle<'a>>,
-    /// The user's mounts that a merge has laid over ours, by container and path.
+    /// The container and path of each mount of the user's that a merge has laid over one of ours.
     pub merged_mounts: Vec<(&'a str, &'a str)>,
-    /// The user's own volumes or mounts have changed.
+    /// True if the user's own volumes or mounts have changed.
     pub has_new_lists: bool,
-    /// What Reloader wrote into the template and this update dropped, by JSON pointer.
+    /// The values that Reloader wrote into the template and that this update dropped, each with its JSON pointer.
     pub restored: Vec<(String, serde_json::Value)>,
 }
 
 impl<'a> Injectable<'a> {
-    /// We injected the template that this was made from, and it has that Secret in another form: as its template had it
-    /// then, or as a copy that a controller has pointed the entry at.
+    /// Returns true if we injected the template that this object was made from, and the object has the binding's Secret
+    /// in another form: as the template had it then, or as a copy that a controller has pointed the entry at.
     fn has_inherited(&self, binding: &Binding, snapshot: Snapshot) -> bool {
         let is_its_secret = |secret: &str| {
             secret == binding.secret
@@ -67,7 +68,7 @@ impl<'a> Injectable<'a> {
         )
     }
 
-    /// For a template that changes anyway.
+    /// Returns the plan for an update that changes the template anyway.
     pub fn plan_update(&self, snapshot: Snapshot<'a>, old: &Injectable<'a>) -> Plan<'a> {
         let inject = |injectable: &Injectable<'a>| injectable.pod.annotation(|a| &a.inject);
         let relabelled = self.pod.labels() != old.pod.labels() || inject(self) != inject(old);
@@ -84,6 +85,7 @@ impl<'a> Injectable<'a> {
         )
     }
 
+    /// Returns the plan for a rollout that the workload controller asks for.
     pub fn plan_roll(
         &self,
         snapshot: Snapshot<'a>,
@@ -99,7 +101,7 @@ impl<'a> Injectable<'a> {
         if let Some(earlier) = options.back_to {
             for (secret, wanted) in &mut plan.on_pod.checksums.0 {
                 let values = |own: Revision| (own.checksum, own.trial);
-                // Its other Secrets keep their names too, or the template would not be the earlier one.
+                // The other Secrets keep their revisions too, or the template would not equal the earlier one.
                 let mut names = old
                     .on_pod
                     .checksums
@@ -132,7 +134,7 @@ impl<'a> Injectable<'a> {
         plan
     }
 
-    /// Where the loop will take it, once the resources have filled their Secrets.
+    /// Returns the plan that the workload controller will follow once the resources have filled their Secrets.
     pub fn plan_ahead(&self, snapshot: Snapshot<'a>) -> Plan<'a> {
         let allowed = AllowedChanges {
             once_filled: true,
@@ -141,7 +143,7 @@ impl<'a> Injectable<'a> {
         self.plan(snapshot, Some(self), allowed)
     }
 
-    /// Gives the template exactly the marks that it has in `old`, so that nothing rolls.
+    /// Returns a plan that gives the template exactly the injected fields of `old`, so that no Pod restarts.
     pub fn plan_unchanged(&self, snapshot: Snapshot<'a>, old: &Injectable<'a>) -> Plan<'a> {
         let mut plan = self.plan(snapshot, Some(old), AllowedChanges::default());
         plan.on_pod = old.on_pod.clone();
@@ -210,7 +212,7 @@ impl<'a> Injectable<'a> {
             ..Plan::default()
         };
         if self.kind.is_pod() {
-            // These came from the template, and are not a Pod's to change.
+            // The remaining fields came from the template, so the plan for a Pod keeps them as they are.
             let InjectedPodFields {
                 injected,
                 entries,
@@ -230,7 +232,8 @@ impl<'a> Injectable<'a> {
         plan
     }
 
-    /// A Pod whose template we could not mark says itself what it starts with. Its start time is too coarse for that.
+    /// Records on a Pod the revisions that it starts with, if we could not put them into its template. The Pod's start
+    /// time is too coarse to tell them.
     fn note_revisions_on_pod(&self, snapshot: Snapshot, plan: &mut Plan<'a>) {
         if self
             .object
@@ -266,9 +269,9 @@ impl<'a> Injectable<'a> {
         plan: &mut Plan<'a>,
     ) {
         let before = old.unwrap_or(self);
-        // With no resource to ask, a Secret keeps the treatment that it had, and a new one gets the default.
+        // With no resource to ask, a Secret keeps the reload strategy that it had, and a new one gets the default.
         let is_new = |binding: &Binding| !before.on_pod.has(&binding.secret);
-        // A restart would give a misdirected workload values that were not meant for it.
+        // A restart would give a workload with a wrong entry values that were not meant for it.
         let is_restarted =
             |binding: &&Binding| binding.via != Via::WrongEntry && binding.delivery.needs_restart();
         let restarted = || plan.bindings.iter().filter(is_restarted);
@@ -281,7 +284,8 @@ impl<'a> Injectable<'a> {
             let checksum = if is_restarted(&binding) && is_followed {
                 stamp::for_template(self, snapshot, old, binding, trial)
             } else {
-                // Files have one only from a restart for a Pod that came without them. It never follows the values.
+                // A Secret of files has a checksum only after a restart for a Pod that came without the files. That
+                // checksum never follows the values.
                 had.filter(|_| binding.gives_files_to_pods())?
             };
             Some((binding.secret.clone(), checksum))
@@ -313,7 +317,7 @@ impl<'a> Injectable<'a> {
         plan.on_workload.assumed_revisions = self.assumed_revisions(before, plan);
     }
 
-    /// A baseline lasts until the template has a checksum of its own.
+    /// Returns the assumed revisions that are still needed. Each lasts until the template has a checksum of its own.
     fn assumed_revisions(&self, before: &Injectable<'a>, plan: &Plan<'a>) -> ObservedChecksums<'a> {
         let newest = if self.on_workload.assumed_revisions.0.is_empty() {
             before

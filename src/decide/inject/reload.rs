@@ -1,7 +1,7 @@
-//! Reloader's annotations.
+//! Reads and plans Reloader's annotations.
 //!
 //! Reloader reads the template's keys only while the workload has none. A key of ours on the workload would switch off
-//! the user's on the template, so we write at the level that they use.
+//! the user's keys on the template, so we write at the level that the user does.
 
 use crate::model::flags::values::Checksum;
 use crate::model::spec::duration;
@@ -11,10 +11,10 @@ use jiff::Timestamp;
 use std::borrow::Cow;
 use std::time::Duration;
 
-/// Stands for `auto: "true"` in our record. No Secret can have this name.
+/// The word that stands for `auto: "true"` in our `reload-added` annotation. No Secret can have this name.
 const AUTO: &str = "AUTO";
 
-/// What we added to Reloader's keys at one level.
+/// What we added to Reloader's annotations at one level: the workload or its template.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Added<'a> {
     pub auto: bool,
@@ -51,23 +51,23 @@ impl<'a> Added<'a> {
     }
 }
 
-/// The user's own keys at one level.
+/// The Reloader annotations that the user wrote at one level: the workload or its template.
 #[derive(Default)]
 pub struct UserKeys<'a> {
     auto: Option<&'a str>,
     secret_auto: Option<&'a str>,
     search: Option<&'a str>,
-    /// Untrimmed, so that it can be given back exactly.
+    /// The entries of the user's list of Secrets. They are not trimmed, so that the list can be restored exactly.
     list: Vec<&'a str>,
     meta: Option<&'a Meta<'a>>,
 }
 
-/// Reloader reads each entry of its list as a regular expression.
+/// Escapes a Secret's name, because Reloader reads each entry of its list as a regular expression.
 fn pattern(secret: &str) -> String {
     secret.replace('.', r"\.")
 }
 
-/// Go's `ParseBool`.
+/// Parses a value as Go's `ParseBool` does, and returns `None` where that fails.
 fn truth(value: Option<&str>) -> Option<bool> {
     match value? {
         "1" | "t" | "T" | "true" | "TRUE" | "True" => Some(true),
@@ -104,7 +104,8 @@ impl<'a> UserKeys<'a> {
         }
     }
 
-    /// Those that say what restarts a workload, but not for Secrets. `auto` would override them.
+    /// Returns true if the user has other keys that say what restarts the workload, such as those for ConfigMaps. Our
+    /// `auto` would override them.
     fn has_other_keys(&self) -> bool {
         self.meta
             .and_then(|meta| meta.annotations.as_ref())
@@ -131,7 +132,7 @@ impl<'a> UserKeys<'a> {
         })
     }
 
-    /// Whether it has any of the four that Reloader reads for a Secret.
+    /// Returns true if the user has any of the four keys that Reloader reads for a Secret.
     fn exist(&self) -> bool {
         self.auto.or(self.secret_auto).or(self.search).is_some() || !self.list.is_empty()
     }
@@ -142,7 +143,7 @@ impl<'a> UserKeys<'a> {
             .any(|entry| entry.trim() == secret || entry.trim() == pattern(secret))
     }
 
-    /// The values of `auto` and of the list, once `added` is in.
+    /// Returns the values of the `auto` and list annotations, with `added` joined to the user's own.
     pub fn with(&self, added: &Added) -> (Option<&'a str>, Option<String>) {
         let entries = self
             .list
@@ -157,7 +158,7 @@ impl<'a> UserKeys<'a> {
     }
 }
 
-/// The user's keys on the workload and on its template.
+/// The user's Reloader annotations on the workload and on its template, in that order.
 pub struct ReloaderSettings<'a>([UserKeys<'a>; 2]);
 
 impl<'a> ReloaderSettings<'a> {
@@ -165,12 +166,13 @@ impl<'a> ReloaderSettings<'a> {
         Self([UserKeys::read(Some(workload)), UserKeys::read(pod.meta)])
     }
 
-    /// Whether the user has asked anything of Reloader.
+    /// Returns true if the user has asked anything of Reloader.
     pub fn exist(&self) -> bool {
         self.0.iter().any(UserKeys::exist)
     }
 
-    /// `auto: "false"`, or an exclusion. Reloader would still honour a list, so keeping this promise falls to us.
+    /// Returns true if the user forbids restarts for `secret`, by `auto: "false"` or an exclusion. Reloader would still
+    /// honour a list, so we have to enforce this ourselves.
     pub fn forbid_restarts(&self, secret: &str) -> bool {
         self.0
             .iter()
@@ -179,7 +181,8 @@ impl<'a> ReloaderSettings<'a> {
             || self.0.iter().any(|keys| keys.rule_out(secret))
     }
 
-    /// Reloader is to restart an Argo Rollout's Pods in place, without the steps that a new template starts.
+    /// Returns true if Reloader is told to restart an Argo Rollout's Pods in place, without the steps that a new
+    /// template starts.
     pub fn restart_in_place(&self) -> bool {
         self.exist()
             && self.0[0]
@@ -188,18 +191,19 @@ impl<'a> ReloaderSettings<'a> {
                 == Some("restart")
     }
 
-    /// Changes within this time are to be one rollout.
+    /// Returns Reloader's pause period, within which all changes are meant to make one rollout.
     pub fn pause_period(&self) -> Option<Duration> {
         duration::parse(self.0[0].meta?.annotation(|a| &a.pause_period)?).ok()
     }
 
-    /// When Reloader is due to resume a Deployment that it has paused.
+    /// Returns when Reloader is due to resume a Deployment that it has paused, or `None` if it has not paused it.
     pub fn end_of_pause(&self) -> Option<Timestamp> {
         let paused_at: Timestamp = self.0[0].meta?.annotation(|a| &a.paused_at)?.parse().ok()?;
         paused_at.checked_add(self.pause_period()?).ok()
     }
 
-    /// What to add to the workload and to the template. Each Secret comes with whether the template refers to it.
+    /// Returns what to add to the workload and to the template. Each of `secrets` comes with whether
+    /// the template refers to it.
     pub fn additions(
         &self,
         secrets: impl Iterator<Item = (SecretName<'a>, bool)>,
@@ -221,7 +225,7 @@ impl<'a> ReloaderSettings<'a> {
     }
 }
 
-/// The hash that Reloader last restarted this template for.
+/// Returns the hash of `secret` that Reloader last restarted this template for, or `None` if the template shows none.
 pub fn reloaded_hash(pod: Pod, secret: &str) -> Option<Checksum> {
     let words = secret
         .split(|c: char| !c.is_ascii_alphanumeric())

@@ -1,4 +1,5 @@
-//! Whether an update that has dropped or rewound marks, ours or Reloader's, changes the template in any other way.
+//! Decides whether an update that has dropped or rewound our injected fields, or Reloader's variable or annotation,
+//! changes the template in any other way.
 
 use super::review::Request;
 use super::{injectable::Injectable, operations::Patch, plan::Plan};
@@ -10,7 +11,7 @@ const LAST_RELOADED: &str = "/metadata/annotations/reloader.stakater.com~1last-r
 
 pub enum Template {
     Changed,
-    /// It is the stored one once our marks are back, and these values of Reloader's.
+    /// The template equals the stored one once our injected fields and these values of Reloader's are back.
     Unchanged(Vec<(String, Value)>),
 }
 
@@ -22,8 +23,9 @@ pub fn count_of_reloaders_fields(pod: Pod) -> usize {
         + usize::from(pod.annotation(|a| &a.last_reloaded).is_some())
 }
 
-/// `unchanged` gives the template our stored marks. With `rewinds`, a mark of Reloader's that differs is an earlier one,
-/// and no new restart. `None` if the objects nest too deep to compare.
+/// Compares the new template with the stored one, or returns `None` if the objects nest too deep to compare.
+/// `unchanged` is the plan that restores our stored injected fields. With `rewinds`, a variable or annotation of
+/// Reloader's that differs counts as an earlier one, and not as a new restart.
 pub fn compare(
     injectable: &Injectable,
     unchanged: &Plan,

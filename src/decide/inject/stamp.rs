@@ -1,4 +1,4 @@
-//! The revision of a Secret that a template gets when it changes.
+//! Decides which revision of a Secret a template gets when it changes.
 
 use super::binding::Binding;
 use super::cause::TrialMove;
@@ -7,6 +7,7 @@ use super::{injectable::Injectable, reload};
 use crate::model::flags::values::Checksum;
 use crate::model::state::{Revision, Snapshot, Track, trial_state::Stage};
 
+/// Returns the revision to write into the template: the open trial's if it takes part, or else an accepted one.
 pub fn for_template(
     new: &Injectable,
     snapshot: Snapshot,
@@ -40,7 +41,7 @@ pub fn for_template(
     }
 }
 
-/// What its template had when it was last made for accepted values.
+/// Returns the revision that the template had when it was last made for accepted values.
 fn last_accepted(snapshot: Snapshot, old: &Injectable, name: &str) -> Option<ObservedChecksum> {
     match snapshot
         .namespace
@@ -51,13 +52,15 @@ fn last_accepted(snapshot: Snapshot, old: &Injectable, name: &str) -> Option<Obs
     }
 }
 
-/// With these back, a template that leaves its trial is the one that its older Pods, or a Rollout's stable ones, still have.
+/// Returns the checksums for the `before-trial` annotation. With these back, a template that leaves its trial equals
+/// the one that its older Pods, or a Rollout's stable ones, still have.
 pub fn before_trial<'a>(
     snapshot: Snapshot,
     old: &Injectable<'a>,
     wanted: &ObservedChecksums<'a>,
 ) -> ObservedChecksums<'a> {
-    // Dropping them when the trial passes would cost a write, and until then a dry run would differ from what is stored.
+    // They are kept after the trial passes, because dropping them would cost a write, and until that write a dry run
+    // would differ from what is stored.
     if *wanted == old.on_pod.checksums {
         return old.on_workload.before_trial.clone();
     }
@@ -78,7 +81,7 @@ fn of_accepted_values(
     name: &str,
 ) -> ObservedChecksum {
     let secret = snapshot.namespace.secret(name);
-    // A restored template has to stay that of its restored Pods, unless it is known to be made for other values.
+    // A restored template has to keep matching its restored Pods, unless it is known to be made for other values.
     let is_not_outdated = |own: &ObservedChecksum| {
         secret.zip(own.revision()).is_none_or(|(secret, own)| {
             let accepted = secret.history.after_pass(own).unwrap_or(own);
@@ -89,8 +92,8 @@ fn of_accepted_values(
     if let (None, Some(own)) = (old, new.on_pod.checksums.get(name).filter(is_not_outdated)) {
         return own;
     }
-    // Reloader's patch can arrive here before the new Secret does, so its hash is the better witness.
-    // `rollout undo` changes that hash too, but not without changing our checksums.
+    // Reloader's patch can arrive here before the new Secret does, so its hash is better evidence than our cache.
+    // `rollout undo` changes that hash too, but never without changing our checksums.
     let reloaded = old
         .filter(|old| old.on_pod.checksums == new.on_pod.checksums)
         .and_then(|old| {

@@ -7,7 +7,7 @@ use testbed::manifests::{
     deployment, env_from, reloader_patch, template, template_pointer, workload,
 };
 
-/// With the resource `a`, synced.
+/// Returns a scene that has the resource `a`, already synced.
 fn scene(spec: Value) -> Scene {
     let mut scene = Scene::default();
     scene.declare("a", spec);
@@ -498,7 +498,7 @@ fn any_workload() -> impl Strategy<Value = Value> {
     )
 }
 
-/// Whether `outer` has all of `inner`: every field, every item in its place, and at most more at the end of a string.
+/// Returns true if `outer` has every field of `inner`, and every item in its place. A string may have more at its end.
 fn contains(outer: &Value, inner: &Value) -> bool {
     match inner {
         Value::Object(fields) => fields

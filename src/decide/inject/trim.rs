@@ -1,6 +1,7 @@
 //! Cuts `managedFields` and the last-applied annotation out of a review, before serde_json walks it byte by byte.
 //!
-//! They are well over half of it. The loops here are of the kind that the compiler turns into vector instructions.
+//! They are well over half of a review. The loops here are of the kind that the compiler turns into
+//! vector instructions.
 
 use memchr::memmem::Finder;
 use std::sync::LazyLock;
@@ -9,7 +10,7 @@ const MANAGED_FIELDS: &str = r#""managedFields":["#;
 const LAST_APPLIED: &str = r#""kubectl.kubernetes.io/last-applied-configuration":""#;
 const BLOCK: usize = 64;
 
-/// The same JSON with those two values empty. Where the text is not as the API server writes it, they may stay.
+/// Returns the same JSON with those two values emptied. They may stay if the text is not as the API server writes it.
 pub fn without_bulk(json: &str) -> String {
     static FINDERS: LazyLock<[Finder; 2]> =
         LazyLock::new(|| [MANAGED_FIELDS, LAST_APPLIED].map(Finder::new));
@@ -47,8 +48,8 @@ pub fn without_bulk(json: &str) -> String {
     trimmed + json.get(copied..).unwrap_or_default()
 }
 
-/// Of the block at `at`: how many quotes follow no backslash. `None` if it is not whole, or needs a closer look for a
-/// bracket or an escaped backslash.
+/// Returns how many quotes in the block at `at` follow no backslash. Returns `None` if the block is not whole, or needs
+/// a closer look because of a bracket or an escaped backslash.
 fn plain_quotes(bytes: &[u8], at: usize, minds_brackets: bool) -> Option<u8> {
     let before: &[u8; BLOCK] = bytes.get(at.checked_sub(1)?..)?.first_chunk()?;
     let block: &[u8; BLOCK] = bytes.get(at..)?.first_chunk()?;
@@ -64,7 +65,8 @@ fn plain_quotes(bytes: &[u8], at: usize, minds_brackets: bool) -> Option<u8> {
     (odd == 0).then_some(quotes)
 }
 
-/// Goes from `start` by whole blocks while `skips` lets it, and else shows `stops` each byte that is not escaped.
+/// Returns the index of the first byte from `start` that `stops` accepts. It passes over whole blocks while `skips`
+/// allows that, and otherwise shows `stops` each byte that is not escaped.
 fn scan<S>(
     bytes: &[u8],
     start: usize,
@@ -74,7 +76,7 @@ fn scan<S>(
 ) -> Option<usize> {
     let mut at = start;
     loop {
-        // A block's count is right only if no escape reaches into it. One that ends in a backslash has begun an escape.
+        // A block's count is right only if no escape reaches into it. A block that ends in a backslash has begun one.
         if bytes.get(at.checked_sub(1)?) != Some(&b'\\') && skips(&mut state, at) {
             at += BLOCK + usize::from(bytes.get(at + BLOCK - 1) == Some(&b'\\'));
             continue;
@@ -91,7 +93,7 @@ fn scan<S>(
     }
 }
 
-/// The place of the closing quote.
+/// Returns the index of the closing quote.
 fn end_of_string(bytes: &[u8], start: usize) -> Option<usize> {
     scan(
         bytes,
@@ -102,7 +104,7 @@ fn end_of_string(bytes: &[u8], start: usize) -> Option<usize> {
     )
 }
 
-/// The place of the closing bracket.
+/// Returns the index of the closing bracket.
 fn end_of_list(bytes: &[u8], start: usize) -> Option<usize> {
     struct Inside {
         string: bool,

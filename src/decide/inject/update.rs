@@ -1,4 +1,4 @@
-//! An update of a workload: whether its template changes anyway, and so may take new marks.
+//! Plans an update of a workload. A template that changes anyway may take new injected fields.
 
 use super::replace::{self, Template};
 use super::{cause::Cause, injectable::Injectable, plan::Plan, reload};
@@ -6,7 +6,7 @@ use crate::model::state::Snapshot;
 
 pub struct Update<'a> {
     pub plan: Plan<'a>,
-    /// It asked only for earlier checksums, as `rollout undo` can, and so changes nothing.
+    /// True if the update asked only for earlier checksums, as `rollout undo` can, and so changes nothing.
     pub is_undone: bool,
 }
 
@@ -20,7 +20,7 @@ pub fn plan<'a>(
     let mut update = match cause {
         Cause::Apply => {
             let mut update = plan_apply(new, old, body, snapshot);
-            // It is the loop's alone to write, and `rollout undo` brings an earlier one.
+            // Only the workload controller may write this annotation, and `rollout undo` brings an earlier value.
             let record = &mut update.plan.on_workload.health_baselines;
             *record = record.and(old.on_workload.health_baselines);
             return update;
@@ -69,7 +69,7 @@ fn plan_apply<'a>(
             };
         }
         Some(Template::Unchanged(restored)) => unchanged.restored = restored,
-        // Where it cannot be told, no rollout is the safer guess.
+        // If the templates cannot be compared, the safer guess is to start no rollout.
         None => {}
     }
     Update {
@@ -78,7 +78,7 @@ fn plan_apply<'a>(
     }
 }
 
-/// Whether this is Reloader's restart for a Secret of ours.
+/// Returns true if this update is Reloader's restart for a Secret of ours.
 fn is_reloaded(new: &Injectable, old: &Injectable) -> bool {
     let has_new_hash = |secret: &str| {
         reload::reloaded_hash(new.pod, secret)
@@ -89,7 +89,7 @@ fn is_reloaded(new: &Injectable, old: &Injectable) -> bool {
         && !plainly_differs(new, old)
 }
 
-/// The usual deploy, told apart without a second pass.
+/// Returns true if the labels or the containers' names or images differ, so the usual deploy needs no second parse.
 fn plainly_differs(new: &Injectable, old: &Injectable) -> bool {
     fn images<'a>(injectable: &Injectable<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> {
         injectable

@@ -1,4 +1,4 @@
-//! What whoever applies a workload should know about its flags.
+//! The warnings about flags for whoever applies a workload.
 
 use super::binding::{self, Binding, Via, selects};
 use super::{injectable::Injectable, plan::Plan};
@@ -79,7 +79,8 @@ pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<St
     warnings
 }
 
-/// A resource that does not exist, and whose Secret keeps the new Pods of `injectable` from starting.
+/// Returns the name of a resource that does not exist and whose Secret keeps the new Pods of `injectable` from
+/// starting, or `None` if there is none.
 pub fn waited_for<'a>(namespace: &Namespace, injectable: &Injectable<'a>) -> Option<&'a str> {
     binding::awaited(namespace, injectable.pod).find(|name| {
         let secret = names::default_secret(name);
@@ -88,6 +89,7 @@ pub fn waited_for<'a>(namespace: &Namespace, injectable: &Injectable<'a>) -> Opt
     })
 }
 
+/// Returns the warning for an entry of the user's that names the wrong one of a resource's Secrets.
 pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {
     let right = resource.secret_names.secret_for(pod.version());
     format!(
@@ -95,7 +97,8 @@ pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {
     )
 }
 
-/// Resources whose Secret it does not get, because that holds the values of another project or scope.
+/// Returns a warning for each Secret that the workload does not get because it holds another project's
+/// or scope's values.
 fn withheld(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let namespace = snapshot.namespace;
     let mut warnings = Vec::new();

@@ -1,4 +1,4 @@
-//! The ways in which a Secret reaches a container. Each plans its own marks and patches them.
+//! The ways in which a Secret reaches a container. Each module plans its own injected fields and patches them.
 
 mod mount_point;
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Whether a mount point can be made beside a container's own mounts.
+//! Decides whether a mount point can be made beside a container's own mounts.
 
 use crate::model::workload::view::{Volume, VolumeMount};
 
@@ -8,7 +8,7 @@ fn parts(path: &str) -> Vec<&str> {
         .collect()
 }
 
-/// The path of the mount that is in the way of one at `path`.
+/// Returns the path of the mount that is in the way of a new mount at `path`, or `None` if there is none.
 pub fn clash<'m>(path: &str, own: &'m [VolumeMount], volumes: &[Volume]) -> Option<&'m str> {
     let path = parts(path);
     let covered = own
@@ -19,7 +19,7 @@ pub fn clash<'m>(path: &str, own: &'m [VolumeMount], volumes: &[Volume]) -> Opti
         .filter(|mount| path.starts_with(&parts(&mount.mount_path)));
     let takes_no_directory =
         |mount: &&VolumeMount| match volumes.iter().find(|volume| volume.name == mount.name) {
-            // A `subPath` of these is usually a file.
+            // A `subPath` of such a volume is usually a file, in which no directory can be made.
             Some(volume) if volume.is_written_by_kubelet() => !mount.is_live(),
             volume => mount.read_only == Some(true) || volume.is_some_and(Volume::is_read_only),
         };

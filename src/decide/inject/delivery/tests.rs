@@ -118,7 +118,7 @@ fn a_replace_puts_our_volume_back_where_it_stood() {
     let scene = scene(json!({}));
     let manifest = with_own_volume("/data", json!({"emptyDir": {}}));
     let mut stored = scene.create(&manifest);
-    // As after a merge that added the user's volume later.
+    // This order follows from a merge that added the user's volume after ours.
     for list in [
         "/spec/template/spec/volumes",
         "/spec/template/spec/containers/0/volumeMounts",
@@ -141,7 +141,7 @@ fn a_replace_puts_our_volume_back_where_it_stood() {
     assert_eq!(items(&template(&stored)["spec"]["volumes"]).len(), 2);
 }
 
-/// What a client sends, laid over the stored object. Without `drops_whole_fields` it is the server's own apply.
+/// Returns what a client sends, merged into the stored object. Without `drops_whole_fields` it is a server-side apply.
 fn three_way(
     before: &Value,
     after: &Value,

@@ -1,4 +1,4 @@
-//! A Secret as an `envFrom` entry in each container.
+//! Delivers a Secret as an `envFrom` entry in each container.
 
 use crate::decide::inject::binding::{Binding, FlagForm, Via};
 use crate::decide::inject::injectable::Injectable;
@@ -12,6 +12,7 @@ use std::borrow::Cow;
 
 const JUST_NOW: jiff::SignedDuration = jiff::SignedDuration::from_secs(5);
 
+/// Returns the `envFrom` entries of ours that the containers should have.
 pub fn plan<'a>(
     injectable: &Injectable<'a>,
     snapshot: Snapshot<'a>,
@@ -47,7 +48,7 @@ pub fn plan<'a>(
     entries
 }
 
-/// Each Secret that a Pod's template is on trial for, with the trial's own.
+/// Returns each Secret that a Pod's template is on trial for, with the name of the trial's Secret.
 fn trial_secrets<'s>(injectable: &'s Injectable, snapshot: Snapshot) -> Vec<(&'s str, String)> {
     let is_a_replica = || {
         injectable
@@ -66,7 +67,8 @@ fn trial_secrets<'s>(injectable: &'s Injectable, snapshot: Snapshot) -> Vec<(&'s
     let wanted = |(secret, observed): &'s (SecretName, ObservedChecksum)| {
         let revision = observed.revision()?;
         let trial = revision.trial.filter(|_| is_a_replica())?;
-        // Without the entry, a start so close to the change would count as one before it.
+        // Just after a trial has passed, a Pod still gets the trial's entry. Without it, a start so close to the change
+        // would count as one before the change.
         let has_just_passed = || {
             let passed_at = namespace
                 .secret(secret)?
@@ -81,7 +83,7 @@ fn trial_secrets<'s>(injectable: &'s Injectable, snapshot: Snapshot) -> Vec<(&'s
     injected_fields.filter_map(wanted).collect()
 }
 
-/// One container's entries, with an optional one for `added` straight after that for `secret`.
+/// Returns one container's entries, with an optional entry for `added` straight after the entry for `secret`.
 fn with_entry_after<'a>(
     secret: &str,
     added: &str,
@@ -110,7 +112,7 @@ fn with_entry_after<'a>(
     entries
 }
 
-/// The Secret of each entry that is not ours, if it names one.
+/// Returns an item for each entry that is not ours: its Secret, or `None` if it names none.
 fn others_in<'c>(
     injectable: &Injectable,
     container: &'c Container,
@@ -128,7 +130,8 @@ fn others_in<'c>(
         .map(|(_, source)| source.plain_secret())
 }
 
-/// All that are not ours; but in a Pod, what its template got from a higher rank stays behind.
+/// Returns how many entries that are not ours go before that of `binding`. Normally all do, but in a Pod, an entry that
+/// its template got from a Secret of higher rank stays after it.
 fn entries_ahead_of<'a>(
     injectable: &Injectable<'a>,
     snapshot: Snapshot<'a>,
@@ -249,11 +252,12 @@ impl<'a> Source<'a> {
     }
 }
 
-/// The containers and Secrets that the user's manifest names. They may have written an entry after we added the same one.
+/// Returns the containers and Secrets that the user's manifest names, because the user may have written an entry after
+/// we added the same one.
 fn declared_by_user(injectable: &Injectable) -> Vec<(String, String)> {
     let manifest = injectable.last_applied();
     let object: Object = serde_json::from_str(&manifest).unwrap_or_default();
-    // A manifest that was exported from a cluster has our record in it, and the entries are still ours.
+    // A manifest that was exported from a cluster has our `injected` annotation, and its entries are still ours.
     let Some(manifest) = Injectable::new(injectable.kind, &object)
         .filter(|manifest| manifest.on_pod.injected.is_empty())
     else {

@@ -1,4 +1,4 @@
-//! A Secret as a read-only volume, mounted into each container.
+//! Delivers a Secret as a read-only volume that is mounted into each container.
 
 use super::mount_point;
 use crate::api::names::VOLUME_PREFIX;
@@ -19,8 +19,9 @@ pub struct Obstacle<'a> {
     pub message: String,
 }
 
-/// Takes out the bindings that would newly put a volume where the system needs the path. Such a path is denied at
-/// admission, but may be stored from before. A workload that has the volume keeps it, or an upgrade would restart its Pods.
+/// Takes out the bindings that would newly put a volume where the system needs the path, and returns them as obstacles.
+/// Such a path is denied at admission, but may be stored from before. A workload that has the volume keeps it, because
+/// otherwise an upgrade would restart its Pods.
 pub fn leave_out_system_paths<'a>(
     bindings: &mut Vec<Binding<'a>>,
     before: &Injectable<'a>,
@@ -46,6 +47,7 @@ pub fn leave_out_system_paths<'a>(
     obstacles
 }
 
+/// Returns the volumes and mounts of ours that the Pod spec should have, and the mounts that cannot be made.
 pub fn plan<'a>(
     injectable: &Injectable<'a>,
     before: &Injectable<'a>,
@@ -56,7 +58,7 @@ pub fn plan<'a>(
         .iter()
         .filter_map(|binding| Some((binding, binding.path_to_mount()?)))
         .collect();
-    // Of two that want one path, the one that has it keeps it.
+    // If two Secrets want one path, the Secret that is already mounted there keeps it.
     wanted.sort_by_key(|(binding, path)| had.path_of(&binding.secret) != Some(path));
     let mut injected_fields = InjectedVolumes::default();
     let mut obstacles = Vec::new();
@@ -75,7 +77,7 @@ pub fn plan<'a>(
                 .mounts
                 .iter()
                 .any(|mount| mount.container == name && mount.path == path);
-            // One that has stood beside such a mount so far stays, or an upgrade would restart its Pods.
+            // A mount of ours that already stood beside the clashing one stays, or an upgrade would restart the Pods.
             let is_new = |other: &String| {
                 earlier.is_none_or(|mount| mount.path != path)
                     || in_the_way(path, before, name).as_ref() != Some(other)
@@ -121,7 +123,8 @@ pub fn plan<'a>(
     (injected_fields.sorted(), obstacles)
 }
 
-/// Ours are no obstacle to each other unless their paths are the same, as the kubelet makes their mount points.
+/// Returns the path of the container's mount that is in the way of one at `path`, or `None`. Our own mounts are no
+/// obstacle to each other unless their paths are the same, because the kubelet makes their mount points.
 fn in_the_way(path: &str, injectable: &Injectable, container: &str) -> Option<String> {
     let mut own = injectable
         .pod
@@ -141,13 +144,14 @@ fn in_the_way(path: &str, injectable: &Injectable, container: &str) -> Option<St
         !is_ours(&mount.mount_path)
             && (!mount.name.starts_with(VOLUME_PREFIX) || *mount.mount_path == *path)
     });
-    // A template does not have this one yet, and both modes must agree. The kubelet makes its mount point too.
+    // The service account's mount is ignored, because a template does not have it yet and both modes must agree. The
+    // kubelet makes its mount point too.
     own.retain(|mount| !mount.name.starts_with("kube-api-access-"));
     mount_point::clash(path, &own, injectable.pod.volumes).map(String::from)
 }
 
-/// A merge can put the user's new volumes or mounts behind ours, where a patch by index would meet the wrong ones. Such an
-/// update is a rollout anyway, so ours can go to the end again.
+/// Returns true if the user's own volumes or mounts have changed. A merge can put the new ones after ours, where a
+/// patch by index would hit the wrong items. Such an update is a rollout anyway, so ours can go to the end again.
 pub fn has_new_lists(injectable: &Injectable, before: &Injectable) -> bool {
     let own = |injectable: &Injectable| {
         let mounts = injectable
@@ -170,7 +174,8 @@ pub fn has_new_lists(injectable: &Injectable, before: &Injectable) -> bool {
     !before.on_pod.files.volumes.is_empty() && own(injectable) != own(before)
 }
 
-/// Where our volume is still there, and a mount of the user's has taken the place of one of ours that said `readOnly`.
+/// Returns the container and path of each `readOnly` mount of ours that a mount of the user's has replaced, while our
+/// volume is still there.
 pub fn merged_mounts<'a>(
     injectable: &Injectable<'a>,
     before: &Injectable<'a>,
@@ -197,7 +202,7 @@ pub fn merged_mounts<'a>(
         .collect()
 }
 
-/// Takes our `readOnly` out of those, unless the user's manifest has it too.
+/// Takes our `readOnly` out of the mounts in `merged`, unless the user's manifest has it too.
 pub fn unmerge(patch: &mut Patch, injectable: &Injectable, merged: &[(&str, &str)]) {
     let read_only_at = |container: &Container, (name, path): (&str, &str)| {
         let mounts = container.volume_mounts.read();
@@ -273,7 +278,7 @@ pub fn patch(
 }
 
 fn volume_json(volume: &Volume) -> Value {
-    // The API server would default the mode, and a replace must compare equal to what is stored.
+    // The mode is set because the API server would default it, and a replace must compare equal to what is stored.
     let mut secret = json!({"secretName": volume.secret, "defaultMode": 0o644});
     if volume.optional {
         secret["optional"] = true.into();

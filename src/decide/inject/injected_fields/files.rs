@@ -5,7 +5,7 @@ use crate::model::flags::values::Checksum;
 use crate::model::workload::{SecretName, view::Pod};
 use std::borrow::Cow;
 
-/// Our volumes and their mounts, each sorted, as their order means nothing to a container.
+/// Our volumes and their mounts. Both lists are sorted, because their order means nothing to a container.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct InjectedVolumes<'a> {
     pub volumes: Vec<Volume<'a>>,
@@ -24,13 +24,14 @@ pub struct Mount<'a> {
     pub container: &'a str,
     pub secret: SecretName<'a>,
     pub path: &'a str,
-    /// Only in mounts of format version 2. A Secret's volume is read-only anyway, and a merge would leave this in a
-    /// mount that the user puts at the same path.
+    /// True if the mount has `readOnly: true`, as only those of format version 2 do. A Secret's volume is read-only
+    /// anyway, and a merge would leave the field in a mount that the user puts at the same path.
     pub says_read_only: bool,
     pub place: Place,
 }
 
-/// Where it stood in its list. One that an apply drops goes back there, as another order is another template.
+/// The index that a volume or mount had in its list. One that an apply drops goes back to that index, because another
+/// order would make another template.
 #[derive(Clone, Copy, Debug)]
 pub struct Place(pub usize);
 
@@ -39,13 +40,13 @@ impl Place {
 }
 
 impl PartialEq for Place {
-    /// Standing elsewhere is no reason for a patch.
+    /// All places are equal, because a different index is no reason for a patch.
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-/// A Secret's name may be too long for a volume, and may have dots.
+/// Returns the name of a Secret's volume. It is a hash, because the Secret's own name may be too long or have dots.
 pub fn volume_name(secret: &str) -> String {
     format!(
         "{VOLUME_PREFIX}{}",
@@ -54,7 +55,7 @@ pub fn volume_name(secret: &str) -> String {
 }
 
 impl<'a> InjectedVolumes<'a> {
-    /// An apply may have dropped a volume and left its mounts, or the reverse.
+    /// Reads our volumes and our mounts separately, because an apply may have dropped one and left the other.
     pub fn read<'s>(pod: Pod<'a>, injected: impl IntoIterator<Item = &'s SecretName<'a>>) -> Self
     where
         'a: 's,
@@ -71,7 +72,7 @@ impl<'a> InjectedVolumes<'a> {
                 .enumerate()
                 .find(|(_, volume)| *volume.name == name)
             {
-                // A controller may have pointed it at a copy.
+                // A controller may have pointed the volume at a copy of the Secret.
                 let Some(reference) = volume
                     .secret
                     .as_ref()
@@ -117,7 +118,7 @@ impl<'a> InjectedVolumes<'a> {
             .map(|mount| mount.path)
     }
 
-    /// The containers that have it, each with whether it is optional.
+    /// Returns the containers that mount `secret`, each with whether the Secret is optional.
     pub fn containers_with(&self, secret: &str) -> impl Iterator<Item = (&'a str, bool)> {
         let is_optional = self
             .volumes

@@ -1,6 +1,7 @@
-//! Everything of ours on a workload. A patch is the difference between the marks found and the marks wanted.
+//! The fields that we inject into a workload. A patch is the difference between the fields found and those wanted.
 //!
-//! The annotations' formats are stored in users' clusters, most of them in Pod templates, where any change is a rollout.
+//! The annotations' formats are stored in users' clusters, most of them in Pod templates, where any
+//! change is a rollout.
 
 pub mod entries;
 pub mod files;
@@ -17,7 +18,7 @@ use jiff::Timestamp;
 use std::borrow::Cow;
 use std::fmt::Write;
 
-/// What a workload's Pods started with.
+/// The revision of a Secret that a workload's Pods started with.
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
 pub enum ObservedChecksum {
     /// The Secret did not exist yet.
@@ -34,7 +35,7 @@ impl ObservedChecksum {
     }
 }
 
-/// Stored as `secret=revision,secret=pending`.
+/// The observed revision of each Secret. An annotation stores them as `secret=revision,secret=pending`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ObservedChecksums<'a>(pub Vec<(SecretName<'a>, ObservedChecksum)>);
 
@@ -61,7 +62,7 @@ impl<'a> ObservedChecksums<'a> {
         self.get(secret)?.revision()
     }
 
-    /// Of the trials that they name, be those open or not.
+    /// Returns the names of the Secrets of the trials that these revisions name, whether those are open or not.
     pub fn trial_secrets(&self) -> Vec<String> {
         let name = |(secret, observed): &(SecretName, ObservedChecksum)| {
             Some(observed.revision()?.trial?.secret_for(secret))
@@ -76,7 +77,7 @@ impl<'a> ObservedChecksums<'a> {
             match observed {
                 ObservedChecksum::Pending => text.push_str("pending"),
                 ObservedChecksum::Known(checksum) => {
-                    // A String takes every write.
+                    // Writing to a String cannot fail.
                     let _ = write!(text, "{checksum}");
                 }
             }
@@ -85,14 +86,14 @@ impl<'a> ObservedChecksums<'a> {
     }
 }
 
-/// Our marks on a Pod template, or on a Pod.
+/// The fields that we inject into a Pod template or a Pod.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct InjectedPodFields<'a> {
-    /// The Secrets whose entries or volumes are ours. Without this record, they are the user's.
+    /// The Secrets whose entries or volumes are ours. An entry or a volume for any other Secret is the user's.
     pub injected: Vec<SecretName<'a>>,
     pub entries: Vec<Entry<'a>>,
     pub files: InjectedVolumes<'a>,
-    /// `mode: Pod`: the Secrets that Pods get at their admission.
+    /// The Secrets that Pods get at their own admission, with `mode: Pod`.
     pub pod_secrets: Vec<SecretName<'a>>,
     pub checksums: ObservedChecksums<'a>,
     pub reload: Added<'a>,
@@ -101,7 +102,7 @@ pub struct InjectedPodFields<'a> {
 impl<'a> InjectedPodFields<'a> {
     pub fn read(kind: &Kind, pod: Pod<'a>) -> Self {
         let names = |list| comma_separated(list).map(Cow::from).collect::<Vec<_>>();
-        // A Pod keeps a record of its own: what its template got must not spread to containers added since.
+        // A Pod has an annotation of its own, so that what its template got does not spread to containers added since.
         let injected = names(pod.annotation(|a| {
             if kind.is_pod() {
                 &a.injected_in_pod
@@ -124,7 +125,7 @@ impl<'a> InjectedPodFields<'a> {
         self.injected.iter().chain(&self.pod_secrets)
     }
 
-    /// The containers that have it, each with whether it is optional.
+    /// Returns the containers that get `secret`, each with whether the Secret is optional.
     pub fn containers_with(&self, secret: &str) -> impl Iterator<Item = (&'a str, bool)> {
         let entries = self
             .entries
@@ -139,7 +140,8 @@ impl<'a> InjectedPodFields<'a> {
         self.secrets().any(|ours| ours == secret)
     }
 
-    /// Whether both give the same Secrets to the same containers in the same order. Nothing less is worth a rollout.
+    /// Returns true if both give the same Secrets to the same containers in the same order. No smaller difference is
+    /// worth a rollout.
     pub fn delivers_as(&self, other: &Self) -> bool {
         let delivery = |entry: &Entry<'a>| (entry.container, entry.secret.clone());
         self.pod_secrets == other.pod_secrets
@@ -151,7 +153,7 @@ impl<'a> InjectedPodFields<'a> {
                 .eq(other.entries.iter().map(delivery))
     }
 
-    /// Lets the loop and the webhook see whether they want the same.
+    /// Returns a hash by which the workload controller and the webhook see whether they want the same fields.
     pub fn fingerprint(&self) -> Checksum {
         let entries = self
             .entries
@@ -171,17 +173,18 @@ impl<'a> InjectedPodFields<'a> {
     }
 }
 
-/// Our marks in the workload's own annotations. Changing them rolls nothing.
+/// The fields that we inject into the workload's own annotations. Changing them restarts no Pod.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct InjectedWorkloadFields<'a> {
     pub reload: Added<'a>,
-    /// Stands in for a checksum that the template lacks, since adding one there would be a rollout.
+    /// The revisions that stand in for checksums that the template lacks, since adding one there would be a rollout.
     pub assumed_revisions: ObservedChecksums<'a>,
-    /// The checksums that its template had before it joined a trial.
+    /// The checksums that the template had before the workload joined a trial.
     pub before_trial: ObservedChecksums<'a>,
-    /// When we last rolled it.
+    /// When we last rolled the workload.
     pub rolled_at: Option<Timestamp>,
-    /// The loop writes it, and the webhook only keeps it from being dropped.
+    /// The `healthy-before` annotation. The workload controller writes it, and the webhook only keeps
+    /// it from being dropped.
     pub health_baselines: Option<&'a str>,
 }
 
