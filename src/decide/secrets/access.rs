@@ -1,11 +1,11 @@
-//! Whether a resource may have its project and its Secrets. Asked at admission, and again by the sync loop.
+//! Decides whether a resource may use its project and its Secrets. Admission asks this, and the sync loop asks again.
 
 use crate::api::{StoreKey, names};
 use crate::model::spec::project::Project;
 use crate::model::spec::store::{Refusal, StoreConfig};
 use crate::model::state::{NamespaceMeta, Resource, Secret};
 
-/// The field at fault and a message, if the store does not allow it.
+/// Returns the field at fault and a message, or `None` if the store allows the namespace to read the project.
 pub fn refusal(
     key: &StoreKey,
     store: &StoreConfig,
@@ -28,7 +28,7 @@ pub fn refusal(
     })
 }
 
-/// For a store that does not exist, beside one of the other kind that has its name.
+/// Returns the message for a store that does not exist while a store of the other kind has its name.
 pub fn wrong_kind(key: &StoreKey) -> String {
     let other = key.other_kind("").kind().name();
     format!(
@@ -36,9 +36,11 @@ pub fn wrong_kind(key: &StoreKey) -> String {
     )
 }
 
+/// Why a resource may not write a Secret, as a message.
 pub enum Conflict {
-    /// Another resource has it, for now.
+    /// Another resource holds the Secret, for now.
     Rival(String),
+    /// The Secret exists and is not ours.
     Foreign(String),
 }
 
@@ -50,7 +52,8 @@ impl Conflict {
         ))
     }
 
-    /// `secret` exists. One that this very resource owns is ours even if someone took our label off.
+    /// Returns the conflict with an existing Secret, or `None` if `resource` may write it. A Secret that this very
+    /// resource owns is ours even if someone took our label off.
     pub fn with(name: &str, secret: &Secret, resource: &Resource) -> Option<Self> {
         if (secret.labelled || secret.is_owned_by(&resource.uid))
             && secret.may_be_adopted_by(&resource.name)

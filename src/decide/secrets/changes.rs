@@ -1,4 +1,4 @@
-//! What a sync adds to `status.history`, and why.
+//! Decides which changes a sync adds to `status.history`, and the cause of each.
 
 use super::inputs::{Inputs, last_values_of};
 use crate::api::{ChangeCause, PartialRollouts};
@@ -9,7 +9,8 @@ use crate::model::flags::{Audience, Flag, key_of};
 use crate::model::state::Changelog;
 use std::collections::BTreeSet;
 
-/// `target` and `files` are what the target and its twin are about to hold.
+/// Returns the changelog with this sync's changes added. `target` and `files` are what the target Secret and its Secret
+/// of files are about to hold.
 pub fn changelog(
     inputs: &Inputs,
     flags: Option<&[&Flag]>,
@@ -39,7 +40,7 @@ pub fn changelog(
                 .as_ref()
                 .is_some_and(|trial_state| trial_state.edited.contains(key))
     };
-    // An edit has GitLab asked anew, so a toggle can arrive with it.
+    // An edit of the spec causes a new fetch from GitLab, so a toggle can arrive together with the edit.
     let could_be_the_edits = |key: &str| {
         let is_partial = |flag: &&Flag| {
             key_of(&flag.name).as_deref() == Some(key)
@@ -67,7 +68,7 @@ pub fn changelog(
             otherwise
         }
     };
-    // The files are written first, and have the entry already if the target's write failed.
+    // The Secret of files is written first, so it has the entry already if the target's write failed.
     let is_news = |key: &&&str| {
         key.starts_with(FLAG_PREFIX)
             && (last.changelog.as_ref() == Some(&log)
@@ -94,7 +95,8 @@ pub fn changelog(
     log.with(of_values.chain(of_audiences), inputs.snapshot.now)
 }
 
-/// A new target takes over that of the last, and a lost one gets it back from status.
+/// Returns the stored changelog. A new target Secret takes over that of the previous one, and a lost target gets it
+/// back from status.
 fn stored(inputs: &Inputs) -> Changelog {
     let target = || inputs.known_secret(&inputs.resource.secret_names.target);
     let other_activity = || {

@@ -1,4 +1,4 @@
-//! What Ready and Stalled say, given the outcome of a sync. Helm 4 and Flux judge a deploy by those two.
+//! Derives Ready and Stalled from the outcome of a sync. Helm 4 and Flux judge a deploy by those two conditions.
 
 use crate::api::{Outcome, ReadyWhen, Reason, SyncConditions};
 
@@ -6,7 +6,7 @@ use crate::api::{Outcome, ReadyWhen, Reason, SyncConditions};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SecretState {
     Missing,
-    /// They hold only the declared defaults, or the values of another project or scope.
+    /// The Secrets hold only the declared defaults, or the values of another project or scope.
     HasOtherValues,
     HasValues,
 }
@@ -22,7 +22,7 @@ pub fn of_resource(synced: &Outcome, secret: SecretState, ready_when: ReadyWhen)
     }
 }
 
-/// A store fails no deploy by itself: each resource that lacks its values says so.
+/// Returns a store's conditions. A store fails no deploy by itself, as each resource that lacks its values says so.
 pub fn of_store(synced: &Outcome, ready_when: ReadyWhen) -> SyncConditions {
     SyncConditions {
         ready: ready_on_last_values(synced, ready_when),
@@ -52,7 +52,8 @@ fn ready_on_last_values(synced: &Outcome, ready_when: ReadyWhen) -> Outcome {
     }
 }
 
-/// After the other failures a new workload may not be injected, or there is no store to ask for `readyWhen`.
+/// Returns true if Pods still get the last values after this failure. After the other failures a new workload may not
+/// be injected, or there is no store to ask for `readyWhen`.
 fn leaves_last_values_in_use(reason: Reason) -> bool {
     matches!(
         reason,
@@ -67,7 +68,8 @@ fn leaves_last_values_in_use(reason: Reason) -> bool {
     )
 }
 
-/// A missing store or token is not among these, because one deploy often brings it a moment after the resource.
+/// Returns true if only a person can end this failure. A missing store or token does not count, because one deploy
+/// often brings it a moment after the resource.
 fn needs_a_person(reason: Reason) -> bool {
     matches!(
         reason,

@@ -1,4 +1,5 @@
-//! The part of a status that describes the Secrets. It holds no time but those of changes, so a quiet poll leaves it equal.
+//! Builds the fields of a status that describe the Secrets. They hold no times but those of changes, so a poll that
+//! finds nothing new leaves them equal.
 
 use super::inputs::{COLD_START, FlagSource, Inputs};
 use crate::api::{
@@ -21,9 +22,9 @@ pub struct Described {
 
 type Range = (Option<Version>, Resolved);
 
-/// What was found on the way to the values.
+/// What a sync found while it worked out the values, and that status has to show.
 pub struct Gathered<'a> {
-    /// Those that pass the filter. `None` if GitLab has given no list.
+    /// The flags that pass the filter, or `None` if GitLab has given no list.
     pub flags: Option<&'a [&'a Flag]>,
     pub warnings: Vec<Warning>,
     pub trial: Option<TrialStatus>,
@@ -114,7 +115,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], gathered: Gathered) -> Descri
         on_everywhere: within(30_000, "onEverywhere", clocks, &mut shortened),
         stages: within(25_000, "stages", stage_clocks(inputs), &mut shortened),
         warnings: within(15_000, "warnings", warnings, &mut shortened),
-        // Known once the Secrets' histories are.
+        // The caller fills in these two, once the Secrets' histories are known.
         last_change_time: None,
         history: None,
     };
@@ -175,7 +176,7 @@ fn unknown_environment(inputs: &Inputs) -> Option<Warning> {
     Some(Warning::new("UnknownEnvironment", message))
 }
 
-/// As many items as fit in `budget` bytes, or `None` if there are none.
+/// Returns as many items as fit in `budget` bytes, or `None` if there are none.
 fn within<T: Serialize>(
     mut budget: usize,
     field: &'static str,

@@ -1,4 +1,4 @@
-//! The Secrets of a resource that is delivered as files.
+//! Builds the Secrets of a resource that is delivered as files.
 
 use super::inputs::{Inputs, last_values_of};
 use crate::api::FileFormat;
@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 #[derive(Default)]
 pub struct Files {
     pub secrets: Vec<(String, Values)>,
-    /// Why they do not have GitLab's audiences.
+    /// Why the files do not have GitLab's audiences, or `None` if they do.
     pub fault: Option<String>,
 }
 
@@ -23,7 +23,8 @@ fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
     )
 }
 
-/// What the files say now. A range whose flag is pinned says nothing of its users, so the others are asked too.
+/// Returns the definitions that the files hold now. The file of a version range in which a flag is pinned says nothing
+/// of that flag's users, so the files of the other ranges are read too.
 fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> {
     let (secret_names, secrets) = (
         &inputs.resource.secret_names,
@@ -53,8 +54,8 @@ fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> 
         })
 }
 
-/// A format whose audiences are not known is left out: the variables alone would turn a flag for some users on for all.
-/// `None` if the files would then start without it.
+/// Returns the definitions for each format. A format whose audiences are not known is left out, because the variables
+/// alone would turn a flag for some users on for all. Returns `None` if the first files would then lack a format.
 pub fn documents(inputs: &Inputs, flags: Option<&[&Flag]>, provisional: bool) -> Option<Documents> {
     let secret_names = &inputs.resource.secret_names;
     let have_started = || {
@@ -95,7 +96,7 @@ fn definitions(inputs: &Inputs, format: FileFormat, flags: &[&Flag]) -> Definiti
     definitions
 }
 
-/// Gives the chosen flags their last answers, or turns them off. Returns their names.
+/// Gives the chosen flags their last answers, or turns off those that have none. Returns the flags' names.
 fn keep_last(
     format: FileFormat,
     definitions: &mut Definitions,
@@ -121,7 +122,7 @@ fn keep_last(
 }
 
 impl Files {
-    /// Adds the twin of one Secret of variables.
+    /// Adds the Secret of files that goes with one Secret of variables.
     pub fn add(
         &mut self,
         inputs: &Inputs,
@@ -141,7 +142,8 @@ impl Files {
             .extend(values.map(|values| (name.into(), values)));
     }
 
-    /// Only lists of users give way: to the last ones, or if even those no longer fit, to nobody.
+    /// Renders the files so that they fit into a Secret. Only flags that list users give way: they keep their last
+    /// lists, or are turned off if even those no longer fit.
     fn within_a_secret(
         &mut self,
         inputs: &Inputs,

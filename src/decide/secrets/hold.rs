@@ -1,15 +1,16 @@
-//! Which rejected keys stay held.
+//! Decides which keys stay held at their previous values after a trial has rejected them.
 
 use super::inputs::Inputs;
 use super::pending::Pending;
 use crate::api::Rejected;
 use crate::model::state::trial_state::TrialState;
 
-/// The guard as it is stored. A new target takes over that of the last, and a lost one gets its holds back from status.
+/// Returns the stored trial state. A new target Secret takes over that of the previous one, and a lost target gets its
+/// holds back from status.
 pub fn stored(inputs: &Inputs) -> TrialState {
     let resource = inputs.resource;
     match inputs.last_target() {
-        // Its previous values are another project's or scope's.
+        // The previous values in this trial state belong to another project or scope.
         Some(target) if inputs.is_of_another_source(target) => TrialState::default(),
         Some(target) => target.trial_state.as_deref().cloned().unwrap_or_default(),
         None if resource.status.is_current => TrialState {
@@ -21,7 +22,7 @@ pub fn stored(inputs: &Inputs) -> TrialState {
     }
 }
 
-/// Ends the holds that GitLab, a pin or a retry has overtaken.
+/// Ends the holds that a change in GitLab, a pin or a retry has made obsolete.
 pub fn release(trial_state: &mut TrialState, inputs: &Inputs, pending: &Pending) {
     let retry = &inputs.resource.retry;
     if retry.is_some() && *retry != trial_state.retry && !trial_state.rejected.is_empty() {
@@ -29,7 +30,7 @@ pub fn release(trial_state: &mut TrialState, inputs: &Inputs, pending: &Pending)
         trial_state.releases = 0;
     }
     let is_in_force = |held: &Rejected| pending.wants(&held.key, held.value);
-    // Nobody knows which of the keys that failed together did the harm. Once one is out of the way, the others get a trial.
+    // Nobody knows which of the keys that failed together did the harm. Once one is gone, the others get a new trial.
     let broken_up: Vec<_> = trial_state
         .rejected
         .iter()

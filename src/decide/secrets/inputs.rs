@@ -19,20 +19,20 @@ pub struct Inputs<'a> {
     pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
     pub flag_source: FlagSource<'a>,
-    /// For when the Secret is lost.
+    /// The resource's stored status, which has the last values if the Secret is lost.
     pub last_status: Option<&'a FlagsStatus>,
-    /// GitLab redirects the project's path.
+    /// True if GitLab redirects the project's path.
     pub has_moved: bool,
-    /// Secrets of this resource that someone took our label off, so that they left the index.
+    /// This resource's Secrets that have left the index, because someone took our label off them.
     pub unlabelled: &'a [(&'a str, Secret)],
 }
 
 pub enum FlagSource<'a> {
-    /// The project's whole list.
+    /// GitLab has given the project's whole list of flags.
     GitLab(Vec<&'a Flag>),
     /// No list is at hand, so the last values stay, under the current pins and stages.
     LastKnown {
-        /// With no last values at all, the declared flags may fill the Secret.
+        /// True if the declared flags may fill the Secret when there are no last values at all.
         cold_start: bool,
     },
 }
@@ -55,7 +55,8 @@ pub fn decisions_of(values: &Values, reason: &str) -> Decisions {
 }
 
 impl Inputs<'_> {
-    /// An edited Secret may still hold values from GitLab, and defaults never replace those.
+    /// Returns true if the declared defaults may fill the Secrets. An edited Secret may still hold values from GitLab,
+    /// and defaults never replace those.
     pub(super) fn may_start_cold(&self) -> bool {
         let is_blank = self
             .resource
@@ -68,14 +69,15 @@ impl Inputs<'_> {
             && !self.resource.lifecycle.flags.is_empty()
     }
 
-    /// As it is, or as it was before it was deleted.
+    /// Returns the Secret as it is, or as it was before it was deleted.
     pub(super) fn known_secret(&self, name: &str) -> Option<&Secret> {
         let unlabelled = self.unlabelled.iter().find(|(other, _)| *other == name);
         let indexed = || Some(&**self.snapshot.namespace.secrets.get(name)?);
         unlabelled.map(|(_, secret)| secret).or_else(indexed)
     }
 
-    /// Of the last known values. A Secret of format version 1 does not say, but status does.
+    /// Returns the project and scope of the last known values. A Secret of format version 1 does not record them, so
+    /// they then come from status.
     pub(super) fn last_source(&self) -> Option<Source> {
         let Resource {
             secret_names,
@@ -135,7 +137,8 @@ impl Inputs<'_> {
         decisions
     }
 
-    /// `None` for a range's Secret that does not exist and that nobody waits for: making it would move workloads.
+    /// Returns the values that a Secret keeps under `spec.suspend`. Returns `None` for a version range's Secret that
+    /// does not exist and that no workload waits for, because creating it would move workloads to it.
     pub(super) fn kept_while_suspended(
         &self,
         range: Option<Version>,
@@ -157,7 +160,8 @@ impl Inputs<'_> {
         last.or_else(|| (range.is_none() || is_awaited()).then(|| resolved.values.clone()))
     }
 
-    /// A range that has no Secret yet starts from the one that its workloads have now.
+    /// Returns the last known values of a version range. A range that has no Secret yet starts from the Secret that its
+    /// workloads have now.
     pub(super) fn last_values(&self, range: Option<Version>) -> Option<Values> {
         let secrets = &self.snapshot.namespace.secrets;
         let secret_names = &self.resource.secret_names;
@@ -176,7 +180,7 @@ impl Inputs<'_> {
         from_secret.or_else(|| self.values_in_status().filter(|_| !self.has_list()))
     }
 
-    /// If it lists them all, and they came from GitLab for this spec.
+    /// Returns the values in status, or `None` unless status lists them all and they came from GitLab for this spec.
     fn values_in_status(&self) -> Option<Values> {
         let (contents, memo) = (&self.last_status?.contents, &self.resource.status);
         let flags = contents
@@ -198,12 +202,13 @@ impl Inputs<'_> {
         })
     }
 
-    /// Until GitLab has answered for this spec, the last values stand, whatever project or scope they are of.
+    /// Returns true if `secret` holds the values of another project or scope. It is false until GitLab has answered for
+    /// this spec, because until then the last values stand, wherever they came from.
     pub(super) fn is_of_another_source(&self, secret: &Secret) -> bool {
         self.has_list() && secret.source.is_some() && secret.source != self.source()
     }
 
-    /// This is the first sync of an edited spec.
+    /// Returns true if this is the first sync of an edited spec.
     pub(super) fn is_edited(&self) -> bool {
         let status = &self.resource.status;
         !status.is_current && status.reason != Some(Reason::Suspended)
@@ -213,7 +218,7 @@ impl Inputs<'_> {
         matches!(self.flag_source, FlagSource::GitLab(_))
     }
 
-    /// The target, or the one before it if this is new and that has a trial or holds.
+    /// Returns the target Secret. If that does not exist yet, returns the previous target if it has a trial or holds.
     pub(super) fn last_target(&self) -> Option<&Secret> {
         let target = self
             .snapshot
@@ -225,9 +230,9 @@ impl Inputs<'_> {
             .or_else(|| self.earlier_secret(|secret| secret.trial_state.is_some()))
     }
 
-    /// The newest of its own that is wanted.
+    /// Returns the newest Secret that this resource owns and that `is_wanted` accepts.
     pub(super) fn earlier_secret(&self, is_wanted: impl Fn(&Secret) -> bool) -> Option<&Secret> {
-        // A new resource has none, and the search grows with the namespace.
+        // The search is skipped for a new resource, which owns no Secret, because its cost grows with the namespace.
         let secrets = self
             .resource
             .status
@@ -240,7 +245,7 @@ impl Inputs<'_> {
             .map(|secret| &**secret)
     }
 
-    /// The last values, unless they are another project's or scope's.
+    /// Returns the last values, or `None` if there are none or they are another project's or scope's.
     pub(super) fn accepted_values(&self, range: Option<Version>) -> Option<Values> {
         let target = self.last_target();
         if target.is_some_and(|target| self.is_of_another_source(target)) {
@@ -252,7 +257,8 @@ impl Inputs<'_> {
     }
 }
 
-/// A deleted Secret speaks only for the resource that owned it: another of the same name may read another project.
+/// Returns the last values of `secret`, or `None` if they are unknown or only defaults. A deleted Secret counts only
+/// for the resource that owned it, because another resource of the same name may read another project.
 pub fn last_values_of(secret: &Secret, resource: &Resource) -> Option<Values> {
     let counts = secret.deleted_at.is_none() || secret.is_owned_by(&resource.uid);
     // `suspend` hands the Secret to its user, so what they wrote counts.

@@ -1,4 +1,4 @@
-//! From a resource and GitLab's answer, or the lack of one, to its Secrets and its status.
+//! Decides a resource's Secrets and status from its spec and from GitLab's answer, or the lack of one.
 
 pub mod access;
 mod changes;

@@ -1,4 +1,4 @@
-//! How GitLab's values differ from the accepted ones, in the keys that need a trial.
+//! Works out how GitLab's values differ from the accepted ones, in the keys that need a trial.
 
 use super::inputs::Inputs;
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
@@ -8,7 +8,7 @@ use crate::model::flags::{Flag, filter, key_of, version::Version};
 use crate::model::state::trial_state::{Change, TrialState};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// For each of a resource's Secrets of variables.
+/// The changes that are not accepted yet, for each of a resource's Secrets of variables.
 #[derive(Default)]
 pub struct Pending<'a>(Vec<Range<'a>>);
 
@@ -16,7 +16,7 @@ struct Range<'a> {
     version: Option<Version>,
     secret: &'a str,
     gitlab: Decisions,
-    /// With every change.
+    /// The values that the Secret would hold if every change were accepted.
     wanted: Resolved,
     changes: BTreeMap<String, Change>,
 }
@@ -42,7 +42,7 @@ fn resolve(inputs: &Inputs, version: Option<Version>, decisions: Decisions) -> R
     resolved
 }
 
-/// What a Pod has to read after `accepted` to have `tried`. A key that goes reads as false.
+/// Returns the keys that a Pod has to read on top of `accepted` to have `tried`. A removed key reads as false.
 pub fn difference(accepted: &Values, tried: &Values) -> Values {
     let new = tried.to_map();
     let keys = accepted.changed_keys(tried).into_iter();
@@ -126,6 +126,7 @@ impl<'a> Pending<'a> {
             .collect()
     }
 
+    /// Returns true if a change of `key` to `value` is pending in any version range.
     pub fn wants(&self, key: &str, value: Option<bool>) -> bool {
         self.0.iter().any(|range| {
             range
@@ -135,7 +136,7 @@ impl<'a> Pending<'a> {
         })
     }
 
-    /// GitLab still says `value`, and a pin or a lock says otherwise.
+    /// Returns true if GitLab still says `value`, and a pin or a lock says otherwise.
     pub fn is_overruled_against(&self, key: &str, value: Option<bool>) -> bool {
         self.0.last().is_some_and(|target| {
             target.wanted.overruled.contains(key)
@@ -150,7 +151,7 @@ impl<'a> Pending<'a> {
         }
     }
 
-    /// What stands in for GitLab in one range: the accepted value of each key that is pending.
+    /// Returns the decisions that stand in for GitLab's in one version range: each pending key has its accepted value.
     pub fn accepted_decisions(
         &self,
         version: Option<Version>,
@@ -160,7 +161,7 @@ impl<'a> Pending<'a> {
         Some(range.keeping(|key, change| Some(why(key, change))))
     }
 
-    /// For each Secret that these changes would touch, what its trial Secret holds.
+    /// Returns what the trial's Secret holds, for each Secret that `changes` would touch.
     pub fn trial_values(
         &self,
         inputs: &Inputs,
@@ -182,7 +183,7 @@ impl<'a> Pending<'a> {
 }
 
 impl Range<'_> {
-    /// GitLab's decisions, but for the changes that `why` has a reason to keep back.
+    /// Returns GitLab's decisions, without the changes that `why` gives a reason to keep back.
     fn keeping(&self, why: impl Fn(&str, Change) -> Option<String>) -> Decisions {
         let mut decisions = self.gitlab.clone();
         for (key, change) in &self.changes {
@@ -194,7 +195,8 @@ impl Range<'_> {
     }
 }
 
-/// With no last values, as at the first sync or in another project, there is nothing to try against but the holds.
+/// Returns the accepted values. With no last values, as at the first sync or in another project, there is nothing to
+/// try a change against, so these are the wanted values with only the holds applied.
 fn accepted(
     inputs: &Inputs,
     trial_state: &TrialState,

@@ -1,4 +1,4 @@
-//! The write that brings a Secret to its wanted values, if one is needed.
+//! Builds the write that brings a Secret to its wanted values, if one is needed.
 
 use crate::api::{Strategy, names, whole_seconds};
 use crate::model::flags::values::Values;
@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 pub struct Write {
     pub secret: String,
     pub body: Body,
-    /// The reason and note of its Event.
+    /// The reason and note of the Event that announces the write.
     pub event: Option<(&'static str, String)>,
 }
 
@@ -29,13 +29,13 @@ pub struct Wanted {
     pub values: Values,
     pub history: History,
     pub source: Option<Source>,
-    /// The annotation, which only the target has.
+    /// The annotation with the trial state, which only the target Secret has.
     pub trial_state: Option<String>,
-    /// For the target and its files.
+    /// The changelog, which only the target Secret and its Secret of files have.
     pub changelog: Option<Changelog>,
 }
 
-/// `known` is the Secret as it is, or as it was before it was deleted.
+/// Returns the history that a Secret should have. `known` is the Secret as it is, or as it was before it was deleted.
 pub fn history(
     known: Option<&Secret>,
     resource: &Resource,
@@ -64,7 +64,7 @@ pub fn history(
                 .unwrap_or(&known.history)
                 .advanced(good, wanted, now)
         }
-        // It was lost while nobody watched, and containers that do not wait for it may have started without.
+        // The Secret was lost while nobody watched. It is optional, so containers may have started without it.
         None if is_optional && resource.status.has_flags => {
             let since = resource.created.min(now);
             let mut history = History::starting(wanted, since).repaired(
@@ -88,8 +88,9 @@ pub fn owner_reference(name: &str, uid: &str) -> Value {
     json!({"apiVersion": names::API_VERSION, "kind": names::FLAGS_KIND, "name": name, "uid": uid, "controller": true})
 }
 
+/// Returns the write that makes a Secret equal `wanted`, or `None` if it already does.
 pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Write> {
-    // A trial has Events of its own.
+    // A write that changes the trial state and no value gets no Event, because a trial has Events of its own.
     let is_for_the_guard = |secret: &Secret| {
         secret.deleted_at.is_none()
             && secret.live == wanted.values
@@ -107,7 +108,8 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
     })
 }
 
-/// It is not immutable, or kubelets would go on serving it after its deletion.
+/// Returns the write that creates a trial's Secret. The Secret is not immutable, because kubelets would then go on
+/// serving it after its deletion.
 pub fn for_trial(resource: &Resource, trial: &Trial, accepted: &str, values: &Values) -> Write {
     let name = trial.id.secret_for(accepted);
     let annotations = json!({names::TRIAL_OF: accepted, names::COMPARE_OPTIONS: names::IGNORE_EXTRANEOUS, names::RELOADER_IGNORE: "true"});
@@ -134,7 +136,7 @@ fn creation(name: &str, resource: &Resource, annotations: Value, values: &Values
     )
 }
 
-/// The reason and note of the Event for a write to a Secret.
+/// Returns the reason and note of the Event for a write to a Secret.
 fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
     match known.filter(|secret| secret.deleted_at.is_none()) {
         None => ("SecretCreated", format!("Secret {name} was created")),
@@ -168,7 +170,7 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
         .map_or(0, |config| config.inject.priority);
     let existing = known.filter(|secret| secret.deleted_at.is_none());
     let version = |changelog: &Option<Changelog>| changelog.as_ref()?.version();
-    // A new audience costs no write of the target.
+    // The target's changelog may lag behind that of the files, so that a new audience costs no write of the target.
     let lags_behind_files = resource.secret_names.has_files() && mount_path.is_none();
     let is_current = |secret: &Secret| {
         secret.live == wanted.values

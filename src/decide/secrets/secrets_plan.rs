@@ -1,4 +1,4 @@
-//! A resource's Secrets as they should be, and the writes that make them so.
+//! Plans a resource's Secrets as they should be, and the writes that make them so.
 
 use super::inputs::{FlagSource, Inputs, decisions_of};
 use super::secret::{self, Wanted, Write};
@@ -8,11 +8,11 @@ use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Value
 use jiff::Timestamp;
 
 pub struct SecretsPlan {
-    /// The target comes last, so that once it exists, every range's Secret does.
+    /// The wanted Secrets. The target comes last, so that once it exists, every version range's Secret does.
     pub secrets: Vec<Wanted>,
-    /// Those that are not there yet. They come after the target, which names them.
+    /// The writes of the trial's Secrets that do not exist yet. They come after the target, which names them.
     pub trial_writes: Vec<Write>,
-    /// Why its files are not these flags.
+    /// Why the resource's files do not match these flags, or `None` if they do.
     pub files_fault: Option<String>,
     pub contents: Contents,
     pub stale_flags: usize,
@@ -20,7 +20,7 @@ pub struct SecretsPlan {
     pub wake: Option<Timestamp>,
 }
 
-/// `None` if there is nothing to write: never wrong, only late.
+/// Returns the plan, or `None` if no values are known and defaults may not be used. Late values are better than wrong.
 pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
     let Inputs {
         resource, config, ..
@@ -165,7 +165,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
 }
 
 impl SecretsPlan {
-    /// In the order in which they have to be made.
+    /// Returns the writes that are needed, in the order in which they have to be made.
     pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
         let write = |wanted: &Wanted| {
             secret::write(inputs.known_secret(&wanted.name), inputs.resource, wanted)

@@ -1,4 +1,5 @@
-//! The patches of a resource's status. Two loops write it, each its own conditions, and only when it changes.
+//! Builds the patches of a resource's status. The sync loop and the workload controller each write their own
+//! conditions, and only when something changes.
 
 use super::conditions::{self, SecretState};
 use crate::api::{
@@ -14,13 +15,14 @@ use serde_json::{Value, json};
 /// What one reconcile has found.
 pub struct Reconciled {
     pub outcome: Outcome,
-    /// `None` leaves what status says of the Secrets as it is.
+    /// What status should say of the Secrets, or `None` to leave that as it is.
     pub contents: Option<Contents>,
-    /// What the `force-sync` annotation asks for has been done, or cannot be.
+    /// True if what the `force-sync` annotation asks for has been done, or cannot be done.
     pub answers_force_sync: bool,
 }
 
-/// Everything but `workloads` and `deliveredUpTo`. `None` if status says all of that already.
+/// Returns the sync loop's patch, which covers everything but `workloads` and `deliveredUpTo`, or `None` if status says
+/// all of that already.
 pub fn of_secrets(
     resource: &Resource,
     environment: &Environment,
@@ -59,7 +61,7 @@ pub fn of_secrets(
     if contents.is_none() && digest(&summary) == stored.summary {
         return None;
     }
-    // In the same write, so that nobody ever sees new flags beside the verdict on the old ones.
+    // Delivered is reset in the same write, so that nobody ever sees new flags beside the verdict on the old ones.
     let has_new_values = contents
         .as_ref()
         .is_some_and(|contents| StoredStatus::digest_of_values(contents) != stored.values);
@@ -81,7 +83,8 @@ pub fn of_secrets(
         fields["conditions"] = json!(conditions);
         return Some(json!({"metadata": {"uid": resource.uid}, "status": fields}));
     }
-    // A merge patch would replace the list of conditions whole, the other loop's included.
+    // This is a JSON patch, because a merge patch would replace the whole list of conditions, including
+    // the workload controller's.
     let mut patch = vec![json!({"op": "replace", "path": "/metadata/uid", "value": resource.uid})];
     for (name, value) in fields.as_object().into_iter().flatten() {
         match name.as_str() {
@@ -92,14 +95,15 @@ pub fn of_secrets(
         }
     }
     patch.extend(delivered.map(|delivered| set_delivered(resource, &delivered)));
-    // The other loop may be adding Delivered, which moves the conditions after it.
+    // The workload controller may be adding Delivered, which moves the conditions after it.
     if stored.delivered.is_none() {
         patch.push(if_unchanged(resource));
     }
     Some(patch.into())
 }
 
-/// Ready is replaced in the first place, and the others go after Delivered, so that both keep the places that scripts know.
+/// Returns the operations that put Ready first and the other conditions after Delivered, so that Ready and Delivered
+/// keep the places that scripts know.
 fn set_sync_conditions(resource: &Resource, conditions: &[Condition]) -> Vec<Value> {
     let Some((ready, last)) = conditions.split_first() else {
         return Vec::new();
@@ -119,7 +123,7 @@ fn set_sync_conditions(resource: &Resource, conditions: &[Condition]) -> Vec<Val
     patch
 }
 
-/// The Secret that a workload with no version gets.
+/// Returns the name of the Secret that a workload with no version gets.
 fn injected_secret(resource: &Resource) -> &str {
     resource.secret_names.secret_for(None)
 }
@@ -145,7 +149,8 @@ fn secret_state(resource: &Resource, environment: &Environment, snapshot: Snapsh
     }
 }
 
-/// It fails if the resource has changed, so that a verdict on earlier flags never lands beside later ones.
+/// Returns the workload controller's patch. The patch fails if the resource has changed, so that a verdict on earlier
+/// flags never lands beside later ones.
 pub fn of_workloads(
     resource: &Resource,
     delivered: &Condition,
@@ -173,7 +178,7 @@ fn set_delivered(resource: &Resource, delivered: &Condition) -> Value {
     json!({"op": op, "path": "/status/conditions/1", "value": delivered})
 }
 
-/// Status never lists the values of another project or scope under this one.
+/// Returns the contents to report, so that status never lists the values of another project or scope under this one.
 fn under_this_scope(
     resource: &Resource,
     environment: Option<&Environment>,

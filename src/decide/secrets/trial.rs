@@ -1,4 +1,4 @@
-//! The sync loop's side of `onFailure: Revert`: it keeps untried values out of the Secrets, and opens and ends trials.
+//! The sync loop's share of `onFailure: Revert`. It keeps untried values out of the Secrets, and opens and ends trials.
 
 use super::pending::{Pending, difference};
 use super::secret::{self, Write};
@@ -14,14 +14,14 @@ use crate::model::state::TrialId;
 use crate::model::state::trial_state::{Change, Stage, Trial, TrialState};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// On trial and held together. More would not fit into an annotation.
+/// The most keys that may be on trial and held, counted together. More would not fit into an annotation.
 const MAX_KEYS: usize = 400;
 
 #[derive(Default)]
 pub struct TrialPlan<'a> {
     pub trial_state: TrialState,
     pending: Pending<'a>,
-    /// For each Secret of the open trial, what its trial Secret holds.
+    /// What the trial's Secret holds, for each Secret that the open trial touches.
     trial_values: BTreeMap<String, Values>,
 }
 
@@ -102,7 +102,7 @@ fn checksums(
         .collect()
 }
 
-/// `None` if the changes make no difference to any Pod.
+/// Returns a new trial of `changes`. If they make no difference to any Pod, it accepts them and returns `None`.
 fn open(
     id: TrialId,
     changes: BTreeMap<String, Change>,
@@ -124,7 +124,8 @@ fn open(
     })
 }
 
-/// Its values are fixed, so a key that GitLab sets back or a pin overrules ends it.
+/// Returns true if the trial's values are still wanted. They are fixed, so a key that GitLab sets back or a pin
+/// overrules ends the trial.
 fn is_still_wanted(trial: &Trial, inputs: &Inputs, pending: &Pending) -> bool {
     trial
         .changes
@@ -133,7 +134,7 @@ fn is_still_wanted(trial: &Trial, inputs: &Inputs, pending: &Pending) -> bool {
         && checksums(pending, inputs, &trial.changes) == trial.secrets
 }
 
-/// Once one of its Secrets has been deleted or edited, nobody knows what its Pods have read.
+/// Returns false once one of the trial's Secrets has been deleted or edited, as nobody then knows what its Pods read.
 fn is_undisturbed(trial: &Trial, inputs: &Inputs) -> bool {
     let namespace = inputs.snapshot.namespace;
     trial.secrets.keys().all(|secret| {
@@ -145,7 +146,7 @@ fn is_undisturbed(trial: &Trial, inputs: &Inputs) -> bool {
     })
 }
 
-/// The stored trial, if `values` are just what its Pods have read. Those then need no restart.
+/// Returns the id of the stored trial if `values` are exactly what its Pods have read, so that they need no restart.
 pub fn passed_with(inputs: &Inputs, secret: &str, values: &Values) -> Option<TrialId> {
     let namespace = inputs.snapshot.namespace;
     let trial = namespace.trial_of(inputs.resource)?;
@@ -155,7 +156,7 @@ pub fn passed_with(inputs: &Inputs, secret: &str, values: &Values) -> Option<Tri
 }
 
 impl TrialPlan<'_> {
-    /// `None` for a resource that takes GitLab's as they come.
+    /// Returns the accepted decisions of a version range, or `None` for a resource that takes GitLab's as they come.
     pub fn decisions(&self, version: Option<Version>) -> Option<Decisions> {
         self.pending.accepted_decisions(version, |key, change| {
             let new = NewValue {
@@ -188,7 +189,7 @@ impl TrialPlan<'_> {
             .is_some_and(|trial| trial.changes.contains_key(key))
     }
 
-    /// For the trial's Secrets that do not exist yet.
+    /// Returns the writes that create those of the trial's Secrets that do not exist yet.
     pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
         let create = |(name, values): (&String, &Values)| {
             let trial = self.trial_state.trial.as_ref()?;
@@ -202,7 +203,7 @@ impl TrialPlan<'_> {
         self.trial_values.iter().filter_map(create).collect()
     }
 
-    /// The holds that decide a value.
+    /// Returns the holds that currently decide a value.
     pub fn rejected(&self) -> Vec<Rejected> {
         let is_in_force = |held: &&Rejected| self.pending.wants(&held.key, held.value);
         self.trial_state

@@ -21,7 +21,7 @@ fn stored(scene: &Scene) -> &[Value] {
     items(&scene.resources["a"]["status"]["conditions"])
 }
 
-/// Each as `Type=Status/Reason`, in their stored order.
+/// Returns each condition as `Type=Status/Reason`, in the stored order.
 fn conditions(scene: &Scene) -> String {
     let describe = |one: &Value| format!("{}={}/{}", one["type"], one["status"], one["reason"]);
     let all: Vec<_> = stored(scene).iter().map(describe).collect();

@@ -38,7 +38,7 @@ pub fn for_users(name: &str, list: &str) -> Flag {
     with_strategy(name, "userWithId", json!({"userIds": list}))
 }
 
-/// Each of Unleash's features, as `name=off` or with its strategies' parameters.
+/// Returns each of Unleash's features, as `name=off` or with its strategies' parameters.
 fn features(scene: &Scene) -> Vec<String> {
     let describe = |feature: &Value| {
         let strategies = testbed::items(&feature["strategies"]).iter();
