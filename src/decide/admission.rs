@@ -1,4 +1,5 @@
-//! The verdict on a resource: its own faults, and those that depend on its store, its Secrets and its past.
+//! The admission verdict on a resource, from its own faults and those that depend on its store, its Secrets and its
+//! previous version.
 
 use crate::decide::inject::{Injectable, wrong_entry};
 use crate::decide::reach;
@@ -13,12 +14,13 @@ pub struct ClusterState<'a> {
     pub namespace: &'a NamespaceMeta,
     /// The store that the new spec refers to.
     pub store: Option<&'a Store>,
-    /// One of the other kind has that name.
+    /// True if a store of the other kind has the name that the spec refers to.
     pub has_store_of_other_kind: bool,
-    /// The Secrets that it claims and that exist, but are not in the index.
+    /// The Secrets that the resource names and that exist, but are not in the index.
     pub other_secrets: &'a [(String, Secret)],
 }
 
+/// Returns the errors and warnings for a create or an update of a resource.
 pub fn write(new: &Resource, old: Option<&Resource>, around: &ClusterState) -> Findings {
     let mut findings = new.findings.clone();
     check_store(new, old, around, &mut findings);
@@ -69,7 +71,8 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &ClusterState) -> F
     findings
 }
 
-/// A relay or a provider that loses its file goes on with the last one, and nothing in its Pod shows that.
+/// Warns of each file format that the new spec drops. A relay or a provider that loses its file goes on with the last
+/// one, and nothing in its Pod shows that.
 fn warn_of_dropped_formats(new: &Resource, old: &Resource, findings: &mut Findings) {
     let Some((new, old)) = new.config.as_ref().zip(old.config.as_ref()) else {
         return;
@@ -171,7 +174,7 @@ fn check_secrets(
     }
 }
 
-/// Workloads whose own `envFrom` names another Secret than the one that this spec has for them.
+/// Warns of workloads whose own `envFrom` names another Secret than the one that this spec has for them.
 fn check_own_entries(new: &Resource, snapshot: Snapshot, findings: &mut Findings) {
     for (key, workload) in &snapshot.namespace.workloads {
         let object = workload.object();
@@ -198,7 +201,8 @@ fn check_own_entries(new: &Resource, snapshot: Snapshot, findings: &mut Findings
     }
 }
 
-/// A deletion always passes. This is the warning, if it deserves one.
+/// Returns the warning for the deletion of a resource whose flags are still used, or `None`. A deletion
+/// is never denied.
 pub fn deletion(resource: &Resource, snapshot: Snapshot) -> Option<String> {
     let namespace = snapshot.namespace;
     let users = namespace.workloads.iter().filter(|(key, workload)| {

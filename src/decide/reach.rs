@@ -1,4 +1,4 @@
-//! Which workloads a resource's spec reaches, so that a slip in a selector shows before it restarts anything.
+//! Finds the workloads that a resource's spec reaches, so that a slip in a selector shows before it restarts anything.
 
 use crate::api::{Strategy, names};
 use crate::decide::inject::{Injectable, injected_fields::InjectedPodFields, selects};
@@ -9,7 +9,8 @@ use std::collections::BTreeSet;
 
 const NAMED: usize = 10;
 
-/// What a resource puts into a template: each container, Secret and mount path. With `mode: Pod`, only the Secret.
+/// What a resource puts into a template: each container, Secret and mount path. With `mode: Pod`, it is
+/// only the Secret.
 type Injection<'a> = BTreeSet<(&'a str, &'a str, Option<&'a str>)>;
 
 fn injection<'a>(
@@ -40,7 +41,7 @@ fn is_selected(injectable: &Injectable, resource: &Resource) -> bool {
     selects(resource, injectable.pod) && !injectable.pod.opts_out()
 }
 
-/// Whether the new spec could give other values, or let held ones through.
+/// Returns true if the new spec could give other values, or let held ones through, in a way that restarts Pods.
 fn may_change_values(new: &Resource, old: &Resource) -> bool {
     let (Some(config), Some(before)) = (&new.config, &old.config) else {
         return false;
@@ -115,7 +116,7 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
                     .map(|container| container.name.to_string()),
             );
         }
-        // One from a file has no status to tell.
+        // A workload that was read from a file has no UID, and no status that could show it to be scaled to zero.
         let is_scaled_to_zero = !workload.uid.is_empty()
             && workload.progress.is_healthy()
             && workload.progress.replicas.all == 0;
@@ -164,7 +165,7 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
     }
 }
 
-/// Why no workload has a resource's flags, as far as its spec can tell.
+/// Returns why no workload has a resource's flags, as far as its spec can tell.
 pub fn why_unused(resource: &Resource) -> String {
     let inject = resource.config.as_ref().map(|config| &config.inject);
     match inject.and_then(|inject| Some((inject.selector.as_ref()?, &inject.containers))) {
