@@ -1,4 +1,5 @@
-//! Polls and pushes to Secrets, status and Events. It runs on the leader, and lives for one term.
+//! The sync loop, which turns polls and pushes into Secrets, status and Events. It runs on the leader, and lives for
+//! one term of its leadership.
 
 mod poller;
 
@@ -30,11 +31,11 @@ pub struct SecretController {
     queues: Arc<Queues>,
     pollers: Mutex<HashMap<StoreKey, Arc<Poller>>>,
     readings: Mutex<BTreeMap<ResourceKey, Reading>>,
-    /// A digest of each store's spec, to tell a new spec from a new status.
+    /// A digest of each store's spec, which tells a change of the spec from a change of the status.
     store_specs: Mutex<HashMap<StoreKey, u64>>,
-    /// The resources from before this term whose first reconcile has not ended.
+    /// The resources that existed before this term, and whose first reconcile has not ended yet.
     unheard: Mutex<BTreeSet<ResourceKey>>,
-    /// How many reconciles in a row have failed on a call to the API server.
+    /// For each resource, how many reconciles in a row have failed on a call to the API server.
     failures: Mutex<HashMap<ResourceKey, u32>>,
 }
 
@@ -64,8 +65,8 @@ impl SecretController {
         }
     }
 
-    /// Whether a resource's Secret may change in a moment: with another that has just changed, or for what happened in
-    /// GitLab while nobody led.
+    /// Returns true if a resource's Secret may change in a moment: along with another Secret that has just changed, or
+    /// to catch up with what happened in GitLab while there was no leader.
     pub fn is_about_to_write(&self, key: &ResourceKey) -> bool {
         let is_fetching = self.read_by(key).is_some_and(|(poller, project)| {
             poller
@@ -75,7 +76,7 @@ impl SecretController {
         is_fetching || self.queues.resources.is_busy(key) || self.unheard.lock().contains(key)
     }
 
-    /// The project that a resource reads, with its store's poller.
+    /// Returns the store's poller and the project that a resource reads, or `None` if it reads none.
     fn read_by(&self, key: &ResourceKey) -> Option<(Arc<Poller>, Project)> {
         let (store, project) = self.readings.lock().get(key)?.source.clone();
         Some((self.pollers.lock().get(&store)?.clone(), project))
@@ -94,6 +95,7 @@ impl SecretController {
         );
     }
 
+    /// Queues the resources or the store that a change in the cluster affects.
     pub fn notice(&self, change: &Change) {
         match change {
             Change::Namespace(namespace) => self.requeue_in(namespace, |_| true),
@@ -101,7 +103,7 @@ impl SecretController {
                 self.queues
                     .resources
                     .push_urgent((namespace.clone(), resource.name.clone()));
-                // It may have let go of a Secret that another is waiting for.
+                // This resource may have given up a Secret that another resource is waiting for.
                 self.requeue_sharing_names(namespace, before, |other| {
                     other.name != resource.name
                         && other.status.reason == Some(Reason::SecretConflict)
@@ -171,7 +173,7 @@ impl SecretController {
         poller
     }
 
-    /// Records what a resource reads now, and ends its reading of anything else.
+    /// Records which store and project a resource reads now, and unsubscribes it from the previous one.
     fn set_source(&self, key: &ResourceKey, source: Option<&(StoreKey, Project)>) {
         let mut readings = self.readings.lock();
         if readings.get(key).map(|reading| &reading.source) == source {
@@ -196,6 +198,7 @@ impl SecretController {
         }
     }
 
+    /// Has a project fetched ahead of its next poll, as after a push.
     pub fn hasten(&self, store: &StoreKey, project: &Project) {
         if let Some(poller) = self.pollers.lock().get(store) {
             poller.hasten(project);

@@ -1,4 +1,4 @@
-//! One task for each store: it reads the token, and runs the fetches that the schedule calls for.
+//! The poller, one task for each store, which reads the token and runs the fetches that the schedule calls for.
 //!
 //! Stores share nothing, so one slow GitLab holds up no other, and no answer crosses from one credential to another.
 
@@ -24,14 +24,14 @@ const EXPIRY_CHECK: Duration = Duration::from_hours(24);
 const EXPIRY_RETRY: Duration = Duration::from_hours(1);
 const TOKEN_RETRY: Duration = Duration::from_secs(5);
 
-/// Who to tell when an answer changes.
+/// The work queues of the resources and stores, to which a poller adds when an answer changes.
 #[derive(Default)]
 pub struct Queues {
     pub resources: Queue<ResourceKey>,
     pub stores: Queue<StoreKey>,
 }
 
-/// Dropping it ends the task. A changed store gets a new one.
+/// The handle of one store's task. Dropping it ends the task, and a store whose settings change gets a new poller.
 pub struct Poller {
     pub config: Arc<StoreConfig>,
     shared: Arc<Shared>,
@@ -48,7 +48,7 @@ struct Shared {
 
 #[derive(Clone, Copy, Default)]
 enum Expiry {
-    /// In this term. What status says still holds.
+    /// GitLab has not been asked in this term, so the expiry in the store's status still holds.
     #[default]
     Unasked,
     Unknown,
@@ -98,6 +98,7 @@ impl Poller {
         }
     }
 
+    /// Subscribes a resource to a project, and returns the answer that is at hand without waiting for a fetch.
     pub fn read(&self, project: &Project, key: &ResourceKey, subscription: Subscription) -> Answer {
         let mut answer =
             self.shared
@@ -117,6 +118,7 @@ impl Poller {
         self.shared.changed.notify_one();
     }
 
+    /// Returns the token's expiry, or `stored` if GitLab has not been asked for it in this term.
     pub fn expiry_or(&self, stored: Option<Timestamp>) -> Option<Timestamp> {
         match *self.shared.expiry.lock() {
             Expiry::Unasked => stored,
@@ -125,7 +127,7 @@ impl Poller {
         }
     }
 
-    /// Once for each time that GitLab has been asked.
+    /// Returns the token's expiry once after each time that GitLab has given it, and `None` on later calls.
     pub fn take_news_of_expiry(&self) -> Option<Timestamp> {
         match &mut *self.shared.expiry.lock() {
             Expiry::At { time, is_news } => std::mem::take(is_news).then_some(*time),
@@ -137,7 +139,8 @@ impl Poller {
         self.shared.schedule.lock()
     }
 
-    /// The store's Synced condition, or `None` to leave it. `stored` is its reason, if it describes the current spec.
+    /// Returns the outcome for the store's Synced condition, or `None` to leave the condition as it is. `stored` is the
+    /// condition's present reason, if the condition describes the current spec.
     pub fn outcome(&self, stored: Option<Reason>) -> Option<Outcome> {
         let has_verdict = stored
             .is_some_and(|reason| !matches!(reason, Reason::TokenNotFound | Reason::InvalidSpec));
@@ -162,9 +165,9 @@ struct Task {
     queues: Arc<Queues>,
     shared: Arc<Shared>,
     token: Option<SecretString>,
-    /// When to read it again, after the API server did not answer.
+    /// When to read the token again, after the API server did not answer.
     token_retry: Option<Instant>,
-    /// `None` while there is no token.
+    /// The GitLab client, or `None` while there is no token.
     client: Option<Client>,
     fetches: JoinSet<(Project, Result<FlagList, Failure>)>,
     expiry_due: Instant,
@@ -203,7 +206,7 @@ impl Task {
         }
     }
 
-    /// Returns when the next may start.
+    /// Starts the fetches that are due, and returns when the next one may start.
     fn start_fetches(&mut self) -> Option<Instant> {
         let client = self.client.as_ref()?;
         let mut schedule = self.shared.schedule.lock();
@@ -223,7 +226,7 @@ impl Task {
     }
 
     async fn finish(&mut self, project: Project, result: Result<FlagList, Failure>) {
-        // The token may have been rotated a moment ago, which is no failure to report.
+        // The token may have been rotated a moment ago, and that is no failure to report.
         if result
             .as_ref()
             .is_err_and(|failure| failure.scope == Scope::Token)
@@ -231,7 +234,7 @@ impl Task {
         {
             return;
         }
-        // Right after a good fetch the store is in use, and not held back.
+        // The expiry is checked right after a good fetch, because the store is then in use and not paused.
         if let Some(client) = self
             .client
             .clone()
@@ -249,7 +252,7 @@ impl Task {
         self.tell(readers);
     }
 
-    /// No answer is no fault.
+    /// Records the token's expiry. A failure to learn it is no fault of the store, and only leads to a retry.
     fn note_expiry(&mut self, answer: Result<Option<Timestamp>, Failure>) {
         match answer {
             Ok(time) => {
@@ -272,7 +275,7 @@ impl Task {
         }
     }
 
-    /// Returns whether the token is another than before.
+    /// Reads the token from its Secret, and returns true if it differs from the previous one.
     async fn read_token(&mut self) -> bool {
         let read = token::read(&self.cluster.api, &self.config.token).await;
         self.token_retry = read.is_err().then(|| Instant::now() + TOKEN_RETRY);

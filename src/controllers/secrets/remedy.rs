@@ -1,4 +1,4 @@
-//! What to do about a failed fetch, in the words of a store's fields.
+//! The advice for each kind of failed fetch, worded in terms of a store's fields.
 
 use crate::api::Outcome;
 use crate::infra::gitlab::{self, Failure, FailureKind};
@@ -9,7 +9,7 @@ pub fn outcome_of(failure: &Failure) -> Outcome {
         FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
         FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
         FailureKind::ProxyLogin => "put its user and password into the chart's proxy.httpsProxy",
-        // Its cause names the Secret and what that lacks.
+        // The cause already names the Secret and what it lacks, so it needs no advice.
         FailureKind::TokenNotFound => return Outcome::failed(failure.reason(), &failure.cause),
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
         FailureKind::Forbidden => gitlab::GRANT_ACCESS,

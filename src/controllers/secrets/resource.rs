@@ -1,4 +1,4 @@
-//! One reconcile of one resource: may it, what does GitLab say, and what must be written.
+//! One reconcile of one resource, which checks its access, gets GitLab's answer, and writes what has changed.
 
 use super::schedule::{Answer, Subscription};
 use super::status;
@@ -19,15 +19,15 @@ use crate::model::state::{Indexed, NamespaceMeta, Resource, ResourceKey, Secret,
 use jiff::Timestamp;
 use std::{sync::Arc, time::Duration};
 
-/// A Secret that is not ours is not watched either.
+/// How often a resource with a conflict is checked again, because we do not watch a Secret that is not ours.
 const CONFLICT_CHECK: Duration = Duration::from_secs(15);
 
-/// After this many failures in a row, status stops saying that the Secret is right.
+/// How many failures in a row status keeps quiet about. After more, it stops saying that the Secret is right.
 const SILENT_FAILURES: u32 = 2;
 
 /// Why a reconcile ends early.
 enum Stop {
-    /// Reconciled this, and leave the Secrets alone.
+    /// Status reports this outcome, and the Secrets are left alone.
     With(Outcome),
     /// GitLab's first answer is still to come.
     Waiting,
@@ -51,15 +51,15 @@ struct Reconcile<'a> {
     key: &'a ResourceKey,
     meta: &'a NamespaceMeta,
     resource: &'a Arc<Resource>,
-    /// Or why there is none to use.
+    /// The settings of the resource's store, or the outcome that says why there is no store to use.
     store: Result<Arc<StoreConfig>, Outcome>,
     keywords: Keywords,
     resolution: Resolution,
-    /// Secrets of this resource that someone took our label off, so that they left the index.
+    /// This resource's Secrets that have left the index, because someone took our label off them.
     unlabelled: Vec<(&'a str, Secret)>,
     is_reading: bool,
     has_moved: bool,
-    /// The target is right, but the files or a trial's Secret could not be written.
+    /// Why the Secret of files or a trial's Secret could not be written, although the target Secret is right.
     lesser_fault: Option<String>,
     wake: Option<Timestamp>,
 }
@@ -85,7 +85,7 @@ impl SecretController {
             .map(|store| store.keywords.clone())
             .unwrap_or_default();
         let mut resolution = meta.environment_of(&resource, &keywords, &self.cluster.operator);
-        // Without its store's keywords, a name could be read as another scope.
+        // The stored environment is kept, because without the store's keywords a name could be read as another scope.
         if let Some(stored) = &resource.status.environment
             && store.is_err()
             && resource.status.is_current
@@ -242,14 +242,15 @@ impl<'a> Reconcile<'a> {
             (_, Some(failure)) => super::remedy::outcome_of(&failure),
             (_, None) => Outcome::ready(Reason::Synced, "the Secret holds GitLab's current flags"),
         };
-        // GitLab's first answer is still to come. Only a Secret that was edited or deleted does not wait for it.
+        // While GitLab's first answer is still to come, only a Secret that needs repair, as after an edit or a
+        // deletion, is written.
         let is_waiting = list.is_none() && outcome.ready;
         if is_waiting && !self.needs_repair() {
             return Err(Stop::Waiting);
         }
         let flag_source = match &list {
             Some(list) => FlagSource::GitLab(list.flags().collect()),
-            // A store that is missing is usually a moment from being applied, and defaults would cost a rollout.
+            // A missing store is usually about to be applied, and defaults written meanwhile would cost a rollout.
             None => FlagSource::LastKnown {
                 cold_start: self.store.is_ok(),
             },
@@ -316,7 +317,7 @@ impl<'a> Reconcile<'a> {
         Ok(())
     }
 
-    /// A Secret that is not in the index may exist all the same.
+    /// Asks the API server for a Secret, which may exist although the index lacks it. Returns the conflict, if any.
     async fn look_for(&mut self, name: &'a str) -> Result<Option<Conflict>, ApiError> {
         let cluster = &self.controller.cluster;
         let Some(json) = cluster.api.get(&path::secret(&self.key.0, name)).await? else {
@@ -369,7 +370,8 @@ impl<'a> Reconcile<'a> {
         Ok(answer)
     }
 
-    /// Status holds the last values and the history when the Secret is lost. It is read only then.
+    /// Fetches the resource's status if its Secret is lost, because status then holds the last values and the history.
+    /// Returns `None` otherwise.
     async fn status_if_lost(&self) -> Result<Option<FlagsStatus>, ApiError> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;

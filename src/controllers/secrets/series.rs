@@ -1,7 +1,8 @@
-//! The metrics of each resource, read straight from the index. They cost no memory between scrapes, and go with
-//! their resource.
+//! The metrics of each resource, read straight from the index. They cost no memory between scrapes, and
+//! disappear with their resource.
 //!
-//! This is no `Collector`, because a registry gathers every series before it writes one. `make bench` has 50,000.
+//! This is not a `Collector`, because a registry gathers every series before it writes one, and
+//! `make bench` has 50,000 series.
 
 use super::SecretController;
 use crate::api::ConditionStatus;
@@ -11,7 +12,7 @@ use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use std::iter::once;
 use std::sync::Arc;
 
-/// A series for every flag would make millions.
+/// How long a flag's change has a series. A lasting series for every flag would make millions.
 const CHANGES_ARE_SHOWN_FOR: SignedDuration = SignedDuration::from_hours(1);
 
 struct Gauge {
@@ -27,7 +28,7 @@ struct Scraped<'a> {
     resource: &'a Resource,
 }
 
-/// With its labels beside `name` and `namespace`.
+/// A value, with the labels that it has besides `name` and `namespace`.
 type Sample = (f64, Vec<(&'static str, String)>);
 
 static GAUGES: [Gauge; 6] = [
@@ -116,7 +117,7 @@ fn recent_changes(changelog: &Changelog, now: Timestamp) -> Vec<Sample> {
         .collect()
 }
 
-/// Empty without samples.
+/// Returns one gauge in Prometheus's text format, or an empty string if it has no samples.
 fn encode(name: &str, help: &str, samples: impl Iterator<Item = Sample>) -> String {
     let label = |(name, value): (&str, String)| {
         let mut label = LabelPair::default();
@@ -142,14 +143,15 @@ fn encode(name: &str, help: &str, samples: impl Iterator<Item = Sample>) -> Stri
 }
 
 impl SecretController {
-    /// Prometheus's text format, a namespace at a time, so that a scrape neither holds it all nor keeps admissions waiting.
+    /// Returns the metrics in Prometheus's text format. They come one namespace at a time, so that a scrape neither
+    /// holds them all in memory nor keeps admissions waiting.
     pub fn scrape(self: Arc<Self>) -> impl Iterator<Item = String> {
         let stores = self.token_expiries();
         let resources = GAUGES.iter().flat_map(move |gauge| {
             let controller = self.clone();
             let namespaces = self.cluster.index.namespace_names().into_iter();
             let texts = namespaces.map(move |namespace| controller.series(gauge, &namespace));
-            // A metric has its two lines of heading once.
+            // A metric may have its HELP and TYPE lines only once, so they are cut from each text after the first.
             let texts = texts.filter(|text| !text.is_empty()).enumerate();
             texts.map(|(at, text)| {
                 if at == 0 {

@@ -1,4 +1,4 @@
-//! A resource's status and Events, written only when they change.
+//! Writes a resource's status and Events, but only when they change.
 
 use super::SecretController;
 use crate::api::{ReadyWhen, names};
@@ -7,6 +7,7 @@ use crate::infra::cluster::{ApiError, WatchedKind, events::Regarding, path};
 use crate::model::flags::environment::Environment;
 use crate::model::state::Resource;
 
+/// Returns the reference to a resource that its Events carry.
 pub fn regarding<'a>(namespace: &'a str, resource: &'a Resource) -> Regarding<'a> {
     Regarding {
         api_version: names::API_VERSION,
@@ -57,7 +58,7 @@ impl SecretController {
             Some(before) if before == outcome.reason => {}
             _ if !outcome.ready => self.events.warning(&about, &reason, &outcome.message),
             Some(_) => self.events.normal(&about, &reason, &outcome.message),
-            // The first sync has the Secret's Event.
+            // The first sync needs no Event here, because the write of the Secret has one.
             None => {}
         }
         Ok(())

@@ -1,4 +1,5 @@
-//! When each project of one store is fetched, and what its readers are told meanwhile. The time is passed in.
+//! The schedule, which decides when each project of one store is fetched and what its readers are told meanwhile. A
+//! reader is a resource that reads the project. The caller passes in the time.
 
 use crate::infra::gitlab::{Detail, Failure, FlagList, Scope};
 use crate::model::spec::project::Project;
@@ -20,13 +21,13 @@ const QUICK_FETCH: Duration = Duration::from_secs(2);
 pub struct Schedule {
     projects: HashMap<Project, Entry>,
     pause: Option<Pause>,
-    /// The last fetch was the first to fail, of this project, and looked like an outage.
+    /// The project of the last fetch, if that fetch was the project's first to fail and looked like an outage.
     suspect: Option<Project>,
     running: usize,
     has_answer: bool,
 }
 
-/// The whole store waits.
+/// A period in which the whole store waits, after a failure that concerns all of its projects.
 struct Pause {
     failure: Failure,
     since: Instant,
@@ -37,13 +38,13 @@ struct Pause {
 #[derive(Default)]
 struct Entry {
     readers: BTreeMap<ResourceKey, Reader>,
-    /// With the start of the fetch that last confirmed it.
+    /// The project's flags, with the start time of the fetch that last confirmed them.
     list: Option<(Arc<FlagList>, Instant)>,
     synced_at: Option<Timestamp>,
     failure: Option<Failure>,
     failures: u32,
     started: Option<Instant>,
-    /// The start of the last fetch that has ended, well or badly.
+    /// The start time of the last fetch that has ended, whether it succeeded or failed.
     answered: Option<Instant>,
     is_running: bool,
     due: Option<Instant>,
@@ -52,20 +53,20 @@ struct Entry {
 
 struct Reader {
     subscription: Subscription,
-    /// It takes no list from before this, which could be a whole interval old.
+    /// The reader takes no list that was fetched before this time, because such a list could be a whole interval old.
     not_before: Option<Instant>,
-    /// When it asked for a fetch that it still waits to hear of.
+    /// When the reader forced a fetch whose result it is still waiting for.
     forced_at: Option<Instant>,
 }
 
-/// What a resource asks for. The last two are digests, of which only a change matters.
+/// What a resource asks of the schedule. `spec` and `force_sync` are digests, of which only a change matters.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Subscription {
     pub interval: Duration,
     pub detail: Detail,
     pub is_new: bool,
     pub spec: u64,
-    /// `None` once status says that it has been acted on.
+    /// A digest of the `force-sync` annotation, or `None` once status says that it has been acted on.
     pub force_sync: Option<u64>,
 }
 
@@ -77,12 +78,12 @@ enum Demand {
     Routine,
 }
 
-/// With neither, the first answer is still to come.
+/// What a reader is told. If it has neither a list nor a failure, GitLab's first answer is still to come.
 #[derive(Default)]
 pub struct Answer {
     pub list: Option<Arc<FlagList>>,
     pub failure: Option<Failure>,
-    /// No fetch that `force-sync` asked for is still to come.
+    /// True if no fetch that `force-sync` asked for is still to come.
     pub answers_force_sync: bool,
 }
 
@@ -136,6 +137,7 @@ fn back_off(first: Duration, failures: u32, scope: Scope) -> Duration {
 }
 
 impl Schedule {
+    /// Subscribes a resource to a project, schedules any fetch that this calls for, and returns the present answer.
     pub fn read(
         &mut self,
         project: &Project,
@@ -217,13 +219,14 @@ impl Schedule {
         }
     }
 
+    /// Makes a project's fetch due as soon as `BURST_GAP` allows, as after a push.
     pub fn hasten(&mut self, project: &Project, now: Instant) {
         if let Some(entry) = self.projects.get_mut(project) {
             entry.want(Demand::Forced, BURST_GAP, now);
         }
     }
 
-    /// No answer outlives the token that got it. The caller has ended the running fetches.
+    /// Forgets every answer, because none may outlive the token that got it. The caller has ended the running fetches.
     pub fn change_token(&mut self, now: Instant) {
         for entry in self.projects.values_mut() {
             *entry = Entry {
@@ -239,7 +242,7 @@ impl Schedule {
         };
     }
 
-    /// When `entry` may start, if it may at all as things stand.
+    /// Returns when the fetch of `entry` may start, or `None` if it may not start as things stand.
     fn start_of(&self, entry: &Entry) -> Option<Instant> {
         let due = entry
             .due
@@ -253,12 +256,12 @@ impl Schedule {
             {
                 Some(due)
             }
-            // Any project serves as the probe, due or not.
+            // Any project, due or not, can test whether the store works again.
             Some(pause) => Some(pause.until),
         }
     }
 
-    /// Whether a fetch is under way that is likely to end in a moment.
+    /// Returns true if a fetch of the project is under way and is likely to end in a moment.
     pub fn is_about_to_answer(&self, project: &Project, now: Instant) -> bool {
         let entry = self.projects.get(project).filter(|entry| entry.is_running);
         entry
@@ -300,7 +303,7 @@ impl Schedule {
         })
     }
 
-    /// Returns the readers whose answer has changed.
+    /// Records the result of a fetch, and returns the readers whose answer has changed.
     pub fn finish(
         &mut self,
         project: &Project,
@@ -366,7 +369,8 @@ impl Schedule {
         {
             return;
         }
-        // One project that always fails must not stop the others, so it takes two that were well before.
+        // One project that always fails must not stop the others, so a pause for an outage takes two
+        // projects that were healthy before.
         let is_first_outage = scope == Scope::Outage && attempt.was_healthy;
         let suspect =
             std::mem::replace(&mut self.suspect, is_first_outage.then(|| project.clone()));
@@ -437,7 +441,7 @@ struct Attempt {
 }
 
 impl Entry {
-    /// Returns whether any reader's answer changed, and how long until the next fetch.
+    /// Stores a fetch's result. Returns whether any reader's answer changed, and how long to wait for the next fetch.
     fn take(&mut self, result: Result<FlagList, Failure>, started: Instant) -> (bool, Duration) {
         match result {
             Ok(list) => {
@@ -455,7 +459,7 @@ impl Entry {
                 self.failures = 0;
                 (changed, jittered(self.interval()))
             }
-            // These are the store's, and the project is due as soon as the store is free.
+            // These failures belong to the whole store, so the project is due as soon as the store's pause ends.
             Err(Failure {
                 scope: Scope::Token | Scope::RateLimit(_),
                 ..

@@ -25,7 +25,7 @@ fn failing(scope: Scope) -> Result<FlagList, Failure> {
 }
 
 impl Play {
-    /// Each project has one reader, at 60 s, and has been fetched once.
+    /// Returns a schedule in which each project has one reader, with an interval of 60 s, and has been fetched once.
     fn with(projects: u64) -> Self {
         let mut play = Self {
             schedule: Schedule::default(),
