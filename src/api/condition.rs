@@ -1,5 +1,5 @@
-//! The conditions: Synced says that the Secret is right, and Delivered that the running Pods are. Ready and Stalled tell
-//! a deployer whether to go on.
+//! The status conditions. Synced says that the Secret is right, and Delivered that the running Pods are.
+//! Ready and Stalled tell a deploy tool whether to go on.
 
 use super::whole_seconds;
 use crate::text::cut;
@@ -48,7 +48,7 @@ pub enum ConditionStatus {
     Unknown,
 }
 
-/// A condition's status, and since when it has had it.
+/// A condition's status, with the time of its last change.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Transition {
     pub status: ConditionStatus,
@@ -56,7 +56,7 @@ pub struct Transition {
 }
 
 impl Transition {
-    /// Keeps the time of `before` unless the status flips, so that an unchanged outcome is no write.
+    /// Keeps the time of `before` unless the status flips, so that an unchanged outcome causes no write.
     fn to(status: ConditionStatus, before: Option<Self>, now: Timestamp) -> Self {
         match before {
             Some(before) if before.status == status => before,
@@ -115,12 +115,12 @@ impl Condition {
     }
 }
 
-/// What the sync loop has to say in its conditions.
+/// The conditions that the sync loop writes: Ready, Synced and Stalled.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SyncConditions {
     pub ready: Outcome,
     pub synced: Outcome,
-    /// Stalled repeats the reason and the message of Synced.
+    /// True if Stalled is written too. It repeats the reason and the message of Synced.
     pub is_stalled: bool,
 }
 
@@ -167,12 +167,12 @@ impl Readiness {
             .find(|condition| condition.r#type == kind)
     }
 
-    /// Version 0.2.0 wrote no Synced, and its Ready said the same.
+    /// Returns the Synced condition, or else Ready, which meant the same in version 0.2.0, where there was no Synced.
     pub fn synced(&self) -> Option<&Condition> {
         self.condition(SYNCED).or_else(|| self.condition(READY))
     }
 
-    /// What Synced says, unless its reason is one of a later release.
+    /// Returns what Synced says, or `None` if it is missing or has a reason that only a later release knows.
     pub fn outcome(&self) -> Option<Outcome> {
         let synced = self.synced()?;
         Some(Outcome {
@@ -182,7 +182,7 @@ impl Readiness {
         })
     }
 
-    /// The reason of Synced.
+    /// Returns the reason of Synced.
     pub fn reason(&self) -> Option<Reason> {
         variant_named(&self.synced()?.reason)
     }
@@ -196,7 +196,8 @@ impl Readiness {
     }
 }
 
-/// Status holds reasons as text, so that one from a later release spoils nothing else.
+/// Returns the enum variant with this name.
+/// Status holds reasons as text, so that an unknown reason from a later release does not make the rest unreadable.
 pub fn variant_named<'a, T: Deserialize<'a>>(name: &'a str) -> Option<T> {
     T::deserialize(StrDeserializer::<serde::de::value::Error>::new(name)).ok()
 }
@@ -229,7 +230,7 @@ impl fmt::Display for Reason {
     }
 }
 
-/// The reasons of the Delivered condition. Where several apply, the last of them is given.
+/// The reasons of the Delivered condition. Where several apply, the one that is listed last is reported.
 #[derive(Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum DeliveredReason {
     NotTracked,
@@ -259,7 +260,7 @@ impl fmt::Display for DeliveredReason {
     }
 }
 
-/// What Ready or Synced says.
+/// The status, reason and message of Ready or Synced.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub ready: bool,

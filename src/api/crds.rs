@@ -15,7 +15,7 @@ pub fn all() -> [Value; 3] {
     ]
 }
 
-/// The schema of a whole object of `crd`.
+/// Returns the schema of a whole object of `crd`.
 pub fn schema_in(crd: &Value) -> &Value {
     &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
 }
@@ -94,11 +94,11 @@ struct Definition {
     spec: Value,
     status: Value,
     columns: &'static [Column],
-    /// After those that all kinds have, so that scripts that count columns keep working.
+    /// Columns that follow those which all kinds have, so that scripts that count columns keep working.
     last_columns: &'static [Column],
 }
 
-/// A name, a type and a JSON path.
+/// A printer column's name, type and JSON path.
 type Column = (&'static str, &'static str, &'static str);
 
 fn definition(mut of: Definition) -> Value {
@@ -153,7 +153,8 @@ fn schema<T: JsonSchema>() -> Value {
     )
 }
 
-/// Keeps what a CRD may say. Nulls go: the API server drops a null field that is not nullable, as we would.
+/// Reduces a JSON schema to what a CRD may hold.
+/// Null types are removed, because the API server drops a null field that is not nullable, as we would.
 fn structural(schema: &Value) -> Value {
     let mut kept = schema["anyOf"].get(0).map_or_else(|| json!({}), structural);
     for (key, value) in schema.as_object().into_iter().flatten() {

@@ -23,7 +23,8 @@ use std::collections::BTreeMap;
 
 pub type Labels = BTreeMap<String, String>;
 
-/// An object whose spec and status are still unread, so that a bad one spoils neither the other nor the metadata.
+/// An API object whose spec and status are not parsed yet, so that a fault in one spoils neither the other nor the
+/// metadata.
 #[derive(Deserialize)]
 pub struct Stored<'a> {
     #[serde(default)]
@@ -39,7 +40,7 @@ impl<'a> Stored<'a> {
         serde_json::from_str(self.spec.map_or("{}", RawValue::get))
     }
 
-    /// A status that cannot be read counts as none: it is ours, and gets written again.
+    /// Returns the status, or an empty one if it cannot be parsed. That is safe because we own it and write it again.
     pub fn status<T: Deserialize<'a> + Default>(&self) -> T {
         self.status
             .and_then(|status| serde_json::from_str(status.get()).ok())
@@ -76,7 +77,7 @@ impl Metadata {
     }
 }
 
-/// Go writes an empty list or map as `null`.
+/// Reads `null` as the default value, because Go writes an empty list or map as `null`.
 pub fn null_as_default<'de, D, T>(deserializer: D) -> Result<T, D::Error>
 where
     D: serde::Deserializer<'de>,

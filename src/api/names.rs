@@ -59,9 +59,9 @@ pub const RELOADER_LIST: &str = "secret.reloader.stakater.com/reload";
 // On the Lease that carries pushes from any replica to the leader.
 pub const PUSHED: &str = ours!("pushed");
 
-/// Of a Secret with files, after the name of the one with the same flags as variables.
+/// A Secret of files is named after the Secret that has the same flags as variables, plus this suffix.
 pub const FILES_SUFFIX: &str = "-files";
-/// Of the volumes that we add.
+/// The names of the volumes that we inject start with this.
 pub const VOLUME_PREFIX: &str = "glff-";
 
 pub fn default_secret(resource: &str) -> String {

@@ -5,8 +5,8 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, de::IgnoredAny};
 use std::{borrow::Cow, collections::BTreeMap};
 
-/// The API server would prune a label with no value, or an unknown key, and leave a selector that matches more.
-/// So the schema keeps both, and we refuse them.
+/// A label selector that keeps unknown keys and labels with no value, so that we can refuse them.
+/// The API server would otherwise prune both, and leave a selector that matches more.
 #[derive(Deserialize, Default)]
 #[serde(default, rename_all = "camelCase")]
 pub struct SelectorSpec {

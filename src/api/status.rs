@@ -1,4 +1,5 @@
-//! What the operator reports. The parts of a resource's status are known at different times, and written apart.
+//! What the operator reports.
+//! The sections of a resource's status are known at different times, so they are written separately.
 
 use super::{Readiness, Stage};
 use jiff::Timestamp;

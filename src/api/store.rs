@@ -84,7 +84,7 @@ pub struct StoreStatus {
 /// Identifies a store of either kind.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct StoreKey {
-    /// `None` for a `ClusterGitLabStore`.
+    /// The store's namespace, or `None` for a `ClusterGitLabStore`.
     pub namespace: Option<Arc<str>>,
     pub name: Arc<str>,
 }
@@ -105,7 +105,7 @@ impl StoreKey {
         }
     }
 
-    /// The store of the other kind that a resource in `namespace` could have meant.
+    /// Returns the key of the store of the other kind, which a resource in `namespace` could have meant.
     pub fn other_kind(&self, namespace: &str) -> Self {
         Self {
             namespace: self.namespace.is_none().then(|| namespace.into()),
@@ -113,7 +113,7 @@ impl StoreKey {
         }
     }
 
-    /// The value of the `store` label in metrics.
+    /// Returns the value of the `store` label in metrics.
     pub fn label(&self) -> String {
         self.namespace.as_ref().map_or_else(
             || self.name.to_string(),
