@@ -1,9 +1,10 @@
-//! A Prometheus alert, as far as a trial needs it.
+//! A Prometheus alert, reduced to what a trial needs.
 
 use super::flags::values::Checksum;
 use crate::api::Labels;
 
-/// Two alerts that agree in these are the same. Any other label may name a Pod, and a restart would then make an old alert look new.
+/// Two alerts are the same if these labels agree.
+/// Any other label may name a Pod, and a restart would then make an old alert look new.
 pub const IDENTIFYING_LABELS: [&str; 9] = [
     "alertname",
     "app",
@@ -19,14 +20,14 @@ pub const IDENTIFYING_LABELS: [&str; 9] = [
 #[derive(Clone, Debug, PartialEq)]
 pub struct Alert {
     pub id: Checksum,
-    /// As in `HighErrorRate (service web)`.
+    /// The name for messages, such as `HighErrorRate (service web)`.
     pub name: String,
-    /// Otherwise it is pending.
+    /// True if the alert is firing, and false if it is pending.
     pub is_firing: bool,
 }
 
 impl Alert {
-    /// `None` unless these are the labels of a series of `ALERTS`.
+    /// Returns the alert, or `None` if these are not the labels of an `ALERTS` series.
     pub fn new(labels: &Labels) -> Option<Self> {
         let known = IDENTIFYING_LABELS
             .iter()

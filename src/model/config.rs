@@ -5,7 +5,7 @@ use crate::model::flags::lifecycle::{Inputs, Maturity};
 use crate::model::selector::Selector;
 use std::time::Duration;
 
-/// The settings that decide what is valid, and what it means.
+/// The operator's settings that decide which specs are valid, and what they mean.
 #[derive(Clone, Debug)]
 pub struct OperatorConfig {
     pub namespace: String,
@@ -15,14 +15,15 @@ pub struct OperatorConfig {
     pub allowed_hosts: Vec<String>,
     pub default_environment: Option<String>,
     pub gates: Gates,
-    /// As in the mutating webhook's registration.
+    /// This field and the next repeat which namespaces the mutating webhook is registered for.
     pub excluded_namespaces: Vec<String>,
     pub namespace_selector: Selector,
     pub has_prometheus: bool,
 }
 
 impl Default for OperatorConfig {
-    /// For commands that run no operator. The flags of `glff serve` have the same defaults, but it knows whether it has a Prometheus.
+    /// Returns the settings for commands that run no operator.
+    /// The flags of `glff serve` have the same defaults, except that it knows whether it has a Prometheus.
     fn default() -> Self {
         Self {
             namespace: crate::api::names::OPERATOR.into(),
@@ -40,7 +41,7 @@ impl Default for OperatorConfig {
 }
 
 impl OperatorConfig {
-    /// The namespaces that the mutating webhook's registration leaves out.
+    /// True if the mutating webhook's registration leaves this namespace out.
     pub fn excludes(&self, namespace: &str, labels: &Labels) -> bool {
         namespace == self.namespace
             || namespace == "kube-system"
@@ -86,19 +87,19 @@ impl Gate {
     }
 }
 
-/// The pins that were given. A gate without one has its stage's default.
+/// The operator's feature gates that were set explicitly. Any other gate has its stage's default.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Gates([Option<bool>; Gate::ALL.len()]);
 
 impl Gates {
-    /// `flag` is `A=true,B=false`, and wins over the `GLFF_FEATURE_<Name>` entries of `variables`.
+    /// Parses `flag`, such as `A=true,B=false`, which wins over the `GLFF_FEATURE_<Name>` entries of `variables`.
     pub fn parse(
         flag: &str,
         variables: impl IntoIterator<Item = (String, String)>,
     ) -> Result<Self, String> {
         let mut gates = Self::default();
         for (variable, value) in variables {
-            // GLFF_FEATURE_GATES is the flag's own variable.
+            // GLFF_FEATURE_GATES names no gate: it is the variable for --feature-gates itself.
             if let Some(name) = variable
                 .strip_prefix("GLFF_FEATURE_")
                 .filter(|name| *name != "GATES")

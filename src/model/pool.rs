@@ -1,10 +1,11 @@
-//! One copy of equal texts. Resources that read the same project hold the same flags, and most select by the same labels.
+//! Shares one copy of equal strings, to save memory.
+//! Resources that read the same project hold the same flags, and most select by the same labels.
 
 use parking_lot::Mutex;
 use std::collections::HashSet;
 use std::sync::{Arc, LazyLock};
 
-/// A larger text is not worth keeping until the next sweep.
+/// A larger string is not shared, as it is not worth keeping until the next sweep.
 const LARGEST: usize = 8 << 10;
 const FEWEST_TO_SWEEP: usize = 64;
 

@@ -1,20 +1,20 @@
-//! Label selectors, compiled. kube's own does not match borrowed labels.
+//! Compiled label selectors. We have our own because kube's cannot match borrowed labels.
 
 use std::sync::Arc;
 
-/// Empty matches everything.
+/// A label selector. An empty one matches everything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector(pub Box<[Requirement]>);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Requirement {
     pub key: Arc<str>,
-    /// Empty stands for any value.
+    /// The values to match. An empty list matches any value.
     pub values: Box<[Box<str>]>,
     pub negated: bool,
 }
 
-/// As kubectl writes it.
+/// Formats the selector as kubectl does.
 impl std::fmt::Display for Selector {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         let describe = |Requirement {
@@ -40,7 +40,7 @@ impl std::fmt::Display for Selector {
 }
 
 impl Selector {
-    /// The requirements that a Pod meets only by having one of some labels.
+    /// Returns the requirements that a Pod meets only by having a label with one of the listed values.
     pub fn needed_labels(&self) -> impl Iterator<Item = &Requirement> {
         self.0
             .iter()

@@ -1,4 +1,4 @@
-//! Which GitLab environment a resource is in.
+//! Works out which GitLab environment a resource is in.
 
 use super::ANY_ENVIRONMENT;
 use super::{Flag, scope_matches};
@@ -43,7 +43,8 @@ const BUILT_IN: [Row; 5] = [
     },
     PRODUCTION,
 ];
-/// With short names it is a keyword only where nothing else decides, so that no resource with a scope gets another.
+/// With short names, `staging` is a keyword only where nothing else decides, so that it never changes the scope of a
+/// resource that has one.
 const STAGING: &str = "staging";
 
 impl Row {
@@ -54,7 +55,7 @@ impl Row {
     }
 }
 
-/// The built-in keywords, with a store's laid over them.
+/// The table from keywords to scopes: the built-in entries, overridden by a store's own.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Keywords {
     pub names: EnvironmentNames,
@@ -85,7 +86,7 @@ impl Keywords {
             .map(|(_, scope)| scope)
     }
 
-    /// Each scope once, in the table's order.
+    /// Returns each scope once, in the table's order.
     pub fn scopes(&self) -> impl Iterator<Item = &str> {
         let first = |(at, (_, scope)): &(usize, (&str, &str))| {
             !self.entries().take(*at).any(|(_, seen)| seen == *scope)
@@ -126,7 +127,7 @@ pub struct Environment {
 
 pub struct Resolution {
     pub environment: Environment,
-    /// Why it deserves a look.
+    /// A warning if the environment may be wrong.
     pub doubt: Option<Warning>,
 }
 
@@ -140,12 +141,12 @@ pub struct EnvironmentHints<'a> {
     pub instance: Option<&'a str>,
     pub resource: &'a str,
     pub operator_default: Option<&'a str>,
-    /// What was found before, under the same spec.
+    /// The environment that was found last time, under the same spec.
     pub previous: Option<&'a Environment>,
 }
 
 impl<'a> EnvironmentHints<'a> {
-    /// The name that a step splits into segments.
+    /// Returns the name that this source searches for keywords, or `None` if it has no such name.
     fn name(self, source: Source) -> Option<&'a str> {
         match source {
             Source::TrackingId => self.tracking_id?.split(':').next(),
@@ -235,7 +236,8 @@ pub fn resolve(hints: EnvironmentHints, keywords: &Keywords) -> Resolution {
     }
 }
 
-/// A production keyword that lost to another, or won right after `pre` or `non`.
+/// Returns a warning if `name` has a production keyword that lost to another keyword, or that won although it follows
+/// `pre` or `non`.
 fn ambiguity(name: &str, scope: &str, keywords: &Keywords) -> Option<Warning> {
     let is_production = |word: &str| {
         PRODUCTION.has(word)
@@ -262,7 +264,8 @@ fn ambiguity(name: &str, scope: &str, keywords: &Keywords) -> Option<Warning> {
     is_doubtful.then(|| Warning::new("AmbiguousEnvironment", message))
 }
 
-/// A scope that flags name in place of `environment`, if none names that itself.
+/// Returns another spelling of `environment` that flags use as a scope, or `None` if some scope other than `*` matches
+/// `environment` itself.
 pub fn other_spelling<'a>(
     environment: &str,
     flags: impl IntoIterator<Item = &'a Flag>,

@@ -1,4 +1,4 @@
-//! What GitLab says about each key in one environment.
+//! Evaluates GitLab's flags for one environment, which gives each key a value and a reason.
 
 use super::{ANY_ENVIRONMENT, Audience, Flag, environment::Keywords, key_of, split_name};
 use crate::api::{PartialRollouts, Warning};
@@ -16,10 +16,10 @@ pub type Decisions = BTreeMap<String, Decision>;
 #[derive(Default)]
 pub struct Evaluation {
     pub decisions: Decisions,
-    /// Keys whose value hangs on an entry that could not be read. They have no decision.
+    /// The keys whose value depends on a GitLab entry that could not be read. They have no decision.
     pub unknown: BTreeSet<String>,
     warnings: Vec<Warning>,
-    /// For the keys that `partialRollouts` has decided.
+    /// A warning for each key that `partialRollouts` has decided.
     partial: BTreeMap<String, Warning>,
 }
 
@@ -52,7 +52,8 @@ pub fn evaluate<'a>(
 }
 
 impl Evaluation {
-    /// `partialRollouts` decides nothing for a key that a pin, a lock or a feature set overrules.
+    /// Returns the warnings, without those about `partialRollouts` for keys that a pin, a lock or a feature set
+    /// overrules, since it decides nothing there.
     pub fn warnings(&self, is_overruled: impl Fn(&str) -> bool) -> impl Iterator<Item = &Warning> {
         let partial = self.partial.iter();
         let partial = partial.filter_map(move |(key, one)| (!is_overruled(key)).then_some(one));

@@ -1,4 +1,4 @@
-//! Which flags get a key, so that other people's flags restart nothing.
+//! Decides which flags get a key, so that other people's flags restart nothing.
 
 use super::lifecycle::{Lifecycle, Resolved};
 use super::{Flag, key_of, scope_matches, split_name};
@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Filter {
-    /// Empty stands for all.
+    /// Patterns of the flags to keep. An empty list keeps all.
     pub names: Box<[String]>,
     pub omit_disabled: bool,
 }
@@ -26,7 +26,7 @@ fn declared_keys(lifecycle: &Lifecycle) -> BTreeSet<&str> {
 }
 
 impl Filter {
-    /// The flags that stay, and a warning for each pattern that matches none.
+    /// Returns the flags that are kept, and a warning for each pattern that matches no flag.
     pub fn select<'a>(
         &self,
         flags: &[&'a Flag],
@@ -57,7 +57,7 @@ impl Filter {
         )
     }
 
-    /// Takes out the keys that are false, unless they are declared, or `is_on_for_some`.
+    /// With `omitDisabled`, removes the keys that are false, unless they are declared or on for some users.
     pub fn omit(
         &self,
         resolved: &mut Resolved,

@@ -1,4 +1,4 @@
-//! Stages, pins, feature sets and versions, laid over what GitLab says.
+//! Applies stages, pins, feature sets and versions on top of GitLab's values.
 
 use super::evaluate::{Decision, Decisions};
 use super::values::{GATE_LIST, GATE_PREFIX, Values};
@@ -6,6 +6,7 @@ use super::version::Version;
 use crate::api::{FeatureSet, Stage, Warning};
 use std::collections::{BTreeMap, BTreeSet};
 
+/// A flag's stage, with its default value and whether it is locked to that.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Maturity {
     pub stage: Stage,
@@ -13,16 +14,17 @@ pub struct Maturity {
     pub locked: bool,
 }
 
-/// What has a say in a flag's value, beside its maturity.
+/// Everything that can decide a flag's value, besides its maturity.
 #[derive(Clone, Copy, Default)]
 pub struct Inputs {
     pub feature_set: Option<FeatureSet>,
-    /// The flag is Beta or GA in a later version.
+    /// True if the flag is Beta or GA in a later version.
     pub finished_later: bool,
     pub pin: Option<bool>,
     pub gitlab: Option<bool>,
 }
 
+/// What decided a flag's value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Decider {
     Lock,
@@ -42,7 +44,7 @@ impl Maturity {
         }
     }
 
-    /// The order of precedence.
+    /// Returns the flag's value and what decided it. The match arms are in order of precedence.
     pub fn decide(self, inputs: Inputs) -> (bool, Decider) {
         let alpha = self.stage == Stage::Alpha;
         match inputs {
@@ -70,16 +72,19 @@ impl Maturity {
     }
 }
 
+/// A flag that is declared in `spec.flags`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Declared {
     pub name: String,
     pub key: String,
     pub gate: Option<String>,
     pub pin: Option<bool>,
-    /// Ascending and never empty. A flag without versions has one step, with no version.
+    /// The flag's maturity by version, ascending and never empty.
+    /// A flag without versions has one step, with no version.
     pub steps: Vec<Step>,
 }
 
+/// A flag's maturity from one application version on.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Step {
     pub since: Option<Version>,
@@ -103,7 +108,7 @@ pub struct Lifecycle {
 pub struct Resolved {
     pub decisions: Decisions,
     pub values: Values,
-    /// The keys in which GitLab has no say, for any user.
+    /// The keys whose value GitLab does not decide, for any user.
     pub overruled: BTreeSet<String>,
     pub warnings: Vec<Warning>,
 }
@@ -116,7 +121,7 @@ impl Lifecycle {
             .collect()
     }
 
-    /// The lower bound of each range, ascending from 0.0.0. Empty if no flag has versions.
+    /// Returns the lower bound of each version range, ascending from 0.0.0, or nothing if no flag has versions.
     pub fn ranges(&self) -> Vec<Version> {
         let mut bounds: Vec<_> = self
             .flags
@@ -132,7 +137,7 @@ impl Lifecycle {
         bounds
     }
 
-    /// `range` is a range's lower bound, or `None` for the newest.
+    /// Returns the contents of one version range's Secret. `range` is its lower bound, or `None` for the newest.
     pub fn resolve(&self, range: Option<Version>, mut decisions: Decisions) -> Resolved {
         let mut warnings = Vec::new();
         let mut overruled = BTreeSet::new();
@@ -188,7 +193,7 @@ impl Lifecycle {
         }
     }
 
-    /// With whether GitLab is overruled.
+    /// Returns a declared flag's decision, and whether it overrules GitLab.
     fn decide(
         &self,
         flag: &Declared,

@@ -1,4 +1,4 @@
-//! From GitLab's flags, an environment and the declared stages to variables, each with the reason for its value.
+//! Turns GitLab's flags, an environment and the declared stages into variables, each with the reason for its value.
 
 pub mod environment;
 pub mod evaluate;
@@ -22,7 +22,7 @@ pub const ANY_ENVIRONMENT: &str = "*";
 #[derive(Clone, Debug, PartialEq)]
 pub struct Flag {
     pub name: Box<str>,
-    /// `None` when GitLab's entry could not be read: the flag exists, and its value is unknown.
+    /// Whether the flag is active, or `None` if GitLab's entry could not be read, so that its value is unknown.
     pub active: Option<bool>,
     pub rules: Arc<[Rule]>,
     pub updated_at: Option<Timestamp>,
@@ -33,18 +33,18 @@ pub struct Flag {
 pub struct Rule {
     pub scope: Box<str>,
     pub audience: Audience,
-    /// `None` for a project that no resource reads as files.
+    /// The full strategy, or `None` if no resource reads this project as files.
     pub strategy: Option<Arc<Strategy>>,
 }
 
 impl Flag {
-    /// The rule that reaches the most users in `environment`, whether or not the flag is active.
+    /// Returns the rule that reaches the most users in `environment`, whether or not the flag is active.
     pub fn widest_rule(&self, environment: &str) -> Option<&Rule> {
         let matching = self
             .rules
             .iter()
             .filter(|rule| scope_matches(&rule.scope, environment));
-        // GitLab's order is arbitrary, so ties go by scope and the reason stays the same from poll to poll.
+        // GitLab's order is arbitrary, so the scope breaks ties and the reason stays the same from poll to poll.
         matching.max_by_key(|rule| (rule.audience, &rule.scope))
     }
 
@@ -55,7 +55,7 @@ impl Flag {
         rule.map_or(Audience::Nobody, |rule| rule.audience)
     }
 
-    /// On for everyone, in `*` or in every scope of the keyword table.
+    /// True if the flag is on for everyone, in `*` or in every scope of the keyword table.
     pub fn is_on_everywhere(&self, keywords: &environment::Keywords) -> bool {
         keywords
             .scopes()
@@ -72,13 +72,13 @@ pub fn is_valid_name(name: &str) -> bool {
             .all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'))
 }
 
-/// The name before the first `--`, and the postfix after it.
+/// Splits a flag's name at the first `--` into its base and its postfix.
 pub fn split_name(name: &str) -> (&str, Option<&str>) {
     name.split_once("--")
         .map_or((name, None), |(base, postfix)| (base, Some(postfix)))
 }
 
-/// The variable of a flag. `None` if the name is all postfix, or too long for a Secret's key.
+/// Returns a flag's variable name, or `None` if the name is all postfix or too long for a Secret's key.
 pub fn key_of(name: &str) -> Option<String> {
     let (base, _) = split_name(name);
     let letters = base.chars().map(|c| {
@@ -93,7 +93,7 @@ pub fn key_of(name: &str) -> Option<String> {
         .then(|| values::FLAG_PREFIX.chars().chain(letters).collect())
 }
 
-/// As in GitLab: case-sensitive, and `*` stands for any run of characters.
+/// Matches a scope as GitLab does: case matters, and `*` stands for any run of characters.
 pub fn scope_matches(scope: &str, environment: &str) -> bool {
     if environment == ANY_ENVIRONMENT {
         return true;

@@ -6,7 +6,7 @@ pub const ALL_USERS: &str = "default";
 pub const USER_IDS: &str = "userWithId";
 pub const USER_IDS_PARAMETER: &str = "userIds";
 
-/// As GitLab gives it to an Unleash SDK.
+/// A strategy in the form in which GitLab gives it to an Unleash SDK.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 pub struct Strategy {
     pub name: String,
@@ -14,7 +14,7 @@ pub struct Strategy {
 }
 
 impl std::fmt::Debug for Strategy {
-    /// User IDs stay out of every message.
+    /// Prints only the name, so that user IDs stay out of every message.
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         self.name.fmt(f)
     }
@@ -29,7 +29,7 @@ pub enum Audience {
 
 pub enum Users<'a> {
     Percent(u8),
-    /// Joined by commas, as GitLab gives them.
+    /// User IDs, joined by commas as GitLab gives them.
     Listed(&'a str),
 }
 
@@ -38,7 +38,7 @@ pub fn user_ids(list: &str) -> impl Iterator<Item = &str> {
 }
 
 impl Strategy {
-    /// `None` for a strategy that we do not know.
+    /// Returns the users that the strategy reaches, or `None` for a strategy that we do not know.
     pub fn users(&self) -> Option<Users<'_>> {
         let percent = |parameter| {
             let percent = self.parameters.get(parameter)?.trim().parse().ok()?;

@@ -17,7 +17,8 @@ pub fn is_our_key(key: &str) -> bool {
 pub struct Values(Arc<str>);
 
 impl Values {
-    /// For values that are kept. A shared copy can outlive its last user, so this is not for user IDs.
+    /// Returns a copy that is shared with equal values, to save memory on those that are kept.
+    /// A shared copy can outlive its last user, so this is not for user IDs.
     pub fn shared(self) -> Self {
         Self(crate::model::pool::share(self.0))
     }
@@ -31,7 +32,7 @@ impl Values {
             .map(|(_, value)| value)
     }
 
-    /// As the API server counts a Secret's size.
+    /// Returns the size as the API server counts it for a Secret: the values without their keys.
     pub fn size(&self) -> usize {
         self.iter().map(|(_, value)| value.len()).sum()
     }
@@ -44,7 +45,7 @@ impl Values {
         Checksum::of(self.iter().map(|(key, value)| (key, value.as_bytes())))
     }
 
-    /// The keys that were added, removed or changed.
+    /// Returns the keys that were added, removed or changed.
     pub fn changed_keys<'a>(&'a self, other: &'a Self) -> Vec<&'a str> {
         let ours = self.to_map();
         let theirs = other.to_map();
@@ -63,7 +64,8 @@ impl<K: AsRef<str>, V: AsRef<str>> FromIterator<(K, V)> for Values {
         entries.sort_by(|a, b| a.0.as_ref().cmp(b.0.as_ref()));
         let mut lines = String::new();
         for (key, value) in &entries {
-            // No value of ours holds a separator, so one that was edited to still differs from what we want.
+            // Separators are replaced. No value of ours holds one, so a value that someone has edited to hold one still
+            // differs from what we want.
             let inert = |c| {
                 if matches!(c, '\0' | '\n') {
                     char::REPLACEMENT_CHARACTER
@@ -84,7 +86,8 @@ impl<K: AsRef<str>, V: AsRef<str>> FromIterator<(K, V)> for Values {
     }
 }
 
-/// The first 64 bits of the hash that Reloader computes, so that its mark on a workload can stand for ours.
+/// The first 64 bits of the hash that Reloader computes, so that Reloader's variable or annotation on a workload can
+/// stand for our checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "&str")]
 pub struct Checksum(u64);
@@ -104,7 +107,7 @@ impl Checksum {
         )
     }
 
-    /// Reads our own form, or Reloader's longer one.
+    /// Parses our 16 hex digits, or the start of Reloader's longer hash.
     pub fn parse(hex: &str) -> Option<Self> {
         u64::from_str_radix(hex.get(..16)?, 16).ok().map(Self)
     }

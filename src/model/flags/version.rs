@@ -6,12 +6,12 @@ use std::fmt;
 pub struct Version(pub u64, pub u64, pub u64);
 
 impl Version {
-    /// One to three numbers, with an optional `v`.
+    /// Parses one to three numbers, with an optional leading `v`.
     pub fn parse(text: &str) -> Option<Self> {
         Self::separated_by('.', text.strip_prefix(['v', 'V']).unwrap_or(text))
     }
 
-    /// Like `parse`, but what follows the numbers is passed over: `1.4.2-alpine` is 1.4.2.
+    /// Parses a version label and ignores what follows the numbers, so `1.4.2-alpine` is 1.4.2.
     pub fn of_label(label: &str) -> Option<Self> {
         let numbers = label.split(['-', '+', '_']).next()?;
         Self::parse(
@@ -32,18 +32,18 @@ impl Version {
         parts.next().is_none().then_some(version)
     }
 
-    /// The Secret of the range that starts here.
+    /// Returns the name of the Secret for the range that starts at this version.
     pub fn secret(self, target: &str) -> String {
         format!("{target}-v{}-{}-{}", self.0, self.1, self.2)
     }
 
-    /// The inverse of `secret`.
+    /// Returns the version in the name of a range's Secret. This is the inverse of `secret`.
     pub fn of_secret(secret: &str, target: &str) -> Option<Self> {
         let numbers = secret.strip_prefix(target)?.strip_prefix("-v")?;
         Self::separated_by('-', numbers).filter(|_| numbers.matches('-').count() == 2)
     }
 
-    /// How many minor releases lie between `self` and `later`, at the least.
+    /// Returns the least number of minor releases that lie between `self` and `later`.
     pub fn releases_until(self, later: Self) -> u64 {
         match later.0.checked_sub(self.0) {
             None => 0,

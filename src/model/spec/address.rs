@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use url::{Host, Url};
 
-/// Link-local addresses, where clouds keep their metadata services, and the IPv6 address of AWS's.
+/// True for a link-local address, where clouds keep their metadata services, and for the IPv6 address of AWS's service.
 pub fn is_link_local(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => v4.is_link_local(),
@@ -29,7 +29,7 @@ pub fn is_loopback(url: &Url) -> bool {
         || address_of(url).is_some_and(|address| address.to_canonical().is_loopback())
 }
 
-/// An entry is a host, a host with a port, or `*.` and a domain.
+/// True if `entry` allows the URL's host. An entry is a host, a host with a port, or `*.` and a domain.
 fn is_listed(url: &Url, entry: &str) -> bool {
     let host = url.host_str().unwrap_or_default();
     let entry = entry.to_ascii_lowercase();
@@ -38,7 +38,7 @@ fn is_listed(url: &Url, entry: &str) -> bool {
     name == host || (name.starts_with("*.") && host.ends_with(&name[1..]))
 }
 
-/// None of these repeats the URL, which may hold a password.
+/// Why a URL is refused. No message repeats the URL, which may hold a password.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum UrlError {
     #[error("must be a URL such as https://gitlab.example.com")]
@@ -64,7 +64,7 @@ pub fn gitlab_url(
         Ok(url) if matches!(url.scheme(), "http" | "https") => url,
         _ => return Err(vec![UrlError::NotAUrl]),
     };
-    // GitLab's own examples, and CI_API_V4_URL, end so.
+    // The suffix /api/v4 is dropped, because GitLab's own examples and CI_API_V4_URL end with it.
     if let Some(root) = url
         .path()
         .trim_end_matches('/')

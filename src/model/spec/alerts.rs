@@ -13,12 +13,13 @@ const MAX_VALUE_BYTES: usize = 256;
 #[derive(Debug, PartialEq)]
 pub struct AlertSelector {
     labels: Labels,
-    /// PromQL for the series of these alerts.
+    /// The PromQL selector for the series of these alerts.
     pub series: Arc<str>,
 }
 
 impl AlertSelector {
-    /// The names have been checked. A JSON string is a PromQL string too.
+    /// Builds the PromQL selector.
+    /// The label names have been checked already, and the values are quoted as JSON, which is valid PromQL too.
     fn new(namespace: &str, labels: Labels) -> Self {
         let matchers = labels
             .iter()
@@ -32,7 +33,7 @@ impl AlertSelector {
         Self { labels, series }
     }
 
-    /// Whether one alert could match both.
+    /// True if one alert could match both selectors.
     pub fn overlaps(&self, other: &Self) -> bool {
         let agrees = |(name, value)| other.labels.get(name).is_none_or(|theirs| theirs == value);
         self.labels.iter().all(agrees)

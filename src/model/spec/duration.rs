@@ -1,4 +1,4 @@
-//! Go's durations. kube's parser takes "", "--5m" and "1h0", and reads -5m as 5m.
+//! Parses Go's durations. We have our own parser because kube's accepts "", "--5m" and "1h0", and reads -5m as 5m.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ pub fn parse(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "must be a Go duration such as 30s, 5m or 1h30m".into())
 }
 
-/// For the command line, where `28d` reads better than `672h`.
+/// Also accepts days. This is for the command line, where `28d` reads better than `672h`.
 pub fn parse_with_days(text: &str) -> Result<Duration, String> {
     sum(text, &UNITS).ok_or_else(|| "must be a duration such as 30s, 1h30m or 28d".into())
 }
@@ -44,7 +44,7 @@ fn sum(text: &str, units: &[(&str, u64)]) -> Option<Duration> {
     }
 }
 
-/// In the largest unit that divides it.
+/// Formats a duration in the largest unit that divides it, up to hours.
 pub fn display(duration: Duration) -> String {
     let nanoseconds = duration.as_nanos();
     let mut units = UNITS

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 
 const MONTH_SECONDS: i64 = 2_629_746;
 
+/// Checks an update from `old` to `new`.
 /// `clocks` come from the stored status, and `newest` is the newest version that is declared or deployed.
 pub fn check(
     old: &Lifecycle,

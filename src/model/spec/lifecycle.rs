@@ -1,4 +1,4 @@
-//! `flags`, `gates` and `featureSet`, checked.
+//! Checks a spec's `flags`, `gates` and `featureSet`.
 
 use super::Findings;
 use crate::api::{FlagSpec, FlagsSpec, PinSpec, Stage, VersionSpec};
@@ -13,7 +13,7 @@ use std::collections::HashMap;
 
 const MAX_FLAGS: usize = 1000;
 pub const MAX_RANGES: usize = 32;
-/// Each suggestion compares a name with every declared one.
+/// Only this many errors get a suggestion, because each one compares a name with every declared flag.
 const MAX_SUGGESTIONS: usize = 20;
 
 pub fn check(spec: &FlagsSpec, operator: &OperatorConfig, findings: &mut Findings) -> Lifecycle {

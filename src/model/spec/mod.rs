@@ -1,4 +1,4 @@
-//! From a stored spec to a type that cannot be invalid, or to every fault.
+//! Converts a stored spec to a type that cannot be invalid, or lists all of its faults.
 //!
 //! The webhook, the sync loop and `glff check` all convert through here, so they cannot disagree.
 
@@ -23,7 +23,8 @@ use std::{collections::HashSet, fmt};
 pub struct FieldError {
     pub field: String,
     pub message: String,
-    /// For a fault that is denied only where new: what the operator does where it is stored already. Status warns of that.
+    /// What the operator does if this fault is stored already, which status then warns of.
+    /// It is set only for faults that are denied only where they are new.
     pub workaround: Option<&'static str>,
 }
 
@@ -39,6 +40,7 @@ pub struct FieldWarning {
     pub message: String,
 }
 
+/// The errors and warnings that a check has found.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Findings {
     pub errors: Vec<FieldError>,
@@ -100,7 +102,7 @@ impl Findings {
         }
     }
 
-    /// Whether a field that needs `gate` takes effect.
+    /// True if `gate` is on, so that the field takes effect. Otherwise this records an error.
     fn gate_allows(&mut self, field: &str, gate: Gate, operator: &OperatorConfig) -> bool {
         if !operator.gates.on(gate) {
             self.mend(
@@ -118,7 +120,8 @@ impl Findings {
         self.errors.iter().all(|error| error.workaround.is_some())
     }
 
-    /// An update is denied only for a fault that it brings in. A list entry may move and stay the same fault.
+    /// Drops the errors that the stored object has too, so that an update is denied only for a fault that it brings in.
+    /// List indexes are ignored, because an entry may move and stay the same fault.
     pub fn forgive(&mut self, stored: &Findings) {
         let identity = |error: &FieldError| {
             (

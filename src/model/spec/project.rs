@@ -9,14 +9,14 @@ use std::{fmt, sync::Arc};
 #[serde(into = "String", try_from = "String")]
 pub enum Project {
     Id(u64),
-    /// In lower case, as GitLab compares it.
+    /// A full path, in lower case because GitLab ignores case.
     Path(Arc<str>),
 }
 
 fn is_segment(segment: &str) -> bool {
     segment.bytes().all(|c| c.is_ascii_alphanumeric() || b"_-.".contains(&c))
         && segment.bytes().any(|c| c != b'.')
-        // GitLab takes these off before it looks a path up.
+        // GitLab strips these suffixes before it looks a path up.
         && !segment.ends_with(".git")
         && !segment.ends_with(".atom")
 }
@@ -41,7 +41,7 @@ impl Project {
         }
     }
 
-    /// From a project's URL, its clone address, or its path as the API takes it.
+    /// Guesses the project from its URL, its clone address, or its path as the API takes it.
     fn meant_by(text: &str) -> Option<Self> {
         let text = text.trim().replace("%2F", "/").replace("%2f", "/");
         let path = match (text.split_once("://"), text.strip_prefix("git@")) {
@@ -61,7 +61,7 @@ impl Project {
         )
     }
 
-    /// As one segment of a URL.
+    /// Returns the project as one segment of a URL.
     pub fn encoded(&self) -> String {
         self.to_string().replace('/', "%2F")
     }
@@ -94,7 +94,7 @@ impl TryFrom<String> for Project {
 pub enum Pattern {
     Any,
     Exact(Project),
-    /// A `*` stands for one segment, or at the end for one or more.
+    /// A path pattern, in which `*` stands for one segment, or at the end for one or more.
     Segments(Vec<String>),
 }
 

@@ -1,4 +1,4 @@
-//! The spec of a `GitLabFeatureFlags`, checked.
+//! Checks the spec of a `GitLabFeatureFlags`.
 
 use super::alerts::{self, AlertSelector};
 use super::project::Project;
@@ -21,7 +21,7 @@ use crate::text::quoted;
 use std::time::Duration;
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
-/// An alert needs a scrape, an evaluation and its `for`.
+/// The default soak with alerts is longer, because an alert needs a scrape, an evaluation and its `for` time to fire.
 const SOAK_WITH_ALERTS: Duration = Duration::from_mins(5);
 const MAX_PATTERNS: usize = 1000;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(300);
@@ -35,17 +35,18 @@ pub struct Config {
     pub filter: Filter,
     pub inject: Inject,
     pub reload: Reload,
-    /// Patterns of flags' names.
+    /// Patterns of the flags whose changes get no trial.
     pub skip_trial: Box<[String]>,
     pub alerts: Option<Arc<AlertSelector>>,
 }
 
-/// All but `config` outlast a fault elsewhere in the spec, so that a denial can list what is wrong with them too.
+/// The result of checking a spec. Every field but `config` survives a fault elsewhere in the spec, so that a denial can
+/// list what is wrong with those fields too.
 pub struct Checked {
     pub secret_names: SecretNames,
     pub source: Option<(StoreKey, Project)>,
     pub lifecycle: Lifecycle,
-    /// `None` when `findings` holds a fault that cannot be mended.
+    /// The settings, or `None` if `findings` holds a fault that has no workaround.
     pub config: Option<Config>,
     pub findings: Findings,
 }
@@ -53,14 +54,14 @@ pub struct Checked {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Inject {
     pub selector: Option<Selector>,
-    /// Empty stands for all.
+    /// The containers that get the Secret. An empty list means all.
     pub containers: Box<[String]>,
     pub mode: Mode,
     pub priority: i64,
     pub optional: bool,
-    /// `None` unless it is delivered as files.
+    /// Where the files are mounted, or `None` if the flags are delivered as variables.
     pub mount_path: Option<Box<str>>,
-    /// For each of `FileFormat::ALL`.
+    /// Whether each format of `FileFormat::ALL` is chosen.
     has_format: [bool; FileFormat::ALL.len()],
 }
 

@@ -1,17 +1,17 @@
-//! The Secrets that a resource fills.
+//! The names of the Secrets that a resource fills.
 
 use super::{Findings, lifecycle, syntax};
 use crate::api::{InjectAs, names::FILES_SUFFIX};
 use crate::model::flags::lifecycle::Lifecycle;
 use crate::model::flags::version::Version;
 
-/// Known even when the rest of the spec is invalid, so that no Secret is given up.
+/// A resource's Secret names. They are known even when the rest of the spec is invalid, so that no Secret is given up.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SecretNames {
     pub target: Box<str>,
-    /// Each version range's lower bound and Secret, ascending.
+    /// Each version range's lower bound and Secret name, ascending.
     pub ranges: Box<[(Version, String)]>,
-    /// With `as: Files`, the twin of each range's Secret, and last of the target.
+    /// With `as: Files`, the Secret of files for each range, followed by the one for the target.
     files: Box<[String]>,
 }
 
@@ -60,7 +60,7 @@ impl SecretNames {
         secret_names
     }
 
-    /// Each Secret of variables, with its range. The target, which has none, comes last.
+    /// Returns each Secret of variables with its range. The target, which has no range, comes last.
     pub fn secrets(&self) -> impl Iterator<Item = (Option<Version>, &str)> {
         self.ranges
             .iter()
@@ -68,7 +68,7 @@ impl SecretNames {
             .chain([(None, &*self.target)])
     }
 
-    /// Of every Secret, those of files included.
+    /// Returns the name of every Secret, including the Secrets of files.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.files
             .iter()
@@ -84,7 +84,7 @@ impl SecretNames {
         !self.files.is_empty()
     }
 
-    /// The Secret of files that goes with one of variables.
+    /// Returns the Secret of files that goes with this Secret of variables.
     pub fn files_of(&self, secret: &str) -> Option<&str> {
         self.files
             .iter()
@@ -92,7 +92,7 @@ impl SecretNames {
             .find(|name| name.strip_suffix(FILES_SUFFIX) == Some(secret))
     }
 
-    /// Whether it is one of its Secrets of files, now or under earlier ranges.
+    /// True if `secret` is one of the resource's Secrets of files, now or under earlier ranges.
     pub fn is_of_files(&self, secret: &str) -> bool {
         self.variables_of(secret) != secret
     }
@@ -116,13 +116,14 @@ impl SecretNames {
         range.map_or(&self.target, |(_, name)| name)
     }
 
-    /// The one that is injected at this version.
+    /// Returns the Secret that is injected into a Pod of this application version.
     pub fn secret_for(&self, version: Option<Version>) -> &str {
         let variables = self.variables_for(version);
         self.files_of(variables).unwrap_or(variables)
     }
 
-    /// Whether `secret` has the values for this version, in either form. The target repeats the newest range.
+    /// True if `secret` has the values for this version, as variables or as files.
+    /// The target has the same values as the newest range.
     pub fn serves(&self, secret: &str, version: Option<Version>) -> bool {
         let secret = self.variables_of(secret);
         let newest = self.ranges.last().map_or(&*self.target, |(_, name)| name);
@@ -131,7 +132,7 @@ impl SecretNames {
         secret == wanted || (is_newest(secret) && is_newest(wanted))
     }
 
-    /// Whether `secret` is the target or a range's, now or under earlier ranges.
+    /// True if `secret` is the target, a range's Secret or the files of either, now or under earlier ranges.
     pub fn is_family(&self, secret: &str) -> bool {
         self.is_target_or_range(self.variables_of(secret))
     }

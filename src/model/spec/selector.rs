@@ -14,8 +14,8 @@ fn has_no_value(label: &str) -> String {
     )
 }
 
-/// `kubectl apply` drops a label with no value before it sends the object, but leaves it in its annotation.
-/// What is stored has worked so far, so this is a fault only where it is new.
+/// Finds labels with no value in the last-applied annotation. `kubectl apply` drops such a label before it sends the
+/// object, but leaves it there. What is stored has worked so far, so this is a fault only where it is new.
 pub fn check_last_applied(
     metadata: &Metadata,
     selector: &SelectorSpec,

@@ -1,4 +1,4 @@
-//! A store's spec, checked.
+//! Checks a store's spec.
 
 use super::address::UrlError;
 use super::project::{Pattern, Project};
@@ -25,7 +25,7 @@ pub struct StoreConfig {
     allow: Option<Vec<Grant>>,
 }
 
-/// Where a token is kept.
+/// The Secret and the key that hold a token.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SecretKey {
     pub namespace: String,
@@ -153,7 +153,7 @@ fn with_remedy(error: &UrlError) -> String {
     }
 }
 
-/// Each with its field, whatever else is wrong with the spec.
+/// Returns the Secrets that a store refers to, each with its field, even if the spec has other faults.
 pub fn secrets_named_by(
     key: &StoreKey,
     object: &Stored,

@@ -26,7 +26,7 @@ pub fn object_name(text: &str) -> Result<(), String> {
     )
 }
 
-/// The name of a namespace or a container.
+/// Checks the name of a namespace or a container.
 pub fn short_name(text: &str) -> Result<(), String> {
     require(
         text.len() <= 63 && is_dns_word(text),
@@ -42,7 +42,7 @@ pub fn secret_key(text: &str) -> Result<(), String> {
     )
 }
 
-/// Returns it with no doubled or trailing slash.
+/// Checks a mount path, and returns it with no doubled or trailing slash.
 pub fn mount_path(text: &str) -> Result<Box<str>, String> {
     let parts: Vec<_> = text.split('/').filter(|part| !part.is_empty()).collect();
     require(
@@ -90,7 +90,7 @@ pub fn label_value(text: &str) -> Result<(), String> {
     )
 }
 
-/// A GitLab environment's name.
+/// Checks the name of a GitLab environment.
 pub fn environment(text: &str) -> Result<(), String> {
     let allowed = |c: u8| c.is_ascii_alphanumeric() || b" _-/.${}".contains(&c);
     require(

@@ -1,6 +1,7 @@
 //! The paths that a container needs in order to start and run, so that a volume of flags may not take them.
 
-/// Files, and read-only mounts of the runtime or the kubelet. No mount point can be made below these either.
+/// Files, and read-only mounts of the runtime or the kubelet.
+/// A volume may not hide these, and no mount point can be made below them.
 const CLOSED: [&str; 10] = [
     "/etc/hosts",
     "/etc/hostname",
@@ -15,7 +16,8 @@ const CLOSED: [&str; 10] = [
     "/var/run/secrets/kubernetes.io/serviceaccount",
 ];
 
-/// Programs, libraries, trusted certificates and scratch space. A directory below these does no harm.
+/// Directories of programs, libraries, trusted certificates and scratch space.
+/// A volume may not hide these, but one below them does no harm.
 const DIRECTORIES: [&str; 13] = [
     "/bin",
     "/sbin",
@@ -37,9 +39,11 @@ fn is_within(path: &str, directory: &str) -> bool {
         .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
-/// The needed path that a read-only volume at `mount_path` would hide, or fail on. That has no doubled or trailing slash.
+/// Returns the needed path that a read-only volume at `mount_path` would hide or fail on, if any.
+/// `mount_path` must have no doubled or trailing slash.
 pub fn in_the_way_of(mount_path: &str) -> Option<&'static str> {
-    // The kubelet itself makes the token's mount point in a volume at this path, which it does not for /run/secrets.
+    // This path works, because the kubelet itself makes the token's mount point in a volume there.
+    // It does not do that for /run/secrets.
     if mount_path == "/var/run/secrets" {
         return None;
     }

@@ -1,4 +1,5 @@
-//! Which flag changed when. It is stored as JSON on the Secret, in the write that makes the change, and status repeats it.
+//! Records which flag changed when.
+//! The log is stored as JSON on the Secret, in the write that makes the change, and status repeats it.
 
 use crate::api::{ChangeCause, HistoryEntry, whole_seconds};
 use crate::model::pool;
@@ -8,7 +9,7 @@ use std::sync::Arc;
 
 const REMEMBERED: usize = 20;
 
-/// Newest first.
+/// The last changes of flags, newest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Changelog(Box<[Entry]>);
 
@@ -74,12 +75,13 @@ impl Changelog {
         serde_json::json!(self).to_string()
     }
 
-    /// Of two copies, the one with the greater is the later.
+    /// Returns the time of the newest entry, which tells which of two copies is the later.
     pub fn version(&self) -> Option<i64> {
         self.0.first().map(|newest| newest.milliseconds)
     }
 
-    /// The new entries come after every other, whatever a new leader's clock says.
+    /// Returns the log with these changes added.
+    /// They are dated after every other entry, even if a new leader's clock is behind.
     pub fn with<'a>(
         &self,
         changes: impl IntoIterator<Item = (&'a str, Option<bool>, ChangeCause)>,
@@ -94,7 +96,7 @@ impl Changelog {
         Self(new.chain(self.0.iter().cloned()).take(REMEMBERED).collect())
     }
 
-    /// The last change that each key's Pods were given.
+    /// Returns each key's last change that was given to the Pods, so rejections are left out.
     pub fn latest(&self) -> impl Iterator<Item = &Entry> {
         let mut seen = std::collections::BTreeSet::new();
         self.0.iter().filter(move |entry| {

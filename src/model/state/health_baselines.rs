@@ -1,4 +1,4 @@
-//! How a workload's Pods did before a change, which is what the Pods that have it are compared with.
+//! Records how a workload's Pods did before a change, so that the Pods that have the change can be compared with them.
 
 use crate::api::names;
 use crate::model::flags::values::Checksum;
@@ -9,23 +9,24 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeMap;
 
-/// By container. One that has not restarted is left out.
+/// Restart counts by container name. A container that has not restarted is left out.
 pub type Restarts = BTreeMap<String, u32>;
 
-/// One of its Pods was ready, and none was failing.
+/// Records that a workload was healthy before a change: one of its Pods was ready, and none was failing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct HealthBaseline {
-    /// The change that followed.
+    /// The time of the change that followed.
     pub changed_at: Timestamp,
-    /// A deploy changes it, and what fails after that is not a flag's doing.
+    /// A checksum of the user's template. A deploy changes it, and what fails after that is not a flag's doing.
     pub template: Checksum,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub restarts: Restarts,
 }
 
 impl HealthBaseline {
-    /// After a deploy it fits no template again, as that deploy's Pods can outlast its undoing.
+    /// Makes the record match no template if a deploy has changed the template.
+    /// This is permanent, because that deploy's Pods can still run after it is undone.
     pub fn unless_deployed(mut self, template: Checksum) -> Self {
         if self.template != template {
             self.template = checksum(&Value::Null);
@@ -34,10 +35,10 @@ impl HealthBaseline {
     }
 }
 
-/// By Secret. It is stored as JSON on the workload.
+/// A workload's health records, by Secret name. They are stored as JSON on the workload.
 pub type HealthBaselines = BTreeMap<String, HealthBaseline>;
 
-/// Maps are sorted, so the order of fields does not matter.
+/// Returns the checksum of a JSON value. Its maps are sorted, so the order of fields does not matter.
 fn checksum(value: &Value) -> Checksum {
     Checksum::of([("", value.to_string().as_bytes())].into_iter())
 }
@@ -49,7 +50,7 @@ pub fn read(annotation: &str, template: &Value) -> HealthBaselines {
         .unwrap_or_default()
 }
 
-/// `checksum time secret,secret`, where the checksum is of the Pod spec as it was rolled.
+/// Reads format version 2: `checksum time secret,secret`, where the checksum is of the Pod spec as it was rolled.
 fn of_version_2(annotation: &str, template: &Value) -> Option<HealthBaselines> {
     let mut parts = annotation.split(' ');
     Checksum::parse(parts.next()?).filter(|stored| *stored == checksum(&template["spec"]))?;
@@ -65,7 +66,7 @@ fn of_version_2(annotation: &str, template: &Value) -> Option<HealthBaselines> {
     )
 }
 
-/// Stands for a template without what we and Reloader write into it.
+/// Returns the checksum of a template without the fields that we and Reloader write into it.
 pub fn users_template(mut template: Value) -> Checksum {
     let injected = template["metadata"]["annotations"][names::INJECTED].clone();
     let is_injected = |item: &Value| {
@@ -102,7 +103,7 @@ pub fn users_template(mut template: Value) -> Checksum {
     checksum(&template)
 }
 
-/// From a list, and the list itself if that leaves it empty.
+/// Removes our items from a list, and the list itself if that leaves it empty.
 fn remove(parent: &mut Value, list: &str, is_ours: impl Fn(&Value) -> bool) {
     if let Some(parent) = parent.as_object_mut()
         && let Some(Value::Array(items)) = parent.get_mut(list)

@@ -1,4 +1,5 @@
-//! What a Secret has held, and when. It is stored as JSON in an annotation, and written together with the data.
+//! Records what a Secret has held, and when.
+//! The history is stored as JSON in an annotation, and written together with the data.
 
 use crate::api::whole_seconds;
 use crate::model::flags::values::{Checksum, Values};
@@ -13,18 +14,18 @@ const NAMED_KEYS: usize = 12;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct History {
-    /// Of our keys as we last wrote them.
+    /// The checksum of our keys as we last wrote them.
     pub checksum: Checksum,
-    /// What a workload that waited for this Secret started with.
+    /// The Secret's first checksum, which a workload that waited for this Secret started with.
     pub first: Checksum,
     pub changed_at: Timestamp,
-    /// Since when it has held these values without a break. Absent until its first change or repair.
+    /// Since when the Secret has held these values without a break. It is absent until the first change or repair.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     since: Option<Timestamp>,
-    /// The values are defaults: GitLab has not answered yet.
+    /// True if the values are only defaults, because GitLab has not answered yet.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub provisional: bool,
-    /// Newest first.
+    /// The last changes, newest first.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     changes: Box<[Change]>,
 }
@@ -33,23 +34,24 @@ pub struct History {
 struct Change {
     from: Checksum,
     keys: Box<[Box<str>]>,
-    /// When the Secret came to hold `from`. Format version 1 did not say.
+    /// When the Secret came to hold `from`. Format version 1 did not record this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     since: Option<Timestamp>,
-    /// The Secret did not exist.
+    /// True if the Secret did not exist before this change.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     absent: bool,
-    /// It brought the values of this trial, and nothing else.
+    /// The trial whose values this change brought, if it brought nothing else.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     trial: Option<TrialId>,
 }
 
-/// When a trial was opened, in milliseconds. Names have it in hex.
+/// Identifies a trial by the time of its opening, in milliseconds. Names hold it in hex.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TrialId(i64);
 
 impl TrialId {
-    /// The Pods of the last trial must not read the next, whatever the clock says.
+    /// Returns an id later than `last` whatever the clock says, so that the last trial's Pods never read the next
+    /// trial's Secret.
     pub fn next(last: Option<Self>, now: Timestamp) -> Self {
         Self(
             now.as_millisecond()
@@ -61,39 +63,40 @@ impl TrialId {
         Timestamp::from_millisecond(self.0).unwrap_or_default()
     }
 
-    /// The Secret that has this trial's values for `secret`.
+    /// Returns the name of the Secret that holds this trial's values for `secret`.
     pub fn secret_for(self, secret: &str) -> String {
         format!("{secret}-trial-{:x}", self.0)
     }
 }
 
-/// A time in the past during which the Secret did not change.
+/// A past period during which the Secret did not change.
 #[derive(Clone, Copy, Debug)]
 pub struct Period {
-    /// `None` if it did not exist.
+    /// The Secret's checksum, or `None` if it did not exist.
     pub checksum: Option<Checksum>,
-    /// `None` if that was not recorded.
+    /// The start of the period, or `None` if that was not recorded.
     pub since: Option<Timestamp>,
     pub until: Timestamp,
 }
 
-/// A time in which someone else had edited or deleted the Secret.
+/// A period in which someone else had edited or deleted the Secret.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Interruption {
     pub since: Timestamp,
-    /// `None` if it was deleted.
+    /// The edited values, or `None` if the Secret was deleted.
     pub values: Option<Values>,
 }
 
-/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`, and then perhaps `/trial`.
+/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`, optionally followed by
+/// `/trial`.
 ///
-/// A template gets it only once the Secret has been so, and its Pods come later still. So they started after `since`,
-/// whatever any clock says.
+/// A template gets a revision only after the Secret has reached that state, and its Pods are created later still.
+/// So they started after `since`, whatever any clock says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Revision {
     pub checksum: Checksum,
     pub since: Option<Timestamp>,
-    /// Its Pods get this trial's values on top, for as long as that is open.
+    /// The trial whose values the Pods get on top of the Secret's, for as long as it is open.
     pub trial: Option<TrialId>,
 }
 
@@ -165,7 +168,7 @@ impl History {
         next
     }
 
-    /// Records that containers could read something else until `now`, when `good` is put back.
+    /// Records that containers could read other values until `now`, when `good` is put back.
     pub fn repaired(&self, interruption: &Interruption, good: &Values, now: Timestamp) -> Self {
         let found = interruption.values.clone().unwrap_or_default();
         let mut next = self.clone();
@@ -207,13 +210,13 @@ impl History {
         Revision::new(self.checksum, self.since)
     }
 
-    /// For values that Reloader has seen, and this history has yet to.
+    /// Returns a revision for values that Reloader has seen, but this history does not have yet.
     pub fn revision_ahead(&self, checksum: Checksum) -> Revision {
         Revision::new(checksum, Some(a_moment_after(self.current_since())))
     }
 
-    /// The present values under a name that `previous` does not have, so that a template which is right changes all the same.
-    /// It is stored as a time just after the Secret's own.
+    /// Returns a revision of the present values that differs from `previous`, so that a template which is already right
+    /// changes all the same. Its time is just after the Secret's own, or after that of `previous`.
     pub fn forced_revision(&self, previous: Option<Revision>) -> Revision {
         let previous = previous.and_then(|previous| previous.since);
         Revision::new(
@@ -226,14 +229,14 @@ impl History {
         revision.since > self.since
     }
 
-    /// Notes that the last change brought what the Pods of this trial had already.
+    /// Records that the last change only accepted this trial, whose Pods had its values already.
     pub fn note_passed(&mut self, trial: TrialId) {
         if let Some(last) = self.changes.first_mut() {
             last.trial = Some(trial);
         }
     }
 
-    /// Where the change is that accepted just what `revision` and its trial stand for.
+    /// Returns the index of the change that accepted exactly the values of `revision` and its trial.
     fn position_of_pass(&self, revision: Revision) -> Option<usize> {
         let trial = revision.trial?;
         let at = self
@@ -245,14 +248,15 @@ impl History {
         (change.from == revision.checksum && is_of_that_period).then_some(at)
     }
 
-    /// What a revision on trial has become, if its trial has passed.
+    /// Returns the accepted revision that a trial's revision has become, or `None` if the trial has not passed.
     pub fn after_pass(&self, revision: Revision) -> Option<Revision> {
         let newer = self.position_of_pass(revision)?.checked_sub(1);
         let next = newer.and_then(|at| self.changes.get(at));
         Some(next.map_or(self.revision(), |next| Revision::new(next.from, next.since)))
     }
 
-    /// For the Pods of a trial that has passed, the pass changed nothing.
+    /// Returns the history as the Pods of a passed trial see it: without the change that accepted the trial, as that
+    /// changed nothing for them.
     pub fn as_seen_on_trial(&self, revision: Revision) -> Option<Self> {
         let at = self.position_of_pass(revision)?;
         let (mut seen, mut changes) = (self.clone(), self.changes.to_vec());
@@ -265,7 +269,7 @@ impl History {
         Some(seen)
     }
 
-    /// Newest first, as far back as their ends are known.
+    /// Returns the past periods, newest first, as far back as their ends are known.
     pub fn periods(&self) -> impl Iterator<Item = Period> {
         let ends = [Some(self.current_since())]
             .into_iter()
@@ -279,7 +283,7 @@ impl History {
         })
     }
 
-    /// What a container that waited for the Secret from `time` on read first.
+    /// Returns the checksum of the values that a container read first, if it waited for the Secret from `time` on.
     pub fn first_read_after(&self, time: Timestamp) -> Checksum {
         let later = self.periods().take_while(|period| period.until > time);
         later
@@ -288,14 +292,14 @@ impl History {
             .unwrap_or(self.checksum)
     }
 
-    /// The time before which there were changes that are no longer remembered.
+    /// Returns the time before which changes may have been forgotten, or `None` if the history is not full.
     pub fn forgotten_before(&self) -> Option<Timestamp> {
         self.changes.get(REMEMBERED_CHANGES - 1)?.since
     }
 
-    /// Whether the Secret has held its present values ever since `revision`.
+    /// True if the Secret has held its present values ever since `revision`.
     pub fn is_unbroken_since(&self, revision: Revision) -> bool {
-        // Format version 1 left nothing to doubt a checksum by, and an upgrade must roll nothing.
+        // Format version 1 recorded no times, so the checksum alone decides. An upgrade must roll nothing.
         if self.since.is_none() {
             return revision.checksum == self.checksum;
         }
@@ -312,7 +316,7 @@ impl History {
         self.first == checksum || self.changes.iter().any(|change| change.from == checksum)
     }
 
-    /// The keys that changed since the Secret had `checksum`, in words.
+    /// Returns the keys that changed since the Secret had `checksum`, as text for a message.
     pub fn changed_since(&self, checksum: Checksum) -> String {
         let known = self
             .changes
@@ -325,7 +329,7 @@ impl History {
         keys_of(changes)
     }
 
-    /// The same for the changes from `time` on.
+    /// Returns the keys that changed from `time` on, as text for a message.
     pub fn changed_from(&self, time: Timestamp) -> String {
         let count = self
             .periods()

@@ -30,23 +30,24 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 pub type Name = Arc<str>;
-/// A namespace and a name.
+/// A resource's namespace and name.
 pub type ResourceKey = (Name, Name);
 
+/// Which values a Pod template is made for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Track {
     Accepted,
     OnTrial,
-    /// Those of a trial that was rejected or cancelled.
+    /// The values of a trial that was rejected or cancelled.
     Abandoned,
 }
 
 #[derive(Clone, Default)]
 pub struct Namespace {
-    /// `None` until the Namespace object itself has been seen.
+    /// The Namespace object's metadata, or `None` until that object has been seen.
     pub meta: Option<Arc<NamespaceMeta>>,
     pub resources: BTreeMap<Name, Arc<Resource>>,
-    /// Secrets with our label, and for a while those that were deleted.
+    /// The Secrets with our label. Deleted ones are kept for a while.
     pub secrets: BTreeMap<Name, Arc<Secret>>,
     pub workloads: BTreeMap<WorkloadKey, Arc<Workload>>,
 }
@@ -97,6 +98,7 @@ impl NamespaceMeta {
 }
 
 impl Namespace {
+    /// Returns the later of the changelogs on the target and on its Secret of files.
     /// A new audience is written to the files alone, so their copy can be the later one.
     pub fn changelog_of(&self, resource: &Resource) -> Option<&Changelog> {
         let target = &*resource.secret_names.target;
@@ -120,12 +122,12 @@ impl Namespace {
             .max_by_key(|copy| copy.version())
     }
 
-    /// The Namespace object, unless it is unknown or on its way out. Nothing is written in either case.
+    /// Returns the Namespace object, or `None` if it is unknown or terminating. We write nothing in either case.
     pub fn active(&self) -> Option<&NamespaceMeta> {
         self.meta.as_deref().filter(|meta| !meta.terminating)
     }
 
-    /// A Secret that exists.
+    /// Returns the Secret, or `None` if it is unknown or deleted.
     pub fn secret(&self, name: &str) -> Option<&Secret> {
         self.secrets
             .get(name)
@@ -145,13 +147,13 @@ impl Namespace {
         self.trial_state_of(resource)?.trial.as_ref()
     }
 
-    /// The open trial that would change this Secret.
+    /// Returns the open trial that would change this Secret.
     pub fn trial_for(&self, secret: &str) -> Option<&trial_state::Trial> {
         self.trial_of(self.rightful_owner(secret)?)
             .filter(|trial| trial.covers(secret))
     }
 
-    /// The Secret that has a trial's values for `secret`, unless someone has deleted or edited it.
+    /// Returns the Secret that holds a trial's values for `secret`, or `None` if someone has deleted or edited it.
     pub fn trial_secret(&self, trial: &trial_state::Trial, secret: &str) -> Option<&Secret> {
         let found = self.secret(&trial.id.secret_for(secret))?;
         (trial.secrets.get(secret) == Some(&found.live.checksum())).then_some(found)
@@ -164,14 +166,14 @@ impl Namespace {
             .all(|secret| self.trial_secret(trial, secret).is_some())
     }
 
-    /// The trial that this revision of `secret` names, if that is still open.
+    /// Returns the trial that this revision of `secret` names, if it is still open.
     pub fn open_trial_in(&self, secret: &str, revision: Option<Revision>) -> Option<TrialId> {
         revision?
             .trial
             .filter(|id| self.trial_for(secret).is_some_and(|trial| trial.id == *id))
     }
 
-    /// Which values a template with this revision of `secret` is made for.
+    /// Returns which values a template with this revision of `secret` is made for.
     pub fn track_of(&self, secret: &str, revision: Option<Revision>) -> Track {
         let Some(revision) = revision.filter(|revision| revision.trial.is_some()) else {
             return Track::Accepted;
@@ -190,8 +192,8 @@ impl Namespace {
         }
     }
 
-    /// Whether a template that was created at this time names a trial that neither it nor this Secret has lived through,
-    /// as after a restore. It then says nothing of the values.
+    /// True if the revision names a trial that is older than both the template (`created`) and this Secret, as after a
+    /// restore. The revision then says nothing about the values.
     pub fn is_from_a_backup(&self, secret: &str, revision: Revision, created: Timestamp) -> bool {
         let is_before_both = |trial: TrialId| {
             trial.time() < created
@@ -204,7 +206,7 @@ impl Namespace {
             && self.track_of(secret, Some(revision)) == Track::Abandoned
     }
 
-    /// Since when a resource's Secrets have had their present values.
+    /// Returns the time since which a resource's Secrets have had their present values.
     pub fn changed_at(&self, resource: &Resource) -> Timestamp {
         let secrets = resource
             .secret_names
@@ -216,13 +218,13 @@ impl Namespace {
             .unwrap_or_default()
     }
 
-    /// Whether a Secret holds values that came from GitLab.
+    /// True if the Secret holds values that came from GitLab.
     pub fn is_filled(&self, name: &str) -> bool {
         self.secret(name)
             .is_some_and(|secret| !secret.history.provisional)
     }
 
-    /// Whether a Secret holds GitLab's values for the project and scope that `resource` has now.
+    /// True if the Secret holds GitLab's values for the project and scope that `resource` has now.
     pub fn is_filled_for(&self, resource: &Resource, name: &str) -> bool {
         let is_known = resource.scope().is_some()
             || self
@@ -231,7 +233,7 @@ impl Namespace {
         self.is_filled(name) && is_known && self.other_source(resource, name).is_none()
     }
 
-    /// Where a Secret's values came from, if that is known not to be what `resource` reads now.
+    /// Returns where a Secret's values came from, if that is known to differ from what `resource` reads now.
     pub fn other_source(&self, resource: &Resource, name: &str) -> Option<&Source> {
         let source = self.secret(name)?.source.as_ref()?;
         let is_other_project = resource
@@ -245,7 +247,7 @@ impl Namespace {
         .then_some(source)
     }
 
-    /// Whether `resource` fills this Secret, or did under an earlier spec.
+    /// True if `resource` fills this Secret, or did under an earlier spec.
     pub fn belongs(&self, secret: &str, resource: &Resource) -> bool {
         let is_its_own =
             |found: &Secret| !found.is_for_trial && found.owner_name() == Some(&resource.name);
@@ -255,7 +257,7 @@ impl Namespace {
                 && self.rightful_owner(secret).is_none())
     }
 
-    /// Whether `secret` is only the guess that a workload got, because it named `resource` before that existed.
+    /// True if `secret` is only the default name that a workload got because it named `resource` before that existed.
     pub fn is_guessed_for(&self, secret: &str, resource: &str) -> bool {
         secret.strip_suffix("-secrets") == Some(resource) && !self.secrets.contains_key(secret)
     }
@@ -267,7 +269,8 @@ impl Namespace {
         })
     }
 
-    /// The resource that has the right to fill a Secret: its owner if that still claims it, else the oldest that does.
+    /// Returns the resource that has the right to fill a Secret: its owner if that still names it, or else the oldest
+    /// resource that does.
     pub fn rightful_owner(&self, secret: &str) -> Option<&Resource> {
         let claims = |resource: &&Resource| resource.secret_names.includes(secret);
         let owner = self
@@ -282,7 +285,7 @@ impl Namespace {
         owner.map(|owner| &**owner).filter(claims).or_else(oldest)
     }
 
-    /// Whether a workload that does not have `secret` from `resource` yet may get it.
+    /// True if `secret` of `resource` may be injected into a workload that does not have it yet.
     pub fn may_inject(&self, resource: &Resource, secret: &str) -> bool {
         resource.config.is_some()
             && !matches!(
@@ -294,7 +297,7 @@ impl Namespace {
                 .is_none_or(|secret| secret.may_be_adopted_by(&resource.name))
     }
 
-    /// The resources that fill these Secrets, or did under an earlier spec.
+    /// Returns the resources that fill these Secrets, or did under an earlier spec.
     pub fn resources_of_secrets<'a, 's>(
         &'a self,
         secrets: impl Iterator<Item = &'s str>,
@@ -332,7 +335,7 @@ impl Namespace {
 pub struct Store {
     pub uid: String,
     pub generation: i64,
-    /// Or its faults.
+    /// The checked spec, or a description of its faults.
     pub config: Result<Arc<StoreConfig>, String>,
     pub status: StoreStatus,
 }
@@ -351,7 +354,7 @@ impl Store {
     }
 }
 
-/// Stands for a value in comparisons within this process. Never stored.
+/// Returns a hash for comparing values within this process. It is never stored.
 pub fn digest(value: &impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);

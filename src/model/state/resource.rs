@@ -1,4 +1,4 @@
-//! A `GitLabFeatureFlags`, summarised.
+//! The summary of a `GitLabFeatureFlags` that the index keeps.
 
 use super::{Name, digest};
 use crate::api::{
@@ -29,7 +29,7 @@ pub struct Resource {
     pub secret_names: SecretNames,
     pub source: Option<(StoreKey, Project)>,
     pub lifecycle: Lifecycle,
-    /// `None` when `findings` holds an error that cannot be mended.
+    /// The settings, or `None` if `findings` holds an error that has no workaround.
     pub config: Option<Config>,
     pub findings: Findings,
     pub status: StoredStatus,
@@ -38,17 +38,18 @@ pub struct Resource {
 /// Enough of the stored status to tell whether a new one differs, and to carry its clocks on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoredStatus {
-    /// It describes the present generation of the spec.
+    /// True if the status describes the present generation of the spec.
     pub is_current: bool,
     pub transitions: Transitions,
-    /// The reason of Synced. `None` unless the conditions are in our order: Ready, Delivered, Synced, Stalled.
+    /// The reason of Synced, or `None` if the conditions are not in our order: Ready, Delivered, Synced, Stalled.
     pub reason: Option<Reason>,
-    /// How many of Synced and Stalled are stored.
+    /// How many of the conditions Synced and Stalled are stored.
     pub last_conditions: usize,
     pub delivered: Option<StoredDelivered>,
     pub environment: Option<Environment>,
     pub observed_force_sync: Option<Box<str>>,
-    /// Digests: of the summary without Delivered, of the contents, of the values among them, and of the workloads.
+    /// This field and the next three are digests: of the summary without Delivered, of the contents, of the values in
+    /// the contents, and of the workloads.
     pub summary: u64,
     pub contents: u64,
     pub values: u64,
@@ -57,7 +58,7 @@ pub struct StoredStatus {
     pub delivered_up_to: Option<Timestamp>,
     pub has_flags: bool,
     pub has_trial: bool,
-    /// Flag names, each with its Unix time.
+    /// For each flag name, the Unix time since which the flag has been on everywhere.
     pub on_everywhere: Values,
     pub stages: Box<[StageClock]>,
     pub rejected: Box<[Rejected]>,
@@ -130,8 +131,9 @@ impl Resource {
             .is_some_and(|selector| selector.matches(|key| pod.label(key)))
     }
 
-    /// For a Pod of its own that no workload leads to: whether the loop has to find it all the same.
-    /// One that nothing would replace matters only for its files, and a selector finds those that match.
+    /// For a Pod of this resource that no workload leads to: true if the workload controller has to find it all the
+    /// same. A Pod that nothing would replace matters only for its files, and the selector already finds those that
+    /// match it.
     pub fn has_stray_in(&self, pod: Pod, is_replica: bool) -> bool {
         is_replica || (self.secret_names.has_files() && !self.matches_labels_of(pod))
     }
@@ -140,12 +142,12 @@ impl Resource {
         self.config.as_ref()?.alerts.as_deref()
     }
 
-    /// Whether we follow what its Pods have.
+    /// True if we follow which values the resource's Pods have.
     pub fn is_tracked(&self) -> bool {
         self.reload().strategy != Strategy::None || self.secret_names.has_files()
     }
 
-    /// Where containers get `secret`, if that is one of its Secrets of files.
+    /// Returns where containers mount `secret`, or `None` if it is not one of this resource's Secrets of files.
     pub fn mount_path_of(&self, secret: &str) -> Option<&str> {
         self.config
             .as_ref()?
@@ -155,7 +157,8 @@ impl Resource {
             .filter(|_| self.secret_names.is_of_files(secret))
     }
 
-    /// `None` until the sync loop has worked it out, which takes the namespace and the store.
+    /// Returns the environment scope. One that the spec does not give is `None` until the sync loop has worked it out
+    /// from the namespace and the store.
     pub fn scope(&self) -> Option<&str> {
         let found = self
             .status
@@ -179,7 +182,7 @@ impl Resource {
         self.status.delivered?.reason
     }
 
-    /// The Delivered condition that follows the stored one.
+    /// Returns the next Delivered condition, which keeps the stored transition time unless its status flips.
     pub fn next_delivered(
         &self,
         reason: DeliveredReason,
@@ -253,7 +256,8 @@ impl StoredStatus {
         }
     }
 
-    /// Changes with any value, and not with a reason or a warning. The time covers lists that were cut.
+    /// Returns a digest that changes with any value, but not with a reason or a warning.
+    /// It includes the time of the last change, which covers lists that were cut short.
     pub fn digest_of_values(contents: &Contents) -> u64 {
         let flags: Vec<_> = contents
             .flags

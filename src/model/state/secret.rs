@@ -1,4 +1,4 @@
-//! A Secret of ours, summarised.
+//! The summary of one of our Secrets that the index keeps.
 
 use super::changelog::Changelog;
 use super::history::{History, Interruption, Revision};
@@ -31,38 +31,39 @@ pub struct Source {
 pub struct Secret {
     pub resource_version: u64,
     pub created: Timestamp,
-    /// Set once it is deleted. We remember it for a while, so that its resource can put it back.
+    /// When the Secret was deleted. We remember it for a while, so that its resource can put it back.
     pub deleted_at: Option<Timestamp>,
     pub owner: Option<Owner>,
-    /// The UIDs of its other owners, sorted. Those that we add are its users, and keep it from the garbage collector.
+    /// The UIDs of the other owners, sorted.
+    /// We add the workloads that use the Secret, which keeps it from the garbage collector.
     pub other_owners: Box<[Box<str>]>,
-    /// It has an owner that we did not give it.
+    /// True if the Secret has an owner that we did not give it.
     pub has_foreign_owner: bool,
     pub labelled: bool,
     pub opaque: bool,
     pub is_immutable: bool,
-    /// It holds the values of a trial.
+    /// True if the Secret holds the values of a trial.
     pub is_for_trial: bool,
     pub hidden_from_argo: bool,
     pub ignored_by_reloader: bool,
     pub orphaned_at: Option<Timestamp>,
-    /// `None` in format version 1.
+    /// Where the values came from. Format version 1 did not record this.
     pub source: Option<Source>,
-    /// Its resource's, which it keeps when that is gone.
+    /// The resource's priority, which the Secret keeps when the resource is gone.
     pub priority: i64,
-    /// For a Secret of files: its resource's, which it keeps too.
+    /// For a Secret of files, the resource's mount path, which it keeps too.
     pub mount_path: Option<Box<str>>,
     /// Our keys as they are now.
     pub live: Values,
     /// Our keys as we last wrote them, if known.
     pub good: Option<Values>,
-    /// Of every key, other people's included, as Reloader sees it.
+    /// The checksum of every key, including other people's, as Reloader computes it.
     pub whole: Checksum,
     pub trial_state: Option<Box<TrialState>>,
-    /// On the target and its files, from format version 5.
+    /// The changelog, which the target and its Secret of files have from format version 5 on.
     pub changelog: Option<Changelog>,
     pub history: History,
-    /// Whether the annotation holds `history`.
+    /// True if `history` is stored in the Secret's annotation.
     pub history_is_stored: bool,
     /// An edit or a deletion that `history` does not have yet.
     pub interruption: Option<Box<Interruption>>,
@@ -168,7 +169,8 @@ impl Secret {
         })
     }
 
-    /// Carries what we wrote across someone else's edit. `changed_after` is known if a watch brought the change.
+    /// Carries what we wrote over from `before`, so that someone else's edit does not lose it.
+    /// `changed_after` is the earliest time of the change, which is known only if a watch brought it.
     pub fn after(mut self, before: &Self, changed_after: Option<Timestamp>) -> Self {
         if before.good.is_some()
             && !self.history_is_stored
@@ -198,7 +200,7 @@ impl Secret {
         self
     }
 
-    /// What its next write has to record.
+    /// Returns the edit or deletion that our next write has to record in the history.
     pub fn pending_interruption(&self) -> Option<Interruption> {
         let deletion = self.deleted_at.map(|since| Interruption {
             since,
@@ -207,12 +209,12 @@ impl Secret {
         self.interruption.as_deref().cloned().or(deletion)
     }
 
-    /// Whether a checksum stands for the present values. Reloader's covers other people's keys too.
+    /// True if `checksum` stands for the present values. It may be Reloader's, which covers other people's keys too.
     pub fn is_current(&self, checksum: Checksum) -> bool {
         checksum == self.history.checksum || checksum == self.whole
     }
 
-    /// Whether every container of a Pod that carries `revision` has the present values.
+    /// True if every container of a Pod that carries `revision` has the present values.
     pub fn is_proven_by(&self, revision: Revision) -> bool {
         self.is_current(revision.checksum)
             && self.history.is_unbroken_since(Revision {
@@ -235,7 +237,8 @@ impl Secret {
             .is_ok()
     }
 
-    /// For a Secret with our label: only its users own it, or a resource of this name, whatever its UID.
+    /// For a Secret with our label: true if a resource of this name owns it, whatever its UID, or if only the workloads
+    /// that use it do.
     pub fn may_be_adopted_by(&self, resource: &str) -> bool {
         self.opaque
             && self
@@ -244,7 +247,8 @@ impl Secret {
     }
 }
 
-/// The earliest that someone else may have edited it: their write by the API server's record, or else our last.
+/// Returns the earliest time at which someone else may have edited the Secret: that of their write in `managedFields`,
+/// or else that of our last write.
 fn edit_time(json: &str, history: &History) -> Timestamp {
     let secret: Value = serde_json::from_str(json).unwrap_or_default();
     let managers = secret["metadata"]["managedFields"]

@@ -12,14 +12,14 @@ pub struct Snapshot<'a> {
 }
 
 impl Snapshot<'_> {
-    /// Whether the mutating webhook is registered for this namespace.
+    /// True if the mutating webhook is registered for this namespace.
     pub fn injects_here(&self) -> bool {
         self.namespace
             .meta
             .as_ref()
             .is_none_or(|meta| !self.operator.excludes(&meta.name, &meta.labels))
     }
-    /// When our entries for a Secret that lost its resource are due to be taken out.
+    /// Returns when the fields that we injected for an orphaned Secret are due to be removed.
     pub fn removal_time(&self, secret: &str) -> Option<Timestamp> {
         self.namespace
             .secret(secret)?

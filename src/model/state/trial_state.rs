@@ -1,7 +1,8 @@
-//! A change on trial, and the values that are held back. It is stored as JSON on the target Secret, so it outlives a leader.
+//! The trial state: the change on trial, and the values that are held back.
+//! It is stored as JSON on the target Secret, so it outlives a leader.
 //!
-//! The sync loop opens a trial and makes its Secrets. The workload loop takes it through its stages, or rejects it. The
-//! sync loop ends it when it has passed, or when its values are no longer wanted.
+//! The sync loop opens a trial and makes its Secrets. The workload controller takes it through its stages, or rejects
+//! it. The sync loop ends it when it has passed, or when its values are no longer wanted.
 
 use super::{history::TrialId, workload::WorkloadKey};
 use crate::api::{NewValue, Rejected};
@@ -11,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// A change that does its harm for a while after it has gone must not be tried for ever.
+/// Rejected keys are released at most this often in a row.
+/// A change whose harm lasts for a while after it has gone would otherwise be tried for ever.
 const MOST_RELEASES: u8 = 3;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,21 +25,22 @@ pub struct TrialState {
     pub rejected: Vec<Rejected>,
     #[serde(rename = "controls", skip_serializing_if = "Vec::is_empty")]
     pub rollback_checks: Vec<RollbackCheck>,
-    /// How often in a row a control has cleared a change.
+    /// How many times in a row rejected keys were released because they did not seem to be the cause.
     #[serde(rename = "acquittals", skip_serializing_if = "is_zero")]
     pub releases: u8,
-    /// The last change, if it was accepted without a verdict, and why.
+    /// Names the last change and says why it was accepted without a verdict, if it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub untried: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alerts: Option<AlertRecord>,
-    /// It came back without the change, so the trial that is repeated takes no notice of it.
+    /// An alert that came back without the change, so the repeated trial ignores it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recurring_alert: Option<Checksum>,
-    /// Why the last trial went on before its alerts had spoken, if it did.
+    /// Why the last trial went on without a verdict from its alerts, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unheard: Option<String>,
-    /// The keys whose changes came with an edit of the spec, and have yet to be accepted. The history needs that then.
+    /// The keys whose changes came with an edit of the spec, and are not accepted yet.
+    /// The history needs that cause once they are.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub edited: BTreeSet<String>,
     /// The resource's `retry` annotation at the last rejection.
@@ -55,9 +58,9 @@ fn is_zero(count: &u8) -> bool {
 #[serde(rename_all = "camelCase")]
 pub struct Trial {
     pub id: TrialId,
-    /// By key.
+    /// The changes on trial, by key.
     pub changes: BTreeMap<String, Change>,
-    /// Each Secret that they would change, with the checksum of its trial Secret.
+    /// Each Secret that the changes would alter, with the checksum of its trial Secret.
     pub secrets: BTreeMap<String, Checksum>,
     pub stage: Stage,
     pub stage_since: Timestamp,
@@ -66,17 +69,18 @@ pub struct Trial {
     pub first: Option<String>,
 }
 
+/// How far a trial has come: it runs in one workload first, and then in the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Stage {
-    /// For its Secrets, or for its turn. No Pod has it.
+    /// The trial waits for its Secrets or for its turn. No Pod has its values yet.
     Waiting,
     First,
     Rest,
-    /// The target is about to get its values.
+    /// The trial has passed, and the target is about to get its values.
     Passed,
 }
 
-/// `None` stands for no such key.
+/// A key's new and previous value. `None` means that the key is absent.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Change {
     pub value: Option<bool>,
@@ -87,33 +91,35 @@ pub struct Change {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RollbackCheck {
-    /// These two are those of the keys that were rejected.
+    /// `workload` and `time` match those of the rejected keys that this check is for.
     pub workload: String,
     pub time: Timestamp,
-    /// It fails with them too, so the change was not the cause.
+    /// True if the workload fails with the accepted values too, so the change was not the cause.
     pub has_failed: bool,
 }
 
-/// What is known of the alerts around one trial. If that does not pass, this stays until its alerts have had time to end.
+/// What is known of the alerts around one trial.
+/// If the trial does not pass, the record stays until its alerts have had time to end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct AlertRecord {
     pub trial: TrialId,
-    /// What was asked for. Under other labels, an old alert would look new.
+    /// The PromQL selector that was queried. Under another selector, an old alert would look new.
     pub series: Arc<str>,
-    /// The alerts that were there before the change. `None` until Prometheus has answered.
+    /// The alerts that were there before the change, or `None` until Prometheus has answered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub older: Option<BTreeSet<Checksum>>,
-    /// A container has run with the change, so any other alert may be its doing.
+    /// True once a container has run with the change, so that any alert outside `older` may be its doing.
     pub has_run: bool,
-    /// Of the namespace's templates and accepted values, and its own workloads' replicas, as they were until then. `None` once they have been others.
+    /// A checksum of the namespace's templates and accepted values, and of the replicas of the resource's workloads, as
+    /// they were until a container ran with the change. It is `None` once any of them has changed.
     #[serde(
         rename = "surroundings",
         default,
         skip_serializing_if = "Option::is_none"
     )]
     pub namespace_state: Option<Checksum>,
-    /// Since when a new alert that is pending has held the trial up.
+    /// Since when a new, pending alert has held the trial up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending_since: Option<Timestamp>,
     /// When the trial first waited for Prometheus.
@@ -125,12 +131,13 @@ pub struct AlertRecord {
     /// Since when no Pod has had the change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gone_since: Option<Timestamp>,
-    /// The blamed alert has stopped firing since then, so if it fires again, that is not the change's echo.
+    /// True if the blamed alert has stopped firing since `gone_since`.
+    /// If it fires again, that is no after-effect of the change.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_stopped: bool,
 }
 
-/// Format version 2 tried a change in the target itself. This is only read.
+/// The fields of format version 2, which tried a change in the target itself. We only read them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Version2 {
@@ -148,7 +155,7 @@ struct TrialInTarget {
 }
 
 impl TrialState {
-    /// The annotation's value, or `None` if there is nothing to keep.
+    /// Returns the annotation's value, or `None` if there is nothing to keep.
     pub fn text(&self) -> Option<String> {
         let only_retry = Self {
             retry: self.retry.clone(),
@@ -170,7 +177,7 @@ impl TrialState {
             .filter(move |rollback_check| rollback_check.workload == workload.to_string())
     }
 
-    /// Lets go of the keys that were rejected at this time, as they were not the cause.
+    /// Releases the keys that were rejected at `time`, because they were not the cause.
     pub fn release_as_harmless(&mut self, time: Timestamp) {
         if self.may_release() && self.rejected.iter().any(|held| held.time == time) {
             self.rejected.retain(|held| held.time != time);
@@ -188,13 +195,13 @@ impl TrialState {
         self.releases < MOST_RELEASES
     }
 
-    /// Whether any workload or alert has something to show.
+    /// True if a trial, a rollback check or a record of alerts is still open.
     pub fn is_active(&self) -> bool {
         self.trial.is_some() || !self.rollback_checks.is_empty() || self.alerts.is_some()
     }
 
-    /// The keys that format version 2 has left untried or rejected in the target, each with its accepted value.
-    /// A change that had passed in its first workload is in the others already, and stays.
+    /// Returns the keys that format version 2 left untried or rejected in the target, each with its accepted value.
+    /// A change that had passed in its first workload is in the other workloads already, so it stays.
     pub fn to_take_back(&self) -> impl Iterator<Item = (&str, Option<bool>)> {
         let Version2 {
             trial,
@@ -234,7 +241,7 @@ impl RollbackCheck {
 mod tests {
     use super::*;
 
-    /// No recording in `tests/releases` has one, as that would need a Prometheus.
+    /// No recording in `tests/releases` has a record of alerts, as that would need a Prometheus.
     #[test]
     fn a_record_of_alerts_in_format_version_5_opens_whole() {
         let (hash, time) = ("0123456789abcdef", "2026-01-01T00:00:00Z");

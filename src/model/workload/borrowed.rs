@@ -5,7 +5,7 @@ use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 use std::{borrow::Cow, fmt, marker::PhantomData, ops::Deref};
 
-/// Borrows unless the JSON string has escapes. A bare `Cow` inside an `Option` or a list never borrows.
+/// A string that borrows from the JSON unless it has escapes. A bare `Cow` inside an `Option` or a list never borrows.
 #[derive(serde::Deserialize, Serialize, Default, PartialEq)]
 #[serde(transparent)]
 pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
@@ -18,13 +18,14 @@ impl Deref for Text<'_> {
     }
 }
 
+/// Decides which items a `List` keeps.
 pub trait Relevant {
     fn is_relevant(&self) -> bool {
         true
     }
 }
 
-/// The relevant items of a list.
+/// A list that keeps only its relevant items.
 #[derive(Serialize, Default)]
 #[serde(transparent)]
 pub struct List<T>(Vec<T>);
@@ -67,7 +68,7 @@ impl<'de, T: Deserialize<'de> + Relevant> Visitor<'de> for ListVisitor<T> {
     }
 }
 
-/// A list that is skipped over, and read only by whoever needs it.
+/// A list that stays raw JSON until someone calls `read`.
 #[derive(serde::Deserialize, Default)]
 #[serde(transparent, bound(deserialize = "'de: 'a"))]
 pub struct Unread<'a, T>(Option<&'a RawValue>, #[serde(skip)] PhantomData<T>);
@@ -86,7 +87,7 @@ impl<'a, T: Deserialize<'a> + Serialize> Serialize for Unread<'a, T> {
     }
 }
 
-/// A handful of labels is searched faster as a list than as a map.
+/// Labels as a list, which for a handful of them is faster to search than a map.
 #[derive(Default)]
 pub struct Labels<'a>(Vec<(Text<'a>, Text<'a>)>);
 

@@ -1,8 +1,9 @@
-//! One form for templates that differ only in what a Go program adds when it writes one back.
+//! Normalises Pod templates that differ only in what a Go program adds when it writes one back.
 
 use serde_json::{Value, json};
 
-/// Argo's controller adds these to a Rollout, and the next `kubectl apply` takes them out. Neither replaces a Pod.
+/// Evens out the empty fields that Argo's controller adds to a Rollout and the next `kubectl apply` takes out, since
+/// neither edit replaces a Pod.
 pub fn normalize(template: &mut Value) {
     if let Some(Value::Object(metadata)) = template.get_mut("metadata") {
         // The API server leaves empty maps out.

@@ -13,17 +13,17 @@ pub struct Kind {
     pub api_version: &'static str,
     pub plural: &'static str,
     pub place: Place,
-    /// Its template can change, so it is watched, and patched on update too.
+    /// True if the template can change, so the kind is watched, and patched on update too.
     pub mutable: bool,
-    /// A new template replaces its Pods, so it gets the checksum.
+    /// True if a new template replaces the Pods, so the template gets the checksum.
     pub restarts: bool,
-    /// It gets the reload annotation.
+    /// True if the kind gets Reloader's annotation.
     pub is_known_to_reloader: bool,
-    /// Its controller replaces no Pod while one is unready, not even that one.
+    /// True if the controller replaces no Pod while one is unready, not even that one.
     pub waits_for_unready_pods: bool,
-    /// It comes from a CRD, which may be absent, come and go.
+    /// True if the kind comes from a CRD, which may be absent, or be installed or removed at any time.
     pub is_optional: bool,
-    /// Whether a controller of this kind, which owns the object, would let our patch stand.
+    /// Takes the kind of the object's controller, and returns true if that controller would let our patch stand.
     pub may_be_patched_under: fn(&str) -> bool,
     pub read_progress: fn(&str) -> serde_json::Result<Progress>,
 }
@@ -54,7 +54,7 @@ impl Hash for Kind {
     }
 }
 
-/// Where the Pod's metadata and spec are.
+/// Where in an object the Pod's metadata and spec are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Place {
     Itself,
@@ -83,7 +83,7 @@ const JOB: Kind = Kind {
     mutable: false,
     restarts: false,
     is_known_to_reloader: false,
-    // A CronJob never looks back at its Jobs.
+    // A CronJob never reconciles the Jobs that it has made.
     may_be_patched_under: |owner| owner == "CronJob",
     read_progress: |_| Ok(Progress::SETTLED),
     ..DEPLOYMENT
@@ -111,7 +111,7 @@ pub static KINDS: [Kind; 7] = [
         read_progress: progress::of_argo_rollout,
         ..DEPLOYMENT
     },
-    // Reloader would run it off schedule.
+    // A CronJob does not get Reloader's annotation, because Reloader would run it off schedule.
     Kind {
         name: "CronJob",
         plural: "cronjobs",
@@ -149,7 +149,7 @@ impl Kind {
         self.place == Place::Itself
     }
 
-    /// The JSON pointer of the Pod or its template.
+    /// Returns the JSON pointer of the Pod or its template.
     pub fn pointer(&self) -> &'static str {
         match self.place {
             Place::Itself => "",
@@ -158,7 +158,7 @@ impl Kind {
         }
     }
 
-    /// The Pod template of an object. `None` if it has none, or nests too deep to read.
+    /// Returns an object's Pod template, or `None` if it has none or nests too deep to read.
     pub fn template_in(&self, json: &str) -> Option<Value> {
         let mut part: &RawValue = serde_json::from_str(json).ok()?;
         for field in self.pointer().split('/').skip(1) {
@@ -169,7 +169,7 @@ impl Kind {
         serde_json::from_str(part.get()).ok()
     }
 
-    /// `None` for a Rollout that takes its template from another workload.
+    /// Returns the object's Pod or Pod template, or `None` for a Rollout that takes its template from another workload.
     pub fn pod<'a>(&self, object: &'a Object<'a>) -> Option<Pod<'a>> {
         let spec = &object.spec;
         match self.place {

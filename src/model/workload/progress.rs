@@ -1,24 +1,24 @@
-//! How far a workload's controller has come with its template.
+//! How far a workload's controller has come in rolling out its template.
 
 use serde::Deserialize;
 use serde_json::Value;
 
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
 pub struct Progress {
-    /// Its controller has replaced every Pod that it is going to.
+    /// True if the controller has replaced every Pod that it is going to.
     pub rolled_out: bool,
-    /// An Argo Rollout, at a step that takes its time and then ends by itself.
+    /// True if an Argo Rollout is at a step that takes time and then ends by itself.
     pub is_in_timed_step: bool,
     pub halt: Option<Halt>,
     pub replicas: Replicas,
 }
 
-/// A Pod that comes, goes or restarts shows here.
+/// A workload's Pod counts, which change when a Pod comes, goes or restarts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Hash)]
 pub struct Replicas {
     pub wanted: u32,
     pub all: u32,
-    /// Those that have the present template.
+    /// The number of Pods that have the present template.
     pub updated: u32,
     pub ready: u32,
     pub available: u32,
@@ -34,7 +34,7 @@ pub enum Halt {
     Paused,
     OnDelete,
     Partition,
-    /// An Argo Rollout, at a step that only a person ends.
+    /// An Argo Rollout is at a step that only a person can end.
     AwaitsPromotion,
     Aborted,
 }
@@ -162,7 +162,8 @@ pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
         available: count_of(count("availableReplicas")),
     };
     let is_promoted = status["stableRS"] == status["currentPodHash"];
-    // What Argo leaves out of its own deadline: pauses, analyses, experiments, and the delay before it scales down.
+    // Timed steps are those that Argo leaves out of its own deadline: pauses, analyses, experiments, and the delay
+    // before it scales down.
     let analyses = [
         "prePromotionAnalysisRunStatus",
         "postPromotionAnalysisRunStatus",
@@ -186,7 +187,7 @@ pub fn of_argo_rollout(json: &str) -> serde_json::Result<Progress> {
 }
 
 impl Progress {
-    /// Of a kind that replaces no Pods.
+    /// The progress of a kind that replaces no Pods.
     pub const SETTLED: Self = Self {
         rolled_out: true,
         is_in_timed_step: false,
@@ -200,7 +201,7 @@ impl Progress {
         },
     };
 
-    /// Of two controllers that make Pods from one template.
+    /// Combines the progress of two controllers that make Pods from one template.
     pub fn and(self, other: Self) -> Self {
         let sum =
             |count: fn(Replicas) -> u32| count(self.replicas).saturating_add(count(other.replicas));
@@ -218,7 +219,7 @@ impl Progress {
         }
     }
 
-    /// Its present template has taken over, and is not a deploy that never worked.
+    /// True if the present template has taken over and has a ready Pod, so it is not a deploy that never worked.
     pub fn has_run(self) -> bool {
         self.rolled_out && self.replicas.updated > 0 && self.replicas.ready > 0
     }
@@ -227,7 +228,7 @@ impl Progress {
         self.rolled_out && self.replicas.available >= self.replicas.wanted
     }
 
-    /// Whether its rollout goes no further until a person acts.
+    /// True if the rollout goes no further until a person acts.
     pub fn is_frozen(self) -> bool {
         self.halt.is_some_and(|halt| halt != Halt::Partition)
     }

@@ -1,6 +1,7 @@
 //! The few fields of a workload that injection looks at, borrowed from its JSON in one pass.
 //!
-//! Every other field is skipped without recursion, and no type here contains itself, so no nesting can overflow the stack.
+//! Every other field is skipped without recursion, and no type here contains itself, so no nesting can overflow the
+//! stack.
 
 use super::borrowed::{Labels, List, Relevant, Text, Unread};
 use crate::api::names;
@@ -9,7 +10,7 @@ use crate::model::flags::version::Version;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
 
-/// Of the variables that Reloader writes to restart a workload.
+/// The prefix of the variables that Reloader writes to restart a workload.
 pub const RELOADER_PREFIX: &str = "STAKATER_";
 
 #[derive(Deserialize, Serialize, Default)]
@@ -20,7 +21,7 @@ pub struct Object<'a> {
 }
 
 impl Object<'_> {
-    /// What reads back as this view, and nothing more.
+    /// Returns compact JSON that parses back to this view, and holds nothing more.
     pub fn to_compact_json(&self) -> serde_json::Result<Box<str>> {
         Ok(without_blanks(serde_json::to_value(self)?)
             .to_string()
@@ -114,7 +115,7 @@ pub struct Annotations<'a> {
     pub helm_hook: Option<Text<'a>>,
     #[serde(rename = "argocd.argoproj.io/hook")]
     pub argo_hook: Option<Text<'a>>,
-    /// Left escaped: it is large, and read only when an entry is removed.
+    /// kubectl's last-applied manifest. It is left escaped, because it is large and read only when an entry is removed.
     #[serde(
         rename = "kubectl.kubernetes.io/last-applied-configuration",
         skip_serializing
@@ -215,7 +216,7 @@ pub struct VolumeMount<'a> {
 }
 
 impl VolumeMount<'_> {
-    /// The kubelet never refreshes a `subPath`.
+    /// True if the mount follows changes. The kubelet never refreshes a `subPath`.
     pub fn is_live(&self) -> bool {
         [&self.sub_path, &self.sub_path_expr]
             .iter()
@@ -226,7 +227,7 @@ impl VolumeMount<'_> {
 impl Relevant for Container<'_> {}
 
 impl<'a> Container<'a> {
-    /// The Secrets that it takes variables from, each time it starts.
+    /// Returns the Secrets that the container takes variables from each time it starts.
     pub fn variable_sources(&self) -> impl Iterator<Item = &Reference<'a>> {
         let whole = self
             .env_from
@@ -280,7 +281,7 @@ pub struct Source<'a> {
 impl Relevant for Source<'_> {}
 
 impl Source<'_> {
-    /// The Secret whose keys this entry turns into variables of the same names.
+    /// Returns the Secret whose keys this entry turns into variables of the same names, so `None` if it has a prefix.
     pub fn plain_secret(&self) -> Option<&str> {
         let unprefixed = self.prefix.as_deref().is_none_or(str::is_empty);
         self.secret_ref
@@ -326,7 +327,7 @@ struct Access {
 impl Relevant for Volume<'_> {}
 
 impl<'a> Volume<'a> {
-    /// The kubelet writes its files, and makes the mount points that are needed in it.
+    /// True if the kubelet writes the volume's files, and so also makes the mount points that are needed in it.
     pub fn is_written_by_kubelet(&self) -> bool {
         self.secret.is_some()
             || self.projected.is_some()
@@ -441,12 +442,12 @@ impl<'a> Pod<'a> {
             .is_some_and(|value| value.trim().eq_ignore_ascii_case("false"))
     }
 
-    /// The resources that the `inject` annotation names.
+    /// Returns the resources that the `inject` annotation names.
     pub fn named_resources(self) -> impl Iterator<Item = &'a str> {
         comma_separated(self.annotation(|a| &a.inject).filter(|_| !self.opts_out()))
     }
 
-    /// The kind and name of the workload that made this Pod, by way of a ReplicaSet if need be.
+    /// Returns the kind and name of the workload that made this Pod, by way of a ReplicaSet if need be.
     pub fn workload(self) -> Option<(&'a str, &'a str)> {
         let owner = self.meta?.controller()?;
         let without_hash = |label| {
@@ -465,7 +466,7 @@ impl<'a> Pod<'a> {
         by_replica_set.or(Some((&owner.kind, &owner.name)))
     }
 
-    /// Every Secret that its Pods need, however they refer to it.
+    /// Returns every Secret that the Pods need, however they refer to it.
     pub fn secrets(self) -> impl Iterator<Item = &'a str> {
         let variables = self
             .containers()
@@ -483,7 +484,7 @@ impl<'a> Pod<'a> {
             .map(|secret| &*secret.name)
     }
 
-    /// Each mount of a Secret: its container's name, the Secret, and whether it follows changes.
+    /// Returns each mount of a Secret: the container's name, the Secret, and whether the mount follows changes.
     pub fn mounted_secrets(self) -> impl Iterator<Item = (&'a str, &'a Reference<'a>, bool)> {
         self.containers().flat_map(move |container| {
             container
@@ -501,7 +502,8 @@ impl<'a> Pod<'a> {
         })
     }
 
-    /// What Reloader has written: a Secret's name in its spelling with the hash, or "" with its annotation.
+    /// Returns what Reloader has written. Each of its variables gives the Secret's name in Reloader's spelling, and the
+    /// hash. Its annotation gives "" and the annotation's value.
     pub fn reloader_fields(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         let variables = self.containers().flat_map(|container| container.env.iter());
         let variables = variables

@@ -1,4 +1,4 @@
-//! Who each flag is on for, in one format's terms.
+//! Who each flag is on for, in the terms of one file format.
 
 use crate::model::flags::key_of;
 use serde_json::Value;
@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 #[derive(Clone, PartialEq)]
 pub enum Answer {
     Everyone(bool),
-    /// The format's own rule.
+    /// The flag is on for some users, by this rule in the format's own syntax.
     Targeted(Value),
-    /// It has no strategy for this environment, which the format says by leaving it out.
+    /// The flag has no strategy for this environment, so the document leaves it out.
     Unlisted,
 }
 
-/// By key, then by the name that the format gives the flag.
+/// Each flag's answer, by key and then by the name that the format gives the flag.
 pub type Definitions = BTreeMap<String, BTreeMap<String, Answer>>;
 
 pub fn by_key(answers: impl IntoIterator<Item = (String, Answer)>) -> Definitions {

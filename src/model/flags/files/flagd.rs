@@ -11,7 +11,7 @@ fn variant(value: bool) -> &'static str {
     if value { "on" } else { "off" }
 }
 
-/// Strategies, and flags that differ only in their postfixes, are ORed.
+/// Returns who these flags are on for. Their strategies, and flags that differ only in their postfixes, are ORed.
 pub fn answer(flags: &[&Flag], environment: &str, unknown_counts_as_on: bool) -> Answer {
     let mut ids = BTreeSet::new();
     let mut percent = 0;
@@ -34,11 +34,11 @@ pub fn answer(flags: &[&Flag], environment: &str, unknown_counts_as_on: bool) ->
     if ids.is_empty() && percent == 0 {
         return Answer::Everyone(false);
     }
-    // `cat` makes text of a number.
+    // `cat` turns a numeric targeting key into a string.
     let user = json!({"cat": [{"var": ["targetingKey", ""]}]});
     let mut branches = vec![json!({"===": [user, ""]}), "off".into()];
     if !ids.is_empty() {
-        // Against a list, `in` compares whole strings, and evaluates none.
+        // With a list, `in` compares whole strings, and evaluates none of them.
         branches.extend([json!({"in": [user, ids]}), "on".into()]);
     }
     if percent > 0 {
@@ -47,7 +47,8 @@ pub fn answer(flags: &[&Flag], environment: &str, unknown_counts_as_on: bool) ->
             json!(["on", percent]),
             json!(["off", 100_u8.saturating_sub(percent)]),
         );
-        // Providers differ in what they hash for a string by themselves, and naming a value would reshuffle their users.
+        // Providers differ in what they hash by default for a string key.
+        // Naming a value would reshuffle their users, so we name one only for a number.
         let is_string = json!({"===": [{"var": "targetingKey"}, user]});
         let of_number = json!({"cat": [{"var": "$flagd.flagKey"}, {"var": "targetingKey"}]});
         branches.extend([
@@ -61,7 +62,7 @@ pub fn answer(flags: &[&Flag], environment: &str, unknown_counts_as_on: bool) ->
     Answer::Targeted(json!({"if": branches}))
 }
 
-/// The same as a rule, which stands whatever the flag's variable says.
+/// Turns a fixed answer into a rule, so that it stands whatever the flag's variable says.
 pub fn as_rule(answer: &Answer) -> Answer {
     match answer {
         Answer::Everyone(is_on) => Answer::Targeted(json!({"if": [is_on, "on", "off"]})),
@@ -104,7 +105,8 @@ pub fn document(resolved: &Resolved, definitions: &Definitions, lifecycle: &Life
             let is_its_own = !resolved.overruled.contains(key)
                 && (shares_its_key || matches!(own, Answer::Targeted(_)));
             let answer = if is_its_own { own } else { &of_key };
-            // DISABLED would give the caller's default, and not false. A rule that cannot be evaluated gives this default.
+            // The state is always ENABLED, as DISABLED would give the caller's default instead of false.
+            // The default variant also applies when a rule cannot be evaluated.
             let default = variant(*answer == Answer::Everyone(true));
             let mut flag = json!({"state": "ENABLED", "variants": {"on": true, "off": false}, "defaultVariant": default});
             if let Answer::Targeted(rule) = answer {

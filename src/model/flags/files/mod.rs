@@ -14,7 +14,7 @@ use serde_json::Value;
 use std::collections::BTreeMap;
 
 const FLAGS_JSON: &str = "flags.json";
-/// What a Secret can hold.
+/// The most that a Secret can hold.
 pub const MAX_BYTES: usize = 1 << 20;
 
 pub type Documents = BTreeMap<FileFormat, Definitions>;
@@ -61,7 +61,7 @@ impl FileFormat {
         )
     }
 
-    /// Reads back what `render` wrote.
+    /// Reads back the definitions that `render` wrote, or returns `None` if the file is missing or unreadable.
     pub fn definitions_in(self, files: &Values) -> Option<Definitions> {
         let document = serde_json::from_str(files.get(self.file())?).ok()?;
         let answers = match self {
@@ -79,7 +79,7 @@ impl FileFormat {
         }
     }
 
-    /// The same answer, in a form that stands whatever the flag's variable says.
+    /// Returns the same answer in a form that stands whatever the flag's variable says.
     pub fn apart_from_its_variable(self, answer: &Answer) -> Answer {
         match self {
             Self::Flagd => flagd::as_rule(answer),
@@ -100,7 +100,7 @@ impl FileFormat {
     }
 }
 
-/// Every file, by its name.
+/// Returns the contents of every file, by file name.
 pub fn render(resolved: &Resolved, documents: &Documents, lifecycle: &Lifecycle) -> Values {
     let decisions = resolved.decisions.iter();
     let booleans: Value = decisions

@@ -1,4 +1,5 @@
-//! What GitLab answers an Unleash SDK. A targeted answer is the list of strategies, which the SDK evaluates.
+//! The document that GitLab serves to an Unleash SDK.
+//! A targeted answer is the list of strategies, which the SDK evaluates.
 
 use super::answer::{Answer, Definitions};
 use crate::model::flags::lifecycle::{Lifecycle, Resolved};
@@ -19,15 +20,16 @@ fn answer_of(enabled: bool, strategies: Value) -> Answer {
     }
 }
 
-/// Even 100 % stays a strategy, because an SDK turns that off for a call that lacks the ID it sticks to.
+/// Returns who these flags are on for.
+/// Even a 100 % rollout stays a strategy, because an SDK turns it off for a call that lacks the ID that it sticks to.
 pub fn answer(flags: &[&Flag], environment: &str) -> Answer {
     let rules = flags.iter().flat_map(|flag| flag.rules.iter());
-    // GitLab's order is arbitrary.
+    // The set sorts the strategies, because GitLab's order is arbitrary.
     let strategies: BTreeSet<_> = rules
         .filter(|rule| scope_matches(&rule.scope, environment))
         .filter_map(|rule| rule.strategy.as_deref())
         .collect();
-    // To an SDK, an enabled flag with no strategy is on for everyone.
+    // The flag is left out, because an SDK takes an enabled flag with no strategy to be on for everyone.
     if strategies.is_empty() {
         return Answer::Unlisted;
     }
