@@ -19,25 +19,26 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 const MAX_CONNECTIONS: usize = 1024;
-/// With fewer slots free, no connection is kept open, so that clients who poll cannot lock others out.
+/// With fewer slots free, no connection is kept open, so that clients that poll cannot lock others out.
 const SPARE_CONNECTIONS: usize = 128;
-/// For the handshake, the first request's head, and each body.
+/// The timeout for the handshake, for the first request's head, and for each body.
 const STALL: Duration = Duration::from_secs(10);
-/// Longer than the API server's 90 s, so that it closes an idle connection and never races with us for one.
+/// The idle timeout is longer than the API server's 90 s, so that it is the one to close an idle connection, and never
+/// races with us.
 const IDLE: Duration = Duration::from_secs(120);
-/// rustls asks for 4 kB at a time, which would take several system calls for one review.
+/// Reads are buffered, because rustls asks for 4 kB at a time, which would take several system calls for one review.
 const READ_BUFFER: usize = 32 << 10;
 /// A body up to this size needs no share of `LARGE_BODIES`.
 const SMALL_BODY: usize = 64 << 10;
-/// In bytes.
+/// The memory that all large bodies may take together, in bytes.
 static LARGE_BODIES: Semaphore = Semaphore::const_new(24 << 20);
 
 /// The steps of a graceful stop.
 #[derive(Clone, Default)]
 pub struct Shutdown {
-    /// Unready, and each answer closes its connection, so that clients move to another replica.
+    /// Step one: we report unready, and each answer closes its connection, so that clients move to another replica.
     pub announced: Arc<AtomicBool>,
-    /// No new connections or requests.
+    /// Step two: we accept no new connections or requests.
     pub draining: CancellationToken,
     pub connections: TaskTracker,
 }
@@ -66,7 +67,7 @@ pub async fn serve(
             continue;
         };
         let _ = stream.set_nodelay(true);
-        // hyper would wait for ever on a client that does not read its answer.
+        // Without this timeout, hyper would wait for ever on a client that does not read its answer.
         #[cfg(target_os = "linux")]
         let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE));
         let is_crowded = slots.available_permits() < SPARE_CONNECTIONS;
@@ -130,7 +131,7 @@ async fn converse(
     }
 }
 
-/// A request's body, which counts against the bound on large ones for as long as it lives.
+/// A request's body. A large one holds its share of `LARGE_BODIES` until it is dropped.
 pub struct Received {
     bytes: Bytes,
     _share: Option<SemaphorePermit<'static>>,
@@ -202,7 +203,7 @@ impl Received {
     }
 }
 
-/// Shows the whole of a body to `inspect`, and returns it unless it is longer than `limit`.
+/// Passes the whole body to `inspect`, and returns it, or `None` if it is longer than `limit`.
 pub async fn skim(
     mut body: Body,
     limit: usize,
@@ -227,7 +228,8 @@ pub async fn skim(
     Ok(kept)
 }
 
-/// A client that is cut off while it is still sending sees a reset, and not our answer.
+/// Reads and drops a refused body.
+/// A client that is cut off while it is still sending would see a reset, and not our answer.
 async fn discard(mut body: Body, limit: usize) {
     let mut left = limit.saturating_mul(4);
     let reading = async {
@@ -243,7 +245,7 @@ mod tests {
     use super::*;
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-    /// What the server sends before it hangs up, and after how many seconds.
+    /// Returns what the server sends before it hangs up, and after how many seconds.
     async fn hang_up_after(sent: &str) -> (String, u64) {
         let handler = async |body: Body| Received::read(body, 1 << 20).await.map(|_| "fine");
         let (mut client, server) = tokio::io::duplex(4096);

@@ -1,4 +1,4 @@
-//! Where a listener listens.
+//! Parses and binds listen addresses.
 
 use anyhow::Context;
 use socket2::{Domain, Socket, Type};
@@ -7,7 +7,7 @@ use std::{fmt, io, str::FromStr};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Address {
-    /// `:8443`: IPv4 and IPv6, or IPv4 where the host has no IPv6.
+    /// A port alone, such as `:8443`. It means IPv4 and IPv6, or IPv4 where the host has no IPv6.
     Everywhere(u16),
     Exactly(SocketAddr),
 }
@@ -34,7 +34,7 @@ impl fmt::Display for Address {
 }
 
 impl Address {
-    /// `flag` is the one that gave this address.
+    /// Binds the address. `flag` is the command-line flag that gave it, for the error message.
     pub fn bind_for(self, flag: &str) -> anyhow::Result<TcpListener> {
         self.bind()
             .with_context(|| format!("cannot listen on {self}; free it, or change {flag}"))
@@ -57,7 +57,7 @@ impl Address {
 
 fn on_both_families(port: u16) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::IPV6, Type::STREAM, None)?;
-    // The default is a setting of the host.
+    // This is set explicitly, because the default depends on the host.
     socket.set_only_v6(false)?;
     socket.set_reuse_address(true)?;
     socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;

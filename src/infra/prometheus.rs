@@ -11,13 +11,13 @@ use serde::Deserialize;
 use std::path::PathBuf;
 use url::{Url, form_urlencoded};
 
-/// About 2,000 alerts, whose hashes still fit into an annotation.
+/// The largest answer that we read. It holds about 2,000 alerts, whose hashes still fit into an annotation.
 const MAX_BYTES: usize = 256 << 10;
 
 pub struct Prometheus {
     http: reqwest::Client,
     url: Url,
-    /// Read for each call, as a projected token is replaced every hour.
+    /// The token's file is read for each call, as a projected token is replaced every hour.
     token_file: Option<PathBuf>,
 }
 
@@ -36,7 +36,7 @@ impl Prometheus {
             .user_agent(names::USER_AGENT)
             .timeout(QUERY_TIME)
             .redirect(trust::same_origin())
-            // The proxy is for GitLab.
+            // Any proxy in the environment is meant for GitLab.
             .no_proxy()
             .tls_backend_preconfigured(trust::config(ca_bundle)?)
             .build()?;
@@ -62,7 +62,8 @@ impl Prometheus {
             .map(|text| text.trim().into()))
     }
 
-    /// An error's own text names neither the address nor anything of the answer, so tenants may see it. Its causes are for the log.
+    /// Returns the alerts that match `series`. An error's own text names neither the address nor anything of the
+    /// answer, so tenants may see it. Its causes are for the log.
     pub async fn alerts(&self, series: &str) -> anyhow::Result<Vec<Alert>> {
         let query = format!(
             "count by (alertstate, {}) ({series})",
@@ -120,7 +121,7 @@ fn parse(body: &[u8]) -> Option<Vec<Alert>> {
         .iter()
         .map(|series| Alert::new(&series.metric))
         .collect::<Option<_>>()?;
-    // Prometheus's order is arbitrary, and any leader has to name the same one.
+    // Prometheus's order is arbitrary, and every leader has to name the same alert.
     alerts.sort_by(|one, other| one.name.cmp(&other.name));
     Some(alerts)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
-/// Zero for a time that has passed.
+/// Returns how long it is until `time`, or zero if that has passed.
 pub fn time_until(time: jiff::Timestamp) -> Duration {
     let span = time.duration_since(jiff::Timestamp::now());
     span.try_into().unwrap_or_default()
@@ -25,7 +25,7 @@ enum Priority {
 }
 
 struct State<K> {
-    /// By priority. A key may be in both, and counts only while it is in `waiting`.
+    /// One line of keys for each priority. A key may be in both, and counts only while it is in `waiting`.
     lines: [VecDeque<K>; 2],
     waiting: BTreeMap<K, Priority>,
     running: BTreeSet<K>,
@@ -60,13 +60,14 @@ impl<K: Ord + Clone> Queue<K> {
         self.changed.notify_one();
     }
 
-    /// Whether it runs, or waits to. A timer does not count.
+    /// True if the key is running or waiting to run. A timer does not count.
     pub fn is_busy(&self, key: &K) -> bool {
         let state = self.state.lock();
         state.running.contains(key) || state.waiting.contains_key(key)
     }
 
-    /// `work` returns how long until its key is due again, if it ever is by itself. Dropping this future stops all work.
+    /// Runs `work` for each key that is due. `work` returns how long until its key is due again, or `None` to set no
+    /// timer. Dropping this future stops all work.
     pub async fn run<F: Future<Output = Option<Duration>>>(
         &self,
         concurrency: usize,
@@ -93,7 +94,7 @@ impl<K: Ord + Clone> Queue<K> {
                 () = self.changed.notified() => {}
                 () = sleep_until(timer.unwrap_or_else(Instant::now)), if timer.is_some() => {}
             }
-            // Most work ends without waiting for anything, and the watches and the Lease share this thread.
+            // Yield now and then: most work ends without waiting, and the watches and the Lease share this thread.
             tokio::task::coop::consume_budget().await;
         }
     }
@@ -125,7 +126,7 @@ impl<K: Ord + Clone> State<K> {
         }
         loop {
             let Some(key) = self.lines.iter_mut().find_map(VecDeque::pop_front) else {
-                // A start queues every key, and little does afterwards.
+                // Free the lines' memory, since a start queues every key and few are queued afterwards.
                 self.lines = Default::default();
                 return None;
             };

@@ -1,6 +1,6 @@
 //! Reads another server's answer, which may be of any length.
 
-/// `None` if it is longer than `limit`.
+/// Returns the body, or `None` if it is longer than `limit`.
 pub async fn read_at_most(
     mut response: reqwest::Response,
     limit: usize,

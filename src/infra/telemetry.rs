@@ -16,7 +16,8 @@ pub enum LogFormat {
 }
 
 pub fn start_logging(format: LogFormat, level: LevelFilter) {
-    // Libraries log each failed call, which we report once, and at their lowest levels headers and bodies.
+    // Only our own logs are kept.
+    // Libraries log each failed call, which we report once, and at their lowest levels they log headers and bodies.
     let registry = tracing_subscriber::registry().with(Targets::new().with_target("glff", level));
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)

@@ -1,4 +1,4 @@
-//! Whom a client that carries a token trusts.
+//! Decides which servers a client that carries a token trusts.
 
 use reqwest::redirect::Policy;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -7,7 +7,7 @@ use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, Signa
 use rustls_platform_verifier::Verifier;
 use std::sync::Arc;
 
-/// reqwest would carry a token in a header of our own to any host.
+/// Follows redirects only within the origin, because reqwest would carry a token in a custom header to any host.
 pub fn same_origin() -> Policy {
     Policy::custom(|attempt| match attempt.previous() {
         [first, rest @ ..] if rest.len() < 3 && first.origin() == attempt.url().origin() => {
@@ -35,8 +35,8 @@ pub fn config(bundle: &[CertificateDer]) -> Result<ClientConfig, Error> {
         .with_no_client_auth())
 }
 
-/// The system's roots and the bundle's. `openssl req -x509` marks a server's own certificate as a CA, which rustls
-/// refuses, so one that is itself in the bundle needs only its name and its dates.
+/// Trusts the system's roots and the bundle's. `openssl req -x509` labels a server's own certificate as a CA, which
+/// rustls refuses. So a certificate that is itself in the bundle is checked only for its name and its dates.
 #[derive(Debug)]
 struct Trust {
     usual: Verifier,

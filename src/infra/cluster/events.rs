@@ -1,4 +1,4 @@
-//! Kubernetes Events, sent in the background. One that is lost fails nothing.
+//! Sends Kubernetes Events in the background. A lost Event fails nothing.
 
 use super::{Api, ApiError, path};
 use crate::api::names;
@@ -9,7 +9,7 @@ use std::{collections::VecDeque, time::Duration};
 use tokio::{sync::mpsc, time::Instant};
 
 const QUEUE: usize = 1024;
-/// An Event that repeats one of this many, within this time, only raises that one's count.
+/// An Event that repeats one of the last `REMEMBERED`, within `SERIES_TIME`, only raises that Event's count.
 const REMEMBERED: usize = 256;
 const SERIES_TIME: Duration = Duration::from_mins(10);
 
@@ -35,7 +35,7 @@ async fn store(
     if let Some(Sent { path, count, .. }) = earlier {
         let count = count.saturating_add(1);
         let series = json!({"series": {"count": count, "lastObservedTime": event["eventTime"]}});
-        // If that one has expired, a new one takes its place.
+        // The patch fails if the earlier Event has expired, and a new one is then created.
         if api.patch(&path, &series).await.is_ok() {
             recent.push_back(Sent {
                 content,
@@ -63,7 +63,7 @@ async fn store(
     Ok(())
 }
 
-/// What an Event is about.
+/// The object that an Event is about.
 pub struct Regarding<'a> {
     pub api_version: &'a str,
     pub kind: &'a str,
@@ -76,7 +76,7 @@ pub struct Regarding<'a> {
 pub struct Events(mpsc::Sender<(String, String)>);
 
 impl Events {
-    /// The future sends them, until it is dropped.
+    /// Returns the handle, and a future that sends the Events until it is dropped.
     pub fn start(api: Api) -> (Self, impl Future<Output = ()>) {
         let (sender, mut receiver) = mpsc::channel::<(String, String)>(QUEUE);
         let sending = async move {
@@ -133,7 +133,7 @@ impl Events {
             "events",
             about.namespace.or(Some("default")),
         );
-        // Queued as text, which is a tenth of the size.
+        // The Event is queued as text, which takes a tenth of the memory.
         if self.0.try_send((collection, event.to_string())).is_err() {
             tracing::debug!("the queue of Events is full");
         }

@@ -1,4 +1,4 @@
-//! How the watches are doing, for the probes, the webhooks and the loops.
+//! Tracks the health of the watches, for the probes, the webhooks and the controllers.
 
 use super::ApiError;
 use parking_lot::Mutex;
@@ -6,25 +6,25 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 
-/// A watch that has failed for this long is worth a word in status.
+/// A watch that has failed for this long is reported in status.
 const LASTING: Duration = Duration::from_secs(10);
-/// Longer than an API server that has just started takes to load its roles.
+/// Refusals make us unready after this long, which is longer than a new API server takes to load its roles.
 const REFUSED_UNTIL_UNREADY: Duration = Duration::from_secs(15);
 const REFUSED_UNTIL_DEAD: Duration = Duration::from_secs(45);
-/// Three whole watches.
+/// A watch that is silent for this long counts as hung. This is the length of three whole watch requests.
 const SILENCE: Duration = Duration::from_secs(200);
 
 #[derive(Default)]
 pub struct Watches {
     all: Mutex<Vec<Health>>,
-    /// Kept apart, so that it costs a review one load.
+    /// This is kept outside the lock, so that it costs a review one atomic load.
     can_be_trusted: AtomicBool,
 }
 
 struct Health {
     failure: Option<Failure>,
     has_listed: bool,
-    /// It is following changes right now.
+    /// True if the watch is following changes right now.
     is_current: bool,
     tried: Instant,
     succeeded: Instant,
@@ -32,9 +32,9 @@ struct Health {
 
 struct Failure {
     since: Instant,
-    /// The last answer's status, and since when it has been that.
+    /// The last answer's HTTP status, and since when it has been the same.
     code: (Option<u16>, Instant),
-    /// The path, with the last error.
+    /// The watch's path, with its last error.
     description: String,
 }
 
@@ -46,7 +46,8 @@ impl Health {
     }
 }
 
-/// Our token is no longer valid, or our role is gone. One missing rule leaves the other caches good.
+/// True if our token is no longer valid, or our role is gone.
+/// One missing rule does not count, as it leaves the other caches good.
 fn is_shut_out(all: &[Health]) -> bool {
     let refused = |code| {
         all.iter()
@@ -72,7 +73,8 @@ impl Watches {
         }
     }
 
-    /// Failing is living, as a restart does not bring the API server back. It may bring a new token.
+    /// The liveness check. A failing watch counts as alive, as a restart does not bring the API server back.
+    /// A lasting 401 does not, as a restart may bring a new token.
     pub fn are_alive(&self) -> bool {
         let all = self.all.lock();
         all.iter().all(|watch| {
@@ -80,12 +82,13 @@ impl Watches {
         })
     }
 
-    /// Whether an answer from the caches is better than a guess.
+    /// True if an answer from the caches is better than a guess: every watch has listed, and we are not shut out.
     pub fn can_be_trusted(&self) -> bool {
         self.can_be_trusted.load(Relaxed)
     }
 
-    /// When all watches fail, the API server is down, and it needs us ready when it returns. When one does, it is us.
+    /// The readiness check. If all watches fail, the API server is down and needs us ready when it returns.
+    /// If only some fail, the fault is ours.
     pub fn are_ready(&self) -> bool {
         let all = self.all.lock();
         let failing = all
@@ -108,7 +111,7 @@ impl Watches {
     }
 }
 
-/// One watch's side of it.
+/// The handle through which one watch reports its health.
 pub(super) struct Reporter {
     watches: Arc<Watches>,
     index: usize,
@@ -162,7 +165,8 @@ impl Reporter {
 mod tests {
     use super::*;
 
-    /// Alive and ready, after each of three watches has been given its status for this long. `None` hangs.
+    /// Returns liveness and readiness after each of three watches has got its status code for this long.
+    /// `None` stands for a watch that hangs.
     async fn probes_after(seconds: u64, codes: [Option<u16>; 3]) -> (bool, bool) {
         let watches = Arc::<Watches>::default();
         let reporters = codes.map(|code| (watches.add(), code));

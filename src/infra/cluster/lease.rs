@@ -1,7 +1,7 @@
 //! Leader election, after client-go's design.
 //!
-//! Every write is conditional on the version that was read, and a Lease expires by our own monotonic clock, counted from
-//! when we last saw it change. The holder stops writing five seconds before anyone else may start.
+//! Every write is conditional on the version that was read, and a Lease expires by our own monotonic clock, counted
+//! from when we last saw it change. The holder stops writing five seconds before anyone else may start.
 
 use super::{Api, ApiError, Fence, path};
 use crate::api::names;
@@ -12,14 +12,14 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 const LEASE_TIME: Duration = Duration::from_secs(15);
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(2);
-/// One request that hangs leaves time for another.
+/// A renewal times out after this long, so that one request that hangs leaves time for another.
 const ATTEMPT: Duration = Duration::from_secs(3);
 
 pub struct Elector {
     api: Api,
     namespace: String,
     identity: String,
-    /// The Lease as last seen, and since when it has been so.
+    /// The Lease as last seen, and since when it has been unchanged.
     seen: Option<(Value, Instant)>,
 }
 
@@ -52,7 +52,7 @@ impl Elector {
         }
     }
 
-    /// Returns once the Lease is lost, or could be.
+    /// Keeps renewing the Lease, and returns once it is lost or could be.
     pub async fn hold(&mut self, fence: &Fence) {
         let mut asked = Instant::now();
         let mut patience = ATTEMPT;
@@ -63,7 +63,7 @@ impl Elector {
                 self.claim_within(patience).await
             };
             match timeout_at(fence.deadline(), renewal).await {
-                // After a pause, what this term has fetched may be older than what another leader wrote.
+                // After a pause the term ends, as what it has fetched may be older than what another leader wrote.
                 _ if fence.deadline() <= Instant::now() => return,
                 Ok(Ok(true)) => {
                     fence.extend(asked + RENEW_DEADLINE);
@@ -71,7 +71,7 @@ impl Elector {
                 }
                 Ok(Err(error)) => {
                     tracing::warn!(%error, "the Lease cannot be renewed");
-                    // The API server may be slow, and no request lost.
+                    // The next attempt gets longer, as the API server may be slow rather than losing requests.
                     patience = RENEW_DEADLINE / 2;
                 }
                 Ok(Ok(false)) | Err(_) => return,
@@ -79,7 +79,7 @@ impl Elector {
         }
     }
 
-    /// Call it after all work has stopped.
+    /// Gives the Lease up. Call this only after all work has stopped.
     pub async fn release(&mut self) -> Result<(), ApiError> {
         if let Some(lease) = self
             .read()
@@ -135,7 +135,7 @@ impl Elector {
         }) {
             self.seen = Some((lease.clone(), Instant::now()));
         }
-        // A deleted Lease is as last seen: its holder goes on writing until its fence runs out.
+        // A deleted Lease counts as last seen, because its holder goes on writing until its fence runs out.
         let is_taken = |(seen, since): &(Value, Instant)| {
             !["", &self.identity].contains(&&*holder(seen)) && since.elapsed() < LEASE_TIME
         };

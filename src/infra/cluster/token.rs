@@ -9,11 +9,11 @@ use secrecy::SecretString;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::sync::Semaphore;
 
-/// Each watch holds a connection. Further tokens are read again and again instead.
+/// Limits the watches on tokens, as each holds a connection. Further tokens are polled instead.
 static WATCHES: Semaphore = Semaphore::const_new(32);
 const CHECK: Duration = Duration::from_secs(20);
 
-/// Calls `changed` whenever the Secret may have, until it is dropped.
+/// Calls `changed` whenever the Secret may have changed, until the future is dropped.
 pub async fn follow(api: Api, at: SecretKey, changed: impl Fn()) {
     let _permit = loop {
         match tokio::time::timeout(CHECK, WATCHES.acquire()).await {
@@ -26,7 +26,7 @@ pub async fn follow(api: Api, at: SecretKey, changed: impl Fn()) {
             changed();
         }
     };
-    // One tenant's token says nothing of the operator's health.
+    // This watch has its own `Watches`, because one tenant's token says nothing about the operator's health.
     Arc::<Watches>::default()
         .follow(
             api,
@@ -38,7 +38,8 @@ pub async fn follow(api: Api, at: SecretKey, changed: impl Fn()) {
 
 type Data = BTreeMap<String, Option<ByteString>>;
 
-/// The inner error says why there is no token, and what to do. The outer one says nothing about the token.
+/// Reads the token. The inner error says why there is none, and what to do.
+/// The outer error is a failed call, which says nothing about the token.
 pub async fn read(api: &Api, at: &SecretKey) -> Result<Result<SecretString, String>, ApiError> {
     #[derive(serde::Deserialize)]
     struct Secret {

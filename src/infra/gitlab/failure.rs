@@ -5,7 +5,7 @@ use crate::model::spec::project::Project;
 use reqwest::{StatusCode, header::HeaderMap};
 use std::{error::Error, time::Duration};
 
-/// The remedies that read the same for a store and on the command line.
+/// These remedies read the same in a store's status and on the command line.
 pub const REPLACE_THE_TOKEN: &str = "replace it with one that has not expired or been revoked";
 pub const GRANT_ACCESS: &str = "give it the Developer role and the read_api scope, and turn on the project's Repository and Feature flags features";
 
@@ -16,7 +16,7 @@ pub const GRANT_PERMISSION: &str =
 pub const SHORTEN_USER_LISTS: &str =
     "shorten its user lists, which GitLab repeats in each flag that has them, or split the project";
 
-/// Whoever shows it adds the remedy, in the words of their own settings.
+/// A failed fetch. Whoever shows it adds the remedy, in the words of their own settings.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{cause}")]
 pub struct Failure {
@@ -41,7 +41,7 @@ pub enum FailureKind {
     InvalidResponse,
 }
 
-/// Why GitLab's name gave no address to dial.
+/// Why GitLab's host name gave no address to dial.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum ResolveError {
     #[error("its name resolves to a link-local address, which is never allowed")]
@@ -54,10 +54,10 @@ pub enum ResolveError {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Scope {
     Project,
-    /// The project; or the store, once a second project fails too.
+    /// The project waits, or the whole store once a second project fails too.
     Outage,
     Token,
-    /// The store, for this long, whoever asks.
+    /// The whole store waits for this long, whoever asks for a fetch.
     RateLimit(Duration),
 }
 
@@ -86,7 +86,7 @@ impl Failure {
         }
     }
 
-    /// For GitLab's other credentials, which it tells apart by their prefixes.
+    /// Returns a failure if the token's prefix shows that it is one of GitLab's other credentials, not an access token.
     pub(super) fn of_token(token: &str) -> Option<Self> {
         let others = [
             ("glffct-", "an Unleash instance ID"),
@@ -168,7 +168,8 @@ impl Failure {
         }
     }
 
-    /// reqwest's own text holds the URL, and changes with the address that was tried.
+    /// Describes a transport error in our own words. reqwest's text holds the URL, and changes with the address that
+    /// was tried.
     pub(super) fn of_transport(error: reqwest::Error) -> Self {
         if error.is_timeout() {
             Self::unavailable("it did not answer in time")
@@ -182,7 +183,7 @@ impl Failure {
                 )
             }
         } else if format!("{error:?}").contains("ProxyAuthRequired") {
-            // The type of a tunnel's error is not public.
+            // We match on the text, because the type of a tunnel's error is not public.
             Self::of_proxy()
         } else if error.is_connect() {
             Self::unavailable("no connection could be made")

@@ -1,4 +1,4 @@
-//! One request to GitLab, and the guards around it.
+//! One request to GitLab, with its limits and safety checks.
 
 use super::failure::{Failure, ResolveError};
 use super::page::{self, Detail, Page};
@@ -16,9 +16,9 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use url::Url;
 
 const MAX_PAGE_BYTES: usize = 8 << 20;
-/// For any other answer.
+/// The size limit for any answer other than a page of flags.
 const MAX_SHORT_BYTES: usize = 64 << 10;
-/// For a whole request, so a body that trickles ends here too.
+/// The timeout covers a whole request, so it also ends a body that trickles in.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
@@ -27,7 +27,7 @@ pub struct Client {
     base: Url,
     token: HeaderValue,
     pub(super) detail: Detail,
-    /// Told each request's status code, or "error".
+    /// Is called with each request's status code, or with "error".
     observer: Arc<dyn Fn(&str) + Send + Sync>,
 }
 
@@ -67,7 +67,7 @@ impl Client {
         }
     }
 
-    /// Built from our own base: GitLab's Link header can name a host that we cannot reach.
+    /// Builds the URL from our own base, because GitLab's Link header can name a host that we cannot reach.
     fn url_of(&self, route: &str) -> Url {
         let mut url = self.base.clone();
         url.set_path(&format!(
@@ -89,7 +89,8 @@ impl Client {
         response.map_err(Failure::of_transport)
     }
 
-    /// `None` if the token never expires, or is of a kind that may not ask. An error is worth asking again.
+    /// Returns when the token expires, or `None` if it never does or is of a kind that may not ask.
+    /// After an error it is worth asking again.
     pub async fn token_expiry(&self) -> Result<Option<Timestamp>, Failure> {
         let response = self
             .send(self.http.get(self.url_of("personal_access_tokens/self")))
@@ -137,7 +138,7 @@ impl Client {
             }
             (status, _) => {
                 let headers = response.headers().clone();
-                // Only the cause of a 403 is in its body.
+                // The body is read only for a 403, the one status whose cause is in it.
                 let body = if status == StatusCode::FORBIDDEN {
                     read_body(response, MAX_SHORT_BYTES)
                         .await
@@ -149,7 +150,7 @@ impl Client {
             }
         };
         let has_next = match next.as_deref() {
-            // A 304 or a proxy can leave the header out, and the page's own tag says nothing of the next.
+            // A 304 or a proxy can leave the header out, and a page's ETag says nothing about the next page.
             None => {
                 flags.len() >= per_page
                     || cached.is_some_and(|cached| cached.has_next && !flags.is_empty())
@@ -169,7 +170,7 @@ impl Client {
     }
 }
 
-/// A token expires as its date begins, in UTC.
+/// Returns the expiry in GitLab's answer. A token expires as its date begins, in UTC.
 pub(super) fn expiry_in(body: &[u8]) -> Option<Timestamp> {
     let token: serde_json::Value = serde_json::from_slice(body).ok()?;
     let text = token["expires_at"].as_str()?;
@@ -187,7 +188,8 @@ async fn read_body(response: Response, limit: usize) -> Result<Vec<u8>, Failure>
         .ok_or_else(|| Failure::too_large("a single flag takes more than 8 MiB"))
 }
 
-/// Stores without a CA of their own share one, as each holds a copy of the system's roots. It keeps no cookie or answer.
+/// Returns an HTTP client. Stores without a CA of their own share one, as each client holds a copy of the system's
+/// roots. A client keeps no cookie or answer.
 fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> anyhow::Result<reqwest::Client> {
     static SHARED: Mutex<Option<reqwest::Client>> = Mutex::new(None);
     let is_ordinary = ca_bundle.is_empty() && !address::is_loopback(base);
@@ -214,7 +216,8 @@ fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> anyhow::Result<reqwest
     Ok(client)
 }
 
-/// Checks the very addresses that are then dialled, so a name cannot change its answer in between.
+/// Drops link-local addresses.
+/// It checks the very addresses that are then dialled, so DNS cannot change its answer in between.
 struct GuardedResolver;
 
 impl Resolve for GuardedResolver {

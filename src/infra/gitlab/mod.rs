@@ -1,4 +1,4 @@
-//! One project's flag list, whole, or a failure that says what happens next.
+//! Fetches one project's whole flag list, or returns a failure that says what happens next.
 
 mod failure;
 mod http;
@@ -21,9 +21,9 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 const MAX_FLAGS: usize = 10_000;
-/// Enough for `MAX_FLAGS` where something in between has shrunk the pages to GitLab's default of 20.
+/// This is enough for `MAX_FLAGS` even if something in between has shrunk the pages to GitLab's default of 20.
 const MAX_PAGES: usize = 500;
-/// Each is tried when a page of the one before is too large.
+/// Each page size is tried when a page of the size before it is too large.
 const PAGE_SIZES: [usize; 4] = [100, 20, 4, 1];
 const MAX_BYTES: usize = 32 << 20;
 const MAX_WALKS: usize = 4;
@@ -32,7 +32,7 @@ const DEADLINE: Duration = Duration::from_secs(120);
 
 pub fn token(text: &str) -> Result<SecretString, &'static str> {
     match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}') {
-        // GitLab would take the caller for anonymous, and answer that the project does not exist.
+        // With an empty token, GitLab would take us for anonymous, and answer that the project does not exist.
         "" => Err("holds an empty token"),
         token if token.bytes().any(|c| c.is_ascii_control() || !c.is_ascii()) => {
             Err("holds characters that no token has")
@@ -45,7 +45,7 @@ pub fn token(text: &str) -> Result<SecretString, &'static str> {
 pub struct FlagList {
     pages: Vec<Page>,
     per_page: usize,
-    /// GitLab redirected us, as it does for a project that has moved.
+    /// True if GitLab redirected us, as it does for a project that has moved.
     pub redirected: bool,
     pub detail: Detail,
 }
@@ -65,7 +65,7 @@ impl FlagList {
         self.flags().map(|flag| &*flag.name).collect()
     }
 
-    /// Whether nothing shows that the list changed between two of its pages.
+    /// True if nothing shows that the list changed between two of its pages.
     fn is_coherent(&self) -> bool {
         let count = self.flags().count();
         self.names().len() == count
@@ -77,7 +77,7 @@ impl FlagList {
 }
 
 impl Client {
-    /// `previous` must have come from the same project, with the same token.
+    /// Fetches the project's flags. `previous` must have come from the same project, with the same token.
     pub async fn fetch(
         &self,
         project: &Project,
@@ -94,8 +94,8 @@ impl Client {
         self.page(project, 1, 1, None).await.map(drop)
     }
 
-    /// Pages share no snapshot, and a rename between two of them hides an untouched flag without a trace. So a list of
-    /// several pages lacks a flag that was there before only when two walks agree.
+    /// Reads the list until it can be trusted. Pages share no snapshot, so a rename between two of them hides an
+    /// untouched flag without a trace. A list of several pages may therefore lose a flag only when two walks agree.
     async fn walk_until_sure(
         &self,
         project: &Project,
@@ -108,7 +108,7 @@ impl Client {
                 previous.is_some_and(|previous| previous.names().is_subset(&list.names()));
             let is_confirmed = last.is_some_and(|last| last.names() == list.names());
             if list.flags().next().is_none() && !loses_nothing && !is_confirmed {
-                // A GitLab in trouble can answer so for a moment, and every key would go.
+                // A GitLab in trouble can answer with an empty list for a moment, which would remove every key.
                 tokio::time::sleep(EMPTY_LIST_DOUBT).await;
                 last = Some(list);
                 continue;

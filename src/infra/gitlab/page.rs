@@ -8,10 +8,10 @@ use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 use std::{collections::HashSet, sync::Arc};
 
-/// How much of who a flag is on for is kept.
+/// How much we keep about who a flag is on for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Eq, Ord)]
 pub enum Detail {
-    /// Nobody, some or everyone, which is all that a variable needs.
+    /// Only whether it is nobody, some or everyone, which is all that a variable needs.
     #[default]
     Audience,
     Users,
@@ -77,6 +77,7 @@ impl ScopedStrategy {
     }
 }
 
+/// Shares equal strategies and rules, to save memory.
 /// GitLab repeats a user list in each flag that has it, and most of a project's flags have the same few rules.
 #[derive(Default)]
 struct Repeated {
@@ -85,7 +86,7 @@ struct Repeated {
 }
 
 impl Repeated {
-    /// Bounds the search.
+    /// Only this many rule sets are kept, which bounds the search.
     const RULE_SETS: usize = 16;
 
     fn share_strategy(&mut self, strategy: Strategy) -> Arc<Strategy> {

@@ -18,7 +18,7 @@ const SKEW: SignedDuration = SignedDuration::from_hours(1);
 const OVERLAP: SignedDuration = SignedDuration::from_hours(1);
 const END_OF_CERTIFICATE: &str = "-----END CERTIFICATE-----\n";
 
-/// All three are PEM.
+/// Our CA. All three fields are PEM.
 #[derive(Clone, Default, PartialEq)]
 pub struct Authority {
     pub certificate: String,
@@ -28,7 +28,7 @@ pub struct Authority {
 }
 
 impl Authority {
-    /// What should be stored in place of `self`, if anything. `trusted` holds the CAs in use right now.
+    /// Returns what should be stored in place of `self`, if anything. `trusted` holds the CAs in use right now.
     pub fn successor(&self, trusted: &str, now: Timestamp) -> anyhow::Result<Option<Self>> {
         Ok(match self.validity() {
             Some((start, end)) if now < end - CA_RENEWAL => {
@@ -42,7 +42,7 @@ impl Authority {
         })
     }
 
-    /// `None` if it cannot sign.
+    /// Returns when the CA's validity starts and ends, or `None` if it cannot sign.
     fn validity(&self) -> Option<(Timestamp, Timestamp)> {
         let certificate = CertificateDer::from_pem_slice(self.certificate.as_bytes()).ok()?;
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).ok()?;

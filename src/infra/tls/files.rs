@@ -5,7 +5,7 @@ use anyhow::Context;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-/// Polled, since a mounted Secret changes by a swap of symlinks that a watch on the files would miss.
+/// The files are polled, since a mounted Secret changes by a swap of symlinks that a watch on the files would miss.
 const POLL: Duration = Duration::from_secs(2);
 
 pub struct Files {

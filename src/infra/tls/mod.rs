@@ -31,7 +31,7 @@ impl Certificate {
         self.current.read().is_some()
     }
 
-    /// On an error, such as a key that is not the certificate's, the old one stays.
+    /// Starts serving a new certificate. On an error, such as a key that does not fit it, the old one stays.
     fn replace(
         &self,
         chain: Vec<CertificateDer<'static>>,

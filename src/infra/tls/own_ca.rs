@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 const SECRET: &str = "gitlab-feature-flags-operator-ca";
 const CHECK: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(1);
-/// How long API servers get to pick a new bundle up, while we have an older certificate to serve.
+/// How long API servers get to pick up a new bundle, if we have an older certificate to serve meanwhile.
 const PROPAGATION: Duration = Duration::from_secs(5);
 const FIRST_PROPAGATION: Duration = Duration::from_millis(500);
 
@@ -30,7 +30,7 @@ pub struct OwnCa {
     configurations: Vec<(String, String)>,
     names: Vec<String>,
     certificate: Arc<Certificate>,
-    /// The CA that our certificate is from, and when it was issued.
+    /// The CA that signed our certificate, and when the certificate was issued.
     serving: Option<(String, Timestamp)>,
     /// The newest CA, and since when the webhooks have trusted it.
     published: Option<(String, Instant)>,
@@ -99,7 +99,7 @@ impl OwnCa {
                     RETRY
                 });
                 let _ = timeout(wait, changed.notified()).await;
-                // Something else that writes caBundle too must not draw us into a tight loop.
+                // The pause keeps another writer of caBundle from drawing us into a tight loop.
                 sleep(Duration::from_millis(100)).await;
             }
         };
@@ -117,9 +117,10 @@ impl OwnCa {
             .transpose()?)
     }
 
-    /// Returns how long until the next step.
+    /// Brings the CA, the bundles and our certificate up to date, and returns how long until the next step.
     async fn step(&mut self) -> anyhow::Result<Duration> {
-        // Read before the CA: if that is replaced meanwhile, whoever publishes it makes our patch fail.
+        // The configurations are read before the CA.
+        // If the CA is replaced meanwhile, whoever publishes it makes our patch fail.
         let mut configurations = Vec::new();
         for path in self
             .configurations
@@ -227,7 +228,7 @@ impl OwnCa {
         Ok(next)
     }
 
-    /// Touches `caBundle` and nothing else, so that Helm and Argo CD have nothing to fight over.
+    /// Patches `caBundle` and nothing else, so that Helm and Argo CD have nothing to fight over.
     async fn publish(&self, path: &str, configuration: &Value, bundle: &str) -> anyhow::Result<()> {
         let outdated = bundles_in(configuration)
             .enumerate()

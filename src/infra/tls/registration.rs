@@ -1,4 +1,5 @@
-//! Whether the webhook configurations fit our flags. A renamed installation, as by kustomize's `namePrefix`, does not.
+//! Checks that the webhook configurations fit our command-line flags.
+//! They do not after an installation is renamed, as by kustomize's `namePrefix`.
 
 use serde_json::Value;
 use std::collections::BTreeSet;
@@ -8,7 +9,8 @@ const KINDS: [&str; 2] = [
     "ValidatingWebhookConfiguration",
 ];
 
-/// Why the API server will not trust our certificate, each with its remedy. `found` has the configurations that exist.
+/// Returns the reasons why the API server will not trust our certificate, each with its remedy.
+/// `found` has the configurations that exist.
 pub fn faults(found: &[&Value], certificate_names: &[String]) -> Vec<String> {
     let mut faults = Vec::new();
     for kind in KINDS {
@@ -37,7 +39,7 @@ pub fn faults(found: &[&Value], certificate_names: &[String]) -> Vec<String> {
     faults
 }
 
-/// The name that the API server expects in the certificate.
+/// Returns the name that the API server expects in the certificate.
 fn host_of(webhook: &Value) -> Option<String> {
     let client = &webhook["clientConfig"];
     if let Some(url) = client["url"].as_str() {
