@@ -1,4 +1,5 @@
-//! The AdmissionReview that we send back. kube's type encodes a patch as an array of numbers, three times the size.
+//! The AdmissionReview that we send back.
+//! We write our own because kube's type encodes a patch as an array of numbers, three times the size.
 
 use crate::api::names;
 use crate::model::spec::Findings;
@@ -32,7 +33,8 @@ impl<'a> Answer<'a> {
         Self { patch, ..self }
     }
 
-    /// kubectl shows the causes and hides the message. Other clients do the opposite.
+    /// Turns the answer into a denial if there are errors. They go into both the causes and the message, because
+    /// kubectl shows only the causes, and other clients only the message.
     pub fn unless_invalid(self, kind: &str, name: &str, findings: &Findings) -> Self {
         let causes = findings
             .errors

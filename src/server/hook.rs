@@ -19,7 +19,8 @@ use subtle::ConstantTimeEq;
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
-/// A longer body is no feature flag event. Less is kept of one whose sender is known only at its end.
+/// A longer body is no feature flag event. The second, lower limit is for a body that only its signature authenticates,
+/// since its sender is known only at its end.
 const MAX_EVENT: usize = 1 << 20;
 const MAX_UNPROVEN_EVENT: usize = 64 << 10;
 const STORE_CHECK: Duration = Duration::from_millis(500);
@@ -27,12 +28,12 @@ const TOKEN_RETRY: Duration = Duration::from_secs(5);
 
 pub struct Hooks {
     push_forwarder: Arc<PushForwarder>,
-    /// Held in memory, so that a request with a wrong token costs the API server nothing.
+    /// The stores' tokens are held in memory, so that a request with a wrong token costs the API server nothing.
     tokens: RwLock<HashMap<StoreKey, HookToken>>,
 }
 
 struct HookToken {
-    /// Hashes are of one length, so comparing them tells nothing of the token's.
+    /// The token's hash. Hashes have one length, so comparing them does not reveal the token's.
     hash: Digest,
     signing_key: Option<hmac::Key>,
 }
@@ -142,7 +143,7 @@ struct Named {
     path_with_namespace: Option<String>,
 }
 
-/// The project of a feature flag event, by its number and by its path. `None` for any other payload.
+/// Returns the project of a feature flag event, by its number and by its path, or `None` for any other payload.
 fn projects_in(body: &[u8]) -> Option<Vec<Project>> {
     let Payload {
         object_kind,
@@ -155,7 +156,7 @@ fn projects_in(body: &[u8]) -> Option<Vec<Project>> {
     (object_kind == "feature_flag").then(|| by_id.into_iter().chain(by_path).collect())
 }
 
-/// GitLab disables a hook that keeps failing, so whatever is authenticated gets a 2xx.
+/// Handles a push. GitLab disables a hook that keeps failing, so every authenticated request gets a 2xx.
 async fn receive(
     State(hooks): State<Arc<Hooks>>,
     headers: HeaderMap,

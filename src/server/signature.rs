@@ -1,4 +1,4 @@
-//! GitLab's signed deliveries, after the Standard Webhooks specification.
+//! Verifies GitLab's signed webhook deliveries, which follow the Standard Webhooks specification.
 
 use aws_lc_rs::hmac;
 use axum::http::HeaderMap;
@@ -8,7 +8,7 @@ use subtle::ConstantTimeEq;
 
 const TOLERANCE_SECONDS: u64 = 300;
 
-/// `None` unless the token is a signing token.
+/// Returns the signing key, or `None` if the token is not a signing token.
 pub fn key_in(token: &str) -> Option<hmac::Key> {
     let bytes = BASE64_STANDARD
         .decode(token.strip_prefix("whsec_")?)
@@ -17,14 +17,14 @@ pub fn key_in(token: &str) -> Option<hmac::Key> {
     Some(hmac::Key::new(hmac::HMAC_SHA256, &bytes))
 }
 
-/// What the headers of one delivery claim.
+/// The signatures in the headers of one delivery, not yet verified.
 pub struct Signature {
     prefix: String,
     offered: Vec<Vec<u8>>,
 }
 
 impl Signature {
-    /// `None` if the delivery is not signed, or was not signed just now.
+    /// Returns the signature, or `None` if the delivery is unsigned or its time is over five minutes from `now`.
     pub fn in_headers(headers: &HeaderMap, now: Timestamp) -> Option<Self> {
         let header = |name: &str| headers.get(name)?.to_str().ok();
         let sent = header("webhook-timestamp")?;
@@ -38,7 +38,7 @@ impl Signature {
         (now.as_second().abs_diff(sent.parse().ok()?) <= TOLERANCE_SECONDS).then_some(signature)
     }
 
-    /// To be given the body.
+    /// Starts the HMAC, to which the caller then feeds the body.
     pub fn start(&self, key: &hmac::Key) -> hmac::Context {
         let mut context = hmac::Context::with_key(key);
         context.update(self.prefix.as_bytes());

@@ -17,11 +17,11 @@ use serde_json::{Value, json};
 use std::{sync::Arc, time::Duration};
 use tokio::time::timeout;
 
-/// For each round of calls. Two rounds and the preflight fit in the registration's five seconds.
+/// The timeout for each round of calls. Two rounds and the preflight fit in the webhook's five seconds.
 const LOOKUP: Duration = Duration::from_millis(1500);
 const PREFLIGHT: Duration = Duration::from_secs(1);
 
-/// Returns the kind's name too, as a value fit for a metric's label.
+/// Returns the kind's name, fit for a metric's label, and the findings for the request.
 pub async fn verdict(
     cluster: &Cluster,
     request: &Request<'_, Stored<'_>>,
@@ -34,7 +34,8 @@ pub async fn verdict(
         .as_ref()
         .filter(|_| request.operation != Operation::Delete);
     let old = request.old_object.as_ref();
-    // An object on its way out is not used, and nothing may hold up the removal of its finalizers.
+    // An object that is being deleted is not checked: it is not used, and nothing may hold up the removal of its
+    // finalizers.
     let new = new.filter(|_| old.is_none_or(|old| old.metadata.deletion_timestamp.is_none()));
     let mut findings = Findings::default();
     if !namespace.is_empty() && syntax::short_name(namespace).is_err() {
@@ -77,7 +78,8 @@ pub async fn verdict(
     (names::FLAGS_KIND, findings)
 }
 
-/// `None` if the object does not exist or the API server does not say. The sync loop checks all of this again.
+/// Reads an object from the API server, or returns `None` if it does not exist or the call fails.
+/// The sync loop checks all of this again.
 async fn look_up<T>(
     cluster: &Cluster,
     path: String,
@@ -139,7 +141,8 @@ async fn resource(
     };
     let mut findings = judge(&meta, store.as_deref());
 
-    // One apply often brings the namespace, the store and the resource, faster than the watches do.
+    // Read the namespace and the store afresh, since one apply often brings them with the resource, before the watches
+    // do.
     if let Some(key) = store_key.filter(|_| findings != new.findings) {
         let (live_meta, live_store) = tokio::join!(
             look_up(cluster, format!("/api/v1/namespaces/{namespace}"), |json| {
@@ -172,7 +175,7 @@ async fn resource(
                 Reason::Forbidden | Reason::ProjectNotFound => {
                     findings.deny("spec.gitlabProjectId", message)
                 }
-                // Anything else may pass by itself.
+                // Any other failure may be temporary, so it denies nothing.
                 _ => {}
             }
         }
@@ -209,7 +212,7 @@ async fn store(
     if let Some(old) = old {
         findings.forgive(&spec::store::check(key, old, &cluster.operator).1);
     }
-    // Even for a spec with old faults, which could become valid without another write.
+    // Access is checked even for a spec with old faults, since that could become valid without another write.
     if key.namespace.is_some() && old.is_none_or(|old| !old.has_spec_of(new)) {
         let review: Value = serde_json::from_str(body).unwrap_or_default();
         for (field, secret) in spec::store::secrets_named_by(key, new, &cluster.operator) {
@@ -221,6 +224,7 @@ async fn store(
     findings
 }
 
+/// Checks that the user may read the token's Secret.
 /// Whoever sets a store's URL decides where its token goes, so they must be able to read that token already.
 async fn may_read(cluster: &Cluster, user: &Value, secret: &SecretKey) -> Result<(), String> {
     let SecretKey {

@@ -10,9 +10,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::{sync::Arc, time::Duration};
 
-/// A Secret holds 1 MiB, but `glff env` has no such limit.
+/// The limit is above a Secret's 1 MiB, because a file from `glff env` can be larger.
 const MAX_BYTES: u64 = 8 << 20;
-/// The contents are compared, because a change can keep a file's size and time.
+/// How often the file is read. Its contents are compared, because a change can keep a file's size and time.
 const INTERVAL: Duration = Duration::from_millis(250);
 const REMEDY: &str = "use the unleash.json of a resource with Unleash in spec.inject.formats, or the output of `glff env -o unleash`";
 
@@ -29,7 +29,7 @@ struct Document {
     features: Vec<Feature>,
 }
 
-/// An SDK that lacks one of these fails, or drops every flag.
+/// The fields that each feature must have. Without one of them, an SDK fails or drops every flag.
 #[derive(Deserialize)]
 #[expect(dead_code, reason = "only the shape is checked")]
 struct Feature {
@@ -58,7 +58,7 @@ fn read(path: &Path) -> Result<Bytes, String> {
     Ok(Bytes::from(bytes).slice(start..))
 }
 
-/// The parser's own message may quote a user's ID, so it is not passed on.
+/// Checks the document and counts its flags. The parser's own message may quote a user's ID, so it is not passed on.
 fn count_flags(body: &[u8]) -> Result<usize, String> {
     let parsed = std::str::from_utf8(body)
         .map(|text| (text.trim_start(), serde_json::from_str::<Document>(text)));
@@ -77,7 +77,7 @@ pub struct Follower {
     path: PathBuf,
     latest: Latest,
     last_read: Option<Result<Bytes, String>>,
-    /// What the log last said to be wrong.
+    /// The fault that was last logged.
     fault: Option<String>,
 }
 

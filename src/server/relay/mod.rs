@@ -15,10 +15,10 @@ use secrecy::{ExposeSecret, SecretString};
 use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
-/// For an SDK's registration and metrics, which nobody reads.
+/// The size limit for an SDK's registration and metrics, which we discard.
 const MAX_BODY: usize = 1 << 20;
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
-/// An SDK keeps its flags at a 503, and asks again.
+/// The answer while there are no flags. At a 503, an SDK keeps its flags and asks again.
 const NO_FLAGS: (StatusCode, &str) = (
     StatusCode::SERVICE_UNAVAILABLE,
     "there are no flags to serve yet; the relay's log says why\n",
@@ -36,7 +36,7 @@ impl Relay {
             .with_state(self.clone())
     }
 
-    /// Any prefix will do, so that an application can keep the path of its URL.
+    /// Returns the routes. They accept any prefix, so that an application can keep the path of its URL.
     pub fn router(self: &Arc<Self>) -> Router {
         self.health_router()
             .fallback_service(answer.with_state(self.clone()))
@@ -60,7 +60,7 @@ impl Relay {
         let Some(Served { body, etag }) = self.latest.lock().clone() else {
             return NO_FLAGS.into_response();
         };
-        // A proxy may have made the tag weak, or put it in a list.
+        // We search for the ETag, because a proxy may have made it weak, or put it in a list.
         if known
             .is_some_and(|known| memchr::memmem::find(known.as_bytes(), etag.as_bytes()).is_some())
         {
