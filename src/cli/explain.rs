@@ -31,7 +31,7 @@ pub struct Args {
 struct FlagUser {
     kind: String,
     name: String,
-    /// The Secret of this resource that its template names, if any.
+    /// The resource's Secret that the workload's template names, if any.
     secret: Option<String>,
     behind: bool,
     state: String,
@@ -128,7 +128,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
         .as_ref()
         .is_some_and(|workloads| workloads.behind_count > behind.len());
     let is_tracked = resource.is_tracked();
-    // Status names the workloads a moment after the flags change.
+    // Status names the workloads only a moment after the flags change, so an absent list may mean "not known yet".
     let delivered = status.summary.readiness.condition(DELIVERED);
     let is_settled = |found: &Condition| {
         found.is_true() || variant_named(&found.reason) == Some(DeliveredReason::Reverted)
@@ -193,7 +193,7 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
         })
     };
     let mut consumers: Vec<_> = listed.iter().filter_map(consider).collect();
-    // Controllers that we do not know show only in status.
+    // Workloads of kinds that we do not list appear only in status.
     for lag in behind {
         if !consumers
             .iter()

@@ -1,4 +1,4 @@
-//! The command line: one file a command. Results go to stdout, and messages to stderr.
+//! The command line, with one file for each command. Results go to stdout, and messages to stderr.
 
 mod check;
 mod env;
@@ -71,7 +71,7 @@ enum Command {
     },
 }
 
-/// The command could not do its work. 1 is kept for a verdict.
+/// The exit code for a command that could not do its work. 1 is kept for a negative verdict.
 const TROUBLE: u8 = 2;
 
 pub fn run() -> ExitCode {
@@ -109,7 +109,7 @@ pub fn run() -> ExitCode {
         Command::Matrix(args) => done(block_on(matrix::run(args))),
         Command::Relay(args) => done(block_on(relay::run(args))),
         Command::Completions { shell } => {
-            // clap_complete panics when it cannot write.
+            // The script goes to a buffer first, because clap_complete panics when it cannot write.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "glff", &mut script);
             done(output::print(&String::from_utf8_lossy(&script)))
@@ -126,7 +126,7 @@ fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<
         .enable_all()
         .build()?;
     let result = runtime.block_on(work);
-    // A name lookup that hangs must not hold the exit up.
+    // A DNS lookup that hangs must not hold the exit up.
     runtime.shutdown_background();
     result
 }

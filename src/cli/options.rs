@@ -26,7 +26,7 @@ pub fn object_name(text: &str) -> Result<String, String> {
     syntax::object_name(text).map(|()| text.into())
 }
 
-/// Also as kubectl writes it, such as `glff/portal`.
+/// Parses a resource's name, alone or as kubectl writes it, such as `glff/portal`.
 pub fn resource_name(text: &str) -> Result<String, String> {
     let is_our_kind = |kind: &str| {
         ["glff", names::FLAGS_PLURAL].iter().any(|ours| {
@@ -54,7 +54,7 @@ pub fn environment(text: &str) -> Result<String, String> {
     .map(|()| text.into())
 }
 
-/// None without a file.
+/// Returns the certificates in a PEM file, or an empty list if no file is given.
 pub fn certificates_in(file: Option<&Path>) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let Some(file) = file else {
         return Ok(Vec::new());
@@ -152,7 +152,7 @@ impl Rules {
     }
 }
 
-// A namespace in a cluster.
+// The options that choose a cluster and a namespace in it.
 #[derive(clap::Args)]
 pub struct Connection {
     /// Its namespace. Default: the context's
@@ -167,7 +167,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// With the namespace to work in.
+    /// Returns a client for the cluster, and the namespace to work in.
     pub async fn open(&self) -> anyhow::Result<(Api, String)> {
         let config = self.config().await?;
         let namespace = self
@@ -180,7 +180,7 @@ impl Connection {
         ))
     }
 
-    /// Like kubectl, it takes the Pod's own cluster only where there is no kubeconfig.
+    /// Loads the kubeconfig. Like kubectl, this uses the Pod's own cluster only where there is no kubeconfig.
     async fn config(&self) -> anyhow::Result<kube::Config> {
         let read = self
             .kubeconfig
@@ -188,7 +188,7 @@ impl Connection {
             .map_or_else(Kubeconfig::read, Kubeconfig::read_from);
         let kubeconfig = match read {
             Ok(kubeconfig) => kubeconfig,
-            // The parser's message could quote a token.
+            // The parser's message is not passed on, because it could quote a token.
             Err(KubeconfigError::Parse(_)) => {
                 anyhow::bail!("the kubeconfig is not valid YAML; `kubectl config view` says where")
             }
@@ -227,7 +227,7 @@ impl Connection {
     }
 }
 
-/// The JSON of a resource that the user has named.
+/// Returns the JSON of a resource that the user has named.
 pub async fn get_resource(api: &Api, namespace: &str, name: &str) -> anyhow::Result<String> {
     let json = api.get(&path::resource(namespace, name)).await?;
     json.with_context(|| {
@@ -238,7 +238,7 @@ pub async fn get_resource(api: &Api, namespace: &str, name: &str) -> anyhow::Res
     })
 }
 
-/// The warning for an environment that flags spell another way.
+/// Prints a warning if the flags spell this environment another way.
 pub fn warn_of_other_spelling(environment: &str, list: &FlagList) {
     if let Some(other) = other_spelling(environment, list.flags()) {
         let other = crate::text::quoted(other);
@@ -248,7 +248,7 @@ pub fn warn_of_other_spelling(environment: &str, list: &FlagList) {
     }
 }
 
-// A project in GitLab.
+// The options that name a project in GitLab.
 #[derive(clap::Args)]
 pub struct Remote {
     /// GitLab's address

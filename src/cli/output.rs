@@ -1,4 +1,4 @@
-//! Writing to a terminal or a pipe. Other people's text is made inert here, and a closed pipe is no error.
+//! Writes to a terminal or a pipe. Text from outside is escaped here, and a closed pipe is no error.
 
 use crate::text::printable;
 use serde_json::Value;
@@ -26,7 +26,7 @@ pub fn message(line: &str) {
 }
 
 pub fn json(value: &Value) -> anyhow::Result<()> {
-    // serde_json escapes only the first 32 characters, and terminals obey others too.
+    // serde_json escapes only the first 32 control characters, and terminals obey others too.
     let escape = |c: char| {
         if c != '\n' && crate::text::steers_terminal(c) {
             format!("\\u{:04x}", u32::from(c))

@@ -1,4 +1,5 @@
-//! The files that are generated from the source. These tests fail when one has drifted, and `make generate` rewrites them.
+//! The files that are generated from the source.
+//! These tests fail when one has drifted, and `make generate` rewrites them.
 
 use super::{Cli, output};
 use crate::api::{crds, names};
@@ -19,7 +20,7 @@ fn expect(path: &str, contents: &str) {
     );
 }
 
-/// Each version that follows one of these is ours.
+/// A version number that follows one of these strings is ours, so it is kept up to date.
 const BEFORE_OUR_VERSION: [&str; 5] = [
     "\nversion: ",
     "\nappVersion: ",

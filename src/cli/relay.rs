@@ -32,7 +32,7 @@ pub struct Args {
     logging: Logging,
 }
 
-/// It is no flag, because anyone on the machine can read a command line.
+/// Reads the instance ID from the environment. It is not a flag, because anyone on the machine can read a command line.
 fn instance_id() -> anyhow::Result<Option<SecretString>> {
     match std::env::var(INSTANCE_ID).as_deref().map(str::trim) {
         Err(VarError::NotPresent) => Ok(None),

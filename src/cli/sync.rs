@@ -15,7 +15,8 @@ use tokio::time::{Instant, sleep};
 const USUAL_TIMEOUT: Duration = Duration::from_mins(5);
 const POLL: Duration = Duration::from_millis(250);
 
-/// A verdict from before the fetch stands in status until the operator has looked at the Pods again.
+/// How long a failure must last before it counts.
+/// A verdict from before the fetch stays in status until the operator has looked at the Pods again.
 const SECOND_LOOK: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
@@ -116,7 +117,8 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::FAILURE)
 }
 
-/// How long an open trial may rightly show no progress: it can wait for another's two rollouts and soaks, and for its alerts to end.
+/// Returns how long an open trial may show no progress, or `None` if there is no trial.
+/// A trial can wait for another trial's two rollouts and soaks, and for its alerts to end.
 fn patience_for_trial(resource: &Stored, namespace: &str) -> Option<Duration> {
     let resource = Resource::new(resource, namespace, &OperatorConfig::default());
     let reload = resource.reload();
@@ -126,7 +128,7 @@ fn patience_for_trial(resource: &Stored, namespace: &str) -> Option<Duration> {
         .then(|| USUAL_TIMEOUT + 4 * (reload.soak + reload.timeout))
 }
 
-/// `before` is the resource as it was before the fetch.
+/// Returns whether to wait, succeed or fail. `before` is the resource as it was before the fetch.
 fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
     let status: FlagsStatus = resource.status();
     let summary = &status.summary;
@@ -159,7 +161,7 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
             Step::Delivered(delivered.message.clone())
         }
         Some(DeliveredReason::InProgress) => Step::Waiting(delivered.message.clone()),
-        // The trial goes on without that workload, and its verdict matters more.
+        // The trial goes on without the workload that is behind, and the trial's verdict matters more.
         Some(DeliveredReason::Behind) if status.contents.trial.is_some() => {
             Step::Waiting(delivered.message.clone())
         }
@@ -203,7 +205,7 @@ fn lists(status: &FlagsStatus, key: &str) -> bool {
             .any(|held| held.key == key)
 }
 
-/// `None` where it goes as all the others do.
+/// Returns the step for one flag, or `None` if nothing is on trial or held, so that the step for all flags applies.
 fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Option<Step> {
     let contents = &status.contents;
     if let Some(held) = contents

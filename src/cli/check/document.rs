@@ -1,36 +1,36 @@
-//! YAML or JSON, with the line of every field.
+//! Parses YAML or JSON, and keeps the line number of every field.
 
 use serde::de::{Deserialize, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
-/// After aliases are expanded, so that a bomb is refused long before it fills the memory.
+/// Nodes are counted after aliases are expanded, so that a YAML bomb is refused long before it fills the memory.
 const MAX_NODES: usize = 1_000_000;
 const MAX_ALIASED: usize = 100_000;
 const MAX_DEPTH: usize = 100;
-/// Each costs another pass over the file.
+/// Repairs are limited because each costs another pass over the file.
 const MAX_REPAIRS: usize = 100;
 
 pub struct Node {
     pub line: u64,
     pub content: Content,
-    /// Its key stands earlier in the same map too. As in kubectl, the last one counts.
+    /// True if the node's key appears earlier in the same map too. As in kubectl, the last one counts.
     pub is_repeated: bool,
 }
 
 pub enum Content {
     Scalar(Value),
     List(Vec<Node>),
-    /// Each value has the line of its key.
+    /// A map, in which each value has the line number of its key.
     Map(Vec<(String, Node)>),
 }
 
-/// An error comes with its line.
+/// Returns the documents in `text`, or an error with its line number.
 pub fn parse(text: &str) -> Result<Vec<Node>, (u64, String)> {
     let options = || {
         serde_saphyr::options! {
             duplicate_keys: serde_saphyr::DuplicateKeyPolicy::PassThrough,
-            // A snippet could show a Secret.
+            // Errors quote no source text, which could show a Secret.
             with_snippet: false,
             legacy_octal_numbers: true,
             alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: MAX_ALIASED },
@@ -119,7 +119,7 @@ fn exceeds_a_limit(error: &serde_saphyr::Error) -> bool {
     }
 }
 
-/// kubectl reads JSON objects one after another, which YAML does only with `---` between them.
+/// Puts `---` between JSON objects. kubectl reads them one after another, but YAML needs the separator.
 fn separate_json_objects(text: &str) -> String {
     let mut stream = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
     let mut separated = String::new();
@@ -162,7 +162,7 @@ impl Node {
         matches!(self.content, Content::Scalar(Value::Null))
     }
 
-    /// The line of a field such as `spec.flags[1].name`, or of the nearest parent that is there.
+    /// Returns the line of a field such as `spec.flags[1].name`, or of its nearest parent that is there.
     pub fn line_of(&self, field: &str) -> u64 {
         let mut node = self;
         for step in field.split(['.', '[']) {
@@ -178,7 +178,8 @@ impl Node {
         node.line
     }
 
-    /// Without null fields, which the API server drops. It keeps those of a selector, for us to refuse.
+    /// Converts to JSON and drops null fields, as the API server does.
+    /// Those in `matchLabels` stay, as they do there, so that we can refuse them.
     pub fn to_json(&self) -> Value {
         self.to_json_under("")
     }
@@ -237,7 +238,7 @@ impl<'de> Visitor<'de> for ContentVisitor {
         Ok(Content::Scalar(value.into()))
     }
 
-    /// kubectl sends 1.2345678e+07, which is how Helm prints a large number, as a whole number.
+    /// Reads a whole float as an integer, as kubectl does. Helm prints a large number as 1.2345678e+07.
     fn visit_f64<E: Error>(self, value: f64) -> Result<Content, E> {
         if value.fract() == 0.0 && value.abs() < 1e15 {
             self.visit_i64(value as i64)

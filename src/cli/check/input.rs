@@ -9,18 +9,18 @@ use std::path::{Path, PathBuf};
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// The files to check, and what was passed over.
+/// The files to check, and notes on those that were skipped.
 #[derive(Default)]
 pub struct Selection {
-    /// Each with whether it was named, and not merely found.
+    /// Each file, and whether the user named it rather than its directory.
     pub files: Vec<(PathBuf, bool)>,
     pub notes: Vec<String>,
-    /// The patches that the kustomizations so far name. They are no whole manifests.
+    /// The patches that the kustomizations found so far name. They are not whole manifests.
     patches: HashSet<PathBuf>,
 }
 
 impl Selection {
-    /// A directory stands for the manifests below it.
+    /// Selects the files at `paths`. A directory stands for the manifests below it.
     pub fn of(paths: &[PathBuf], excluded: &[String]) -> anyhow::Result<Self> {
         let mut selection = Self::default();
         for path in paths {
@@ -30,7 +30,7 @@ impl Selection {
                 selection.files.push((path.clone(), true));
             }
         }
-        // A kustomization can name a patch in a directory that was walked before it.
+        // Patches are skipped last, because a kustomization can name one in a directory that was walked before it.
         for (path, is_named) in std::mem::take(&mut selection.files) {
             if !is_named
                 && path
@@ -95,7 +95,7 @@ impl Selection {
     }
 }
 
-/// A pattern stands for the end of a path, from any of its slashes on.
+/// True if a pattern matches the end of the path, from any of its slashes on.
 fn is_excluded(path: &Path, patterns: &[String]) -> bool {
     let path = format!("/{}", path.to_string_lossy());
     patterns.iter().any(|pattern| {
@@ -142,7 +142,7 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// An error comes with its line.
+/// Decodes UTF-8 or UTF-16, or returns an error with its line number.
 pub fn decode(bytes: &[u8]) -> Result<String, (u64, String)> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err((1, "the input is larger than 16 MiB; split it".into()));
@@ -166,7 +166,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, (u64, String)> {
             )
         })?,
     };
-    // Files that were joined have a byte-order mark in the middle.
+    // Files that were concatenated can have a byte-order mark in the middle.
     Ok(text
         .trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")

@@ -25,7 +25,7 @@ pub struct Manifest<'a> {
 }
 
 impl<'a> Manifest<'a> {
-    /// A `List` stands for its items.
+    /// Adds a document to `manifests`, or its items if it is a `List`.
     pub fn collect(file: &'a str, node: &'a Node, manifests: &mut Vec<Self>) {
         match node
             .get("items")
@@ -69,7 +69,7 @@ pub struct Judge<'a> {
     schemas: Vec<(String, Value)>,
     namespaces: HashMap<String, NamespaceIndex>,
     stores: HashMap<StoreKey, Store>,
-    /// By namespace and name.
+    /// The Secrets among the files, by namespace and name.
     secrets: HashMap<(String, String), Secret>,
 }
 
@@ -161,7 +161,8 @@ impl<'a> Judge<'a> {
         Some(())
     }
 
-    /// A workload that names its resource is injected even before that exists.
+    /// Returns the workload as it would be stored if it were applied first.
+    /// One that names its resource is injected even before that resource exists.
     fn as_applied_first(&self, kind: &'static Kind, manifest: &Manifest) -> Option<Workload> {
         let parse = |json: Value| Workload::parse(kind, &json.to_string()).ok();
         let written = parse(manifest.node.to_json())?;
@@ -172,7 +173,7 @@ impl<'a> Judge<'a> {
         parse(workload(kind, manifest, &NamespaceIndex::default(), self.operator).injected?)
     }
 
-    /// `None` for a kind that is passed over.
+    /// Returns the findings for a manifest, or `None` for a kind that we do not check.
     pub fn verdict(&self, manifest: &Manifest) -> Option<Verdict> {
         let api_version = manifest.api_version();
         let kind = manifest.kind();
@@ -208,7 +209,7 @@ impl<'a> Judge<'a> {
         let by_schema = schema::check(manifest.node, schema);
         findings.errors.extend(by_schema.errors);
         let mut ours = self.admit(manifest, namespace_index).unwrap_or_default();
-        // The schema has said it already, and more exactly.
+        // Drop the errors that the schema has reported already, and more exactly.
         ours.errors.retain(|error| {
             !findings
                 .errors
@@ -223,7 +224,8 @@ impl<'a> Judge<'a> {
         })
     }
 
-    /// In a cluster the workloads may come later. Among files that have some, a selector that matches none is likely a slip.
+    /// Returns a warning if the files have workloads and the selector matches none, which is likely a slip.
+    /// In a cluster, by contrast, the workloads may come later.
     fn selects_nothing(
         &self,
         resource: &Resource,
@@ -299,7 +301,7 @@ impl<'a> Judge<'a> {
             other_secrets,
         };
         let mut findings = admission::write(&resource, None, &around);
-        // What is not among the files may well be in the cluster.
+        // A store that is not among the files may well be in the cluster.
         findings
             .warnings
             .retain(|warning| warning.field != "spec.storeRef");

@@ -1,4 +1,4 @@
-//! Tells a miswritten kind from somebody else's.
+//! Tells a misspelt kind from one that belongs to somebody else.
 
 use crate::api::names;
 use crate::model::spec::Findings;
@@ -9,7 +9,8 @@ pub fn group_of(api_version: &str) -> &str {
     api_version.split_once('/').map_or("", |(group, _)| group)
 }
 
-/// For a manifest that is of none of the kinds that we check. `ours` are those of our own group.
+/// Returns an error if a kind that we do not check looks like a misspelling of one that we do.
+/// `ours` are the kinds of our own group.
 pub fn near_miss<'a>(
     api_version: &str,
     kind: &str,
@@ -38,7 +39,7 @@ pub fn near_miss<'a>(
             _ if wanted == names::API_VERSION && is_its_group => 3,
             // A group with a dot is somebody's own, in which any name may be right.
             _ if group.contains('.') && !is_its_group => return None,
-            // Node is not Pod.
+            // A short name must match exactly, or Node would be taken for a misspelt Pod.
             ..=6 => 0,
             _ => 2,
         };

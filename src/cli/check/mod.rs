@@ -53,7 +53,7 @@ struct Finding<'a> {
     denied: bool,
 }
 
-/// A file's name, and its documents or the line at which it cannot be read.
+/// A file's name, and its documents or the line and the error at which parsing failed.
 type File = (String, Result<Vec<document::Node>, (u64, String)>);
 
 fn read_files(selection: &mut input::Selection) -> anyhow::Result<Vec<File>> {
@@ -119,7 +119,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
             message,
             denied,
         };
-        // Whatever the last kind is, the one that it hides may be ours.
+        // A repeated `kind` gets a warning whatever its last value is, as the manifest that it hides may be ours.
         if manifest
             .node
             .get("kind")

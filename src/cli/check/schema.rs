@@ -7,7 +7,7 @@ use crate::model::workload::Kind;
 use crate::text::{nearest, quoted};
 use serde_json::{Value, json};
 
-/// For each of our kinds, its name and the schema of a whole manifest.
+/// Returns the name of each of our kinds, with the schema of a whole manifest.
 pub fn all() -> Vec<(String, Value)> {
     let text = json!({"type": "string"});
     let strings = json!({"type": "object", "additionalProperties": {"type": "string"}});
@@ -32,7 +32,8 @@ pub fn all() -> Vec<(String, Value)> {
     crds::all().map(whole).into()
 }
 
-/// The few fields of a workload that we read, and that YAML likes to take for numbers. The rest is not ours to judge.
+/// Checks the types of the few workload fields that we read, which YAML often takes for numbers.
+/// The rest is not ours to judge.
 pub fn check_workload(document: &Node, kind: &Kind) -> Findings {
     let some_fields =
         |fields: Value| json!({"type": "object", "properties": fields, "additionalProperties": {}});
@@ -52,7 +53,7 @@ pub fn check_workload(document: &Node, kind: &Kind) -> Findings {
     });
     let mut findings = Findings::default();
     conform(document, &schema, "", &mut findings);
-    // A key that is repeated is worth a word only in our own kinds.
+    // We warn of repeated keys only in our own kinds.
     findings.warnings.clear();
     findings
 }
