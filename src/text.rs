@@ -1,8 +1,8 @@
-//! Keeps other people's text short and inert in messages.
+//! Keeps text from outside short and safe to print in messages.
 
 use std::fmt::Display;
 
-/// Cuts `text` to at most `limit` bytes, and marks the cut.
+/// Cuts `text` to at most `limit` bytes, and ends it with "..." if it was longer.
 pub fn cut(mut text: String, limit: usize) -> String {
     if text.len() > limit {
         text.truncate(text.floor_char_boundary(limit.saturating_sub(3)));
@@ -11,12 +11,12 @@ pub fn cut(mut text: String, limit: usize) -> String {
     text
 }
 
-/// A value as it appears in a message: quoted, escaped and short.
+/// Returns a value as it appears in a message: quoted, escaped and short.
 pub fn quoted(value: &str) -> String {
     format!("{:?}", cut(value.to_owned(), 100))
 }
 
-/// Control characters, and changes of writing direction.
+/// True for control characters and for those that change the writing direction.
 pub fn steers_terminal(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{200e}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -34,7 +34,7 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
-/// "a, b, c and 2 more".
+/// Lists up to `limit` items and counts the rest, as in "a, b, c and 2 more".
 pub fn some_of<T: Display>(items: impl IntoIterator<Item = T>, limit: usize) -> String {
     let mut items = items.into_iter();
     let shown = items
@@ -49,7 +49,7 @@ pub fn some_of<T: Display>(items: impl IntoIterator<Item = T>, limit: usize) -> 
     }
 }
 
-/// The candidate that `typo` most likely meant.
+/// Returns the candidate that `typo` most likely meant.
 pub fn nearest<'a>(typo: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     // The distance costs the product of the lengths, and no name worth suggesting is longer than this.
     if typo.len() > 80 {
