@@ -71,6 +71,8 @@ pub struct Binding<'a> {
     pub resource: Option<&'a Resource>,
     pub via: Via,
     pub delivery: Delivery<'a>,
+    /// The Secret exists, or did so a moment ago.
+    pub was_written: bool,
     priority: i64,
     /// Decides between equal priorities.
     tie_breaker: &'a str,
@@ -92,6 +94,7 @@ impl<'a> Binding<'a> {
         };
         Self {
             delivery: Delivery::of(&secret, resource, namespace, &before.files),
+            was_written: namespace.secrets.contains_key(&*secret),
             secret,
             resource,
             via,
@@ -136,6 +139,8 @@ pub struct AllowedChanges {
     pub add: bool,
     /// No Pod runs yet, so it may wait for a Secret that does not exist.
     pub wait: bool,
+    /// A hook that runs before the deploy writes the resources gets the Secret that the running application has.
+    pub accept_other_source: bool,
     pub remove: bool,
     /// The Pods' labels or `inject` annotation are new.
     pub relabelled: bool,
@@ -266,7 +271,9 @@ impl<'a> Admitted<'a, '_> {
             let mut serving = bindings.iter().filter_map(|binding| binding.resource);
             let is_replaced =
                 resource.is_some_and(|own| serving.any(|other| other.name == own.name));
-            if is_replaced || (self.allowed.remove && self.is_unwanted(secret, resource)) {
+            let is_unwanted =
+                || self.is_unwanted(secret, resource) || self.has_successor(secret, bindings);
+            if is_replaced || (self.allowed.remove && is_unwanted()) {
                 continue;
             }
             let mut binding = self.bind(secret.clone(), resource, via_before(self.before, secret));
@@ -298,6 +305,22 @@ impl<'a> Admitted<'a, '_> {
                     || (self.allowed.drop_missing && is_missing(namespace, self.pod, secret))
             }
         }
+    }
+
+    /// Whether an orphan's resource was renamed, so that a newer Secret has the same project and scope.
+    /// The orphan's frozen values would show wherever the newer Secret omits a key or loses a tie.
+    fn has_successor(self, secret: &str, bindings: &[Binding]) -> bool {
+        let namespace = self.snapshot.namespace;
+        let Some(orphan) = namespace.secret(secret).filter(|found| {
+            found.orphaned_at.is_some() && found.source.is_some() && found.mount_path.is_none()
+        }) else {
+            return false;
+        };
+        bindings
+            .iter()
+            .filter(|binding| binding.resource.is_some() && binding.delivery.needs_restart())
+            .filter_map(|binding| namespace.secret(&binding.secret))
+            .any(|other| other.source == orphan.source && other.created > orphan.created)
     }
 
     /// The default Secret of each resource that it names before that exists.
@@ -371,7 +394,11 @@ fn ours<'a>(
             allowed.remove && (is_filled() || allowed.relabelled && resource.claim.is_family(had))
         }
         // A Pod would not wait for a Secret that exists, so one with another project's or scope's values is kept from it.
-        None if allowed.wait => allowed.add && namespace.other_source(resource, wanted).is_none(),
+        None if allowed.wait => {
+            allowed.add
+                && (allowed.accept_other_source
+                    || namespace.other_source(resource, wanted).is_none())
+        }
         None => allowed.add && is_filled(),
     };
     if may_switch && namespace.may_inject(resource, wanted) {

@@ -58,6 +58,7 @@ impl<'a> Subject<'a> {
             AllowedChanges {
                 add: true,
                 wait,
+                accept_other_source: self.is_hook_without_resources(),
                 remove: is_own_source,
                 relabelled: is_own_source,
                 ..AllowedChanges::default()
@@ -93,6 +94,13 @@ impl<'a> Subject<'a> {
             trial: options.trial,
             ..AllowedChanges::of_the_loop(snapshot)
         };
+        // An opt-out that was admitted without us leaves only our annotations, which no container sees.
+        if self.pod.opts_out()
+            && old.on_pod.entries.is_empty()
+            && old.on_pod.files.volumes.is_empty()
+        {
+            return self.plan_unchanged(snapshot, old);
+        }
         let mut plan = self.plan(snapshot, Some(old), allowed);
         if let Some(earlier) = options.back_to {
             for (secret, wanted) in &mut plan.on_pod.checksums.0 {

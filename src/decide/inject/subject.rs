@@ -52,6 +52,11 @@ impl<'a> Subject<'a> {
             })
     }
 
+    /// The deploy that would bring the Secret about waits for this hook.
+    pub(super) fn cannot_wait_for(&self, binding: &Binding) -> bool {
+        !binding.was_written && self.is_hook_without_resources()
+    }
+
     /// Whether `binding` is optional in `container`, or `None` if the container does not get it.
     pub(super) fn optional_in(
         &self,
@@ -62,7 +67,7 @@ impl<'a> Subject<'a> {
         if let Some(config) = binding.config() {
             let names = &config.inject.containers;
             return (names.is_empty() || names.iter().any(|name| *name == *container.name))
-                .then_some(config.inject.optional);
+                .then(|| config.inject.optional || self.cannot_wait_for(binding));
         }
         // With no resource to ask, the containers that had it keep it. If all had it, or none, all get it.
         let had = || before.on_pod.containers_with(&binding.secret);

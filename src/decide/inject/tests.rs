@@ -661,3 +661,22 @@ fn only_a_hook_that_cannot_wait_for_its_resource_gets_an_optional_entry() {
         }
     }
 }
+
+/// The deploy that would mend the resource comes after its hook.
+#[test]
+fn a_hook_before_the_resources_gets_what_the_running_application_has() {
+    let hook = merged(
+        workload("Job", "hook", json!({})),
+        annotated(json!({"helm.sh/hook": "pre-upgrade"})),
+    );
+    let mut never_synced = Scene::default();
+    never_synced.declare("a", json!({}));
+    let (admitted, warnings) = never_synced.review(&hook, None, "");
+    assert!(admitted.to_string().contains(r#""optional":true"#));
+    assert!(warnings.concat().contains("runs without flags"));
+
+    let mut mistyped = scene(json!({}));
+    mistyped.declare("a", json!({"gitlabProjectId": 9001}));
+    assert_eq!(env_from(&mistyped.create(&hook)), "own,a-secrets");
+    assert_eq!(env_from(&mistyped.create(&deployment("web"))), "own");
+}

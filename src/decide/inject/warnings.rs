@@ -40,6 +40,17 @@ pub fn about(subject: &Subject, plan: &Plan, snapshot: Snapshot) -> Vec<String> 
         }
         warnings.push(warning);
     }
+    for binding in &plan.bindings {
+        if let Some(resource) = binding.resource
+            && binding.via == Via::Spec
+            && subject.cannot_wait_for(binding)
+        {
+            warnings.push(format!(
+                "Secret {} does not exist, and a hook cannot wait for it, so this runs without flags; see the status of {}",
+                binding.secret, resource.name
+            ));
+        }
+    }
     for binding in plan
         .bindings
         .iter()

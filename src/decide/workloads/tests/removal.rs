@@ -91,7 +91,7 @@ fn an_orphan_keeps_its_place_so_that_adopting_it_rolls_nothing() {
 fn an_orphan_loses_a_tie_to_a_secret_that_comes_after_it() {
     let mut simulation = running(json!({"targetSecretName": "zzz"}), &deployments(["x"]));
     simulation.scene.delete("a");
-    simulation.scene.declare("0", json!({}));
+    simulation.scene.declare("0", json!({"gitlabProjectId": 2}));
     simulation.scene.fill("0", "FF_A=true");
     simulation.run_for(60);
     assert_eq!(
@@ -101,6 +101,35 @@ fn an_orphan_loses_a_tie_to_a_secret_that_comes_after_it() {
         ),
         (vec![1], "own,zzz,0-secrets")
     );
+}
+
+/// The frozen values would show through a key that the new Secret omits, or win a tie.
+#[test]
+fn the_secret_of_a_renamed_resource_is_taken_out_at_once() {
+    for name in ["0", "z"] {
+        let mut simulation = running(json!({}), &deployments(["x"]));
+        simulation.scene.declare(name, json!({}));
+        simulation.scene.fill(name, "FF_A=false");
+        simulation.run_for(60);
+        simulation.scene.delete("a");
+        simulation.run_for(60);
+        assert_eq!(
+            env_from(&simulation.objects["x"]),
+            format!("own,{name}-secrets")
+        );
+    }
+}
+
+#[test]
+fn opting_out_while_the_webhook_is_down_costs_no_second_rollout() {
+    let mut simulation = running(json!({}), &deployments(["x"]));
+    let mut opted_out = simulation.objects["x"].clone();
+    let template = &mut opted_out["spec"]["template"];
+    template["metadata"]["annotations"][names::INJECT] = "false".into();
+    template["spec"] = deployment("x")["spec"]["template"]["spec"].clone();
+    simulation.store(opted_out);
+    simulation.run_for(3600);
+    assert_eq!(rollouts(&simulation), [0]);
 }
 
 #[test]
