@@ -54,6 +54,11 @@ impl<'a> Injectable<'a> {
             })
     }
 
+    /// Returns true if the deploy that would bring the Secret about waits for this hook.
+    pub(super) fn cannot_wait_for(&self, binding: &Binding) -> bool {
+        !binding.was_written && self.is_hook_without_resources()
+    }
+
     /// Returns whether the Secret of `binding` is optional in `container`, or `None` if the container does not get it.
     pub(super) fn optional_in(
         &self,
@@ -64,7 +69,7 @@ impl<'a> Injectable<'a> {
         if let Some(config) = binding.config() {
             let names = &config.inject.containers;
             return (names.is_empty() || names.iter().any(|name| *name == *container.name))
-                .then_some(config.inject.optional);
+                .then(|| config.inject.optional || self.cannot_wait_for(binding));
         }
         // With no resource to ask, the containers that had the Secret keep it. If all had it, or none, all get it.
         let had = || before.on_pod.containers_with(&binding.secret);
