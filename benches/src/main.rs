@@ -11,6 +11,7 @@ mod relay;
 mod report;
 mod rollouts;
 mod scale;
+mod watching;
 
 use clap::Parser;
 use std::path::PathBuf;
@@ -18,7 +19,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "scale", "relay", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "scale", "relay", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -48,6 +49,9 @@ fn main() {
     }
     if runs("rollouts") {
         rollouts::measure(&mut report);
+    }
+    if runs("watching") {
+        watching::measure(&mut report);
     }
     if runs("scale") {
         scale::measure(&options, &mut report);

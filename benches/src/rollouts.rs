@@ -45,7 +45,7 @@ fn running<'a>(cluster: &'a Cluster, reload: Value, workloads: &[&str]) -> Team<
 }
 
 /// Returns once Delivered is True for it.
-fn toggle(team: &Team, operator: &Operator, on: bool) {
+pub fn toggle(team: &Team, operator: &Operator, on: bool) {
     team.gitlab.set("new_ui", on);
     assert_eq!(operator.hook(&team.name, event(PROJECT)), 202);
     wait_for("the delivery", 300, || {

@@ -37,6 +37,7 @@ mod takeover;
 mod tenancy;
 mod upgrade;
 mod validation;
+mod watching;
 
 use std::process::Command;
 use std::sync::{Condvar, LazyLock, Mutex};

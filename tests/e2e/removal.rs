@@ -39,9 +39,7 @@ fn a_deleted_resource_leaves_its_secret_until_nothing_needs_it() {
         ["deployment.kubernetes.io/revision"]
     );
     team.finish_rollout("web");
-    // The second list starts only after the first has been judged.
-    let lists = team.pod_lists();
-    wait_until("two looks at the Pods", || team.pod_lists() >= lists + 2);
+    team.wait_for_both_loops();
     assert!(team.is_orphan(SECRET), "the Job still needs it");
     team.delete("Job", "job");
     wait_until("the orphan to go", || team.get("Secret", SECRET).is_null());
@@ -65,8 +63,7 @@ fn a_new_selector_a_new_secret_name_or_an_opt_out_costs_one_rollout() {
 
     team.flags("ff", json!({"targetSecretName": "renamed"}), "Synced");
     eventually(|| team.env_from("Deployment", "web"), "own,renamed");
-    let lists = team.pod_lists();
-    wait_until("two looks at the Pods", || team.pod_lists() >= lists + 2);
+    team.wait_for_both_loops();
     assert_eq!(
         team.data(SECRET),
         "FF_NEW_UI=false",
