@@ -7,6 +7,8 @@ metadata:
 spec:
   releaseName: portal
   targetNamespace: portal-production
+  # Otherwise Helm's records are in flux-system, where a copy of this for another namespace would take the release over.
+  storageNamespace: portal-production
   interval: 10m
   # Its resource needs the CRDs, and its workloads the webhook.
   dependsOn: [{name: glff}]
