@@ -72,7 +72,7 @@ enum Command {
 }
 
 /// The exit code for a command that could not do its work. 1 is kept for a negative verdict.
-const TROUBLE: u8 = 2;
+const EXIT_ERROR: u8 = 2;
 
 pub fn run() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -92,7 +92,7 @@ pub fn run() -> ExitCode {
                     .collect::<Vec<_>>()
                     .join(" "),
             );
-            return TROUBLE.into();
+            return EXIT_ERROR.into();
         }
         Err(error) => error.exit(),
     };
@@ -117,7 +117,7 @@ pub fn run() -> ExitCode {
     };
     result.unwrap_or_else(|error| {
         output::message(&format!("error: {error:#}"));
-        TROUBLE.into()
+        EXIT_ERROR.into()
     })
 }
 

@@ -32,7 +32,7 @@ struct Message {
 impl Message {
     fn deliver(&self, controllers: &Controllers) {
         for (store, project) in &self.hints {
-            controllers.secrets.hasten(store, project);
+            controllers.secrets.fetch_soon(store, project);
         }
     }
 }

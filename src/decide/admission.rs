@@ -28,7 +28,7 @@ pub fn write(new: &Resource, old: Option<&Resource>, around: &ClusterState) -> F
     check_own_entries(new, around.snapshot, &mut findings);
     reach::warn(new, old, around.snapshot, &mut findings);
     if let Some(old) = old {
-        findings.forgive(&old.findings);
+        findings.drop_preexisting_errors(&old.findings);
         let is_suspended = new.is_suspended();
         if is_suspended && new.lifecycle != old.lifecycle {
             findings.warn(
@@ -143,18 +143,21 @@ fn check_secrets(
             .iter()
             .find(|(other, _)| other == name)
             .map(|(_, secret)| secret);
-        let rival = namespace
+        let other_resource = namespace
             .rightful_owner(name)
-            .filter(|rival| rival.name != new.name);
+            .filter(|other_resource| other_resource.name != new.name);
         let conflict = namespace
             .secret(name)
             .or(other)
             .and_then(|secret| Conflict::with(name, secret, new));
-        match conflict.or_else(|| rival.map(|rival| Conflict::rival(name, &rival.name))) {
+        match conflict.or_else(|| {
+            other_resource
+                .map(|other_resource| Conflict::other_resource(name, &other_resource.name))
+        }) {
             Some(Conflict::Foreign(message)) => {
                 findings.deny(FIELD, format!("Forbidden: {message}"))
             }
-            Some(Conflict::Rival(message)) => findings.warn(FIELD, message),
+            Some(Conflict::HeldByOtherResource(message)) => findings.warn(FIELD, message),
             None => {}
         }
     }
@@ -189,7 +192,7 @@ fn check_own_entries(new: &Resource, snapshot: Snapshot, findings: &mut Findings
             .filter_map(|source| source.plain_secret())
             .filter(|secret| !injectable.on_pod.has(secret));
         let is_wrong = |secret: &&str| {
-            snapshot.namespace.belongs(secret, new)
+            snapshot.namespace.is_or_was_filled_by(secret, new)
                 && !new.secret_names.serves(secret, injectable.pod.version())
         };
         if let Some(secret) = own.find(is_wrong) {
@@ -209,7 +212,7 @@ pub fn deletion(resource: &Resource, snapshot: Snapshot) -> Option<String> {
         let object = workload.object();
         key.kind.pod(&object).is_some_and(|pod| {
             pod.secrets()
-                .any(|secret| namespace.belongs(secret, resource))
+                .any(|secret| namespace.is_or_was_filled_by(secret, resource))
         })
     });
     let users = some_of(users.map(|(key, _)| key), 3);

@@ -90,7 +90,7 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
         [Some(new), old]
             .into_iter()
             .flatten()
-            .any(|resource| namespace.belongs(secret, resource))
+            .any(|resource| namespace.is_or_was_filled_by(secret, resource))
     };
     let mut with_new = namespace.clone();
     with_new

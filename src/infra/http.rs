@@ -76,9 +76,9 @@ pub async fn serve(
         let signals = shutdown.clone();
         shutdown.connections.spawn(async move {
             match tls {
-                None => converse(stream, router, signals, is_crowded).await,
+                None => serve_connection(stream, router, signals, is_crowded).await,
                 Some(tls) => match timeout(STALL, tls.accept(BufReader::with_capacity(READ_BUFFER, stream))).await {
-                    Ok(Ok(stream)) => converse(stream, router, signals, is_crowded).await,
+                    Ok(Ok(stream)) => serve_connection(stream, router, signals, is_crowded).await,
                     failed => tracing::debug!(error = ?failed.map(|result| result.err()), "a TLS handshake failed"),
                 },
             }
@@ -87,7 +87,7 @@ pub async fn serve(
     }
 }
 
-async fn converse(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send,
     router: axum::Router,
     shutdown: Shutdown,
@@ -249,7 +249,7 @@ mod tests {
     async fn hang_up_after(sent: &str) -> (String, u64) {
         let handler = async |body: Body| Received::read(body, 1 << 20).await.map(|_| "fine");
         let (mut client, server) = tokio::io::duplex(4096);
-        tokio::spawn(converse(
+        tokio::spawn(serve_connection(
             server,
             axum::Router::new().route("/", axum::routing::post(handler)),
             Shutdown::default(),

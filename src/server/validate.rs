@@ -210,7 +210,7 @@ async fn store(
 ) -> Findings {
     let (_, mut findings) = spec::store::check(key, new, &cluster.operator);
     if let Some(old) = old {
-        findings.forgive(&spec::store::check(key, old, &cluster.operator).1);
+        findings.drop_preexisting_errors(&spec::store::check(key, old, &cluster.operator).1);
     }
     // Access is checked even for a spec with old faults, since that could become valid without another write.
     if key.namespace.is_some() && old.is_none_or(|old| !old.has_spec_of(new)) {

@@ -194,7 +194,7 @@ impl Scene {
             contents: secrets_plan.map(|secrets_plan| secrets_plan.contents),
             answers_force_sync: true,
         };
-        if let Some(patch) = status::of_secrets(
+        if let Some(patch) = status::sync_patch(
             &resource,
             &self.resolution(&resource).environment,
             report,

@@ -38,7 +38,7 @@ fn clearly<T>(result: Result<T, impl ToString>) -> Option<T> {
 const REVISIONS: &str = "a-secrets=44b92a756363852d@1000000/2328,b=pending";
 const HISTORY: &str = r#"{"checksum":"44b92a756363852d","first":"44b92a756363852d","changedAt":"1970-01-01T00:16:40Z","since":"9999-12-30T00:00:00Z","changes":[{"from":"04b92a756363852d","keys":["FF_A"],"since":"1970-01-01T00:00:00Z"}]}"#;
 const RECORD: &str = r#"{"a-secrets":{"changedAt":"9999-12-30T00:00:00Z","template":"44b92a756363852d","restarts":{"web":2}}}"#;
-const GUARD: &str = r#"{"openTrial":{"id":9000,"changes":{"FF_A":{"value":true,"previous":false}},"secrets":{"a-secrets":"44b92a756363852d"},"stage":"Rest","stageSince":"9999-12-30T00:00:00Z"},"controls":[{"workload":"w","time":"9999-12-30T00:00:00Z","hasFailed":true}],"acquittals":2,"trial":{"changes":{"FF_A":{"value":false,"previous":true}},"hasPassed":true},"rejected":[{"key":"FF_B","value":true,"workload":"w","message":"m","time":"9999-12-30T00:00:00Z"}]}"#;
+const TRIAL_STATE: &str = r#"{"openTrial":{"id":9000,"changes":{"FF_A":{"value":true,"previous":false}},"secrets":{"a-secrets":"44b92a756363852d"},"stage":"Rest","stageSince":"9999-12-30T00:00:00Z"},"controls":[{"workload":"w","time":"9999-12-30T00:00:00Z","hasFailed":true}],"acquittals":2,"trial":{"changes":{"FF_A":{"value":false,"previous":true}},"hasPassed":true},"rejected":[{"key":"FF_B","value":true,"workload":"w","message":"m","time":"9999-12-30T00:00:00Z"}]}"#;
 
 proptest! {
     #![proptest_config(seeded(2000))]
@@ -103,16 +103,16 @@ proptest! {
         time in near("9999-12-30T22:00:00Z"),
         record in prop_oneof![near("44b92a756363852d 9999-12-30T22:00:00Z a-secrets"), near(RECORD)],
         history in near(HISTORY),
-        guard in near(GUARD),
+        guard in near(TRIAL_STATE),
     ) {
         let mut simulation = Simulation::default();
         let scene = &mut simulation.scene;
         scene.declare("a", json!({"reload": {"strategy": "Native", "onFailure": "Revert", "timeout": "20s", "soak": "5s"}}));
         scene.fill("a", "FF_A=false");
-        let on_secret = json!({names::HISTORY: history, names::GUARD: guard, names::ORPHANED_AT: time, names::PRIORITY: lists[0]});
+        let on_secret = json!({names::HISTORY: history, names::TRIAL_STATE: guard, names::ORPHANED_AT: time, names::PRIORITY: lists[0]});
         scene.patch_secret("a-secrets", json!({"metadata": {"annotations": on_secret}}));
         let on_template = json!({names::INJECT: lists[0], names::INJECTED: lists[1], names::CHECKSUM: revisions});
-        let on_workload = json!({names::RELOAD_ADDED: lists[2], names::BASELINE: revisions, names::ROLLED_AT: time, names::HEALTHY_BEFORE: record});
+        let on_workload = json!({names::RELOAD_ADDED: lists[2], names::ASSUMED_REVISIONS: revisions, names::ROLLED_AT: time, names::HEALTHY_BEFORE: record});
         let odd = merged(deployment("web"), json!({"metadata": {"annotations": on_workload}, "spec": {"template": {"metadata": {"annotations": on_template}}}}));
         simulation.store(odd.clone());
         simulation.run_for(20);

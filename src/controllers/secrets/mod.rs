@@ -34,7 +34,7 @@ pub struct SecretController {
     /// A digest of each store's spec, which tells a change of the spec from a change of the status.
     store_specs: Mutex<HashMap<StoreKey, u64>>,
     /// The resources that existed before this term, and whose first reconcile has not ended yet.
-    unheard: Mutex<BTreeSet<ResourceKey>>,
+    awaiting_first_reconcile: Mutex<BTreeSet<ResourceKey>>,
     /// For each resource, how many reconciles in a row have failed on a call to the API server.
     failures: Mutex<HashMap<ResourceKey, u32>>,
 }
@@ -46,7 +46,7 @@ struct Reading {
 
 impl SecretController {
     pub fn new(cluster: Cluster, events: Events) -> Self {
-        let unheard = Mutex::new(
+        let awaiting_first_reconcile = Mutex::new(
             cluster
                 .index
                 .keys(WatchedKind::Resources, None)
@@ -60,7 +60,7 @@ impl SecretController {
             pollers: Mutex::default(),
             readings: Mutex::default(),
             store_specs: Mutex::default(),
-            unheard,
+            awaiting_first_reconcile,
             failures: Mutex::default(),
         }
     }
@@ -73,7 +73,9 @@ impl SecretController {
                 .schedule()
                 .is_about_to_answer(&project, tokio::time::Instant::now())
         });
-        is_fetching || self.queues.resources.is_busy(key) || self.unheard.lock().contains(key)
+        is_fetching
+            || self.queues.resources.is_busy(key)
+            || self.awaiting_first_reconcile.lock().contains(key)
     }
 
     /// Returns the store's poller and the project that a resource reads, or `None` if it reads none.
@@ -201,9 +203,9 @@ impl SecretController {
     }
 
     /// Has a project fetched ahead of its next poll, as after a push.
-    pub fn hasten(&self, store: &StoreKey, project: &Project) {
+    pub fn fetch_soon(&self, store: &StoreKey, project: &Project) {
         if let Some(poller) = self.pollers.lock().get(store) {
-            poller.hasten(project);
+            poller.fetch_soon(project);
         }
     }
 }

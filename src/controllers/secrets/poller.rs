@@ -113,8 +113,11 @@ impl Poller {
         answer
     }
 
-    pub fn hasten(&self, project: &Project) {
-        self.shared.schedule.lock().hasten(project, Instant::now());
+    pub fn fetch_soon(&self, project: &Project) {
+        self.shared
+            .schedule
+            .lock()
+            .fetch_soon(project, Instant::now());
         self.shared.changed.notify_one();
     }
 

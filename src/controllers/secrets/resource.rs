@@ -61,7 +61,7 @@ struct Reconcile<'a> {
     is_reading: bool,
     has_moved: bool,
     /// Why the Secret of files or a trial's Secret could not be written, although the target Secret is right.
-    lesser_fault: Option<String>,
+    secondary_write_error: Option<String>,
     wake: Option<Timestamp>,
 }
 
@@ -76,7 +76,7 @@ impl SecretController {
         };
         let Some((meta, resource)) = found else {
             self.set_source(&key, None);
-            self.unheard.lock().remove(&key);
+            self.awaiting_first_reconcile.lock().remove(&key);
             self.failures.lock().remove(&key);
             return None;
         };
@@ -104,7 +104,7 @@ impl SecretController {
             unlabelled: Vec::new(),
             is_reading: false,
             has_moved: false,
-            lesser_fault: None,
+            secondary_write_error: None,
             wake: None,
         };
         let result = reconcile.run().await;
@@ -112,7 +112,7 @@ impl SecretController {
             self.set_source(&key, None);
         }
         if !matches!(result, Err(Stop::Waiting)) {
-            self.unheard.lock().remove(&key);
+            self.awaiting_first_reconcile.lock().remove(&key);
         }
         let failures = self.count_failures(&key, matches!(result, Err(Stop::Failed(_))));
         let without_contents = |outcome| Reconciled {
@@ -260,7 +260,7 @@ impl<'a> Reconcile<'a> {
         if is_waiting {
             Err(Stop::Waiting)
         } else {
-            let fault = self.lesser_fault.take().filter(|_| outcome.ready);
+            let fault = self.secondary_write_error.take().filter(|_| outcome.ready);
             Ok(Reconciled {
                 outcome: fault.map_or(outcome, |fault| {
                     Outcome::failed(Reason::SecretWriteFailed, fault)
@@ -283,7 +283,8 @@ impl<'a> Reconcile<'a> {
             .is_some_and(|trial_state| trial_state.to_take_back().next().is_some());
         has_untried_values
             || secrets.any(|secret| {
-                let is_damaged = |good| secret.deleted_at.is_some() || good != secret.live;
+                let is_damaged =
+                    |last_written| secret.deleted_at.is_some() || last_written != secret.live;
                 secrets::last_values_of(secret, self.resource).is_some_and(is_damaged)
             })
     }
@@ -297,11 +298,11 @@ impl<'a> Reconcile<'a> {
                 let namespace = cluster.index.read(&self.key.0, |namespace_index| {
                     namespace_index.sharing_names_with(&itself)
                 });
-                if let Some(rival) = namespace
+                if let Some(other_resource) = namespace
                     .rightful_owner(name)
-                    .filter(|rival| rival.name != resource.name)
+                    .filter(|other_resource| other_resource.name != resource.name)
                 {
-                    return Err(Conflict::rival(name, &rival.name).into());
+                    return Err(Conflict::other_resource(name, &other_resource.name).into());
                 }
                 namespace
                     .secret(name)
@@ -430,10 +431,10 @@ impl<'a> Reconcile<'a> {
         for write in writes {
             self.write(write).await?;
         }
-        self.lesser_fault = secrets_plan.files_fault;
+        self.secondary_write_error = secrets_plan.files_fault;
         for write in secrets_plan.trial_writes {
             match self.write(write).await {
-                Err(Stop::With(outcome)) => self.lesser_fault = Some(outcome.message),
+                Err(Stop::With(outcome)) => self.secondary_write_error = Some(outcome.message),
                 result => result?,
             }
         }

@@ -30,7 +30,7 @@ impl SecretController {
     ) -> Result<(), ApiError> {
         let outcome = report.outcome.clone();
         let stored = &resource.status;
-        let patch = status::of_secrets(
+        let patch = status::sync_patch(
             resource,
             environment,
             report,

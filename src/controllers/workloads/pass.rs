@@ -4,7 +4,7 @@ use super::client::{Client, SecretWrite};
 use crate::api::DeliveredReason;
 use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Injectable};
-use crate::decide::secrets::status::of_workloads;
+use crate::decide::secrets::status::delivered_patch;
 use crate::decide::workloads::{
     Action, Decision, Effects, Memory, PatchResult, Report, Roll, RollReason, SecretAction, Slots,
     TrialEvent, TrialUpdate, later,
@@ -57,7 +57,8 @@ pub async fn report_failed_watch(client: &impl Client, namespace: &Namespace, fa
         if resource.delivered() == Some(DeliveredReason::InProgress) {
             let condition =
                 resource.next_delivered(DeliveredReason::Behind, &message, client.now());
-            let patch = of_workloads(resource, &condition, None, resource.status.delivered_up_to);
+            let patch =
+                delivered_patch(resource, &condition, None, resource.status.delivered_up_to);
             if let Err(error) = written(client.patch_status(resource, patch).await) {
                 return warn(client.namespace(), &error);
             }
@@ -204,7 +205,7 @@ impl<C: Client> Pass<'_, C> {
             return Ok(Written::Done);
         };
         let (reason, message) = (report.reason, &report.condition.message);
-        let patch = of_workloads(
+        let patch = delivered_patch(
             resource,
             &report.condition,
             report.workloads.as_ref(),

@@ -63,7 +63,7 @@ pub enum Via {
     /// The template only lists the Secret in an annotation, and each Pod gets it at admission (`mode: Pod`).
     PodAnnotation,
     /// An entry or a volume that the user wrote gives the same flags.
-    OwnEntry,
+    UserEntry,
     /// An entry that the user wrote names the resource's Secret for another version, or one that it no longer fills.
     WrongEntry,
 }
@@ -157,7 +157,7 @@ pub struct AllowedChanges {
 
 impl AllowedChanges {
     /// Returns the changes that the workload controller may make.
-    pub fn of_the_loop(snapshot: Snapshot) -> Self {
+    pub fn of_workload_controller(snapshot: Snapshot) -> Self {
         Self {
             add: snapshot.operator.gates.on(Gate::Backfill),
             remove: true,
@@ -250,14 +250,15 @@ impl<'a> Admitted<'a, '_> {
             return None;
         }
         let own_entries = || {
-            FlagForm::references(resource, pod)
-                .filter(|secret| self.is_the_users(secret) && namespace.belongs(secret, resource))
+            FlagForm::references(resource, pod).filter(|secret| {
+                self.is_the_users(secret) && namespace.is_or_was_filled_by(secret, resource)
+            })
         };
         let Some(own) = own_entries().next() else {
             return ours(namespace, resource, pod, self.before, self.allowed);
         };
         let via = if own_entries().all(|own| resource.secret_names.serves(own, pod.version())) {
-            Via::OwnEntry
+            Via::UserEntry
         } else {
             Via::WrongEntry
         };
@@ -333,7 +334,7 @@ impl<'a> Admitted<'a, '_> {
     /// Adds the default Secret of each resource that the Pod names and that does not exist yet.
     fn add_awaited(self, bindings: &mut Vec<Binding<'a>>) {
         let namespace = self.snapshot.namespace;
-        for name in awaited(namespace, self.pod).filter(|name| !is_a_switch(name)) {
+        for name in awaited(namespace, self.pod).filter(|name| !is_literal_true(name)) {
             let secret = names::default_secret(name);
             let is_free =
                 namespace.rightful_owner(&secret).is_none() && syntax::object_name(&secret).is_ok();
@@ -351,7 +352,7 @@ impl<'a> Admitted<'a, '_> {
 pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
     let is_named = || {
         pod.named_resources()
-            .any(|name| !is_a_switch(name) && names::default_secret(name) == secret)
+            .any(|name| !is_literal_true(name) && names::default_secret(name) == secret)
     };
     namespace.secret(secret).is_none()
         && namespace.resource_of_secret(secret).is_none()
@@ -359,7 +360,7 @@ pub fn is_missing(namespace: &Namespace, pod: Pod, secret: &str) -> bool {
 }
 
 /// Returns true for `inject: "true"`, which turns other injectors on. Whoever writes it means no resource of that name.
-pub fn is_a_switch(name: &str) -> bool {
+pub fn is_literal_true(name: &str) -> bool {
     name.eq_ignore_ascii_case("true")
 }
 
@@ -394,7 +395,7 @@ fn ours<'a>(
         });
     let had = before
         .secrets()
-        .find(|secret| namespace.belongs(secret, resource));
+        .find(|secret| namespace.is_or_was_filled_by(secret, resource));
     let is_filled = || allowed.once_filled || namespace.is_filled_for(resource, wanted);
     let may_switch = match had {
         Some(had) if had == wanted => true,

@@ -5,7 +5,7 @@ use super::delivery::{variables, volume};
 use super::injectable::Injectable;
 use super::operations::Patch;
 use super::plan::Plan;
-use super::reload::{Added, UserKeys};
+use super::reload::{ReloaderAdditions, UserKeys};
 use crate::api::names;
 use crate::model::state::Snapshot;
 use crate::model::workload::SecretName;
@@ -17,12 +17,12 @@ impl Patch {
     pub fn between(injectable: &Injectable, plan: &Plan) -> Self {
         let mut patch = Self::default();
         variables::patch(&mut patch, injectable, &plan.on_pod);
-        volume::unmerge(&mut patch, injectable, &plan.merged_mounts);
+        volume::remove_merged_read_only(&mut patch, injectable, &plan.merged_mounts);
         volume::patch(
             &mut patch,
             injectable,
             &plan.on_pod.files,
-            plan.has_new_lists,
+            plan.user_volumes_changed,
         );
         patch.pod_annotations(injectable, plan);
         if injectable.kind.restarts {
@@ -69,7 +69,7 @@ impl Patch {
         let mut edits = Edits::default();
         edits.reload(meta, &found.reload, &wanted.reload);
         edits.compare(
-            names::BASELINE,
+            names::ASSUMED_REVISIONS,
             &found.assumed_revisions,
             &wanted.assumed_revisions,
             |checksums| checksums.text().map(Cow::from),
@@ -149,7 +149,12 @@ impl<'a> Edits<'a> {
         }
     }
 
-    fn reload(&mut self, meta: Option<&'a Meta<'a>>, found: &Added, wanted: &'a Added<'a>) {
+    fn reload(
+        &mut self,
+        meta: Option<&'a Meta<'a>>,
+        found: &ReloaderAdditions,
+        wanted: &'a ReloaderAdditions<'a>,
+    ) {
         let (auto, list) = UserKeys::read(meta).with(wanted);
         if meta.and_then(|meta| meta.annotation(|a| &a.auto)) != auto {
             self.0.push((names::RELOADER_AUTO, auto.map(Cow::from)));

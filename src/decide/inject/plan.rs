@@ -21,7 +21,7 @@ pub struct Plan<'a> {
     /// The container and path of each mount of the user's that a merge has laid over one of ours.
     pub merged_mounts: Vec<(&'a str, &'a str)>,
     /// True if the user's own volumes or mounts have changed.
-    pub has_new_lists: bool,
+    pub user_volumes_changed: bool,
     /// The values that Reloader wrote into the template and that this update dropped, each with its JSON pointer.
     pub restored: Vec<(String, serde_json::Value)>,
 }
@@ -32,9 +32,9 @@ impl<'a> Injectable<'a> {
     fn has_inherited(&self, binding: &Binding, snapshot: Snapshot) -> bool {
         let is_its_secret = |secret: &str| {
             secret == binding.secret
-                || binding
-                    .resource
-                    .is_some_and(|resource| snapshot.namespace.belongs(secret, resource))
+                || binding.resource.is_some_and(|resource| {
+                    snapshot.namespace.is_or_was_filled_by(secret, resource)
+                })
         };
         let would_be_added =
             self.kind.is_pod() && matches!(binding.via, Via::Spec | Via::PodAnnotation);
@@ -96,7 +96,7 @@ impl<'a> Injectable<'a> {
         let allowed = AllowedChanges {
             drop_missing: options.drop_missing,
             trial: options.trial,
-            ..AllowedChanges::of_the_loop(snapshot)
+            ..AllowedChanges::of_workload_controller(snapshot)
         };
         // An opt-out that was admitted without us leaves only our annotations, which no container sees.
         if self.pod.opts_out()
@@ -146,7 +146,7 @@ impl<'a> Injectable<'a> {
     pub fn plan_ahead(&self, snapshot: Snapshot<'a>) -> Plan<'a> {
         let allowed = AllowedChanges {
             once_filled: true,
-            ..AllowedChanges::of_the_loop(snapshot)
+            ..AllowedChanges::of_workload_controller(snapshot)
         };
         self.plan(snapshot, Some(self), allowed)
     }
@@ -215,7 +215,7 @@ impl<'a> Injectable<'a> {
             },
             bindings,
             obstacles,
-            has_new_lists: old.is_some_and(|old| volume::has_new_lists(self, old)),
+            user_volumes_changed: old.is_some_and(|old| volume::user_volumes_changed(self, old)),
             merged_mounts: volume::merged_mounts(self, before),
             ..Plan::default()
         };

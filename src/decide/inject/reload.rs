@@ -16,12 +16,12 @@ const AUTO: &str = "AUTO";
 
 /// What we added to Reloader's annotations at one level: the workload or its template.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Added<'a> {
+pub struct ReloaderAdditions<'a> {
     pub auto: bool,
     pub listed: Vec<SecretName<'a>>,
 }
 
-impl<'a> Added<'a> {
+impl<'a> ReloaderAdditions<'a> {
     pub fn read(meta: Option<&'a Meta<'a>>) -> Self {
         let record = || comma_separated(meta.and_then(|meta| meta.annotation(|a| &a.reload_added)));
         Self {
@@ -81,7 +81,7 @@ impl<'a> UserKeys<'a> {
         let Some(meta) = meta else {
             return Self::default();
         };
-        let added = Added::read(Some(meta));
+        let added = ReloaderAdditions::read(Some(meta));
         let list = meta
             .annotation(|a| &a.reload_list)
             .into_iter()
@@ -144,7 +144,7 @@ impl<'a> UserKeys<'a> {
     }
 
     /// Returns the values of the `auto` and list annotations, with `added` joined to the user's own.
-    pub fn with(&self, added: &Added) -> (Option<&'a str>, Option<String>) {
+    pub fn with(&self, added: &ReloaderAdditions) -> (Option<&'a str>, Option<String>) {
         let entries = self
             .list
             .iter()
@@ -207,8 +207,8 @@ impl<'a> ReloaderSettings<'a> {
     pub fn additions(
         &self,
         secrets: impl Iterator<Item = (SecretName<'a>, bool)>,
-    ) -> [Added<'a>; 2] {
-        let mut additions = [Added::default(), Added::default()];
+    ) -> [ReloaderAdditions<'a>; 2] {
+        let mut additions = [ReloaderAdditions::default(), ReloaderAdditions::default()];
         let has_other_keys = self.0.iter().any(UserKeys::has_other_keys);
         let used = self.0.iter().position(UserKeys::exist);
         let keys = &self.0[used.unwrap_or(0)];

@@ -87,12 +87,12 @@ fn lacks_only_reloaders(new: &Value, stored: &Value, rewinds: bool) -> bool {
                 .is_some_and(|name| name.starts_with(RELOADER_PREFIX))
         })
     };
-    let (new_marks, new_own) = split(new);
-    let (stored_marks, stored_own) = split(stored);
+    let (new_reloader_variables, new_own) = split(new);
+    let (stored_reloader_variables, stored_own) = split(stored);
     new != stored
         && new_own == stored_own
         && (rewinds
-            || new_marks
+            || new_reloader_variables
                 .iter()
-                .all(|made_for| stored_marks.contains(made_for)))
+                .all(|made_for| stored_reloader_variables.contains(made_for)))
 }

@@ -102,7 +102,7 @@ fn of_accepted_values(
         });
     let is_news = |hash: &Checksum| {
         secret.is_none_or(|secret| {
-            secret.whole != *hash || secret.good.as_ref() != Some(&secret.live)
+            secret.whole != *hash || secret.last_written.as_ref() != Some(&secret.live)
         })
     };
     let before = old.and_then(|old| last_accepted(snapshot, old, name));

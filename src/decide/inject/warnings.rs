@@ -27,7 +27,7 @@ pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<St
         ));
     }
     for name in binding::awaited(namespace, injectable.pod) {
-        if binding::is_a_switch(name) {
+        if binding::is_literal_true(name) {
             warnings.push(format!("{} takes the names of resources, so {} does nothing; name one, or rely on its podSelector", names::INJECT, quoted(name)));
             continue;
         }

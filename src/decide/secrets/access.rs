@@ -39,15 +39,15 @@ pub fn wrong_kind(key: &StoreKey) -> String {
 /// Why a resource may not write a Secret, as a message.
 pub enum Conflict {
     /// Another resource holds the Secret, for now.
-    Rival(String),
+    HeldByOtherResource(String),
     /// The Secret exists and is not ours.
     Foreign(String),
 }
 
 impl Conflict {
-    pub fn rival(secret: &str, other: &str) -> Self {
+    pub fn other_resource(secret: &str, other: &str) -> Self {
         let kind = names::FLAGS_KIND;
-        Self::Rival(format!(
+        Self::HeldByOtherResource(format!(
             "Secret {secret} is held by {kind} {other}; delete that, or set another spec.targetSecretName"
         ))
     }
@@ -65,7 +65,7 @@ impl Conflict {
                 .owner_name()
                 .filter(|_| secret.labelled && secret.opaque)
             {
-                Some(owner) => Self::rival(name, owner),
+                Some(owner) => Self::other_resource(name, owner),
                 None => Self::Foreign(format!(
                     "Secret {name} exists and is not ours; delete it, or set another spec.targetSecretName"
                 )),
@@ -74,7 +74,7 @@ impl Conflict {
     }
 
     pub fn message(self) -> String {
-        let (Self::Rival(message) | Self::Foreign(message)) = self;
+        let (Self::HeldByOtherResource(message) | Self::Foreign(message)) = self;
         message
     }
 }

@@ -99,7 +99,7 @@ pub fn changelog(
 /// back from status.
 fn stored(inputs: &Inputs) -> Changelog {
     let target = || inputs.known_secret(&inputs.resource.secret_names.target);
-    let other_activity = || {
+    let earlier_changelog = || {
         target()
             .or_else(|| inputs.earlier_secret(|secret| secret.changelog.is_some()))?
             .changelog
@@ -109,7 +109,7 @@ fn stored(inputs: &Inputs) -> Changelog {
         .snapshot
         .namespace
         .changelog_of(inputs.resource)
-        .or_else(other_activity);
+        .or_else(earlier_changelog);
     let in_status = || {
         Some(Changelog::of_status(
             inputs.last_status?.contents.history.as_ref()?,

@@ -136,7 +136,7 @@ impl Files {
         let values = if inputs.config.suspend {
             last_files(inputs, name)
         } else {
-            documents.map(|documents| self.within_a_secret(inputs, resolved, documents))
+            documents.map(|documents| self.render_to_fit(inputs, resolved, documents))
         };
         self.secrets
             .extend(values.map(|values| (name.into(), values)));
@@ -144,7 +144,7 @@ impl Files {
 
     /// Renders the files so that they fit into a Secret. Only flags that list users give way: they keep their last
     /// lists, or are turned off if even those no longer fit.
-    fn within_a_secret(
+    fn render_to_fit(
         &mut self,
         inputs: &Inputs,
         resolved: &Resolved,

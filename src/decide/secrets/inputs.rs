@@ -265,7 +265,7 @@ pub fn last_values_of(secret: &Secret, resource: &Resource) -> Option<Values> {
     let values = if resource.is_suspended() {
         Some(&secret.live)
     } else {
-        secret.good.as_ref()
+        secret.last_written.as_ref()
     };
     values
         .cloned()

@@ -49,20 +49,22 @@ pub fn history(
         .is_some_and(|config| config.inject.optional);
     let mut history = match known {
         Some(known) => {
-            let good = known.good.as_ref().unwrap_or(&known.live);
+            let last_written = known.last_written.as_ref().unwrap_or(&known.live);
             // An edit that is kept is a change like any other.
             let undone = known
                 .pending_interruption()
                 .filter(|edit| edit.values.as_ref() != Some(wanted));
             let repaired = undone.map(|interruption| {
-                known
-                    .history
-                    .repaired(&interruption, known.good.as_ref().unwrap_or(wanted), now)
+                known.history.repaired(
+                    &interruption,
+                    known.last_written.as_ref().unwrap_or(wanted),
+                    now,
+                )
             });
             repaired
                 .as_ref()
                 .unwrap_or(&known.history)
-                .advanced(good, wanted, now)
+                .advanced(last_written, wanted, now)
         }
         // The Secret was lost while nobody watched. It is optional, so containers may have started without it.
         None if is_optional && resource.status.has_flags => {
@@ -91,7 +93,7 @@ pub fn owner_reference(name: &str, uid: &str) -> Value {
 /// Returns the write that makes a Secret equal `wanted`, or `None` if it already does.
 pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<Write> {
     // A write that changes the trial state and no value gets no Event, because a trial has Events of its own.
-    let is_for_the_guard = |secret: &Secret| {
+    let changes_only_trial_state = |secret: &Secret| {
         secret.deleted_at.is_none()
             && secret.live == wanted.values
             && secret
@@ -102,7 +104,7 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
     };
     Some(Write {
         body: body(known, resource, wanted)?,
-        event: (!known.is_some_and(is_for_the_guard))
+        event: (!known.is_some_and(changes_only_trial_state))
             .then(|| change_note(&wanted.name, known, &wanted.values)),
         secret: wanted.name.clone(),
     })
@@ -140,14 +142,14 @@ fn creation(name: &str, resource: &Resource, annotations: Value, values: &Values
 fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
     match known.filter(|secret| secret.deleted_at.is_none()) {
         None => ("SecretCreated", format!("Secret {name} was created")),
-        Some(secret) if secret.live == *values && secret.good.as_ref() != Some(values) => {
+        Some(secret) if secret.live == *values && secret.last_written.as_ref() != Some(values) => {
             ("SecretUpdated", format!("an edit of Secret {name} is kept"))
         }
         Some(secret) if secret.live == *values => (
             "SecretUpdated",
             format!("Secret {name} has a new owner or settings; its values stay"),
         ),
-        Some(secret) if secret.good.as_ref() == Some(values) => (
+        Some(secret) if secret.last_written.as_ref() == Some(values) => (
             "SecretRepaired",
             format!("an edit of Secret {name} was undone"),
         ),
@@ -216,7 +218,7 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
             (priority != 0).then(|| priority.to_string()).into(),
         ),
         (names::RELOADER_IGNORE.into(), hide.then_some("true").into()),
-        (names::GUARD.into(), wanted.trial_state.clone().into()),
+        (names::TRIAL_STATE.into(), wanted.trial_state.clone().into()),
         (
             names::CHANGELOG.into(),
             wanted.changelog.as_ref().map(Changelog::text).into(),

@@ -23,7 +23,7 @@ pub struct Reconciled {
 
 /// Returns the sync loop's patch, which covers everything but `workloads` and `deliveredUpTo`, or `None` if status says
 /// all of that already.
-pub fn of_secrets(
+pub fn sync_patch(
     resource: &Resource,
     environment: &Environment,
     report: Reconciled,
@@ -151,7 +151,7 @@ fn secret_state(resource: &Resource, environment: &Environment, snapshot: Snapsh
 
 /// Returns the workload controller's patch. The patch fails if the resource has changed, so that a verdict on earlier
 /// flags never lands beside later ones.
-pub fn of_workloads(
+pub fn delivered_patch(
     resource: &Resource,
     delivered: &Condition,
     workloads: Option<&Workloads>,

@@ -151,7 +151,7 @@ pub fn passed_with(inputs: &Inputs, secret: &str, values: &Values) -> Option<Tri
     let namespace = inputs.snapshot.namespace;
     let trial = namespace.trial_of(inputs.resource)?;
     let tried = &namespace.trial_secret(trial, secret)?.live;
-    let accepted = namespace.secrets.get(secret)?.good.as_ref()?;
+    let accepted = namespace.secrets.get(secret)?.last_written.as_ref()?;
     (difference(accepted, values) == *tried).then_some(trial.id)
 }
 

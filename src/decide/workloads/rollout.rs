@@ -119,7 +119,7 @@ impl<'a> RolloutPlan<'a> {
                 json!(baselines).to_string().into();
         }
         if let Some(assumed) = &self.assumed_revisions {
-            patch["metadata"]["annotations"][names::BASELINE] = assumed[..].into();
+            patch["metadata"]["annotations"][names::ASSUMED_REVISIONS] = assumed[..].into();
         }
         patch
     }

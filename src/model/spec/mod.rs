@@ -122,7 +122,7 @@ impl Findings {
 
     /// Drops the errors that the stored object has too, so that an update is denied only for a fault that it brings in.
     /// List indexes are ignored, because an entry may move and stay the same fault.
-    pub fn forgive(&mut self, stored: &Findings) {
+    pub fn drop_preexisting_errors(&mut self, stored: &Findings) {
         let identity = |error: &FieldError| {
             (
                 error.field.replace(|c: char| c.is_ascii_digit(), ""),

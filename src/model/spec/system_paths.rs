@@ -2,7 +2,7 @@
 
 /// Files, and read-only mounts of the runtime or the kubelet.
 /// A volume may not hide these, and no mount point can be made below them.
-const CLOSED: [&str; 10] = [
+const NO_MOUNTS_BELOW: [&str; 10] = [
     "/etc/hosts",
     "/etc/hostname",
     "/etc/resolv.conf",
@@ -47,10 +47,10 @@ pub fn in_the_way_of(mount_path: &str) -> Option<&'static str> {
     if mount_path == "/var/run/secrets" {
         return None;
     }
-    let mut all = CLOSED.into_iter().chain(DIRECTORIES);
+    let mut all = NO_MOUNTS_BELOW.into_iter().chain(DIRECTORIES);
     let hidden = all.find(|needed| is_within(needed, mount_path));
     hidden.or_else(|| {
-        CLOSED
+        NO_MOUNTS_BELOW
             .into_iter()
             .find(|needed| is_within(mount_path, needed))
     })

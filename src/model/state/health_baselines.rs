@@ -56,7 +56,7 @@ fn of_version_2(annotation: &str, template: &Value) -> Option<HealthBaselines> {
     Checksum::parse(parts.next()?).filter(|stored| *stored == checksum(&template["spec"]))?;
     let record = HealthBaseline {
         changed_at: parts.next()?.parse().ok()?,
-        template: users_template(template.clone()),
+        template: user_template_checksum(template.clone()),
         restarts: Restarts::new(),
     };
     Some(
@@ -67,7 +67,7 @@ fn of_version_2(annotation: &str, template: &Value) -> Option<HealthBaselines> {
 }
 
 /// Returns the checksum of a template without the fields that we and Reloader write into it.
-pub fn users_template(mut template: Value) -> Checksum {
+pub fn user_template_checksum(mut template: Value) -> Checksum {
     let injected = template["metadata"]["annotations"][names::INJECTED].clone();
     let is_injected = |item: &Value| {
         comma_separated(injected.as_str()).any(|ours| item["secretRef"]["name"] == ours)
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn only_its_user_changes_a_template() {
-        let of = |object: &Value| users_template(template(object).clone());
+        let of = |object: &Value| user_template_checksum(template(object).clone());
         let written = deployment("web");
         for spec in [
             json!({}),
@@ -160,7 +160,7 @@ mod tests {
         let earlier = format!("{} 2026-01-01T00:00:00.250Z a,b", checksum(&json!({})));
         assert_eq!(
             read(&earlier, &template)["b"].template,
-            users_template(template)
+            user_template_checksum(template)
         );
         assert!(read(&earlier, &json!({"spec": {"hostname": "deployed-since"}})).is_empty());
     }

@@ -168,13 +168,22 @@ impl History {
         next
     }
 
-    /// Records that containers could read other values until `now`, when `good` is put back.
-    pub fn repaired(&self, interruption: &Interruption, good: &Values, now: Timestamp) -> Self {
+    /// Records that containers could read other values until `now`, when `last_written` is put back.
+    pub fn repaired(
+        &self,
+        interruption: &Interruption,
+        last_written: &Values,
+        now: Timestamp,
+    ) -> Self {
         let found = interruption.values.clone().unwrap_or_default();
         let mut next = self.clone();
         next.close_period(Vec::new(), false, interruption.since);
         next.checksum = found.checksum();
-        next.close_period(found.changed_keys(good), interruption.values.is_none(), now);
+        next.close_period(
+            found.changed_keys(last_written),
+            interruption.values.is_none(),
+            now,
+        );
         next.checksum = self.checksum;
         next
     }

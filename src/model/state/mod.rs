@@ -248,7 +248,7 @@ impl Namespace {
     }
 
     /// True if `resource` fills this Secret, or did under an earlier spec.
-    pub fn belongs(&self, secret: &str, resource: &Resource) -> bool {
+    pub fn is_or_was_filled_by(&self, secret: &str, resource: &Resource) -> bool {
         let is_its_own =
             |found: &Secret| !found.is_for_trial && found.owner_name() == Some(&resource.name);
         resource.secret_names.is_family(secret)
@@ -265,7 +265,7 @@ impl Namespace {
     pub fn resource_of_secret(&self, secret: &str) -> Option<&Resource> {
         self.rightful_owner(secret).or_else(|| {
             self.all_resources()
-                .find(|resource| self.belongs(secret, resource))
+                .find(|resource| self.is_or_was_filled_by(secret, resource))
         })
     }
 

@@ -56,7 +56,7 @@ pub struct Secret {
     /// Our keys as they are now.
     pub live: Values,
     /// Our keys as we last wrote them, if known.
-    pub good: Option<Values>,
+    pub last_written: Option<Values>,
     /// The checksum of every key, including other people's, as Reloader computes it.
     pub whole: Checksum,
     pub trial_state: Option<Box<TrialState>>,
@@ -152,14 +152,14 @@ impl Secret {
                 .and_then(|priority| priority.parse().ok())
                 .unwrap_or(0),
             mount_path,
-            good: (!is_edited).then(|| live.clone()),
+            last_written: (!is_edited).then(|| live.clone()),
             interruption: is_edited.then(|| {
                 Box::new(Interruption {
                     since: edit_time(json, &history),
                     values: Some(live.clone()),
                 })
             }),
-            trial_state: annotation(names::GUARD)
+            trial_state: annotation(names::TRIAL_STATE)
                 .and_then(|trial_state| serde_json::from_str(trial_state).ok()),
             changelog: annotation(names::CHANGELOG).and_then(|log| serde_json::from_str(log).ok()),
             whole: Checksum::of(entries()),
@@ -172,7 +172,7 @@ impl Secret {
     /// Carries what we wrote over from `before`, so that someone else's edit does not lose it.
     /// `changed_after` is the earliest time of the change, which is known only if a watch brought it.
     pub fn after(mut self, before: &Self, changed_after: Option<Timestamp>) -> Self {
-        if before.good.is_some()
+        if before.last_written.is_some()
             && !self.history_is_stored
             && before.history_is_stored
             && before.deleted_at.is_none()
@@ -180,8 +180,8 @@ impl Secret {
             self.history = before.history.clone();
             self.changelog = self.changelog.or_else(|| before.changelog.clone());
         }
-        if self.history.checksum == before.history.checksum && before.good.is_some() {
-            self.good = before.good.clone();
+        if self.history.checksum == before.history.checksum && before.last_written.is_some() {
+            self.last_written = before.last_written.clone();
         }
         if self.history == before.history {
             let seen = changed_after.filter(|_| self.live != before.live);

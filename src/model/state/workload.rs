@@ -71,7 +71,7 @@ impl Workload {
         let mut health_baselines = stored.map_or_else(HealthBaselines::new, |text| {
             health_baselines::read(text, &written)
         });
-        let template = health_baselines::users_template(written);
+        let template = health_baselines::user_template_checksum(written);
         let all_records = health_baselines.len();
         health_baselines.retain(|_, record| record.template == template);
         let progress = (kind.read_progress)(json)?;

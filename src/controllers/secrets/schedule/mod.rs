@@ -48,7 +48,7 @@ struct Entry {
     answered: Option<Instant>,
     is_running: bool,
     due: Option<Instant>,
-    demand: Demand,
+    demand: FetchPriority,
 }
 
 struct Reader {
@@ -71,7 +71,7 @@ pub struct Subscription {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Demand {
+enum FetchPriority {
     Forced,
     NewReader,
     #[default]
@@ -101,7 +101,7 @@ pub struct Fetch {
 }
 
 impl Entry {
-    fn want(&mut self, demand: Demand, gap: Duration, now: Instant) {
+    fn want(&mut self, demand: FetchPriority, gap: Duration, now: Instant) {
         let earliest = self.started.map_or(now, |started| now.max(started + gap));
         self.due = Some(self.due.map_or(earliest, |due| due.min(earliest)));
         self.demand = self.demand.min(demand);
@@ -150,9 +150,9 @@ impl Schedule {
         match &before {
             None => {
                 let demand = if subscription.is_new {
-                    Demand::NewReader
+                    FetchPriority::NewReader
                 } else {
-                    Demand::Routine
+                    FetchPriority::Routine
                 };
                 let lacks_detail = entry
                     .list
@@ -169,7 +169,7 @@ impl Schedule {
                 );
             }
             Some(old) if old.subscription.spec != subscription.spec => {
-                entry.want(Demand::NewReader, BURST_GAP, now)
+                entry.want(FetchPriority::NewReader, BURST_GAP, now)
             }
             Some(_) => {}
         }
@@ -177,7 +177,7 @@ impl Schedule {
             _ if subscription.force_sync.is_none() => None,
             Some(old) if old.subscription.force_sync == subscription.force_sync => old.forced_at,
             _ => {
-                entry.want(Demand::Forced, BURST_GAP, now);
+                entry.want(FetchPriority::Forced, BURST_GAP, now);
                 Some(now)
             }
         };
@@ -220,9 +220,9 @@ impl Schedule {
     }
 
     /// Makes a project's fetch due as soon as `BURST_GAP` allows, as after a push.
-    pub fn hasten(&mut self, project: &Project, now: Instant) {
+    pub fn fetch_soon(&mut self, project: &Project, now: Instant) {
         if let Some(entry) = self.projects.get_mut(project) {
-            entry.want(Demand::Forced, BURST_GAP, now);
+            entry.want(FetchPriority::Forced, BURST_GAP, now);
         }
     }
 
@@ -251,7 +251,7 @@ impl Schedule {
             None => Some(due),
             Some(_) if self.running > 0 => None,
             Some(pause)
-                if entry.demand == Demand::Forced
+                if entry.demand == FetchPriority::Forced
                     && !matches!(pause.failure.scope, Scope::RateLimit(_)) =>
             {
                 Some(due)
@@ -289,7 +289,7 @@ impl Schedule {
         entry.is_running = true;
         entry.started = Some(now);
         entry.due = None;
-        entry.demand = Demand::Routine;
+        entry.demand = FetchPriority::Routine;
         self.running += 1;
         Some(Fetch {
             project,
@@ -402,7 +402,7 @@ impl Schedule {
                 .values_mut()
                 .filter(|entry| entry.outage().is_some())
             {
-                entry.want(Demand::Routine, BURST_GAP, now);
+                entry.want(FetchPriority::Routine, BURST_GAP, now);
             }
         }
     }

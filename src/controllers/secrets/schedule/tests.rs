@@ -112,12 +112,12 @@ fn a_new_reader_goes_first_and_gets_no_old_list() {
 #[test]
 fn a_rate_limit_holds_the_whole_store_even_against_a_push() {
     let mut play = Play::with(3);
-    play.schedule.hasten(&Project::Id(1), play.now);
+    play.schedule.fetch_soon(&Project::Id(1), play.now);
     assert_eq!(
         play.run_for(1, |_| failing(Scope::RateLimit(Duration::from_secs(200)))),
         [1]
     );
-    play.schedule.hasten(&Project::Id(2), play.now);
+    play.schedule.fetch_soon(&Project::Id(2), play.now);
     assert!(play.read(3, "reader", subscription(60)).failure.is_some());
     assert_eq!(play.run_for(198, |_| unreachable!()), [0; 0]);
     assert_eq!(play.run_for(2, |_| Ok(FlagList::default())).len(), 3);
@@ -170,10 +170,10 @@ fn a_project_that_always_fails_backs_off_alone() {
 #[test]
 fn a_burst_of_pushes_is_merged_and_the_last_is_not_lost() {
     let mut play = Play::with(1);
-    play.schedule.hasten(&Project::Id(1), play.now);
+    play.schedule.fetch_soon(&Project::Id(1), play.now);
     play.schedule.start(play.now).unwrap();
     for _ in 0..100 {
-        play.schedule.hasten(&Project::Id(1), play.now);
+        play.schedule.fetch_soon(&Project::Id(1), play.now);
     }
     play.schedule
         .finish(&Project::Id(1), Ok(FlagList::default()), play.now);
@@ -187,7 +187,7 @@ fn force_sync_is_answered_only_by_a_fetch_that_started_after_it() {
         force_sync: Some(1),
         ..subscription(60)
     };
-    play.schedule.hasten(&Project::Id(1), play.now);
+    play.schedule.fetch_soon(&Project::Id(1), play.now);
     play.schedule.start(play.now).unwrap();
     play.now += Duration::from_millis(1);
     assert!(!play.read(1, "reader", forced).answers_force_sync);

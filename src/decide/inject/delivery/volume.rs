@@ -152,7 +152,7 @@ fn in_the_way(path: &str, injectable: &Injectable, container: &str) -> Option<St
 
 /// Returns true if the user's own volumes or mounts have changed. A merge can put the new ones after ours, where a
 /// patch by index would hit the wrong items. Such an update is a rollout anyway, so ours can go to the end again.
-pub fn has_new_lists(injectable: &Injectable, before: &Injectable) -> bool {
+pub fn user_volumes_changed(injectable: &Injectable, before: &Injectable) -> bool {
     let own = |injectable: &Injectable| {
         let mounts = injectable
             .pod
@@ -203,7 +203,11 @@ pub fn merged_mounts<'a>(
 }
 
 /// Takes our `readOnly` out of the mounts in `merged`, unless the user's manifest has it too.
-pub fn unmerge(patch: &mut Patch, injectable: &Injectable, merged: &[(&str, &str)]) {
+pub fn remove_merged_read_only(
+    patch: &mut Patch,
+    injectable: &Injectable,
+    merged: &[(&str, &str)],
+) {
     let read_only_at = |container: &Container, (name, path): (&str, &str)| {
         let mounts = container.volume_mounts.read();
         let at = mounts

@@ -6,7 +6,7 @@
 pub mod entries;
 pub mod files;
 
-use super::reload::Added;
+use super::reload::ReloaderAdditions;
 use crate::model::flags::values::Checksum;
 use crate::model::state::Revision;
 use crate::model::workload::Kind;
@@ -96,7 +96,7 @@ pub struct InjectedPodFields<'a> {
     /// The Secrets that Pods get at their own admission, with `mode: Pod`.
     pub pod_secrets: Vec<SecretName<'a>>,
     pub checksums: ObservedChecksums<'a>,
-    pub reload: Added<'a>,
+    pub reload: ReloaderAdditions<'a>,
 }
 
 impl<'a> InjectedPodFields<'a> {
@@ -117,7 +117,7 @@ impl<'a> InjectedPodFields<'a> {
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
             checksums,
-            reload: Added::read(pod.meta),
+            reload: ReloaderAdditions::read(pod.meta),
         }
     }
 
@@ -176,7 +176,7 @@ impl<'a> InjectedPodFields<'a> {
 /// The fields that we inject into the workload's own annotations. Changing them restarts no Pod.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct InjectedWorkloadFields<'a> {
-    pub reload: Added<'a>,
+    pub reload: ReloaderAdditions<'a>,
     /// The revisions that stand in for checksums that the template lacks, since adding one there would be a rollout.
     pub assumed_revisions: ObservedChecksums<'a>,
     /// The checksums that the template had before the workload joined a trial.
@@ -191,7 +191,7 @@ pub struct InjectedWorkloadFields<'a> {
 impl<'a> InjectedWorkloadFields<'a> {
     pub fn read(meta: &'a Meta<'a>) -> Self {
         Self {
-            reload: Added::read(Some(meta)),
+            reload: ReloaderAdditions::read(Some(meta)),
             assumed_revisions: ObservedChecksums::parse(meta.annotation(|a| &a.assumed_revisions)),
             before_trial: ObservedChecksums::parse(meta.annotation(|a| &a.before_trial)),
             rolled_at: meta

@@ -167,7 +167,8 @@ fn a_good_change_goes_to_the_canary_then_to_all_then_into_the_secret_with_one_ro
             assert_delivered(&simulation, ON);
             simulation.assert_applying_again_changes_nothing();
             assert!(
-                simulation.scene.secrets["a-secrets"]["metadata"]["annotations"][names::GUARD]
+                simulation.scene.secrets["a-secrets"]["metadata"]["annotations"]
+                    [names::TRIAL_STATE]
                     .is_null()
             );
             assert_eq!(simulation.trial_secrets(), [""; 0]);
@@ -718,7 +719,7 @@ fn a_trial_of_format_version_2_leaves_the_target_unless_it_had_passed_its_first_
         let trial_state = json!({"trial": {"since": simulation.scene.now, "changes": {"FF_AB": {"value": true, "previous": false}}, "hasPassed": has_passed}});
         simulation.scene.patch_secret(
             "a-secrets",
-            json!({"metadata": {"annotations": {names::GUARD: trial_state.to_string()}}}),
+            json!({"metadata": {"annotations": {names::TRIAL_STATE: trial_state.to_string()}}}),
         );
         simulation.run_for(20);
         assert_eq!(rollouts(&simulation), [usize::from(has_passed); 2]);

@@ -47,7 +47,7 @@ impl TrialUpdate {
     /// The patch is conditional on the version that we saw, so that it never falls on a later trial.
     pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
         let (secret, rejected) = (namespace.secret(&self.secret)?, &self.state.rejected);
-        let mut annotations = json!({names::GUARD: self.state.text()});
+        let mut annotations = json!({names::TRIAL_STATE: self.state.text()});
         if let (Some(TrialEvent::Reverted(_)), Some(newest)) = (&self.event, rejected.last()) {
             let held = rejected.iter().filter(|held| held.time == newest.time);
             let entries = held.map(|held| (&*held.key, held.value, ChangeCause::Rejected));
