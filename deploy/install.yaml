@@ -1034,8 +1034,8 @@ rules:
   - {apiGroups: [apps], resources: [deployments, statefulsets, daemonsets], verbs: [list, watch, patch]}
   - {apiGroups: [argoproj.io], resources: [rollouts], verbs: [list, watch, patch]}
   - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
-  - {apiGroups: [batch], resources: [jobs], verbs: [list]}
-  - {apiGroups: [""], resources: [pods], verbs: [list, patch]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
   - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}

@@ -2,7 +2,7 @@
 
 use crate::{SECRET, operator, with_own_cluster};
 use serde_json::json;
-use testbed::manifests::{deployment, merged, naming, workload};
+use testbed::manifests::{deployment, merged, workload};
 use testbed::proxy::{Call, Trouble};
 use testbed::{Cluster, Team, assert_has, wait_until};
 
@@ -84,7 +84,7 @@ fn a_foreign_controllers_pod_that_no_webhook_told_of_counts_at_the_next_toggle()
             "metadata": {"labels": {"app": "other"}, "ownerReferences": [owner]},
             "spec": {"containers": [{"name": "web", "image": "web", "envFrom": [{"secretRef": {"name": SECRET}}]}]},
         });
-        let pod = team.apply(&merged(workload("Pod", "db-0", naming("ff")), own));
+        let pod = team.apply(&merged(workload("Pod", "db-0", json!({})), own));
         cluster.api.start_pod(&pod);
         team.idle();
         team.toggle(true, SECRET);

@@ -7,7 +7,7 @@ use std::io::{BufRead, BufReader};
 #[derive(Clone)]
 pub struct Api {
     pub(crate) client: reqwest::blocking::Client,
-    pub(crate) server: String,
+    pub server: String,
     pub(crate) token: String,
 }
 

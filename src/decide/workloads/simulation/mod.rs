@@ -2,9 +2,11 @@
 
 mod client;
 mod controllers;
+mod excuse;
 mod kubelet;
 mod noisy;
 mod prometheus;
+mod reloader;
 mod stories;
 
 use super::{Effects, Memory, decide, decide_due, later};
@@ -112,6 +114,18 @@ impl Simulation {
             self.scene.store_workload(&merged(object.clone(), spec));
         }
         self.objects.insert(name, object);
+    }
+
+    /// Deletes a workload with its Pods, as `kubectl delete --cascade=foreground` does.
+    pub fn delete_workload(&mut self, name: &str) {
+        self.pods.retain(|pod| pod.workload != name);
+        self.active_templates.remove(name);
+        let uid = self.objects.remove(name).unwrap()["metadata"]["uid"].take();
+        self.scene
+            .namespace
+            .workloads
+            .retain(|key, _| *key.name != *name);
+        self.scene.collect_garbage(&uid);
     }
 
     /// A workload as its user would see it, without what the API server adds.

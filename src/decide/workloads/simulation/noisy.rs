@@ -3,6 +3,7 @@
 
 use super::Simulation;
 use super::controllers::replicas;
+use super::excuse::Excuse;
 use super::kubelet::{App, HARMFUL, Pod};
 use super::prometheus::{Prometheus, RAISES_ERRORS};
 use crate::api::names;
@@ -20,8 +21,6 @@ const KEYS: [&str; 5] = ["FF_A", "FF_CRASH", "FF_HANG", "FF_URGENT", "FF_WRONG"]
 /// Of a second resource, which serves the same workloads.
 const OTHER: &str = "FF_OTHER";
 const NAMES: [&str; 3] = ["w", "x", "y"];
-/// Pods are not watched, so one that came without its flags is found by the next look.
-const NEXT_LOOK: SignedDuration = SignedDuration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Form {
@@ -54,6 +53,7 @@ struct Setting {
     is_rendered: bool,
     is_large: bool,
     has_alerts: bool,
+    has_reloader: bool,
     clock_offset: i64,
     workloads: Vec<(Kind, usize, App)>,
 }
@@ -74,6 +74,9 @@ enum Event {
     ToggleOther,
     Retry,
     DeleteTrialSecret,
+    DeleteSecret,
+    /// The workload is deleted, and applied again a few seconds later.
+    Reinstall(usize),
     NewLeader,
     /// Each of these begins or ends a trouble.
     Operator,
@@ -81,6 +84,7 @@ enum Event {
     Database,
     Incident,
     Prometheus,
+    Reloader,
     Quota(usize),
 }
 
@@ -132,13 +136,14 @@ fn any_setting() -> impl Strategy<Value = Setting> {
         workloads,
     )
         .prop_map(
-            |(form, is_in_pods, is_rendered, is_large, has_alerts, clock_offset, workloads)| {
+            |(form, is_in_pods, is_rendered, is_large, has_extra, clock_offset, workloads)| {
                 Setting {
                     form,
                     is_in_pods,
                     is_rendered: is_rendered && form != Form::Files,
                     is_large,
-                    has_alerts: has_alerts && form == Form::Revert,
+                    has_alerts: has_extra && form == Form::Revert,
+                    has_reloader: has_extra && form == Form::Variables,
                     clock_offset,
                     workloads,
                 }
@@ -160,6 +165,9 @@ fn any_event() -> impl Strategy<Value = Event> {
         2 => Just(Event::ToggleOther),
         1 => Just(Event::Retry),
         1 => Just(Event::DeleteTrialSecret),
+        1 => Just(Event::DeleteSecret),
+        2 => one().prop_map(Event::Reinstall),
+        1 => Just(Event::Reloader),
         4 => (one(), 0..5_usize).prop_map(|(n, count)| Event::Scale(n, count)),
         2 => one().prop_map(Event::Evict),
         2 => one().prop_map(Event::Drain),
@@ -190,21 +198,28 @@ struct World {
     urgent_in_trials: usize,
     deploys_in_trials: usize,
     /// An outage, or a harmful flag that nobody could judge, may be taken for the doing of a harmless one.
-    has_had_other_harm: bool,
-    has_been_empty: bool,
+    other_harm: Excuse,
+    /// These are the times of the rejections that such harm excuses.
+    excused_rejections: BTreeSet<String>,
+    /// A workload has no Pods, or the other resource is rolling it, so Delivered may look again.
+    other_rollout: Excuse,
+    is_reloader_down: bool,
+    /// What each workload's user has written, before the webhook.
+    manifests: BTreeMap<&'static str, Value>,
     /// The flags in the Secret at the last check.
     values: String,
     /// The workloads in which a Pod has worked with those.
     reached: BTreeSet<&'static str>,
     /// Something has happened that a verdict may rightly follow: a harmful flag, or an outage that looks like one.
-    has_cause_for_blame: bool,
+    cause_for_blame: Excuse,
+    /// The last check counted this many rejections.
+    rejections: usize,
     /// The workloads that were well when a harmful flag came, and that nothing has excused since.
     owe_a_verdict: BTreeSet<&'static str>,
     /// The same, for a flag that only raises errors.
     owe_an_alert: BTreeSet<&'static str>,
     /// The values and templates that Delivered was last True for.
     delivered: Option<(String, BTreeMap<String, usize>)>,
-    operator_is_back_since: Timestamp,
     toggled_at: Timestamp,
     /// How often anything could have given the operator a reason to roll one workload.
     causes: usize,
@@ -227,7 +242,12 @@ impl World {
             "containers": setting.is_rendered.then_some(["render"]),
         });
         let on_failure = (setting.form == Form::Revert).then_some("Revert");
-        let reload = json!({"strategy": "Native", "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s", "skipTrial": ["urg*"], "alerts": setting.has_alerts.then(|| json!({}))});
+        let strategy = if setting.has_reloader {
+            "Reloader"
+        } else {
+            "Native"
+        };
+        let reload = json!({"strategy": strategy, "onFailure": on_failure, "soak": "20s", "timeout": "60s", "minInterval": "10s", "skipTrial": ["urg*"], "alerts": setting.has_alerts.then(|| json!({}))});
         if setting.form == Form::Revert {
             simulation.scene.declare("b", json!({"gitlabProjectId": 2, "reload": {"strategy": "Native", "minInterval": "0s"}}));
         }
@@ -235,7 +255,6 @@ impl World {
             .scene
             .declare("a", json!({"inject": inject, "reload": reload}));
         let mut world = Self {
-            operator_is_back_since: simulation.scene.now,
             toggled_at: simulation.scene.now,
             setting,
             simulation,
@@ -245,11 +264,15 @@ impl World {
 
             urgent_in_trials: 0,
             deploys_in_trials: 0,
-            has_had_other_harm: false,
-            has_been_empty: false,
+            other_harm: Excuse::default(),
+            excused_rejections: BTreeSet::new(),
+            other_rollout: Excuse::default(),
+            is_reloader_down: false,
+            manifests: BTreeMap::new(),
             values: String::new(),
             reached: BTreeSet::new(),
-            has_cause_for_blame: false,
+            cause_for_blame: Excuse::default(),
+            rejections: 0,
             owe_a_verdict: BTreeSet::new(),
             owe_an_alert: BTreeSet::new(),
             delivered: None,
@@ -269,9 +292,9 @@ impl World {
             let manifest = workload(&known_as, name, json!({"spec": {"initContainers": init}}));
             let spec = json!({"replicas": count, "strategy": {"type": (kind == Kind::Recreate).then_some("Recreate")}});
             world.simulation.apps.insert(name, app);
-            world
-                .simulation
-                .apply(&merged(manifest, json!({"spec": spec})));
+            let manifest = merged(manifest, json!({"spec": spec}));
+            world.simulation.apply(&manifest);
+            world.manifests.insert(name, manifest);
         }
         world.simulation.run_for(120);
         world.check();
@@ -292,8 +315,14 @@ impl World {
             .zip(self.flags)
             .map(|(key, on)| format!("{key}={on}"));
         if !self.simulation.is_operator_down {
+            let before = self.simulation.scene.secrets.get("a-secrets").map(data);
             self.simulation
                 .toggle("a", &pairs.collect::<Vec<_>>().join(" "));
+            let has_changed = before
+                .is_some_and(|before| before != data(&self.simulation.scene.secrets["a-secrets"]));
+            if has_changed && self.setting.has_reloader && !self.is_reloader_down {
+                self.simulation.reload("a-secrets");
+            }
             if self.setting.form == Form::Revert {
                 self.simulation
                     .toggle("b", &format!("{OTHER}={}", self.other_flag == Some(true)));
@@ -328,8 +357,9 @@ impl World {
             && self.flags[1..3] == [false; 2];
         // Nobody could tell such a Pod from one that the files bring down.
         let only_seems_to_work = |pod: &Pod| pod.is_ready() && !pod.works();
-        self.has_cause_for_blame |=
-            self.setting.form == Form::Files && self.simulation.pods.iter().any(only_seems_to_work);
+        if self.setting.form == Form::Files && self.simulation.pods.iter().any(only_seems_to_work) {
+            self.cause_for_blame.grant(self.simulation.scene.now);
+        }
         self.urgent_in_trials += usize::from(key == 3 && self.status()["trial"].is_object());
         self.flags[key] ^= true;
         self.toggled_at = self.simulation.scene.now;
@@ -383,6 +413,7 @@ impl World {
             | Event::Deploy(n, _)
             | Event::PauseOrResume(n)
             | Event::Quota(n)
+            | Event::Reinstall(n)
             | Event::Kill(n, _) => {
                 self.owe_an_alert.remove(self.name(n));
             }
@@ -410,6 +441,7 @@ impl World {
             {
                 self.owe_a_verdict.remove(self.name(n));
             }
+            Event::Reinstall(n) => drop(self.owe_a_verdict.remove(self.name(n))),
             Event::Operator | Event::Runtime | Event::Database => self.owe_a_verdict.clear(),
             // How Pods did before a change of files is stored only once they are seen in trouble.
             Event::NewLeader
@@ -453,6 +485,7 @@ impl World {
             }
             Event::ToggleOther => {
                 self.other_flag = Some(self.other_flag != Some(true));
+                self.other_rollout.grant(now);
                 self.causes += 1;
                 self.sync();
             }
@@ -470,6 +503,21 @@ impl World {
                 self.causes += 1;
                 self.sync();
             }
+            Event::DeleteSecret if self.simulation.is_operator_down => {}
+            Event::DeleteSecret => {
+                self.simulation.scene.delete_secret("a-secrets");
+                self.causes += 1;
+                self.sync();
+            }
+            Event::Reinstall(n) => {
+                let name = self.name(n);
+                self.simulation.delete_workload(name);
+                self.simulation.run_for(3);
+                self.simulation.apply(&self.manifests[name]);
+                self.other_rollout.grant(now);
+                self.causes += 1;
+            }
+            Event::Reloader => self.is_reloader_down ^= true,
             Event::Task => self.simulation.run_a_task(),
             Event::NewLeader => self.simulation.restart_operator(),
             Event::Operator => self.set_operator_down(!self.simulation.is_operator_down),
@@ -477,8 +525,9 @@ impl World {
             Event::Database => self.simulation.weather.is_database_down ^= true,
             Event::Incident => {
                 // One that ends with the revert looks like the flag's doing. One that goes on must cost no change.
-                self.has_had_other_harm |=
-                    self.setting.has_alerts && self.simulation.prometheus.has_incident;
+                if self.setting.has_alerts && self.simulation.prometheus.has_incident {
+                    self.other_harm.grant(now);
+                }
                 self.simulation.prometheus.has_incident ^= true;
             }
             Event::Prometheus => self.simulation.prometheus.is_down ^= true,
@@ -496,7 +545,6 @@ impl World {
         self.simulation.is_operator_down = is_down;
         self.simulation.is_webhook_down_for_pods = is_down;
         self.simulation.restart_operator();
-        self.operator_is_back_since = self.simulation.scene.now;
         self.causes += 1;
         self.sync();
     }
@@ -531,7 +579,6 @@ impl World {
     fn check_trials(&mut self) {
         let simulation = &self.simulation;
         self.accepted.insert(self.values.clone());
-        self.has_had_other_harm |= is_harmful(&self.values) || simulation.weather.is_database_down;
         if self.setting.form != Form::Revert {
             return;
         }
@@ -566,6 +613,38 @@ impl World {
         }
     }
 
+    fn update_excuses(&mut self) {
+        let (simulation, has_alerts) = (&self.simulation, self.setting.has_alerts);
+        let Prometheus {
+            has_incident,
+            is_down,
+            ..
+        } = simulation.prometheus;
+        let (now, is_any_pod_down) = (
+            simulation.scene.now,
+            self.counted_pods().any(|pod| !pod.works()),
+        );
+        // While Prometheus is down, nobody sees that the alert goes on without the change.
+        let has_other_harm = is_harmful(&self.values)
+            || simulation.weather.is_database_down
+            || has_alerts && (has_incident && is_down || self.values.contains(RAISES_ERRORS));
+        self.other_harm.update(has_other_harm, is_any_pod_down, now);
+        if self.other_harm.holds(now) {
+            let held = items(&self.status()["rejected"]).iter();
+            let times: Vec<_> = held.map(|one| one["time"].to_string()).collect();
+            self.excused_rejections.extend(times);
+        }
+        let has_cause = self.flags[1]
+            || self.flags[2]
+            || self.other_harm.holds(now)
+            || has_alerts && (self.flags[4] || has_incident);
+        self.cause_for_blame.update(has_cause, is_any_pod_down, now);
+        let is_empty = |name: &&str| replicas(&simulation.objects[*name]) == 0;
+        let is_any_empty = self.names().iter().any(is_empty);
+        self.other_rollout
+            .update(is_any_empty, is_any_pod_down, now);
+    }
+
     /// Brings the record up to date, and holds status to it.
     fn check(&mut self) {
         let values = data(&self.simulation.scene.secrets["a-secrets"]);
@@ -574,6 +653,7 @@ impl World {
             self.reached.clear();
         }
         self.check_trials();
+        self.update_excuses();
         let simulation = &self.simulation;
         for name in self.names() {
             let has_them = |pod: &Pod| {
@@ -582,18 +662,7 @@ impl World {
             if simulation.pods_of(name).any(has_them) {
                 self.reached.insert(name);
             }
-            self.has_been_empty |= replicas(&simulation.objects[*name]) == 0;
         }
-        self.has_cause_for_blame |= self.flags[1] || self.flags[2] || self.has_had_other_harm;
-        let Prometheus {
-            has_incident,
-            is_down,
-            ..
-        } = simulation.prometheus;
-        self.has_cause_for_blame |= self.setting.has_alerts && (self.flags[4] || has_incident);
-        // Nobody sees that the alert goes on without the change.
-        self.has_had_other_harm |= self.setting.has_alerts && has_incident && is_down;
-        self.has_had_other_harm |= self.setting.has_alerts && self.values.contains(RAISES_ERRORS);
         assert!(
             self.owe_an_alert.is_empty()
                 || is_harmful(&self.values)
@@ -604,9 +673,10 @@ impl World {
             return;
         }
         let reason = simulation.delivered("a");
-        let is_blamed = reason == "RolloutFailed" || simulation.rejections > 0;
+        let before = std::mem::replace(&mut self.rejections, simulation.rejections);
+        let is_blamed = reason == "RolloutFailed" || simulation.rejections > before;
         assert!(
-            !is_blamed || self.has_cause_for_blame,
+            !is_blamed || self.cause_for_blame.holds(simulation.scene.now),
             "a harmless flag is blamed: {}",
             self.status()["conditions"][1]["message"]
         );
@@ -620,8 +690,7 @@ impl World {
         if self.status()["conditions"][1]["status"] != "True" {
             // A new leader looks again after any rollout of ours, and a workload without Pods has yet to show anything.
             let may_look_again = self.setting.is_in_pods
-                || self.other_flag.is_some()
-                || self.has_been_empty
+                || self.other_rollout.holds(simulation.scene.now)
                 || !self.status()["trial"].is_null()
                 || !self.status()["rejected"].is_null()
                 || simulation.scene.now <= self.toggled_at + SignedDuration::from_secs(15);
@@ -645,11 +714,8 @@ impl World {
                 pod.name()
             );
         }
-        let is_overdue = |pod: &Pod| {
-            pod.created.max(self.operator_is_back_since) + NEXT_LOOK < simulation.scene.now
-        };
         assert!(
-            !without_flags.is_some_and(is_overdue),
+            without_flags.is_none(),
             "Delivered is True, and a Pod has no flags"
         );
         for name in self.names() {
@@ -732,7 +798,8 @@ impl World {
                 .any(|other| other["time"] == one["time"] && is_harmful(other))
         };
         assert!(
-            self.has_had_other_harm || held.iter().all(is_with_a_harmful_one),
+            held.iter().all(|one| is_with_a_harmful_one(one)
+                || self.excused_rejections.contains(&one["time"].to_string())),
             "a harmless change is lost: {held:?}"
         );
         if !is_harmful(&self.values) {
@@ -790,7 +857,7 @@ fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
     let number =
         |name, usual| std::env::var(name).map_or(usual, |text| text.parse::<u64>().unwrap());
     let first = number("GLFF_SEED", 0);
-    let seeds = parking_lot::Mutex::new(first..first + number("GLFF_STORIES", 30));
+    let seeds = parking_lot::Mutex::new(first..first + number("GLFF_STORIES", 60));
     let failure = |seed| {
         let mut runner = TestRunner::new(Config {
             rng_seed: RngSeed::Fixed(seed),
