@@ -190,7 +190,7 @@ impl WorkloadController {
             memory.refresh_refusals = self.refresher.refusals(&name);
             workloads::decide_due(index, &self.cluster.operator, &mut memory, Timestamp::now())
         });
-        let sizes = decisions.iter().map(|one| one.group.workloads.len());
+        let sizes = decisions.iter().map(|(group, _)| group.workloads.len());
         if let Some(largest) = sizes.max() {
             let pause = PAUSE_PER_WORKLOAD.saturating_mul(largest.try_into().unwrap_or(u32::MAX));
             *state.paused_until.lock() = later(Timestamp::now(), pause.min(LONGEST_PAUSE));

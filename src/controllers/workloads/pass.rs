@@ -6,8 +6,8 @@ use crate::controllers::secrets::status;
 use crate::decide::inject::{Cause, Injectable};
 use crate::decide::secrets::status::delivered_patch;
 use crate::decide::workloads::{
-    Action, Decision, Effects, Memory, PatchResult, Report, Roll, RollReason, SecretAction, Slots,
-    TrialEvent, TrialUpdate, later,
+    Action, Effects, Memory, PatchResult, Report, Roll, RollReason, Slots, TrialEvent, TrialUpdate,
+    later,
 };
 use crate::infra::cluster::{ApiError, events::Regarding};
 use crate::model::state::{Name, Namespace, Snapshot, Workload, WorkloadKey};
@@ -17,7 +17,7 @@ use futures::StreamExt;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde_json::Value;
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 const CONCURRENT_GROUPS: usize = 8;
 const CONCURRENT_CALLS: usize = 8;
@@ -26,24 +26,22 @@ const SOON: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(5);
 
 /// Carries out each group's decision, and schedules the group's next.
-pub async fn carry_out(client: &impl Client, memory: &Mutex<Memory>, decisions: Vec<Decision>) {
-    let one = |decision: Decision| async move {
+pub async fn carry_out(
+    client: &impl Client,
+    memory: &Mutex<Memory>,
+    decisions: Vec<(Arc<Namespace>, Effects)>,
+) {
+    let one = |(group, effects): (Arc<Namespace>, Effects)| async move {
         let pass = Pass {
             client,
-            group: &decision.group,
+            group: &group,
             memory,
         };
-        let due = pass
-            .carry_out(decision.effects)
-            .await
-            .unwrap_or_else(|error| {
-                warn(client.namespace(), &error);
-                Some(later(client.now(), RETRY))
-            });
-        memory
-            .lock()
-            .queue
-            .schedule(&decision.group, decision.is_whole, due);
+        let due = pass.carry_out(effects).await.unwrap_or_else(|error| {
+            warn(client.namespace(), &error);
+            Some(later(client.now(), RETRY))
+        });
+        memory.lock().queue.schedule(&group, due);
     };
     futures::stream::iter(decisions)
         .for_each_concurrent(CONCURRENT_GROUPS, one)
@@ -169,25 +167,21 @@ impl<C: Client> Pass<'_, C> {
                 };
                 self.client.warning_event(&about, "WrongSecret", &note);
             }
-            Action::Secret(SecretAction::ChangeOwners(change)) => {
-                if let Some(patch) = change.patch(self.group) {
-                    self.log(
-                        "Secret",
-                        &change.secret,
-                        format_args!("gets other owners, as its users have changed"),
-                    );
-                    return self
-                        .write_secret(&change.secret, SecretWrite::StrategicPatch(patch))
-                        .await;
-                }
+            Action::ChangeOwners(secret, patch) => {
+                self.log(
+                    "Secret",
+                    &secret,
+                    format_args!("gets other owners, as its users have changed"),
+                );
+                return self
+                    .write_secret(&secret, SecretWrite::StrategicPatch(patch))
+                    .await;
             }
-            Action::Secret(SecretAction::Delete(secret)) => {
+            Action::DeleteSecret(secret) => {
                 tracing::info!(namespace = %self.client.namespace(), %secret, "deleting a Secret that is no longer needed");
                 return self.write_secret(&secret, SecretWrite::Delete).await;
             }
-            Action::Secret(SecretAction::Forget(secret)) => {
-                self.client.forget_deleted_secret(&secret)
-            }
+            Action::ForgetSecret(secret) => self.client.forget_deleted_secret(&secret),
         }
         Ok(Written::Done)
     }
@@ -255,22 +249,21 @@ impl<C: Client> Pass<'_, C> {
     }
 
     async fn update_trial(&self, update: TrialUpdate) -> Result<Written, ApiError> {
-        let resource = self.group.resources.get(&update.resource);
-        let Some((patch, resource)) = update.patch(self.group).zip(resource) else {
+        let Some(resource) = self.group.resources.get(&update.resource) else {
             return Ok(Written::Done);
         };
-        if self
-            .write_secret(&update.secret, SecretWrite::Patch(patch))
-            .await?
-            == Written::Raced
-        {
+        let (secret, patch) = (
+            resource.secret_names.target[..].into(),
+            SecretWrite::Patch(update.patch),
+        );
+        if self.write_secret(&secret, patch).await? == Written::Raced {
             return Ok(Written::Raced);
         }
         let about = status::regarding(self.client.namespace(), resource);
         self.log(
             about.kind,
             about.name,
-            format_args!("{}", update.describe()),
+            format_args!("{}", update.description),
         );
         match &update.event {
             Some(TrialEvent::Passed(note)) => self.client.normal_event(&about, "TrialPassed", note),

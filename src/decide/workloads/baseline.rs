@@ -4,20 +4,19 @@ use super::clock::{Clock, later};
 use super::durations::STATUS_DELAY;
 use super::freshness::{self, Freshness, Stale};
 use super::health;
-use super::pods::PodValues;
+use super::pods::PodState;
 use super::workload_info::WorkloadInfo;
 use crate::api::{Strategy, whole_seconds};
 use crate::model::state::health_baselines::HealthBaseline;
-use crate::model::state::{Resource, Snapshot, Track};
+use crate::model::state::{Resource, Track};
 use crate::model::workload::PodSummary;
 use jiff::Timestamp;
 
 /// One workload's Pods, for one resource.
 pub struct BaselineCheck<'a> {
     pub workload: &'a WorkloadInfo<'a>,
-    pub pods: &'a [PodValues<'a>],
+    pub pods: &'a [PodState<'a>],
     pub resource: &'a Resource,
-    pub snapshot: Snapshot<'a>,
     pub clock: &'a Clock,
 }
 
@@ -25,11 +24,11 @@ impl BaselineCheck<'_> {
     /// Returns the baseline for the present values, or `None` if the workload was not healthy. `last` is that of the last pass.
     pub fn before_the_change(&self, last: Option<HealthBaseline>) -> Option<HealthBaseline> {
         let (workload, resource) = (self.workload, self.resource);
-        if workload.track(resource, self.snapshot) == Track::OnTrial {
+        if workload.track(resource) == Track::OnTrial {
             return workload.stored_baseline(resource).cloned();
         }
         let last = last.map(|last| last.unless_deployed(workload.stored.template));
-        let changed_at = self.snapshot.namespace.changed_at(resource);
+        let changed_at = workload.snapshot.namespace.changed_at(resource);
         if last
             .as_ref()
             .is_some_and(|last| last.changed_at >= changed_at)
@@ -85,15 +84,15 @@ impl BaselineCheck<'_> {
 
     fn went_down_while_it_waited(&self) -> bool {
         let secret = self.workload.secret_of(self.resource);
-        let stale = freshness::of_template(self.workload, secret, self.snapshot.namespace);
+        let stale = freshness::of_template(self.workload, secret);
         let is_down =
-            |pod: &PodValues| matches!(pod.freshness, Freshness::Stale(_)) && !pod.summary.is_ready;
+            |pod: &PodState| matches!(pod.freshness, Freshness::Stale(_)) && !pod.summary.is_ready;
         let is_over = |rolled_at| {
             self.clock
                 .has_passed(self.resource.reload().timeout, rolled_at)
         };
         matches!(stale, Some(Stale::OtherValues(_)))
             && self.pods.iter().all(is_down)
-            && self.workload.rolled_at(self.clock.now).is_none_or(is_over)
+            && self.workload.rolled_at().is_none_or(is_over)
     }
 }

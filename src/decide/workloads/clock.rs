@@ -75,8 +75,8 @@ impl Clock {
     }
 
     /// Returns when the pass has to run again if nothing changes.
-    pub fn finish(self, timers: &mut Timers) -> Option<Timestamp> {
-        timers.extend(self.timers.into_inner());
+    pub fn finish(&self, timers: &mut Timers) -> Option<Timestamp> {
+        timers.extend(self.timers.take());
         self.next.get()
     }
 }

@@ -1,33 +1,21 @@
 //! Each resource, with the state of each workload that has its flags or should have them.
 
 use super::clock::Clock;
-use super::observation::{
-    FollowedChange, HealthBefore, Observation, Observations, OwnerState, PodState, ResourceMemory,
-};
+use super::observation::{Observation, Observations, ResourceMemory};
 use super::rollout::RolloutPlan;
-use super::state::{DeliveryCheck, DeliveryState, Step};
-use super::workload_info::PodOwner;
-use crate::model::state::{Resource, Snapshot, Track, health_baselines::HealthBaseline};
+use super::state::DeliveryState;
+pub use super::state::WorkloadDelivery;
+use super::workload_info::{PodOwner, WorkloadInfo};
+use crate::model::state::{Resource, Snapshot, Track};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, HashMap};
 
 pub struct ResourceDelivery<'a> {
     pub resource: &'a Resource,
-    /// This is `None` if its Pods are not followed, as it is not tracked or has no Secret.
-    pub change: Option<FollowedChange>,
+    pub followed_since: Option<Timestamp>,
     pub workloads: Vec<WorkloadDelivery<'a>>,
-}
-
-pub struct WorkloadDelivery<'a> {
-    pub owner: PodOwner,
-    /// This is `None` for a controller that we do not know, and for a former user.
-    pub rollout: Option<&'a RolloutPlan<'a>>,
-    observed: Option<&'a OwnerState<'a>>,
-    pub pods: &'a [PodState<'a>],
-    /// This is `None` if the workload can give no verdict on the change.
-    pub baseline: Option<&'a HealthBaseline>,
-    pub track: Track,
-    pub state: DeliveryState,
+    pub snapshot: Snapshot<'a>,
+    pub clock: &'a Clock,
 }
 
 impl<'a> ResourceDelivery<'a> {
@@ -41,47 +29,25 @@ impl<'a> ResourceDelivery<'a> {
     }
 
     /// Returns what the next pass has to know: the change, and the workloads that have yet to show that it works.
-    pub fn memory(&self, is_reported: bool, now: Timestamp) -> Option<ResourceMemory> {
-        let mut change = self.change?;
-        if is_reported {
-            change.reported_at = now;
-        }
+    pub fn memory(&self) -> Option<ResourceMemory> {
+        self.followed_since?;
         let mut awaited = HashMap::new();
         for one in &self.workloads {
             let has_shown_nothing = one.observed.is_some_and(|owner| owner.is_awaited)
-                && one
-                    .rollout
-                    .is_some_and(|rollout| rollout.workload.is_scaled_to_zero());
+                && one.workload().is_some_and(WorkloadInfo::is_scaled_to_zero);
             if one.state != DeliveryState::Delivered
                 || one.track == Track::OnTrial
                 || has_shown_nothing
             {
-                let before = one
-                    .observed
-                    .map_or_else(HealthBefore::default, |owner| owner.before.clone());
-                awaited.insert(one.owner.clone(), Box::new(before));
+                let before = one.observed.map(|owner| owner.before.clone());
+                awaited.insert(one.owner.clone(), before.unwrap_or_default().into());
             }
         }
-        Some(ResourceMemory { change, awaited })
-    }
-}
-
-impl<'a> WorkloadDelivery<'a> {
-    pub fn live_pods(&self) -> impl Iterator<Item = &'a PodState<'a>> + Clone + use<'a> {
-        self.pods.iter().filter(|pod| !pod.is_terminating())
-    }
-
-    /// During a trial, returns how the workload does now, if it is well enough to give a verdict.
-    pub fn current_health(&self) -> Option<&'a HealthBaseline> {
-        self.observed?.current_health.as_ref()
-    }
-
-    /// True if no rollout of this resource's is due or under way.
-    pub fn is_idle(&self) -> bool {
-        matches!(
-            self.state,
-            DeliveryState::Delivered | DeliveryState::InProgress(Step::ShuttingDown)
-        )
+        let changed_at = Some(self.snapshot.namespace.changed_at(self.resource));
+        Some(ResourceMemory {
+            changed_at,
+            awaited,
+        })
     }
 }
 
@@ -89,7 +55,7 @@ pub fn of_resources<'a>(
     plans: &'a [RolloutPlan<'a>],
     observations: &'a Observations<'a>,
     snapshot: Snapshot<'a>,
-    clock: &Clock,
+    clock: &'a Clock,
 ) -> Vec<ResourceDelivery<'a>> {
     let mut involved = HashMap::<&str, BTreeMap<PodOwner, Option<&RolloutPlan>>>::new();
     for plan in plans {
@@ -101,7 +67,8 @@ pub fn of_resources<'a>(
         }
     }
     let of_resource = |resource: &'a Resource| {
-        let Observation { change, owners } = observations.0.get(&*resource.name)?;
+        let Observation { owners, .. } = observations.0.get(&*resource.name)?;
+        let followed_since = observations.followed_since(resource);
         let mut all = involved.remove(&*resource.name).unwrap_or_default();
         for owner in owners.keys() {
             all.entry(owner.clone()).or_default();
@@ -112,32 +79,27 @@ pub fn of_resources<'a>(
             let baseline = observed.and_then(|observed| observed.before.baseline.as_ref());
             let template = workload.map(|workload| workload.stored.template);
             let baseline = baseline.filter(|baseline| Some(baseline.template) == template);
-            let track = workload.map_or(Track::Accepted, |one| one.track(resource, snapshot));
-            let followed_since = change.map_or(clock.now, |change| change.since);
-            let check = DeliveryCheck {
+            let track = workload.map_or(Track::Accepted, |one| one.track(resource));
+            let mut delivery = WorkloadDelivery {
                 resource,
-                workload,
-                track,
-                pods,
-                baseline,
-                followed_since,
-                snapshot,
-                clock,
-            };
-            let state = check.state(rollout, observed);
-            WorkloadDelivery {
                 owner,
                 rollout,
                 observed,
                 pods,
                 baseline,
                 track,
-                state,
-            }
+                followed_since,
+                clock,
+                state: DeliveryState::Delivered,
+            };
+            delivery.state = delivery.find_state();
+            delivery
         };
         Some(ResourceDelivery {
             resource,
-            change: *change,
+            followed_since,
+            snapshot,
+            clock,
             workloads: all.into_iter().map(of_owner).collect(),
         })
     };

@@ -1,5 +1,6 @@
 //! How one workload differs from what it should have, and whether a rollout of ours may mend that.
 
+use super::action::RollReason;
 use super::clock::{Clock, later};
 use super::durations::ROLLOUT_TIME;
 use super::freshness::{self, Freshness, Stale};
@@ -11,15 +12,7 @@ use crate::decide::inject::{self, Binding, Injectable, Via};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
-use crate::model::state::{Key, Name, Namespace, Resource, Secret, Snapshot, Track};
-
-/// Why a workload is rolled. Each is the reason of an Event.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum RollReason {
-    Injected,
-    Removed,
-    Restarted,
-}
+use crate::model::state::{Key, Name, Namespace, Resource, Secret, Track};
 
 /// One reason for a rollout.
 pub struct Drift<'a> {
@@ -95,23 +88,16 @@ impl<'a> Drift<'a> {
 pub fn of<'a>(
     workload: &WorkloadInfo<'a>,
     observations: &Observations,
-    snapshot: Snapshot<'a>,
     clock: &Clock,
 ) -> Vec<Drift<'a>> {
     let mut drifts = wrong_entries(workload);
     if workload.patching != Patching::Ours {
         return drifts;
     }
-    drifts.extend(injection_drifts(workload, snapshot));
+    drifts.extend(injection_drifts(workload));
     for binding in &workload.plan.bindings {
         if drifts.iter().all(|drift| drift.secret != binding.secret) {
-            drifts.extend(stale_values(
-                workload,
-                binding,
-                observations,
-                snapshot,
-                clock,
-            ));
+            drifts.extend(stale_values(workload, binding, observations, clock));
         }
     }
     if workload.has_aborted_release() {
@@ -145,8 +131,8 @@ fn wrong_entries<'a>(workload: &WorkloadInfo<'a>) -> Vec<Drift<'a>> {
 }
 
 /// Returns the Secrets that its template lacks, has too many of, or has in the wrong places.
-fn injection_drifts<'a>(workload: &WorkloadInfo<'a>, snapshot: Snapshot<'a>) -> Vec<Drift<'a>> {
-    let found = &workload.injectable.on_pod;
+fn injection_drifts<'a>(workload: &WorkloadInfo<'a>) -> Vec<Drift<'a>> {
+    let (snapshot, found) = (workload.snapshot, &workload.injectable.on_pod);
     let wanted = &workload.plan.on_pod;
     let drift = |secret: &str, reason, what: &str| {
         let resource = snapshot.namespace.resource_of_secret(secret);
@@ -198,14 +184,11 @@ fn stale_values<'a>(
     workload: &WorkloadInfo<'a>,
     binding: &Binding<'a>,
     observations: &Observations,
-    snapshot: Snapshot,
     clock: &Clock,
 ) -> Option<Drift<'a>> {
-    let WorkloadInfo {
-        key, injectable, ..
-    } = workload;
+    let (key, injectable, snapshot) = (workload.key, &workload.injectable, workload.snapshot);
     let name = &binding.secret;
-    let track = workload.track_for(name, snapshot.namespace);
+    let track = workload.track_for(name);
     let restart = |note, is_urgent| Drift {
         is_urgent,
         ..Drift::new(name, binding.resource, RollReason::Restarted, note)
@@ -235,8 +218,7 @@ fn stale_values<'a>(
         }
         _ => None,
     });
-    let of_template =
-        freshness::of_template(workload, name, snapshot.namespace).filter(|_| has_checksum);
+    let of_template = freshness::of_template(workload, name).filter(|_| has_checksum);
     let stale = of_template.or(stale_pod.map(|(stale, _)| stale))?;
     let note = match stale {
         // Defaults never replace what a workload got from GitLab.

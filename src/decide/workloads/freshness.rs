@@ -11,7 +11,7 @@ use super::durations::{
 use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Namespace, Resource, Revision, Secret, Snapshot, Track};
+use crate::model::state::{Resource, Revision, Secret, Snapshot, Track};
 use crate::model::workload::{ContainerState, PodSummary, view::Reference};
 use jiff::Timestamp;
 use std::borrow::Cow;
@@ -90,9 +90,10 @@ pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChec
 }
 
 /// Returns `None` unless the template is known to be made for other values.
-pub fn of_template(workload: &WorkloadInfo, name: &str, namespace: &Namespace) -> Option<Stale> {
+pub fn of_template(workload: &WorkloadInfo, name: &str) -> Option<Stale> {
+    let namespace = workload.snapshot.namespace;
     let secret = namespace.secret(name)?;
-    if workload.track_for(name, namespace) == Track::Abandoned {
+    if workload.track_for(name) == Track::Abandoned {
         return Some(Stale::OfATrial);
     }
     let created = workload.stored.created;
@@ -269,7 +270,7 @@ impl<'a> FreshnessCheck<'a> {
     }
 
     fn workloads_track(&self) -> Option<Track> {
-        Some(self.workload?.track(self.resource, self.snapshot))
+        Some(self.workload?.track(self.resource))
     }
 
     fn of_a_trial(&self) -> Option<Stale> {
@@ -328,27 +329,58 @@ impl<'a> FreshnessCheck<'a> {
             .is_some_and(|revision| reading.secret.is_proven_by(revision))
     }
 
+    /// Judges one container by the time of its start. Where clocks leave a doubt, it counts as having other values.
     fn staleness(&self, reading: &ReadAtStart) -> Option<Stale> {
-        let name = &reading.source.name;
-        let started = self
-            .container(reading.container)?
-            .started()
-            .filter(|_| !self.is_proven(reading))?;
-        let assumed_revisions = self.workload.and_then(|workload| {
-            workload
-                .injectable
-                .on_workload
-                .assumed_revisions
-                .revision(name)
-        });
-        let start = ContainerStart {
-            between: self.pod.reading_time(started),
-            made_for: reading.made_for,
-            assumed_revisions: assumed_revisions
-                .map(|assumed_revisions| assumed_revisions.checksum),
-            is_optional: reading.source.optional == Some(true),
-        };
-        start.staleness(&reading.secret)
+        let (secret, revision) = (&reading.secret, reading.made_for);
+        let started = self.container(reading.container)?.started();
+        let [earliest, latest] = self
+            .pod
+            .reading_time(started.filter(|_| !self.is_proven(reading))?);
+        let on_workload = self.workload.map(|one| &one.injectable.on_workload);
+        let assumed =
+            on_workload.and_then(|own| own.assumed_revisions.revision(&reading.source.name));
+        let is_optional = reading.source.optional == Some(true);
+        let made_for_since = revision.and_then(|revision| revision.since);
+        let earliest = made_for_since.map_or(earliest, |since| since.max(earliest));
+        let history = &secret.history;
+        // What it had if it started before the history begins, where only its annotations can tell.
+        let made_for_checksum = revision
+            .map(|revision| revision.checksum)
+            .or(assumed.map(|assumed| assumed.checksum));
+        let mut before_history = (history.current_since(), Some(history.checksum));
+        for period in history.periods() {
+            let Some(since) = period.since else {
+                before_history = (later(period.until, WRITE_DELAY), period.checksum);
+                break;
+            };
+            before_history = (since, period.checksum);
+            let overlaps = earliest < later(period.until, WRITE_DELAY)
+                && since <= latest
+                && made_for_since < Some(period.until);
+            match period.checksum {
+                Some(checksum) if overlaps && checksum != history.checksum => {
+                    return Some(Stale::OtherValues(Some(checksum)));
+                }
+                None if overlaps && is_optional => return Some(Stale::NoSecret),
+                _ => {}
+            }
+        }
+        if history
+            .forgotten_before()
+            .is_some_and(|time| earliest < time)
+        {
+            return Some(Stale::OtherValues(None));
+        }
+        if is_optional && made_for_checksum.is_none() && earliest <= secret.created {
+            return Some(Stale::NoSecret);
+        }
+        let (history_begins, oldest) = before_history;
+        match made_for_checksum.or(oldest) {
+            Some(checksum) if earliest < history_begins && !secret.is_current(checksum) => {
+                Some(Stale::OtherValues(Some(checksum)))
+            }
+            _ => None,
+        }
     }
 
     fn may_have_started_unseen(&self, reading: &ReadAtStart) -> bool {
@@ -410,63 +442,6 @@ impl<'a> FreshnessCheck<'a> {
                 Freshness::OldFiles(Refresh::DueAgain)
             }
             Some(_) => Freshness::OldFiles(Refresh::UnderWay),
-        }
-    }
-}
-
-struct ContainerStart {
-    /// The earliest and the latest time at which it can have read the Secret.
-    between: [Timestamp; 2],
-    made_for: Option<Revision>,
-    assumed_revisions: Option<Checksum>,
-    is_optional: bool,
-}
-
-impl ContainerStart {
-    /// Where clocks leave a doubt, it counts as having other values.
-    fn staleness(&self, secret: &Secret) -> Option<Stale> {
-        let revision = self.made_for;
-        let [earliest, latest] = self.between;
-        let made_for_since = revision.and_then(|revision| revision.since);
-        let earliest = made_for_since.map_or(earliest, |since| since.max(earliest));
-        let history = &secret.history;
-        // What it had if it started before the history begins, where only its annotations can tell.
-        let made_for_checksum = revision
-            .map(|revision| revision.checksum)
-            .or(self.assumed_revisions);
-        let mut before_history = (history.current_since(), Some(history.checksum));
-        for period in history.periods() {
-            let Some(since) = period.since else {
-                before_history = (later(period.until, WRITE_DELAY), period.checksum);
-                break;
-            };
-            before_history = (since, period.checksum);
-            let overlaps = earliest < later(period.until, WRITE_DELAY)
-                && since <= latest
-                && made_for_since < Some(period.until);
-            match period.checksum {
-                Some(checksum) if overlaps && checksum != history.checksum => {
-                    return Some(Stale::OtherValues(Some(checksum)));
-                }
-                None if overlaps && self.is_optional => return Some(Stale::NoSecret),
-                _ => {}
-            }
-        }
-        if history
-            .forgotten_before()
-            .is_some_and(|time| earliest < time)
-        {
-            return Some(Stale::OtherValues(None));
-        }
-        if self.is_optional && made_for_checksum.is_none() && earliest <= secret.created {
-            return Some(Stale::NoSecret);
-        }
-        let (history_begins, oldest) = before_history;
-        match made_for_checksum.or(oldest) {
-            Some(checksum) if earliest < history_begins && !secret.is_current(checksum) => {
-                Some(Stale::OtherValues(Some(checksum)))
-            }
-            _ => None,
         }
     }
 }

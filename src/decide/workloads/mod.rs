@@ -4,6 +4,7 @@
 //! Whether a workload needs a rollout follows from the cluster alone. `Memory` only ever delays one, so an operator that
 //! restarts and forgets it neither repeats a rollout nor loses one.
 
+mod action;
 mod alert_samples;
 mod baseline;
 mod clock;
@@ -30,38 +31,22 @@ mod trial;
 mod wording;
 mod workload_info;
 
+pub use action::{Action, Roll, RollReason, Slots, TrialEvent, TrialUpdate};
 pub use clock::later;
-pub use drift::{RollReason, reloaded_keys};
+pub use drift::reloaded_keys;
 pub use durations::QUERY_TIME;
 pub use freshness::refresh_patch;
 pub use memory::Memory;
-pub use orphans::SecretAction;
-pub use pace::Roll;
-pub use patches::{PatchResult, Slots};
+pub use patches::PatchResult;
 pub use report::Report;
-pub use trial::{TrialEvent, TrialUpdate};
 
 use crate::model::config::OperatorConfig;
 use crate::model::state::{Key, Name, Namespace, NamespaceIndex, PodIndex, Snapshot, WorkloadKey};
-use crate::model::workload::OwnerReference;
 use clock::Clock;
 use jiff::Timestamp;
 use observation::{Observation, Observations};
-use serde_json::Value;
+use rollout::RolloutPlan;
 use std::sync::Arc;
-
-#[derive(Debug, PartialEq)]
-pub enum Action {
-    Secret(SecretAction),
-    /// Evict a Pod that keeps its StatefulSet from recovering.
-    Evict(WorkloadKey, OwnerReference),
-    UpdateTrial(TrialUpdate),
-    Roll(Roll),
-    /// Have the webhook bring the workload's own annotations up to date, with this patch.
-    SyncAnnotations(WorkloadKey, Value),
-    /// Tell a Job or a bare Pod that it was given the wrong Secret, with this note.
-    WarnOfWrongSecret(OwnerReference, String),
-}
 
 #[derive(Debug, Default)]
 pub struct Effects {
@@ -78,21 +63,13 @@ pub struct Effects {
     pub wake: Option<Timestamp>,
 }
 
-/// What to do about one group of objects that decisions tie together.
-pub struct Decision {
-    pub group: Arc<Namespace>,
-    /// The namespace is small, so the group is all of it.
-    pub is_whole: bool,
-    pub effects: Effects,
-}
-
 /// Decides each group that is due, all at one moment, before any call lets the index move on.
 pub fn decide_due(
     index: &NamespaceIndex,
     operator: &OperatorConfig,
     memory: &mut Memory,
     now: Timestamp,
-) -> Vec<Decision> {
+) -> Vec<(Arc<Namespace>, Effects)> {
     let groups = memory.take_due_groups(index, now);
     let one = |group: Arc<Namespace>| {
         let snapshot = Snapshot {
@@ -101,11 +78,7 @@ pub fn decide_due(
             now,
         };
         let effects = decide(snapshot, index.pods(), memory);
-        Decision {
-            group,
-            is_whole: !index.is_linked(),
-            effects,
-        }
+        (group, effects)
     };
     groups.into_iter().map(one).collect()
 }
@@ -116,85 +89,53 @@ pub fn decide(snapshot: Snapshot, pod_index: &PodIndex, memory: &mut Memory) -> 
     let clock = Clock::new(snapshot.now, namespace, &mut memory.timers);
     let parsed = workload_info::parse(namespace);
     let workloads = workload_info::all(&parsed, snapshot, &clock);
-    let secret_actions = orphans::secret_actions(&workloads, pod_index, namespace, &clock);
-    let pods = pods::by_resource(pod_index, &workloads, snapshot, &clock);
-    let observations = namespace.all_resources().map(|resource| {
-        let pods = pods.get(&*resource.name);
+    let mut actions = orphans::secret_actions(&workloads, pod_index, namespace, &clock);
+    let mut pods = pods::by_resource(pod_index, &workloads, snapshot, &clock);
+    let (mut observations, mut refreshes) = (Observations::default(), Vec::new());
+    for resource in namespace.all_resources() {
+        let pods = pods.remove(&*resource.name).unwrap_or_default();
         let last = memory.resources.get(&resource.name).map(Box::as_ref);
-        let found = Observation::new(
-            resource,
-            pods.unwrap_or(&Default::default()),
-            last,
-            snapshot,
-            &clock,
-        );
-        (&*resource.name, found)
-    });
-    let observations = Observations(observations.collect());
-    let plans = rollout::plans(&workloads, &observations, snapshot, &clock);
+        let found = Observation::new(resource, &pods, last, snapshot, &clock);
+        observations.0.insert(&resource.name, found);
+        actions.extend(pods.warnings);
+        if resource.secret_names.has_files() {
+            let due = pods.refreshes.iter().map(|(_, pod)| (*pod).to_owned());
+            refreshes.push((resource.name.clone(), due.collect()));
+        }
+    }
+    let plan = |workload| RolloutPlan::new(workload, &observations, &clock);
+    let plans: Vec<_> = workloads.iter().map(plan).collect();
     let deliveries = delivery::of_resources(&plans, &observations, snapshot, &clock);
     let trials = trial::judge(&deliveries, memory, snapshot, &clock);
-    let paced = pace::pace(&plans, &trials, &memory.patches, snapshot, &clock);
+    let paced = pace::pace(&plans, &trials, &memory.patches, &clock);
     let inputs = report::ReportInputs {
-        snapshot,
-        clock: &clock,
         paced: &paced,
         awaited: &trials.awaited,
         memory,
         unreadable_pod: pod_index.unreadable(),
     };
-    let reports: Vec<_> = deliveries
-        .iter()
-        .map(|one| report::of(one, &inputs))
-        .collect();
+    let reports = deliveries.iter().filter_map(|one| report::of(one, &inputs));
+    let reports = reports.collect();
 
-    for (delivery, report) in deliveries.iter().zip(&reports) {
-        if let Some(next) = delivery.memory(report.is_some(), clock.now) {
-            memory
-                .resources
-                .insert(delivery.resource.name.clone(), next.into());
-        }
+    for delivery in &deliveries {
+        let name = delivery.resource.name.clone();
+        memory
+            .resources
+            .extend(delivery.memory().map(|next| (name, next.into())));
     }
     memory.patches.forget_settled(&plans, snapshot);
+    let samples = &mut memory.alert_samples;
+    let alert_queries = samples.due_queries(&trials.needing_alerts, namespace, &clock);
     let mut waits = wording::of_waits(&plans, &paced);
     waits.retain(|(key, why)| clock.is_new(Key::Workload(key.clone()), why));
-    let mut effects = Effects {
-        reports: reports.into_iter().flatten().collect(),
-        alert_queries: memory
-            .alert_samples
-            .due_queries(&trials.needing_alerts, namespace, &clock),
+    actions.extend(trials.actions.into_iter().chain(paced.actions));
+    let wake = clock.finish(&mut memory.timers);
+    Effects {
+        actions,
+        reports,
+        refreshes,
+        alert_queries,
         waits,
-        ..Effects::default()
-    };
-    let actions = &mut effects.actions;
-    actions.extend(secret_actions.into_iter().map(Action::Secret));
-    actions.extend(
-        trials
-            .evictions
-            .into_iter()
-            .map(|(key, pod)| Action::Evict(key, pod)),
-    );
-    actions.extend(trials.updates.into_iter().map(Action::UpdateTrial));
-    actions.extend(paced.rolls.into_iter().map(Action::Roll));
-    actions.extend(
-        paced
-            .annotations
-            .into_iter()
-            .map(|(key, patch)| Action::SyncAnnotations(key, patch)),
-    );
-    for resource in namespace.all_resources() {
-        let Some(pods) = pods.get(&*resource.name) else {
-            continue;
-        };
-        let wrong = pods.wrong_secrets.iter().cloned();
-        actions.extend(wrong.map(|(owner, note)| Action::WarnOfWrongSecret(owner, note)));
-        if resource.secret_names.has_files() {
-            let due = pods.refreshes.iter().map(|(_, pod)| (*pod).to_owned());
-            effects
-                .refreshes
-                .push((resource.name.clone(), due.collect()));
-        }
+        wake,
     }
-    effects.wake = clock.finish(&mut memory.timers);
-    effects
 }

@@ -2,59 +2,22 @@
 
 use super::baseline::BaselineCheck;
 use super::clock::Clock;
-use super::freshness::{Freshness, PodTrack, Since};
-use super::health::{Health, HealthCheck, Period};
-use super::pods::{PodValues, ResourcePods};
+use super::freshness::{Freshness, Since};
+use super::health::{HealthCheck, Period};
+use super::pods::{PodState, ResourcePods};
 use super::workload_info::{PodOwner, WorkloadInfo};
-use crate::decide::inject::injected_fields::ObservedChecksum;
 use crate::model::state::health_baselines::{HealthBaseline, Restarts};
-use crate::model::state::{Resource, Snapshot, Track, digest, trial_state::TrialState};
-use crate::model::workload::PodSummary;
+use crate::model::state::{Key, Resource, Snapshot, Track, trial_state::TrialState};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, HashMap};
-
-/// One Pod, with the values that it has and whether it works.
-#[derive(Debug)]
-pub struct PodState<'a> {
-    pub summary: &'a PodSummary,
-    pub freshness: Freshness,
-    pub track: PodTrack,
-    pub made_for: Option<ObservedChecksum>,
-    pub health: Health,
-}
-
-impl PodState<'_> {
-    pub fn is_terminating(&self) -> bool {
-        self.summary.deletion.is_some()
-    }
-
-    /// True if the Pod is ready, and a few more seconds will show whether that lasts.
-    pub fn is_settling(&self) -> bool {
-        self.summary.is_ready && matches!(self.health, Health::Settling | Health::Failing(_))
-    }
-
-    pub fn is_failing(&self) -> bool {
-        !self.summary.is_ready && matches!(self.health, Health::Failing(_))
-    }
-}
 
 /// One resource, as this pass finds it.
 #[derive(Default)]
 pub struct Observation<'a> {
-    /// This is `None`, and there are no owners, if the resource is not tracked or has no Secret.
-    pub change: Option<FollowedChange>,
+    /// This leader has followed the present spec, values, trial and `glff sync` since this time. It is `None`, and there
+    /// are no owners, if the resource is not tracked or has no Secret.
+    followed_since: Option<Timestamp>,
     pub owners: BTreeMap<PodOwner, OwnerState<'a>>,
-}
-
-/// What this leader knows of a resource's last change.
-#[derive(Clone, Copy)]
-pub struct FollowedChange {
-    /// The digest of the spec, the last `glff sync`, the values and the open trial, and since when it has been that.
-    digest: u64,
-    pub since: Timestamp,
-    /// The time of the last change of the Secrets that the workloads are awaited for.
-    changed_at: Option<Timestamp>,
-    pub reported_at: Timestamp,
 }
 
 /// The Pods of one workload, or of a controller that we do not know.
@@ -80,7 +43,8 @@ pub struct HealthBefore {
 /// What one pass leaves for the next about one resource.
 #[derive(Clone)]
 pub struct ResourceMemory {
-    pub change: FollowedChange,
+    /// The time of the last change of the Secrets that the workloads are awaited for.
+    pub changed_at: Option<Timestamp>,
     pub awaited: HashMap<PodOwner, Box<HealthBefore>>,
 }
 
@@ -90,7 +54,7 @@ impl ResourceMemory {
         let is_open = |time: Option<Timestamp>| time > resource.status.delivered_up_to;
         let mut awaited = HashMap::new();
         for workload in pods.owners.values().filter_map(|(workload, _)| *workload) {
-            let has_rolled = is_open(workload.rolled_at(snapshot.now));
+            let has_rolled = is_open(workload.rolled_at());
             let baseline = workload.stored_baseline(resource).filter(|stored| {
                 is_open(Some(stored.changed_at))
                     || (has_rolled && has_trial_activity(resource, snapshot))
@@ -104,17 +68,11 @@ impl ResourceMemory {
             }
         }
         let changed_at = Some(snapshot.namespace.changed_at(resource));
-        let change = FollowedChange {
-            digest: 0,
-            since: snapshot.now,
-            changed_at: if is_open(changed_at) {
-                None
-            } else {
-                changed_at
-            },
-            reported_at: snapshot.now,
-        };
-        Self { change, awaited }
+        let changed_at = changed_at.filter(|_| !is_open(changed_at));
+        Self {
+            changed_at,
+            awaited,
+        }
     }
 }
 
@@ -135,7 +93,7 @@ impl<'a> Observation<'a> {
             None => &ResourceMemory::of_a_new_leader(resource, pods, snapshot),
         };
         let changed_at = namespace.changed_at(resource);
-        let has_changed = last.change.changed_at != Some(changed_at);
+        let has_changed = last.changed_at != Some(changed_at);
         let mut owners = BTreeMap::new();
         for (owner, (workload, pods)) in &pods.owners {
             let remembered = last.awaited.get(owner);
@@ -144,14 +102,12 @@ impl<'a> Observation<'a> {
                 was_failing,
             } = *remembered.cloned().unwrap_or_default();
             let was_failing = was_failing && !has_changed;
-            let is_in_a_trial =
-                workload.is_some_and(|one| one.track(resource, snapshot) != Track::Accepted);
+            let is_in_a_trial = workload.is_some_and(|one| one.track(resource) != Track::Accepted);
             let is_awaited = remembered.is_some() || has_changed || is_in_a_trial;
             let check = workload.map(|workload| BaselineCheck {
                 workload,
                 pods,
                 resource,
-                snapshot,
                 clock,
             });
             let baseline = match &check {
@@ -181,31 +137,30 @@ impl<'a> Observation<'a> {
             owners.insert(owner.clone(), state);
         }
         let trial = namespace.trial_of(resource).map(|trial| trial.id);
-        let asked = (
-            &resource.uid,
-            resource.generation,
+        let spec = (&resource.uid, resource.generation);
+        let change = (
+            spec,
             &resource.status.observed_force_sync,
+            changed_at,
+            trial,
         );
-        let digest = digest(&(asked, changed_at, trial));
-        let mut change = FollowedChange {
-            digest,
-            changed_at: Some(changed_at),
-            ..last.change
-        };
-        if digest != last.change.digest {
-            (change.since, change.reported_at) = (clock.now, clock.now);
-        }
+        let followed_since = Some(clock.timer(Key::Resource(resource.name.clone()), change));
         Self {
-            change: Some(change),
+            followed_since,
             owners,
         }
     }
 }
 
 /// Every resource's observation, by its name.
+#[derive(Default)]
 pub struct Observations<'a>(pub HashMap<&'a str, Observation<'a>>);
 
 impl<'a> Observations<'a> {
+    pub fn followed_since(&self, resource: &Resource) -> Option<Timestamp> {
+        self.0.get(&*resource.name)?.followed_since
+    }
+
     pub fn of(&self, workload: &WorkloadInfo, resource: &Resource) -> Option<&OwnerState<'a>> {
         self.0
             .get(&*resource.name)?
@@ -215,13 +170,13 @@ impl<'a> Observations<'a> {
 }
 
 fn with_health<'a>(
-    pods: &[PodValues<'a>],
+    pods: &[PodState<'a>],
     baseline: Option<&HealthBaseline>,
     resource: &Resource,
     clock: &Clock,
 ) -> Vec<PodState<'a>> {
     let no_restarts = Restarts::new();
-    let state_of = |pod: &PodValues<'a>| {
+    let state_of = |pod: &PodState<'a>| {
         let check = HealthCheck {
             pod: pod.summary,
             period: match pod.freshness {
@@ -233,13 +188,8 @@ fn with_health<'a>(
             timeout: resource.reload().timeout,
             clock,
         };
-        PodState {
-            summary: pod.summary,
-            freshness: pod.freshness,
-            track: pod.track,
-            made_for: pod.made_for,
-            health: check.health(),
-        }
+        let health = check.health();
+        PodState { health, ..*pod }
     };
     pods.iter().map(state_of).collect()
 }

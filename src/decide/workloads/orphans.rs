@@ -4,56 +4,19 @@
 //! the operator down. One that has lost its resource is an orphan, which we delete once nothing could make a Pod with it.
 //! A trial's Secret is optional, so it goes with its trial.
 
+use super::action::Action;
 use super::clock::Clock;
 use super::durations::WATCH_LAG;
 use super::workload_info::WorkloadInfo;
 use crate::api::names;
 use crate::decide::secrets::secret::owner_reference;
-use crate::model::state::{Key, Name, Namespace, PodIndex, Secret, WorkloadKey};
+use crate::model::state::{Key, Namespace, PodIndex, Secret, WorkloadKey};
 use crate::model::workload::{OwnerReference, PodSummary};
-use jiff::Timestamp;
-use serde_json::{Value, json};
+use serde_json::json;
 use std::collections::{BTreeMap, HashMap};
 
 /// An owner takes 150 bytes. It would take the deletion of all of these to lose the Secret early.
 const MAX_OWNERS: usize = 500;
-
-#[derive(Debug, Default, PartialEq)]
-pub struct OwnerChange {
-    pub secret: Name,
-    pub add: Vec<OwnerReference>,
-    /// The UIDs of the owners to take off.
-    pub remove: Vec<Box<str>>,
-    pub orphaned_at: Option<Timestamp>,
-}
-
-impl OwnerChange {
-    /// Returns a strategic merge patch, conditional on the version that we saw.
-    pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
-        let secret = namespace.secret(&self.secret)?;
-        // Naming the resource again keeps it first in the list.
-        let resource = secret
-            .owner
-            .iter()
-            .map(|owner| owner_reference(&owner.name, &owner.uid));
-        let removed = self
-            .remove
-            .iter()
-            .map(|uid| json!({"uid": uid, "$patch": "delete"}));
-        let owners: Value = resource
-            .chain(self.add.iter().map(|owner| json!(owner)))
-            .chain(removed)
-            .collect();
-        let mut metadata = json!({"resourceVersion": secret.resource_version.to_string()});
-        if !self.add.is_empty() || !self.remove.is_empty() {
-            metadata["ownerReferences"] = owners;
-        }
-        if let Some(time) = self.orphaned_at {
-            metadata["annotations"] = json!({names::ORPHANED_AT: time});
-        }
-        Some(json!({"metadata": metadata}))
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Ownership {
@@ -91,20 +54,12 @@ fn ownership(
     }
 }
 
-#[derive(Debug, PartialEq)]
-pub enum SecretAction {
-    ChangeOwners(OwnerChange),
-    Delete(Name),
-    /// No resource is going to put this deleted Secret back.
-    Forget(Name),
-}
-
 pub fn secret_actions(
     workloads: &[WorkloadInfo],
     pods: &PodIndex,
     namespace: &Namespace,
     clock: &Clock,
-) -> Vec<SecretAction> {
+) -> Vec<Action> {
     let by_uid: HashMap<_, _> = workloads
         .iter()
         .map(|workload| (&*workload.stored.uid, workload))
@@ -122,7 +77,7 @@ pub fn secret_actions(
     for (name, secret) in &namespace.secrets {
         if secret.deleted_at.is_some() {
             if namespace.rightful_owner(name).is_none() {
-                actions.push(SecretAction::Forget(name.clone()));
+                actions.push(Action::ForgetSecret(name.clone()));
             }
             continue;
         }
@@ -137,7 +92,7 @@ pub fn secret_actions(
                     .keys()
                     .any(|one| trial.id.secret_for(one) == **name)
             });
-            actions.extend((!is_open).then(|| SecretAction::Delete(name.clone())));
+            actions.extend((!is_open).then(|| Action::DeleteSecret(name.clone())));
             continue;
         }
         let users = users.get(&**name).map_or(&[][..], Vec::as_slice);
@@ -166,7 +121,7 @@ pub fn secret_actions(
         {
             // The watch may have yet to show a Pod that the last workload has just made.
             if clock.has_passed(WATCH_LAG, clock.timer(Key::Secret(name.clone()), ())) {
-                actions.push(SecretAction::Delete(name.clone()));
+                actions.push(Action::DeleteSecret(name.clone()));
             }
             continue;
         }
@@ -184,17 +139,26 @@ pub fn secret_actions(
         // Without our history it is not ours yet, and other owners would make it look like someone else's.
         add.retain(|owner| secret.history_is_stored && !secret.is_kept_by(&owner.uid));
         add.truncate(MAX_OWNERS.saturating_sub(secret.other_owners.len()));
-        let change = OwnerChange {
-            secret: name.clone(),
-            add,
-            remove: released
-                .iter()
-                .map(|owner| owner.stored.uid.clone())
-                .collect(),
-            orphaned_at: (ownership == Ownership::Abandoned).then_some(clock.now),
-        };
-        if !change.add.is_empty() || !change.remove.is_empty() || change.orphaned_at.is_some() {
-            actions.push(SecretAction::ChangeOwners(change));
+        let added = add.iter().map(|owner| json!(owner));
+        let removal = |owner: &&WorkloadInfo| json!({"uid": owner.stored.uid, "$patch": "delete"});
+        let mut owners: Vec<_> = added.chain(released.iter().map(removal)).collect();
+        let mut metadata = json!({});
+        if !owners.is_empty() {
+            // Naming the resource again keeps it first in the list.
+            let resource = secret.owner.iter();
+            owners.splice(
+                ..0,
+                resource.map(|own| owner_reference(&own.name, &own.uid)),
+            );
+            metadata["ownerReferences"] = owners.into();
+        }
+        if ownership == Ownership::Abandoned {
+            metadata["annotations"] = json!({names::ORPHANED_AT: clock.now});
+        }
+        if metadata != json!({}) {
+            metadata["resourceVersion"] = secret.resource_version.to_string().into();
+            let patch = json!({"metadata": metadata});
+            actions.push(Action::ChangeOwners(name.clone(), patch));
         }
     }
     actions

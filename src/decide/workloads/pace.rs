@@ -1,35 +1,21 @@
 //! Which of the workloads that need a rollout get one now: `minInterval`, `maxConcurrent` and back-off.
 
+use super::action::{Action, Roll, Slots};
 use super::clock::{Clock, later};
-use super::drift::{Drift, RollReason};
+use super::drift::Drift;
 use super::durations::ROLLOUT_TIME;
-use super::patches::{HealthClass, Patches, Slots};
+use super::patches::Patches;
 use super::rollout::RolloutPlan;
 use super::trial::{TrialOrder, Trials};
 use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Cause, TrialMove};
-use crate::model::state::{Name, Snapshot, WorkloadKey};
+use crate::model::state::{Name, WorkloadKey};
 use jiff::Timestamp;
-use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
-
-/// A patch that has the webhook change the template.
-#[derive(Debug, PartialEq)]
-pub struct Roll {
-    pub workload: WorkloadKey,
-    pub cause: Cause,
-    pub reason: RollReason,
-    /// The note says why, for the Event and the log.
-    pub note: String,
-    pub slots: Slots,
-    pub patch: Value,
-}
 
 #[derive(Default)]
 pub struct Paced<'a> {
-    pub rolls: Vec<Roll>,
-    /// The workloads whose own annotations are to be brought up to date, each with its patch.
-    pub annotations: Vec<(WorkloadKey, Value)>,
+    pub actions: Vec<Action>,
     /// The workloads that need a patch and do not get one now.
     pub waiting: BTreeMap<&'a WorkloadKey, Wait>,
 }
@@ -45,13 +31,13 @@ pub enum Wait {
 /// One resource's unfinished rollouts.
 #[derive(Default)]
 struct Budget<'a> {
-    slots: BTreeMap<&'a WorkloadKey, HealthClass>,
-    /// Someone waits for a slot in these classes, so those who have one may not use it twice.
-    queues: BTreeSet<HealthClass>,
+    /// The value is true if the workload was unhealthy before its rollout.
+    slots: BTreeMap<&'a WorkloadKey, bool>,
+    /// A workload of this health waits for a slot, so those who have one may not use it twice.
+    queues: BTreeSet<bool>,
 }
 
 struct Pacer<'a, 'p> {
-    snapshot: Snapshot<'p>,
     clock: &'p Clock,
     patches: &'p Patches,
     budgets: BTreeMap<Name, Budget<'a>>,
@@ -61,11 +47,9 @@ pub fn pace<'a>(
     plans: &[RolloutPlan<'a>],
     trials: &Trials,
     patches: &Patches,
-    snapshot: Snapshot,
     clock: &Clock,
 ) -> Paced<'a> {
     let mut pacer = Pacer {
-        snapshot,
         clock,
         patches,
         budgets: BTreeMap::new(),
@@ -82,7 +66,7 @@ pub fn pace<'a>(
     }
     in_turn.sort_by_cached_key(|(plan, _)| {
         (
-            pacer.health_class(plan.workload),
+            pacer.was_unhealthy(plan.workload),
             pacer.rolled_at(plan.workload),
         )
     });
@@ -96,14 +80,17 @@ pub fn pace<'a>(
         }
         match pacer.roll(plan, order) {
             Some(Ok(roll)) => {
-                paced.rolls.push(roll);
+                paced.actions.push(Action::Roll(roll));
                 continue;
             }
             Some(Err(wait)) => drop(paced.waiting.insert(key, wait)),
             None => {}
         }
         if plan.needs_annotation_patch {
-            paced.annotations.push((key.clone(), plan.patch(None)));
+            let patch = plan.patch(None);
+            paced
+                .actions
+                .push(Action::SyncAnnotations(key.clone(), patch));
         }
     }
     paced
@@ -126,34 +113,30 @@ impl<'a> Pacer<'a, '_> {
         workload: &WorkloadInfo<'a>,
         budgets: impl Iterator<Item = &'n Name>,
     ) {
-        let health_class = self.health_class(workload);
+        let was_unhealthy = self.was_unhealthy(workload);
         for name in budgets {
             let budget = self.budgets.entry(name.clone()).or_default();
-            budget.slots.insert(workload.key, health_class);
+            budget.slots.insert(workload.key, was_unhealthy);
         }
     }
 
-    /// In a rollout of ours, a workload keeps the class that it began in. A new leader has to guess that.
-    fn health_class(&self, workload: &WorkloadInfo) -> HealthClass {
+    /// In a rollout of ours, a workload counts by its health at the start. A new leader has to guess that.
+    fn was_unhealthy(&self, workload: &WorkloadInfo) -> bool {
         let is_rolling = self
             .rolled_at(workload)
-            .is_some_and(|at| later(at, ROLLOUT_TIME) > self.snapshot.now);
+            .is_some_and(|at| later(at, ROLLOUT_TIME) > self.clock.now);
         let was_healthy = match self.patches.rolled.get(workload.key) {
-            Some((_, slots)) => slots.health_class == HealthClass::Healthy,
+            Some((_, slots)) => !slots.was_unhealthy,
             None => {
                 workload.progress.replicas.ready > 0 || !workload.stored.health_baselines.is_empty()
             }
         };
-        if workload.progress.is_healthy() || (is_rolling && was_healthy) {
-            HealthClass::Healthy
-        } else {
-            HealthClass::Unhealthy
-        }
+        !(workload.progress.is_healthy() || (is_rolling && was_healthy))
     }
 
     fn rolled_at(&self, workload: &WorkloadInfo) -> Option<Timestamp> {
         let remembered = self.patches.rolled.get(workload.key).map(|(at, _)| *at);
-        workload.rolled_at(self.snapshot.now).max(remembered)
+        workload.rolled_at().max(remembered)
     }
 
     /// Returns `None` if the workload needs no rollout.
@@ -184,7 +167,7 @@ impl<'a> Pacer<'a, '_> {
         if let Err(wait) = self.take_turn(plan, paced_by, &budgets) {
             return Some(Err(wait));
         }
-        let expected = injectable.plan_roll(self.snapshot, injectable, options);
+        let expected = injectable.plan_roll(workload.snapshot, injectable, options);
         let notes = drifts.map(|drift| drift.note.as_str());
         let notes: Vec<_> = notes.filter(|note| !note.is_empty()).collect();
         Some(Ok(Roll {
@@ -194,7 +177,7 @@ impl<'a> Pacer<'a, '_> {
             note: notes.join("; "),
             slots: Slots {
                 budgets: budgets.into_iter().collect(),
-                health_class: self.health_class(workload),
+                was_unhealthy: self.was_unhealthy(workload),
             },
             patch: plan.patch(order.and_then(|order| order.baseline.as_ref())),
         }))
@@ -237,13 +220,15 @@ impl<'a> Pacer<'a, '_> {
     }
 
     fn find_slots(&mut self, workload: &WorkloadInfo, causes: &[&Drift]) -> Result<(), Wait> {
-        let class = self.health_class(workload);
+        let is_unhealthy = self.was_unhealthy(workload);
         for drift in causes {
             let budget = self.budgets.entry(drift.budget()).or_default();
             let slots = budget.slots.iter();
-            let taken = slots.filter(|(key, other)| **key != workload.key && **other <= class);
-            if budget.queues.contains(&class) || taken.count() >= drift.pace().max_concurrent {
-                budget.queues.insert(class);
+            let taken =
+                slots.filter(|(key, other)| **key != workload.key && (is_unhealthy || !**other));
+            if budget.queues.contains(&is_unhealthy) || taken.count() >= drift.pace().max_concurrent
+            {
+                budget.queues.insert(is_unhealthy);
                 return Err(Wait::Slot);
             }
         }

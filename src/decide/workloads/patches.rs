@@ -1,9 +1,10 @@
 //! How our recent patches of workloads went.
 
+use super::action::Slots;
 use super::clock::later;
 use super::durations::{FIRST_RETRY, LONGEST_RETRY, ROLLOUT_TIME};
 use super::rollout::RolloutPlan;
-use crate::model::state::{Name, Snapshot, WorkloadKey};
+use crate::model::state::{Snapshot, WorkloadKey};
 use jiff::Timestamp;
 use std::collections::HashMap;
 
@@ -17,21 +18,6 @@ pub struct Patches {
     pub evictions: HashMap<WorkloadKey, (Timestamp, Option<String>)>,
     /// When we last rolled each workload. The workload has that time too, unless we took everything of ours out of it.
     pub(super) rolled: HashMap<WorkloadKey, (Timestamp, Slots)>,
-}
-
-/// What a rollout takes up of `maxConcurrent`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Slots {
-    /// The resources that serve the workload, and the orphans that it gives up.
-    pub budgets: Vec<Name>,
-    pub(super) health_class: HealthClass,
-}
-
-/// A rollout that may never finish, as its workload was unhealthy already, holds up no healthy one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum HealthClass {
-    Healthy,
-    Unhealthy,
 }
 
 #[derive(Clone)]

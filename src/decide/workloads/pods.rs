@@ -1,33 +1,52 @@
 //! Sorts the Pods by resource and by owner, and asks `freshness` which values each has.
 
+use super::action::Action;
 use super::clock::{Clock, later};
 use super::durations::{STATUS_DELAY, WATCH_LAG};
 use super::freshness::{Freshness, FreshnessCheck, PodTrack, Refresh};
+use super::health::Health;
 use super::workload_info::{PodOwner, WorkloadInfo};
 use crate::decide::inject::{self, Injectable, injected_fields::ObservedChecksum};
 use crate::model::state::{Key, PodIndex, Resource, Snapshot};
-use crate::model::workload::{OwnerReference, PodSummary};
+use crate::model::workload::PodSummary;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-/// One Pod, and which of one resource's values it has.
-#[derive(Clone, Copy, Debug)]
-pub struct PodValues<'a> {
+/// One Pod, with the values that it has and whether it works.
+#[derive(Clone, Debug)]
+pub struct PodState<'a> {
     pub summary: &'a PodSummary,
     pub freshness: Freshness,
     pub track: PodTrack,
     /// The revision that its template had.
     pub made_for: Option<ObservedChecksum>,
+    /// `observation` fills this in, once it knows what to compare the Pod with.
+    pub health: Health,
+}
+
+impl PodState<'_> {
+    pub fn is_terminating(&self) -> bool {
+        self.summary.deletion.is_some()
+    }
+
+    /// True if the Pod is ready, and a few more seconds will show whether that lasts.
+    pub fn is_settling(&self) -> bool {
+        self.summary.is_ready && matches!(self.health, Health::Settling | Health::Failing(_))
+    }
+
+    pub fn is_failing(&self) -> bool {
+        !self.summary.is_ready && matches!(self.health, Health::Failing(_))
+    }
 }
 
 /// The Pods that have one resource's flags, or should have them.
 #[derive(Default)]
 pub struct ResourcePods<'a> {
     /// Each workload that uses the resource is here, even with no Pod. So are controllers that we do not know.
-    pub owners: BTreeMap<PodOwner, (Option<&'a WorkloadInfo<'a>>, Vec<PodValues<'a>>)>,
+    pub owners: BTreeMap<PodOwner, (Option<&'a WorkloadInfo<'a>>, Vec<PodState<'a>>)>,
     /// The Pods to annotate so that their kubelets refresh their files, with the longest overdue first.
     pub refreshes: BTreeSet<(Refresh, &'a str)>,
-    /// The Jobs and bare Pods that were given the wrong Secret before the resource existed, each with the note of its Event.
-    pub wrong_secrets: Vec<(OwnerReference, String)>,
+    /// The Jobs and bare Pods that were given the wrong Secret before the resource existed are warned by these.
+    pub warnings: Vec<Action>,
 }
 
 /// Returns the Pods of each resource, by its name.
@@ -87,10 +106,11 @@ pub fn by_resource<'a>(
             let owner = workload.map_or((kind.into(), name.into()), WorkloadInfo::as_owner);
             let binding = workload.and_then(|workload| workload.binding_of(resource));
             let (_, of_owner) = pods.owners.entry(owner).or_insert((workload, Vec::new()));
-            of_owner.push(PodValues {
+            of_owner.push(PodState {
                 summary,
                 freshness: check.freshness(),
                 track: check.pod_track(),
+                health: Health::Unscheduled,
                 made_for: binding.and_then(|one| injectable.on_pod.checksums.get(&one.secret)),
             });
         }
@@ -98,10 +118,8 @@ pub fn by_resource<'a>(
             let named = injectable.pod.named_resources();
             for resource in named.filter_map(|name| snapshot.namespace.resources.get(name)) {
                 let found = wrong_secret(summary, injectable, resource, clock);
-                all.entry(&*resource.name)
-                    .or_default()
-                    .wrong_secrets
-                    .extend(found);
+                let pods = all.entry(&*resource.name).or_default();
+                pods.warnings.extend(found);
             }
         }
     }
@@ -121,14 +139,12 @@ fn wrong_secret(
     injectable: &Injectable,
     resource: &Resource,
     clock: &Clock,
-) -> Option<(OwnerReference, String)> {
+) -> Option<Action> {
     let fault = inject::wrong_guess(resource, injectable.pod)?;
-    let about = Key::Resource(resource.name.clone());
-    let is_new = clock.known_since(&about, &pod.uid).is_none();
-    clock.timer(about, &pod.uid);
+    let is_new = clock.is_new(Key::Resource(resource.name.clone()), &pod.uid);
     let owner = pod.owner_or_itself();
     let note = format!("Pod {} {fault}; create this {} again", pod.name, owner.kind);
-    is_new.then_some((owner, note))
+    is_new.then_some(Action::WarnOfWrongSecret(owner, note))
 }
 
 /// Returns the resources whose flags a Pod has, and those whose flags it should have.

@@ -8,8 +8,6 @@ use std::collections::{BTreeMap, BTreeSet};
 pub struct GroupQueue {
     /// True if the namespace itself has changed, or this replica has just become the leader.
     is_everything_due: bool,
-    /// The whole namespace is due at this time. A small one has no other timer.
-    everything_at: Option<Timestamp>,
     /// Each object is kept as the last pass saw it, since what it was tied to then is affected too.
     changed: BTreeMap<Key, Indexed>,
     timer_of: BTreeMap<Key, Timestamp>,
@@ -32,19 +30,14 @@ impl GroupQueue {
             self.set_timer(key.clone(), None);
             due.extend(whole.get(&key));
         }
-        let has_come = self.everything_at.take_if(|at| *at <= now).is_some();
-        if std::mem::take(&mut self.is_everything_due) || has_come {
+        if std::mem::take(&mut self.is_everything_due) {
             due.extend(whole.objects());
         }
         due
     }
 
     /// Replaces the timers of a group after a pass over it.
-    pub fn schedule(&mut self, group: &Namespace, is_whole: bool, at: Option<Timestamp>) {
-        if is_whole {
-            self.everything_at = at;
-            return;
-        }
+    pub fn schedule(&mut self, group: &Namespace, at: Option<Timestamp>) {
         // Each object gets the timer, as the group may have fallen apart by then.
         for key in group.keys() {
             self.set_timer(key, at);
@@ -65,7 +58,6 @@ impl GroupQueue {
         if self.is_everything_due || !self.changed.is_empty() {
             return Some(now);
         }
-        let timer = self.timers.first().map(|(at, _)| *at);
-        timer.into_iter().chain(self.everything_at).min()
+        self.timers.first().map(|(at, _)| *at)
     }
 }

@@ -1,6 +1,5 @@
 //! What status says: each resource's Delivered condition and `status.workloads`.
 
-use super::clock::Clock;
 use super::delivery::{ResourceDelivery, WorkloadDelivery};
 use super::durations::REPORT_GAP;
 use super::freshness::{Freshness, Stale};
@@ -8,7 +7,7 @@ use super::state::DeliveryState;
 use super::{memory::Memory, observation, pace::Paced, wording};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::reach;
-use crate::model::state::{Name, Resource, Snapshot, Track, digest};
+use crate::model::state::{Key, Name, Namespace, Resource, Snapshot, Track, digest};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use std::{collections::BTreeMap, time::Duration};
@@ -28,8 +27,6 @@ pub struct Report {
 
 /// What the steps before have found, beside the workloads' states.
 pub struct ReportInputs<'a> {
-    pub snapshot: Snapshot<'a>,
-    pub clock: &'a Clock,
     pub paced: &'a Paced<'a>,
     pub awaited: &'a BTreeMap<&'a str, String>,
     pub memory: &'a Memory,
@@ -41,14 +38,17 @@ type Lag = (DeliveredReason, Behind);
 
 /// Returns `None` if status says so already, or nothing can be said yet.
 pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> {
-    let (resource, snapshot) = (delivery.resource, inputs.snapshot);
+    let (resource, snapshot, clock) = (delivery.resource, delivery.snapshot, delivery.clock);
     let status = &resource.status;
+    let stored_report = (status.delivered.map(|own| own.digest), status.workloads);
+    let about = Key::Resource(resource.name.clone());
+    let reported_at = clock.timer(about, (stored_report, delivery.followed_since));
     status.reason.filter(|_| status.is_current)?;
     let mut workloads: Vec<_> = delivery.workloads.iter().collect();
     workloads.sort_by_key(|one| one.track != Track::OnTrial);
     let mut lags: Vec<_> = workloads
         .into_iter()
-        .filter_map(|one| lag(one, resource, inputs))
+        .filter_map(|one| lag(one, snapshot.namespace, inputs))
         .collect();
     // The workloads that need a person must not be cut from the list by those that do not.
     lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
@@ -58,11 +58,11 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
     let rolls = delivery
         .workloads
         .iter()
-        .filter_map(|one| one.rollout?.workload.rolled_at(snapshot.now));
+        .filter_map(|one| one.rollout?.workload.rolled_at());
     let stored = status.delivered_up_to;
     let delivered_up_to = if observation::has_trial_activity(resource, snapshot) {
         let has_arrived =
-            delivery.change.is_some() && delivery.workloads.iter().all(has_accepted_values);
+            delivery.followed_since.is_some() && delivery.workloads.iter().all(has_accepted_values);
         stored.max(has_arrived.then_some(changed_at))
     } else if is_delivered {
         Some(rolls.fold(changed_at, Timestamp::max))
@@ -70,7 +70,7 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
         // A workload that had no Pods at the change may have some now, and a new leader has to go on with those.
         stored.filter(|stored| *stored < changed_at)
     };
-    let (reason, message) = with_holds(resource, with_trial(resource, verdict, inputs), snapshot);
+    let (reason, message) = with_holds(resource, with_trial(delivery, verdict, inputs), snapshot);
     let condition = resource.next_delivered(reason, &message, snapshot.now);
     let shorten = |(_, behind): Lag| Behind {
         reason: cut(behind.reason, 300),
@@ -94,11 +94,7 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
     }
     let is_detail =
         resource.delivered() == Some(reason) && reason.status() != ConditionStatus::True;
-    let is_recent = |reported_at| !inputs.clock.has_passed(REPORT_GAP, reported_at);
-    if is_detail
-        && delivery
-            .change
-            .is_some_and(|change| is_recent(change.reported_at))
+    if is_detail && delivery.followed_since.is_some() && !clock.has_passed(REPORT_GAP, reported_at)
     {
         return None;
     }
@@ -132,10 +128,10 @@ fn has_accepted_values(delivery: &WorkloadDelivery) -> bool {
     }
 }
 
-fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) -> Option<Lag> {
-    let key = delivery.rollout.map(|plan| plan.workload.key);
+fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs) -> Option<Lag> {
+    let (resource, key) = (delivery.resource, delivery.workload().map(|one| one.key));
     let (patches, waiting) = (&inputs.memory.patches, &inputs.paced.waiting);
-    let trial_state = inputs.snapshot.namespace.trial_state_of(resource);
+    let trial_state = namespace.trial_state_of(resource);
     let refused_eviction = key.and_then(|key| patches.evictions.get(key)?.1.as_ref());
     let (reason, message) = match &delivery.state {
         DeliveryState::Delivered
@@ -187,8 +183,7 @@ fn lag(delivery: &WorkloadDelivery, resource: &Resource, inputs: &ReportInputs) 
             let remedy = if is_in_rollback_check {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
-                let (namespace, target) =
-                    (inputs.snapshot.namespace, &resource.secret_names.target);
+                let target = &resource.secret_names.target;
                 // A new audience or format changes the files alone.
                 let names = resource
                     .secret_names
@@ -223,7 +218,7 @@ fn verdict(
     lags: &[Lag],
     inputs: &ReportInputs,
 ) -> Option<(DeliveredReason, String)> {
-    let (resource, snapshot) = (delivery.resource, inputs.snapshot);
+    let (resource, snapshot) = (delivery.resource, delivery.snapshot);
     let (namespace, status, target) = (
         snapshot.namespace,
         &resource.status,
@@ -298,12 +293,14 @@ fn verdict(
 
 /// Status shows a trial a moment longer than the Secret does, and Delivered is never True beside one.
 fn with_trial(
-    resource: &Resource,
+    ResourceDelivery {
+        resource, snapshot, ..
+    }: &ResourceDelivery,
     (reason, message): (DeliveredReason, String),
     inputs: &ReportInputs,
 ) -> (DeliveredReason, String) {
     let is_true = reason.status() == ConditionStatus::True;
-    match inputs.snapshot.namespace.trial_of(resource) {
+    match snapshot.namespace.trial_of(resource) {
         Some(trial) if is_true => {
             let awaited = inputs.awaited.get(&*resource.name);
             let awaited =

@@ -5,13 +5,13 @@ use super::drift::{self, Drift};
 use super::durations::{STATUS_DELAY, STEADY_TIME, WATCH_LAG};
 use super::freshness::{self, Freshness, Since};
 use super::health::Health;
-use super::observation::{Observations, PodState};
 use super::workload_info::{Patching, WorkloadInfo};
+use super::{observation::Observations, pods::PodState};
 use crate::api::names;
 use crate::decide::inject::injected_fields::ObservedChecksum;
 use crate::decide::inject::{Binding, RollOptions};
 use crate::model::state::health_baselines::{HealthBaseline, HealthBaselines};
-use crate::model::state::{Resource, Revision, Snapshot, Track};
+use crate::model::state::{Resource, Revision, Track};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
@@ -29,31 +29,12 @@ pub struct RolloutPlan<'a> {
     pub needs_annotation_patch: bool,
 }
 
-pub fn plans<'a>(
-    workloads: &'a [WorkloadInfo<'a>],
-    observations: &Observations,
-    snapshot: Snapshot<'a>,
-    clock: &Clock,
-) -> Vec<RolloutPlan<'a>> {
-    let plan = |workload| {
-        let drifts = drift::of(workload, observations, snapshot, clock);
-        RolloutPlan::new(workload, drifts, observations, snapshot)
-    };
-    workloads.iter().map(plan).collect()
-}
-
 impl<'a> RolloutPlan<'a> {
-    fn new(
-        workload: &'a WorkloadInfo<'a>,
-        drifts: Vec<Drift<'a>>,
-        observations: &Observations,
-        snapshot: Snapshot,
-    ) -> Self {
+    pub fn new(workload: &'a WorkloadInfo<'a>, observations: &Observations, clock: &Clock) -> Self {
+        let drifts = drift::of(workload, observations, clock);
         let (injectable, is_ours) = (&workload.injectable, workload.patching == Patching::Ours);
         let earlier = match &drifts[..] {
-            [only] if only.blocked_by.is_none() => {
-                earlier_revision(workload, only, observations, snapshot)
-            }
+            [only] if only.blocked_by.is_none() => earlier_revision(workload, only, observations),
             _ => None,
         };
         let roll = RollOptions {
@@ -64,19 +45,18 @@ impl<'a> RolloutPlan<'a> {
         };
         let waits = workload
             .served_by()
-            .filter_map(|resource| end_of_wait(workload, resource, observations, snapshot));
+            .filter_map(|resource| end_of_wait(workload, resource, observations));
         let mut assumed = injectable.on_workload.assumed_revisions.clone();
         for binding in &workload.plan.bindings {
             if drifts.iter().all(|drift| drift.secret != binding.secret) {
-                let found = revision_to_assume(workload, binding, observations, snapshot);
+                let found = revision_to_assume(workload, binding, observations);
                 assumed
                     .0
                     .extend(found.map(|found| (binding.secret.clone(), found)));
             }
         }
         let has_new_revisions = assumed != injectable.on_workload.assumed_revisions;
-        let (health_baselines, has_urgent_baselines) =
-            baselines_to_store(workload, observations, snapshot);
+        let (health_baselines, has_urgent_baselines) = baselines_to_store(workload, observations);
         Self {
             workload,
             roll: drifts
@@ -94,7 +74,7 @@ impl<'a> RolloutPlan<'a> {
             needs_annotation_patch: is_ours
                 && (has_new_revisions
                     || has_urgent_baselines
-                    || !injectable.has_current_annotations(snapshot)),
+                    || !injectable.has_current_annotations(workload.snapshot)),
         }
     }
 
@@ -130,18 +110,17 @@ fn end_of_wait(
     workload: &WorkloadInfo,
     resource: &Resource,
     observations: &Observations,
-    snapshot: Snapshot,
 ) -> Option<Timestamp> {
-    let trial_state = snapshot.namespace.trial_state_of(resource);
+    let trial_state = workload.snapshot.namespace.trial_state_of(resource);
     if trial_state.is_some_and(|state| state.to_take_back().next().is_some()) {
-        return Some(later(snapshot.now, WATCH_LAG));
+        return Some(later(workload.snapshot.now, WATCH_LAG));
     }
     let owner = observations.of(workload, resource)?;
-    let change = observations.0.get(&*resource.name)?.change?;
+    let since = observations.followed_since(resource)?;
     let is_settling = owner.is_awaited
         && owner.before.baseline.is_none()
         && owner.pods.iter().any(PodState::is_settling);
-    is_settling.then(|| later(change.since, 2 * STEADY_TIME))
+    is_settling.then(|| later(since, 2 * STEADY_TIME))
 }
 
 /// Returns the baselines to store with the next patch, and whether they are worth a patch of their own. They are only once
@@ -149,7 +128,6 @@ fn end_of_wait(
 fn baselines_to_store(
     workload: &WorkloadInfo,
     observations: &Observations,
-    snapshot: Snapshot,
 ) -> (HealthBaselines, bool) {
     let is_in_trouble = |pod: &PodState| match pod.health {
         Health::Unready { .. } => matches!(pod.freshness, Freshness::Current(Since::Refresh(_))),
@@ -163,7 +141,7 @@ fn baselines_to_store(
         );
         is_urgent |=
             workload.stored.has_outdated_baselines && owner.is_some_and(|owner| owner.is_awaited);
-        let baseline = match workload.track(resource, snapshot) {
+        let baseline = match workload.track(resource) {
             Track::OnTrial => stored,
             Track::Accepted | Track::Abandoned => {
                 owner.and_then(|owner| owner.before.baseline.as_ref())
@@ -183,9 +161,8 @@ fn earlier_revision(
     workload: &WorkloadInfo,
     drift: &Drift,
     observations: &Observations,
-    snapshot: Snapshot,
 ) -> Option<(Revision, Timestamp)> {
-    let history = &snapshot.namespace.secret(&drift.secret)?.history;
+    let history = &workload.snapshot.namespace.secret(&drift.secret)?.history;
     let is_earlier =
         |revision: &Revision| revision.checksum == history.checksum && revision.trial.is_none();
     let pods = observations.of(workload, drift.resource?)?.pods.iter();
@@ -211,7 +188,6 @@ fn revision_to_assume(
     workload: &WorkloadInfo,
     binding: &Binding,
     observations: &Observations,
-    snapshot: Snapshot,
 ) -> Option<ObservedChecksum> {
     let name = &binding.secret;
     if workload.plan.on_pod.checksums.get(name).is_none()
@@ -219,7 +195,7 @@ fn revision_to_assume(
     {
         return None;
     }
-    let checksum = snapshot.namespace.secret(name)?.history.checksum;
+    let checksum = workload.snapshot.namespace.secret(name)?.history.checksum;
     let mut pods = observations.of(workload, binding.resource?)?.pods.iter();
     let are_current = pods.all(|pod| matches!(pod.freshness, Freshness::Current(_)));
     are_current.then_some(ObservedChecksum::Known(Revision::new(checksum, None)))

@@ -5,12 +5,12 @@ use super::drift::Blocker;
 use super::durations::{CREATION_TIME, LONGEST_BACK_OFF, LONGEST_PROOF, STEADY_TIME};
 use super::freshness::{Freshness, PodTrack, Stale};
 use super::health::Health;
-use super::observation::{OwnerState, PodState};
 use super::rollout::RolloutPlan;
-use super::workload_info::{Patching, WorkloadInfo};
+use super::workload_info::{Patching, PodOwner, WorkloadInfo};
+use super::{observation::OwnerState, pods::PodState};
 use crate::api::Strategy;
 use crate::decide::inject;
-use crate::model::state::{Key, Resource, Snapshot, Track, health_baselines::HealthBaseline};
+use crate::model::state::{Key, Resource, Track, health_baselines::HealthBaseline};
 use crate::model::workload::Halt;
 use jiff::Timestamp;
 
@@ -63,27 +63,43 @@ pub enum Obstacle {
     FormerUser,
 }
 
-/// One workload's Pods, for one resource.
-pub struct DeliveryCheck<'a> {
+/// One workload, or one controller that we do not know, with one resource's values.
+pub struct WorkloadDelivery<'a> {
     pub resource: &'a Resource,
+    pub owner: PodOwner,
     /// This is `None` for a controller that we do not know, and for a former user.
-    pub workload: Option<&'a WorkloadInfo<'a>>,
-    pub track: Track,
+    pub rollout: Option<&'a RolloutPlan<'a>>,
+    pub observed: Option<&'a OwnerState<'a>>,
     pub pods: &'a [PodState<'a>],
+    /// This is `None` if the workload can give no verdict on the change.
     pub baseline: Option<&'a HealthBaseline>,
-    /// This leader has followed the present values since this time.
-    pub followed_since: Timestamp,
-    pub snapshot: Snapshot<'a>,
+    pub track: Track,
+    pub followed_since: Option<Timestamp>,
     pub clock: &'a Clock,
+    pub state: DeliveryState,
 }
 
-impl<'a> DeliveryCheck<'a> {
-    /// The first rule that applies decides.
-    pub fn state(
-        &self,
-        rollout: Option<&RolloutPlan>,
-        owner: Option<&OwnerState>,
-    ) -> DeliveryState {
+impl<'a> WorkloadDelivery<'a> {
+    pub fn workload(&self) -> Option<&'a WorkloadInfo<'a>> {
+        Some(self.rollout?.workload)
+    }
+
+    /// During a trial, returns how the workload does now, if it is well enough to give a verdict.
+    pub fn current_health(&self) -> Option<&'a HealthBaseline> {
+        self.observed?.current_health.as_ref()
+    }
+
+    /// True if no rollout of this resource's is due or under way.
+    pub fn is_idle(&self) -> bool {
+        matches!(
+            self.state,
+            DeliveryState::Delivered | DeliveryState::InProgress(Step::ShuttingDown)
+        )
+    }
+
+    /// Works `state` out from the other fields. The first rule that applies decides.
+    pub fn find_state(&self) -> DeliveryState {
+        let (rollout, owner) = (self.rollout, self.observed);
         let is_known = owner.is_some_and(|owner| owner.is_known);
         // A former user does not have to show that it works.
         let is_awaited =
@@ -91,7 +107,7 @@ impl<'a> DeliveryCheck<'a> {
         let is_awaited = is_awaited || self.track == Track::OnTrial;
         let is_stale = |pod: &PodState| matches!(pod.freshness, Freshness::Stale(_));
         let has_stale_pods = self.live_pods().any(is_stale);
-        let of_stale_pods = || match self.workload {
+        let of_stale_pods = || match self.workload() {
             Some(workload) => self.of_stale_pods(workload),
             None if is_known => DeliveryState::Behind(Obstacle::FormerUser),
             None => DeliveryState::Behind(Obstacle::Foreign),
@@ -114,8 +130,8 @@ impl<'a> DeliveryCheck<'a> {
 
     /// Returns since when the workload's controller has neither made nor removed a Pod.
     fn no_progress_since(&self) -> Timestamp {
-        let Some(workload) = self.workload else {
-            return self.followed_since;
+        let Some(workload) = self.workload() else {
+            return self.followed_since.unwrap_or(self.clock.now);
         };
         let (progress, replicas) = (workload.progress, workload.progress.replicas);
         let situation = (
@@ -124,13 +140,13 @@ impl<'a> DeliveryCheck<'a> {
             self.pods.iter().any(PodState::is_terminating),
             self.pods.iter().any(|pod| pod.health == Health::BackingOff),
             workload.injectable.on_pod.checksums.text(),
-            self.snapshot.namespace.changed_at(self.resource),
+            workload.snapshot.namespace.changed_at(self.resource),
         );
         self.clock
             .timer(Key::Workload(workload.key.clone()), situation)
     }
 
-    fn live_pods(&self) -> impl Iterator<Item = &'a PodState<'a>> + use<'a> {
+    pub fn live_pods(&self) -> impl Iterator<Item = &'a PodState<'a>> + Clone + use<'a> {
         self.pods.iter().filter(|pod| !pod.is_terminating())
     }
 
@@ -150,10 +166,9 @@ impl<'a> DeliveryCheck<'a> {
     }
 
     fn of_missing_resource(&self) -> Option<DeliveryState> {
-        let name = inject::waited_for(self.snapshot.namespace, &self.workload?.injectable)?;
-        Some(DeliveryState::Behind(Obstacle::MissingResource(
-            name.into(),
-        )))
+        let workload = self.workload()?;
+        let name = inject::waited_for(workload.snapshot.namespace, &workload.injectable)?.into();
+        Some(DeliveryState::Behind(Obstacle::MissingResource(name)))
     }
 
     fn failure(&self) -> Option<DeliveryState> {
@@ -183,12 +198,7 @@ impl<'a> DeliveryCheck<'a> {
     }
 
     fn of_stale_pods(&self, workload: &WorkloadInfo) -> DeliveryState {
-        let Self {
-            snapshot,
-            resource,
-            clock,
-            ..
-        } = *self;
+        let (snapshot, resource, clock) = (workload.snapshot, self.resource, self.clock);
         let (progress, reload) = (workload.progress, resource.reload());
         let reloader = workload.injectable.reloader_settings();
         let changed_at = snapshot.namespace.changed_at(resource);
@@ -258,8 +268,8 @@ impl<'a> DeliveryCheck<'a> {
 
     /// Judges a workload whose Pods are all current. Returns `None` if one works, and no other is worth waiting for.
     fn of_arrival(&self) -> Option<DeliveryState> {
-        let progress = self.workload.map(|workload| workload.progress);
-        let metadata = self.workload.map(|one| &one.injectable.object.metadata);
+        let progress = self.workload().map(|workload| workload.progress);
+        let metadata = self.workload().map(|one| &one.injectable.object.metadata);
         let is_leaving = metadata.is_some_and(|metadata| metadata.deletion_timestamp.is_some());
         let wanted = progress.map_or(self.live_pods().count(), |progress| {
             progress.replicas.wanted as usize
@@ -309,7 +319,7 @@ impl<'a> DeliveryCheck<'a> {
     fn until_it_stalls(&self, step: Step, lacks_pods: bool) -> Result<DeliveryState, Obstacle> {
         let reload = self.resource.reload();
         if self
-            .workload
+            .workload()
             .is_some_and(|workload| workload.progress.is_in_timed_step)
         {
             return Ok(DeliveryState::InProgress(Step::TimedPause));

@@ -12,6 +12,7 @@ use jiff::Timestamp;
 use std::collections::BTreeMap;
 
 pub struct WorkloadInfo<'a> {
+    pub snapshot: Snapshot<'a>,
     pub key: &'a WorkloadKey,
     pub stored: &'a Workload,
     /// An Argo Rollout that makes Pods from its template.
@@ -113,6 +114,7 @@ impl<'a> WorkloadInfo<'a> {
         resources.sort_by_key(|resource| &resource.name);
         resources.dedup_by_key(|resource| &resource.name);
         Some(Self {
+            snapshot,
             key,
             stored,
             rollout: None,
@@ -154,11 +156,12 @@ impl<'a> WorkloadInfo<'a> {
     }
 
     /// Returns which of `resource`'s values its template is made for.
-    pub fn track(&self, resource: &Resource, snapshot: Snapshot) -> Track {
-        self.track_for(self.secret_of(resource), snapshot.namespace)
+    pub fn track(&self, resource: &Resource) -> Track {
+        self.track_for(self.secret_of(resource))
     }
 
-    pub fn track_for(&self, secret: &str, namespace: &Namespace) -> Track {
+    pub fn track_for(&self, secret: &str) -> Track {
+        let namespace = self.snapshot.namespace;
         let revision = self.injectable.on_pod.checksums.revision(secret);
         namespace.track_of(
             secret,
@@ -174,9 +177,9 @@ impl<'a> WorkloadInfo<'a> {
     }
 
     /// Returns when we last rolled it. A time far ahead is none that we wrote.
-    pub fn rolled_at(&self, now: Timestamp) -> Option<Timestamp> {
+    pub fn rolled_at(&self) -> Option<Timestamp> {
         let stored = self.injectable.on_workload.rolled_at;
-        stored.filter(|at| *at < later(now, ROLLOUT_TIME))
+        stored.filter(|at| *at < later(self.snapshot.now, ROLLOUT_TIME))
     }
 
     /// Returns what is stored of its health before a change of `resource`.

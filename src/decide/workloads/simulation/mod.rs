@@ -246,7 +246,7 @@ impl Simulation {
             &mut self.memory.clone(),
         );
         let decisions = decide_due(&index, &self.scene.operator, &mut self.memory, now);
-        let decided = described(decisions.iter().map(|decision| &decision.effects));
+        let decided = described(decisions.iter().map(|(_, effects)| effects));
         assert_eq!(decided, described([&in_full].into_iter()), "at {now}");
         self.decisions += decisions.len();
         self.namespace_index = Some(index);

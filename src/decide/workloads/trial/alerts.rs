@@ -26,8 +26,6 @@ pub struct AlertAnalysis<'a> {
     pub is_due: bool,
     /// True if some trial of the namespace waits to begin.
     pub is_hurried: bool,
-    pub namespace: &'a Namespace,
-    pub now: Timestamp,
 }
 
 /// What has become of an earlier trial's alerts.
@@ -101,8 +99,11 @@ impl<'a> AlertAnalysis<'a> {
         }
         let timeout = self.delivery.resource.reload().timeout;
         let pending = self.newer(record).next();
-        record.pending_since =
-            pending.and(record.pending_since.or(self.is_due.then_some(self.now)));
+        record.pending_since = pending.and(
+            record
+                .pending_since
+                .or(self.is_due.then_some(self.delivery.clock.now)),
+        );
         let is_in_time = record
             .pending_since
             .is_none_or(|since| !self.has_passed(since, timeout));
@@ -134,7 +135,7 @@ impl<'a> AlertAnalysis<'a> {
     fn namespace_state(&self) -> Checksum {
         let Namespace {
             workloads, secrets, ..
-        } = self.namespace;
+        } = self.delivery.snapshot.namespace;
         let templates = workloads.values().map(|workload| workload.template);
         let accepted = secrets
             .values()
@@ -172,7 +173,9 @@ impl<'a> AlertAnalysis<'a> {
 
     /// All of one trial's waits for Prometheus end within `timeout` of the first.
     fn may_wait(&self, record: &mut AlertRecord, is_waiting: bool) -> bool {
-        record.waiting_since = record.waiting_since.or(is_waiting.then_some(self.now));
+        record.waiting_since = record
+            .waiting_since
+            .or(is_waiting.then_some(self.delivery.clock.now));
         let timeout = self.delivery.resource.reload().timeout;
         record
             .waiting_since
@@ -241,7 +244,7 @@ impl<'a> AlertAnalysis<'a> {
             .filter(has_the_change)
             .peekable();
         if left.peek().is_none() {
-            record.gone_since.get_or_insert(self.now);
+            record.gone_since.get_or_insert(self.delivery.clock.now);
         }
         // While some Pod keeps the change, its alerts prove nothing.
         if !record.has_run

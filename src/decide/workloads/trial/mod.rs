@@ -9,26 +9,23 @@ mod turns;
 mod update;
 
 pub use orders::TrialOrder;
-pub use update::{TrialEvent, TrialUpdate};
 
+use super::action::Action;
 use super::clock::Clock;
 use super::delivery::ResourceDelivery;
 use super::memory::Memory;
 use super::state::DeliveryState;
 use crate::model::state::trial_state::{Stage, TrialState};
 use crate::model::state::{Resource, Snapshot, Track, WorkloadKey};
-use crate::model::workload::OwnerReference;
 use alerts::AlertAnalysis;
 use machine::{Alerts, Facts, Next, TrialPhase};
-use phase::TrialContext;
 use std::collections::{BTreeMap, BTreeSet};
 use turns::TrialTurns;
 
 #[derive(Default)]
 pub struct Trials<'a> {
-    pub updates: Vec<TrialUpdate>,
+    pub actions: Vec<Action>,
     pub orders: BTreeMap<&'a WorkloadKey, TrialOrder<'a>>,
-    pub evictions: Vec<(WorkloadKey, OwnerReference)>,
     /// The rollouts of these workloads may never finish, and hold up no other.
     pub without_slots: BTreeSet<&'a WorkloadKey>,
     /// For each resource, this says what its trial waits for, if that is none of its workloads.
@@ -47,17 +44,14 @@ pub fn judge<'a>(
     let mut trials = Trials::default();
     let mut active = Vec::new();
     for delivery in deliveries {
-        trials.evictions.extend(repair::pods_in_the_way(
-            delivery,
-            &memory.patches,
-            namespace,
-            clock,
-        ));
-        if let (Some(state), Some(change)) =
-            (namespace.trial_state_of(delivery.resource), delivery.change)
+        trials
+            .actions
+            .extend(repair::evictions(delivery, &memory.patches));
+        if let Some(state) = namespace.trial_state_of(delivery.resource)
+            && delivery.followed_since.is_some()
             && state.is_active()
         {
-            active.push((delivery, state, change.since));
+            active.push((delivery, state));
         }
     }
     if active.is_empty() {
@@ -70,13 +64,13 @@ pub fn judge<'a>(
             .as_ref()
             .map(|trial| (trial.stage == Stage::Waiting, trial.id))
     };
-    active.sort_by_key(|(_, state, _)| stage(state));
-    let other_activity = phase::other_activities(deliveries, &memory.patches, namespace);
-    let is_hurried = active.iter().any(|(delivery, state, _)| {
+    active.sort_by_key(|(_, state)| stage(state));
+    let other_activity = phase::other_activities(deliveries, &memory.patches);
+    let is_hurried = active.iter().any(|(delivery, state)| {
         delivery.resource.alerts().is_some() && matches!(stage(state), Some((true, _)))
     });
-    let mut turns = TrialTurns::new(active.iter().map(|(one, state, _)| (one.resource, *state)));
-    for (delivery, stored, followed_since) in active {
+    let mut turns = TrialTurns::new(active.iter().map(|(one, state)| (one.resource, *state)));
+    for (delivery, stored) in active {
         let resource = delivery.resource;
         let mut state = repair::update_rollback_checks(delivery, stored.clone());
         let mut event = None;
@@ -89,18 +83,9 @@ pub fn judge<'a>(
             sample: memory.alert_samples.recent(resource, now),
             is_due,
             is_hurried,
-            namespace,
-            now,
         };
         if let Some(trial) = &stored.trial {
-            let context = TrialContext {
-                resource,
-                trial,
-                followed_since,
-                snapshot,
-                clock,
-            };
-            let participants = context.participants(delivery, &other_activity);
+            let participants = phase::participants(delivery, trial, &other_activity);
             let judges = participants
                 .iter()
                 .filter(|one| one.phase != TrialPhase::NoVerdict);
@@ -153,12 +138,9 @@ pub fn judge<'a>(
             analysis(false).judge(&mut state);
         }
         if state != *stored {
-            trials.updates.push(TrialUpdate {
-                resource: resource.name.clone(),
-                secret: resource.secret_names.target[..].into(),
-                state: state.into(),
-                event,
-            });
+            trials
+                .actions
+                .extend(update::store(resource, &state, event, namespace));
         }
     }
     trials

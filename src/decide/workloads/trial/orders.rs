@@ -3,9 +3,9 @@
 use super::machine::TrialPhase;
 use super::phase::{self, Participant};
 use crate::decide::inject::{RollOptions, TrialMove};
-use crate::decide::workloads::drift::{Drift, RollReason};
 use crate::decide::workloads::rollout::RolloutPlan;
 use crate::decide::workloads::state::{DeliveryState, Step};
+use crate::decide::workloads::{action::RollReason, drift::Drift};
 use crate::model::state::health_baselines::HealthBaseline;
 use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::state::{Resource, Track, WorkloadKey};

@@ -4,31 +4,17 @@
 //! when it joined, and that its user has not changed since, can fail a trial.
 
 use super::machine::TrialPhase;
-use crate::decide::workloads::clock::Clock;
 use crate::decide::workloads::delivery::{ResourceDelivery, WorkloadDelivery};
 use crate::decide::workloads::durations::{LAPSE, LONGEST_PROOF, STEADY_TIME};
 use crate::decide::workloads::state::{DeliveryState, Obstacle};
 use crate::decide::workloads::workload_info::{Patching, WorkloadInfo};
 use crate::decide::workloads::{
-    freshness::PodTrack, health::Health, observation::PodState, patches::Patches,
-    rollout::RolloutPlan,
+    freshness::PodTrack, health::Health, patches::Patches, pods::PodState, rollout::RolloutPlan,
 };
 use crate::model::config::Gate;
-use crate::model::state::{
-    Key, Namespace, Resource, Snapshot, Track, WorkloadKey, trial_state::Trial,
-};
+use crate::model::state::{Key, Resource, Track, WorkloadKey, trial_state::Trial};
 use crate::model::workload::Halt;
-use jiff::Timestamp;
 use std::collections::BTreeMap;
-
-pub struct TrialContext<'a> {
-    pub resource: &'a Resource,
-    pub trial: &'a Trial,
-    /// This leader has followed the present values since this time.
-    pub followed_since: Timestamp,
-    pub snapshot: Snapshot<'a>,
-    pub clock: &'a Clock,
-}
 
 /// One workload in one trial.
 pub struct Participant<'r, 'a> {
@@ -52,11 +38,13 @@ pub type OtherActivities<'a> = BTreeMap<&'a WorkloadKey, OtherActivity>;
 pub fn other_activities<'a>(
     deliveries: &[ResourceDelivery<'a>],
     patches: &Patches,
-    namespace: &Namespace,
 ) -> OtherActivities<'a> {
     let mut all = OtherActivities::new();
     for delivery in deliveries {
-        let state = namespace.trial_state_of(delivery.resource);
+        let state = delivery
+            .snapshot
+            .namespace
+            .trial_state_of(delivery.resource);
         for (one, RolloutPlan { workload, .. }) in delivery.served() {
             let mut checks = state
                 .iter()
@@ -79,189 +67,183 @@ pub fn on_trial<'a>(
         .filter(|pod| pod.track == PodTrack::Trial)
 }
 
-impl TrialContext<'_> {
-    /// Returns the resource's workloads, in the order in which they would go first.
-    pub fn participants<'r, 'a>(
-        &self,
-        all: &'r ResourceDelivery<'a>,
-        activities: &OtherActivities,
-    ) -> Vec<Participant<'r, 'a>> {
-        let mut participants = Vec::new();
-        for (delivery, rollout) in all.served() {
-            let other = activities
-                .get(rollout.workload.key)
-                .copied()
-                .unwrap_or_default();
-            participants.push(Participant {
-                delivery,
-                rollout,
-                phase: self.phase(delivery, rollout.workload, other),
-                refuses_patches: other.refuses_patches,
-            });
-        }
-        participants.sort_by_cached_key(|one| {
-            let WorkloadInfo {
-                key, injectable, ..
-            } = one.rollout.workload;
-            let canary = [
-                injectable.object.metadata.annotation(|a| &a.canary),
-                injectable.pod.annotation(|a| &a.canary),
-            ];
-            let is_a_moment_away =
-                one.delivery.is_idle() && one.delivery.live_pods().any(PodState::is_settling);
-            (
-                !canary.contains(&Some("true")),
-                key.kind.name != "Deployment",
-                one.phase != TrialPhase::Fit && !is_a_moment_away,
-                key.name.clone(),
-            )
+/// Returns the resource's workloads, in the order in which they would go first.
+pub fn participants<'r, 'a>(
+    all: &'r ResourceDelivery<'a>,
+    trial: &Trial,
+    activities: &OtherActivities,
+) -> Vec<Participant<'r, 'a>> {
+    let mut participants = Vec::new();
+    for (delivery, rollout @ RolloutPlan { workload, .. }) in all.served() {
+        let other = activities.get(workload.key).copied().unwrap_or_default();
+        participants.push(Participant {
+            delivery,
+            rollout,
+            phase: phase(delivery, workload, trial, other),
+            refuses_patches: other.refuses_patches,
         });
-        participants
     }
+    participants.sort_by_cached_key(|one| {
+        let WorkloadInfo {
+            key, injectable, ..
+        } = one.rollout.workload;
+        let canary = [
+            injectable.object.metadata.annotation(|a| &a.canary),
+            injectable.pod.annotation(|a| &a.canary),
+        ];
+        let is_a_moment_away =
+            one.delivery.is_idle() && one.delivery.live_pods().any(PodState::is_settling);
+        (
+            !canary.contains(&Some("true")),
+            key.kind.name != "Deployment",
+            one.phase != TrialPhase::Fit && !is_a_moment_away,
+            key.name.clone(),
+        )
+    });
+    participants
+}
 
-    fn phase(
-        &self,
-        delivery: &WorkloadDelivery,
-        workload: &WorkloadInfo,
-        other: OtherActivity,
-    ) -> TrialPhase {
-        if delivery.track == Track::OnTrial {
-            if self.has_to_leave(delivery, workload) && !other.refuses_patches {
-                return TrialPhase::Leaving;
-            }
-            return self.of_one_on_trial(delivery, workload);
+fn phase(
+    delivery: &WorkloadDelivery,
+    workload: &WorkloadInfo,
+    trial: &Trial,
+    other: OtherActivity,
+) -> TrialPhase {
+    let could_take_part = could_take_part(delivery.resource, workload, trial);
+    if delivery.track == Track::OnTrial {
+        if could_take_part && has_to_leave(delivery, workload) && !other.refuses_patches {
+            return TrialPhase::Leaving;
         }
-        let phase = self.of_one_outside(delivery, workload, other);
-        // A deploy that crashes is not waited for, as the change may be its cure.
-        let is_blocked = |pod: &PodState| matches!(pod.health, Health::Blocked(_));
-        if delivery.live_pods().any(is_blocked)
-            && !workload.stored.has_run
-            && self.could_take_part(workload)
+        return of_one_on_trial(delivery, workload, trial);
+    }
+    if !could_take_part {
+        return TrialPhase::NoVerdict;
+    }
+    let (phase, clock) = (of_one_outside(delivery, workload, other), delivery.clock);
+    // A deploy that crashes is not waited for, as the change may be its cure.
+    let is_blocked = |pod: &PodState| matches!(pod.health, Health::Blocked(_));
+    if delivery.live_pods().any(is_blocked) && !workload.stored.has_run {
+        let about = Key::Workload(workload.key.clone());
+        let since = clock.timer(about, (trial.id, workload.stored.template));
+        if phase == TrialPhase::NoVerdict
+            && !clock.has_passed(delivery.resource.reload().timeout, since)
         {
-            let about = Key::Workload(workload.key.clone());
-            let since = self
-                .clock
-                .timer(about, (self.trial.id, workload.stored.template));
-            if phase == TrialPhase::NoVerdict
-                && !self.clock.has_passed(self.resource.reload().timeout, since)
-            {
-                return TrialPhase::Stuck;
-            }
-        }
-        phase
-    }
-
-    fn has_to_leave(&self, delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
-        let is_well = on_trial(delivery).any(|pod| pod.health.is_ready())
-            && !matches!(delivery.state, DeliveryState::Behind(_));
-        // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
-        let fails_after_a_deploy = workload.stored_baseline(self.resource).is_none() && !is_well;
-        // Such Pods were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
-        let has_lost_its_pods = delivery.is_idle()
-            && delivery.live_pods().next().is_some()
-            && on_trial(delivery).next().is_none()
-            && workload.rolled_at(self.snapshot.now) < Some(self.followed_since);
-        (fails_after_a_deploy || has_lost_its_pods) && self.could_take_part(workload)
-    }
-
-    /// Whether a rollout of ours would bring it Pods with the trial's values.
-    fn could_take_part(&self, workload: &WorkloadInfo) -> bool {
-        let gates = &self.snapshot.operator.gates;
-        let binding = workload
-            .binding_of(self.resource)
-            .filter(|binding| binding.may_be_on_trial());
-        binding.is_some_and(|binding| {
-            self.trial.covers(&binding.secret)
-                && !workload
-                    .injectable
-                    .reloader_settings()
-                    .forbid_restarts(&binding.secret)
-        }) && workload.patching == Patching::Ours
-            && workload.key.kind.restarts
-            && workload.progress.replicas.wanted > 0
-            && workload.progress.halt.is_none()
-            && gates.on(Gate::PodInjection)
-    }
-
-    fn of_one_outside(
-        &self,
-        delivery: &WorkloadDelivery,
-        workload: &WorkloadInfo,
-        other: OtherActivity,
-    ) -> TrialPhase {
-        let is_recent = |time, span| !self.clock.has_passed(span, time);
-        let is_young = |pod: &PodState| match pod.health {
-            Health::Unready { since, .. } if is_recent(since, LAPSE) => true,
-            _ => pod.health.is_starting() && is_recent(pod.summary.created, 2 * LONGEST_PROOF),
-        };
-        let is_in_trouble =
-            |pod: &PodState| pod.is_failing() || matches!(pod.health, Health::Blocked(_));
-        let is_coming_up = !delivery.live_pods().any(is_in_trouble)
-            && (!workload.stored.has_run
-                || delivery.live_pods().next().is_none()
-                || delivery
-                    .live_pods()
-                    .any(|pod| pod.is_settling() || is_young(pod)));
-        match &delivery.state {
-            _ if !self.could_take_part(workload) => TrialPhase::NoVerdict,
-            _ if other.refuses_patches => TrialPhase::Unready,
-            DeliveryState::Due | DeliveryState::InProgress(..) if !delivery.is_idle() => {
-                TrialPhase::Rolling
-            }
-            DeliveryState::Behind(Obstacle::HeldUpBy(_)) => TrialPhase::Unready,
-            _ if other.is_in_rollback_check => TrialPhase::Unready,
-            _ if delivery.is_idle() && delivery.current_health().is_some() => TrialPhase::Fit,
-            _ if delivery.is_idle() && (other.is_rolling || is_coming_up) => TrialPhase::Unready,
-            _ => TrialPhase::NoVerdict,
+            return TrialPhase::Stuck;
         }
     }
+    phase
+}
 
-    /// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
-    fn of_one_on_trial(&self, delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> TrialPhase {
-        let (reload, progress) = (self.resource.reload(), workload.progress);
-        let is_up = on_trial(delivery).any(|pod| matches!(pod.health, Health::Ready { .. }));
-        // Such a Pod is of a deploy, which is left alone so that its user can undo it.
-        let has_a_failing_pod = on_trial(delivery).any(PodState::is_failing);
-        let is_hanging = delivery.baseline.is_some()
-            && on_trial(delivery)
-                .any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
-        let patience = match &delivery.state {
-            DeliveryState::Failed(how) => return TrialPhase::Failed(how.clone()),
-            _ if progress.halt == Some(Halt::Aborted) && delivery.baseline.is_some() => {
-                return TrialPhase::Failed("its Rollout was aborted".into());
-            }
-            _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
-            _ if delivery.is_idle() && is_up && !has_a_failing_pod => {
-                return TrialPhase::Passed;
-            }
-            _ if delivery.is_idle() => return TrialPhase::NoVerdict,
-            DeliveryState::Behind(obstacle)
-                if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
-            {
-                return TrialPhase::NoVerdict;
-            }
-            _ => 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
-        };
-        let (clock, about) = (self.clock, Key::Workload(workload.key.clone()));
-        let is_any_ready = on_trial(delivery).any(|pod| pod.health.is_ready());
-        let in_trial = (self.trial.id, progress.is_in_timed_step);
-        let old_pods = delivery.live_pods().count() - on_trial(delivery).count();
-        let no_progress_since = clock.timer(about.clone(), (in_trial, old_pods, patience));
-        // This timer starts when a Pod hangs, and runs until one is ready.
-        if !is_any_ready && (is_hanging || clock.known_since(&about, in_trial).is_some()) {
-            let unready_since = clock.timer(about, in_trial);
-            if is_hanging && clock.has_passed(reload.timeout + STEADY_TIME, unready_since) {
-                return TrialPhase::Failed(
-                    "none of its new Pods is ready after reload.timeout".into(),
-                );
-            }
+fn has_to_leave(delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
+    let is_well = on_trial(delivery).any(|pod| pod.health.is_ready())
+        && !matches!(delivery.state, DeliveryState::Behind(_));
+    // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
+    let fails_after_a_deploy = workload.stored_baseline(delivery.resource).is_none() && !is_well;
+    // Such Pods were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
+    let has_lost_its_pods = delivery.is_idle()
+        && delivery.live_pods().next().is_some()
+        && on_trial(delivery).next().is_none()
+        && workload.rolled_at() < delivery.followed_since;
+    fails_after_a_deploy || has_lost_its_pods
+}
+
+/// Whether a rollout of ours would bring it Pods with the trial's values.
+fn could_take_part(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) -> bool {
+    let gates = &workload.snapshot.operator.gates;
+    let binding = workload
+        .binding_of(resource)
+        .filter(|binding| binding.may_be_on_trial());
+    binding.is_some_and(|binding| {
+        trial.covers(&binding.secret)
+            && !workload
+                .injectable
+                .reloader_settings()
+                .forbid_restarts(&binding.secret)
+    }) && workload.patching == Patching::Ours
+        && workload.key.kind.restarts
+        && workload.progress.replicas.wanted > 0
+        && workload.progress.halt.is_none()
+        && gates.on(Gate::PodInjection)
+}
+
+fn of_one_outside(
+    delivery: &WorkloadDelivery,
+    workload: &WorkloadInfo,
+    other: OtherActivity,
+) -> TrialPhase {
+    let is_recent = |time, span| !delivery.clock.has_passed(span, time);
+    let is_young = |pod: &PodState| match pod.health {
+        Health::Unready { since, .. } if is_recent(since, LAPSE) => true,
+        _ => pod.health.is_starting() && is_recent(pod.summary.created, 2 * LONGEST_PROOF),
+    };
+    let is_in_trouble =
+        |pod: &PodState| pod.is_failing() || matches!(pod.health, Health::Blocked(_));
+    let is_coming_up = !delivery.live_pods().any(is_in_trouble)
+        && (!workload.stored.has_run
+            || delivery.live_pods().next().is_none()
+            || delivery
+                .live_pods()
+                .any(|pod| pod.is_settling() || is_young(pod)));
+    match &delivery.state {
+        _ if other.refuses_patches => TrialPhase::Unready,
+        DeliveryState::Due | DeliveryState::InProgress(..) if !delivery.is_idle() => {
+            TrialPhase::Rolling
         }
-        if progress.is_in_timed_step || !clock.has_passed(patience, no_progress_since) {
-            TrialPhase::Trying
-        } else if progress.halt.is_none() && is_any_ready {
-            TrialPhase::Passed
-        } else {
-            TrialPhase::NoVerdict
+        DeliveryState::Behind(Obstacle::HeldUpBy(_)) => TrialPhase::Unready,
+        _ if other.is_in_rollback_check => TrialPhase::Unready,
+        _ if delivery.is_idle() && delivery.current_health().is_some() => TrialPhase::Fit,
+        _ if delivery.is_idle() && (other.is_rolling || is_coming_up) => TrialPhase::Unready,
+        _ => TrialPhase::NoVerdict,
+    }
+}
+
+/// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
+fn of_one_on_trial(
+    delivery: &WorkloadDelivery,
+    workload: &WorkloadInfo,
+    trial: &Trial,
+) -> TrialPhase {
+    let (reload, progress) = (delivery.resource.reload(), workload.progress);
+    let is_up = on_trial(delivery).any(|pod| matches!(pod.health, Health::Ready { .. }));
+    // Such a Pod is of a deploy, which is left alone so that its user can undo it.
+    let has_a_failing_pod = on_trial(delivery).any(PodState::is_failing);
+    let is_hanging = delivery.baseline.is_some()
+        && on_trial(delivery)
+            .any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
+    let patience = match &delivery.state {
+        DeliveryState::Failed(how) => return TrialPhase::Failed(how.clone()),
+        _ if progress.halt == Some(Halt::Aborted) && delivery.baseline.is_some() => {
+            return TrialPhase::Failed("its Rollout was aborted".into());
         }
+        _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
+        _ if delivery.is_idle() && is_up && !has_a_failing_pod => {
+            return TrialPhase::Passed;
+        }
+        _ if delivery.is_idle() => return TrialPhase::NoVerdict,
+        DeliveryState::Behind(obstacle)
+            if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
+        {
+            return TrialPhase::NoVerdict;
+        }
+        _ => 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
+    };
+    let (clock, about) = (delivery.clock, Key::Workload(workload.key.clone()));
+    let is_any_ready = on_trial(delivery).any(|pod| pod.health.is_ready());
+    let in_trial = (trial.id, progress.is_in_timed_step);
+    let old_pods = delivery.live_pods().count() - on_trial(delivery).count();
+    let no_progress_since = clock.timer(about.clone(), (in_trial, old_pods, patience));
+    // This timer starts when a Pod hangs, and runs until one is ready.
+    if !is_any_ready && (is_hanging || clock.known_since(&about, in_trial).is_some()) {
+        let unready_since = clock.timer(about, in_trial);
+        if is_hanging && clock.has_passed(reload.timeout + STEADY_TIME, unready_since) {
+            return TrialPhase::Failed("none of its new Pods is ready after reload.timeout".into());
+        }
+    }
+    if progress.is_in_timed_step || !clock.has_passed(patience, no_progress_since) {
+        TrialPhase::Trying
+    } else if progress.halt.is_none() && is_any_ready {
+        TrialPhase::Passed
+    } else {
+        TrialPhase::NoVerdict
     }
 }

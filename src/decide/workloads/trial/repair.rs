@@ -3,12 +3,11 @@
 use crate::decide::workloads::durations::EVICTION_RETRY;
 use crate::decide::workloads::workload_info::Patching;
 use crate::decide::workloads::{
-    clock::Clock, delivery::ResourceDelivery, freshness, patches::Patches, rollout::RolloutPlan,
+    action::Action, delivery::ResourceDelivery, freshness, patches::Patches, rollout::RolloutPlan,
     state::DeliveryState,
 };
 use crate::model::state::trial_state::TrialState;
-use crate::model::state::{Namespace, Revision, Track, WorkloadKey};
-use crate::model::workload::OwnerReference;
+use crate::model::state::{Revision, Track};
 
 /// Returns the state with what its rollback checks have shown. Keys that were not the cause are let go once their workload is well.
 pub fn update_rollback_checks(all: &ResourceDelivery, mut state: TrialState) -> TrialState {
@@ -43,13 +42,9 @@ pub fn update_rollback_checks(all: &ResourceDelivery, mut state: TrialState) -> 
     state
 }
 
-/// Returns the unready Pods that were made for an earlier revision, and that keep their controller from replacing any.
-pub fn pods_in_the_way(
-    all: &ResourceDelivery,
-    patches: &Patches,
-    namespace: &Namespace,
-    clock: &Clock,
-) -> Vec<(WorkloadKey, OwnerReference)> {
+/// Evicts the unready Pods that were made for an earlier revision, and that keep their controller from replacing any.
+pub fn evictions(all: &ResourceDelivery, patches: &Patches) -> Vec<Action> {
+    let (namespace, clock) = (all.snapshot.namespace, all.clock);
     let resource = all.resource;
     let mut pods = Vec::new();
     for (delivery, RolloutPlan { workload, .. }) in all.served() {
@@ -58,10 +53,7 @@ pub fn pods_in_the_way(
         let is_held_up = workload.key.kind.waits_for_unready_pods
             && workload.patching == Patching::Ours
             && workload.progress.halt.is_none();
-        if !is_held_up
-            || wanted.is_none()
-            || freshness::of_template(workload, name, namespace).is_some()
-        {
+        if !is_held_up || wanted.is_none() || freshness::of_template(workload, name).is_some() {
             continue;
         }
         // Unless it was made for a trial, or the workload was healthy before our rollouts, its trouble is not ours to end.
@@ -78,7 +70,7 @@ pub fn pods_in_the_way(
         for pod in unready {
             let revision = pod.made_for.and_then(|made_for| made_for.revision());
             if revision.is_some_and(is_ours_to_end) && may_ask() {
-                pods.push((workload.key.clone(), pod.summary.reference()));
+                pods.push(Action::Evict(workload.key.clone(), pod.summary.reference()));
             }
         }
     }

@@ -2,61 +2,46 @@
 
 use super::machine::Next;
 use crate::api::{ChangeCause, Rejected, names, whole_seconds};
+use crate::decide::workloads::action::{Action, TrialEvent, TrialUpdate};
 use crate::decide::workloads::delivery::ResourceDelivery;
 use crate::model::state::trial_state::{RollbackCheck, Stage, Trial, TrialState};
-use crate::model::state::{Name, Namespace, Resource};
+use crate::model::state::{Namespace, Resource};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
-use serde_json::{Value, json};
+use serde_json::json;
 
-/// A resource's new trial state.
-#[derive(Debug, PartialEq)]
-pub struct TrialUpdate {
-    pub resource: Name,
-    pub secret: Name,
-    pub state: Box<TrialState>,
-    pub event: Option<TrialEvent>,
-}
-
-/// Each variant holds the note of its Event.
-#[derive(Debug, PartialEq)]
-pub enum TrialEvent {
-    Passed(String),
-    Untried(String),
-    Reverted(String),
-}
-
-impl TrialUpdate {
-    pub fn describe(&self) -> String {
-        let Some(trial) = &self.state.trial else {
-            return format!(
-                "has no open trial, and holds {} keys",
-                self.state.rejected.len()
-            );
-        };
-        let (keys, first) = (
-            some_of(trial.keys(), 8),
-            trial.first.as_deref().unwrap_or("no workload yet"),
-        );
-        format!(
-            "has its trial of {keys} in stage {:?}, with {first} as the first to try it",
-            trial.stage
-        )
+pub fn store(
+    resource: &Resource,
+    state: &TrialState,
+    event: Option<TrialEvent>,
+    namespace: &Namespace,
+) -> Option<Action> {
+    let secret = namespace.secret(&resource.secret_names.target)?;
+    let mut annotations = json!({names::TRIAL_STATE: state.text()});
+    if let (Some(TrialEvent::Reverted(_)), Some(newest)) = (&event, state.rejected.last()) {
+        let held = state
+            .rejected
+            .iter()
+            .filter(|held| held.time == newest.time);
+        let entries = held.map(|held| (&*held.key, held.value, ChangeCause::Rejected));
+        let changelog = secret.changelog.clone().unwrap_or_default();
+        annotations[names::CHANGELOG] = changelog.with(entries, newest.time).text().into();
     }
-
-    /// The patch is conditional on the version that we saw, so that it never falls on a later trial.
-    pub fn patch(&self, namespace: &Namespace) -> Option<Value> {
-        let (secret, rejected) = (namespace.secret(&self.secret)?, &self.state.rejected);
-        let mut annotations = json!({names::TRIAL_STATE: self.state.text()});
-        if let (Some(TrialEvent::Reverted(_)), Some(newest)) = (&self.event, rejected.last()) {
-            let held = rejected.iter().filter(|held| held.time == newest.time);
-            let entries = held.map(|held| (&*held.key, held.value, ChangeCause::Rejected));
-            let changelog = secret.changelog.clone().unwrap_or_default();
-            annotations[names::CHANGELOG] = changelog.with(entries, newest.time).text().into();
+    let description = match &state.trial {
+        None => format!("has no trial, and holds {} keys", state.rejected.len()),
+        Some(trial @ Trial { stage, .. }) => {
+            let first = trial.first.as_deref().unwrap_or("no workload yet");
+            let keys = some_of(trial.keys(), 8);
+            format!("has its trial of {keys} in stage {stage:?}, begun by {first}")
         }
-        let version = secret.resource_version.to_string();
-        Some(json!({"metadata": {"resourceVersion": version, "annotations": annotations}}))
-    }
+    };
+    let version = secret.resource_version.to_string();
+    Some(Action::UpdateTrial(TrialUpdate {
+        resource: resource.name.clone(),
+        patch: json!({"metadata": {"resourceVersion": version, "annotations": annotations}}),
+        description,
+        event,
+    }))
 }
 
 pub fn apply(
