@@ -1,7 +1,7 @@
 //! The admission verdict on a resource, from its own faults and those that depend on its store, its Secrets and its
 //! previous version.
 
-use crate::decide::inject::{Injectable, wrong_entry};
+use crate::decide::inject::Injectable;
 use crate::decide::reach;
 use crate::decide::secrets::access::{self, Conflict};
 use crate::model::spec::{Findings, evolution};
@@ -198,7 +198,11 @@ fn check_own_entries(new: &Resource, snapshot: Snapshot, findings: &mut Findings
         if let Some(secret) = own.find(is_wrong) {
             findings.warn(
                 "spec",
-                format!("{key}: {}", wrong_entry(new, secret, injectable.pod)),
+                format!(
+                    "{key}: {}",
+                    new.secret_names
+                        .describe_wrong_entry(secret, injectable.pod.version())
+                ),
             );
         }
     }

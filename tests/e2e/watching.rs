@@ -23,7 +23,7 @@ fn pods_are_listed_once_and_watched_only_while_their_namespace_has_something_of_
         team.flags("ff", native(), "Synced");
         team.run(&deployment("web"));
         team.toggle(true, SECRET);
-        team.wait_for_delivered("ff", "InProgress");
+        wait_until("the rollout", || team.rollouts("Deployment", "web") == 1);
         team.idle();
         team.finish_rollout("web");
         team.wait_for_delivered("ff", "AllCurrent");
@@ -103,7 +103,7 @@ fn without_the_right_to_watch_pods_a_toggle_is_delivered_by_lists_and_the_log_sa
         team.flags("ff", native(), "Synced");
         team.run(&deployment("web"));
         team.toggle(true, SECRET);
-        wait_until("the rollout", || team.rollouts("Deployment", "web") == 2);
+        wait_until("the rollout", || team.rollouts("Deployment", "web") == 1);
         team.finish_rollout("web");
         team.wait_for_delivered("ff", "AllCurrent");
         assert_eq!(operator.log().matches("we may not watch").count(), 1);

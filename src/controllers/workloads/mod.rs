@@ -79,7 +79,7 @@ impl WorkloadController {
 
     pub async fn run(&self) {
         for name in self.cluster.index.namespace_names() {
-            self.note(&name, |memory| memory.queue.add_everything());
+            self.note_everything(&name);
         }
         tokio::join!(
             self.queue
@@ -115,7 +115,7 @@ impl WorkloadController {
 
     pub fn notice(&self, change: &Change) {
         match change {
-            Change::Namespace(name) => self.note(name, |memory| memory.queue.add_everything()),
+            Change::Namespace(name) => self.note_everything(name),
             Change::Pods(name, affected) => self.note(name, |memory| {
                 affected
                     .iter()
@@ -135,6 +135,15 @@ impl WorkloadController {
             } => self.report_reload(namespace, key, old, new),
             Change::Store(_) => {}
         }
+    }
+
+    fn note_everything(&self, name: &Name) {
+        let namespace = self.cluster.index.namespace(name);
+        self.note(name, |memory| {
+            namespace
+                .objects()
+                .for_each(|object| memory.queue.add(object))
+        });
     }
 
     fn note(&self, namespace: &Name, event: impl FnOnce(&mut Memory)) {

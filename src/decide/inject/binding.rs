@@ -11,6 +11,9 @@ use crate::model::state::{Namespace, Resource};
 use crate::model::workload::SecretName;
 use crate::model::workload::view::Pod;
 
+/// One deploy creates its Secrets within this time, and none of those succeeds another.
+const CREATED_TOGETHER: jiff::SignedDuration = jiff::SignedDuration::from_secs(10);
+
 /// How a Secret's flags reach a container.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FlagForm<'a> {
@@ -315,7 +318,7 @@ impl<'a> Admitted<'a, '_> {
         }
     }
 
-    /// Returns whether an orphan's resource was renamed, so that a newer Secret has the same project and scope.
+    /// Returns whether an orphan's resource was renamed, so that a newer Secret has the same project, scope and priority.
     /// The orphan's frozen values would show wherever the newer Secret omits a key or loses a tie.
     fn has_successor(self, secret: &str, bindings: &[Binding]) -> bool {
         let namespace = self.snapshot.namespace;
@@ -328,7 +331,8 @@ impl<'a> Admitted<'a, '_> {
             .iter()
             .filter(|binding| binding.resource.is_some() && binding.delivery.needs_restart())
             .filter_map(|binding| namespace.secret(&binding.secret))
-            .any(|other| other.source == orphan.source && other.created > orphan.created)
+            .filter(|other| other.created.duration_since(orphan.created) > CREATED_TOGETHER)
+            .any(|other| other.source == orphan.source && other.priority == orphan.priority)
     }
 
     /// Adds the default Secret of each resource that the Pod names and that does not exist yet.

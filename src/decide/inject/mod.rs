@@ -22,13 +22,13 @@ pub mod trim;
 mod update;
 mod warnings;
 
-pub use binding::{Binding, Via, is_missing, selects};
+pub use binding::{Binding, is_missing, selects};
 pub use cause::{Cause, RollOptions, TrialMove};
 pub use explanation::explain;
 pub use injectable::Injectable;
 pub use operations::Patch;
 pub use plan::Plan;
-pub use warnings::{waited_for, wrong_entry, wrong_guess};
+pub use warnings::{waited_for, wrong_guess};
 
 use crate::model::config::Gate;
 use crate::model::state::Snapshot;

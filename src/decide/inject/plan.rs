@@ -9,7 +9,7 @@ use super::injected_fields::{
 use super::{injectable::Injectable, stamp};
 use crate::api::{Strategy, names::FILES_SUFFIX};
 use crate::model::state::{Revision, Snapshot};
-use crate::model::workload::view::comma_separated;
+use crate::model::workload::view::{Pod, comma_separated};
 
 /// The injected fields that a workload or Pod should have, with what the patch and the warnings need besides.
 #[derive(Default)]
@@ -191,6 +191,10 @@ impl<'a> Injectable<'a> {
         let entries = variables::plan(self, snapshot, &bindings, before);
         let (files, clashes) = volume::plan(self, before, &bindings);
         obstacles.extend(clashes);
+        obstacles.splice(
+            ..0,
+            bindings.iter().filter_map(|one| wrong_entry(one, self.pod)),
+        );
         let is_placed = |binding: &Binding| {
             entries.iter().any(|entry| entry.secret == binding.secret)
                 || files.path_of(&binding.secret).is_some()
@@ -355,4 +359,17 @@ impl<'a> Injectable<'a> {
                 .collect(),
         )
     }
+}
+
+/// An entry of the user's that names the wrong one of a resource's Secrets stands in the way of the right one.
+fn wrong_entry<'a>(binding: &Binding<'a>, pod: Pod) -> Option<volume::Obstacle<'a>> {
+    let resource = binding
+        .resource
+        .filter(|_| binding.via == Via::WrongEntry)?;
+    Some(volume::Obstacle {
+        binding: binding.clone(),
+        message: resource
+            .secret_names
+            .describe_wrong_entry(&binding.secret, pod.version()),
+    })
 }

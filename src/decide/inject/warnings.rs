@@ -57,17 +57,6 @@ pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<St
             ));
         }
     }
-    for binding in plan
-        .bindings
-        .iter()
-        .filter(|binding| binding.via == Via::WrongEntry)
-    {
-        warnings.extend(
-            binding
-                .resource
-                .map(|resource| wrong_entry(resource, &binding.secret, injectable.pod)),
-        );
-    }
     for secret in plan
         .on_pod
         .secrets()
@@ -98,14 +87,6 @@ pub fn waited_for<'a>(namespace: &Namespace, injectable: &Injectable<'a>) -> Opt
         let mut containers = injectable.on_pod.containers_with(&secret);
         namespace.secret(&secret).is_none() && containers.any(|(_, is_optional)| !is_optional)
     })
-}
-
-/// Returns the warning for an entry of the user's that names the wrong one of a resource's Secrets.
-pub fn wrong_entry(resource: &Resource, secret: &str, pod: Pod) -> String {
-    let right = resource.secret_names.secret_for(pod.version());
-    format!(
-        "an entry of its own names Secret {secret}, but its flags are in {right}; remove that entry or correct it"
-    )
 }
 
 /// Returns a warning for each Secret that the workload does not get because it holds another project's

@@ -3,7 +3,7 @@
 use super::clock::{Clock, later};
 use super::durations::QUERY_TIME;
 use crate::model::alert::Alert;
-use crate::model::state::{Name, Namespace, Resource};
+use crate::model::state::{Name, Namespace, Resource, trial_state::TrialState};
 use jiff::Timestamp;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -55,21 +55,17 @@ impl AlertSamples {
     }
 
     /// Returns the resources to ask Prometheus for now, and forgets the samples of the group's other resources.
-    pub fn due_queries(
-        &mut self,
-        wanted: &[&Resource],
-        group: &Namespace,
-        clock: &Clock,
-    ) -> Vec<Name> {
-        let is_wanted = |name: &Name| wanted.iter().any(|one| one.name == *name);
-        self.0
-            .retain(|name, _| !group.resources.contains_key(name) || is_wanted(name));
-        let is_due = |one: &&&Resource| self.of(one).is_none_or(|(_, due)| clock.has_reached(due));
-        wanted
-            .iter()
-            .filter(is_due)
-            .map(|one| one.name.clone())
-            .collect()
+    pub fn due_queries(&mut self, group: &Namespace, clock: &Clock) -> Vec<Name> {
+        let mut due = Vec::new();
+        for one in group.all_resources() {
+            let state = one.alerts().and(group.trial_state_of(one));
+            if !state.is_some_and(TrialState::needs_alerts) {
+                self.0.remove(&one.name);
+            } else if self.of(one).is_none_or(|(_, at)| clock.has_reached(at)) {
+                due.push(one.name.clone());
+            }
+        }
+        due
     }
 
     /// Returns the last sample, or `None` once the next answer is overdue.

@@ -8,7 +8,7 @@ use super::observation::Observations;
 use super::workload_info::{Patching, WorkloadInfo};
 use crate::api::Strategy;
 use crate::decide::inject::injected_fields::ObservedChecksum;
-use crate::decide::inject::{self, Binding, Injectable, Via};
+use crate::decide::inject::{Binding, Injectable};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
 use crate::model::spec::resource::Reload;
@@ -26,16 +26,25 @@ pub struct Drift<'a> {
 }
 
 /// Why a drift is no cause for a rollout of ours, for now or for good.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, displaydoc::Display)]
 pub enum Blocker {
+    #[displaydoc("it waits for Reloader")]
     Reloader,
-    /// Pods came without flags even after we restarted them for that.
+    #[displaydoc(
+        "its Pods start without flags; check that the API server can reach the operator, then restart it"
+    )]
     WebhookUnreachable,
+    #[displaydoc("its Reloader annotations forbid restarts; restart it by hand")]
     RestartsForbidden,
+    #[displaydoc(
+        "its Rollout's last release was aborted, and a restart for the flags would start that release again; undo or mend the release, and the flags follow"
+    )]
     ReleaseAborted,
+    #[displaydoc("it waits for Reloader, and the NativeRollout gate is off")]
     NativeRolloutOff,
+    #[displaydoc("it is not injected, and the Backfill gate is off; apply it again")]
     BackfillOff,
-    /// The text says what is wrong, and the remedy.
+    #[displaydoc("{0}")]
     WrongEntry(String),
 }
 
@@ -90,7 +99,11 @@ pub fn of<'a>(
     observations: &Observations,
     clock: &Clock,
 ) -> Vec<Drift<'a>> {
-    let mut drifts = wrong_entries(workload);
+    let mut drifts = Vec::new();
+    for obstacle in &workload.plan.obstacles {
+        let blocker = Blocker::WrongEntry(obstacle.message.clone());
+        drifts.push(Drift::blocked(&obstacle.binding, blocker));
+    }
     if workload.patching != Patching::Ours {
         return drifts;
     }
@@ -107,27 +120,6 @@ pub fn of<'a>(
         }
     }
     drifts
-}
-
-fn wrong_entries<'a>(workload: &WorkloadInfo<'a>) -> Vec<Drift<'a>> {
-    let wrong = workload
-        .plan
-        .bindings
-        .iter()
-        .filter(|binding| binding.via == Via::WrongEntry);
-    let drift = |binding: &Binding<'a>| {
-        let message =
-            inject::wrong_entry(binding.resource?, &binding.secret, workload.injectable.pod);
-        Some(Drift::blocked(binding, Blocker::WrongEntry(message)))
-    };
-    let obstacles = workload.plan.obstacles.iter();
-    let obstacles = obstacles.map(|obstacle| {
-        Drift::blocked(
-            &obstacle.binding,
-            Blocker::WrongEntry(obstacle.message.clone()),
-        )
-    });
-    wrong.filter_map(drift).chain(obstacles).collect()
 }
 
 /// Returns the Secrets that its template lacks, has too many of, or has in the wrong places.

@@ -44,11 +44,7 @@ impl Memory {
             self.resources
                 .retain(|name, _| whole.resources.contains_key(name));
         }
-        if due.is_empty() {
-            Vec::new()
-        } else {
-            index.groups(due)
-        }
+        index.groups(due)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -28,7 +28,6 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod trial;
-mod wording;
 mod workload_info;
 
 pub use action::{Action, Roll, RollReason, Slots, TrialEvent, TrialUpdate};
@@ -124,9 +123,9 @@ pub fn decide(snapshot: Snapshot, pod_index: &PodIndex, memory: &mut Memory) -> 
             .extend(delivery.memory().map(|next| (name, next.into())));
     }
     memory.patches.forget_settled(&plans, snapshot);
-    let samples = &mut memory.alert_samples;
-    let alert_queries = samples.due_queries(&trials.needing_alerts, namespace, &clock);
-    let mut waits = wording::of_waits(&plans, &paced);
+    let alert_queries = memory.alert_samples.due_queries(namespace, &clock);
+    let wait = |plan: &RolloutPlan| Some((plan.workload.key.clone(), paced.reason_to_wait(plan)?));
+    let mut waits: Vec<_> = plans.iter().filter_map(wait).collect();
     waits.retain(|(key, why)| clock.is_new(Key::Workload(key.clone()), why));
     actions.extend(trials.actions.into_iter().chain(paced.actions));
     let wake = clock.finish(&mut memory.timers);

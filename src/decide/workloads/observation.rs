@@ -97,11 +97,8 @@ impl<'a> Observation<'a> {
         let mut owners = BTreeMap::new();
         for (owner, (workload, pods)) in &pods.owners {
             let remembered = last.awaited.get(owner);
-            let HealthBefore {
-                baseline,
-                was_failing,
-            } = *remembered.cloned().unwrap_or_default();
-            let was_failing = was_failing && !has_changed;
+            let mut before = *remembered.cloned().unwrap_or_default();
+            before.was_failing &= !has_changed;
             let is_in_a_trial = workload.is_some_and(|one| one.track(resource) != Track::Accepted);
             let is_awaited = remembered.is_some() || has_changed || is_in_a_trial;
             let check = workload.map(|workload| BaselineCheck {
@@ -110,29 +107,23 @@ impl<'a> Observation<'a> {
                 resource,
                 clock,
             });
-            let baseline = match &check {
-                Some(check) if is_in_a_trial || (is_awaited && !was_failing) => {
-                    check.before_the_change(baseline)
-                }
-                _ => baseline,
-            };
-            let pods = with_health(pods, baseline.as_ref(), resource, clock);
+            if let Some(check) = &check
+                && (is_in_a_trial || (is_awaited && !before.was_failing))
+            {
+                before.baseline = check.before_the_change(before.baseline);
+            }
+            let pods = with_health(pods, before.baseline.as_ref(), resource, clock);
             let is_failing = |pod: &PodState| {
                 pod.summary.created <= changed_at && !pod.is_terminating() && pod.is_failing()
             };
-            let was_failing = was_failing || (baseline.is_none() && pods.iter().any(is_failing));
+            before.was_failing |= before.baseline.is_none() && pods.iter().any(is_failing);
+            let in_trials = check.filter(|_| has_trial_activity(resource, snapshot));
             let state = OwnerState {
                 pods,
                 is_known: workload.is_some(),
                 is_awaited,
-                before: HealthBefore {
-                    baseline,
-                    was_failing,
-                },
-                current_health: match check {
-                    Some(check) if has_trial_activity(resource, snapshot) => check.current(),
-                    _ => None,
-                },
+                before,
+                current_health: in_trials.and_then(|check| check.current()),
             };
             owners.insert(owner.clone(), state);
         }

@@ -20,12 +20,25 @@ pub struct Paced<'a> {
     pub waiting: BTreeMap<&'a WorkloadKey, Wait>,
 }
 
+#[derive(displaydoc::Display)]
 pub enum Wait {
-    /// Its Pods have yet to show how they did before the change.
+    #[displaydoc("it waits for its Pods to show how they do before the change")]
     Baseline,
+    #[displaydoc("it waits for minInterval")]
     MinInterval,
+    #[displaydoc("it waits for a slot under maxConcurrent")]
     Slot,
+    #[displaydoc("it waits to be patched again after a failure")]
     Retry,
+}
+
+impl Paced<'_> {
+    /// Returns why a workload that has a drift or an order gets no patch now.
+    pub fn reason_to_wait(&self, plan: &RolloutPlan) -> Option<String> {
+        let blocked = plan.drifts.first().filter(|_| plan.roll.is_none());
+        let wait = self.waiting.get(plan.workload.key).map(Wait::to_string);
+        wait.or_else(|| Some(blocked?.blocked_by.as_ref()?.to_string()))
+    }
 }
 
 /// One resource's unfinished rollouts.

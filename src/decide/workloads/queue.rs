@@ -6,8 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Default)]
 pub struct GroupQueue {
-    /// True if the namespace itself has changed, or this replica has just become the leader.
-    is_everything_due: bool,
     /// Each object is kept as the last pass saw it, since what it was tied to then is affected too.
     changed: BTreeMap<Key, Indexed>,
     timer_of: BTreeMap<Key, Timestamp>,
@@ -15,10 +13,6 @@ pub struct GroupQueue {
 }
 
 impl GroupQueue {
-    pub fn add_everything(&mut self) {
-        self.is_everything_due = true;
-    }
-
     pub fn add(&mut self, before: Indexed) {
         self.changed.entry(before.key()).or_insert(before);
     }
@@ -29,9 +23,6 @@ impl GroupQueue {
         while let Some((_, key)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {
             self.set_timer(key.clone(), None);
             due.extend(whole.get(&key));
-        }
-        if std::mem::take(&mut self.is_everything_due) {
-            due.extend(whole.objects());
         }
         due
     }
@@ -55,7 +46,7 @@ impl GroupQueue {
     }
 
     pub fn next_due(&self, now: Timestamp) -> Option<Timestamp> {
-        if self.is_everything_due || !self.changed.is_empty() {
+        if !self.changed.is_empty() {
             return Some(now);
         }
         self.timers.first().map(|(at, _)| *at)

@@ -3,10 +3,12 @@
 use super::delivery::{ResourceDelivery, WorkloadDelivery};
 use super::durations::REPORT_GAP;
 use super::freshness::{Freshness, Stale};
-use super::state::DeliveryState;
-use super::{memory::Memory, observation, pace::Paced, wording};
+use super::pace::{Paced, Wait};
+use super::state::{DeliveryState, Step};
+use super::{memory::Memory, observation};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::reach;
+use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::state::{Key, Name, Namespace, Resource, Snapshot, Track, digest};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
@@ -133,23 +135,25 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
     let (patches, waiting) = (&inputs.memory.patches, &inputs.paced.waiting);
     let trial_state = namespace.trial_state_of(resource);
     let refused_eviction = key.and_then(|key| patches.evictions.get(key)?.1.as_ref());
+    let (refusal, wait) = (
+        key.and_then(|key| patches.refusal(key)),
+        key.and_then(|key| waiting.get(key)),
+    );
+    let mut pods = delivery.pods.iter().map(|pod| &*pod.summary.name);
+    let refused_refresh = pods.find_map(|pod| inputs.memory.refresh_refusals.get(pod));
+    let in_progress = |message| (DeliveredReason::InProgress, message);
+    let is_on_trial = delivery.track == Track::OnTrial;
     let (reason, message) = match &delivery.state {
-        DeliveryState::Delivered
-            if delivery.track == Track::OnTrial || delivery.pods.is_empty() =>
-        {
-            return None;
-        }
+        DeliveryState::Delivered if is_on_trial || delivery.pods.is_empty() => return None,
         DeliveryState::Delivered => {
-            let (trial, awaited) = (
-                trial_state?.trial.as_ref()?,
-                inputs.awaited.get(&*resource.name),
-            );
-            let message = match (patches.refusal(key?), waiting.get(key?)) {
-                (Some(refusal), _) => refusal.clone(),
-                (None, wait @ Some(_)) => wording::of_wait(wait),
-                (None, None) => wording::of_one_outside(trial, &key?.to_string(), awaited),
-            };
-            (DeliveredReason::InProgress, message)
+            let awaited = inputs.awaited.get(&*resource.name);
+            let outside = wait_outside(trial_state?.trial.as_ref()?, &key?.to_string(), awaited);
+            in_progress(
+                refusal
+                    .cloned()
+                    .or(wait.map(Wait::to_string))
+                    .unwrap_or(outside),
+            )
         }
         DeliveryState::InProgress(..) | DeliveryState::Behind(_) if refused_eviction.is_some() => {
             let message = format!(
@@ -158,24 +162,17 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
             );
             (DeliveredReason::Behind, message)
         }
-        DeliveryState::Failed(how) if delivery.track == Track::OnTrial => {
-            (DeliveredReason::InProgress, how.clone())
+        DeliveryState::Failed(how) if is_on_trial => in_progress(how.clone()),
+        DeliveryState::Due if refusal.is_some() => (DeliveredReason::Behind, refusal?.clone()),
+        DeliveryState::Due => {
+            in_progress(wait.map_or("it is being restarted".into(), Wait::to_string))
         }
-        DeliveryState::Due => match patches.refusal(key?) {
-            Some(refusal) => (DeliveredReason::Behind, refusal.clone()),
-            None => (
-                DeliveredReason::InProgress,
-                wording::of_wait(waiting.get(key?)),
-            ),
-        },
-        DeliveryState::InProgress(step) => {
-            let mut pods = delivery.pods.iter().map(|pod| &*pod.summary.name);
-            let refusal = pods.find_map(|pod| inputs.memory.refresh_refusals.get(pod));
-            (DeliveredReason::InProgress, wording::of_step(step, refusal))
+        DeliveryState::InProgress(Step::Refreshing) if refused_refresh.is_some() => {
+            let late = "its files are up to 90 seconds late, as we may not patch its Pods";
+            in_progress(format!("{late}: {}", refused_refresh?))
         }
-        DeliveryState::Behind(obstacle) => {
-            (DeliveredReason::Behind, wording::of_obstacle(obstacle))
-        }
+        DeliveryState::InProgress(step) => in_progress(step.to_string()),
+        DeliveryState::Behind(obstacle) => (DeliveredReason::Behind, obstacle.to_string()),
         DeliveryState::Failed(how) => {
             let is_in_rollback_check = trial_state.zip(key).is_some_and(|(trial_state, key)| {
                 trial_state.rollback_checks_in(key).next().is_some()
@@ -201,15 +198,28 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
             (DeliveredReason::RolloutFailed, format!("{how}; {remedy}"))
         }
     };
-    let (kind, name) = delivery.owner.clone();
-    Some((
-        reason,
-        Behind {
-            kind: kind.into(),
-            name: name.into(),
-            reason: message,
-        },
-    ))
+    let (kind, name) = (delivery.owner.0.to_string(), delivery.owner.1.to_string());
+    let behind = Behind {
+        kind,
+        name,
+        reason: message,
+    };
+    Some((reason, behind))
+}
+
+/// Words the wait of a workload that has the accepted values. `awaited` is what the whole trial waits for.
+fn wait_outside(trial: &Trial, workload: &str, awaited: Option<&String>) -> String {
+    match (trial.stage, &trial.first, awaited) {
+        (_, _, Some(awaited)) => format!("it waits for {awaited}"),
+        (Stage::First, Some(first), _) if first == workload => {
+            "it goes first, once it is steady".into()
+        }
+        (Stage::First, Some(first), _) => {
+            format!("it waits until {first} has stayed healthy with the change")
+        }
+        (Stage::Waiting, ..) => "it waits for the trial to begin".into(),
+        _ => "it gets the change in its turn, or when the trial has passed".into(),
+    }
 }
 
 /// `lags` has the worst first. Returns `None` while nothing can be said yet.

@@ -27,39 +27,70 @@ pub enum DeliveryState {
     Failed(String),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// Status shows the text of a step or an obstacle. That of an obstacle includes the remedy.
+#[derive(Clone, Copy, Debug, PartialEq, displaydoc::Display)]
 pub enum Step {
+    #[displaydoc("it waits for Reloader")]
     AwaitsReloader,
+    #[displaydoc("Reloader has paused it for its pause-period")]
     PausedByReloader,
+    #[displaydoc("its Rollout is at a timed step, or keeps its earlier Pods for a while")]
     TimedPause,
+    #[displaydoc("its old Pods are being replaced")]
     Replacing,
+    #[displaydoc("its files are being refreshed")]
     Refreshing,
+    #[displaydoc("its kubelets have yet to report what started during the change")]
     AwaitsKubelets,
+    #[displaydoc("its Pods have yet to show that they work")]
     ComingUp,
+    #[displaydoc("its new Pods must stay healthy for reload.soak")]
     Soaking,
+    #[displaydoc("its old Pods are shutting down")]
     ShuttingDown,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, displaydoc::Display)]
 pub enum Obstacle {
+    #[displaydoc("{0}")]
     Blocked(Blocker),
-    /// Its template names this resource, which does not exist, so its new Pods wait.
+    #[displaydoc(
+        "its new Pods wait for GitLabFeatureFlags {0}, which does not exist; create it, or correct gitlab-feature-flags.icvr.xyz/inject in the Pod template, which kustomize does not rename"
+    )]
     MissingResource(String),
+    #[displaydoc("{0}")]
     Halted(Halt),
-    /// A new Pod cannot run, for a cause that is not the change, and old ones stay.
+    #[displaydoc(
+        "its rollout is stuck: {0}; mend or undo its last deploy, or toggle the flag back if that is the cause"
+    )]
     Stuck(String),
-    /// A new Pod cannot run, and no Pod is ready.
+    #[displaydoc("it is down: {0}; mend that, or toggle the flag back if that is the cause")]
     Down(String),
-    /// This old Pod is not ready, so its controller replaces none.
+    #[displaydoc("its StatefulSet replaces no Pod while {0} is not ready; delete that Pod")]
     HeldUpBy(String),
+    #[displaydoc("its new Pods cannot be created; see its Events for a quota or a policy")]
     NoPods,
+    #[displaydoc(
+        "its rollout has made no progress within reload.timeout; see why its new Pods are not ready"
+    )]
     NoProgress,
+    #[displaydoc(
+        "its Pods have no container or no free path for the Secret; check spec.inject.containers and mountPath"
+    )]
     NoPlace,
+    #[displaydoc("another controller owns it; replace its Pods to give them the flags")]
     Foreign,
+    #[displaydoc("its namespace is left out of injection; restart it by hand")]
     Excluded,
+    #[displaydoc(
+        "it reads the flags only when it starts, by an init container, a subPath or an envFrom of its own; remove that, or restart it by hand"
+    )]
     ReadsOnlyAtStart,
+    #[displaydoc(
+        "it uses the Secret by an entry of its own, and is not selected; restart it by hand, or select it"
+    )]
     NotSelected,
-    /// Its template no longer has the Secret, while its old Pods do.
+    #[displaydoc("its old Pods still run with earlier values; let its rollout finish")]
     FormerUser,
 }
 

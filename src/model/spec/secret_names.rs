@@ -116,6 +116,14 @@ impl SecretNames {
         range.map_or(&self.target, |(_, name)| name)
     }
 
+    /// Words the fault of a user's entry that names `secret` in a Pod of this version.
+    pub fn describe_wrong_entry(&self, secret: &str, version: Option<Version>) -> String {
+        let right = self.secret_for(version);
+        format!(
+            "an entry of its own names Secret {secret}, but its flags are in {right}; remove that entry or correct it"
+        )
+    }
+
     /// Returns the Secret that is injected into a Pod of this application version.
     pub fn secret_for(&self, version: Option<Version>) -> &str {
         let variables = self.variables_for(version);

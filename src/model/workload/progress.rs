@@ -29,13 +29,19 @@ fn count_of(count: i64) -> u32 {
 }
 
 /// Why a new template does not replace every Pod.
-#[derive(Clone, Copy, Debug, PartialEq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, displaydoc::Display)]
 pub enum Halt {
+    #[displaydoc("it is paused, and keeps its old Pods; resume it")]
     Paused,
+    #[displaydoc("its update strategy is OnDelete; delete its old Pods")]
     OnDelete,
+    #[displaydoc("its partition keeps old Pods; lower the partition")]
     Partition,
-    /// An Argo Rollout is at a step that only a person can end.
+    #[displaydoc("its Rollout is paused at a step, and keeps old Pods; promote it")]
     AwaitsPromotion,
+    #[displaydoc(
+        "its Rollout was aborted, and keeps its old Pods; retry it, or toggle the flag back"
+    )]
     Aborted,
 }
 

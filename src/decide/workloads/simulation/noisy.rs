@@ -506,6 +506,7 @@ impl World {
             Event::DeleteSecret if self.simulation.is_operator_down => {}
             Event::DeleteSecret => {
                 self.simulation.scene.delete_secret("a-secrets");
+                self.toggled_at = now;
                 self.causes += 1;
                 self.sync();
             }
@@ -514,6 +515,9 @@ impl World {
                 self.simulation.delete_workload(name);
                 self.simulation.run_for(3);
                 self.simulation.apply(&self.manifests[name]);
+                // A workload that is younger than the change does not have to show that it works with it.
+                self.note_values();
+                self.reached.insert(name);
                 self.other_rollout.grant(now);
                 self.causes += 1;
             }
@@ -645,13 +649,17 @@ impl World {
             .update(is_any_empty, is_any_pod_down, now);
     }
 
-    /// Brings the record up to date, and holds status to it.
-    fn check(&mut self) {
+    fn note_values(&mut self) {
         let values = data(&self.simulation.scene.secrets["a-secrets"]);
         if values != self.values {
             self.values = values;
             self.reached.clear();
         }
+    }
+
+    /// Brings the record up to date, and holds status to it.
+    fn check(&mut self) {
+        self.note_values();
         self.check_trials();
         self.update_excuses();
         let simulation = &self.simulation;

@@ -16,7 +16,7 @@ use super::delivery::ResourceDelivery;
 use super::memory::Memory;
 use super::state::DeliveryState;
 use crate::model::state::trial_state::{Stage, TrialState};
-use crate::model::state::{Resource, Snapshot, Track, WorkloadKey};
+use crate::model::state::{Snapshot, Track, WorkloadKey};
 use alerts::AlertAnalysis;
 use machine::{Alerts, Facts, Next, TrialPhase};
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,8 +30,6 @@ pub struct Trials<'a> {
     pub without_slots: BTreeSet<&'a WorkloadKey>,
     /// For each resource, this says what its trial waits for, if that is none of its workloads.
     pub awaited: BTreeMap<&'a str, String>,
-    /// The resources whose alerts matter now.
-    pub needing_alerts: Vec<&'a Resource>,
 }
 
 pub fn judge<'a>(
@@ -75,9 +73,6 @@ pub fn judge<'a>(
         let mut state = repair::update_rollback_checks(delivery, stored.clone());
         let mut event = None;
         trials.bring_back(delivery, stored);
-        if resource.alerts().is_some() && stored.needs_alerts() {
-            trials.needing_alerts.push(resource);
-        }
         let analysis = |is_due| AlertAnalysis {
             delivery,
             sample: memory.alert_samples.recent(resource, now),
@@ -132,7 +127,7 @@ pub fn judge<'a>(
                             .extend(orders::to_join(&participants, resource, trial));
                     }
                 }
-                next => event = update::apply(next, &mut state, delivery, now),
+                next => event = update::apply(next, &mut state, delivery),
             }
         } else {
             analysis(false).judge(&mut state);

@@ -48,8 +48,8 @@ pub fn apply(
     next: Next,
     state: &mut TrialState,
     delivery: &ResourceDelivery,
-    now: Timestamp,
 ) -> Option<TrialEvent> {
+    let (resource, now) = (delivery.resource, delivery.clock.now);
     let trial = state.trial.as_mut()?;
     let keys = some_of(trial.keys(), 8);
     let mut enter = |stage| {
@@ -85,13 +85,11 @@ pub fn apply(
             state.untried = has_users.then(|| format!("{keys} was accepted untried, as {why}"));
             state.untried.clone().map(TrialEvent::Untried)
         }
-        Next::Reject { workload, how } => {
-            Some(reject(state, delivery.resource, workload, how, now))
-        }
+        Next::Reject { workload, how } => reject(state, resource, workload, how, now),
         Next::RejectFor(alert, workload) => {
             state.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
             let how = format!("the alert {} began to fire", alert.name);
-            Some(reject(state, delivery.resource, workload, &how, now))
+            reject(state, resource, workload, &how, now)
         }
     }
 }
@@ -102,22 +100,16 @@ fn reject(
     workload: &str,
     how: &str,
     now: Timestamp,
-) -> TrialEvent {
-    let time = whole_seconds(now);
-    let keys = some_of(state.trial.iter().flat_map(Trial::keys), 8);
-    for (key, change) in state
-        .trial
-        .take()
-        .into_iter()
-        .flat_map(|trial| trial.changes)
-    {
-        let (workload, message) = (workload.into(), cut(how.into(), 200));
+) -> Option<TrialEvent> {
+    let (trial, time) = (state.trial.take()?, whole_seconds(now));
+    let keys = some_of(trial.keys(), 8);
+    for (key, change) in trial.changes {
         state.rejected.push(Rejected {
             key,
             value: change.value,
             previous: change.previous,
-            workload,
-            message,
+            workload: workload.into(),
+            message: cut(how.into(), 200),
             time,
         });
     }
@@ -130,7 +122,6 @@ fn reject(
     if let Some(record) = &mut state.alerts {
         record.waiting_since = None;
     }
-    TrialEvent::Reverted(format!(
-        "{keys} failed in {workload}, and is taken back: {how}"
-    ))
+    let note = format!("{keys} failed in {workload}, and is taken back: {how}");
+    Some(TrialEvent::Reverted(note))
 }

@@ -125,10 +125,6 @@ impl NamespaceIndex {
         &self.pods
     }
 
-    pub fn is_linked(&self) -> bool {
-        self.links.is_some()
-    }
-
     /// Returns whether that is a change.
     pub fn set_meta(&mut self, meta: Option<NamespaceMeta>) -> bool {
         let is_news = self.whole.meta.as_deref() != meta.as_ref();
@@ -265,7 +261,10 @@ impl NamespaceIndex {
 
     /// Returns the groups that these objects are in, or were tied to in the given versions. No decision ties the objects
     /// of one group to those of another.
-    pub fn groups(&self, changed: impl IntoIterator<Item = Indexed>) -> Vec<Arc<Namespace>> {
+    pub fn groups(&self, changed: Vec<Indexed>) -> Vec<Arc<Namespace>> {
+        if changed.is_empty() {
+            return Vec::new();
+        }
         // Anything in the namespace can set off an alert, so nothing is apart from a trial that alerts judge.
         let needs_alerts = |key: &Key| match self.whole.get(key) {
             Some(Indexed::Resource(resource)) => self

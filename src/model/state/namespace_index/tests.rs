@@ -27,7 +27,7 @@ fn a_label_or_a_secret_that_all_share_ties_nothing_together() {
             workload.into(),
         ));
     }
-    let groups = namespace_index.groups(namespace_index.whole.objects());
+    let groups = namespace_index.groups(namespace_index.whole.objects().collect());
     let sizes: Vec<_> = groups.iter().map(|group| group.keys().count()).collect();
     assert_eq!(sizes, [2; 100]);
     let links = namespace_index.links.as_ref().unwrap();
