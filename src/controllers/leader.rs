@@ -28,7 +28,7 @@ impl Leadership {
         }
     }
 
-    /// `None` unless this replica leads.
+    /// Returns the loops, or `None` unless this replica leads.
     pub fn controllers(&self) -> Option<Controllers> {
         self.controllers.read().clone()
     }

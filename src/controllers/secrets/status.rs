@@ -60,7 +60,7 @@ impl SecretController {
             kind,
             namespace,
             name,
-            "has a new status, with Synced {reason}: {}",
+            "has a new status ({reason}): {}",
             printable(&outcome.message)
         );
         match stored.reason {

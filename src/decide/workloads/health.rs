@@ -194,7 +194,7 @@ impl HealthCheck<'_> {
             .filter(|_| !has_recovered && !container.has_completed())
     }
 
-    /// Whether its kubelet would have noticed by now if it did not work.
+    /// Returns whether the kubelet would have noticed by now if the container did not work.
     fn is_steady(&self, container: &ContainerState) -> bool {
         let Phase::Running { since } = container.phase else {
             return container.has_completed();

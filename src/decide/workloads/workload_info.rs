@@ -131,7 +131,7 @@ impl<'a> WorkloadInfo<'a> {
         self.key.kind.restarts && self.progress.replicas.wanted == 0
     }
 
-    /// Whether Argo Rollouts has aborted a template of its user's, and not just a flag change of ours. Any new template
+    /// Returns whether Argo Rollouts has aborted a template of its user's, and not just a flag change of ours. Any new template
     /// would start that release again.
     pub fn has_aborted_release(&self) -> bool {
         self.progress.halt == Some(Halt::Aborted) && !self.stored.has_run
@@ -189,7 +189,7 @@ impl<'a> WorkloadInfo<'a> {
     }
 }
 
-/// Whether our entries for Secrets that are gone, with their resources, may be taken out. With no Secret to carry the time
+/// Returns whether our entries for Secrets that are gone, with their resources, may be taken out. With no Secret to carry the time
 /// of its resource's deletion, the removal delay runs from when we first miss it.
 fn may_drop_missing(
     key: &WorkloadKey,

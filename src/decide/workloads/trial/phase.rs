@@ -147,7 +147,7 @@ fn has_to_leave(delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
     fails_after_a_deploy || has_lost_its_pods
 }
 
-/// Whether a rollout of ours would bring it Pods with the trial's values.
+/// Returns whether a rollout of ours would bring the workload Pods with the trial's values.
 fn could_take_part(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) -> bool {
     let gates = &workload.snapshot.operator.gates;
     let binding = workload

@@ -20,7 +20,7 @@ impl<'a> TrialTurns<'a> {
         }
     }
 
-    /// Is called for the trials that have begun, and then for the oldest. Returns what this one has to wait for, if anything.
+    /// The caller takes turns for the trials that have begun, and then for the oldest. Returns what this one has to wait for, if anything.
     pub fn take(
         &mut self,
         resource: &'a Resource,
