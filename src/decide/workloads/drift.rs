@@ -35,7 +35,7 @@ pub enum Blocker {
     )]
     WebhookUnreachable,
     #[displaydoc("its Reloader annotations forbid restarts; restart it by hand")]
-    RestartsForbidden,
+    ReloaderForbids,
     #[displaydoc(
         "its Rollout's last release was aborted, and a restart for the flags would start that release again; undo or mend the release, and the flags follow"
     )]
@@ -110,7 +110,7 @@ pub fn of<'a>(
     drifts.extend(injection_drifts(workload));
     for binding in &workload.plan.bindings {
         if drifts.iter().all(|drift| drift.secret != binding.secret) {
-            drifts.extend(stale_values(workload, binding, observations, clock));
+            drifts.extend(restart_drift(workload, binding, observations, clock));
         }
     }
     if workload.has_aborted_release() {
@@ -172,7 +172,7 @@ fn injection_drifts<'a>(workload: &WorkloadInfo<'a>) -> Vec<Drift<'a>> {
     drifts
 }
 
-fn stale_values<'a>(
+fn restart_drift<'a>(
     workload: &WorkloadInfo<'a>,
     binding: &Binding<'a>,
     observations: &Observations,
@@ -234,7 +234,7 @@ fn stale_values<'a>(
     let was_forced = made_for
         .and_then(ObservedChecksum::revision)
         .is_some_and(|revision| secret.history.is_forced(revision));
-    let came_with_it = stale_pod
+    let is_from_that_rollout = stale_pod
         .zip(injectable.on_workload.rolled_at)
         .is_some_and(|((_, pod), at)| pod.summary.created < later(at, ROLLOUT_TIME));
     let reloader_settings = injectable.reloader_settings();
@@ -250,13 +250,13 @@ fn stale_values<'a>(
         _ => false,
     };
     let blocked_by = if stale == Stale::NotInjected
-        && ((was_forced && came_with_it) || reload.strategy == Strategy::None)
+        && ((was_forced && is_from_that_rollout) || reload.strategy == Strategy::None)
     {
         Some(Blocker::WebhookUnreachable)
     } else if reloader_settings.forbid_restarts(name)
         || (reloads && !key.kind.is_known_to_reloader && reloader_settings.restart_in_place())
     {
-        Some(Blocker::RestartsForbidden)
+        Some(Blocker::ReloaderForbids)
     } else if !snapshot.operator.gates.on(Gate::NativeRollout) {
         Some(Blocker::NativeRolloutOff)
     } else {

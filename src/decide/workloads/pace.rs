@@ -111,7 +111,7 @@ pub fn pace<'a>(
 
 impl<'a> Pacer<'a, '_> {
     fn count_unfinished_rollout(&mut self, workload: &WorkloadInfo<'a>) {
-        let is_moving = !workload.progress.is_healthy() && !workload.progress.is_frozen();
+        let is_moving = !workload.progress.is_healthy() && !workload.progress.is_halted();
         let is_recent = |at| !self.clock.has_passed(ROLLOUT_TIME, at);
         if is_moving && self.rolled_at(workload).is_some_and(is_recent) {
             let remembered = self.patches.rolled.get(workload.key).into_iter();
@@ -217,7 +217,7 @@ impl<'a> Pacer<'a, '_> {
         if is_ahead(self.end_of_min_interval(workload, causes)) {
             return Err(Wait::MinInterval);
         }
-        if !workload.progress.is_frozen() {
+        if !workload.progress.is_halted() {
             self.find_slots(workload, causes)?;
             self.take_slots(workload, budgets.iter());
         }

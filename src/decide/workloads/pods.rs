@@ -61,7 +61,7 @@ pub fn by_resource<'a>(
     let resources = snapshot.namespace.all_resources();
     let mut summaries: Vec<_> = resources.flat_map(|one| index.of_resource(one)).collect();
     for workload in workloads {
-        for key in [workload.key].into_iter().chain(workload.rollout) {
+        for key in [workload.key].into_iter().chain(workload.argo_rollout) {
             by_key.insert((key.kind.name, &*key.name), workload);
             if !workload.resources.is_empty() {
                 summaries.extend(index.of_workload(key));

@@ -150,7 +150,7 @@ impl<'a> WorkloadDelivery<'a> {
             .or_else(|| self.of_drift(rollout?, has_stale_pods))
             .or_else(|| has_stale_pods.then(of_stale_pods))
             .or_else(|| self.of_unconfirmed_pods())
-            .or_else(|| is_awaited.then(|| self.of_arrival())?)
+            .or_else(|| is_awaited.then(|| self.of_current_pods())?)
             .or(is_shutting_down.then_some(DeliveryState::InProgress(Step::ShuttingDown)));
         if state.is_some() || self.track == Track::OnTrial {
             // The timer has to run on while other rules decide.
@@ -220,7 +220,7 @@ impl<'a> WorkloadDelivery<'a> {
             Some(Blocker::Reloader) => DeliveryState::InProgress(Step::AwaitsReloader),
             // Someone else may have restarted it.
             Some(
-                Blocker::RestartsForbidden | Blocker::NativeRolloutOff | Blocker::ReleaseAborted,
+                Blocker::ReloaderForbids | Blocker::NativeRolloutOff | Blocker::ReleaseAborted,
             ) if !has_stale_pods => {
                 return None;
             }
@@ -298,7 +298,7 @@ impl<'a> WorkloadDelivery<'a> {
     }
 
     /// Judges a workload whose Pods are all current. Returns `None` if one works, and no other is worth waiting for.
-    fn of_arrival(&self) -> Option<DeliveryState> {
+    fn of_current_pods(&self) -> Option<DeliveryState> {
         let progress = self.workload().map(|workload| workload.progress);
         let metadata = self.workload().map(|one| &one.injectable.object.metadata);
         let is_leaving = metadata.is_some_and(|metadata| metadata.deletion_timestamp.is_some());

@@ -16,7 +16,7 @@ pub struct WorkloadInfo<'a> {
     pub key: &'a WorkloadKey,
     pub stored: &'a Workload,
     /// An Argo Rollout that makes Pods from its template.
-    pub rollout: Option<&'a WorkloadKey>,
+    pub argo_rollout: Option<&'a WorkloadKey>,
     /// The counts include that Rollout's.
     pub progress: Progress,
     pub injectable: Injectable<'a>,
@@ -69,7 +69,7 @@ pub fn all<'a>(
     let workload = |(key, stored, object): &'a ParsedWorkload<'a>| {
         let mut workload = WorkloadInfo::new(key, stored, object, snapshot, clock)?;
         if let Some((rollout, progress)) = rollouts.get(&(key.kind.name, &*key.name)) {
-            workload.rollout = Some(rollout);
+            workload.argo_rollout = Some(rollout);
             workload.progress = workload.progress.and(*progress);
         }
         Some(workload)
@@ -117,7 +117,7 @@ impl<'a> WorkloadInfo<'a> {
             snapshot,
             key,
             stored,
-            rollout: None,
+            argo_rollout: None,
             progress: stored.progress,
             injectable,
             patching,

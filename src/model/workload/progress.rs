@@ -235,7 +235,7 @@ impl Progress {
     }
 
     /// True if the rollout goes no further until a person acts.
-    pub fn is_frozen(self) -> bool {
+    pub fn is_halted(self) -> bool {
         self.halt.is_some_and(|halt| halt != Halt::Partition)
     }
 }

@@ -20,7 +20,7 @@ fn guarding(spec: Value) -> Value {
     )
 }
 
-fn guarded_by(spec: Value, workloads: &[Value]) -> Simulation {
+fn with_revert_and(spec: Value, workloads: &[Value]) -> Simulation {
     let mut simulation = Simulation::default();
     simulation.scene.declare("a", guarding(spec));
     simulation.toggle("a", OFF);
@@ -31,8 +31,8 @@ fn guarded_by(spec: Value, workloads: &[Value]) -> Simulation {
     simulation
 }
 
-fn trial_plan(workloads: &[Value]) -> Simulation {
-    guarded_by(json!({}), workloads)
+fn with_revert(workloads: &[Value]) -> Simulation {
+    with_revert_and(json!({}), workloads)
 }
 
 fn redeclare(simulation: &mut Simulation, spec: Value) {
@@ -134,7 +134,7 @@ fn a_good_change_goes_to_the_canary_then_to_all_then_into_the_secret_with_one_ro
                 workload("DaemonSet", "w", json!({})),
                 deployment("x"),
             ];
-            let mut simulation = guarded_by(json!({"inject": {"mode": mode}}), &workloads);
+            let mut simulation = with_revert_and(json!({"inject": {"mode": mode}}), &workloads);
             simulation.toggle("a", ON);
             assert_eq!(simulation.delivered("a"), "InProgress");
             assert_eq!(
@@ -180,7 +180,7 @@ fn a_good_change_goes_to_the_canary_then_to_all_then_into_the_secret_with_one_ro
 fn a_new_leader_at_any_moment_neither_repeats_a_trial_nor_loses_a_hold() {
     for (flags, expected) in [(ON, [1, 1]), (CRASH, [2, 0]), (HANG, [2, 0])] {
         for (leader_lasts, is_sync_loop_late) in [(1, false), (7, true)] {
-            let mut simulation = trial_plan(&deployments(["w", "x"]));
+            let mut simulation = with_revert(&deployments(["w", "x"]));
             simulation.is_sync_loop_late = is_sync_loop_late;
             simulation.toggle("a", flags);
             for _ in 0..150 / leader_lasts {
@@ -201,7 +201,7 @@ fn a_new_leader_at_any_moment_neither_repeats_a_trial_nor_loses_a_hold() {
 
 #[test]
 fn drains_scale_ups_tasks_and_own_entries_get_the_accepted_values() {
-    let mut simulation = trial_plan(&[
+    let mut simulation = with_revert(&[
         with_own_entry("own", "a-secrets"),
         deployment("w"),
         deployment("x"),
@@ -224,7 +224,7 @@ fn drains_scale_ups_tasks_and_own_entries_get_the_accepted_values() {
 #[test]
 fn another_resources_rollouts_neither_spread_a_trial_nor_cost_it_its_verdict() {
     for flags in [HANG, ON] {
-        let mut simulation = trial_plan(&deployments(["w", "x", "y"]));
+        let mut simulation = with_revert(&deployments(["w", "x", "y"]));
         add_other(&mut simulation, json!({}));
         simulation.toggle("a", flags);
         for round in 0..50 {
@@ -248,7 +248,7 @@ fn another_resources_rollouts_neither_spread_a_trial_nor_cost_it_its_verdict() {
 
 #[test]
 fn guarded_resources_that_share_a_workload_take_turns() {
-    let mut simulation = trial_plan(&deployments(["w", "x"]));
+    let mut simulation = with_revert(&deployments(["w", "x"]));
     add_other(&mut simulation, json!({"onFailure": "Revert"}));
     simulation.toggle("a", HANG);
     simulation.toggle("b", "FF_B=true");
@@ -276,7 +276,7 @@ fn an_urgent_change_reaches_every_workload_at_once_and_the_trial_still_gets_its_
         },
     ];
     for change in changes {
-        let mut simulation = guarded_by(slow(), &deployments(["w", "x", "y"]));
+        let mut simulation = with_revert_and(slow(), &deployments(["w", "x", "y"]));
         simulation.toggle("a", HANG);
         simulation.run_for(10);
         change(&mut simulation);
@@ -290,7 +290,7 @@ fn an_urgent_change_reaches_every_workload_at_once_and_the_trial_still_gets_its_
 
 #[test]
 fn a_pin_keeps_a_workload_that_does_well_on_its_trial() {
-    let mut simulation = trial_plan(&deployments(["w", "x"]));
+    let mut simulation = with_revert(&deployments(["w", "x"]));
     simulation.toggle("a", ON);
     simulation.run_for(10);
     redeclare(&mut simulation, pin("bc", true));
@@ -302,7 +302,7 @@ fn a_pin_keeps_a_workload_that_does_well_on_its_trial() {
 #[test]
 fn a_later_change_waits_for_its_own_trial_and_a_key_that_is_set_back_cancels_its_own() {
     for is_set_back in [false, true] {
-        let mut simulation = trial_plan(&deployments(["w", "x"]));
+        let mut simulation = with_revert(&deployments(["w", "x"]));
         simulation.toggle("a", HANG);
         simulation.run_for(5);
         simulation.toggle("a", ON_AND_HANG);
@@ -325,7 +325,7 @@ fn a_later_change_waits_for_its_own_trial_and_a_key_that_is_set_back_cancels_its
 
 #[test]
 fn a_stream_of_toggles_holds_up_no_earlier_one() {
-    let mut simulation = trial_plan(&deployments(["w", "x"]));
+    let mut simulation = with_revert(&deployments(["w", "x"]));
     simulation.toggle("a", ON);
     for round in 0..4 {
         simulation.run_for(12);
@@ -341,7 +341,7 @@ fn keys_that_failed_together_get_a_trial_once_one_is_set_back_or_pinned() {
         |simulation| redeclare(simulation, pin("hang", false)),
     ];
     for way in ways {
-        let mut simulation = trial_plan(&deployments(["w", "x"]));
+        let mut simulation = with_revert(&deployments(["w", "x"]));
         simulation.toggle("a", ON_AND_HANG);
         simulation.run_for(200);
         assert_reverted(&simulation, OFF, "Deployment/w");
@@ -354,7 +354,7 @@ fn keys_that_failed_together_get_a_trial_once_one_is_set_back_or_pinned() {
 #[test]
 fn a_change_that_met_an_outage_gets_a_new_trial_after_it() {
     for workload in [deployment("w"), stateful_set(2)] {
-        let mut simulation = trial_plan(&[workload]);
+        let mut simulation = with_revert(&[workload]);
         simulation.weather.is_database_down = true;
         simulation.toggle("a", ON);
         simulation.run_for(3600);
@@ -376,7 +376,8 @@ fn a_change_that_met_an_outage_gets_a_new_trial_after_it() {
 
 #[test]
 fn no_soak_is_so_short_that_a_moment_of_readiness_passes_the_trial() {
-    let mut simulation = guarded_by(json!({"reload": {"soak": "0s"}}), &deployments(["w", "x"]));
+    let mut simulation =
+        with_revert_and(json!({"reload": {"soak": "0s"}}), &deployments(["w", "x"]));
     simulation.usual_app.has_no_readiness_probe = true;
     simulation.toggle("a", CRASH);
     simulation.run_for(60);
@@ -387,7 +388,7 @@ fn no_soak_is_so_short_that_a_moment_of_readiness_passes_the_trial() {
 #[test]
 fn a_change_that_fails_in_a_later_workload_is_taken_back_from_all_and_no_repair_waits_for_a_slot() {
     let spec = json!({"reload": {"maxConcurrent": 1, "minInterval": "1h"}});
-    let mut simulation = guarded_by(
+    let mut simulation = with_revert_and(
         spec,
         &[
             with_image("w", "immune"),
@@ -405,7 +406,7 @@ fn a_change_that_fails_in_a_later_workload_is_taken_back_from_all_and_no_repair_
 
 #[test]
 fn a_stateful_set_is_freed_of_the_pod_that_blocks_it_or_status_names_its_budget() {
-    let mut simulation = trial_plan(&[stateful_set(3)]);
+    let mut simulation = with_revert(&[stateful_set(3)]);
     let before = template(&simulation.objects["db"]).clone();
     simulation.has_tight_budget = true;
     simulation.toggle("a", HANG);
@@ -431,7 +432,7 @@ fn a_workload_with_trouble_of_its_own_is_passed_over_within_the_timeout() {
     ];
     for (at, trouble) in troubles.into_iter().enumerate() {
         for delay in [None, Some(0)] {
-            let mut simulation = guarded_by(
+            let mut simulation = with_revert_and(
                 json!({"reload": {"maxConcurrent": 1}}),
                 &deployments(["w", "x", "y"]),
             );
@@ -485,7 +486,7 @@ fn a_deploy_around_a_trial_does_not_get_a_harmful_change_accepted() {
         ("Deployment", pull_late, true),
         ("Deployment", pull_late, false),
     ] {
-        let mut simulation = trial_plan(&[workload(kind, "db", json!({}))]);
+        let mut simulation = with_revert(&[workload(kind, "db", json!({}))]);
         if is_on_trial {
             simulation.toggle("a", HANG);
             simulation.run_for(20);
@@ -498,7 +499,7 @@ fn a_deploy_around_a_trial_does_not_get_a_harmful_change_accepted() {
 
 #[test]
 fn a_deploy_that_crashes_beside_healthy_pods_on_trial_does_not_pass_it() {
-    let mut simulation = trial_plan(&deployments(["w", "x"]));
+    let mut simulation = with_revert(&deployments(["w", "x"]));
     simulation.toggle("a", ON);
     simulation.run_for(10);
     simulation.apply(&with_image("w", "crashing"));
@@ -510,7 +511,7 @@ fn a_deploy_that_crashes_beside_healthy_pods_on_trial_does_not_pass_it() {
 
 #[test]
 fn the_pod_of_a_deploy_that_was_undone_takes_no_change_back() {
-    let mut simulation = trial_plan(&[stateful_set(2)]);
+    let mut simulation = with_revert(&[stateful_set(2)]);
     simulation.toggle("a", ON);
     simulation.run_for(10);
     // `rollout undo` puts the workload's annotations back too.
@@ -527,7 +528,7 @@ fn the_pod_of_a_deploy_that_was_undone_takes_no_change_back() {
 
 #[test]
 fn the_history_names_the_spec_for_an_edit_that_had_to_wait_for_trials() {
-    let mut simulation = trial_plan(&deployments(["w"]));
+    let mut simulation = with_revert(&deployments(["w"]));
     simulation.toggle("a", ON);
     simulation.run_for(10);
     redeclare(
@@ -559,7 +560,7 @@ fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
         ),
     ];
     for (obstacle, why) in obstacles {
-        let mut simulation = trial_plan(&deployments(["w"]));
+        let mut simulation = with_revert(&deployments(["w"]));
         obstacle(&mut simulation);
         simulation.run_for(30);
         simulation.toggle("a", ON);
@@ -577,7 +578,7 @@ fn a_change_that_nobody_can_try_is_accepted_and_status_says_so() {
 #[test]
 fn a_trial_whose_secret_is_deleted_or_edited_begins_again() {
     for is_edited in [false, true] {
-        let mut simulation = trial_plan(&deployments(["w", "x"]));
+        let mut simulation = with_revert(&deployments(["w", "x"]));
         simulation.toggle("a", CRASH);
         simulation.settle();
         let name = simulation.trial_secrets().remove(0);
@@ -614,7 +615,7 @@ fn a_trials_secret_goes_when_its_resource_is_deleted_suspended_or_no_longer_guar
         ),
     ];
     for (end, values, expected) in ends {
-        let mut simulation = trial_plan(&deployments(["w", "x"]));
+        let mut simulation = with_revert(&deployments(["w", "x"]));
         simulation.toggle("a", ON);
         simulation.run_for(10);
         end(&mut simulation);
@@ -629,7 +630,7 @@ fn a_trials_secret_goes_when_its_resource_is_deleted_suspended_or_no_longer_guar
 
 #[test]
 fn a_hold_outlasts_its_secret_and_ends_by_a_retry_or_a_pin() {
-    let mut simulation = trial_plan(&[with_container("w", json!({}))]);
+    let mut simulation = with_revert(&[with_container("w", json!({}))]);
     let mut after = |change: &dyn Fn(&mut Simulation)| {
         change(&mut simulation);
         simulation.toggle("a", CRASH);
@@ -677,7 +678,8 @@ fn each_version_range_and_gate_is_tried_and_a_removed_key_reads_as_false() {
             json!({"metadata": {"labels": {names::VERSION_LABEL: version}}}),
         )
     };
-    let mut simulation = guarded_by(spec, &[of_version("new", "2.1"), of_version("old", "1.1")]);
+    let mut simulation =
+        with_revert_and(spec, &[of_version("new", "2.1"), of_version("old", "1.1")]);
     simulation.toggle("a", ON);
     let tried: Vec<_> = simulation
         .trial_secrets()
@@ -710,7 +712,7 @@ fn each_version_range_and_gate_is_tried_and_a_removed_key_reads_as_false() {
 #[test]
 fn a_trial_of_format_version_2_leaves_the_target_unless_it_had_passed_its_first_workload() {
     for (has_passed, expected) in [(false, OFF), (true, ON)] {
-        let mut simulation = guarded_by(
+        let mut simulation = with_revert_and(
             json!({"reload": {"onFailure": "Continue"}}),
             &deployments(["w", "x"]),
         );

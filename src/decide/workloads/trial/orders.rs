@@ -108,6 +108,6 @@ pub fn for_new_pods<'a>(plan: &RolloutPlan<'a>) -> Option<Order<'a>> {
         drift: None,
         baseline: None,
     };
-    let keeps_its_pods = workload.key.kind.name == "Deployment" && workload.rollout.is_none();
+    let keeps_its_pods = workload.key.kind.name == "Deployment" && workload.argo_rollout.is_none();
     keeps_its_pods.then_some((workload.key, order))
 }

@@ -114,12 +114,15 @@ fn phase(
         if could_take_part && has_to_leave(delivery, workload) && !other.refuses_patches {
             return TrialPhase::Leaving;
         }
-        return of_one_on_trial(delivery, workload, trial);
+        return phase_in_trial(delivery, workload, trial);
     }
     if !could_take_part {
         return TrialPhase::NoVerdict;
     }
-    let (phase, clock) = (of_one_outside(delivery, workload, other), delivery.clock);
+    let (phase, clock) = (
+        phase_outside_trial(delivery, workload, other),
+        delivery.clock,
+    );
     // A deploy that crashes is not waited for, as the change may be its cure.
     let is_blocked = |pod: &PodState| matches!(pod.health, Health::Blocked(_));
     if delivery.live_pods().any(is_blocked) && !workload.stored.has_run {
@@ -166,7 +169,7 @@ fn could_take_part(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) 
         && gates.on(Gate::PodInjection)
 }
 
-fn of_one_outside(
+fn phase_outside_trial(
     delivery: &WorkloadDelivery,
     workload: &WorkloadInfo,
     other: OtherActivity,
@@ -198,7 +201,7 @@ fn of_one_outside(
 }
 
 /// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
-fn of_one_on_trial(
+fn phase_in_trial(
     delivery: &WorkloadDelivery,
     workload: &WorkloadInfo,
     trial: &Trial,
