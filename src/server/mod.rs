@@ -152,7 +152,11 @@ async fn validate(
     // The messages can quote a spec, which may hold a token by mistake, so only the fields are named.
     let why = || {
         let fields: Vec<_> = findings.errors.iter().map(|error| &*error.field).collect();
-        format!("with {} warnings and errors in {fields:?}", warnings.len())
+        let (write, by) = (request.operation, request.field_manager());
+        format!(
+            "on {write:?} by {by:?}, with {} warnings and errors in {fields:?}",
+            warnings.len()
+        )
     };
     admission.record(&request, ["validate", kind, outcome], why, start);
     Ok(response)

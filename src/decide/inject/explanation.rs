@@ -35,11 +35,22 @@ pub fn explain<'a>(
         }
         _ => return "as its spec cannot change".into(),
     };
-    let secrets: Vec<_> = plan
+    let owner = new.pod.workload().filter(|_| new.kind.is_pod());
+    let write = match owner {
+        Some((kind, name)) => format!("{write} for {kind}/{name}"),
+        None => write,
+    };
+    let mut secrets: Vec<_> = plan
         .bindings
         .iter()
         .map(|binding| &*binding.secret)
         .collect();
+    for entry in &plan.on_pod.entries {
+        // A trial's Secret has an entry and no binding.
+        if !secrets.contains(&&*entry.secret) {
+            secrets.push(&entry.secret);
+        }
+    }
     let served = match &secrets[..] {
         [] if new.pod.opts_out() => "it opts out".into(),
         [] => "no resource has a Secret to add to it".into(),

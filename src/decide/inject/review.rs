@@ -36,7 +36,7 @@ pub struct GroupKind<'a> {
     pub kind: Text<'a>,
 }
 
-#[derive(Deserialize, Clone, Copy, PartialEq)]
+#[derive(Deserialize, Clone, Copy, Debug, PartialEq)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Operation {
     Create,

@@ -47,14 +47,14 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
     });
     let answer = flags.as_deref().zip(evaluation.as_ref());
     let documents = files::documents(inputs, flags.as_deref(), provisional);
-    let with_revert = trial::plan(inputs, answer);
+    let trial_plan = trial::plan(inputs, answer);
 
     let mut files = files::Files::default();
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
     for (range, name) in resource.secret_names.secrets() {
-        let decisions = with_revert
+        let decisions = trial_plan
             .decisions(range)
             .unwrap_or_else(|| inputs.gitlab_decisions(range, evaluation.as_ref()));
         let mut resolved = resource.lifecycle.resolve(range, decisions);
@@ -89,13 +89,13 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         warnings.push(Warning::new("SpecIgnored", "the spec's pins or stages would change the flags, but spec.suspend holds them; set it to false"));
     }
     warnings.extend(
-        with_revert
+        trial_plan
             .trial_state
             .untried
             .iter()
             .map(|why| Warning::new("Untried", why)),
     );
-    let unheard = with_revert
+    let unheard = trial_plan
         .trial_state
         .unheard
         .iter()
@@ -104,8 +104,8 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
     let gathered = contents::Gathered {
         flags: flags.as_deref(),
         warnings,
-        trial: with_revert.status(),
-        rejected: with_revert.rejected(),
+        trial: trial_plan.status(),
+        rejected: trial_plan.rejected(),
         provisional,
     };
     let described = contents::describe(inputs, &ranges, gathered);
@@ -136,7 +136,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         }
         Wanted {
             history,
-            trial_state: with_revert
+            trial_state: trial_plan
                 .trial_state
                 .text()
                 .filter(|_| *name == *resource.secret_names.target),
@@ -157,7 +157,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
             ..described.contents
         },
         secrets,
-        trial_writes: with_revert.writes(inputs),
+        trial_writes: trial_plan.writes(inputs),
         files_fault: files.fault,
         stale_flags: described.stale_flags,
         wake: described.wake,

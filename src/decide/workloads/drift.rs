@@ -25,10 +25,10 @@ pub struct Drift<'a> {
     pub is_urgent: bool,
 }
 
-/// Why a drift is no cause for a rollout of ours, for now or for good.
+/// Why a drift starts no rollout of ours, for now or for good. A trial heeds only those of `restart_ban`.
 #[derive(Clone, Debug, PartialEq, displaydoc::Display)]
 pub enum Blocker {
-    #[displaydoc("it waits for Reloader")]
+    #[displaydoc("it waits for Reloader, at most for reload.grace")]
     Reloader,
     #[displaydoc(
         "its Pods start without flags; check that the API server can reach the operator, then restart it"
@@ -195,7 +195,7 @@ fn restart_drift<'a>(
     let reload = binding.config()?.reload;
     let secret = snapshot.namespace.secret(name)?;
     let made_for = injectable.on_pod.checksums.get(name);
-    // No rollout of this template replaces a Pod that was made from it.
+    // A stale Pod of the present template needs a new template, as no rollout under way will replace it.
     let mut pods = observations
         .of(workload, resource)
         .into_iter()
@@ -237,13 +237,11 @@ fn restart_drift<'a>(
     let is_from_that_rollout = stale_pod
         .zip(injectable.on_workload.rolled_at)
         .is_some_and(|((_, pod), at)| pod.summary.created < later(at, ROLLOUT_TIME));
-    let reloader_settings = injectable.reloader_settings();
-    let reloads = reload.strategy == Strategy::Reloader;
+    let is_reloaded = reload.strategy == Strategy::Reloader
+        && (key.kind.is_known_to_reloader || injectable.reloader_settings().exist());
     // Reloader acts only on a change of values, so there is nothing to wait for in the other cases.
     let awaits_reloader = match stale {
-        Stale::OtherValues(had)
-            if reloads && (key.kind.is_known_to_reloader || reloader_settings.exist()) =>
-        {
+        Stale::OtherValues(had) if is_reloaded => {
             let since = clock.timer(Key::Workload((*key).clone()), (name, had));
             !clock.has_passed(reload.grace, since)
         }
@@ -253,19 +251,25 @@ fn restart_drift<'a>(
         && ((was_forced && is_from_that_rollout) || reload.strategy == Strategy::None)
     {
         Some(Blocker::WebhookUnreachable)
-    } else if reloader_settings.forbid_restarts(name)
-        || (reloads && !key.kind.is_known_to_reloader && reloader_settings.restart_in_place())
-    {
-        Some(Blocker::ReloaderForbids)
-    } else if !snapshot.operator.gates.on(Gate::NativeRollout) {
-        Some(Blocker::NativeRolloutOff)
     } else {
-        awaits_reloader.then_some(Blocker::Reloader)
+        let is_off = !snapshot.operator.gates.on(Gate::NativeRollout);
+        restart_ban(workload, binding)
+            .or(is_off.then_some(Blocker::NativeRolloutOff))
+            .or(awaits_reloader.then_some(Blocker::Reloader))
     };
     Some(Drift {
         blocked_by,
         ..restart(note, track == Track::OnTrial)
     })
+}
+
+/// Returns why the workload's user allows no restart for this Secret's values, be it for a change or for a trial.
+pub fn restart_ban(workload: &WorkloadInfo, binding: &Binding) -> Option<Blocker> {
+    let settings = workload.injectable.reloader_settings();
+    let is_reloaded = binding.strategy() == Some(Strategy::Reloader);
+    let is_in_place = !workload.key.kind.is_known_to_reloader && settings.restart_in_place();
+    (settings.forbid_restarts(&binding.secret) || (is_reloaded && is_in_place))
+        .then_some(Blocker::ReloaderForbids)
 }
 
 fn change_message(secret: &Secret, name: &str, since: Checksum) -> String {

@@ -215,17 +215,15 @@ impl<'a> WorkloadDelivery<'a> {
             .drifts
             .iter()
             .find(|drift| drift.is_for(self.resource))?;
-        Some(match &drift.blocked_by {
-            None => DeliveryState::Due,
-            Some(Blocker::Reloader) => DeliveryState::InProgress(Step::AwaitsReloader),
-            // Someone else may have restarted it.
-            Some(
-                Blocker::ReloaderForbids | Blocker::NativeRolloutOff | Blocker::ReleaseAborted,
-            ) if !has_stale_pods => {
-                return None;
-            }
-            Some(blocker) => DeliveryState::Behind(Obstacle::Blocked(blocker.clone())),
-        })
+        use Blocker::{BackfillOff, WebhookUnreachable, WrongEntry};
+        match &drift.blocked_by {
+            None => Some(DeliveryState::Due),
+            Some(Blocker::Reloader) => Some(DeliveryState::InProgress(Step::AwaitsReloader)),
+            // Without stale Pods, the workload has been restarted by hand, which ends all but these blockers.
+            Some(blocker) => (has_stale_pods
+                || matches!(blocker, WebhookUnreachable | BackfillOff | WrongEntry(_)))
+            .then(|| DeliveryState::Behind(Obstacle::Blocked(blocker.clone()))),
+        }
     }
 
     fn of_stale_pods(&self, workload: &WorkloadInfo) -> DeliveryState {

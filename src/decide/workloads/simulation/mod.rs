@@ -75,7 +75,7 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    /// A create or a replace.
+    /// Creates or replaces a workload.
     pub fn apply(&mut self, manifest: &Value) {
         self.write(manifest.clone(), "kubectl");
     }
@@ -97,7 +97,7 @@ impl Simulation {
         self.store(new);
     }
 
-    /// Past the webhook.
+    /// Stores a workload without calling the webhook.
     pub fn store(&mut self, mut object: Value) {
         let name = object["metadata"]["name"].as_str().unwrap().to_owned();
         let created = self
@@ -157,7 +157,7 @@ impl Simulation {
         }
     }
 
-    /// Those that exist.
+    /// Returns the names of the trials' Secrets that exist.
     pub fn trial_secrets(&self) -> Vec<String> {
         self.scene
             .secrets

@@ -11,7 +11,7 @@ use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::state::{Resource, Track, WorkloadKey};
 use crate::text::some_of;
 
-/// A rollout that `pace` makes in place of the workload's own. That one's drifts go along with it.
+/// A rollout that a trial asks for. `pace` makes it in place of the plan's own, and it mends the plan's drifts too.
 pub struct TrialOrder<'a> {
     pub options: RollOptions,
     pub drift: Option<Drift<'a>>,

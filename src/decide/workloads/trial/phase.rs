@@ -9,7 +9,8 @@ use crate::decide::workloads::durations::{LAPSE, LONGEST_PROOF, STEADY_TIME};
 use crate::decide::workloads::state::{DeliveryState, Obstacle};
 use crate::decide::workloads::workload_info::{Patching, WorkloadInfo};
 use crate::decide::workloads::{
-    freshness::PodTrack, health::Health, patches::Patches, pods::PodState, rollout::RolloutPlan,
+    drift, freshness::PodTrack, health::Health, patches::Patches, pods::PodState,
+    rollout::RolloutPlan,
 };
 use crate::model::config::Gate;
 use crate::model::state::{Key, Resource, Track, WorkloadKey, trial_state::Trial};
@@ -142,7 +143,7 @@ fn has_to_leave(delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
         && !matches!(delivery.state, DeliveryState::Behind(_));
     // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
     let fails_after_a_deploy = workload.stored_baseline(delivery.resource).is_none() && !is_well;
-    // Such Pods were admitted without our webhook. That ends with the last leader's outage, or else would happen again.
+    // Pods without the trial's values have missed our webhook. A second try helps only if an earlier leader made the first.
     let has_lost_its_pods = delivery.is_idle()
         && delivery.live_pods().next().is_some()
         && on_trial(delivery).next().is_none()
@@ -153,15 +154,10 @@ fn has_to_leave(delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
 /// Returns whether a rollout of ours would bring the workload Pods with the trial's values.
 fn could_take_part(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) -> bool {
     let gates = &workload.snapshot.operator.gates;
-    let binding = workload
-        .binding_of(resource)
-        .filter(|binding| binding.may_be_on_trial());
-    binding.is_some_and(|binding| {
-        trial.covers(&binding.secret)
-            && !workload
-                .injectable
-                .reloader_settings()
-                .forbid_restarts(&binding.secret)
+    workload.binding_of(resource).is_some_and(|binding| {
+        binding.may_be_on_trial()
+            && trial.covers(&binding.secret)
+            && drift::restart_ban(workload, binding).is_none()
     }) && workload.patching == Patching::Ours
         && workload.key.kind.restarts
         && workload.progress.replicas.wanted > 0
@@ -208,7 +204,7 @@ fn phase_in_trial(
 ) -> TrialPhase {
     let (reload, progress) = (delivery.resource.reload(), workload.progress);
     let is_up = on_trial(delivery).any(|pod| matches!(pod.health, Health::Ready { .. }));
-    // Such a Pod is of a deploy, which is left alone so that its user can undo it.
+    // A failing Pod that has not failed the trial is of a deploy, which is left alone so that its user can undo it.
     let has_a_failing_pod = on_trial(delivery).any(PodState::is_failing);
     let is_hanging = delivery.baseline.is_some()
         && on_trial(delivery)
