@@ -3,8 +3,7 @@
 use super::clock::Clock;
 use super::observation::{Observation, Observations, ResourceMemory};
 use super::rollout::RolloutPlan;
-use super::state::DeliveryState;
-pub use super::state::WorkloadDelivery;
+use super::state::{DeliveryState, WorkloadDelivery};
 use super::workload_info::{PodOwner, WorkloadInfo};
 use crate::model::state::{Resource, Snapshot, Track};
 use jiff::Timestamp;

@@ -1,10 +1,10 @@
 //! What status says: each resource's Delivered condition and `status.workloads`.
 
-use super::delivery::{ResourceDelivery, WorkloadDelivery};
+use super::delivery::ResourceDelivery;
 use super::durations::REPORT_GAP;
 use super::freshness::{Freshness, Stale};
 use super::pace::{Paced, Wait};
-use super::state::{DeliveryState, Step};
+use super::state::{DeliveryState, Step, WorkloadDelivery};
 use super::{memory::Memory, observation};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
 use crate::decide::reach;

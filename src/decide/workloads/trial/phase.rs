@@ -4,9 +4,9 @@
 //! when it joined, and that its user has not changed since, can fail a trial.
 
 use super::machine::TrialPhase;
-use crate::decide::workloads::delivery::{ResourceDelivery, WorkloadDelivery};
+use crate::decide::workloads::delivery::ResourceDelivery;
 use crate::decide::workloads::durations::{LAPSE, LONGEST_PROOF, STEADY_TIME};
-use crate::decide::workloads::state::{DeliveryState, Obstacle};
+use crate::decide::workloads::state::{DeliveryState, Obstacle, WorkloadDelivery};
 use crate::decide::workloads::workload_info::{Patching, WorkloadInfo};
 use crate::decide::workloads::{
     drift, freshness::PodTrack, health::Health, patches::Patches, pods::PodState,
