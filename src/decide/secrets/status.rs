@@ -62,9 +62,10 @@ pub fn sync_patch(
         return None;
     }
     // Delivered is reset in the same write, so that nobody ever sees new flags beside the verdict on the old ones.
-    let has_new_values = contents
-        .as_ref()
-        .is_some_and(|contents| StoredStatus::digest_of_values(contents) != stored.values);
+    let has_new_values = contents.as_ref().is_some_and(|contents| {
+        let lets_a_key_go = contents.rejected.iter().flatten().count() < stored.rejected.len();
+        lets_a_key_go || StoredStatus::digest_of_values(contents) != stored.values
+    });
     let delivered = (has_new_values && resource.is_tracked()).then(|| {
         resource.next_delivered(
             DeliveredReason::InProgress,

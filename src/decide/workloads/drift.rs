@@ -11,7 +11,6 @@ use crate::decide::inject::injected_fields::ObservedChecksum;
 use crate::decide::inject::{Binding, Injectable};
 use crate::model::config::Gate;
 use crate::model::flags::values::Checksum;
-use crate::model::spec::resource::Reload;
 use crate::model::state::{Key, Name, Namespace, Resource, Secret, Track};
 
 /// One reason for a rollout.
@@ -87,10 +86,6 @@ impl<'a> Drift<'a> {
 
     pub fn is_for(&self, resource: &Resource) -> bool {
         self.resource.is_some_and(|own| own.name == resource.name)
-    }
-
-    pub fn pace(&self) -> Reload {
-        self.resource.map_or_else(Reload::default, Resource::reload)
     }
 }
 

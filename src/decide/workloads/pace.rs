@@ -9,7 +9,8 @@ use super::rollout::RolloutPlan;
 use super::trial::{TrialOrder, Trials};
 use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Cause, TrialMove};
-use crate::model::state::{Name, WorkloadKey};
+use crate::model::spec::resource::Reload;
+use crate::model::state::{Name, Resource, WorkloadKey};
 use jiff::Timestamp;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -225,7 +226,7 @@ impl<'a> Pacer<'a, '_> {
     }
 
     fn end_of_min_interval(&self, workload: &WorkloadInfo, causes: &[&Drift]) -> Option<Timestamp> {
-        let intervals = causes.iter().map(|drift| drift.pace().min_interval);
+        let intervals = causes.iter().map(|one| limits(one, workload).min_interval);
         let interval = intervals
             .chain(workload.injectable.reloader_settings().pause_period())
             .max()?;
@@ -239,12 +240,18 @@ impl<'a> Pacer<'a, '_> {
             let slots = budget.slots.iter();
             let taken =
                 slots.filter(|(key, other)| **key != workload.key && (is_unhealthy || !**other));
-            if budget.queues.contains(&is_unhealthy) || taken.count() >= drift.pace().max_concurrent
-            {
+            let is_full = taken.count() >= limits(drift, workload).max_concurrent;
+            if is_full || budget.queues.contains(&is_unhealthy) {
                 budget.queues.insert(is_unhealthy);
                 return Err(Wait::Slot);
             }
         }
         Ok(())
     }
+}
+
+/// An orphan is taken out at the pace of a resource that still serves the workload.
+fn limits(drift: &Drift, workload: &WorkloadInfo) -> Reload {
+    let resource = drift.resource.or(workload.served_by().next());
+    resource.map_or_else(Reload::default, Resource::reload)
 }

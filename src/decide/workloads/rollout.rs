@@ -65,11 +65,7 @@ impl<'a> RolloutPlan<'a> {
                 .then_some(roll),
             drifts,
             not_before: waits.chain(earlier.map(|(_, from)| from)).max(),
-            assumed_revisions: if has_new_revisions {
-                assumed.text()
-            } else {
-                None
-            },
+            assumed_revisions: assumed.text().filter(|_| has_new_revisions),
             health_baselines,
             needs_annotation_patch: is_ours
                 && (has_new_revisions

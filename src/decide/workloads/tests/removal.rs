@@ -108,11 +108,12 @@ fn an_orphan_loses_a_tie_to_a_secret_that_comes_after_it() {
 fn the_secret_of_a_renamed_resource_is_taken_out_at_once() {
     for name in ["0", "z"] {
         let mut simulation = running(json!({}), &deployments(["x"]));
-        simulation.scene.declare(name, json!({}));
+        let spec = json!({"reload": {"minInterval": "2s"}});
+        simulation.scene.declare(name, spec);
         simulation.scene.fill(name, "FF_A=false");
-        simulation.run_for(60);
+        simulation.run_for(10);
         simulation.scene.delete("a");
-        simulation.run_for(60);
+        simulation.run_for(5);
         assert_eq!(
             env_from(&simulation.objects["x"]),
             format!("own,{name}-secrets")

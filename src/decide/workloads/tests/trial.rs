@@ -732,3 +732,13 @@ fn a_trial_of_format_version_2_leaves_the_target_unless_it_had_passed_its_first_
         assert_eq!(rollouts(&simulation), [1, 1]);
     }
 }
+
+#[test]
+fn the_write_that_lets_a_key_go_ends_reverted_too() {
+    let mut simulation = with_revert(&deployments(["w"]));
+    simulation.toggle("a", CRASH);
+    simulation.run_for(200);
+    assert_eq!(simulation.delivered("a"), "Reverted");
+    simulation.toggle("a", OFF);
+    assert_eq!(simulation.delivered("a"), "InProgress");
+}
