@@ -19,7 +19,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "scale", "relay", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "scale", "relay", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -51,7 +51,10 @@ fn main() {
         rollouts::measure(&mut report);
     }
     if runs("watching") {
-        watching::measure(&mut report);
+        watching::rollouts(&mut report);
+    }
+    if runs("pods") {
+        watching::memory(&mut report);
     }
     if runs("scale") {
         scale::measure(&options, &mut report);

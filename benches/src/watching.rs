@@ -19,11 +19,6 @@ const WATCHED_PODS: usize = 10_000;
 const REPLICAS: usize = 10;
 const NAMESPACES: usize = 1000;
 
-pub fn measure(report: &mut Report) {
-    rollouts(report);
-    memory(report);
-}
-
 fn serve(cluster: &Cluster) -> Operator {
     let (operator, _) = fixtures::serve(cluster, cluster.client(sibling("glff")));
     cluster.wait_for_webhook();
@@ -48,7 +43,7 @@ fn requests(cluster: &Cluster) -> usize {
     calls.len()
 }
 
-fn rollouts(report: &mut Report) {
+pub fn rollouts(report: &mut Report) {
     eprintln!("A toggle through 20 and 200 workloads");
     let cluster = &Cluster::installed();
     cluster.proxy();
@@ -57,6 +52,10 @@ fn rollouts(report: &mut Report) {
         let team = Team::new(cluster);
         let spec = json!({"refreshInterval": "24h", "reload": {"strategy": "Native", "minInterval": "0s"}});
         team.flags("ff", spec, "Synced");
+        // A team that begins with no workload is the one whose Pods never start.
+        if count > 0 {
+            cluster.api.keep_starting_pods(&team.name);
+        }
         in_parallel(count, |n| {
             drop(team.apply(&deployment(&format!("web-{n}"))))
         });
@@ -64,10 +63,7 @@ fn rollouts(report: &mut Report) {
     };
     let teams = WORKLOADS.map(running);
     for team in &teams {
-        cluster.api.keep_starting_pods(&team.name);
-    }
-    for team in &teams {
-        wait_for("the first Pods", 300, || {
+        wait_for("the first Pods", 90, || {
             let is_running = |pod: &Value| pod["status"]["phase"] == "Running";
             let (pods, wanted) = (team.list("Pod"), team.list("Deployment").len());
             (pods.iter().filter(|pod| is_running(pod)).count() == wanted).then_some(())
@@ -192,7 +188,7 @@ fn connections(cluster: &Cluster, process: u32) -> usize {
         .count()
 }
 
-fn memory(report: &mut Report) {
+pub fn memory(report: &mut Report) {
     eprintln!("Many Pods, and many namespaces");
     let cluster = &Cluster::installed();
     fixtures::add_namespace(cluster, fixtures::NAMESPACE, json!({}));
