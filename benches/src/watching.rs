@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use std::time::Duration;
 use testbed::gitlab::{PROJECT, event};
 use testbed::manifests::{deployment, merged, template};
-use testbed::{Api, Cluster, OPERATOR, Operator, Team, wait_for};
+use testbed::{Api, Cluster, Operator, Team, wait_for};
 
 const WORKLOADS: [usize; 2] = [20, 200];
 const TOGGLES: usize = 3;
@@ -197,9 +197,8 @@ pub fn memory(report: &mut Report) {
         cluster.api.get(&accounts).is_object().then_some(())
     });
     cluster.stop_controllers();
-    cluster
-        .api
-        .delete(&Api::path("ValidatingWebhookConfiguration", "", OPERATOR));
+    // Resources are stored while no operator runs.
+    cluster.edit_webhooks(|webhook| webhook["failurePolicy"] = "Ignore".into());
     let _gitlab = fixtures::add_store(cluster, 1);
     let add_resource = |namespace: &str| {
         let path = Api::path("GitLabFeatureFlags", namespace, "");
