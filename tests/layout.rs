@@ -71,7 +71,8 @@ fn paths_at(text: &str) -> Vec<String> {
         if depth == 0 {
             break;
         }
-        if depth == 1 && (c == ',' || c == '{') {
+        let is_last_comma = rest[at + c.len_utf8()..].trim_start().starts_with('}');
+        if depth == 1 && (c == ',' || c == '{') && !is_last_comma {
             paths.extend(
                 paths_at(rest[at + 1..].trim_start())
                     .iter()

@@ -1,7 +1,7 @@
 //! Why a review got its answer, in words for the debug log. It is worked out only when that log is on.
 
 use super::review::{Operation, Request};
-use super::{Cause, Injectable, update};
+use super::{cause::Cause, injectable::Injectable, update};
 use crate::model::state::Snapshot;
 use crate::model::workload::{Kind, view::Object};
 
