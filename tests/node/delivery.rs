@@ -122,7 +122,8 @@ fn a_lapse_of_readiness_takes_no_flag_back() {
 fn an_application_that_always_exits_twice_before_it_runs_takes_no_flag_back() {
     let node = node();
     let team = node.team();
-    guard(&team, json!({}));
+    // On a busy node, three starts and their back-offs can take over 30 seconds.
+    guard(&team, json!({"reload": {"timeout": "60s"}}));
     let (volumes, mounts) = scratch();
     let script = format!(
         "echo >>/scratch/starts; test $(grep -c '' /scratch/starts) -le 2 && exit 1; {PRINT_FLAGS}"

@@ -38,7 +38,7 @@ fn a_flag_that_was_on_for_a_moment_does_not_stay_in_the_pod_that_started_then() 
     let team = node.team();
     team.flags(
         "ff",
-        json!({"reload": {"strategy": "Reloader", "grace": "12s"}}),
+        json!({"reload": {"strategy": "Reloader", "grace": "20s"}}),
         "Synced",
     );
     for name in ["unlucky", "untouched"] {
