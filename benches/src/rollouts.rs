@@ -20,8 +20,7 @@ const SOAK: Duration = Duration::from_secs(30);
 pub fn measure(report: &mut Report) {
     let cluster = &Cluster::installed();
     cluster.proxy();
-    let (operator, _) = fixtures::serve(cluster, cluster.client(sibling("glff")));
-    cluster.wait_for_webhook();
+    let operator = serve(cluster);
     trials(cluster, &operator, report);
     beside_other_pods(cluster, &operator, report);
 }
@@ -45,7 +44,7 @@ fn running<'a>(cluster: &'a Cluster, reload: Value, workloads: &[&str]) -> Team<
 }
 
 /// Returns once Delivered is True for it.
-pub fn toggle(team: &Team, operator: &Operator, on: bool) {
+fn toggle(team: &Team, operator: &Operator, on: bool) {
     team.gitlab.set("new_ui", on);
     assert_eq!(operator.hook(&team.name, event(PROJECT)), 202);
     wait_for("the delivery", 300, || {
@@ -53,6 +52,38 @@ pub fn toggle(team: &Team, operator: &Operator, on: bool) {
         (status["flags"][0]["value"] == on && status["conditions"][1]["status"] == "True")
             .then_some(())
     });
+}
+
+pub fn serve(cluster: &Cluster) -> Operator {
+    let (operator, _) = fixtures::serve(cluster, cluster.client(sibling("glff")));
+    cluster.wait_for_webhook();
+    operator
+}
+
+/// Returns the operator's CPU in ms, and the kB that it got from the API server, during `work`.
+pub fn cost(cluster: &Cluster, operator: &Operator, work: impl FnOnce()) -> [f64; 2] {
+    let (meter, before) = (
+        CpuMeter::start(operator.process.id()),
+        cluster.proxy().bytes(),
+    );
+    work();
+    let bytes = cluster.proxy().bytes() - before;
+    [meter.used().as_secs_f64() * 1e3, bytes as f64 / 1e3]
+}
+
+/// Toggles two teams in turn, and returns the CPU for each team's toggles, and then the bytes.
+pub fn toggle_costs(teams: &[Team; 2], operator: &Operator, toggles: usize) -> [[Samples; 2]; 2] {
+    let [mut cpu, mut bytes] = <[[Samples; 2]; 2]>::default();
+    for n in 0..toggles {
+        for (at, team) in teams.iter().enumerate() {
+            let [ms, kilobytes] = cost(team.cluster, operator, || {
+                toggle(team, operator, n % 2 == 0)
+            });
+            cpu[at].0.push(ms);
+            bytes[at].0.push(kilobytes);
+        }
+    }
+    [cpu, bytes]
 }
 
 fn trials(cluster: &Cluster, operator: &Operator, report: &mut Report) {
@@ -108,20 +139,7 @@ fn beside_other_pods(cluster: &Cluster, operator: &Operator, report: &mut Report
         .for_each(|team| cluster.api.keep_starting_pods(&team.name));
     let other = teams[1].get("Pod", "other-0");
     assert!(!env_from(&other).contains("secrets"), "it uses the Secret");
-    let [mut cpu, mut bytes] = <[[Samples; 2]; 2]>::default();
-    for n in 0..TOGGLES {
-        for (at, team) in teams.iter().enumerate() {
-            let (meter, before) = (
-                CpuMeter::start(operator.process.id()),
-                cluster.proxy().bytes(),
-            );
-            toggle(team, operator, n % 2 == 0);
-            cpu[at].0.push(meter.used().as_secs_f64() * 1e3);
-            bytes[at]
-                .0
-                .push((cluster.proxy().bytes() - before) as f64 / 1e3);
-        }
-    }
+    let [cpu, bytes] = toggle_costs(&teams, operator, TOGGLES);
     report.figure(
         "CPU for a toggle beside 2,000 other Pods, against none",
         cpu[1].over(&cpu[0]),

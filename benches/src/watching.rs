@@ -1,10 +1,9 @@
 //! What the watch of Pods costs: as a rollout grows, while nothing moves, and with many Pods or namespaces.
 
 use crate::fixtures::{self, in_parallel, review, settled, synced};
-use crate::machine::{CpuMeter, own_memory};
+use crate::machine::own_memory;
 use crate::report::{Report, Samples};
-use crate::rollouts::toggle;
-use crate::sibling;
+use crate::rollouts::{cost, serve, toggle_costs};
 use serde_json::{Value, json};
 use std::time::Duration;
 use testbed::gitlab::{PROJECT, event};
@@ -18,23 +17,6 @@ const QUIET_TIME: Duration = Duration::from_secs(30);
 const WATCHED_PODS: usize = 10_000;
 const REPLICAS: usize = 10;
 const NAMESPACES: usize = 1000;
-
-fn serve(cluster: &Cluster) -> Operator {
-    let (operator, _) = fixtures::serve(cluster, cluster.client(sibling("glff")));
-    cluster.wait_for_webhook();
-    operator
-}
-
-/// Returns the operator's CPU in ms, and the kB that it got from the API server, during `work`.
-fn cost(cluster: &Cluster, operator: &Operator, work: impl FnOnce()) -> [f64; 2] {
-    let (meter, before) = (
-        CpuMeter::start(operator.process.id()),
-        cluster.proxy().bytes(),
-    );
-    work();
-    let bytes = cluster.proxy().bytes() - before;
-    [meter.used().as_secs_f64() * 1e3, bytes as f64 / 1e3]
-}
 
 fn requests(cluster: &Cluster) -> usize {
     let calls = cluster
@@ -71,14 +53,7 @@ pub fn rollouts(report: &mut Report) {
     }
     // A Pod counts as working after five seconds.
     std::thread::sleep(Duration::from_secs(8));
-    let [mut cpu, mut bytes] = <[[Samples; 2]; 2]>::default();
-    for n in 0..TOGGLES {
-        for (at, team) in teams.iter().enumerate() {
-            let [ms, kilobytes] = cost(cluster, operator, || toggle(team, operator, n % 2 == 0));
-            cpu[at].0.push(ms);
-            bytes[at].0.push(kilobytes);
-        }
-    }
+    let [cpu, bytes] = toggle_costs(&teams, operator, TOGGLES);
     report.figure(
         "CPU for a toggle through 200 workloads, against 20",
         cpu[1].over(&cpu[0]),
