@@ -26,6 +26,7 @@ use crate::server;
 use crate::server::admin::Admin;
 use crate::server::hook::Hooks;
 use anyhow::Context;
+use reqwest::header::{HeaderName, HeaderValue};
 use std::sync::atomic::Ordering::Relaxed;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 use tokio::task::JoinSet;
@@ -108,6 +109,14 @@ pub struct Args {
         requires = "prometheus_url"
     )]
     prometheus_ca_file: Option<PathBuf>,
+    /// A header for each call to Prometheus, such as `X-Scope-OrgID: team` for Mimir. It can be given more than once
+    #[arg(
+        long,
+        env = "GLFF_PROMETHEUS_HEADER",
+        value_name = "NAME: VALUE",
+        requires = "prometheus_url"
+    )]
+    prometheus_header: Vec<String>,
     #[command(flatten)]
     rules: Rules,
     /// How long workloads keep a deleted resource's Secret, so that a new resource can adopt it
@@ -152,7 +161,24 @@ fn prometheus(args: &Args) -> anyhow::Result<Option<Prometheus>> {
     )?;
     let ca_bundle = options::certificates_in(args.prometheus_ca_file.as_deref())
         .context("--prometheus-ca-file")?;
-    Prometheus::new(&url, args.prometheus_token_file.clone(), &ca_bundle).map(Some)
+    let headers = args.prometheus_header.iter().map(|text| header(text));
+    let headers = headers
+        .collect::<Option<_>>()
+        .context("--prometheus-header must read like `X-Scope-OrgID: team`, with no line break")?;
+    Prometheus::new(
+        &url,
+        args.prometheus_token_file.clone(),
+        headers,
+        &ca_bundle,
+    )
+    .map(Some)
+}
+
+fn header(text: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = text.split_once([':', '='])?;
+    let mut value = HeaderValue::from_str(value.trim()).ok()?;
+    value.set_sensitive(true);
+    Some((name.trim().parse().ok()?, value))
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {

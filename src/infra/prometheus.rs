@@ -5,9 +5,9 @@ use crate::api::{Labels, names};
 use crate::decide::workloads::QUERY_TIME;
 use crate::model::alert::{Alert, IDENTIFYING_LABELS};
 use anyhow::Context;
-use reqwest::header::CONTENT_TYPE;
+use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use rustls::pki_types::CertificateDer;
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use std::path::PathBuf;
 use url::{Url, form_urlencoded};
 
@@ -25,6 +25,7 @@ impl Prometheus {
     pub fn new(
         base: &Url,
         token_file: Option<PathBuf>,
+        headers: HeaderMap,
         ca_bundle: &[CertificateDer],
     ) -> anyhow::Result<Self> {
         let mut url = base.clone();
@@ -34,6 +35,7 @@ impl Prometheus {
         ));
         let http = reqwest::Client::builder()
             .user_agent(names::USER_AGENT)
+            .default_headers(headers)
             .timeout(QUERY_TIME)
             .redirect(trust::same_origin())
             // Any proxy in the environment is meant for GitLab.
@@ -86,7 +88,9 @@ impl Prometheus {
             .await
             .map_err(of_transport)?
             .with_context(|| format!("its answer is larger than {} kB", MAX_BYTES >> 10))?;
-        parse(&body).context("its answer is no list of alerts")
+        let (alerts, is_partial) = parse(&body).context("its answer is no list of alerts")?;
+        anyhow::ensure!(!is_partial, "it has answered only in part");
+        Ok(alerts)
     }
 }
 
@@ -99,11 +103,17 @@ fn of_transport(error: reqwest::Error) -> anyhow::Error {
     anyhow::Error::new(error).context(cause)
 }
 
-fn parse(body: &[u8]) -> Option<Vec<Alert>> {
+/// Also returns whether the answer is partial, which Thanos tells by a warning and VictoriaMetrics by a field.
+fn parse(body: &[u8]) -> Option<(Vec<Alert>, bool)> {
     #[derive(Deserialize)]
     #[serde(tag = "status", rename_all = "camelCase")]
     enum Answer {
-        Success { data: Data },
+        Success {
+            data: Data,
+            warnings: Option<Vec<IgnoredAny>>,
+            #[serde(default, rename = "isPartial")]
+            is_partial: bool,
+        },
     }
     #[derive(Deserialize)]
     #[serde(tag = "resultType", rename_all = "camelCase")]
@@ -116,6 +126,8 @@ fn parse(body: &[u8]) -> Option<Vec<Alert>> {
     }
     let Answer::Success {
         data: Data::Vector { result },
+        warnings,
+        is_partial,
     } = serde_json::from_slice(body).ok()?;
     let mut alerts: Vec<_> = result
         .iter()
@@ -123,7 +135,10 @@ fn parse(body: &[u8]) -> Option<Vec<Alert>> {
         .collect::<Option<_>>()?;
     // Prometheus's order is arbitrary, and every leader has to name the same alert.
     alerts.sort_by(|one, other| one.name.cmp(&other.name));
-    Some(alerts)
+    Some((
+        alerts,
+        is_partial || warnings.is_some_and(|warnings| !warnings.is_empty()),
+    ))
 }
 
 #[cfg(test)]
@@ -136,7 +151,7 @@ mod tests {
             .iter()
             .map(|metric| json!({"metric": metric, "value": [1, "1"]}))
             .collect();
-        json!({"status": "success", "warnings": ["slow"], "data": {"resultType": "vector", "result": result}})
+        json!({"status": "success", "infos": ["slow"], "data": {"resultType": "vector", "result": result}})
     }
 
     #[test]
@@ -147,12 +162,41 @@ mod tests {
             of("web", "2", "firing"),
             of("worker", "1", "firing"),
         ]);
-        let alerts = parse(body.to_string().as_bytes()).unwrap();
+        let (alerts, _) = parse(body.to_string().as_bytes()).unwrap();
         assert!(alerts[0].id == alerts[1].id && alerts[1].id != alerts[2].id);
         assert_eq!(
             (&*alerts[0].name, alerts[0].is_firing, alerts[1].is_firing),
             ("Errors (service web)", false, true)
         );
+    }
+
+    #[test]
+    fn a_critical_alert_is_not_its_twin_of_another_severity_or_cluster() {
+        let of = |severity, cluster| json!({"alertname": "Errors", "severity": severity, "cluster": cluster, "alertstate": "firing"});
+        let body = answer(&[
+            of("warning", "eu"),
+            of("critical", "eu"),
+            of("critical", "us"),
+        ]);
+        let (alerts, _) = parse(body.to_string().as_bytes()).unwrap();
+        let ids: std::collections::BTreeSet<_> = alerts.iter().map(|alert| alert.id).collect();
+        assert_eq!(ids.len(), 3);
+    }
+
+    #[test]
+    fn a_warning_makes_an_answer_partial() {
+        for (more, is_partial) in [
+            (json!({}), false),
+            (json!({"warnings": [], "isPartial": false}), false),
+            (
+                json!({"warnings": ["no StoreAPIs matched for this query"]}),
+                true,
+            ),
+            (json!({"isPartial": true}), true),
+        ] {
+            let body = crate::testing::merged(answer(&[]), more).to_string();
+            assert_eq!(parse(body.as_bytes()), Some((Vec::new(), is_partial)));
+        }
     }
 
     #[test]

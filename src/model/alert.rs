@@ -5,14 +5,16 @@ use crate::api::Labels;
 
 /// Two alerts are the same if these labels agree.
 /// Any other label may name a Pod, and a restart would then make an old alert look new.
-pub const IDENTIFYING_LABELS: [&str; 9] = [
+pub const IDENTIFYING_LABELS: [&str; 11] = [
     "alertname",
     "app",
     "app_kubernetes_io_name",
+    "cluster",
     "daemonset",
     "deployment",
     "job",
     "service",
+    "severity",
     "statefulset",
     "workload",
 ];

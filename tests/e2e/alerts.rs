@@ -13,6 +13,7 @@ fn a_prometheus_in_trouble_rejects_nothing_and_a_new_leader_has_the_same_history
             (GitLab::start_private(), GitLab::start(), Scratch::default());
         let flags = [
             format!("--prometheus-url={}", prometheus.url),
+            "--prometheus-header=X-Scope-OrgID: shop".into(),
             format!(
                 "--prometheus-token-file={}",
                 files.write("token", "first\n").display()
@@ -37,7 +38,8 @@ fn a_prometheus_in_trouble_rejects_nothing_and_a_new_leader_has_the_same_history
         for (fault, cause) in [
             (Fault::Status(503), "its status is 503"),
             (Fault::Body("<html>".into()), "no list of alerts"),
-            (Fault::Oversized, "larger than 256 kB"),
+            (Fault::Body(json!({"status": "success", "warnings": ["a store is down"], "data": {"resultType": "vector", "result": []}}).to_string()), "only in part"),
+ (Fault::Oversized, "larger than 256 kB"),
             (Fault::Redirect(elsewhere.url.clone()), "its status is 302"),
             (Fault::Trickle, "takes too long"),
         ] {
@@ -59,7 +61,8 @@ fn a_prometheus_in_trouble_rejects_nothing_and_a_new_leader_has_the_same_history
                 .data()
                 .seen
                 .iter()
-                .all(|seen| seen.token.as_deref() == Some("Bearer second"))
+                .all(|seen| seen.token.as_deref() == Some("Bearer second")
+                    && seen.tenant.as_deref() == Some("shop"))
         );
         assert!(elsewhere.requests() == 0 && !leader.log().contains("second"));
 
@@ -112,6 +115,10 @@ fn a_wrong_setting_for_prometheus_stops_the_start() {
             "--prometheus-token-file",
         ),
         ("http://127.0.0.1 --prometheus-ca-file Cargo.toml", "no PEM"),
+        (
+            "http://127.0.0.1 --prometheus-header hidden",
+            "must read like `X-Scope-OrgID",
+        ),
     ] {
         let message = run(&mut glff(&format!("serve --prometheus-url {flags}")), "").failed();
         assert!(

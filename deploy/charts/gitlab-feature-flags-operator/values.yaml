@@ -33,6 +33,7 @@ prometheus:
   # Paths in the container. Mount them with extraVolumes and extraVolumeMounts.
   tokenFile: ""
   caFile: ""
+  headers: {}  # such as {X-Scope-OrgID: team} for Mimir. They show in the Pod's spec, so put a token in tokenFile
 
 # For requests to GitLab. The API server and Prometheus are always reached directly.
 proxy:

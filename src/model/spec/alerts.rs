@@ -28,8 +28,13 @@ impl AlertSelector {
         let matchers: String = matchers
             .map(|(name, value)| format!("{name}={},", Value::from(value)))
             .collect();
-        // Our own alerts fire because of a trial, and must not judge it.
-        let series = format!(r#"ALERTS{{{matchers}alertname!~"Glff.*"}}"#).into();
+        // Alerts of these severities report no harm, and our own fire because of a trial.
+        let harmful = if labels.contains_key("severity") {
+            ""
+        } else {
+            r#"severity!~"none|info","#
+        };
+        let series = format!(r#"ALERTS{{{matchers}{harmful}alertname!~"Glff.*"}}"#).into();
         Self { labels, series }
     }
 
@@ -108,7 +113,7 @@ mod tests {
         let resource = resource("a", spec(json!({"team": "x\"} or ALERTS{a=\"\\\n"})));
         assert_eq!(
             &*resource.alerts().unwrap().series,
-            r#"ALERTS{team="x\"} or ALERTS{a=\"\\\n",namespace="team-dev",alertname!~"Glff.*"}"#
+            r#"ALERTS{team="x\"} or ALERTS{a=\"\\\n",namespace="team-dev",severity!~"none|info",alertname!~"Glff.*"}"#
         );
         assert_eq!(resource.reload().soak.as_secs(), 300);
     }

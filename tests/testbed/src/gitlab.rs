@@ -40,6 +40,8 @@ pub struct Seen {
     pub project: String,
     pub page: usize,
     pub token: Option<String>,
+    /// Mimir's header, for when this stands in for Prometheus.
+    pub tenant: Option<String>,
     pub status: u16,
     pub at: Instant,
 }
@@ -326,14 +328,12 @@ async fn unleash_features(
 
 /// Its faults serve for a Prometheus in trouble too.
 async fn fail_a_query(State(data): State<Arc<Mutex<Data>>>, request: Request) -> Response {
-    let token = request
-        .headers()
-        .get("authorization")
-        .map(|value| value.to_str().unwrap().into());
+    let header = |name| Some(request.headers().get(name)?.to_str().unwrap().to_owned());
     let seen = Seen {
         project: String::new(),
         page: 1,
-        token,
+        token: header("authorization"),
+        tenant: header("x-scope-orgid"),
         status: 0,
         at: Instant::now(),
     };
@@ -370,6 +370,7 @@ async fn list_flags(
         project,
         page,
         token: header("private-token"),
+        tenant: None,
         status: 0,
         at: Instant::now(),
     };

@@ -83,6 +83,9 @@ spec:
             - {{ printf "--prometheus-%s=%s" $flag $value | quote }}
             {{- end }}
             {{- end }}
+            {{- range $name, $value := (.Values.prometheus).headers }}
+            - {{ printf "--prometheus-header=%s: %s" $name (kindIs "string" $value | ternary $value (toJson $value)) | quote }}
+            {{- end }}
             {{- if .Values.certManager.enabled }}
             - --tls-cert-file=/tls/tls.crt
             - --tls-key-file=/tls/tls.key
