@@ -61,6 +61,8 @@ pub const PUSHED: &str = ours!("pushed");
 
 /// A Secret of files is named after the Secret that has the same flags as variables, plus this suffix.
 pub const FILES_SUFFIX: &str = "-files";
+/// Flagger gives its stable Pods a copy of each Secret, under a name that ends in this.
+pub const FLAGGER_SUFFIX: &str = "-primary";
 /// The names of the volumes that we inject start with this.
 pub const VOLUME_PREFIX: &str = "glff-";
 

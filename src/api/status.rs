@@ -186,6 +186,15 @@ pub struct Warning {
 }
 
 impl Warning {
+    /// The workload controller writes the warnings of this reason, at the head of the list. The sync loop writes the others.
+    pub const OVERRIDDEN: &str = "Overridden";
+
+    /// Returns whether this warning says that a container does not see the resource's value, and names this key or workload.
+    pub fn tells_of_override(&self, name: &str) -> bool {
+        let mut words = self.message.split([' ', ',', ';', '=']);
+        self.reason == Self::OVERRIDDEN && words.any(|word| word == name)
+    }
+
     pub fn new(reason: &str, message: impl Into<String>) -> Self {
         Self {
             reason: reason.into(),

@@ -146,17 +146,15 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
         let lag = behind
             .iter()
             .find(|behind| behind.kind == kind.name && behind.name == *name);
-        let revision = secret
-            .as_ref()
-            .and_then(|secret| injectable.on_pod.checksums.revision(secret));
-        let joined = revision
-            .and_then(|revision| revision.trial)
-            .map(|trial| whole_seconds(trial.time()));
-        let is_on_trial = status
-            .contents
-            .trial
-            .as_ref()
-            .is_some_and(|trial| Some(trial.since) == joined);
+        let joined = secret.as_ref().and_then(|secret| {
+            injectable.on_workload.before_trial.get(secret)?;
+            injectable.on_pod.checksums.revision(secret)?.since
+        });
+        let trial = status.contents.trial.as_ref();
+        let is_on_trial = trial.is_some_and(|trial| joined.map(whole_seconds) == Some(trial.since));
+        let mut warnings = status.contents.warnings.iter().flatten();
+        let is_overridden =
+            warnings.any(|warning| warning.tells_of_override(&format!("{}/{name}", kind.name)));
         let state = match (lag, is_served, &secret) {
             (Some(lag), _, _) if is_on_trial => &format!("on trial: {}", lag.reason),
             (None, _, _) if is_on_trial => "on trial: it has stayed healthy with the change",
@@ -166,6 +164,9 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
                 "uses the Secret by an entry of its own; we do not restart it"
             }
             (None, true, None) if injectable.may_be_patched() => "selected, and not injected",
+            (None, true, _) if is_overridden => {
+                "overridden: a container sees another value; see the warnings"
+            }
             (None, true, _)
                 if !status
                     .summary

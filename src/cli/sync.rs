@@ -180,7 +180,18 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
                 "it has no flag with the key {key}; `glff explain` lists those that it has"
             ))
         }
-        Some(key) => step_of_flag(&status, key, delivered).unwrap_or(of_all),
+        Some(key) => {
+            let mut warnings = status.contents.warnings.iter().flatten();
+            match (
+                step_of_flag(&status, key, delivered).unwrap_or(of_all),
+                warnings.find(|one| one.tells_of_override(key)),
+            ) {
+                (Step::Delivered(_), Some(warning)) => {
+                    Step::Failed(format!("{}: {}", warning.reason, warning.message))
+                }
+                (step, _) => step,
+            }
+        }
         None => of_all,
     }
 }

@@ -148,7 +148,41 @@ fn a_copy_whose_entry_a_controller_has_renamed_gets_only_that() {
     team.toggle(true, SECRET);
     eventually(|| team.rollouts("Deployment", "web"), 1);
     team.finish_rollout("web");
+    team.wait_until_behind("ff", "primary", "waits for a promotion");
+
+    let checksums = &template(&team.get("Deployment", "web"))["metadata"]["annotations"].clone();
+    let promoted = json!({"spec": {"template": {"metadata": {"annotations": checksums}}}});
+    team.patch("Deployment", "primary", promoted);
+    team.finish_rollout("primary");
     team.wait_for_delivered("ff", "AllCurrent");
+}
+
+#[test]
+fn a_flag_that_set_env_hides_is_told_by_status_explain_and_sync() {
+    let team = team();
+    team.flags("ff", json!({}), "Synced");
+    team.run(&deployment("web"));
+    let glff = |line: &str| {
+        let mut command = team.cluster.client(crate::GLFF);
+        testbed::run(command.args(line.split(' ')).args(["-n", &team.name]), "")
+    };
+    let set_env = |entry: &str| {
+        team.kubectl(&format!("set env deployment/web {entry}"), &Value::Null)
+            .ok();
+        team.finish_rollout("web");
+    };
+    set_env("FF_NEW_UI=true");
+    assert_has(
+        &glff("sync ff --flag new_ui").failed(),
+        &["Overridden", "Deployment/web", "FF_NEW_UI=true"],
+    );
+    assert_has(
+        &glff("explain").ok(),
+        &["overridden: a container sees another value"],
+    );
+    set_env("FF_NEW_UI-");
+    glff("sync ff --flag new_ui").ok();
+    assert!(!team.warnings("ff").concat().contains("Overridden"));
 }
 
 #[test]

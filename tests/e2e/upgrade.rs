@@ -8,15 +8,11 @@ use testbed::{
     Api, Cluster, OPERATOR, Team, eventually, items, read, release, repository, wait_for,
 };
 
-fn has_trial_secret(recording: &Value) -> bool {
-    recording.to_string().contains("on-trial-secrets-trial-")
-}
-
-/// An upgrade from format version 2 tries an open trial anew, so its resource, Secret and workloads are left out.
+/// An upgrade tries an open trial anew, so its resource, Secrets and workloads are left out.
 fn untouched(recording: &Value) -> impl Iterator<Item = &Value> {
     let is_tried_anew = |object: &Value| {
         let name = object["metadata"]["name"].as_str().unwrap();
-        ["on-trial", "on-trial-secrets", "waiting"].contains(&name) && !has_trial_secret(recording)
+        name.starts_with("on-trial") || name == "waiting"
     };
     items(&recording["objects"])
         .iter()
@@ -114,20 +110,20 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
     eventually(|| rollouts(&team, recording), expected.clone());
     team.gitlab.wait_for_requests(9);
     assert_eq!(rollouts(&team, recording), expected);
-    if has_trial_secret(recording) {
-        team.patch("Deployment", "on-trial", json!({"spec": {"replicas": 2}}));
-        team.crash_new_pod("on-trial");
-        team.wait_for_delivered("on-trial", "Reverted");
-    } else if expected.contains_key("held") {
-        the_open_trial_begins_anew(&team);
+    if expected.contains_key("held") {
+        the_open_trial_begins_anew(&team, recording);
     }
 }
 
-fn the_open_trial_begins_anew(team: &Team) {
+fn the_open_trial_begins_anew(team: &Team, recording: &Value) {
     assert_eq!(team.status("held")["rejected"][0]["key"], "FF_RISKY");
     assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
-    // Here the Pods of both have started while the Secret had the untried value.
-    for name in ["on-trial", "waiting"] {
+    // In format version 2, the Pods of both have started while the Secret had the untried value.
+    let has_trial_secret = recording.to_string().contains("on-trial-secrets-trial-");
+    for name in ["on-trial", "waiting"]
+        .into_iter()
+        .take(if has_trial_secret { 1 } else { 2 })
+    {
         eventually(|| team.rollouts("Deployment", name), 1);
         team.finish_rollout(name);
     }

@@ -299,3 +299,35 @@ fn a_restart_during_a_hanging_trial_does_not_get_the_flag_accepted() {
     assert_has(&sync_and_wait(&team).failed(), &["Reverted"]);
     assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
 }
+
+#[test]
+fn a_reference_by_key_gets_an_accepted_change_and_a_deleted_flag_leaves_no_variable() {
+    let node = node();
+    let team = node.team();
+    team.gitlab.set("old", true);
+    team.flags(
+        "ff",
+        json!({"reload": {"onFailure": "Revert", "soak": "4s"}}),
+        "Synced",
+    );
+    let reference = json!({"secretKeyRef": {"name": SECRET, "key": "FF_NEW_UI"}});
+    let by_key = json!({"env": [{"name": "FF_MINE", "valueFrom": reference}]});
+    start(
+        &team,
+        &[
+            running("Deployment", "a", PRINT_FLAGS, by_key),
+            harmless("Deployment", "b"),
+        ],
+    );
+    team.gitlab.set("new_ui", true);
+    sync_and_wait(&team).ok();
+    assert_has(
+        &team.printed("a").concat(),
+        &["FF_MINE=true", "FF_NEW_UI=true", "FF_OLD=true"],
+    );
+    team.gitlab.project(testbed::gitlab::PROJECT, |project| {
+        project.flags.remove("old")
+    });
+    sync_and_wait(&team).ok();
+    assert_eq!(team.printed("b"), ["started with FF_NEW_UI=true"]);
+}

@@ -5,7 +5,7 @@ use super::status;
 use super::{RETRY, SecretController};
 use crate::api::{FlagsStatus, Outcome, ReadyWhen, Reason, Stored};
 use crate::decide::secrets::access::{self, Conflict};
-use crate::decide::secrets::secret::{Body, Write};
+use crate::decide::secrets::secret::{Body, UNREADABLE, Write};
 use crate::decide::secrets::status::Reconciled;
 use crate::decide::secrets::{self, FlagSource, Inputs};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
@@ -494,7 +494,11 @@ impl<'a> Reconcile<'a> {
         }
         if let Some((reason, note)) = write.event {
             let regarding = status::regarding(namespace, self.resource);
-            self.controller.events.normal(&regarding, reason, &note);
+            if reason == UNREADABLE {
+                self.controller.events.warning(&regarding, reason, &note);
+            } else {
+                self.controller.events.normal(&regarding, reason, &note);
+            }
         }
         Ok(())
     }

@@ -55,8 +55,13 @@ pub async fn report_failed_watch(client: &impl Client, namespace: &Namespace, fa
         if resource.delivered() == Some(DeliveredReason::InProgress) {
             let condition =
                 resource.next_delivered(DeliveredReason::Behind, &message, client.now());
-            let patch =
-                delivered_patch(resource, &condition, None, resource.status.delivered_up_to);
+            let patch = delivered_patch(
+                resource,
+                &condition,
+                None,
+                &resource.status.overridden,
+                resource.status.delivered_up_to,
+            );
             if let Err(error) = written(client.patch_status(resource, patch).await) {
                 return warn(client.namespace(), &error);
             }
@@ -203,6 +208,7 @@ impl<C: Client> Pass<'_, C> {
             resource,
             &report.condition,
             report.workloads.as_ref(),
+            &report.overridden,
             report.delivered_up_to,
         );
         if written(self.client.patch_status(resource, patch).await)? == Written::Raced {

@@ -1,6 +1,5 @@
 //! Decides which Secrets a workload or Pod should have.
 
-use super::cause::TrialMove;
 use super::injected_fields::{InjectedPodFields, files::InjectedVolumes};
 use crate::api::{Mode, Strategy, names};
 use crate::model::config::Gate;
@@ -155,7 +154,7 @@ pub struct AllowedChanges {
     pub drop_missing: bool,
     /// True to plan as if each resource had already filled its Secrets.
     pub once_filled: bool,
-    pub trial: TrialMove,
+    pub joins_trial: bool,
 }
 
 impl AllowedChanges {

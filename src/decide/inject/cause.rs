@@ -8,7 +8,7 @@ use crate::model::state::Revision;
 const RESTART: &str = "-restart";
 const DROP_MISSING: &str = "-drop";
 const JOIN: &str = "-join";
-const LEAVE: &str = "-leave";
+
 const BACK_TO: &str = "-back-";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,18 +29,9 @@ pub struct RollOptions {
     pub restart: bool,
     /// True to take out the Secrets that are gone along with their resources, as they have been gone for long enough.
     pub drop_missing: bool,
-    pub trial: TrialMove,
+    pub joins_trial: bool,
     /// An earlier revision under which running Pods have the present values. With it in the template, those Pods stay.
     pub back_to: Option<Revision>,
-}
-
-/// Whether a workload joins an open trial or leaves it. Only the workload controller asks for either move.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum TrialMove {
-    #[default]
-    Stay,
-    Join,
-    Leave,
 }
 
 impl Cause {
@@ -54,11 +45,7 @@ impl Cause {
         let options = RollOptions {
             restart: rest.contains(RESTART),
             drop_missing: rest.contains(DROP_MISSING),
-            trial: match rest {
-                _ if rest.contains(JOIN) => TrialMove::Join,
-                _ if rest.contains(LEAVE) => TrialMove::Leave,
-                _ => TrialMove::Stay,
-            },
+            joins_trial: rest.contains(JOIN),
             back_to: rest
                 .split_once(BACK_TO)
                 .and_then(|(_, text)| Revision::parse(text)),
@@ -76,8 +63,7 @@ impl Cause {
         let suffixes = [
             (options.restart, RESTART),
             (options.drop_missing, DROP_MISSING),
-            (options.trial == TrialMove::Join, JOIN),
-            (options.trial == TrialMove::Leave, LEAVE),
+            (options.joins_trial, JOIN),
         ];
         let back_to = options
             .back_to

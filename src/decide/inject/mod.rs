@@ -10,6 +10,7 @@ mod explanation;
 mod injectable;
 pub mod injected_fields;
 mod operations;
+pub mod overrides;
 mod patch;
 mod plan;
 mod reload;
@@ -23,7 +24,7 @@ mod update;
 mod warnings;
 
 pub use binding::{Binding, is_missing, selects};
-pub use cause::{Cause, RollOptions, TrialMove};
+pub use cause::{Cause, RollOptions};
 pub use explanation::explain;
 pub use injectable::Injectable;
 pub use operations::Patch;
@@ -82,7 +83,7 @@ fn decide<'a>(
             injectable.on_pod.entries = injected_fields::entries::Entry::all_in(
                 injectable.pod,
                 &old.on_pod.injected,
-                &old.on_pod.checksums.trial_secrets(),
+                &old.on_pod.checksums,
             );
             injectable.on_pod.files =
                 injected_fields::files::InjectedVolumes::read(injectable.pod, &old.on_pod.injected);

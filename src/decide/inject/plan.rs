@@ -1,7 +1,7 @@
 //! Plans the injected fields that a workload should have.
 
 use super::binding::{Admitted, AllowedChanges, Binding, Via};
-use super::cause::{RollOptions, TrialMove};
+use super::cause::RollOptions;
 use super::delivery::{variables, volume};
 use super::injected_fields::{
     InjectedPodFields, InjectedWorkloadFields, ObservedChecksum, ObservedChecksums,
@@ -95,7 +95,7 @@ impl<'a> Injectable<'a> {
     ) -> Plan<'a> {
         let allowed = AllowedChanges {
             drop_missing: options.drop_missing,
-            trial: options.trial,
+            joins_trial: options.joins_trial,
             ..AllowedChanges::of_workload_controller(snapshot)
         };
         // An opt-out that was admitted without us leaves only our annotations, which no container sees.
@@ -108,7 +108,6 @@ impl<'a> Injectable<'a> {
         let mut plan = self.plan(snapshot, Some(old), allowed);
         if let Some(earlier) = options.back_to {
             for (secret, wanted) in &mut plan.on_pod.checksums.0 {
-                let values = |own: Revision| (own.checksum, own.trial);
                 // The other Secrets keep their revisions too, or the template would not equal the earlier one.
                 let mut names = old
                     .on_pod
@@ -116,7 +115,11 @@ impl<'a> Injectable<'a> {
                     .revision(secret)
                     .into_iter()
                     .chain([earlier]);
-                let same = names.find(|own| Some(values(*own)) == wanted.revision().map(values));
+                let same = names.find(|own| {
+                    wanted
+                        .revision()
+                        .is_some_and(|wanted| wanted.names_same_values_as(*own))
+                });
                 *wanted = same.map_or(*wanted, ObservedChecksum::Known);
             }
         }
@@ -126,9 +129,14 @@ impl<'a> Injectable<'a> {
                 let secret = snapshot.namespace.secret(&binding.secret);
                 let secret = secret.filter(|_| had.is_some() || binding.gives_files_to_pods());
                 let previous = had.and_then(ObservedChecksum::revision);
-                let trial = snapshot.namespace.open_trial_in(&binding.secret, previous);
-                let revision =
-                    secret.map(|secret| secret.history.forced_revision(previous).with_trial(trial));
+                let on_trial = previous.filter(|own| {
+                    snapshot
+                        .namespace
+                        .open_trial_in(&binding.secret, *own)
+                        .is_some()
+                });
+                let accepted = || Some(secret?.history.forced_revision(previous));
+                let revision = on_trial.map(Revision::renewed).or_else(accepted);
                 Some((
                     binding.secret.clone(),
                     revision.map(ObservedChecksum::Known).or(had)?,
@@ -239,7 +247,7 @@ impl<'a> Injectable<'a> {
             };
             self.note_revisions_on_pod(snapshot, &mut plan);
         } else if self.kind.restarts && !plan.bindings.is_empty() {
-            self.plan_restarts(snapshot, old, allowed.trial, &mut plan);
+            self.plan_restarts(snapshot, old, allowed.joins_trial, &mut plan);
         }
         plan
     }
@@ -277,7 +285,7 @@ impl<'a> Injectable<'a> {
         &self,
         snapshot: Snapshot<'a>,
         old: Option<&Injectable<'a>>,
-        trial: TrialMove,
+        joins_trial: bool,
         plan: &mut Plan<'a>,
     ) {
         let before = old.unwrap_or(self);
@@ -294,7 +302,7 @@ impl<'a> Injectable<'a> {
                 None => is_new(binding) || had.is_some(),
             };
             let checksum = if is_restarted(&binding) && is_followed {
-                stamp::for_template(self, snapshot, old, binding, trial)
+                stamp::for_template(self, snapshot, old, binding, joins_trial)
             } else {
                 // A Secret of files has a checksum only after a restart for a Pod that came without the files. That
                 // checksum never follows the values.

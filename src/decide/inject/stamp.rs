@@ -1,7 +1,7 @@
 //! Decides which revision of a Secret a template gets when it changes.
 
 use super::binding::Binding;
-use super::cause::TrialMove;
+
 use super::injected_fields::{ObservedChecksum, ObservedChecksums};
 use super::{injectable::Injectable, reload};
 use crate::model::flags::values::Checksum;
@@ -13,31 +13,18 @@ pub fn for_template(
     snapshot: Snapshot,
     old: Option<&Injectable>,
     binding: &Binding,
-    trial: TrialMove,
+    joins_trial: bool,
 ) -> ObservedChecksum {
     let (name, namespace) = (&*binding.secret, snapshot.namespace);
     let had = old.and_then(|old| old.on_pod.checksums.revision(name));
-    let open = match trial {
-        TrialMove::Join => namespace
-            .trial_for(name)
-            .filter(|trial| trial.stage != Stage::Waiting)
-            .map(|trial| trial.id),
-        TrialMove::Stay => namespace.open_trial_in(name, had),
-        TrialMove::Leave => None,
+    let kept = had.filter(|had| namespace.open_trial_in(name, *had).is_some());
+    let joined = || {
+        let trial = joins_trial.then(|| namespace.trial_for(name))??;
+        (trial.stage != Stage::Waiting).then(|| trial.revision(name))?
     };
-    match open
-        .filter(|_| binding.may_be_on_trial())
-        .zip(namespace.secret(name))
-    {
-        Some((trial, secret)) => {
-            let still_valid = had.filter(|had| {
-                had.trial == Some(trial) && had.since >= secret.history.revision().since
-            });
-            ObservedChecksum::Known(
-                still_valid.unwrap_or(secret.history.revision().with_trial(Some(trial))),
-            )
-        }
-        None => of_accepted_values(new, snapshot, old, name),
+    match kept.or_else(joined) {
+        Some(revision) if binding.may_be_on_trial() => ObservedChecksum::Known(revision),
+        _ => of_accepted_values(new, snapshot, old, name),
     }
 }
 
@@ -67,9 +54,10 @@ pub fn before_trial<'a>(
     let on_trial = wanted.0.iter().filter(|(name, observed)| {
         snapshot.namespace.track_of(name, observed.revision()) == Track::OnTrial
     });
+    let before = |name| last_accepted(snapshot, old, name).unwrap_or(ObservedChecksum::Pending);
     ObservedChecksums(
         on_trial
-            .filter_map(|(name, _)| Some((name.clone(), last_accepted(snapshot, old, name)?)))
+            .map(|(name, _)| (name.clone(), before(name)))
             .collect(),
     )
 }
@@ -83,10 +71,11 @@ fn of_accepted_values(
     let secret = snapshot.namespace.secret(name);
     // A restored template has to keep matching its restored Pods, unless it is known to be made for other values.
     let is_not_outdated = |own: &ObservedChecksum| {
-        secret.zip(own.revision()).is_none_or(|(secret, own)| {
-            let accepted = secret.history.after_pass(own).unwrap_or(own);
-            (accepted.trial.is_none() && secret.is_current(accepted.checksum))
-                || snapshot.namespace.is_from_a_backup(name, own, snapshot.now)
+        let resolved =
+            secret.and_then(|secret| Some((secret, secret.history.resolve(own.revision()?)?)));
+        resolved.is_none_or(|(secret, own)| {
+            secret.is_current(own.checksum)
+                && snapshot.namespace.track_of(name, Some(own)) == Track::Accepted
         })
     };
     if let (None, Some(own)) = (old, new.on_pod.checksums.get(name).filter(is_not_outdated)) {
@@ -113,8 +102,8 @@ fn of_accepted_values(
             let still_valid = before
                 .and_then(ObservedChecksum::revision)
                 .filter(|revision| {
-                    let accepted = secret.history.after_pass(*revision).unwrap_or(*revision);
-                    accepted.trial.is_none() && secret.is_proven_by(accepted)
+                    let resolved = secret.history.resolve(*revision);
+                    resolved.is_some_and(|revision| secret.is_proven_by(revision))
                 });
             still_valid.unwrap_or(secret.history.revision())
         }

@@ -1,12 +1,13 @@
 //! The warnings about flags for whoever applies a workload.
 
 use super::binding::{self, Binding, Via, selects};
-use super::{injectable::Injectable, plan::Plan};
+use super::{injectable::Injectable, overrides, plan::Plan};
 use crate::api::names;
 use crate::model::flags::values;
 use crate::model::state::{Namespace, Resource, Snapshot};
 use crate::model::workload::view::{Container, Pod};
-use crate::text::quoted;
+use crate::text::{quoted, some_of};
+use std::collections::{BTreeMap, BTreeSet};
 
 pub const UNDONE: &str = "this changes nothing, as that revision differs only by its flags' checksum; to undo a deploy, \
     name an earlier one with `kubectl rollout undo --to-revision`; to undo a flag, toggle or pin it";
@@ -76,7 +77,37 @@ pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<St
     for container in injectable.pod.containers() {
         warnings.extend(hidden_flags(container, plan, snapshot));
     }
+    if plan.bindings.len() > 1 {
+        warnings.extend(ties(injectable.pod, plan, namespace));
+    }
     warnings
+}
+
+/// Returns a warning for each Secret whose values win over another's of the same priority.
+fn ties(pod: Pod, plan: &Plan, namespace: &Namespace) -> Vec<String> {
+    let mut keys = BTreeMap::<_, BTreeSet<_>>::new();
+    for own in &plan.bindings {
+        let Some(secret) = namespace.secret(&own.secret) else {
+            continue;
+        };
+        for one in overrides::of(pod, plan, own, &secret.live, namespace) {
+            if let Some(winner) = one
+                .source
+                .filter(|_| one.is_worth_a_warning(own, namespace))
+            {
+                keys.entry((&winner.secret, &own.secret))
+                    .or_default()
+                    .insert(one.key);
+            }
+        }
+    }
+    let warning = |((winner, loser), keys)| {
+        format!(
+            "Secret {winner} overrides {} of Secret {loser}, which has the same priority; narrow a podSelector, or set inject.priority",
+            some_of(keys, 5)
+        )
+    };
+    keys.into_iter().map(warning).collect()
 }
 
 /// Returns the name of a resource that does not exist and whose Secret keeps the new Pods of `injectable` from
@@ -112,12 +143,6 @@ fn withheld(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<Str
 }
 
 fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
-    let reaches = |binding: &Binding| {
-        let mut entries = plan.on_pod.entries.iter();
-        binding.via != Via::Spec
-            || entries
-                .any(|entry| entry.secret == binding.secret && *entry.container == *container.name)
-    };
     let mut warnings = Vec::new();
     for variable in container
         .env
@@ -133,7 +158,7 @@ fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<S
         if plan
             .bindings
             .iter()
-            .any(|binding| binding.delivery.needs_restart() && reaches(binding) && holds(binding))
+            .any(|binding| plan.reaches(binding, container) && holds(binding))
         {
             warnings.push(format!(
                 "env {} of container {} hides the flag of that name",

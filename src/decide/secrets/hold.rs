@@ -2,22 +2,25 @@
 
 use super::inputs::Inputs;
 use super::pending::Pending;
-use crate::api::Rejected;
+use crate::api::{Rejected, names};
 use crate::model::state::trial_state::TrialState;
 
-/// Returns the stored trial state. A new target Secret takes over that of the previous one, and a lost target gets its
-/// holds back from status.
+/// Returns the stored trial state. A new target Secret takes over that of the previous one. A target that is lost, or
+/// whose state cannot be read, gets its holds back from status.
 pub fn stored(inputs: &Inputs) -> TrialState {
     let resource = inputs.resource;
+    let of_status = |is_rebuilt| TrialState {
+        rejected: resource.status.rejected.to_vec(),
+        retry: resource.retry.clone(),
+        is_rebuilt,
+        ..TrialState::default()
+    };
     match inputs.last_target() {
         // The previous values in this trial state belong to another project or scope.
         Some(target) if inputs.is_of_another_source(target) => TrialState::default(),
+        Some(target) if target.unreadable.contains(&names::TRIAL_STATE) => of_status(true),
         Some(target) => target.trial_state.as_deref().cloned().unwrap_or_default(),
-        None if resource.status.is_current => TrialState {
-            rejected: resource.status.rejected.to_vec(),
-            retry: resource.retry.clone(),
-            ..TrialState::default()
-        },
+        None if resource.status.is_current => of_status(false),
         None => TrialState::default(),
     }
 }
@@ -25,9 +28,9 @@ pub fn stored(inputs: &Inputs) -> TrialState {
 /// Ends the holds that a change in GitLab, a pin or a retry has made obsolete.
 pub fn release(trial_state: &mut TrialState, inputs: &Inputs, pending: &Pending) {
     let retry = &inputs.resource.retry;
-    if retry.is_some() && *retry != trial_state.retry && !trial_state.rejected.is_empty() {
-        trial_state.rejected.clear();
-        trial_state.releases = 0;
+    if retry.is_some() && *retry != trial_state.retry {
+        trial_state.start_afresh();
+        trial_state.retry = retry.clone();
     }
     let is_in_force = |held: &Rejected| pending.wants(&held.key, held.value);
     // Nobody knows which of the keys that failed together did the harm. Once one is gone, the others get a new trial.

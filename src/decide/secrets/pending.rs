@@ -3,7 +3,7 @@
 use super::inputs::Inputs;
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
 use crate::model::flags::lifecycle::Resolved;
-use crate::model::flags::values::{FLAG_PREFIX, Values};
+use crate::model::flags::values::{Checksum, FLAG_PREFIX, Values};
 use crate::model::flags::{Flag, filter, key_of, version::Version};
 use crate::model::state::trial_state::{Change, TrialState};
 use std::collections::{BTreeMap, BTreeSet};
@@ -42,12 +42,32 @@ fn resolve(inputs: &Inputs, version: Option<Version>, decisions: Decisions) -> R
     resolved
 }
 
-/// Returns the keys that a Pod has to read on top of `accepted` to have `tried`. A removed key reads as false.
-pub fn difference(accepted: &Values, tried: &Values) -> Values {
-    let new = tried.to_map();
-    let keys = accepted.changed_keys(tried).into_iter();
-    keys.map(|key| (key, *new.get(key).unwrap_or(&"false")))
-        .collect()
+/// What the Pods of a trial have for one Secret.
+pub struct TrialValues {
+    /// The keys of the trial's Secret, which they read on top of the accepted ones.
+    pub on_top: Values,
+    /// The checksum of the result.
+    pub checksum: Checksum,
+}
+
+impl TrialValues {
+    /// A later Secret cannot take a key away, so a removed key reads as false. Under `omitDisabled` that means the
+    /// same, and otherwise the checksum differs from that of `tried`, so an ordinary rollout removes the key later.
+    fn new(accepted: &Values, tried: &Values, omit_disabled: bool) -> Self {
+        let (before, mut read) = (accepted.to_map(), tried.to_map());
+        for key in before.keys() {
+            read.entry(key).or_insert("false");
+        }
+        let differs = |(key, value): &(&&str, &&str)| before.get(*key) != Some(value);
+        Self {
+            on_top: read.iter().filter(differs).collect(),
+            checksum: if omit_disabled {
+                tried.checksum()
+            } else {
+                Values::from_iter(read).checksum()
+            },
+        }
+    }
 }
 
 impl<'a> Pending<'a> {
@@ -151,6 +171,15 @@ impl<'a> Pending<'a> {
         }
     }
 
+    /// A false key that goes needs no trial, unless a declared default would turn it on.
+    pub fn accept_removals_of_false_keys(&mut self, inputs: &Inputs) {
+        let mut removals = self.changes();
+        removals.retain(|_, change| (change.previous, change.value) == (Some(false), None));
+        if !removals.is_empty() && self.trial_values(inputs, &removals).is_empty() {
+            self.accept(&removals);
+        }
+    }
+
     /// Returns the decisions that stand in for GitLab's in one version range: each pending key has its accepted value.
     pub fn accepted_decisions(
         &self,
@@ -161,22 +190,23 @@ impl<'a> Pending<'a> {
         Some(range.keeping(|key, change| Some(why(key, change))))
     }
 
-    /// Returns what the trial's Secret holds, for each Secret that `changes` would touch.
+    /// Returns the values of a trial, for each Secret that `changes` would touch.
     pub fn trial_values(
         &self,
         inputs: &Inputs,
         changes: &BTreeMap<String, Change>,
-    ) -> BTreeMap<String, Values> {
+    ) -> BTreeMap<String, TrialValues> {
         let of_range = |range: &Range| {
             let values = |is_kept: &dyn Fn(&str) -> bool| {
                 let decisions = range.keeping(|key, _| is_kept(key).then(String::new));
                 resolve(inputs, range.version, decisions).values
             };
-            let tried = difference(
+            let tried = TrialValues::new(
                 &values(&|_| true),
                 &values(&|key| !changes.contains_key(key)),
+                inputs.config.filter.omit_disabled,
             );
-            (tried != Values::default()).then(|| (range.secret.into(), tried))
+            (tried.on_top != Values::default()).then(|| (range.secret.into(), tried))
         };
         self.0.iter().filter_map(of_range).collect()
     }

@@ -10,6 +10,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
+/// The reason of the Event and the warning about an annotation of ours that cannot be read.
+pub const UNREADABLE: &str = "UnreadableRecord";
+
 pub struct Write {
     pub secret: String,
     pub body: Body,
@@ -95,6 +98,7 @@ pub fn write(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Op
     // A write that changes the trial state and no value gets no Event, because a trial has Events of its own.
     let changes_only_trial_state = |secret: &Secret| {
         secret.deleted_at.is_none()
+            && secret.unreadable.is_empty()
             && secret.live == wanted.values
             && secret
                 .trial_state
@@ -142,6 +146,13 @@ fn creation(name: &str, resource: &Resource, annotations: Value, values: &Values
 fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static str, String) {
     match known.filter(|secret| secret.deleted_at.is_none()) {
         None => ("SecretCreated", format!("Secret {name} was created")),
+        Some(secret) if !secret.unreadable.is_empty() => (
+            UNREADABLE,
+            format!(
+                "the annotation {} of Secret {name} could not be read, and was written anew; check what edits this Secret",
+                secret.unreadable.join(" and ")
+            ),
+        ),
         Some(secret) if secret.live == *values && secret.last_written.as_ref() != Some(values) => {
             ("SecretUpdated", format!("an edit of Secret {name} is kept"))
         }
@@ -177,6 +188,7 @@ fn body(known: Option<&Secret>, resource: &Resource, wanted: &Wanted) -> Option<
     let is_current = |secret: &Secret| {
         secret.live == wanted.values
             && secret.history_is_stored
+            && secret.unreadable.is_empty()
             && secret.history == wanted.history
             && secret.source == wanted.source
             && secret

@@ -3,7 +3,7 @@
 use super::inputs::{FlagSource, Inputs, decisions_of};
 use super::secret::{self, Wanted, Write};
 use super::{changes, contents, files, trial};
-use crate::api::{Contents, Warning};
+use crate::api::{Contents, Warning, names};
 use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
 use jiff::Timestamp;
 
@@ -101,6 +101,14 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         .iter()
         .filter(|_| config.alerts.is_some());
     warnings.extend(unheard.map(|why| Warning::new("AlertsUnheard", why)));
+    if trial_plan.trial_state.is_rebuilt {
+        let message = format!(
+            "the annotation {} of Secret {} could not be read, so the holds were restored from status, and an open trial began again; check status.rejected",
+            names::TRIAL_STATE,
+            resource.secret_names.target
+        );
+        warnings.push(Warning::new(secret::UNREADABLE, message));
+    }
     let gathered = contents::Gathered {
         flags: flags.as_deref(),
         warnings,
@@ -131,7 +139,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         let known = inputs.known_secret(&name);
         let mut history =
             secret::history(known, resource, &values, provisional, inputs.snapshot.now);
-        if let Some(trial) = trial::passed_with(inputs, &name, &values) {
+        if let Some(trial) = trial_plan.accepted_trial(inputs, &name, &values) {
             history.note_passed(trial);
         }
         Wanted {

@@ -56,7 +56,7 @@ pub fn sync_patch(
         missing_secret: is_waited_for.then(|| cut(injected_secret(resource).into(), 253)),
         observed_force_sync: force_sync.as_deref().map(String::from),
     };
-    let contents = under_this_scope(resource, environment, report.contents, snapshot)
+    let mut contents = under_this_scope(resource, environment, report.contents, snapshot)
         .filter(|contents| digest(contents) != stored.contents);
     if contents.is_none() && digest(&summary) == stored.summary {
         return None;
@@ -74,6 +74,10 @@ pub fn sync_patch(
         )
     });
 
+    if let Some(contents) = contents.as_mut().filter(|_| !stored.overridden.is_empty()) {
+        let warnings = contents.warnings.get_or_insert_default();
+        warnings.splice(..0, stored.overridden.iter().cloned());
+    }
     let mut fields = json!(summary);
     for (name, value) in json!(contents).as_object().into_iter().flatten() {
         fields[name] = value.clone();
@@ -156,14 +160,35 @@ pub fn delivered_patch(
     resource: &Resource,
     delivered: &Condition,
     workloads: Option<&Workloads>,
+    overridden: &[Warning],
     delivered_up_to: Option<Timestamp>,
 ) -> Value {
-    json!([
+    let mut patch = vec![
         if_unchanged(resource),
         set_delivered(resource, delivered),
-        {"op": "add", "path": "/status/workloads", "value": workloads},
-        {"op": "add", "path": "/status/deliveredUpTo", "value": delivered_up_to},
-    ])
+        json!({"op": "add", "path": "/status/workloads", "value": workloads}),
+        json!({"op": "add", "path": "/status/deliveredUpTo", "value": delivered_up_to}),
+    ];
+    let stored = &resource.status;
+    if stored.has_other_warnings {
+        let path = "/status/warnings/0";
+        patch.extend(
+            stored
+                .overridden
+                .iter()
+                .map(|_| json!({"op": "remove", "path": path})),
+        );
+        patch.extend(
+            overridden
+                .iter()
+                .rev()
+                .map(|one| json!({"op": "add", "path": path, "value": one})),
+        );
+    } else if *stored.overridden != *overridden {
+        let warnings = (!overridden.is_empty()).then_some(overridden);
+        patch.push(json!({"op": "add", "path": "/status/warnings", "value": warnings}));
+    }
+    patch.into()
 }
 
 fn if_unchanged(resource: &Resource) -> Value {

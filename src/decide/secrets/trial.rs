@@ -1,15 +1,11 @@
 //! The sync loop's share of `onFailure: Revert`. It keeps untried values out of the Secrets, and opens and ends trials.
 
-use super::pending::{Pending, difference};
+use super::pending::{Pending, TrialValues};
 use super::secret::{self, Write};
 use super::{hold, inputs::Inputs};
 use crate::api::{NewValue, Rejected, TrialStatus, whole_seconds};
 use crate::model::flags::evaluate::{Decisions, Evaluation};
-use crate::model::flags::{
-    Flag,
-    values::{Checksum, Values},
-    version::Version,
-};
+use crate::model::flags::{Flag, values::Values, version::Version};
 use crate::model::state::TrialId;
 use crate::model::state::trial_state::{Change, Stage, Trial, TrialState};
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,8 +17,9 @@ const MAX_KEYS: usize = 400;
 pub struct TrialPlan<'a> {
     pub trial_state: TrialState,
     pending: Pending<'a>,
-    /// What the trial's Secret holds, for each Secret that the open trial touches.
-    trial_values: BTreeMap<String, Values>,
+    /// The values of the open trial, for each Secret that it touches.
+    trial_values: BTreeMap<String, TrialValues>,
+    has_passed: bool,
 }
 
 pub fn plan<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) -> TrialPlan<'a> {
@@ -31,9 +28,9 @@ pub fn plan<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) ->
     }
     let mut trial_state = hold::stored(inputs);
     let mut pending = Pending::new(inputs, &trial_state, answer);
-    let last = trial_state.trial.take();
     trial_state.version_2 = Default::default();
     if inputs.config.suspend {
+        trial_state.trial = None;
         return TrialPlan {
             trial_state,
             pending,
@@ -41,21 +38,38 @@ pub fn plan<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) ->
         };
     }
     hold::release(&mut trial_state, inputs, &pending);
+    let last = trial_state.trial.take();
 
     let on_trial = last.iter().flat_map(|trial| trial.changes.keys());
     let known: BTreeSet<_> = on_trial
         .chain(trial_state.rejected.iter().map(|held| &held.key))
         .cloned()
         .collect();
-    let id = TrialId::next(last.as_ref().map(|trial| trial.id), inputs.snapshot.now);
-    match last.filter(|trial| is_still_wanted(trial, inputs, &pending)) {
+    let changed_at = inputs.snapshot.namespace.changed_at(inputs.resource);
+    let id = TrialId::next(
+        last.as_ref().map(|trial| trial.id),
+        changed_at,
+        inputs.snapshot.now,
+    );
+    // A trial's keys are fixed, so a key that GitLab sets back or a pin overrules ends it.
+    let is_wanted = |trial: &Trial| {
+        trial
+            .changes
+            .iter()
+            .all(|(key, change)| pending.wants(key, change.value))
+    };
+    let (mut has_passed, mut is_renewed) = (false, false);
+    match last.filter(is_wanted) {
         Some(trial) if trial.stage == Stage::Passed => {
             pending.accept(&trial.changes);
-            trial_state.releases = 0;
+            (trial_state.releases, has_passed) = (0, true);
         }
-        trial => trial_state.trial = trial.filter(|trial| is_undisturbed(trial, inputs)),
+        Some(trial) if is_undisturbed(&trial, inputs, &pending) => trial_state.trial = Some(trial),
+        Some(_) => is_renewed = true,
+        None => {}
     }
     if trial_state.trial.is_none() {
+        pending.accept_removals_of_false_keys(inputs);
         let mut changes = pending.changes();
         changes.retain(|key, _| !trial_state.holds(key));
         if changes.is_empty() {
@@ -69,12 +83,17 @@ pub fn plan<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) ->
                 changes.len()
             ));
         } else {
-            trial_state.trial = open(id, changes, inputs, &mut pending);
+            let trial = new_trial(id, changes, inputs, &pending);
+            if trial.secrets.is_empty() {
+                pending.accept(&trial.changes);
+            } else {
+                trial_state.trial = Some(Trial {
+                    is_renewed,
+                    ..trial
+                });
+            }
         }
     }
-    trial_state
-        .recurring_alert
-        .take_if(|_| trial_state.releases == 0);
     let keys = pending.changes().into_keys();
     let edited = keys.filter(|key| {
         trial_state.edited.contains(key) || (inputs.is_edited() && !known.contains(key))
@@ -88,74 +107,67 @@ pub fn plan<'a>(inputs: &Inputs<'a>, answer: Option<(&[&Flag], &Evaluation)>) ->
         trial_state,
         pending,
         trial_values: trial_values.unwrap_or_default(),
+        has_passed,
     }
 }
 
-fn checksums(
-    pending: &Pending,
-    inputs: &Inputs,
-    changes: &BTreeMap<String, Change>,
-) -> BTreeMap<String, Checksum> {
-    let values = pending.trial_values(inputs, changes).into_iter();
-    values
-        .map(|(secret, values)| (secret, values.checksum()))
-        .collect()
-}
-
-/// Returns a new trial of `changes`. If they make no difference to any Pod, it accepts them and returns `None`.
-fn open(
+fn new_trial(
     id: TrialId,
     changes: BTreeMap<String, Change>,
     inputs: &Inputs,
-    pending: &mut Pending,
-) -> Option<Trial> {
-    let secrets = checksums(pending, inputs, &changes);
-    if secrets.is_empty() {
-        pending.accept(&changes);
-        return None;
+    pending: &Pending,
+) -> Trial {
+    let (mut secrets, mut checksums) = (BTreeMap::new(), BTreeMap::new());
+    for (secret, values) in pending.trial_values(inputs, &changes) {
+        secrets.insert(secret.clone(), values.on_top.checksum());
+        checksums.insert(secret, values.checksum);
     }
-    Some(Trial {
+    Trial {
         id,
         changes,
         secrets,
+        checksums,
+        is_renewed: false,
         stage: Stage::Waiting,
-        stage_since: id.time(),
+        stage_since: inputs.snapshot.now,
         first: None,
-    })
+    }
 }
 
-/// Returns true if the trial's values are still wanted. They are fixed, so a key that GitLab sets back or a pin
-/// overrules ends the trial.
-fn is_still_wanted(trial: &Trial, inputs: &Inputs, pending: &Pending) -> bool {
-    trial
-        .changes
-        .iter()
-        .all(|(key, change)| pending.wants(key, change.value))
-        && checksums(pending, inputs, &trial.changes) == trial.secrets
-}
-
-/// Returns false once one of the trial's Secrets has been deleted or edited, as nobody then knows what its Pods read.
-fn is_undisturbed(trial: &Trial, inputs: &Inputs) -> bool {
+/// Returns false once an urgent change has altered the values, or someone has edited or deleted one of the Secrets.
+fn is_undisturbed(trial: &Trial, inputs: &Inputs, pending: &Pending) -> bool {
     let namespace = inputs.snapshot.namespace;
-    trial.secrets.keys().all(|secret| {
-        let is_yet_to_be_made = trial.stage == Stage::Waiting
-            && !namespace
-                .secrets
-                .contains_key(&*trial.id.secret_for(secret));
-        is_yet_to_be_made || namespace.trial_secret(trial, secret).is_some()
-    })
-}
-
-/// Returns the id of the stored trial if `values` are exactly what its Pods have read, so that they need no restart.
-pub fn passed_with(inputs: &Inputs, secret: &str, values: &Values) -> Option<TrialId> {
-    let namespace = inputs.snapshot.namespace;
-    let trial = namespace.trial_of(inputs.resource)?;
-    let tried = &namespace.trial_secret(trial, secret)?.live;
-    let accepted = namespace.secrets.get(secret)?.last_written.as_ref()?;
-    (difference(accepted, values) == *tried).then_some(trial.id)
+    let now = new_trial(trial.id, trial.changes.clone(), inputs, pending);
+    (&now.secrets, &now.checksums) == (&trial.secrets, &trial.checksums)
+        && trial.secrets.keys().all(|name| {
+            let is_unchanged = namespace.secret(name).is_some_and(|secret| {
+                let seen = trial
+                    .revision(name)
+                    .and_then(|own| secret.history.trial_of(own));
+                secret.interruption.is_none()
+                    && secret.history.current_since() < trial.id.time()
+                    && seen.is_some()
+            });
+            let is_yet_to_be_made = trial.stage == Stage::Waiting
+                && !namespace.secrets.contains_key(&*trial.id.secret_for(name));
+            is_unchanged && (is_yet_to_be_made || namespace.trial_secret(trial, name).is_some())
+        })
 }
 
 impl TrialPlan<'_> {
+    /// Returns the stored trial if it has passed, or if `secret` gets its values in another way, such as by a pin.
+    pub fn accepted_trial(
+        &self,
+        inputs: &Inputs,
+        secret: &str,
+        values: &Values,
+    ) -> Option<TrialId> {
+        let trial = inputs.snapshot.namespace.trial_of(inputs.resource)?;
+        let is_accepted =
+            self.has_passed || trial.checksums.get(secret) == Some(&values.checksum());
+        (is_accepted && trial.covers(secret)).then_some(trial.id)
+    }
+
     /// Returns the accepted decisions of a version range, or `None` for a resource that takes GitLab's as they come.
     pub fn decisions(&self, version: Option<Version>) -> Option<Decisions> {
         self.pending.accepted_decisions(version, |key, change| {
@@ -191,14 +203,14 @@ impl TrialPlan<'_> {
 
     /// Returns the writes that create those of the trial's Secrets that do not exist yet.
     pub fn writes(&self, inputs: &Inputs) -> Vec<Write> {
-        let create = |(name, values): (&String, &Values)| {
+        let create = |(name, values): (&String, &TrialValues)| {
             let trial = self.trial_state.trial.as_ref()?;
             let is_missing = inputs
                 .snapshot
                 .namespace
                 .trial_secret(trial, name)
                 .is_none();
-            is_missing.then(|| secret::for_trial(inputs.resource, trial, name, values))
+            is_missing.then(|| secret::for_trial(inputs.resource, trial, name, &values.on_top))
         };
         self.trial_values.iter().filter_map(create).collect()
     }

@@ -7,7 +7,7 @@ use super::health;
 use super::pods::PodState;
 use super::workload_info::WorkloadInfo;
 use crate::api::{Strategy, whole_seconds};
-use crate::model::state::health_baselines::HealthBaseline;
+use crate::model::state::health_baselines::{HealthBaseline, Restarts};
 use crate::model::state::{Resource, Track};
 use crate::model::workload::PodSummary;
 use jiff::Timestamp;
@@ -25,7 +25,18 @@ impl BaselineCheck<'_> {
     pub fn before_the_change(&self, last: Option<HealthBaseline>) -> Option<HealthBaseline> {
         let (workload, resource) = (self.workload, self.resource);
         if workload.track(resource) == Track::OnTrial {
-            return workload.stored_baseline(resource).cloned();
+            // Only a healthy workload joins a trial, so one that has lost its record can still fail it.
+            let without_restarts = || HealthBaseline {
+                changed_at: workload.snapshot.namespace.changed_at(resource),
+                template: workload.stored.template,
+                restarts: Restarts::new(),
+            };
+            return Some(
+                workload
+                    .any_stored_baseline(resource)
+                    .cloned()
+                    .unwrap_or_else(without_restarts),
+            );
         }
         let last = last.map(|last| last.unless_deployed(workload.stored.template));
         let changed_at = workload.snapshot.namespace.changed_at(resource);

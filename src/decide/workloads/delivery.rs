@@ -77,8 +77,10 @@ pub fn of_resources<'a>(
             let pods = observed.map_or(&[][..], |observed| &observed.pods);
             let baseline = observed.and_then(|observed| observed.before.baseline.as_ref());
             let template = workload.map(|workload| workload.stored.template);
-            let baseline = baseline.filter(|baseline| Some(baseline.template) == template);
             let track = workload.map_or(Track::Accepted, |one| one.track(resource));
+            // A deploy ends the comparison, except on trial, where the way back to the accepted values shows the cause.
+            let baseline = baseline
+                .filter(|baseline| track == Track::OnTrial || Some(baseline.template) == template);
             let mut delivery = WorkloadDelivery {
                 resource,
                 owner,

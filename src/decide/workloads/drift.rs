@@ -184,7 +184,11 @@ fn restart_drift<'a>(
     if track == Track::Abandoned && workload.plan.on_pod.checksums.get(name).is_some() {
         let note =
             format!("its trial has not passed, so it goes back to the values of Secret {name}");
-        return Some(restart(note, true));
+        let ban = restart_ban(workload, binding);
+        return Some(Drift {
+            blocked_by: ban.filter(|_| !has_just_been_rejected(workload, binding, clock)),
+            ..restart(note, true)
+        });
     }
     let resource = binding.resource?;
     let reload = binding.config()?.reload;
@@ -220,15 +224,21 @@ fn restart_drift<'a>(
             format!("a container may have started under earlier values of Secret {name}")
         }
         Stale::NoSecret => format!("a container started while Secret {name} did not exist"),
-        Stale::NoEntry | Stale::NoPlace | Stale::OfATrial | Stale::NotOnTrial => return None,
+        Stale::NoEntry | Stale::NoPlace | Stale::OldCopy | Stale::OfATrial | Stale::NotOnTrial => {
+            return None;
+        }
         Stale::NotInjected => {
             format!("a Pod was admitted without Secret {name}, while our webhook was not reached")
         }
     };
     // If a restart for missing flags brings Pods without flags, another would too.
-    let was_forced = made_for
-        .and_then(ObservedChecksum::revision)
-        .is_some_and(|revision| secret.history.is_forced(revision));
+    let was_forced =
+        made_for
+            .and_then(ObservedChecksum::revision)
+            .is_some_and(|own| match snapshot.namespace.open_trial_in(name, own) {
+                Some(trial) => trial.revision(name) != Some(own),
+                None => secret.history.is_forced(own),
+            });
     let is_from_that_rollout = stale_pod
         .zip(injectable.on_workload.rolled_at)
         .is_some_and(|((_, pod), at)| pod.summary.created < later(at, ROLLOUT_TIME));
@@ -256,6 +266,20 @@ fn restart_drift<'a>(
         blocked_by,
         ..restart(note, track == Track::OnTrial)
     })
+}
+
+/// The way back from a rejection is the only rollout that overrules a ban, as the harm is our doing.
+fn has_just_been_rejected(workload: &WorkloadInfo, binding: &Binding, clock: &Clock) -> bool {
+    let held_by = |resource: &Resource| {
+        let last = workload
+            .snapshot
+            .namespace
+            .trial_state_of(resource)?
+            .rejected
+            .last()?;
+        Some(!clock.has_passed(resource.reload().timeout, last.time))
+    };
+    binding.resource.and_then(held_by) == Some(true)
 }
 
 /// Returns why the workload's user allows no restart for this Secret's values, be it for a change or for a trial.

@@ -11,10 +11,9 @@ use super::durations::{
 use super::workload_info::WorkloadInfo;
 use crate::decide::inject::{Injectable, injected_fields::ObservedChecksum};
 use crate::model::flags::values::Checksum;
-use crate::model::state::{Resource, Revision, Secret, Snapshot, Track};
+use crate::model::state::{Resource, Revision, Secret, Snapshot, Track, TrialId};
 use crate::model::workload::{ContainerState, PodSummary, view::Reference};
 use jiff::Timestamp;
-use std::borrow::Cow;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Freshness {
@@ -44,6 +43,8 @@ pub enum Stale {
     OfATrial,
     /// It is from before its workload joined the open trial.
     NotOnTrial,
+    /// It reads Flagger's copy of the Secret, which only a promotion brings up to date.
+    OldCopy,
     /// It is optional, and did not exist when the container started.
     NoSecret,
     /// The Pod does not refer to the Secret that has its values.
@@ -93,22 +94,16 @@ pub fn revision_of(injectable: &Injectable, secret: &str) -> Option<ObservedChec
 pub fn of_template(workload: &WorkloadInfo, name: &str) -> Option<Stale> {
     let namespace = workload.snapshot.namespace;
     let secret = namespace.secret(name)?;
-    if workload.track_for(name) == Track::Abandoned {
-        return Some(Stale::OfATrial);
+    match workload.track_for(name) {
+        Track::Abandoned => return Some(Stale::OfATrial),
+        Track::OnTrial => return None,
+        Track::Accepted => {}
     }
-    let created = workload.stored.created;
-    let checksum = match revision_of(&workload.injectable, name)? {
-        ObservedChecksum::Known(revision)
-            if !namespace.is_from_a_backup(name, revision, created) =>
-        {
-            secret
-                .history
-                .after_pass(revision)
-                .unwrap_or(revision)
-                .checksum
-        }
+    let revision = revision_of(&workload.injectable, name)?.revision();
+    let checksum = match revision.and_then(|revision| secret.history.resolve(revision)) {
+        Some(revision) => revision.checksum,
         // A Secret from a backup has a past, which a workload that is younger never saw.
-        _ => secret.history.first_read_after(created),
+        None => secret.history.first_read_after(workload.stored.created),
     };
     (!secret.is_current(checksum)).then_some(Stale::OtherValues(Some(checksum)))
 }
@@ -128,17 +123,24 @@ pub struct FreshnessCheck<'a> {
 struct ReadAtStart<'a> {
     container: &'a str,
     source: &'a Reference<'a>,
-    /// The Secret, with its history as this Pod has lived it.
-    secret: Cow<'a, Secret>,
+    /// The Secret and its name. Where the source is Flagger's copy, these are the original's.
+    name: &'a str,
+    secret: &'a Secret,
+    /// The container has had this revision's values or later ones.
     made_for: Option<Revision>,
 }
 
 impl<'a> FreshnessCheck<'a> {
     pub fn freshness(&self) -> Freshness {
-        let stale = || self.readings().find_map(|one| self.staleness(&one));
+        let staleness = |reading: ReadAtStart| match *reading.source.name == *reading.name {
+            true => self.staleness(&reading),
+            false => self.has_old_copy(&reading).then_some(Stale::OldCopy),
+        };
+        let stale = || self.readings().find_map(staleness);
         if let Some(stale) = self
             .lack_of_entry()
             .or_else(|| self.of_a_trial())
+            .or_else(|| self.with_removed_key())
             .or_else(stale)
             .or_else(|| self.not_on_trial())
         {
@@ -164,6 +166,7 @@ impl<'a> FreshnessCheck<'a> {
     /// Returns each container's references to the Secret that has this Pod's values, but for files that follow changes.
     fn references(&self) -> impl Iterator<Item = (&'a str, &'a Reference<'a>)> {
         let (pod, secret_names) = (self.injectable.pod, &self.resource.secret_names);
+        let namespace = self.snapshot.namespace;
         let variables = pod.containers().flat_map(|container| {
             container
                 .variable_sources()
@@ -175,7 +178,7 @@ impl<'a> FreshnessCheck<'a> {
             .into_iter()
             .flatten();
         let mounts: Vec<_> = mounts
-            .filter(|(_, source, _)| secret_names.is_of_files(&source.name))
+            .filter(|(_, source, _)| secret_names.is_of_files(namespace.original_of(&source.name)))
             .collect();
         let has_completed = |name: &str| {
             self.container(name)
@@ -191,12 +194,14 @@ impl<'a> FreshnessCheck<'a> {
         let has_read_them = move |name: &str| {
             has_completed(name) && (is_the_only_reader || chosen.clone().any(|one| one == name))
         };
-        let frozen = mounts
-            .into_iter()
-            .filter(move |(name, _, is_live)| !is_live || has_read_them(name));
+        let frozen = mounts.into_iter().filter(move |(name, source, is_live)| {
+            !is_live || !secret_names.is_of_files(&source.name) || has_read_them(name)
+        });
         variables
             .chain(frozen.map(|(container, source, _)| (container, source)))
-            .filter(move |(_, source)| secret_names.serves(&source.name, pod.version()))
+            .filter(move |(_, source)| {
+                secret_names.serves(namespace.original_of(&source.name), pod.version())
+            })
     }
 
     fn container(&self, name: &str) -> Option<&'a ContainerState> {
@@ -205,60 +210,85 @@ impl<'a> FreshnessCheck<'a> {
 
     fn readings(&self) -> impl Iterator<Item = ReadAtStart<'a>> {
         self.references().filter_map(|(container, source)| {
-            let mut secret = Cow::Borrowed(self.snapshot.namespace.secret(&source.name)?);
-            let mut made_for = self.injectable.on_pod.checksums.revision(&source.name);
-            made_for.take_if(|made_for| {
-                self.snapshot
-                    .namespace
-                    .is_from_a_backup(&source.name, *made_for, self.pod.created)
-            });
-            if let Some(tried) = self.trial_revision(&source.name)
-                && let Some((accepted, history)) = secret
-                    .history
-                    .after_pass(tried)
-                    .zip(secret.history.as_seen_on_trial(tried))
-            {
-                secret.to_mut().history = history;
-                made_for = Some(Revision::new(accepted.checksum, tried.since));
-            }
+            let name = self.snapshot.namespace.original_of(&source.name);
             Some(ReadAtStart {
                 container,
                 source,
-                secret,
-                made_for,
+                name,
+                secret: self.snapshot.namespace.secret(name)?,
+                made_for: self.revision_read_by(source, name),
             })
         })
     }
 
-    /// A Pod's checksum may name a trial, but only its own spec says that it has been given that trial's Secret.
-    fn trial_revision(&self, secret: &str) -> Option<Revision> {
-        let injected_fields = &self.injectable.on_pod;
-        let revision = injected_fields.checksums.revision(secret)?;
-        let of_trial = revision.trial?.secret_for(secret);
-        injected_fields
-            .entries
-            .iter()
-            .any(|entry| entry.secret == of_trial)
-            .then_some(revision)
+    fn revision(&self, secret: &str) -> Option<Revision> {
+        let history = &self.snapshot.namespace.secrets.get(secret)?.history;
+        history.resolve(self.injectable.on_pod.checksums.revision(secret)?)
     }
 
-    /// For each trial that the Pod was made for and that has not passed, returns whether it is this resource's, and how it stands.
-    fn trials(&self) -> impl Iterator<Item = (bool, Track)> {
-        let tracks = self
+    /// A revision that was made for a trial counts only for a reference that has read the trial's values.
+    fn revision_read_by(&self, source: &Reference, secret: &str) -> Option<Revision> {
+        let revision = self.revision(secret)?;
+        let Some(trial) = self
+            .snapshot
+            .namespace
+            .secret(secret)?
+            .history
+            .trial_of(revision)
+        else {
+            return Some(revision);
+        };
+        let mut renaming = self
             .injectable
-            .on_pod
-            .checksums
-            .0
-            .iter()
-            .map(|(secret, _)| {
-                (
-                    self.resource.secret_names.includes(secret),
-                    self.snapshot
-                        .namespace
-                        .track_of(secret, self.trial_revision(secret)),
-                )
-            });
-        tracks.filter(|(_, track)| *track != Track::Accepted)
+            .pod
+            .containers()
+            .flat_map(|one| one.renaming_sources());
+        let is_renaming = renaming.any(|other| std::ptr::addr_eq(other, source));
+        let pass = trial.pass.filter(|pass| match &source.key {
+            Some(key) => !pass.may_have_changed(key),
+            None => !is_renaming && self.trial_entry(secret) == Some(pass.trial),
+        });
+        Some(pass.map_or(trial.accepted, |pass| pass.result))
+    }
+
+    /// A Pod's checksum may be a trial's, but only its own spec says that it has been given that trial's Secret.
+    fn trial_entry(&self, secret: &str) -> Option<TrialId> {
+        let mut entries = self.injectable.on_pod.entries.iter();
+        entries.find_map(|entry| TrialId::of_secret(&entry.secret, secret))
+    }
+
+    /// For each trial that the Pod was given and that has not passed, returns whether it is this resource's, and how it stands.
+    fn trials(&self) -> impl Iterator<Item = (bool, Track)> {
+        let checksums = self.injectable.on_pod.checksums.0.iter();
+        checksums.filter_map(|(secret, observed)| {
+            self.trial_entry(secret)?;
+            let track = self
+                .snapshot
+                .namespace
+                .track_of(secret, observed.revision());
+            (track != Track::Accepted).then(|| (self.resource.secret_names.includes(secret), track))
+        })
+    }
+
+    /// A trial tries a key that goes as false, so its Pods differ from what the Secret got.
+    fn with_removed_key(&self) -> Option<Stale> {
+        self.readings()
+            .find_map(|ReadAtStart { name, secret, .. }| {
+                let revision = self.trial_entry(name).and_then(|_| self.revision(name))?;
+                let pass = secret.history.trial_of(revision)?.pass?;
+                let differs = pass.result.checksum != revision.checksum
+                    && !secret.is_current(revision.checksum);
+                differs.then_some(Stale::OtherValues(Some(revision.checksum)))
+            })
+    }
+
+    /// Flagger copies the Secret together with the template, so the checksum tells more than a container's start.
+    fn has_old_copy(&self, reading: &ReadAtStart) -> bool {
+        match self.revision(reading.name) {
+            Some(revision) if !reading.secret.is_current(revision.checksum) => true,
+            Some(revision) if reading.made_for == Some(revision) => false,
+            _ => self.staleness(reading).is_some(),
+        }
     }
 
     pub fn pod_track(&self) -> PodTrack {
@@ -281,13 +311,12 @@ impl<'a> FreshnessCheck<'a> {
 
     /// A Pod that has the template's checksum without the trial's Secret has the accepted values, and no rollout mends that.
     fn not_on_trial(&self) -> Option<Stale> {
-        let is_made_for_it = |reading: ReadAtStart| {
-            self.snapshot
-                .namespace
-                .track_of(&reading.source.name, reading.made_for)
-                == Track::OnTrial
-        };
-        (self.workloads_track() == Some(Track::OnTrial) && !self.readings().any(is_made_for_it))
+        let secret = self.workload?.secret_of(self.resource);
+        let track = self
+            .snapshot
+            .namespace
+            .track_of(secret, self.revision(secret));
+        (self.workloads_track() == Some(Track::OnTrial) && track != Track::OnTrial)
             .then_some(Stale::NotOnTrial)
     }
 
@@ -337,11 +366,11 @@ impl<'a> FreshnessCheck<'a> {
             .pod
             .reading_time(started.filter(|_| !self.is_proven(reading))?);
         let on_workload = self.workload.map(|one| &one.injectable.on_workload);
-        let assumed =
-            on_workload.and_then(|own| own.assumed_revisions.revision(&reading.source.name));
+        let assumed = on_workload.and_then(|own| own.assumed_revisions.revision(reading.name));
         let is_optional = reading.source.optional == Some(true);
         let made_for_since = revision.and_then(|revision| revision.since);
-        let earliest = made_for_since.map_or(earliest, |since| since.max(earliest));
+        let [earliest, latest] =
+            [earliest, latest].map(|time| time.max(made_for_since.unwrap_or(time)));
         let history = &secret.history;
         // What it had if it started before the history begins, where only its annotations can tell.
         let made_for_checksum = revision

@@ -7,6 +7,9 @@ use crate::model::workload::{ContainerState, Phase, PodSummary};
 use jiff::Timestamp;
 use std::time::Duration;
 
+/// A container fails at this many exits, however often the earlier Pods' had restarted.
+const MOST_EXITS: u32 = 4;
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Health {
     Unscheduled,
@@ -173,12 +176,12 @@ impl HealthCheck<'_> {
             || (container.phase == Phase::Exited && self.last_exit(container).is_some())
     }
 
-    /// Returns the exit code of a container that has exited twice more than is usual, and has not run well since for much longer than it last did.
+    /// Returns the exit code of a container that has exited twice more than is usual or four times, and has not run well since for much longer than it last did.
     fn crash_of(&self, container: &ContainerState) -> Option<i64> {
         let usual = self.usual_restarts.get(&container.name).copied();
-        let run = container
-            .last_run
-            .filter(|_| container.exits() >= usual.unwrap_or(0).saturating_add(2))?;
+        let run = container.last_run.filter(|_| {
+            container.exits() >= usual.unwrap_or(0).saturating_add(2).min(MOST_EXITS)
+        })?;
         let lasted = run
             .ended
             .zip(run.started)
@@ -216,6 +219,18 @@ impl HealthCheck<'_> {
             .has_passed(to_notice(at_the_start), self.by_our_clock(Some(since)))
             && !matches!(self.period, Period::DisturbedAt(time) if !self.clock.has_passed(to_notice(later_on), time))
     }
+}
+
+/// Returns the failure if, since `start` and within the last `timeout`, a kubelet has evicted `first` and then its replacement.
+pub fn of_evictions(
+    [first, second]: [&PodSummary; 2],
+    start: Timestamp,
+    timeout: Duration,
+    clock: &Clock,
+) -> Option<String> {
+    (first.ended()[1] >= start && !clock.has_passed(timeout, second.ended()[1])).then(|| {
+        format!("the kubelet has evicted Pod {} and then its replacement, as it does for too much memory or disk", first.name)
+    })
 }
 
 /// Returns the restarts of those Pods that work, or `None` if none does, or if another does clearly worse.

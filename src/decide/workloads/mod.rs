@@ -16,6 +16,7 @@ mod health;
 mod memory;
 mod observation;
 mod orphans;
+mod overridden;
 mod pace;
 mod patches;
 mod pods;
@@ -87,7 +88,7 @@ pub fn decide(snapshot: Snapshot, pod_index: &PodIndex, memory: &mut Memory) -> 
     let namespace = snapshot.namespace;
     let clock = Clock::new(snapshot.now, namespace, &mut memory.timers);
     let parsed = workload_info::parse(namespace);
-    let workloads = workload_info::all(&parsed, snapshot, &clock);
+    let workloads = workload_info::all(&parsed, pod_index, snapshot, &clock);
     let mut actions = orphans::secret_actions(&workloads, pod_index, namespace, &clock);
     let mut pods = pods::by_resource(pod_index, &workloads, snapshot, &clock);
     let (mut observations, mut refreshes) = (Observations::default(), Vec::new());

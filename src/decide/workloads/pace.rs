@@ -8,7 +8,7 @@ use super::patches::Patches;
 use super::rollout::RolloutPlan;
 use super::trial::{TrialOrder, Trials};
 use super::workload_info::WorkloadInfo;
-use crate::decide::inject::{Cause, TrialMove};
+use crate::decide::inject::Cause;
 use crate::model::spec::resource::Reload;
 use crate::model::state::{Name, Resource, WorkloadKey};
 use jiff::Timestamp;
@@ -142,7 +142,10 @@ impl<'a> Pacer<'a, '_> {
         let was_healthy = match self.patches.rolled.get(workload.key) {
             Some((_, slots)) => !slots.was_unhealthy,
             None => {
-                workload.progress.replicas.ready > 0 || !workload.stored.health_baselines.is_empty()
+                workload.progress.replicas.ready > 0
+                    || workload
+                        .served_by()
+                        .any(|one| workload.stored_baseline(one).is_some())
             }
         };
         !(workload.progress.is_healthy() || (is_rolling && was_healthy))
@@ -175,7 +178,7 @@ impl<'a> Pacer<'a, '_> {
             .collect();
         // A join comes last, and goes along with a rollout that is due anyway.
         let paced_by = match &causes[..] {
-            [due @ .., _join] if options.trial == TrialMove::Join && !due.is_empty() => due,
+            [due @ .., _join] if options.joins_trial && !due.is_empty() => due,
             all => all,
         };
         if let Err(wait) = self.take_turn(plan, paced_by, &budgets) {

@@ -158,7 +158,7 @@ fn resources_of<'a>(
     let variables = pod.containers().flat_map(|one| one.variable_sources());
     let has_files = |name: &&str| {
         namespace
-            .secret(name)
+            .secret(namespace.original_of(name))
             .is_some_and(|secret| secret.mount_path.is_some())
     };
     let secrets = variables

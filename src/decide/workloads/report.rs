@@ -5,8 +5,8 @@ use super::durations::REPORT_GAP;
 use super::freshness::{Freshness, Stale};
 use super::pace::{Paced, Wait};
 use super::state::{DeliveryState, Step, WorkloadDelivery};
-use super::{memory::Memory, observation};
-use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Workloads};
+use super::{memory::Memory, observation, overridden};
+use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Warning, Workloads};
 use crate::decide::reach;
 use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::state::{Key, Name, Namespace, Resource, Snapshot, Track, digest};
@@ -22,8 +22,9 @@ pub struct Report {
     pub reason: DeliveredReason,
     pub condition: Condition,
     pub workloads: Option<Workloads>,
+    pub overridden: Vec<Warning>,
     pub delivered_up_to: Option<Timestamp>,
-    /// The time from the Secret's change to now, if this report ends its delivery.
+    /// The time from the start of the change, its trial included, to now, if this report ends its delivery.
     pub delivery_time: Option<Duration>,
 }
 
@@ -54,7 +55,11 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
         .collect();
     // The workloads that need a person must not be cut from the list by those that do not.
     lags.sort_by_key(|(reason, _)| std::cmp::Reverse(*reason));
-    let verdict = verdict(delivery, &lags, inputs)?;
+    let overridden = overridden::warnings(delivery);
+    let mut verdict = verdict(delivery, &lags, inputs)?;
+    if verdict.0 == DeliveredReason::AllCurrent && !overridden.is_empty() {
+        verdict.1 += ", except for those that the warning Overridden names";
+    }
     let is_delivered = verdict.0.status() == ConditionStatus::True;
     let changed_at = snapshot.namespace.changed_at(resource);
     let rolls = delivery
@@ -90,6 +95,7 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
         .delivered
         .is_some_and(|stored| stored.digest == digest(&condition))
         && status.workloads == digest(&workloads)
+        && *status.overridden == overridden
         && (delivered_up_to >= Some(changed_at)) == (stored >= Some(changed_at))
     {
         return None;
@@ -102,14 +108,20 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
     }
     let ends_a_change = reason == DeliveredReason::AllCurrent
         && status.delivered_up_to.is_some_and(|last| last < changed_at);
+    let secrets = resource
+        .secret_names
+        .names()
+        .filter_map(|name| snapshot.namespace.secret(name));
+    let last_changed = secrets.max_by_key(|secret| secret.history.current_since());
+    let began = last_changed.map_or(changed_at, |secret| secret.history.last_change_began());
     Some(Report {
         resource: resource.name.clone(),
         reason,
         condition,
         workloads,
+        overridden,
         delivered_up_to,
-        delivery_time: ends_a_change
-            .then(|| snapshot.now.duration_since(changed_at).unsigned_abs()),
+        delivery_time: ends_a_change.then(|| snapshot.now.duration_since(began).unsigned_abs()),
     })
 }
 

@@ -90,7 +90,10 @@ impl<'a> RolloutPlan<'a> {
                 .all(|(secret, known)| (secret, known) != new)
         };
         let mut patch = json!({});
-        if stored.has_outdated_baselines || baselines.iter().any(is_new) {
+        let is_outdated = |(secret, known): &(String, HealthBaseline)| {
+            known.template != stored.template && !baselines.contains_key(secret)
+        };
+        if stored.health_baselines.iter().any(is_outdated) || baselines.iter().any(is_new) {
             patch["metadata"]["annotations"][names::HEALTHY_BEFORE] =
                 json!(baselines).to_string().into();
         }
@@ -131,19 +134,20 @@ fn baselines_to_store(
     };
     let (mut baselines, mut is_urgent) = (HealthBaselines::new(), false);
     for resource in workload.served_by() {
-        let (owner, stored) = (
-            observations.of(workload, resource),
-            workload.stored_baseline(resource),
-        );
-        is_urgent |=
-            workload.stored.has_outdated_baselines && owner.is_some_and(|owner| owner.is_awaited);
-        let baseline = match workload.track(resource) {
-            Track::OnTrial => stored,
-            Track::Accepted | Track::Abandoned => {
-                owner.and_then(|owner| owner.before.baseline.as_ref())
-            }
+        let owner = observations.of(workload, resource);
+        let stored = workload.any_stored_baseline(resource);
+        let is_of_its_template = |one: &&HealthBaseline| one.template == workload.stored.template;
+        // A workload that is deployed stays in its trial, and is still compared with how it did when it joined.
+        let baseline = if workload.track(resource) == Track::OnTrial {
+            stored
+        } else {
+            is_urgent |= stored.is_some_and(|one| !is_of_its_template(&one))
+                && owner.is_some_and(|owner| owner.is_awaited);
+            owner
+                .and_then(|owner| owner.before.baseline.as_ref())
+                .filter(is_of_its_template)
         };
-        if let Some(baseline) = baseline.filter(|one| one.template == workload.stored.template) {
+        if let Some(baseline) = baseline {
             baselines.insert(resource.secret_names.target.to_string(), baseline.clone());
             is_urgent |= stored != Some(baseline)
                 && owner.is_some_and(|owner| owner.pods.iter().any(is_in_trouble));
@@ -159,8 +163,14 @@ fn earlier_revision(
     observations: &Observations,
 ) -> Option<(Revision, Timestamp)> {
     let history = &workload.snapshot.namespace.secret(&drift.secret)?.history;
-    let is_earlier =
-        |revision: &Revision| revision.checksum == history.checksum && revision.trial.is_none();
+    let is_earlier = |revision: &Revision| {
+        revision.names_same_values_as(history.revision())
+            && workload
+                .snapshot
+                .namespace
+                .track_of(&drift.secret, Some(*revision))
+                == Track::Accepted
+    };
     let pods = observations.of(workload, drift.resource?)?.pods.iter();
     let pods = pods.filter(|pod| !pod.is_terminating());
     let earlier = pods

@@ -2,16 +2,16 @@
 
 use super::clock::{Clock, later};
 use super::drift::Blocker;
-use super::durations::{CREATION_TIME, LONGEST_BACK_OFF, LONGEST_PROOF, STEADY_TIME};
+use super::durations::{CREATION_TIME, LONGEST_BACK_OFF, LONGEST_PROOF, STEADY_TIME, WATCH_LAG};
 use super::freshness::{Freshness, PodTrack, Stale};
-use super::health::Health;
+use super::health::{self, Health};
 use super::rollout::RolloutPlan;
 use super::workload_info::{Patching, PodOwner, WorkloadInfo};
 use super::{observation::OwnerState, pods::PodState};
 use crate::api::Strategy;
-use crate::decide::inject;
+use crate::decide::inject::{self, Injectable};
 use crate::model::state::{Key, Resource, Track, health_baselines::HealthBaseline};
-use crate::model::workload::Halt;
+use crate::model::workload::{Halt, PodSummary};
 use jiff::Timestamp;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -36,6 +36,8 @@ pub enum Step {
     PausedByReloader,
     #[displaydoc("its Rollout is at a timed step, or keeps its earlier Pods for a while")]
     TimedPause,
+    #[displaydoc("it reads Flagger's copy of the Secret, and waits for a promotion")]
+    AwaitsFlagger,
     #[displaydoc("its old Pods are being replaced")]
     Replacing,
     #[displaydoc("its files are being refreshed")]
@@ -58,6 +60,14 @@ pub enum Obstacle {
         "its new Pods wait for GitLabFeatureFlags {0}, which does not exist; create it, or correct gitlab-feature-flags.icvr.xyz/inject in the Pod template, which kustomize does not rename"
     )]
     MissingResource(String),
+    #[displaydoc(
+        "its new Pods need Secret {0}, which does not exist; the Synced condition says why"
+    )]
+    MissingSecret(String),
+    #[displaydoc(
+        "it reads Flagger's copy of the Secret, and no promotion has brought the change within reload.timeout; see its Canary"
+    )]
+    NotPromoted,
     #[displaydoc("{0}")]
     Halted(Halt),
     #[displaydoc(
@@ -138,7 +148,9 @@ impl<'a> WorkloadDelivery<'a> {
         let is_awaited = is_awaited || self.track == Track::OnTrial;
         let is_stale = |pod: &PodState| matches!(pod.freshness, Freshness::Stale(_));
         let has_stale_pods = self.live_pods().any(is_stale);
+        let has_old_copy = |pod: &PodState| pod.freshness == Freshness::Stale(Stale::OldCopy);
         let of_stale_pods = || match self.workload() {
+            Some(workload) if self.live_pods().any(has_old_copy) => self.of_old_copy(workload),
             Some(workload) => self.of_stale_pods(workload),
             None if is_known => DeliveryState::Behind(Obstacle::FormerUser),
             None => DeliveryState::Behind(Obstacle::Foreign),
@@ -146,6 +158,7 @@ impl<'a> WorkloadDelivery<'a> {
         let is_shutting_down = self.pods.iter().any(is_stale);
         let state = self
             .of_missing_resource()
+            .or_else(|| self.of_missing_secret())
             .or_else(|| self.failure())
             .or_else(|| self.of_drift(rollout?, has_stale_pods))
             .or_else(|| has_stale_pods.then(of_stale_pods))
@@ -202,12 +215,70 @@ impl<'a> WorkloadDelivery<'a> {
         Some(DeliveryState::Behind(Obstacle::MissingResource(name)))
     }
 
-    fn failure(&self) -> Option<DeliveryState> {
-        self.baseline?;
-        self.judged_pods().find_map(|pod| match &pod.health {
-            Health::Failing(how) => Some(DeliveryState::Failed(how.clone())),
-            _ => None,
+    /// The sync loop gets a moment to write a Secret, as one deploy can bring both a new version and its range.
+    fn of_missing_secret(&self) -> Option<DeliveryState> {
+        let workload = self
+            .workload()
+            .filter(|one| one.progress.replicas.wanted > 0)?;
+        let secret = workload.secret_of(self.resource);
+        if !workload.injectable.on_pod.has(secret)
+            || workload.snapshot.namespace.secret(secret).is_some()
+        {
+            return None;
+        }
+        let since = self
+            .clock
+            .timer(Key::Workload(workload.key.clone()), secret);
+        Some(match self.clock.has_passed(WATCH_LAG, since) {
+            true => DeliveryState::Behind(Obstacle::MissingSecret(secret.into())),
+            false => DeliveryState::InProgress(Step::ComingUp),
         })
+    }
+
+    fn failure(&self) -> Option<DeliveryState> {
+        let baseline = self.baseline?;
+        let of_pods = self.judged_pods().find_map(|pod| match &pod.health {
+            Health::Failing(how) => Some(how.clone()),
+            _ => None,
+        });
+        of_pods
+            .or_else(|| self.failure_by_eviction(baseline))
+            .map(DeliveryState::Failed)
+    }
+
+    fn failure_by_eviction(&self, baseline: &HealthBaseline) -> Option<String> {
+        let workload = self.workload().filter(|_| self.track != Track::Abandoned)?;
+        let (evicted, secret) = (workload.evicted?, workload.secret_of(self.resource));
+        let wanted = workload.injectable.on_pod.checksums.get(secret);
+        let is_of_its_template = |pod: &&PodSummary| {
+            Injectable::new(pod.kind, &pod.object())
+                .is_some_and(|pod| pod.on_pod.checksums.get(secret) == wanted)
+        };
+        let start = workload
+            .snapshot
+            .namespace
+            .changed_at(self.resource)
+            .max(baseline.changed_at);
+        let timeout = self.resource.reload().timeout;
+        evicted
+            .iter()
+            .all(is_of_its_template)
+            .then(|| health::of_evictions(evicted, start, timeout, self.clock))?
+    }
+
+    fn of_old_copy(&self, workload: &WorkloadInfo) -> DeliveryState {
+        let changed_at = workload.snapshot.namespace.changed_at(self.resource);
+        if self.current().next().is_some() || !workload.progress.rolled_out {
+            self.until_it_stalls(Step::Replacing, false)
+                .unwrap_or_else(DeliveryState::Behind)
+        } else if self
+            .clock
+            .has_passed(self.resource.reload().timeout, changed_at)
+        {
+            DeliveryState::Behind(Obstacle::NotPromoted)
+        } else {
+            DeliveryState::InProgress(Step::AwaitsFlagger)
+        }
     }
 
     fn of_drift(&self, rollout: &RolloutPlan, has_stale_pods: bool) -> Option<DeliveryState> {
@@ -341,7 +412,7 @@ impl<'a> WorkloadDelivery<'a> {
         let last_ready = times().max()?.min(later(times().min()?, reload.soak));
         let is_soaking =
             self.track == Track::OnTrial && !self.clock.has_passed(reload.soak, last_ready);
-        is_soaking.then(|| self.until_it_stalls(Step::Soaking, false).ok())?
+        is_soaking.then_some(DeliveryState::InProgress(Step::Soaking))
     }
 
     /// A step is in progress until the controller has stood still for too long. `lacks_pods` says that it should be making some.
@@ -353,23 +424,17 @@ impl<'a> WorkloadDelivery<'a> {
         {
             return Ok(DeliveryState::InProgress(Step::TimedPause));
         }
-        let (patience, obstacle) = match step {
-            Step::Soaking => (
-                2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
-                Obstacle::NoProgress,
-            ),
-            _ if self.live_pods().any(|pod| pod.health == Health::BackingOff) => {
-                (reload.timeout + LONGEST_BACK_OFF, Obstacle::NoProgress)
-            }
+        let (patience, obstacle) = if self.live_pods().any(|pod| pod.health == Health::BackingOff) {
+            (reload.timeout + LONGEST_BACK_OFF, Obstacle::NoProgress)
+        } else if self.live_pods().any(|pod| pod.health.is_starting()) {
             // A Pod's own deadline says more, so it comes first.
-            _ if self.live_pods().any(|pod| pod.health.is_starting()) => {
-                (2 * reload.timeout + LONGEST_PROOF, Obstacle::NoProgress)
-            }
-            _ if self.pods.iter().any(|pod| pod.is_terminating()) => {
-                return Ok(DeliveryState::InProgress(step));
-            }
-            _ if lacks_pods => (CREATION_TIME.min(reload.timeout), Obstacle::NoPods),
-            _ => (reload.timeout, Obstacle::NoProgress),
+            (2 * reload.timeout + LONGEST_PROOF, Obstacle::NoProgress)
+        } else if self.pods.iter().any(|pod| pod.is_terminating()) {
+            return Ok(DeliveryState::InProgress(step));
+        } else if lacks_pods {
+            (CREATION_TIME.min(reload.timeout), Obstacle::NoPods)
+        } else {
+            (reload.timeout, Obstacle::NoProgress)
         };
         if self.clock.has_passed(patience, self.no_progress_since()) {
             return Err(obstacle);

@@ -4,10 +4,10 @@ use super::clock::{Clock, later};
 use super::durations::ROLLOUT_TIME;
 use crate::decide::inject::{self, Binding, Injectable, Plan, RollOptions};
 use crate::model::state::{
-    Key, Namespace, Resource, Snapshot, Track, Workload, WorkloadKey,
+    Key, Namespace, PodIndex, Resource, Snapshot, Track, Workload, WorkloadKey,
     health_baselines::HealthBaseline,
 };
-use crate::model::workload::{Halt, Progress, view::Object};
+use crate::model::workload::{Halt, PodSummary, Progress, view::Object};
 use jiff::Timestamp;
 use std::collections::BTreeMap;
 
@@ -26,6 +26,8 @@ pub struct WorkloadInfo<'a> {
     pub options: RollOptions,
     /// The resources that serve the workload, and those whose Secrets it refers to by itself.
     pub resources: Vec<&'a Resource>,
+    /// A Pod of its that a kubelet has evicted, and the replacement, which was evicted too.
+    pub evicted: Option<[&'a PodSummary; 2]>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +55,7 @@ pub fn parse(namespace: &Namespace) -> Vec<ParsedWorkload<'_>> {
 
 pub fn all<'a>(
     parsed: &'a [ParsedWorkload<'a>],
+    pods: &'a PodIndex,
     snapshot: Snapshot<'a>,
     clock: &Clock,
 ) -> Vec<WorkloadInfo<'a>> {
@@ -72,6 +75,7 @@ pub fn all<'a>(
             workload.argo_rollout = Some(rollout);
             workload.progress = workload.progress.and(*progress);
         }
+        workload.evicted = pods.evicted_of(workload.argo_rollout.unwrap_or(key));
         Some(workload)
     };
     parsed.iter().filter_map(workload).collect()
@@ -124,6 +128,7 @@ impl<'a> WorkloadInfo<'a> {
             plan,
             options,
             resources,
+            evicted: None,
         })
     }
 
@@ -161,12 +166,8 @@ impl<'a> WorkloadInfo<'a> {
     }
 
     pub fn track_for(&self, secret: &str) -> Track {
-        let namespace = self.snapshot.namespace;
         let revision = self.injectable.on_pod.checksums.revision(secret);
-        namespace.track_of(
-            secret,
-            revision.filter(|own| !namespace.is_from_a_backup(secret, *own, self.stored.created)),
-        )
+        self.snapshot.namespace.track_of(secret, revision)
     }
 
     pub fn served_by(&self) -> impl Iterator<Item = &'a Resource> {
@@ -182,10 +183,16 @@ impl<'a> WorkloadInfo<'a> {
         stored.filter(|at| *at < later(self.snapshot.now, ROLLOUT_TIME))
     }
 
-    /// Returns what is stored of its health before a change of `resource`.
-    pub fn stored_baseline(&self, resource: &Resource) -> Option<&'a HealthBaseline> {
+    /// Returns what is stored of its health before a change of `resource`, even if it has been deployed since.
+    pub fn any_stored_baseline(&self, resource: &Resource) -> Option<&'a HealthBaseline> {
         let mut stored = self.stored.health_baselines.iter();
         stored.find_map(|(secret, record)| resource.secret_names.includes(secret).then_some(record))
+    }
+
+    /// Returns the same, but only if it is for the present template.
+    pub fn stored_baseline(&self, resource: &Resource) -> Option<&'a HealthBaseline> {
+        self.any_stored_baseline(resource)
+            .filter(|record| record.template == self.stored.template)
     }
 }
 

@@ -10,6 +10,10 @@ use std::fmt;
 
 const REMEMBERED_CHANGES: usize = 8;
 const NAMED_KEYS: usize = 12;
+const OTHER_KEYS: &str = "other keys";
+/// A trial is dated at least this long after the Secret's last change, and every other revision less. So a revision's
+/// time tells whether it was made for a trial.
+const TRIAL_DELAY: SignedDuration = SignedDuration::from_millis(100);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -40,7 +44,7 @@ struct Change {
     /// True if the Secret did not exist before this change.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     absent: bool,
-    /// The trial whose values this change brought, if it brought nothing else.
+    /// The trial that this change accepted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     trial: Option<TrialId>,
 }
@@ -50,13 +54,22 @@ struct Change {
 pub struct TrialId(i64);
 
 impl TrialId {
-    /// Returns an id later than `last` whatever the clock says, so that the last trial's Pods never read the next
-    /// trial's Secret.
-    pub fn next(last: Option<Self>, now: Timestamp) -> Self {
-        Self(
-            now.as_millisecond()
-                .max(last.map_or(0, |last| last.0.saturating_add(1))),
-        )
+    /// Returns an id later than `last` and than the Secrets' last change, whatever the clock says, so that an earlier
+    /// template never matches the new trial.
+    pub fn next(last: Option<Self>, changed_at: Timestamp, now: Timestamp) -> Self {
+        // The write that opens the trial may change the Secret too, and be dated a few moments ahead.
+        let earliest = after(now.max(changed_at), 2 * TRIAL_DELAY).as_millisecond();
+        Self(earliest.max(last.map_or(0, |last| last.0.saturating_add(1))))
+    }
+
+    /// Returns the trial whose Secret for `secret` has this name.
+    pub fn of_secret(name: &str, secret: &str) -> Option<Self> {
+        Self::parse(name.strip_prefix(secret)?.strip_prefix("-trial-")?)
+    }
+
+    fn parse(hex: &str) -> Option<Self> {
+        let id = i64::from_str_radix(hex, 16).ok()?;
+        (id >= 0).then_some(Self(id))
     }
 
     pub fn time(self) -> Timestamp {
@@ -87,17 +100,38 @@ pub struct Interruption {
     pub values: Option<Values>,
 }
 
-/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`, optionally followed by
-/// `/trial`.
+/// A state of a Secret, as a Pod template names it: `checksum` or `checksum@milliseconds`.
 ///
 /// A template gets a revision only after the Secret has reached that state, and its Pods are created later still.
-/// So they started after `since`, whatever any clock says.
+/// So they started after `since`, whatever any clock says. A workload on trial has the checksum of the values that
+/// its Pods read, and the time at which the trial opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Revision {
     pub checksum: Checksum,
     pub since: Option<Timestamp>,
-    /// The trial whose values the Pods get on top of the Secret's, for as long as it is open.
-    pub trial: Option<TrialId>,
+    /// Format version 4 wrote the revision from before a trial, followed by `/id`. `History::resolve` reads that.
+    old_trial_id: Option<TrialId>,
+}
+
+/// What the history knows of the trial that a revision was made for.
+pub struct PastTrial<'a> {
+    /// The accepted values during the trial, which is what a container read unless it had the trial's Secret.
+    pub accepted: Revision,
+    pub pass: Option<Pass<'a>>,
+}
+
+/// The change that accepted a trial.
+pub struct Pass<'a> {
+    pub trial: TrialId,
+    pub result: Revision,
+    keys: &'a [Box<str>],
+}
+
+impl Pass<'_> {
+    pub fn may_have_changed(&self, key: &str) -> bool {
+        let mut keys = self.keys.iter();
+        keys.any(|named| **named == *key || **named == *OTHER_KEYS)
+    }
 }
 
 impl Revision {
@@ -105,12 +139,17 @@ impl Revision {
         Self {
             checksum,
             since,
-            trial: None,
+            old_trial_id: None,
         }
     }
 
-    pub fn with_trial(self, trial: Option<TrialId>) -> Self {
-        Self { trial, ..self }
+    /// Returns a revision of the same values that differs from this one, so that a template changes.
+    pub fn renewed(self) -> Self {
+        Self::new(self.checksum, self.since.map(a_moment_after))
+    }
+
+    pub fn names_same_values_as(self, other: Self) -> bool {
+        (self.checksum, self.old_trial_id) == (other.checksum, other.old_trial_id)
     }
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -121,10 +160,7 @@ impl Revision {
         Some(Self {
             checksum: Checksum::parse(text)?,
             since,
-            trial: i64::from_str_radix(trial, 16)
-                .ok()
-                .filter(|id| *id >= 0)
-                .map(TrialId),
+            old_trial_id: TrialId::parse(trial),
         })
     }
 }
@@ -135,14 +171,17 @@ impl fmt::Display for Revision {
             Some(since) => write!(f, "{}@{}", self.checksum, since.as_millisecond())?,
             None => self.checksum.fmt(f)?,
         }
-        self.trial
+        self.old_trial_id
             .map_or(Ok(()), |trial| write!(f, "/{:x}", trial.0))
     }
 }
 
+fn after(time: Timestamp, span: SignedDuration) -> Timestamp {
+    time.checked_add(span).unwrap_or(time)
+}
+
 fn a_moment_after(time: Timestamp) -> Timestamp {
-    time.checked_add(SignedDuration::from_millis(1))
-        .unwrap_or(time)
+    after(time, SignedDuration::from_millis(1))
 }
 
 impl History {
@@ -189,7 +228,7 @@ impl History {
     }
 
     fn close_period(&mut self, keys: Vec<&str>, absent: bool, at: Timestamp) {
-        let others = (keys.len() > NAMED_KEYS).then_some("other keys");
+        let others = (keys.len() > NAMED_KEYS).then_some(OTHER_KEYS);
         let keys = keys
             .into_iter()
             .take(NAMED_KEYS)
@@ -228,54 +267,71 @@ impl History {
     /// changes all the same. Its time is just after the Secret's own, or after that of `previous`.
     pub fn forced_revision(&self, previous: Option<Revision>) -> Revision {
         let previous = previous.and_then(|previous| previous.since);
-        Revision::new(
-            self.checksum,
-            previous.max(Some(self.current_since())).map(a_moment_after),
-        )
+        Revision::new(self.checksum, previous.max(Some(self.current_since()))).renewed()
     }
 
     pub fn is_forced(&self, revision: Revision) -> bool {
         revision.since > self.since
     }
 
-    /// Records that the last change only accepted this trial, whose Pods had its values already.
+    /// Records that the last change accepted this trial, whose Pods had its values already.
     pub fn note_passed(&mut self, trial: TrialId) {
         if let Some(last) = self.changes.first_mut() {
             last.trial = Some(trial);
         }
     }
 
-    /// Returns the index of the change that accepted exactly the values of `revision` and its trial.
-    fn position_of_pass(&self, revision: Revision) -> Option<usize> {
-        let trial = revision.trial?;
-        let at = self
-            .changes
-            .iter()
-            .position(|change| change.trial == Some(trial))?;
-        let change = self.changes.get(at)?;
-        let is_of_that_period = revision.since >= change.since || at + 1 == self.changes.len();
-        (change.from == revision.checksum && is_of_that_period).then_some(at)
+    /// Returns when the last change began, which is before its trial if it had one.
+    pub fn last_change_began(&self) -> Timestamp {
+        let trial = self.changes.first().and_then(|change| change.trial);
+        trial.map_or(self.current_since(), TrialId::time)
     }
 
-    /// Returns the accepted revision that a trial's revision has become, or `None` if the trial has not passed.
-    pub fn after_pass(&self, revision: Revision) -> Option<Revision> {
-        let newer = self.position_of_pass(revision)?.checked_sub(1);
-        let next = newer.and_then(|at| self.changes.get(at));
-        Some(next.map_or(self.revision(), |next| Revision::new(next.from, next.since)))
+    /// Returns `None` if `revision` was not made for a trial, or is older than this history.
+    pub fn trial_of(&self, revision: Revision) -> Option<PastTrial<'_>> {
+        let time = revision.since?;
+        let (then, pass) = self.at(time)?;
+        let is_for_a_trial =
+            then.checksum != revision.checksum && after(then.since?, TRIAL_DELAY) <= time;
+        is_for_a_trial.then(|| PastTrial {
+            accepted: Revision::new(then.checksum, Some(time)),
+            pass: pass.filter(|pass| pass.trial.time() <= time),
+        })
     }
 
-    /// Returns the history as the Pods of a passed trial see it: without the change that accepted the trial, as that
-    /// changed nothing for them.
-    pub fn as_seen_on_trial(&self, revision: Revision) -> Option<Self> {
-        let at = self.position_of_pass(revision)?;
-        let (mut seen, mut changes) = (self.clone(), self.changes.to_vec());
-        let since = changes.remove(at).since;
-        match at.checked_sub(1).and_then(|at| changes.get_mut(at)) {
-            Some(next) => next.since = since,
-            None => seen.since = since,
+    /// Returns the Secret's revision at `time`, and the trial whose acceptance ended that revision, if one did.
+    fn at(&self, time: Timestamp) -> Option<(Revision, Option<Pass<'_>>)> {
+        let mut revision = Revision::new(self.checksum, Some(self.current_since()));
+        let (mut pass, mut changes) = (None, self.changes.iter());
+        while time < revision.since? {
+            let change = changes.next()?;
+            pass = change.trial.map(|trial| Pass {
+                trial,
+                result: revision,
+                keys: &change.keys,
+            });
+            revision = Revision::new(change.from, change.since);
         }
-        seen.changes = changes.into();
-        Some(seen)
+        Some((revision, pass))
+    }
+
+    /// Returns `revision` in today's format. One of format version 4 that is older than this history, as after a
+    /// restore, says nothing about the values, and gives `None`.
+    pub fn resolve(&self, revision: Revision) -> Option<Revision> {
+        let Some(trial) = revision.old_trial_id else {
+            return Some(revision);
+        };
+        let time = trial.time().max(revision.since.unwrap_or_default());
+        let (then, pass) = self.at(time)?;
+        let checksum = match pass {
+            Some(pass) if pass.trial == trial && then.checksum == revision.checksum => {
+                pass.result.checksum
+            }
+            // The values of a trial that did not pass are not recorded, so this checksum matches none.
+            _ => Checksum::of([("", &b""[..])].into_iter()),
+        };
+        let since = time.max(after(then.since?, TRIAL_DELAY));
+        Some(Revision::new(checksum, Some(since)))
     }
 
     /// Returns the past periods, newest first, as far back as their ends are known.

@@ -166,44 +166,26 @@ impl Namespace {
             .all(|secret| self.trial_secret(trial, secret).is_some())
     }
 
-    /// Returns the trial that this revision of `secret` names, if it is still open.
-    pub fn open_trial_in(&self, secret: &str, revision: Option<Revision>) -> Option<TrialId> {
-        revision?
-            .trial
-            .filter(|id| self.trial_for(secret).is_some_and(|trial| trial.id == *id))
+    /// Returns the open trial, if this revision of `secret` is made for it.
+    pub fn open_trial_in(&self, secret: &str, revision: Revision) -> Option<&trial_state::Trial> {
+        // The cheap test comes first, as every Pod's admission asks this.
+        self.secrets.get(secret)?.history.trial_of(revision)?;
+        let trial = self.trial_for(secret)?;
+        let own = trial.revision(secret)?;
+        (own.checksum == revision.checksum && own.since <= revision.since).then_some(trial)
     }
 
     /// Returns which values a template with this revision of `secret` is made for.
     pub fn track_of(&self, secret: &str, revision: Option<Revision>) -> Track {
-        let Some(revision) = revision.filter(|revision| revision.trial.is_some()) else {
-            return Track::Accepted;
-        };
-        let has_passed = |secret: &Secret| secret.history.after_pass(revision).is_some();
-        if self.open_trial_in(secret, Some(revision)).is_some() {
-            Track::OnTrial
-        } else if self
-            .secrets
-            .get(secret)
-            .is_some_and(|secret| has_passed(secret))
-        {
-            Track::Accepted
-        } else {
-            Track::Abandoned
+        let past_trial = self.secrets.get(secret).and_then(|secret| {
+            let revision = secret.history.resolve(revision?)?;
+            Some((revision, secret.history.trial_of(revision)?))
+        });
+        match past_trial {
+            Some((revision, _)) if self.open_trial_in(secret, revision).is_some() => Track::OnTrial,
+            Some((_, trial)) if trial.pass.is_none() => Track::Abandoned,
+            _ => Track::Accepted,
         }
-    }
-
-    /// True if the revision names a trial that is older than both the template (`created`) and this Secret, as after a
-    /// restore. The revision then says nothing about the values.
-    pub fn is_from_a_backup(&self, secret: &str, revision: Revision, created: Timestamp) -> bool {
-        let is_before_both = |trial: TrialId| {
-            trial.time() < created
-                && self
-                    .secrets
-                    .get(secret)
-                    .is_none_or(|secret| trial.time() < secret.created)
-        };
-        revision.trial.is_some_and(is_before_both)
-            && self.track_of(secret, Some(revision)) == Track::Abandoned
     }
 
     /// Returns the time since which a resource's Secrets have had their present values.
@@ -297,12 +279,25 @@ impl Namespace {
                 .is_none_or(|secret| secret.may_be_adopted_by(&resource.name))
     }
 
-    /// Returns the resources that fill these Secrets, or did under an earlier spec.
+    /// Returns the name of the Secret of ours that Flagger has copied to `secret`, or else `secret` itself.
+    pub fn original_of<'s>(&self, secret: &'s str) -> &'s str {
+        match secret.strip_suffix(names::FLAGGER_SUFFIX) {
+            Some(original)
+                if self.secret(original).is_some() && self.rightful_owner(secret).is_none() =>
+            {
+                original
+            }
+            _ => secret,
+        }
+    }
+
+    /// Returns the resources that fill these Secrets or their originals, or did under an earlier spec.
     pub fn resources_of_secrets<'a, 's>(
         &'a self,
         secrets: impl Iterator<Item = &'s str>,
     ) -> impl Iterator<Item = &'a Resource> {
         secrets
+            .map(|name| self.original_of(name))
             .filter(|name| self.secret(name).is_some())
             .filter_map(|name| self.resource_of_secret(name))
     }

@@ -4,7 +4,7 @@ use super::{Name, digest};
 use crate::api::{
     Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, READY, Reason,
     Rejected, STALLED, SYNCED, StageClock, StoreKey, Stored, Strategy, Transition, Transitions,
-    names, variant_named,
+    Warning, names, variant_named,
 };
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
@@ -62,6 +62,9 @@ pub struct StoredStatus {
     pub on_everywhere: Values,
     pub stages: Box<[StageClock]>,
     pub rejected: Box<[Rejected]>,
+    /// The workload controller's warnings, which the digest of the contents leaves out.
+    pub overridden: Box<[Warning]>,
+    pub has_other_warnings: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -194,10 +197,16 @@ impl StoredStatus {
     fn new(status: FlagsStatus, generation: i64) -> Self {
         let FlagsStatus {
             mut summary,
-            contents,
+            mut contents,
             workloads,
             delivered_up_to,
         } = status;
+        let mut warnings = contents.warnings.take().unwrap_or_default();
+        let of_workloads = warnings
+            .iter()
+            .take_while(|one| one.reason == Warning::OVERRIDDEN);
+        let overridden = warnings.drain(..of_workloads.count()).collect();
+        contents.warnings = (!warnings.is_empty()).then_some(warnings);
         let conditions = &mut summary.readiness.conditions;
         let types: Vec<_> = conditions
             .iter()
@@ -240,6 +249,8 @@ impl StoredStatus {
             delivered_up_to,
             has_trial: contents.trial.is_some(),
             has_flags: contents.flag_count.is_some(),
+            overridden,
+            has_other_warnings: contents.warnings.is_some(),
             on_everywhere: clocks
                 .map(|clock| (&clock.name, clock.since.as_second().to_string()))
                 .collect::<Values>()

@@ -9,7 +9,7 @@ use crate::model::flags::values::{Checksum, Values, is_our_key};
 use crate::model::spec::project::Project;
 use jiff::Timestamp;
 use k8s_openapi::ByteString;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use std::collections::BTreeMap;
 
@@ -65,6 +65,8 @@ pub struct Secret {
     pub history: History,
     /// True if `history` is stored in the Secret's annotation.
     pub history_is_stored: bool,
+    /// The names of our annotations whose JSON cannot be read.
+    pub unreadable: Box<[&'static str]>,
     /// An edit or a deletion that `history` does not have yet.
     pub interruption: Option<Box<Interruption>>,
 }
@@ -110,8 +112,8 @@ impl Secret {
         };
         let annotation = |name: &str| metadata.annotations.get(name).map(String::as_str);
         let created = metadata.creation_timestamp.unwrap_or_default();
-        let stored = annotation(names::HISTORY)
-            .and_then(|history| serde_json::from_str::<History>(history).ok());
+        let mut unreadable = Vec::new();
+        let stored = record::<History>(&metadata, names::HISTORY, &mut unreadable);
         let history_is_stored = stored.is_some();
         let history = stored.unwrap_or_else(|| History::starting(&live, created));
         let is_edited = live.checksum() != history.checksum;
@@ -147,7 +149,7 @@ impl Secret {
                 .is_some_and(|options| options.contains(names::IGNORE_EXTRANEOUS)),
             ignored_by_reloader: annotation(names::RELOADER_IGNORE) == Some("true"),
             orphaned_at: annotation(names::ORPHANED_AT).and_then(|time| time.parse().ok()),
-            source: annotation(names::SOURCE).and_then(|source| serde_json::from_str(source).ok()),
+            source: record(&metadata, names::SOURCE, &mut unreadable),
             priority: annotation(names::PRIORITY)
                 .and_then(|priority| priority.parse().ok())
                 .unwrap_or(0),
@@ -159,9 +161,9 @@ impl Secret {
                     values: Some(live.clone()),
                 })
             }),
-            trial_state: annotation(names::TRIAL_STATE)
-                .and_then(|trial_state| serde_json::from_str(trial_state).ok()),
-            changelog: annotation(names::CHANGELOG).and_then(|log| serde_json::from_str(log).ok()),
+            trial_state: record(&metadata, names::TRIAL_STATE, &mut unreadable),
+            changelog: record(&metadata, names::CHANGELOG, &mut unreadable),
+            unreadable: unreadable.into(),
             whole: Checksum::of(entries()),
             live,
             history,
@@ -217,10 +219,9 @@ impl Secret {
     /// True if every container of a Pod that carries `revision` has the present values.
     pub fn is_proven_by(&self, revision: Revision) -> bool {
         self.is_current(revision.checksum)
-            && self.history.is_unbroken_since(Revision {
-                checksum: self.history.checksum,
-                ..revision
-            })
+            && self
+                .history
+                .is_unbroken_since(Revision::new(self.history.checksum, revision.since))
     }
 
     pub fn owner_name(&self) -> Option<&str> {
@@ -245,6 +246,16 @@ impl Secret {
                 .owner_name()
                 .map_or(!self.has_foreign_owner, |owner| owner == resource)
     }
+}
+
+/// Reads the JSON of an annotation, and adds its name to `unreadable` if that fails.
+fn record<T: DeserializeOwned>(
+    metadata: &Metadata,
+    name: &'static str,
+    unreadable: &mut Vec<&'static str>,
+) -> Option<T> {
+    let parsed = serde_json::from_str(metadata.annotations.get(name)?);
+    parsed.inspect_err(|_| unreadable.push(name)).ok()
 }
 
 /// Returns the earliest time at which someone else may have edited the Secret: that of their write in `managedFields`,

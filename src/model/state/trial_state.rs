@@ -4,7 +4,8 @@
 //! The sync loop opens a trial and makes its Secrets. The workload controller takes it through its stages, or rejects
 //! it. The sync loop ends it when it has passed, or when its values are no longer wanted.
 
-use super::{history::TrialId, workload::WorkloadKey};
+use super::history::{Revision, TrialId};
+use super::workload::WorkloadKey;
 use crate::api::{NewValue, Rejected};
 use crate::model::flags::values::Checksum;
 use jiff::Timestamp;
@@ -33,9 +34,12 @@ pub struct TrialState {
     pub untried: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alerts: Option<AlertRecord>,
-    /// An alert that came back without the change, so the repeated trial ignores it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub recurring_alert: Option<Checksum>,
+    /// The alerts that began in a trial that did not pass, and have not been seen to end.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub suspects: BTreeSet<Checksum>,
+    /// True if this state replaces one that could not be read, until a trial passes.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_rebuilt: bool,
     /// Why the last trial went on without a verdict from its alerts, if it did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unheard: Option<String>,
@@ -43,7 +47,7 @@ pub struct TrialState {
     /// The history needs that cause once they are.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub edited: BTreeSet<String>,
-    /// The resource's `retry` annotation at the last rejection.
+    /// The last value of the resource's `retry` annotation that was acted on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<Box<str>>,
     #[serde(flatten)]
@@ -62,6 +66,12 @@ pub struct Trial {
     pub changes: BTreeMap<String, Change>,
     /// Each Secret that the changes would alter, with the checksum of its trial Secret.
     pub secrets: BTreeMap<String, Checksum>,
+    /// For the same Secrets, the checksum of the values that the trial's Pods have. Format version 4 lacks these.
+    #[serde(default)]
+    pub checksums: BTreeMap<String, Checksum>,
+    /// True if an urgent change has ended an earlier trial of these changes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_renewed: bool,
     pub stage: Stage,
     pub stage_since: Timestamp,
     /// The workload that goes first.
@@ -96,10 +106,14 @@ pub struct RollbackCheck {
     pub time: Timestamp,
     /// True if the workload fails with the accepted values too, so the change was not the cause.
     pub has_failed: bool,
+    /// If the workload was deployed or rolled for another change during the trial, this is a checksum of all that, as
+    /// it was at the failure.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub other_changes: Option<Checksum>,
 }
 
 /// What is known of the alerts around one trial.
-/// If the trial does not pass, the record stays until its alerts have had time to end.
+/// If the trial does not pass, the record stays until its alerts have had time to show and to end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct AlertRecord {
@@ -109,32 +123,18 @@ pub struct AlertRecord {
     /// The alerts that were there before the change, or `None` until Prometheus has answered.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub older: Option<BTreeSet<Checksum>>,
-    /// True once a container has run with the change, so that any alert outside `older` may be its doing.
+    /// True while any alert outside `older` may be the change's doing: from a container's first run with it, until a
+    /// while after the last.
     pub has_run: bool,
-    /// A checksum of the namespace's templates and accepted values, and of the replicas of the resource's workloads, as
-    /// they were until a container ran with the change. It is `None` once any of them has changed.
-    #[serde(
-        rename = "surroundings",
-        default,
-        skip_serializing_if = "Option::is_none"
-    )]
-    pub namespace_state: Option<Checksum>,
-    /// Since when a new, pending alert has held the trial up.
+    /// Since when an alert that is pending, or that an earlier trial set off, has held the trial up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending_since: Option<Timestamp>,
     /// When the trial first waited for Prometheus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waiting_since: Option<Timestamp>,
-    /// The alert that failed the trial, and the time of the keys that were rejected for it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub blamed: Option<(Checksum, Timestamp)>,
     /// Since when no Pod has had the change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gone_since: Option<Timestamp>,
-    /// True if the blamed alert has stopped firing since `gone_since`.
-    /// If it fires again, that is no after-effect of the change.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub has_stopped: bool,
 }
 
 /// The fields of format version 2, which tried a change in the target itself. We only read them.
@@ -187,6 +187,21 @@ impl TrialState {
         }
     }
 
+    /// Forgets what earlier trials have shown. Their alerts still get time to end, and then count as older ones.
+    pub fn start_afresh(&mut self) {
+        self.rejected.clear();
+        self.suspects.clear();
+        (self.releases, self.is_rebuilt) = (0, false);
+        let open = self.trial.as_ref().map(|trial| trial.id);
+        if let Some(record) = self
+            .alerts
+            .as_mut()
+            .filter(|record| Some(record.trial) != open)
+        {
+            record.older = None;
+        }
+    }
+
     pub fn needs_alerts(&self) -> bool {
         self.trial.is_some() || self.alerts.is_some()
     }
@@ -229,6 +244,32 @@ impl Trial {
     pub fn covers(&self, secret: &str) -> bool {
         self.secrets.contains_key(secret)
     }
+
+    /// Returns the revision of `secret` by which a workload joins the trial.
+    pub fn revision(&self, secret: &str) -> Option<Revision> {
+        let checksum = *self.checksums.get(secret)?;
+        Some(Revision::new(checksum, Some(self.id.time())))
+    }
+
+    /// A declared flag that is deleted while it is off may fall back to a default that is on.
+    pub fn turns_a_key_on(&self) -> bool {
+        let mut changes = self.changes.values();
+        changes.any(|change| change.value.unwrap_or(change.previous == Some(false)))
+    }
+}
+
+impl AlertRecord {
+    pub fn new(trial: TrialId, series: Arc<str>) -> Self {
+        Self {
+            trial,
+            series,
+            older: None,
+            has_run: false,
+            pending_since: None,
+            waiting_since: None,
+            gone_since: None,
+        }
+    }
 }
 
 impl RollbackCheck {
@@ -243,14 +284,16 @@ mod tests {
 
     /// No recording in `tests/releases` has a record of alerts, as that would need a Prometheus.
     #[test]
-    fn a_record_of_alerts_in_format_version_5_opens_whole() {
+    fn a_hold_by_an_alert_in_format_version_4_opens_without_the_guess_at_other_causes() {
         let (hash, time) = ("0123456789abcdef", "2026-01-01T00:00:00Z");
-        let alerts = serde_json::json!({
-            "trial": 1, "series": "ALERTS", "older": [hash], "hasRun": true, "surroundings": hash,
-            "pendingSince": time, "waitingSince": time, "blamed": [hash, time], "goneSince": time,
+        let kept = serde_json::json!({
+            "alerts": {"trial": 1, "series": "ALERTS", "older": [hash], "hasRun": true, "pendingSince": time, "waitingSince": time, "goneSince": time},
+            "rejected": [{"key": "FF_A", "value": true, "previous": false, "workload": "Deployment/web", "message": "m", "time": time}],
+            "unheard": "why", "acquittals": 1, "controls": [{"workload": "Deployment/web", "time": time, "hasFailed": true}],
         });
-        let stored = serde_json::json!({"alerts": alerts, "unheard": "why", "acquittals": 1, "controls": [{"workload": "Deployment/web", "time": time, "hasFailed": true}]}).to_string();
+        let guess = serde_json::json!({"recurringAlert": hash, "alerts": {"surroundings": hash, "blamed": [hash, time], "hasStopped": true}});
+        let stored = crate::testing::merged(kept.clone(), guess).to_string();
         let trial_state: TrialState = serde_json::from_str(&stored).unwrap();
-        assert_eq!(trial_state.text(), Some(stored));
+        assert_eq!(trial_state.text(), Some(kept.to_string()));
     }
 }

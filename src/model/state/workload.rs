@@ -44,10 +44,8 @@ pub struct Workload {
     pub template: Checksum,
     /// A Pod of that template has been ready, so what fails now is no deploy that never worked.
     pub has_run: bool,
-    /// The stored health baselines that are for that template, by Secret.
+    /// The stored health baselines, by Secret. Those from before a deploy name another template.
     pub health_baselines: Box<[(String, HealthBaseline)]>,
-    /// True if the workload also stores baselines from before a deploy.
-    pub has_outdated_baselines: bool,
 }
 
 impl Workload {
@@ -68,12 +66,10 @@ impl Workload {
         object.metadata.labels = Default::default();
         let written = kind.template_in(json).unwrap_or_default();
         let stored = object.metadata.annotation(|a| &a.health_baselines);
-        let mut health_baselines = stored.map_or_else(HealthBaselines::new, |text| {
+        let health_baselines = stored.map_or_else(HealthBaselines::new, |text| {
             health_baselines::read(text, &written)
         });
         let template = health_baselines::user_template_checksum(written);
-        let all_records = health_baselines.len();
-        health_baselines.retain(|_, record| record.template == template);
         let progress = (kind.read_progress)(json)?;
         Ok(Self {
             resource_version: metadata.resource_version.parse().unwrap_or(0),
@@ -87,8 +83,10 @@ impl Workload {
                     .map(|pod| pod.reloader_fields().collect::<Vec<_>>()),
             ),
             template,
-            has_run: progress.has_run() || !health_baselines.is_empty(),
-            has_outdated_baselines: health_baselines.len() < all_records,
+            has_run: progress.has_run()
+                || health_baselines
+                    .values()
+                    .any(|record| record.template == template),
             health_baselines: health_baselines.into_iter().collect(),
         })
     }

@@ -50,6 +50,8 @@ pub struct PodSummary {
     /// It has a node, so its containers may have started.
     pub is_scheduled: bool,
     pub is_unschedulable: bool,
+    /// True if its kubelet has ended it after its start. It is kept only as a record of that.
+    pub is_evicted: bool,
     pub is_ready: bool,
     /// This time is by its node's clock.
     pub readiness_changed: Option<Timestamp>,
@@ -59,7 +61,7 @@ pub struct PodSummary {
 }
 
 impl PodSummary {
-    /// Returns `None` if the Pod or Job has finished.
+    /// Returns `None` if the Pod or Job has finished, unless the Pod was evicted.
     pub fn parse(kind: &'static Kind, json: &str) -> serde_json::Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Wire {
@@ -93,7 +95,10 @@ impl PodSummary {
             || ["Complete", "Failed"]
                 .iter()
                 .any(|name| condition(name)["status"] == "True");
-        if has_finished {
+        let is_evicted = has_finished
+            && status["reason"] == "Evicted"
+            && items("containerStatuses").next().is_some();
+        if has_finished && !is_evicted {
             return Ok(None);
         }
         let object: Object = serde_json::from_str(json)?;
@@ -149,6 +154,7 @@ impl PodSummary {
             runs_once,
             is_scheduled: spec.node_name.is_some() || status["phase"] == "Running",
             is_unschedulable: condition("PodScheduled")["reason"] == "Unschedulable",
+            is_evicted,
             is_ready: condition("Ready")["status"] == "True",
             readiness_changed: time(&condition("Ready")["lastTransitionTime"]),
             clock_offset: first_seen.duration_since(bound),
@@ -179,6 +185,34 @@ impl PodSummary {
 
     pub fn object(&self) -> Object<'_> {
         serde_json::from_str(&self.view).unwrap_or_default()
+    }
+
+    /// Returns the text of our annotation with its revisions.
+    pub fn checksums(&self) -> Option<String> {
+        self.object()
+            .metadata
+            .annotation(|a| &a.checksum)
+            .map(String::from)
+    }
+
+    /// For an evicted Pod, returns the earliest and the latest time since which it has not been ready.
+    pub fn ended(&self) -> [Timestamp; 2] {
+        self.readiness_changed
+            .map_or([self.created; 2], |time| self.reading_time(time))
+    }
+
+    /// Returns whether it was made after `evicted` had ended.
+    pub fn replaces(&self, evicted: &Self) -> bool {
+        self.created > evicted.created && self.created >= evicted.ended()[0]
+    }
+
+    /// Returns whether the Pod has not been ready since one of its containers last started, or since its creation.
+    pub fn is_starting(&self) -> bool {
+        let has_been_ready_since = |one: &ContainerState| {
+            let started = one.started().and_then(|at| at.checked_add(ROUNDING).ok());
+            started.is_some_and(|at| Some(at) < self.readiness_changed)
+        };
+        !self.is_ready && !self.containers.iter().all(has_been_ready_since)
     }
 
     /// Returns the earliest and the latest time, by the cluster's clock, at which a container that reports this start read its Secrets.

@@ -235,6 +235,16 @@ impl<'a> Container<'a> {
             .filter_map(|source| source.secret_ref.as_ref());
         whole.chain(self.env.iter().filter_map(Variable::secret))
     }
+
+    /// Returns the references by key or with a prefix, which no later entry of `envFrom` overrides.
+    pub fn renaming_sources(&self) -> impl Iterator<Item = &Reference<'a>> {
+        let prefixed = self
+            .env_from
+            .iter()
+            .filter(|source| source.plain_secret().is_none());
+        let prefixed = prefixed.filter_map(|source| source.secret_ref.as_ref());
+        prefixed.chain(self.env.iter().filter_map(Variable::secret))
+    }
 }
 
 #[derive(Deserialize, Serialize, Default)]
@@ -246,6 +256,12 @@ pub struct Variable<'a> {
 }
 
 impl<'a> Variable<'a> {
+    /// Returns the value, or `None` if it comes from elsewhere.
+    pub fn literal(&self) -> Option<&str> {
+        self.value_from
+            .is_none()
+            .then(|| self.value.as_deref().unwrap_or_default())
+    }
     fn secret(&self) -> Option<&Reference<'a>> {
         self.value_from.as_ref()?.secret_key_ref.as_ref()
     }
@@ -297,6 +313,8 @@ pub struct Reference<'a> {
     #[serde(alias = "secretName")]
     pub name: Text<'a>,
     pub optional: Option<bool>,
+    /// Only a `secretKeyRef` has a key.
+    pub key: Option<Text<'a>>,
 }
 
 #[derive(Deserialize, Serialize, Default)]

@@ -4,7 +4,7 @@ use crate::decide::inject::binding::{Binding, FlagForm, Via};
 use crate::decide::inject::injectable::Injectable;
 use crate::decide::inject::injected_fields::{InjectedPodFields, ObservedChecksum, entries::Entry};
 use crate::decide::inject::operations::Patch;
-use crate::model::state::{Snapshot, Track};
+use crate::model::state::Snapshot;
 use crate::model::workload::SecretName;
 use crate::model::workload::view::{Container, Object, comma_separated};
 use serde::Serialize;
@@ -65,20 +65,16 @@ fn trial_secrets<'s>(injectable: &'s Injectable, snapshot: Snapshot) -> Vec<(&'s
         .iter()
         .filter(|_| injectable.kind.is_pod());
     let wanted = |(secret, observed): &'s (SecretName, ObservedChecksum)| {
-        let revision = observed.revision()?;
-        let trial = revision.trial.filter(|_| is_a_replica())?;
-        // Just after a trial has passed, a Pod still gets the trial's entry. Without it, a start so close to the change
-        // would count as one before the change.
-        let has_just_passed = || {
-            let passed_at = namespace
-                .secret(secret)?
-                .history
-                .after_pass(revision)?
-                .since?;
-            Some(snapshot.now.duration_since(passed_at) < JUST_NOW)
+        let history = &namespace.secrets.get(&**secret)?.history;
+        let revision = history.resolve(observed.revision()?)?;
+        let trial = match history.trial_of(revision)?.pass {
+            None => namespace.open_trial_in(secret, revision)?.id,
+            // Just after a trial has passed, a Pod still gets the trial's entry. Without it, a start so close to the
+            // change would count as one before the change.
+            Some(pass) if snapshot.now.duration_since(pass.result.since?) < JUST_NOW => pass.trial,
+            Some(_) => return None,
         };
-        (namespace.track_of(secret, Some(revision)) == Track::OnTrial || has_just_passed()?)
-            .then(|| (&**secret, trial.secret_for(secret)))
+        is_a_replica().then(|| (&**secret, trial.secret_for(secret)))
     };
     injected_fields.filter_map(wanted).collect()
 }

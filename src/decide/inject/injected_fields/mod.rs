@@ -62,14 +62,6 @@ impl<'a> ObservedChecksums<'a> {
         self.get(secret)?.revision()
     }
 
-    /// Returns the names of the Secrets of the trials that these revisions name, whether those are open or not.
-    pub fn trial_secrets(&self) -> Vec<String> {
-        let name = |(secret, observed): &(SecretName, ObservedChecksum)| {
-            Some(observed.revision()?.trial?.secret_for(secret))
-        };
-        self.0.iter().filter_map(name).collect()
-    }
-
     pub fn text(&self) -> Option<String> {
         let mut text = String::with_capacity(64 * self.0.len());
         for (secret, observed) in &self.0 {
@@ -112,7 +104,7 @@ impl<'a> InjectedPodFields<'a> {
         }));
         let checksums = ObservedChecksums::parse(pod.annotation(|a| &a.checksum));
         Self {
-            entries: Entry::all_in(pod, &injected, &checksums.trial_secrets()),
+            entries: Entry::all_in(pod, &injected, &checksums),
             files: InjectedVolumes::read(pod, &injected),
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),

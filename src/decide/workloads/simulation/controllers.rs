@@ -138,7 +138,8 @@ impl Simulation {
                 None => {}
             }
         }
-        self.pods.retain(|pod| !pod.is_gone(self.scene.now));
+        let gone = self.pods.extract_if(.., |pod| pod.is_gone(self.scene.now));
+        self.evicted = gone.filter(|pod| pod.is_evicted).collect();
         if has_moved {
             self.update_statuses();
         }

@@ -10,6 +10,11 @@ use testbed::manifests::data;
 
 /// A container with the first of these exits with an error, and one with the second fails its probes.
 pub const HARMFUL: [&str; 2] = ["FF_CRASH=true", "FF_HANG=true"];
+/// A container with this works for eight seconds, and then exits.
+pub const EXITS_LATE: &str = "FF_LATE=true";
+/// A container with this fills its disk, and after eight seconds the kubelet evicts its Pod.
+pub const FILLS_THE_DISK: &str = "FF_HOG=true";
+const LATE: SignedDuration = SignedDuration::from_secs(8);
 /// How long the controllers and the kubelet take for a step. It is no whole second, so that rounding shows.
 pub const STEP: SignedDuration = SignedDuration::from_millis(700);
 /// How long a busy kubelet takes to report the exit of a container that has no readiness probe.
@@ -31,6 +36,8 @@ pub struct App {
     /// In each new Pod, it exits this often before it runs.
     pub false_starts: u32,
     pub seconds_to_drain: i64,
+    /// It fails its readiness probe for 5 seconds in every 17, with any flags.
+    pub flaps: bool,
 }
 
 /// Trouble that is no flag's doing.
@@ -58,7 +65,7 @@ pub struct Pod {
     pub workload: String,
     pub template: Value,
     pub object: Value,
-    app: App,
+    pub app: App,
     pub created: Timestamp,
     /// When it was deleted.
     pub deleted: Option<Timestamp>,
@@ -73,6 +80,9 @@ pub struct Pod {
     lapse_ends: Option<Timestamp>,
     /// The variables of its container's last start.
     pub read: Read,
+    /// What that start read by `secretKeyRef` or with a prefix, as `KEY=value`.
+    pub renamed: Vec<String>,
+    pub is_evicted: bool,
     /// When its init container ran, and the variables that it had.
     init: Option<(Timestamp, Read)>,
     files: Read,
@@ -161,6 +171,8 @@ impl Pod {
             harmed_since: None,
             lapse_ends: None,
             read: Read::new(),
+            renamed: Vec::new(),
+            is_evicted: false,
             init: None,
             files: Read::new(),
             next_sync: now,
@@ -252,7 +264,34 @@ impl Pod {
     fn variables(&self, list: &str, scene: &Scene) -> Option<Read> {
         let containers = items(&self.object["spec"][list]).iter();
         let sources = containers.flat_map(|container| items(&container["envFrom"]));
+        let sources = sources.filter(|source| source["prefix"].is_null());
         read(sources.map(|source| &source["secretRef"]), scene)
+    }
+
+    fn read_under_other_names(&self, scene: &Scene) -> Vec<String> {
+        let container = &self.object["spec"]["containers"][0];
+        let by_key = items(&container["env"])
+            .iter()
+            .map(|one| &one["valueFrom"]["secretKeyRef"]);
+        let prefixed = items(&container["envFrom"])
+            .iter()
+            .filter(|one| one["prefix"].is_string());
+        let mut pairs = Vec::new();
+        for reference in by_key.chain(prefixed.map(|one| &one["secretRef"])) {
+            let secret = reference["name"]
+                .as_str()
+                .and_then(|name| scene.secrets.get(name));
+            let all = secret.map(data).unwrap_or_default();
+            let start = reference["key"]
+                .as_str()
+                .map_or("FF_".into(), |key| format!("{key}="));
+            pairs.extend(
+                all.split(' ')
+                    .filter(|pair| pair.starts_with(&start))
+                    .map(String::from),
+            );
+        }
+        pairs
     }
 
     fn volumes(&self, scene: &Scene) -> Option<Read> {
@@ -325,6 +364,7 @@ impl Pod {
             self.restarts += 1;
         }
         (self.read, self.files, self.next_sync) = (variables, files, now + SYNC_PERIOD);
+        self.renamed = self.read_under_other_names(scene);
         self.state = State::Running { since: now };
         self.met_an_outage = weather.is_database_down;
         self.harmed_since = None;
@@ -340,6 +380,8 @@ impl Pod {
         let has_probe = !self.app.has_no_readiness_probe;
         let exit = if self.crashes() {
             Some((harmed + if has_probe { STEP } else { EXIT_DELAY }, 1))
+        } else if self.has(EXITS_LATE) || self.has(FILLS_THE_DISK) {
+            Some((since + LATE, 1))
         } else {
             self.app
                 .liveness_exit
@@ -362,16 +404,29 @@ impl Pod {
         (exit, ready.max(self.lapse_ends.unwrap_or(ready)), unready)
     }
 
+    fn next_flap(&self, started: Timestamp) -> Option<Timestamp> {
+        (self.app.flaps && self.is_ready && !self.app.has_no_readiness_probe)
+            .then(|| self.readiness_changed.max(started) + seconds(12))
+    }
+
     fn run(&mut self, now: Timestamp) {
         let State::Running { since } = self.state else {
             return;
         };
+        if self.next_flap(since).is_some_and(|at| at <= now) {
+            self.lapse(now + seconds(5));
+        }
         self.harmed_since = self
             .harmed_since
             .or(Some(now))
             .filter(|_| self.crashes() || self.hangs());
         match self.fate(since) {
-            (Some((at, code)), ..) if at <= now => self.exit(code, "Error", now),
+            (Some((at, code)), ..) if at <= now => {
+                self.exit(code, "Error", now);
+                self.is_evicted = self.has(FILLS_THE_DISK);
+                // Its controller replaces it, as it does a deleted one.
+                self.deleted = self.deleted.or(self.is_evicted.then_some(now));
+            }
             (_, ready, unready) => {
                 self.set_ready(ready <= now && unready.is_none_or(|at| now < at), now)
             }
@@ -407,7 +462,11 @@ impl Pod {
             State::BackingOff { until } => [start(until), None, None],
             State::Running { since } => {
                 let (exit, ready, unready) = self.fate(since);
-                [exit.map(|(at, _)| at), Some(ready), unready]
+                [
+                    exit.map(|(at, _)| at),
+                    Some(ready),
+                    unready.or(self.next_flap(since)),
+                ]
             }
         };
         let has_old_files =
@@ -469,6 +528,10 @@ impl Pod {
             "startTime": by_the_node(self.created), "conditions": [ready],
             "containerStatuses": statuses("containers", of_container), "initContainerStatuses": statuses("initContainers", of_init),
         });
+        if self.is_evicted {
+            (object["status"]["phase"], object["status"]["reason"]) =
+                ("Failed".into(), "Evicted".into());
+        }
         object
     }
 }

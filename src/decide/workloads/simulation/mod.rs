@@ -2,6 +2,7 @@
 
 mod client;
 mod controllers;
+mod epilogues;
 mod excuse;
 mod kubelet;
 mod noisy;
@@ -17,7 +18,7 @@ use crate::model::workload::{Kind, PodSummary};
 use crate::testing::{Scene, merged};
 use client::SimulatedClient;
 use jiff::Timestamp;
-pub use kubelet::App;
+pub use kubelet::{App, EXITS_LATE, FILLS_THE_DISK};
 use kubelet::{Pod, Weather};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -25,7 +26,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::task::{Context, Waker};
 use std::time::Duration;
 use testbed::items;
-use testbed::manifests::template;
+use testbed::manifests::{data, template};
 
 #[derive(Default)]
 pub struct Simulation {
@@ -35,6 +36,8 @@ pub struct Simulation {
     pub objects: BTreeMap<String, Value>,
     pub rollouts: BTreeMap<String, usize>,
     pub pods: Vec<Pod>,
+    /// The Pods that a kubelet has just evicted. They are deleted a step later, as a StatefulSet does it.
+    evicted: Vec<Pod>,
     pub jobs: Vec<Value>,
     /// The workloads whose new Pods do not start until a test says so.
     pub stalled: BTreeSet<&'static str>,
@@ -60,9 +63,13 @@ pub struct Simulation {
     pub decisions: usize,
     /// The Secrets of all trials so far.
     pub trials: BTreeSet<String>,
+    /// All that the resources' target Secrets have ever held.
+    pub accepted: BTreeSet<String>,
     pub passes: usize,
     pub rejections: usize,
     pub evictions: usize,
+    /// What each delivery would have added to `glff_delivery_seconds`.
+    pub delivery_times: Vec<Duration>,
     pods_made: usize,
     /// What `toggle` last set for each resource.
     gitlab: BTreeMap<String, String>,
@@ -154,6 +161,8 @@ impl Simulation {
         if let Some(flags) = self.gitlab.get(resource) {
             self.scene.fill(resource, flags);
             self.trials.extend(self.trial_secrets());
+            let target = self.scene.secrets.get(&format!("{resource}-secrets"));
+            self.accepted.extend(target.map(data));
         }
     }
 
@@ -175,6 +184,55 @@ impl Simulation {
             .namespace
             .secrets
             .retain(|_, secret| secret.deleted_at.is_none());
+    }
+
+    /// Forbids or allows restarts for a Secret, by Reloader's annotation.
+    pub fn forbid_restarts(&mut self, workload: &str, is_forbidden: bool) {
+        let annotations = json!({"reloader.stakater.com/auto": is_forbidden.then_some("false")});
+        self.patch(
+            workload,
+            json!({"metadata": {"annotations": annotations}}),
+            "kubectl",
+        );
+    }
+
+    /// Edits one of our annotations on the Secret of the resource `a` while no operator runs.
+    pub fn edit_record(&mut self, name: &str, edit: impl Fn(&str) -> Option<&str>) {
+        let stored = self.scene.secrets["a-secrets"]["metadata"]["annotations"][name]
+            .as_str()
+            .and_then(edit);
+        let patch = json!({"metadata": {"annotations": {name: stored}}});
+        self.scene.namespace.secrets.remove("a-secrets");
+        self.scene.patch_secret("a-secrets", patch);
+        self.restart_operator();
+        self.sync("a");
+    }
+
+    /// Does what Flagger does at a promotion: the workload's template and Secret go to its stable twin.
+    pub fn promote(&mut self, workload: &str) {
+        let copy = json!({"data": self.scene.secrets["a-secrets"]["data"]});
+        self.scene.secrets.insert("a-secrets-primary".into(), copy);
+        let template = template(&self.objects[workload]).to_string();
+        let template =
+            template.replace(r#"{"name":"a-secrets"}"#, r#"{"name":"a-secrets-primary"}"#);
+        let template = merged(
+            serde_json::from_str(&template).unwrap(),
+            json!({"metadata": {"labels": {"app": "portal-primary"}}}),
+        );
+        let owner = json!({"kind": "Canary", "name": workload, "controller": true});
+        let metadata = json!({"name": format!("{workload}-primary"), "ownerReferences": [owner]});
+        self.apply(
+            &json!({"kind": "Deployment", "metadata": metadata, "spec": {"template": template}}),
+        );
+    }
+
+    /// The messages of a resource's warnings of this reason.
+    pub fn warnings(&self, resource: &str, reason: &str) -> Vec<&str> {
+        let warnings = items(&self.scene.resources[resource]["status"]["warnings"]).iter();
+        warnings
+            .filter(|one| one["reason"] == reason)
+            .filter_map(|one| one["message"].as_str())
+            .collect()
     }
 
     /// The reason of a resource's Delivered condition.
@@ -211,6 +269,7 @@ impl Simulation {
         let pods = self
             .pods
             .iter()
+            .chain(&self.evicted)
             .map(|pod| (Kind::named("", "Pod"), pod.to_json(self.clock_offset)));
         let jobs = self
             .jobs
@@ -249,6 +308,9 @@ impl Simulation {
         let decided = described(decisions.iter().map(|(_, effects)| effects));
         assert_eq!(decided, described([&in_full].into_iter()), "at {now}");
         self.decisions += decisions.len();
+        let reports = decisions.iter().flat_map(|(_, effects)| &effects.reports);
+        self.delivery_times
+            .extend(reports.filter_map(|report| report.delivery_time));
         self.namespace_index = Some(index);
 
         let memory = Mutex::new(std::mem::take(&mut self.memory));

@@ -3,9 +3,10 @@
 
 use super::Simulation;
 use super::controllers::replicas;
+use super::epilogues;
 use super::excuse::Excuse;
 use super::kubelet::{App, HARMFUL, Pod};
-use super::prometheus::{Prometheus, RAISES_ERRORS};
+use super::prometheus::RAISES_ERRORS;
 use crate::api::names;
 use crate::testing::merged;
 use jiff::{SignedDuration, Timestamp};
@@ -20,6 +21,8 @@ use testbed::manifests::{data, template, workload};
 const KEYS: [&str; 5] = ["FF_A", "FF_CRASH", "FF_HANG", "FF_URGENT", "FF_WRONG"];
 /// Of a second resource, which serves the same workloads.
 const OTHER: &str = "FF_OTHER";
+/// This flag is on, or does not exist.
+const DELETED: &str = "FF_ZZ=true";
 const NAMES: [&str; 3] = ["w", "x", "y"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,6 +57,10 @@ struct Setting {
     is_large: bool,
     has_alerts: bool,
     has_reloader: bool,
+    /// The first workload also reads the first flag by `secretKeyRef`.
+    reads_by_key: bool,
+    /// The alert goes on for ten minutes after the last error.
+    keeps_firing: bool,
     clock_offset: i64,
     workloads: Vec<(Kind, usize, App)>,
 }
@@ -72,6 +79,7 @@ enum Event {
     PauseOrResume(usize),
     Task,
     ToggleOther,
+    CreateOrDeleteFlag,
     Retry,
     DeleteTrialSecret,
     DeleteSecret,
@@ -110,6 +118,7 @@ fn any_setting() -> impl Strategy<Value = Setting> {
             seconds_to_start,
             false_starts,
             seconds_to_drain,
+            flaps: false,
         },
     );
     let kind = select(vec![
@@ -134,9 +143,19 @@ fn any_setting() -> impl Strategy<Value = Setting> {
         weighted(0.5),
         select(vec![0, 0, -20, 20]),
         workloads,
+        [weighted(0.3); 2],
     )
         .prop_map(
-            |(form, is_in_pods, is_rendered, is_large, has_extra, clock_offset, workloads)| {
+            |(
+                form,
+                is_in_pods,
+                is_rendered,
+                is_large,
+                has_extra,
+                clock_offset,
+                workloads,
+                [reads_by_key, keeps_firing],
+            )| {
                 Setting {
                     form,
                     is_in_pods,
@@ -144,6 +163,8 @@ fn any_setting() -> impl Strategy<Value = Setting> {
                     is_large,
                     has_alerts: has_extra && form == Form::Revert,
                     has_reloader: has_extra && form == Form::Variables,
+                    reads_by_key: reads_by_key && form == Form::Revert,
+                    keeps_firing,
                     clock_offset,
                     workloads,
                 }
@@ -163,6 +184,7 @@ fn any_event() -> impl Strategy<Value = Event> {
         16 => select(vec![0, 1, 3, 8, 20, 70, 400]).prop_map(Event::Wait),
         12 => select(vec![0, 0, 1, 1, 2, 2, 3, 4, 4]).prop_map(Event::Toggle),
         2 => Just(Event::ToggleOther),
+        3 => Just(Event::CreateOrDeleteFlag),
         1 => Just(Event::Retry),
         1 => Just(Event::DeleteTrialSecret),
         1 => Just(Event::DeleteSecret),
@@ -192,11 +214,10 @@ struct World {
     flags: [bool; 5],
     /// `None` until it is first toggled.
     other_flag: Option<bool>,
-    /// All that the Secret has ever held.
-    accepted: BTreeSet<String>,
-    /// Each may take a workload out of its trial for a while.
-    urgent_in_trials: usize,
-    deploys_in_trials: usize,
+
+    has_deleted_flag: bool,
+    /// The holds by alerts, which nothing may end but a change in GitLab or a retry.
+    held_by_alerts: Vec<Value>,
     /// An outage, or a harmful flag that nobody could judge, may be taken for the doing of a harmless one.
     other_harm: Excuse,
     /// These are the times of the rejections that such harm excuses.
@@ -237,10 +258,12 @@ impl World {
             is_small: !setting.is_large,
             ..Simulation::default()
         };
+        simulation.prometheus.keeps_firing_for =
+            SignedDuration::from_mins(if setting.keeps_firing { 10 } else { 0 });
         let inject = json!({
-            "as": (setting.form == Form::Files).then_some("Files"), "mode": setting.is_in_pods.then_some("Pod"),
-            "containers": setting.is_rendered.then_some(["render"]),
-        });
+        "as": (setting.form == Form::Files).then_some("Files"), "mode": setting.is_in_pods.then_some("Pod"),
+                   "containers": setting.is_rendered.then_some(["render"]),
+               });
         let on_failure = (setting.form == Form::Revert).then_some("Revert");
         let strategy = if setting.has_reloader {
             "Reloader"
@@ -260,10 +283,9 @@ impl World {
             simulation,
             flags: [false; 5],
             other_flag: None,
-            accepted: BTreeSet::new(),
 
-            urgent_in_trials: 0,
-            deploys_in_trials: 0,
+            has_deleted_flag: true,
+            held_by_alerts: Vec::new(),
             other_harm: Excuse::default(),
             excused_rejections: BTreeSet::new(),
             other_rollout: Excuse::default(),
@@ -289,7 +311,12 @@ impl World {
                 Kind::Rolling | Kind::Recreate => "Deployment".into(),
                 _ => format!("{kind:?}"),
             };
-            let manifest = workload(&known_as, name, json!({"spec": {"initContainers": init}}));
+            let mut manifest = workload(&known_as, name, json!({"spec": {"initContainers": init}}));
+            if world.setting.reads_by_key && name == NAMES[0] {
+                let reference = json!({"secretKeyRef": {"name": "a-secrets", "key": KEYS[0]}});
+                manifest["spec"]["template"]["spec"]["containers"][0]["env"] =
+                    json!([{"name": "A", "valueFrom": reference}]);
+            }
             let spec = json!({"replicas": count, "strategy": {"type": (kind == Kind::Recreate).then_some("Recreate")}});
             world.simulation.apps.insert(name, app);
             let manifest = merged(manifest, json!({"spec": spec}));
@@ -314,6 +341,7 @@ impl World {
             .iter()
             .zip(self.flags)
             .map(|(key, on)| format!("{key}={on}"));
+        let pairs = pairs.chain(self.has_deleted_flag.then(|| DELETED.into()));
         if !self.simulation.is_operator_down {
             let before = self.simulation.scene.secrets.get("a-secrets").map(data);
             self.simulation
@@ -360,7 +388,7 @@ impl World {
         if self.setting.form == Form::Files && self.simulation.pods.iter().any(only_seems_to_work) {
             self.cause_for_blame.grant(self.simulation.scene.now);
         }
-        self.urgent_in_trials += usize::from(key == 3 && self.status()["trial"].is_object());
+        let open_trial = self.simulation.trial_secrets();
         self.flags[key] ^= true;
         self.toggled_at = self.simulation.scene.now;
         self.causes += 1;
@@ -382,11 +410,23 @@ impl World {
             self.owe_an_alert = judges.copied().collect();
         }
         self.sync();
+        if key == 3 && !is_operator_down {
+            self.simulation.settle();
+            let has_ended = |secret| !self.simulation.scene.secrets.contains_key(secret);
+            assert!(
+                open_trial.iter().all(has_ended),
+                "a trial outlasts an urgent change"
+            );
+        }
     }
 
     fn deploy(&mut self, name: &'static str, release: Release) {
         self.deploys += 1;
-        self.deploys_in_trials += usize::from(self.status()["trial"].is_object());
+        // The way back to the accepted values corrects this verdict, as the end of the story checks.
+        if release != Release::Good && self.status()["trial"].is_object() {
+            self.cause_for_blame.grant(self.simulation.scene.now);
+        }
+
         let config = if release == Release::BrokenConfig {
             "broken".into()
         } else {
@@ -406,6 +446,19 @@ impl World {
 
     fn play(&mut self, event: Event) {
         let now = self.simulation.scene.now;
+        if matches!(
+            event,
+            Event::Toggle(_) | Event::CreateOrDeleteFlag | Event::Retry
+        ) {
+            self.held_by_alerts.clear();
+        }
+        let is_the_only_one_and_on_trial = self.names().len() == 1
+            && self.simulation.pods.iter().any(|pod| {
+                pod.object.to_string().contains("-trial-")
+                    && is_harmful(&pod.flags().cloned().collect::<String>())
+            })
+            && self.status()["trial"].is_object()
+            && !self.simulation.is_operator_down;
         match event {
             Event::Deploy(n, Release::Good)
                 if self.simulation.apps[self.name(n)].false_starts == 0 => {}
@@ -425,7 +478,8 @@ impl World {
             _ => {}
         }
         match event {
-            // A workload on trial comes up with the accepted values after a good deploy, and can judge again.
+            // A deploy is never a way for a harmful flag to pass.
+            Event::Deploy(..) if is_the_only_one_and_on_trial => {}
             // False starts look like a deploy that crashes, whose cure the change may be.
             Event::Deploy(n, Release::Good)
                 if self.setting.form == Form::Revert
@@ -489,6 +543,13 @@ impl World {
                 self.causes += 1;
                 self.sync();
             }
+            Event::CreateOrDeleteFlag => {
+                self.has_deleted_flag ^= true;
+                self.toggled_at = now;
+                // A trial tries the key as false, and a second rollout removes it.
+                self.causes += if self.has_deleted_flag { 1 } else { 2 };
+                self.sync();
+            }
             Event::Retry | Event::DeleteTrialSecret if self.setting.form != Form::Revert => {}
             Event::Retry => {
                 let retry = json!({"metadata": {"annotations": {names::RETRY: now}}});
@@ -527,13 +588,7 @@ impl World {
             Event::Operator => self.set_operator_down(!self.simulation.is_operator_down),
             Event::Runtime => self.simulation.weather.is_runtime_broken ^= true,
             Event::Database => self.simulation.weather.is_database_down ^= true,
-            Event::Incident => {
-                // One that ends with the revert looks like the flag's doing. One that goes on must cost no change.
-                if self.setting.has_alerts && self.simulation.prometheus.has_incident {
-                    self.other_harm.grant(now);
-                }
-                self.simulation.prometheus.has_incident ^= true;
-            }
+            Event::Incident => self.simulation.prometheus.has_incident ^= true,
             Event::Prometheus => self.simulation.prometheus.is_down ^= true,
             Event::Quota(n) => {
                 if !self.simulation.over_quota.remove(self.name(n)) {
@@ -546,6 +601,7 @@ impl World {
     }
 
     fn set_operator_down(&mut self, is_down: bool) {
+        self.held_by_alerts.clear();
         self.simulation.is_operator_down = is_down;
         self.simulation.is_webhook_down_for_pods = is_down;
         self.simulation.restart_operator();
@@ -582,16 +638,15 @@ impl World {
 
     fn check_trials(&mut self) {
         let simulation = &self.simulation;
-        self.accepted.insert(self.values.clone());
+
         if self.setting.form != Form::Revert {
             return;
         }
         for pod in &simulation.pods {
-            let is_made_for_a_trial = pod.template["metadata"]["annotations"][names::CHECKSUM]
-                .as_str()
-                .is_some_and(|made_for| made_for.contains('/'));
-            let is_untried =
-                |flags: &&String| !flags.starts_with(OTHER) && !self.accepted.contains(*flags);
+            let is_made_for_a_trial = pod.object.to_string().contains("-trial-");
+            let is_untried = |flags: &&String| {
+                !flags.starts_with(OTHER) && !simulation.accepted.contains(*flags)
+            };
             let untried = pod
                 .flags()
                 .find(is_untried)
@@ -615,23 +670,28 @@ impl World {
                 "a trial's Secret outlives it"
             );
         }
+        let held = items(&self.status()["rejected"]).to_vec();
+        assert!(
+            self.held_by_alerts.iter().all(|one| held.contains(one)),
+            "an alert's rejection does not stand"
+        );
+        let is_by_an_alert = |one: &Value| one["message"].to_string().contains("the alert");
+        self.held_by_alerts = held.into_iter().filter(is_by_an_alert).collect();
     }
 
     fn update_excuses(&mut self) {
         let (simulation, has_alerts) = (&self.simulation, self.setting.has_alerts);
-        let Prometheus {
-            has_incident,
-            is_down,
-            ..
-        } = simulation.prometheus;
         let (now, is_any_pod_down) = (
             simulation.scene.now,
             self.counted_pods().any(|pod| !pod.works()),
         );
-        // While Prometheus is down, nobody sees that the alert goes on without the change.
+        // Nobody guesses whether an alert has another cause.
         let has_other_harm = is_harmful(&self.values)
             || simulation.weather.is_database_down
-            || has_alerts && (has_incident && is_down || self.values.contains(RAISES_ERRORS));
+            || has_alerts
+                && (simulation.prometheus.has_incident
+                    || self.values.contains(RAISES_ERRORS)
+                    || (self.setting.keeps_firing && !simulation.prometheus.is_quiet()));
         self.other_harm.update(has_other_harm, is_any_pod_down, now);
         if self.other_harm.holds(now) {
             let held = items(&self.status()["rejected"]).iter();
@@ -641,7 +701,9 @@ impl World {
         let has_cause = self.flags[1]
             || self.flags[2]
             || self.other_harm.holds(now)
-            || has_alerts && (self.flags[4] || has_incident);
+            || has_alerts && self.flags[4]
+ // A deploy whose Pods a quota refuses has not come up.
+ || self.deploys > 0 && !simulation.over_quota.is_empty();
         self.cause_for_blame.update(has_cause, is_any_pod_down, now);
         let is_empty = |name: &&str| replicas(&simulation.objects[*name]) == 0;
         let is_any_empty = self.names().iter().any(is_empty);
@@ -716,6 +778,8 @@ impl World {
                 .flags_in_use()
                 .into_iter()
                 .find(|flags| !self.are_current(flags));
+            let mut renamed = pod.renamed.iter().filter(|_| pod.is_running());
+            let other = other.or(renamed.find(|pair| !self.values.contains(*pair)));
             assert!(
                 other.is_none(),
                 "Delivered is True, and {} has {other:?}",
@@ -785,14 +849,14 @@ impl World {
                 on != held.iter().any(|held| held["key"] == *key)
             )
         };
-        assert_eq!(
-            self.values,
-            KEYS.iter()
-                .zip(self.flags)
-                .map(value)
-                .collect::<Vec<_>>()
-                .join(" ")
-        );
+        let has_deleted_flag =
+            self.has_deleted_flag != held.iter().any(|held| held["key"] == "FF_ZZ");
+        let expected = KEYS
+            .iter()
+            .zip(self.flags)
+            .map(value)
+            .chain(has_deleted_flag.then(|| DELETED.into()));
+        assert_eq!(self.values, expected.collect::<Vec<_>>().join(" "));
         assert!(
             self.status()["trial"].is_null(),
             "a trial does not end: {behind:?}"
@@ -841,11 +905,13 @@ impl World {
         simulation.assert_applying_again_changes_nothing();
         // A trial that passes costs what any change does, and one that does not costs a way there and back.
         let abandoned = simulation.trials.len().saturating_sub(simulation.passes);
-        let most = self.causes
-            + self.deploys
-            + 2 * self.deploys_in_trials
-            + 2 * abandoned
-            + self.urgent_in_trials;
+        // A reference by key sees a change only once it is accepted.
+        let for_references = if self.setting.reads_by_key {
+            simulation.passes
+        } else {
+            0
+        };
+        let most = self.causes + self.deploys + 2 * abandoned + for_references;
         assert!(
             simulation.trials.len() <= 2 * self.causes + 3,
             "trials without a cause: {}",
@@ -871,8 +937,12 @@ fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
             rng_seed: RngSeed::Fixed(seed),
             ..crate::testing::seeded(1)
         });
-        let stories = (any_setting(), prop::collection::vec(any_event(), 1..24));
-        let result = runner.run(&stories, |(setting, events)| {
+        let stories = (
+            any_setting(),
+            prop::collection::vec(any_event(), 1..24),
+            0..epilogues::ALL.len(),
+        );
+        let result = runner.run(&stories, |(setting, events, epilogue)| {
             let mut world = World::new(setting);
             events.into_iter().for_each(|event| world.play(event));
             world.calm_down();
@@ -883,6 +953,10 @@ fn in_a_noisy_world_delivered_is_true_only_if_it_is_and_blame_is_fair() {
                 world.simulation.prometheus.requests, requests,
                 "Prometheus is asked with no trial open"
             );
+            if world.setting.form == Form::Revert && !is_harmful(&world.values) {
+                epilogues::a_wiped_history_changes_no_decision(&mut world.simulation);
+                epilogues::ALL[epilogue](&mut world.simulation);
+            }
             Ok(())
         });
         result.err().map(|error| format!("seed {seed}: {error:?}"))

@@ -18,6 +18,8 @@ pub struct Prometheus {
     pub longer_for: SignedDuration,
     /// For how long every new Pod is slow, whatever its flags.
     pub warm_up: SignedDuration,
+    /// The rule's `keep_firing_for`.
+    pub keeps_firing_for: SignedDuration,
     pub requests: usize,
     /// Since when there have been errors, and when the last was if they have stopped.
     errors: Option<(Timestamp, Option<Timestamp>)>,
@@ -25,8 +27,9 @@ pub struct Prometheus {
 
 impl Prometheus {
     pub fn scrape(&mut self, has_errors: bool, now: Timestamp) {
-        self.errors
-            .take_if(|(_, last)| last.is_some_and(|last| last + WINDOW <= now));
+        self.errors.take_if(|(_, last)| {
+            last.is_some_and(|last| last + WINDOW + self.keeps_firing_for <= now)
+        });
         self.errors = match self.errors {
             earlier if has_errors || self.has_incident => {
                 Some((earlier.map_or(now, |(since, _)| since), None))

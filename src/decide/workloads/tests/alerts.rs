@@ -69,23 +69,93 @@ fn a_kill_switch_passes_the_alert_that_it_is_meant_to_end() {
 }
 
 #[test]
-fn an_alert_that_goes_on_without_the_change_lets_it_go() {
+fn a_rejection_stands_whatever_the_alert_or_the_namespace_does_next() {
+    let sequels: [fn(&mut Simulation); 5] = [
+        |simulation| simulation.prometheus.has_incident = true,
+        |simulation| simulation.prometheus.keeps_firing_for = jiff::SignedDuration::from_mins(10),
+        |simulation| simulation.patch("w", json!({"spec": {"replicas": 3}}), "autoscaler"),
+        |simulation| simulation.apply(&with_container("x", json!({"image": "next"}))),
+        |simulation| simulation.weather.is_database_down = true,
+    ];
+    for sequel in sequels {
+        let mut simulation = watched();
+        simulation.toggle("a", WRONG);
+        while simulation.rejections == 0 {
+            simulation.run_for(1);
+        }
+        sequel(&mut simulation);
+        simulation.run_for(300);
+        simulation.weather.is_database_down = false;
+        simulation.run_for(900);
+        assert_eq!(
+            (&*secret(&simulation, "a"), simulation.trials.len()),
+            (OFF, 1)
+        );
+        let requests = simulation.prometheus.requests;
+        simulation.run_for(100);
+        assert_eq!(simulation.prometheus.requests, requests);
+    }
+}
+
+#[test]
+fn an_outage_that_grows_worse_takes_no_kill_switch_back() {
+    for (before, flags, rejections) in [(ON, OFF, 0), (OFF, ON, 1)] {
+        let mut simulation = watched();
+        simulation.toggle("a", before);
+        simulation.run_for(200);
+        simulation.prometheus.has_incident = true;
+        simulation.run_for(30);
+        simulation.toggle("a", flags);
+        simulation.run_for(2);
+        simulation.prometheus.warm_up = jiff::SignedDuration::from_secs(20);
+        simulation.run_for(200);
+        assert_eq!(simulation.rejections, rejections);
+    }
+}
+
+#[test]
+fn an_alert_of_a_rejected_trial_holds_up_and_rejects_the_next_until_a_retry() {
     let mut simulation = watched();
+    simulation.prometheus.keeps_firing_for = jiff::SignedDuration::from_hours(1);
+    simulation.toggle("a", "FF_AB=true FF_WRONG=true");
+    simulation.run_for(400);
     simulation.toggle("a", ON);
-    simulation.run_for(15);
-    simulation.prometheus.has_incident = true;
-    simulation.run_for(60);
-    assert_eq!(simulation.delivered("a"), "Reverted");
-    simulation.run_for(150);
-    assert_eq!((&*secret(&simulation, "a"), simulation.rejections), (ON, 1));
-    let history = testbed::items(&simulation.scene.resources["a"]["status"]["history"]);
-    assert_eq!(
-        history
-            .iter()
-            .map(|entry| &entry["cause"])
-            .collect::<Vec<_>>(),
-        ["GitLab", "Rejected"]
+    simulation.run_for(30);
+    assert_has(
+        &status(&simulation),
+        &["waits for the alert Errors of an earlier trial to end"],
     );
+    simulation.run_for(100);
+    assert_has(
+        &status(&simulation),
+        &["began in an earlier trial, has not ended"],
+    );
+    assert_eq!(rollouts(&simulation), [2, 0]);
+    simulation.scene.patch_resource(
+        "a",
+        json!({"metadata": {"annotations": {names::RETRY: "1"}}}),
+    );
+    simulation.sync("a");
+    simulation.run_for(200);
+    assert_eq!(secret(&simulation, "a"), ON);
+}
+
+#[test]
+fn a_resource_that_waited_for_its_turn_is_not_blind_to_the_alert_of_the_other() {
+    let mut simulation = watched();
+    simulation.prometheus.keeps_firing_for = jiff::SignedDuration::from_hours(1);
+    declare(&mut simulation, "b", "other", json!({}));
+    simulation.apply(&workload(
+        "Deployment",
+        "y",
+        json!({"metadata": {"labels": {"app": "other"}}}),
+    ));
+    simulation.run_for(60);
+    ["a", "b"]
+        .iter()
+        .for_each(|name| simulation.toggle(name, WRONG));
+    simulation.run_for(600);
+    assert_eq!(["a", "b"].map(|name| secret(&simulation, name)), [OFF; 2]);
 }
 
 #[test]
@@ -165,61 +235,6 @@ fn resources_that_could_share_an_alert_take_turns() {
     }
 }
 
-/// A harmless change, whose trial an incident has failed.
-fn wrongly_rejected() -> Simulation {
-    let mut simulation = watched();
-    simulation.toggle("a", ON);
-    simulation.run_for(15);
-    simulation.prometheus.has_incident = true;
-    simulation.run_for(20);
-    assert_eq!(simulation.rejections, 1);
-    simulation
-}
-
-#[test]
-fn a_change_gets_a_second_trial_if_someone_elses_may_have_ended_the_alert() {
-    let deploy = |simulation: &mut Simulation| {
-        simulation.apply(&workload(
-            "Deployment",
-            "y",
-            json!({"metadata": {"labels": {"app": "other"}}}),
-        ))
-    };
-    let other_flag = |simulation: &mut Simulation| {
-        simulation
-            .scene
-            .declare("b", json!({"inject": {"podSelector": null}}));
-        simulation.toggle("b", "FF_CD=true");
-    };
-    let cases: [(fn(&mut Simulation), _); 3] = [(deploy, ON), (other_flag, ON), (|_| (), OFF)];
-    for (remedy, expected) in cases {
-        let mut simulation = wrongly_rejected();
-        remedy(&mut simulation);
-        simulation.prometheus.has_incident = false;
-        simulation.run_for(600);
-        assert_eq!(secret(&simulation, "a"), expected);
-    }
-}
-
-#[test]
-fn a_change_gets_a_second_trial_if_a_deploy_came_and_was_undone() {
-    let release = |simulation: &mut Simulation, release| {
-        let template = json!({"metadata": {"labels": {"release": release}}});
-        simulation.patch("x", json!({"spec": {"template": template}}), "kubectl");
-    };
-    let mut simulation = watched();
-    simulation.toggle("a", ON);
-    simulation.run_for(15);
-    release(&mut simulation, Some("broken"));
-    simulation.prometheus.has_incident = true;
-    simulation.run_for(20);
-    assert_eq!(simulation.rejections, 1);
-    release(&mut simulation, None);
-    simulation.prometheus.has_incident = false;
-    simulation.run_for(600);
-    assert_eq!(secret(&simulation, "a"), ON);
-}
-
 #[test]
 fn a_workload_that_lost_its_trials_pods_while_no_operator_ran_joins_again() {
     for (change, expected) in [(WRONG, OFF), (ON, ON)] {
@@ -244,35 +259,6 @@ fn a_workload_that_lost_its_trials_pods_while_no_operator_ran_joins_again() {
         assert_eq!(secret(&simulation, "a"), expected);
         assert!(!status(&simulation).contains("Untried"));
     }
-}
-
-#[test]
-fn an_alert_that_comes_back_without_the_change_lets_it_go() {
-    let mut simulation = wrongly_rejected();
-    for _ in 0..4 {
-        simulation.prometheus.has_incident ^= true;
-        simulation.run_for(70);
-    }
-    assert_eq!(secret(&simulation, "a"), ON);
-}
-
-#[test]
-fn an_alert_that_every_new_pod_sets_off_for_a_while_holds_no_change() {
-    let mut simulation = watched();
-    simulation.prometheus.longer_for = jiff::SignedDuration::from_secs(5);
-    simulation.prometheus.warm_up = jiff::SignedDuration::from_secs(18);
-    simulation.toggle("a", ON);
-    simulation.run_for(900);
-    assert_eq!((&*secret(&simulation, "a"), simulation.rejections), (ON, 1));
-}
-
-#[test]
-fn a_change_gets_a_second_trial_if_more_replicas_may_have_ended_the_alert() {
-    let mut simulation = wrongly_rejected();
-    simulation.patch("w", json!({"spec": {"replicas": 3}}), "autoscaler");
-    simulation.prometheus.has_incident = false;
-    simulation.run_for(600);
-    assert_eq!(secret(&simulation, "a"), ON);
 }
 
 #[test]

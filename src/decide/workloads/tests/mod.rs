@@ -3,8 +3,12 @@
 mod alerts;
 mod delivery;
 mod evidence;
+mod guarded;
 mod pace;
+mod past_trials;
+mod reading;
 mod removal;
+mod second_change;
 mod trial;
 
 use super::simulation::Simulation;

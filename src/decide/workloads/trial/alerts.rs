@@ -1,7 +1,4 @@
-//! What Prometheus's alerts say of a trial, and of the last one that did not pass.
-//!
-//! Only an alert that began after a container had the change can fail it. The next trial waits until such an alert has
-//! had time to end, because it would take that one for older, and be blind to it.
+//! What Prometheus's alerts say of a trial. `docs/revert.md` lists the rules.
 
 use super::machine::Alerts;
 use super::phase;
@@ -13,9 +10,8 @@ use crate::decide::workloads::freshness::{Freshness, Stale};
 use crate::decide::workloads::health::Health;
 use crate::decide::workloads::state::{DeliveryState, WorkloadDelivery};
 use crate::model::alert::Alert;
-use crate::model::flags::values::Checksum;
+use crate::model::state::Track;
 use crate::model::state::trial_state::{AlertRecord, TrialState};
-use crate::model::state::{Namespace, Track};
 use jiff::Timestamp;
 use std::time::Duration;
 
@@ -24,20 +20,6 @@ pub struct AlertAnalysis<'a> {
     pub sample: Option<&'a AlertSample>,
     /// True if only alerts keep the trial from its next step.
     pub is_due: bool,
-    /// True if some trial of the namespace waits to begin.
-    pub is_hurried: bool,
-}
-
-/// What has become of an earlier trial's alerts.
-enum Cooldown {
-    Open,
-    Over,
-    /// The alert goes on without the change, or something else may have ended it.
-    NotTheCause(Timestamp),
-    /// The change was not the cause, as this alert has stopped and fired again. It may well do so during the next trial.
-    Recurring(Checksum, Timestamp),
-    /// Prometheus has been silent for `timeout`.
-    NoAnswer,
 }
 
 impl<'a> AlertAnalysis<'a> {
@@ -45,80 +27,64 @@ impl<'a> AlertAnalysis<'a> {
     pub fn judge(&self, state: &mut TrialState) -> Alerts<'a> {
         let stored = state.alerts.take();
         let Some(selector) = self.delivery.resource.alerts() else {
+            state.suspects.clear();
             return Alerts::Clear;
         };
-        let open = state.trial.as_ref().map(|trial| trial.id);
-        let mut record = stored.filter(|record| record.series == selector.series);
-        // This is for good, as a deploy that is undone can both set off an alert and end it.
-        if let Some(record) = record.as_mut().filter(|record| record.has_run) {
-            record
-                .namespace_state
-                .take_if(|then| *then != self.namespace_state());
+        if self.sample.is_some() && self.doubt().is_none() {
+            state
+                .suspects
+                .retain(|id| self.active().any(|alert| alert.id == *id));
         }
-        let mut waiting_since = None;
-        if let Some(mut last) = record.take_if(|record| Some(record.trial) != open) {
-            match self.cooldown(&mut last, state.releases == 0) {
-                Cooldown::Open => {
-                    state.alerts = Some(last);
-                    return Alerts::Wait("the alerts of the last trial to end".into());
-                }
-                Cooldown::NotTheCause(time) => state.release_as_harmless(time),
-                Cooldown::Recurring(alert, time) => {
-                    state.release_as_harmless(time);
-                    state.recurring_alert = Some(alert);
-                }
-                Cooldown::NoAnswer => waiting_since = last.waiting_since,
-                Cooldown::Over => {}
+        let open = state
+            .trial
+            .as_ref()
+            .map(|trial| (trial.id, trial.turns_a_key_on()));
+        let mut record = stored.filter(|record| record.series == selector.series);
+        if let Some(last) = record.take_if(|record| Some(record.trial) != open.unzip().0) {
+            state.alerts = self.follow_ended_trial(last, state);
+            if state.alerts.is_some() {
+                return Alerts::Wait("the alerts of the last trial to show".into());
             }
         }
-        let Some(trial) = open else {
+        let Some((trial, turns_a_key_on)) = open else {
             return Alerts::Clear;
         };
-        let record = state.alerts.insert(record.unwrap_or_else(|| AlertRecord {
-            trial,
-            series: selector.series.clone(),
-            older: None,
-            has_run: false,
-            namespace_state: Some(self.namespace_state()),
-            pending_since: None,
-            waiting_since,
-            blamed: None,
-            gone_since: None,
-            has_stopped: false,
-        }));
-        let Some(sample) = self.sample else {
+        let record = state
+            .alerts
+            .insert(record.unwrap_or_else(|| AlertRecord::new(trial, selector.series.clone())));
+        let is_suspect = |alert: &&Alert| turns_a_key_on && state.suspects.contains(&alert.id);
+        self.note_older(record, self.active().filter(|alert| !is_suspect(alert)));
+        // An outage that grows worse must not take back the kill switch that is meant to end it.
+        if !turns_a_key_on && record.older.as_ref().is_some_and(|older| !older.is_empty()) {
+            return Alerts::Clear;
+        }
+        if self.sample.is_none() {
             return Alerts::Wait("Prometheus to answer".into());
-        };
-        self.note_older(record, sample, state.recurring_alert);
+        }
         if let Some(alert) = self
             .newer(record)
-            .find(|alert| alert.is_firing)
-            .filter(|_| self.has_joined())
+            .find(|alert| alert.is_firing && self.has_joined())
         {
             return Alerts::Firing(alert);
         }
-        let timeout = self.delivery.resource.reload().timeout;
-        let pending = self.newer(record).next();
-        record.pending_since = pending.and(
-            record
-                .pending_since
-                .or(self.is_due.then_some(self.delivery.clock.now)),
-        );
-        let is_in_time = record
-            .pending_since
-            .is_none_or(|since| !self.has_passed(since, timeout));
-        let unheard = match (pending, self.doubt()) {
-            (Some(alert), _) if is_in_time => {
-                return Alerts::Wait(format!("the alert {} to fire or end", alert.name));
+        let suspect = self.active().find(is_suspect);
+        let awaited = suspect.or(self.newer(record).next());
+        record.pending_since.take_if(|_| awaited.is_none());
+        let unheard = match (awaited, self.doubt()) {
+            (Some(Alert { name, .. }), _) if self.may_wait(&mut record.pending_since) => {
+                return Alerts::Wait(match suspect {
+                    Some(_) => format!("the alert {name} of an earlier trial to end"),
+                    None => format!("the alert {name} to fire or end"),
+                });
             }
-            (_, Some(awaited)) if self.may_wait(record, self.is_due) => {
-                return Alerts::Wait(awaited);
+            (Some(alert), _) if suspect.is_some() => return Alerts::Firing(alert),
+            (_, Some(doubt)) if self.may_wait(&mut record.waiting_since) => {
+                return Alerts::Wait(doubt);
             }
-            (_, Some(awaited)) => format!("{awaited}; see the operator's log"),
-            (Some(alert), None) => format!(
-                "the alert {}, which was still pending; raise reload.soak",
-                alert.name
-            ),
+            (_, Some(doubt)) => format!("{doubt}; see the operator's log"),
+            (Some(Alert { name, .. }), None) => {
+                format!("the alert {name}, which was still pending; raise reload.soak")
+            }
             (None, None) => {
                 state.unheard.take_if(|_| !record.has_run);
                 return Alerts::Clear;
@@ -130,25 +96,41 @@ impl<'a> AlertAnalysis<'a> {
         Alerts::Clear
     }
 
-    /// Returns a checksum that changes with a deploy or an accepted flag anywhere in the namespace, and when one of its own workloads is scaled.
-    /// A rollout of ours leaves it as it is.
-    fn namespace_state(&self) -> Checksum {
-        let Namespace {
-            workloads, secrets, ..
-        } = self.delivery.snapshot.namespace;
-        let templates = workloads.values().map(|workload| workload.template);
-        let accepted = secrets
-            .values()
-            .filter(|secret| !secret.is_for_trial && secret.deleted_at.is_none());
-        let own = self.delivery.served().map(|(_, plan)| plan.workload);
-        let replicas =
-            own.map(|workload| format!("{}={}", workload.key, workload.progress.replicas.wanted));
-        let all: Vec<_> = templates
-            .chain(accepted.map(|secret| secret.history.checksum))
-            .map(String::from)
-            .chain(replicas)
-            .collect();
-        Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
+    /// Notes the alerts that began in a trial that did not pass, and returns its record while more of them may show.
+    /// With no trial open, the record stays for another `timeout` so that their end is seen.
+    fn follow_ended_trial(
+        &self,
+        mut record: AlertRecord,
+        state: &mut TrialState,
+    ) -> Option<AlertRecord> {
+        let is_leaving = |one: &WorkloadDelivery| {
+            let has_the_change = one.track == Track::Abandoned
+                || one
+                    .pods
+                    .iter()
+                    .any(|pod| pod.freshness == Freshness::Stale(Stale::OfATrial));
+            has_the_change
+                && !matches!(
+                    one.state,
+                    DeliveryState::Behind(_) | DeliveryState::Failed(_)
+                )
+        };
+        if !self.delivery.workloads.iter().any(is_leaving) {
+            record.gone_since.get_or_insert(self.delivery.clock.now);
+        }
+        state
+            .suspects
+            .extend(self.newer(&record).map(|alert| alert.id));
+        let is_within = |span| {
+            record
+                .gone_since
+                .is_none_or(|since| !self.has_passed(since, span))
+        };
+        let awaits_their_end = state.trial.is_none()
+            && !state.suspects.is_empty()
+            && is_within(self.lag() + self.delivery.resource.reload().timeout);
+        record.has_run &= is_within(self.lag());
+        (record.has_run || awaits_their_end).then_some(record)
     }
 
     /// Goes by the time of the last answer, so that each wait ends on one, and needs no timer.
@@ -171,15 +153,10 @@ impl<'a> AlertAnalysis<'a> {
         }
     }
 
-    /// All of one trial's waits for Prometheus end within `timeout` of the first.
-    fn may_wait(&self, record: &mut AlertRecord, is_waiting: bool) -> bool {
-        record.waiting_since = record
-            .waiting_since
-            .or(is_waiting.then_some(self.delivery.clock.now));
-        let timeout = self.delivery.resource.reload().timeout;
-        record
-            .waiting_since
-            .is_none_or(|since| !self.has_passed(since, timeout))
+    /// A wait begins when nothing else holds the trial up, and lasts for `timeout`.
+    fn may_wait(&self, since: &mut Option<Timestamp>) -> bool {
+        *since = since.or(self.is_due.then_some(self.delivery.clock.now));
+        since.is_none_or(|since| !self.has_passed(since, self.delivery.resource.reload().timeout))
     }
 
     fn has_joined(&self) -> bool {
@@ -189,12 +166,7 @@ impl<'a> AlertAnalysis<'a> {
             .any(|one| one.track == Track::OnTrial)
     }
 
-    fn note_older(
-        &self,
-        record: &mut AlertRecord,
-        sample: &AlertSample,
-        recurring: Option<Checksum>,
-    ) {
+    fn note_older(&self, record: &mut AlertRecord, alerts: impl Iterator<Item = &'a Alert>) {
         let mut pods = self.delivery.workloads.iter().flat_map(phase::on_trial);
         record.has_run |= pods.any(|pod| {
             !matches!(
@@ -202,94 +174,26 @@ impl<'a> AlertAnalysis<'a> {
                 Health::Unscheduled | Health::Blocked(_) | Health::Unready { has_run: false, .. }
             )
         });
-        if !record.has_run {
-            record.namespace_state = Some(self.namespace_state());
+        if self.sample.is_some_and(|sample| sample.answer.is_ok()) {
+            let ids = alerts.map(|alert| alert.id);
+            match &mut record.older {
+                Some(_) if record.has_run => {}
+                Some(older) if self.has_joined() => older.extend(ids),
+                older => *older = Some(ids.collect()),
+            }
         }
-        let Ok(alerts) = &sample.answer else { return };
-        let ids = alerts.iter().map(|alert| alert.id).chain(recurring);
-        match &mut record.older {
-            Some(_) if record.has_run => {}
-            Some(older) if self.has_joined() => older.extend(ids),
-            older => *older = Some(ids.collect()),
-        }
+    }
+
+    fn active(&self) -> impl Iterator<Item = &'a Alert> + use<'a> {
+        self.sample
+            .into_iter()
+            .flat_map(|sample| sample.answer.iter().flatten())
     }
 
     /// Returns the alerts that may be the change's doing.
     fn newer(&self, record: &AlertRecord) -> impl Iterator<Item = &'a Alert> {
-        let alerts = self
-            .sample
-            .into_iter()
-            .flat_map(|sample| sample.answer.iter().flatten());
-        alerts.filter(|alert| {
-            record.has_run
-                && record
-                    .older
-                    .as_ref()
-                    .is_some_and(|older| !older.contains(&alert.id))
-        })
-    }
-
-    fn cooldown(&self, record: &mut AlertRecord, is_first_rejection: bool) -> Cooldown {
-        let has_the_change = |one: &&WorkloadDelivery| {
-            one.track == Track::Abandoned
-                || one
-                    .pods
-                    .iter()
-                    .any(|pod| pod.freshness == Freshness::Stale(Stale::OfATrial))
-        };
-        let mut left = self
-            .delivery
-            .workloads
-            .iter()
-            .filter(has_the_change)
-            .peekable();
-        if left.peek().is_none() {
-            record.gone_since.get_or_insert(self.delivery.clock.now);
-        }
-        // While some Pod keeps the change, its alerts prove nothing.
-        if !record.has_run
-            || left.any(|one| {
-                matches!(
-                    one.state,
-                    DeliveryState::Behind(_) | DeliveryState::Failed(_)
-                )
-            })
-        {
-            return Cooldown::Over;
-        }
-        let is_blamed = |alert: &&Alert| record.blamed.is_none_or(|(id, _)| id == alert.id);
-        let active: Vec<_> = self.newer(record).filter(is_blamed).collect();
-        let (is_active, is_firing) = (
-            !active.is_empty(),
-            active.iter().any(|alert| alert.is_firing),
-        );
-        let has_answer = self.sample.is_some_and(|sample| sample.answer.is_ok());
-        if !is_active && self.doubt().is_some() {
-            if self.may_wait(record, true) {
-                return Cooldown::Open;
-            } else if !has_answer {
-                return Cooldown::NoAnswer;
-            }
-        }
-        let gone_since = record.gone_since;
-        let has_been_gone_for = |span| gone_since.is_some_and(|since| self.has_passed(since, span));
-        record.has_stopped |= record.blamed.is_some()
-            && !is_firing
-            && self.doubt().is_none()
-            && has_been_gone_for(Duration::ZERO);
-        // A rule's window is often as long as the soak, and Prometheus sees its end late.
-        let echo = self.delivery.resource.reload().soak + self.lag();
-        let is_in_doubt = is_first_rejection && record.namespace_state.is_none();
-        match record.blamed {
-            Some((id, time)) if is_firing && record.has_stopped => Cooldown::Recurring(id, time),
-            _ if !has_answer || (is_active && !has_been_gone_for(echo)) => Cooldown::Open,
-            Some((_, time)) if is_active => Cooldown::NotTheCause(time),
-            // Its alert may have yet to show. One about single Pods goes with them, and needs time to come back.
-            _ if !has_been_gone_for(self.lag()) => Cooldown::Open,
-            Some((_, time)) if is_in_doubt => Cooldown::NotTheCause(time),
-            // An alert that comes and goes by itself shows that only later.
-            Some(_) if !self.is_hurried && !has_been_gone_for(2 * echo) => Cooldown::Open,
-            _ => Cooldown::Over,
-        }
+        let older = record.older.as_ref().filter(|_| record.has_run);
+        self.active()
+            .filter(move |alert| older.is_some_and(|older| !older.contains(&alert.id)))
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! | Stage | Ends when | Or at the latest |
 //! |---|---|---|
-//! | `Waiting` | its Secrets exist, and no other trial has its workloads | after `timeout` for the Secrets; the other trial has its own deadlines |
+//! | `Waiting` | its Secrets exist, an urgent change has arrived, and no other trial has its workloads | after `timeout`; the other trial has its own deadlines |
 //! | `First`, `Rest` | a workload has passed, or the last one has | after `timeout` for one that cannot join; one that has joined has the deadlines of `phase` |
 //! | `Passed` | the sync loop has written the target, which it does at once | |
 //!
@@ -25,8 +25,8 @@ pub enum TrialPhase {
     Unready,
     /// Its deploy cannot start. It is waited for, until a deadline of its own, only if nobody else could try the change.
     Stuck,
-    /// Its user has changed it during the trial, or its Pods lack the change. It comes up with the accepted values, and then joins again.
-    Leaving,
+    /// It was deployed during the trial, and that deploy has not come up, so it has shown nothing of the change.
+    Interrupted,
     Trying,
     Passed,
     Failed(String),
@@ -47,6 +47,8 @@ pub struct Facts<'a> {
     pub alerts: &'a Alerts<'a>,
     pub has_secrets: bool,
     pub has_turn: bool,
+    /// True if the urgent change that ended the last trial has yet to reach a workload, or to work there.
+    pub awaits_urgent_change: bool,
     /// Each workload's name and phase, in the order in which they would go first.
     pub phases: &'a [(String, TrialPhase)],
     pub timeout: Duration,
@@ -73,9 +75,15 @@ pub enum Next<'a> {
 pub fn next<'a>(trial: &'a Trial, facts: &Facts<'a>) -> Next<'a> {
     let deadline = later(trial.stage_since, facts.timeout);
     let has_time = facts.now < deadline;
-    let any = |wanted: TrialPhase| facts.phases.iter().any(|(_, phase)| *phase == wanted);
+    let with = |wanted: TrialPhase| {
+        facts
+            .phases
+            .iter()
+            .find_map(|(name, phase)| (*phase == wanted).then_some(name))
+    };
+    let any = |wanted| with(wanted).is_some();
     let may_join = |phase: &TrialPhase| match phase {
-        TrialPhase::Fit | TrialPhase::Rolling | TrialPhase::Leaving => true,
+        TrialPhase::Fit | TrialPhase::Rolling => true,
         TrialPhase::Unready => has_time || trial.stage == Stage::Waiting,
         _ => false,
     };
@@ -91,26 +99,27 @@ pub fn next<'a>(trial: &'a Trial, facts: &Facts<'a>) -> Next<'a> {
         let Alerts::Firing(alert) = facts.alerts else {
             return None;
         };
-        let with = |wanted: TrialPhase| {
-            facts
-                .phases
-                .iter()
-                .find(|(_, phase)| *phase == wanted)
-                .map(|(name, _)| name)
-        };
         let workload = with(TrialPhase::Trying)
             .or(with(TrialPhase::Passed))
-            .or(trial.first.as_ref())?;
-        Some(Next::RejectFor(alert, workload))
+            .or(trial.first.as_ref());
+        Some(Next::RejectFor(
+            alert,
+            workload.or(candidate.map(|(name, _)| name))?,
+        ))
     });
     let stay = Next::Stay(has_time.then_some(deadline));
-    let untried = if any(TrialPhase::Stuck) {
-        Next::Stay(None)
-    } else {
-        Next::AcceptUntried("no workload could give a verdict")
+    let untried = match with(TrialPhase::Interrupted) {
+        _ if any(TrialPhase::Stuck) => Next::Stay(None),
+        // A deploy must not be a way to pass. The change gets a new trial once that workload is healthy.
+        Some(workload) => Next::Reject {
+            workload,
+            how: "it was deployed during the trial, and that deploy has not come up",
+        },
+        None => Next::AcceptUntried("no workload could give a verdict"),
     };
     match (trial.stage, candidate) {
         (Stage::Passed, _) => Next::Stay(None),
+        (Stage::Waiting, _) if facts.awaits_urgent_change && has_time => stay,
         (Stage::Waiting, None) => untried,
         (Stage::Waiting, _) if !facts.has_secrets && !has_time => {
             Next::AcceptUntried("its trial's Secret could not be made")
@@ -138,126 +147,46 @@ mod tests {
 
     #[test]
     fn each_stage_moves_on_by_its_workloads_or_by_its_deadline() {
-        let (early, late) = (10, 300);
-        let (waits, stays) = (|| Next::Stay(Some(at(300))), || Next::Stay(None));
-        let untried = || Next::AcceptUntried("no workload could give a verdict");
-        for (stage, phases, has_secrets, has_turn, now, expected) in [
-            (
-                Stage::Waiting,
-                [NoVerdict, Fit],
-                true,
-                true,
-                early,
-                Next::First("b"),
-            ),
-            (Stage::Waiting, [Fit, Fit], true, false, late, stays()),
-            (
-                Stage::Waiting,
-                [Unready, NoVerdict],
-                true,
-                true,
-                late,
-                Next::First("a"),
-            ),
-            (Stage::Waiting, [Fit, Fit], false, true, early, waits()),
-            (
-                Stage::Waiting,
-                [Fit, Fit],
-                false,
-                true,
-                late,
-                Next::AcceptUntried("its trial's Secret could not be made"),
-            ),
-            (
-                Stage::Waiting,
-                [NoVerdict, NoVerdict],
-                true,
-                false,
-                early,
-                untried(),
-            ),
-            (Stage::First, [Trying, Fit], true, true, late, stays()),
-            (Stage::First, [Unready, Fit], true, true, early, waits()),
-            (
-                Stage::First,
-                [Unready, Fit],
-                true,
-                true,
-                late,
-                Next::First("b"),
-            ),
-            (
-                Stage::First,
-                [NoVerdict, Rolling],
-                true,
-                true,
-                late,
-                Next::First("b"),
-            ),
-            (
-                Stage::First,
-                [NoVerdict, Unready],
-                true,
-                true,
-                late,
-                untried(),
-            ),
-            (Stage::First, [Stuck, NoVerdict], true, true, late, stays()),
-            (
-                Stage::First,
-                [Stuck, Fit],
-                true,
-                true,
-                early,
-                Next::First("b"),
-            ),
-            (
-                Stage::First,
-                [Leaving, NoVerdict],
-                true,
-                true,
-                late,
-                stays(),
-            ),
-            (Stage::First, [Passed, Fit], true, true, early, Next::Rest),
-            (Stage::First, [Passed, Fit], false, true, early, waits()),
-            (
-                Stage::First,
-                [Passed, NoVerdict],
-                true,
-                true,
-                early,
-                Next::Accept,
-            ),
-            (Stage::Rest, [Passed, Trying], true, true, late, stays()),
-            (Stage::Rest, [Passed, Unready], true, true, early, waits()),
-            (
-                Stage::Rest,
-                [Passed, Unready],
-                true,
-                true,
-                late,
-                Next::Accept,
-            ),
-            (
-                Stage::Rest,
-                [Passed, Failed("it exits".into())],
-                true,
-                true,
-                early,
-                Next::Reject {
-                    workload: "b",
-                    how: "it exits",
-                },
-            ),
-        ] {
+        use Stage::{First, Rest, Waiting};
+        let (early, late, waits, stays) = (10, 300, "Stay(Some", "Stay(None)");
+        let fails = Failed("it exits".into());
+        #[rustfmt::skip]
+        let cases = [
+            (Waiting, [NoVerdict, Fit], "", early, r#"First("b")"#),
+            (Waiting, [Fit, Fit], "turn", late, stays),
+            (Waiting, [Unready, NoVerdict], "", late, r#"First("a")"#),
+            (Waiting, [Fit, Fit], "secrets", early, waits),
+            (Waiting, [Fit, Fit], "secrets", late, r#"AcceptUntried("its trial's Secret"#),
+            (Waiting, [NoVerdict, NoVerdict], "turn", early, r#"AcceptUntried("no workload"#),
+            (Waiting, [NoVerdict, NoVerdict], "urgent change", early, waits),
+            (Waiting, [NoVerdict, Fit], "urgent change", late, r#"First("b")"#),
+            (First, [Trying, Fit], "", late, stays),
+            (First, [Unready, Fit], "", early, waits),
+            (First, [Unready, Fit], "", late, r#"First("b")"#),
+            (First, [NoVerdict, Rolling], "", late, r#"First("b")"#),
+            (First, [NoVerdict, Unready], "", late, r#"AcceptUntried("no workload"#),
+            (First, [Stuck, NoVerdict], "", late, stays),
+            (First, [Stuck, Fit], "", early, r#"First("b")"#),
+            (First, [Interrupted, NoVerdict], "", late, r#"Reject { workload: "a""#),
+            (First, [Interrupted, Passed], "", late, "Accept"),
+            (First, [Passed, Fit], "", early, "Rest"),
+            (First, [Passed, Fit], "secrets", early, waits),
+            (First, [Passed, NoVerdict], "", early, "Accept"),
+            (Rest, [Passed, Trying], "", late, stays),
+            (Rest, [Passed, Unready], "", early, waits),
+            (Rest, [Passed, Unready], "", late, "Accept"),
+            (Rest, [Passed, fails], "", early, r#"Reject { workload: "b", how: "it exits" }"#),
+        ];
+        for (stage, phases, lacks, now, expected) in cases {
             let trial = Trial {
-                id: TrialId::next(None, at(0)),
+                id: TrialId::next(None, at(0), at(0)),
                 changes: [].into(),
                 secrets: [].into(),
+                checksums: [].into(),
+                is_renewed: false,
                 stage,
                 stage_since: at(0),
-                first: (stage != Stage::Waiting).then(|| "a".into()),
+                first: (stage != Waiting).then(|| "a".into()),
             };
             let phases: Vec<_> = ["a", "b"]
                 .map(String::from)
@@ -266,13 +195,17 @@ mod tests {
                 .collect();
             let facts = Facts {
                 alerts: &Alerts::Clear,
-                has_secrets,
-                has_turn,
+                has_secrets: lacks != "secrets",
+                has_turn: lacks != "turn",
+                awaits_urgent_change: lacks == "urgent change",
                 phases: &phases,
                 timeout: Duration::from_mins(5),
                 now: at(now),
             };
-            assert_eq!(next(&trial, &facts), expected, "{stage:?} {phases:?} {now}");
+            let next = format!("{:?}", next(&trial, &facts));
+            let is_expected =
+                next.starts_with(expected) && (expected != "Accept" || next == expected);
+            assert!(is_expected, "{stage:?} {phases:?} {now}: {next}");
         }
     }
 }

@@ -64,9 +64,6 @@ pub fn judge<'a>(
     };
     active.sort_by_key(|(_, state)| stage(state));
     let other_activity = phase::other_activities(deliveries, &memory.patches);
-    let is_hurried = active.iter().any(|(delivery, state)| {
-        delivery.resource.alerts().is_some() && matches!(stage(state), Some((true, _)))
-    });
     let mut turns = TrialTurns::new(active.iter().map(|(one, state)| (one.resource, *state)));
     for (delivery, stored) in active {
         let resource = delivery.resource;
@@ -77,7 +74,6 @@ pub fn judge<'a>(
             delivery,
             sample: memory.alert_samples.recent(resource, now),
             is_due,
-            is_hurried,
         };
         if let Some(trial) = &stored.trial {
             let participants = phase::participants(delivery, trial, &other_activity);
@@ -92,12 +88,21 @@ pub fn judge<'a>(
             let phases: Vec<_> = phases.collect();
             let (has_secrets, has_turn) = (namespace.has_secrets_of(trial), other_trial.is_none());
             let is_trying = phases.iter().any(|(_, phase)| *phase == TrialPhase::Trying);
+            let awaits_urgent_change = trial.is_renewed
+                && trial.stage == Stage::Waiting
+                && delivery.served().any(|(one, _)| {
+                    !one.is_idle() && !matches!(one.state, DeliveryState::Behind(_))
+                });
             let is_due = has_secrets && has_turn && !is_trying;
+            state.suspects.extend(turns.suspects_of_others(resource));
             let alerts = match trial.stage {
                 Stage::Passed => Alerts::Clear,
                 _ => analysis(is_due).judge(&mut state),
             };
             let awaited = match &alerts {
+                _ if awaits_urgent_change => {
+                    Some("an urgent change to work in every workload".into())
+                }
                 Alerts::Wait(awaited) if is_due => Some(awaited.clone()),
                 _ => other_trial,
             };
@@ -108,6 +113,7 @@ pub fn judge<'a>(
                 alerts: &alerts,
                 has_secrets,
                 has_turn,
+                awaits_urgent_change,
                 phases: &phases,
                 timeout: resource.reload().timeout,
                 now,
@@ -118,9 +124,7 @@ pub fn judge<'a>(
                     // The older alerts have to be stored before any Pod gets the change.
                     let may_join =
                         has_secrets && alerts == Alerts::Clear && state.alerts == stored.alerts;
-                    trials
-                        .orders
-                        .extend(orders::to_leave(&participants, resource));
+
                     if may_join {
                         trials
                             .orders

@@ -1,14 +1,14 @@
-//! The rollouts that a trial asks for: into it, out of it, and back to the accepted values.
+//! The rollouts that a trial asks for: into it, and back to the accepted values.
 
 use super::machine::TrialPhase;
 use super::phase::{self, Participant};
-use crate::decide::inject::{RollOptions, TrialMove};
+use crate::decide::inject::RollOptions;
 use crate::decide::workloads::rollout::RolloutPlan;
 use crate::decide::workloads::state::{DeliveryState, Step};
 use crate::decide::workloads::{action::RollReason, drift::Drift};
 use crate::model::state::health_baselines::HealthBaseline;
 use crate::model::state::trial_state::{Stage, Trial};
-use crate::model::state::{Resource, Track, WorkloadKey};
+use crate::model::state::{Resource, WorkloadKey};
 use crate::text::some_of;
 
 /// A rollout that a trial asks for. `pace` makes it in place of the plan's own, and it mends the plan's drifts too.
@@ -21,49 +21,33 @@ pub struct TrialOrder<'a> {
 
 type Order<'a> = (&'a WorkloadKey, TrialOrder<'a>);
 
-fn order<'a>(
+/// A workload that has joined already gets new Pods.
+fn join<'a>(
     one: &Participant<'_, 'a>,
     resource: &'a Resource,
-    trial: TrialMove,
-    note: String,
+    trial: &Trial,
+    restart: bool,
 ) -> Order<'a> {
     let (workload, target) = (one.rollout.workload, &resource.secret_names.target);
-    let mut drift = Drift::new(target, Some(resource), RollReason::Restarted, note);
-    drift.is_urgent = trial == TrialMove::Leave;
-    let baseline = match trial {
-        TrialMove::Join => one.delivery.current_health(),
-        TrialMove::Leave | TrialMove::Stay => None,
-    };
+    let note = format!("it tries {}", some_of(trial.keys(), 12));
     let order = TrialOrder {
         options: RollOptions {
-            trial,
+            joins_trial: true,
+            restart,
             ..workload.options
         },
-        drift: Some(drift),
-        baseline: baseline.map(|baseline| (target.to_string(), baseline.clone())),
+        drift: Some(Drift::new(
+            target,
+            Some(resource),
+            RollReason::Restarted,
+            note,
+        )),
+        baseline: one
+            .delivery
+            .current_health()
+            .map(|health| (target.to_string(), health.clone())),
     };
     (workload.key, order)
-}
-
-pub fn to_leave<'a>(
-    participants: &[Participant<'_, 'a>],
-    resource: &'a Resource,
-) -> Vec<Order<'a>> {
-    let has_to_leave = |one: &&Participant| {
-        let mut drifts = one.rollout.drifts.iter();
-        // Where the trial's Pods do not come up, the older ones would not get an urgent change until it has ended.
-        let holds_up_a_change = one.delivery.track == Track::OnTrial
-            && drifts.any(|drift| drift.is_urgent && drift.is_for(resource))
-            && !phase::on_trial(one.delivery).any(|pod| pod.health.is_ready());
-        one.phase == TrialPhase::Leaving || holds_up_a_change
-    };
-    let note = "it leaves the trial until it has come up with the accepted values";
-    let leave = |one| order(one, resource, TrialMove::Leave, note.into());
-    participants
-        .iter()
-        .filter(has_to_leave)
-        .map(leave)
-        .collect()
 }
 
 pub fn to_join<'a>(
@@ -90,10 +74,15 @@ pub fn to_join<'a>(
             && (trial.stage == Stage::Rest
                 || trial.first == Some(one.rollout.workload.key.to_string()))
     };
-    let note = format!("it tries {}", some_of(trial.keys(), 12));
     let next = participants.iter().filter(is_next).take(room);
-    next.filter(|one| one.delivery.current_health().is_some())
-        .map(|one| order(one, resource, TrialMove::Join, note.clone()))
+    let next = next.filter(|one| one.delivery.current_health().is_some());
+    let again = participants.iter().filter(|one| {
+        one.phase == TrialPhase::Trying
+            && phase::has_lost_its_pods(one.delivery, one.rollout.workload)
+    });
+    let again = again.map(|one| join(one, resource, trial, true));
+    next.map(|one| join(one, resource, trial, false))
+        .chain(again)
         .collect()
 }
 

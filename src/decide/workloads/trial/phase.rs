@@ -1,11 +1,12 @@
 //! The part that one workload has in one trial, from where it stands.
 //!
-//! Taking back a kill switch for an unrelated crash is worse than doing nothing, so only a workload that was healthy
-//! when it joined, and that its user has not changed since, can fail a trial.
+//! Taking back a kill switch for an unrelated crash is worse than doing nothing, so only a workload that is healthy
+//! joins a trial. From then on it stays in, whatever else changes it.
 
 use super::machine::TrialPhase;
+use crate::decide::inject::overrides;
 use crate::decide::workloads::delivery::ResourceDelivery;
-use crate::decide::workloads::durations::{LAPSE, LONGEST_PROOF, STEADY_TIME};
+use crate::decide::workloads::durations::{LAPSE, LONGEST_PROOF};
 use crate::decide::workloads::state::{DeliveryState, Obstacle, WorkloadDelivery};
 use crate::decide::workloads::workload_info::{Patching, WorkloadInfo};
 use crate::decide::workloads::{
@@ -13,6 +14,7 @@ use crate::decide::workloads::{
     rollout::RolloutPlan,
 };
 use crate::model::config::Gate;
+use crate::model::flags::values::Checksum;
 use crate::model::state::{Key, Resource, Track, WorkloadKey, trial_state::Trial};
 use crate::model::workload::Halt;
 use std::collections::BTreeMap;
@@ -110,45 +112,75 @@ fn phase(
     trial: &Trial,
     other: OtherActivity,
 ) -> TrialPhase {
-    let could_take_part = could_take_part(delivery.resource, workload, trial);
-    if delivery.track == Track::OnTrial {
-        if could_take_part && has_to_leave(delivery, workload) && !other.refuses_patches {
-            return TrialPhase::Leaving;
-        }
-        return phase_in_trial(delivery, workload, trial);
-    }
-    if !could_take_part {
-        return TrialPhase::NoVerdict;
-    }
-    let (phase, clock) = (
-        phase_outside_trial(delivery, workload, other),
-        delivery.clock,
-    );
-    // A deploy that crashes is not waited for, as the change may be its cure.
+    let (resource, clock) = (delivery.resource, delivery.clock);
+    let could_take_part = could_take_part(resource, workload, trial);
+    let is_on_trial = delivery.track == Track::OnTrial;
     let is_blocked = |pod: &PodState| matches!(pod.health, Health::Blocked(_));
-    if delivery.live_pods().any(is_blocked) && !workload.stored.has_run {
-        let about = Key::Workload(workload.key.clone());
-        let since = clock.timer(about, (trial.id, workload.stored.template));
-        if phase == TrialPhase::NoVerdict
-            && !clock.has_passed(delivery.resource.reload().timeout, since)
+    let made_for = workload
+        .injectable
+        .on_pod
+        .checksums
+        .get(workload.secret_of(resource));
+    let (phase, has_stuck_deploy) = if is_on_trial {
+        let is_up = delivery
+            .live_pods()
+            .any(|pod| pod.made_for == made_for && pod.health.is_ready());
+        let was_deployed = workload.stored_baseline(resource).is_none();
+        (
+            phase_in_trial(delivery, workload, trial),
+            could_take_part && was_deployed && !is_up,
+        )
+    } else if could_take_part {
+        // A deploy that crashes is not waited for, as the change may be its cure.
+        let cannot_start = delivery.live_pods().any(is_blocked) && !workload.stored.has_run;
+        (phase_outside_trial(delivery, workload, other), cannot_start)
+    } else {
+        return TrialPhase::NoVerdict;
+    };
+    let about = Key::Workload(workload.key.clone());
+    let stuck_since =
+        has_stuck_deploy.then(|| clock.timer(about, (trial.id, workload.stored.template)));
+    match (phase, stuck_since) {
+        (TrialPhase::NoVerdict, Some(since))
+            if !clock.has_passed(resource.reload().timeout, since) =>
         {
-            return TrialPhase::Stuck;
+            TrialPhase::Stuck
         }
+        (TrialPhase::NoVerdict, Some(_)) if is_on_trial => TrialPhase::Interrupted,
+        (phase, _) => phase,
     }
-    phase
 }
 
-fn has_to_leave(delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
-    let is_well = on_trial(delivery).any(|pod| pod.health.is_ready())
-        && !matches!(delivery.state, DeliveryState::Behind(_));
-    // After a deploy its Pods can still show that the change works, but no longer that it is what fails.
-    let fails_after_a_deploy = workload.stored_baseline(delivery.resource).is_none() && !is_well;
-    // Pods without the trial's values have missed our webhook. A second try helps only if an earlier leader made the first.
-    let has_lost_its_pods = delivery.is_idle()
-        && delivery.live_pods().next().is_some()
-        && on_trial(delivery).next().is_none()
-        && workload.rolled_at() < delivery.followed_since;
-    fails_after_a_deploy || has_lost_its_pods
+/// Returns a checksum of what else decides whether the workload's Pods work: its user's template, and other resources' values.
+pub fn other_changes(workload: &WorkloadInfo, resource: &Resource) -> Checksum {
+    let checksums = workload.injectable.on_pod.checksums.0.iter();
+    let others = checksums.filter(|(secret, _)| secret != workload.secret_of(resource));
+    let all = others.filter_map(|(_, observed)| Some(observed.revision()?.checksum));
+    let all: Vec<_> = all
+        .chain([workload.stored.template])
+        .map(String::from)
+        .collect();
+    Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
+}
+
+/// For each key of the trial, returns whether every container would see it. A reference by key or with a prefix reads
+/// the accepted value, and an `env` or a later Secret hides it.
+fn seen_keys(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) -> Option<Vec<bool>> {
+    let (namespace, pod) = (workload.snapshot.namespace, workload.injectable.pod);
+    let binding = workload.binding_of(resource)?;
+    let tried = &namespace.trial_secret(trial, &binding.secret)?.live;
+    let hidden = overrides::of(pod, &workload.plan, binding, tried, namespace);
+    let renaming = pod.containers().flat_map(|one| one.renaming_sources());
+    let renaming: Vec<_> = renaming
+        .filter(|one| resource.secret_names.includes(&one.name))
+        .collect();
+    let is_seen = |(key, _)| {
+        hidden.iter().all(|one| one.key != key)
+            && renaming
+                .iter()
+                .all(|one| one.key.as_deref().is_some_and(|read| read != key))
+    };
+    Some(tried.iter().map(is_seen).collect())
 }
 
 /// Returns whether a rollout of ours would bring the workload Pods with the trial's values.
@@ -163,6 +195,7 @@ fn could_take_part(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) 
         && workload.progress.replicas.wanted > 0
         && workload.progress.halt.is_none()
         && gates.on(Gate::PodInjection)
+        && seen_keys(resource, workload, trial).is_none_or(|seen| seen.contains(&true))
 }
 
 fn phase_outside_trial(
@@ -196,53 +229,78 @@ fn phase_outside_trial(
     }
 }
 
-/// Rollouts for other resources replace its Pods, and with them their deadlines. So these timers are the workload's.
 fn phase_in_trial(
     delivery: &WorkloadDelivery,
     workload: &WorkloadInfo,
     trial: &Trial,
 ) -> TrialPhase {
-    let (reload, progress) = (delivery.resource.reload(), workload.progress);
-    let is_up = on_trial(delivery).any(|pod| matches!(pod.health, Health::Ready { .. }));
-    // A failing Pod that has not failed the trial is of a deploy, which is left alone so that its user can undo it.
-    let has_a_failing_pod = on_trial(delivery).any(PodState::is_failing);
-    let is_hanging = delivery.baseline.is_some()
-        && on_trial(delivery)
-            .any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
-    let patience = match &delivery.state {
+    let (resource, progress, clock) = (delivery.resource, workload.progress, delivery.clock);
+    let (reload, about) = (resource.reload(), Key::Workload(workload.key.clone()));
+    let patience = reload.timeout + reload.soak;
+    let pods = || on_trial(delivery);
+    let old_pods = delivery.live_pods().count() - pods().count();
+    let is_draining = |pod: &PodState| pod.is_terminating() && pod.track != PodTrack::Trial;
+    // These waits end by themselves, however long they take.
+    let is_waiting = progress.is_in_timed_step || delivery.pods.iter().any(is_draining);
+    let rollout = (trial.id, is_waiting, old_pods);
+    // Each deploy, and each rollout for another resource, starts the other deadlines anew. This one ends a stream of them.
+    let is_out_of_time = clock.has_passed(3 * patience, clock.timer(about.clone(), rollout));
+    let is_hanging = pods().any(|pod| matches!(pod.health, Health::Unready { has_run: true, .. }));
+    let is_up = pods().any(|pod| matches!(pod.health, Health::Ready { .. }));
+    match &delivery.state {
         DeliveryState::Failed(how) => return TrialPhase::Failed(how.clone()),
-        _ if progress.halt == Some(Halt::Aborted) && delivery.baseline.is_some() => {
+        _ if progress.halt == Some(Halt::Aborted) => {
             return TrialPhase::Failed("its Rollout was aborted".into());
         }
-        _ if progress.halt == Some(Halt::AwaitsPromotion) => reload.timeout,
-        _ if delivery.is_idle() && is_up && !has_a_failing_pod => {
-            return TrialPhase::Passed;
+        _ if progress.halt == Some(Halt::AwaitsPromotion) => {
+            let since = clock.timer(about, (rollout, progress.halt));
+            let has_time = !clock.has_passed(reload.timeout, since);
+            return if has_time {
+                TrialPhase::Trying
+            } else {
+                TrialPhase::NoVerdict
+            };
         }
-        _ if delivery.is_idle() => return TrialPhase::NoVerdict,
+        _ if has_lost_its_pods(delivery, workload) => {}
+        _ if delivery.is_idle() => {
+            let has_seen_all =
+                seen_keys(resource, workload, trial).is_none_or(|seen| !seen.contains(&false));
+            return if is_up && has_seen_all {
+                TrialPhase::Passed
+            } else {
+                TrialPhase::NoVerdict
+            };
+        }
         DeliveryState::Behind(obstacle)
             if !is_hanging && !matches!(obstacle, Obstacle::HeldUpBy(_)) =>
         {
             return TrialPhase::NoVerdict;
         }
-        _ => 2 * (reload.timeout + reload.soak) + LONGEST_PROOF,
-    };
-    let (clock, about) = (delivery.clock, Key::Workload(workload.key.clone()));
-    let is_any_ready = on_trial(delivery).any(|pod| pod.health.is_ready());
-    let in_trial = (trial.id, progress.is_in_timed_step);
-    let old_pods = delivery.live_pods().count() - on_trial(delivery).count();
-    let no_progress_since = clock.timer(about.clone(), (in_trial, old_pods, patience));
-    // This timer starts when a Pod hangs, and runs until one is ready.
-    if !is_any_ready && (is_hanging || clock.known_since(&about, in_trial).is_some()) {
-        let unready_since = clock.timer(about, in_trial);
-        if is_hanging && clock.has_passed(reload.timeout + STEADY_TIME, unready_since) {
-            return TrialPhase::Failed("none of its new Pods is ready after reload.timeout".into());
-        }
+        _ => {}
     }
-    if progress.is_in_timed_step || !clock.has_passed(patience, no_progress_since) {
+    // A Pod that has yet to be ready has a deadline of its own, and each exit brings a verdict nearer.
+    let is_starting = pods().any(|pod| pod.health.is_starting() && pod.summary.is_starting());
+    let exits: u32 = pods()
+        .flat_map(|pod| &pod.summary.containers)
+        .map(|one| one.exits().min(4))
+        .sum();
+    let is_busy = is_starting || delivery.pods.iter().any(PodState::is_terminating);
+    let situation = (rollout, other_changes(workload, resource), is_busy, exits);
+    let has_stalled = clock.has_passed(patience, clock.timer(about, situation)) && !is_busy;
+    if is_waiting || !(has_stalled || is_out_of_time) {
         TrialPhase::Trying
-    } else if progress.halt.is_none() && is_any_ready {
-        TrialPhase::Passed
+    } else if is_hanging && is_starting && !is_up {
+        TrialPhase::Failed("none of its new Pods has become ready, through several rollouts".into())
     } else {
         TrialPhase::NoVerdict
     }
+}
+
+/// Returns whether the workload's Pods have missed our webhook. A second try helps only if an earlier leader made the first.
+pub fn has_lost_its_pods(delivery: &WorkloadDelivery, workload: &WorkloadInfo) -> bool {
+    delivery.track == Track::OnTrial
+        && delivery.is_idle()
+        && delivery.live_pods().next().is_some()
+        && on_trial(delivery).next().is_none()
+        && workload.rolled_at() < delivery.followed_since
 }

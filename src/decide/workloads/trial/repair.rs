@@ -1,35 +1,62 @@
 //! After a rejection: the way back to the accepted values, and what that shows of the blame.
 
+use super::phase;
+use crate::api::whole_seconds;
 use crate::decide::workloads::durations::EVICTION_RETRY;
-use crate::decide::workloads::workload_info::Patching;
+use crate::decide::workloads::state::{DeliveryState, Obstacle, WorkloadDelivery};
+use crate::decide::workloads::workload_info::{Patching, WorkloadInfo};
 use crate::decide::workloads::{
     action::Action, delivery::ResourceDelivery, freshness, patches::Patches, rollout::RolloutPlan,
-    state::DeliveryState,
 };
-use crate::model::state::trial_state::TrialState;
+use crate::model::state::trial_state::{RollbackCheck, Trial, TrialState};
 use crate::model::state::{Revision, Track};
+
+fn named<'r, 'a>(
+    all: &'r ResourceDelivery<'a>,
+    name: &str,
+) -> Option<(&'r WorkloadDelivery<'a>, &'a WorkloadInfo<'a>)> {
+    let mut served = all.served().map(|(one, plan)| (one, plan.workload));
+    served.find(|(_, workload)| workload.key.to_string() == name)
+}
+
+pub fn new_rollback_check(
+    all: &ResourceDelivery,
+    trial: &Trial,
+    name: &str,
+) -> Option<RollbackCheck> {
+    let ((delivery, workload), resource) = (named(all, name)?, all.resource);
+    let has_changed = |other| all.snapshot.namespace.changed_at(other) >= trial.id.time();
+    let was_changed =
+        workload.stored_baseline(resource).is_none() || workload.served_by().any(has_changed);
+    // The Pod that failed may be of an earlier template, and then the way back cannot show the cause.
+    let has_earlier_pods =
+        phase::on_trial(delivery).count() > workload.progress.replicas.updated as usize;
+    let has_failed_itself = matches!(delivery.state, DeliveryState::Failed(_)) && !has_earlier_pods;
+    Some(RollbackCheck {
+        workload: name.into(),
+        time: whole_seconds(all.clock.now),
+        has_failed: has_earlier_pods || (was_changed && !has_failed_itself),
+        other_changes: was_changed.then(|| phase::other_changes(workload, resource)),
+    })
+}
 
 /// Returns the state with what its rollback checks have shown. Keys that were not the cause are let go once their workload is well.
 pub fn update_rollback_checks(all: &ResourceDelivery, mut state: TrialState) -> TrialState {
     for mut check in std::mem::take(&mut state.rollback_checks) {
-        let found = all
-            .served()
-            .find(|(_, plan)| plan.workload.key.to_string() == check.workload);
-        let is_over = match found {
-            None => true,
-            Some((delivery, _))
-                if matches!(delivery.state, DeliveryState::Failed(_))
-                    && delivery.track == Track::Accepted =>
-            {
-                check.has_failed = true;
-                false
-            }
-            Some((delivery, RolloutPlan { workload, .. })) => {
-                let is_well = workload.progress.replicas.wanted == 0
-                    || (delivery.current_health().is_some() && workload.progress.is_healthy());
-                delivery.is_idle() && (is_well || !check.has_failed)
-            }
-        };
+        let is_over = named(all, &check.workload).is_none_or(|(delivery, workload)| {
+            check.has_failed |= match (&delivery.state, check.other_changes) {
+                // The deploy was mended or undone before it could show how it does with the accepted values.
+                (_, Some(then)) if then != phase::other_changes(workload, all.resource) => true,
+                (DeliveryState::Failed(_), _) => delivery.track == Track::Accepted,
+                (DeliveryState::Behind(obstacle), Some(_)) => {
+                    !matches!(obstacle, Obstacle::HeldUpBy(_))
+                }
+                _ => false,
+            };
+            let is_well = workload.progress.replicas.wanted == 0
+                || (delivery.current_health().is_some() && workload.progress.is_healthy());
+            delivery.is_idle() && (is_well || !check.has_failed)
+        });
         if check.has_failed && !state.may_release() {
             continue;
         }

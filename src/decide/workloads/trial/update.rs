@@ -1,10 +1,10 @@
 //! A trial's next stage, or its end, as it is stored on the target Secret.
 
-use super::machine::Next;
+use super::{machine::Next, repair};
 use crate::api::{ChangeCause, Rejected, names, whole_seconds};
 use crate::decide::workloads::action::{Action, TrialEvent, TrialUpdate};
 use crate::decide::workloads::delivery::ResourceDelivery;
-use crate::model::state::trial_state::{RollbackCheck, Stage, Trial, TrialState};
+use crate::model::state::trial_state::{Stage, Trial, TrialState};
 use crate::model::state::{Namespace, Resource};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
@@ -49,7 +49,7 @@ pub fn apply(
     state: &mut TrialState,
     delivery: &ResourceDelivery,
 ) -> Option<TrialEvent> {
-    let (resource, now) = (delivery.resource, delivery.clock.now);
+    let now = delivery.clock.now;
     let trial = state.trial.as_mut()?;
     let keys = some_of(trial.keys(), 8);
     let mut enter = |stage| {
@@ -70,7 +70,7 @@ pub fn apply(
         }
         Next::Accept => {
             enter(Stage::Passed);
-            (state.untried, state.alerts) = (None, None);
+            (state.untried, state.alerts, state.is_rebuilt) = (None, None, false);
             Some(TrialEvent::Passed(format!("{keys} has passed its trial")))
         }
         Next::AcceptUntried(why) => {
@@ -85,22 +85,26 @@ pub fn apply(
             state.untried = has_users.then(|| format!("{keys} was accepted untried, as {why}"));
             state.untried.clone().map(TrialEvent::Untried)
         }
-        Next::Reject { workload, how } => reject(state, resource, workload, how, now),
+        Next::Reject { workload, how } => {
+            let check = repair::new_rollback_check(delivery, trial, workload);
+            state.rollback_checks.extend(check);
+            reject(state, workload, how, now)
+        }
         Next::RejectFor(alert, workload) => {
-            state.alerts.as_mut()?.blamed = Some((alert.id, whole_seconds(now)));
-            let how = format!("the alert {} began to fire", alert.name);
-            reject(state, resource, workload, &how, now)
+            let how = if state.suspects.insert(alert.id) {
+                format!("the alert {} began to fire", alert.name)
+            } else {
+                format!(
+                    "the alert {}, which began in an earlier trial, has not ended",
+                    alert.name
+                )
+            };
+            reject(state, workload, &how, now)
         }
     }
 }
 
-fn reject(
-    state: &mut TrialState,
-    resource: &Resource,
-    workload: &str,
-    how: &str,
-    now: Timestamp,
-) -> Option<TrialEvent> {
+fn reject(state: &mut TrialState, workload: &str, how: &str, now: Timestamp) -> Option<TrialEvent> {
     let (trial, time) = (state.trial.take()?, whole_seconds(now));
     let keys = some_of(trial.keys(), 8);
     for (key, change) in trial.changes {
@@ -112,15 +116,6 @@ fn reject(
             message: cut(how.into(), 200),
             time,
         });
-    }
-    state.rollback_checks.push(RollbackCheck {
-        workload: workload.into(),
-        time,
-        has_failed: false,
-    });
-    state.retry = resource.retry.clone();
-    if let Some(record) = &mut state.alerts {
-        record.waiting_since = None;
     }
     let note = format!("{keys} failed in {workload}, and is taken back: {how}");
     Some(TrialEvent::Reverted(note))

@@ -38,6 +38,7 @@ pub fn family(mut name: &str) -> &str {
     while let Some(shorter) = name
         .strip_suffix("-secrets")
         .or_else(|| name.strip_suffix(names::FILES_SUFFIX))
+        .or_else(|| name.strip_suffix(names::FLAGGER_SUFFIX))
         .or_else(|| without_range(name))
     {
         name = shorter;

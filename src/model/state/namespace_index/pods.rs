@@ -5,6 +5,7 @@ use super::links::{self, IndexKey};
 use crate::model::selector::Selector;
 use crate::model::state::{Name, Resource, Secret, WorkloadKey, digest};
 use crate::model::workload::{Kind, PodSummary};
+use jiff::SignedDuration;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -17,7 +18,12 @@ pub struct PodIndex {
     filed: BTreeMap<(u64, Option<Id>), Arc<PodSummary>>,
     /// These could not be read, so they may use any Secret.
     unreadable: BTreeSet<Id>,
+    /// Each workload's newest evicted Pod, after an earlier one that it may have replaced. They outlast their deletion, as a StatefulSet deletes them at once.
+    evicted: BTreeMap<WorkloadKey, Vec<Arc<PodSummary>>>,
 }
+
+/// An eviction is forgotten once the namespace has one that is this much later.
+const EVICTION_AGE: SignedDuration = SignedDuration::from_hours(1);
 
 fn index_keys_of(summary: &PodSummary) -> Vec<u64> {
     let mut keys = vec![digest(&IndexKey::Every)];
@@ -50,12 +56,15 @@ impl PodIndex {
             Ok(_) => self.unreadable.remove(&id),
             Err(_) => self.unreadable.insert(id.clone()),
         };
-        let new = read.ok().flatten();
+        let mut new = read.ok().flatten();
+        let evicted = new
+            .take_if(|new| new.is_evicted)
+            .and_then(|pod| self.note_eviction(pod));
         let old = self
             .filed
             .get(&(digest(&IndexKey::Every), Some(id.clone())));
         if old.map(|old| &**old) == new.as_ref() {
-            return readability_changed.then(Vec::new);
+            return (readability_changed || evicted.is_some()).then(|| Vec::from_iter(evicted));
         }
         let (old, new) = (old.cloned(), new.map(Arc::new));
         for key in old.iter().flat_map(|old| index_keys_of(old)) {
@@ -68,6 +77,39 @@ impl PodIndex {
             }
         }
         Some(old.into_iter().chain(new).collect())
+    }
+
+    /// Returns the summary, unless it is known already or belongs to no workload.
+    fn note_eviction(&mut self, pod: PodSummary) -> Option<Arc<PodSummary>> {
+        let workload = pod.kind.pod(&pod.object()).and_then(WorkloadKey::of_pod)?;
+        let is_recent = |known: &Arc<PodSummary>| {
+            pod.ended()[0].duration_since(known.ended()[0]) < EVICTION_AGE
+        };
+        self.evicted.retain(|_, pods| pods.iter().any(is_recent));
+        let pods = self.evicted.entry(workload).or_default();
+        if pods.iter().any(|known| known.uid == pod.uid) {
+            return None;
+        }
+        let pod = Arc::new(pod);
+        pods.push(pod.clone());
+        pods.sort_by_key(|pod| pod.created);
+        let newest = pods.pop()?;
+        // Replicas are evicted side by side, so the last but one is often a sibling. The first of them ended earliest.
+        pods.retain(|other| other.checksums() == newest.checksums());
+        let earlier = pods
+            .iter()
+            .rfind(|other| newest.replaces(other))
+            .or(pods.first());
+        *pods = earlier.cloned().into_iter().chain([newest]).collect();
+        Some(pod)
+    }
+
+    /// Returns an evicted Pod of the workload and its replacement, if that was evicted too.
+    pub fn evicted_of(&self, key: &WorkloadKey) -> Option<[&PodSummary; 2]> {
+        match &self.evicted.get(key)?[..] {
+            [first, second] if second.replaces(first) => Some([first, second]),
+            _ => None,
+        }
     }
 
     fn under(&self, key: IndexKey) -> impl Iterator<Item = &PodSummary> + use<'_> {
