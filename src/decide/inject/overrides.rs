@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 
 /// One variable of one container.
 pub struct Override<'a> {
+    pub container: &'a str,
     pub key: &'a str,
     /// This is `None` for a value that only the kubelet can look up.
     pub value: Option<&'a str>,
@@ -18,7 +19,7 @@ pub struct Override<'a> {
 
 impl Plan<'_> {
     /// Returns whether the Pods' container of this name gets the binding's Secret as variables.
-    pub(super) fn reaches(&self, binding: &Binding, container: &Container) -> bool {
+    pub fn reaches(&self, binding: &Binding, container: &Container) -> bool {
         let mut entries = self.on_pod.entries.iter();
         let mut own_entries = container.env_from.iter();
         match binding.via {
@@ -78,6 +79,7 @@ pub fn of<'a>(
         seen.extend(variables.map(|one| (&*one.name, (one.literal(), None))));
         seen.retain(|key, (value, _)| value.is_none() || wanted.get(key).copied() != *value);
         overrides.extend(seen.into_iter().map(|(key, (value, source))| Override {
+            container: &container.name,
             key,
             value,
             source,

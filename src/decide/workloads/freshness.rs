@@ -270,15 +270,28 @@ impl<'a> FreshnessCheck<'a> {
         })
     }
 
-    /// A trial tries a key that goes as false, so its Pods differ from what the Secret got.
+    /// A trial tries a key that goes as false. Under `omitDisabled` that is the same, unless an earlier entry then shows through.
     fn with_removed_key(&self) -> Option<Stale> {
         self.readings()
             .find_map(|ReadAtStart { name, secret, .. }| {
                 let revision = self.trial_entry(name).and_then(|_| self.revision(name))?;
                 let pass = secret.history.trial_of(revision)?.pass?;
+                let earlier = self.injectable.pod.containers().flat_map(|container| {
+                    let entries = container
+                        .env_from
+                        .iter()
+                        .filter_map(|source| source.plain_secret());
+                    entries.take_while(|other| *other != name)
+                });
+                let mut of_earlier = earlier
+                    .filter_map(|other| self.snapshot.namespace.secret(other))
+                    .flat_map(|other| other.live.iter());
+                let shows_through = of_earlier.any(|(key, value)| {
+                    value == "true" && pass.has_changed(key) && secret.live.get(key).is_none()
+                });
                 let differs = pass.result.checksum != revision.checksum
                     && !secret.is_current(revision.checksum);
-                differs.then_some(Stale::OtherValues(Some(revision.checksum)))
+                (differs || shows_through).then_some(Stale::OtherValues(Some(revision.checksum)))
             })
     }
 

@@ -2,7 +2,9 @@
 
 use super::clock::{Clock, later};
 use super::drift::Blocker;
-use super::durations::{CREATION_TIME, LONGEST_BACK_OFF, LONGEST_PROOF, STEADY_TIME, WATCH_LAG};
+use super::durations::{
+    CREATION_TIME, LONGEST_BACK_OFF, LONGEST_PROOF, STATUS_DELAY, STEADY_TIME, WATCH_LAG,
+};
 use super::freshness::{Freshness, PodTrack, Stale};
 use super::health::{self, Health};
 use super::rollout::RolloutPlan;
@@ -13,6 +15,7 @@ use crate::decide::inject::{self, Injectable};
 use crate::model::state::{Key, Resource, Track, health_baselines::HealthBaseline};
 use crate::model::workload::{Halt, PodSummary};
 use jiff::Timestamp;
+use std::time::Duration;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum DeliveryState {
@@ -71,7 +74,7 @@ pub enum Obstacle {
     #[displaydoc("{0}")]
     Halted(Halt),
     #[displaydoc(
-        "its rollout is stuck: {0}; mend or undo its last deploy, or toggle the flag back if that is the cause"
+        "its rollout is stuck: {0}; mend its last deploy, or undo it with --to-revision, as each restart for flags is a revision too; or toggle the flag back"
     )]
     Stuck(String),
     #[displaydoc("it is down: {0}; mend that, or toggle the flag back if that is the cause")]
@@ -145,7 +148,7 @@ impl<'a> WorkloadDelivery<'a> {
         // A former user does not have to show that it works.
         let is_awaited =
             owner.is_some_and(|owner| owner.is_awaited) && (rollout.is_some() || !is_known);
-        let is_awaited = is_awaited || self.track == Track::OnTrial;
+        let is_awaited = is_awaited || self.soak().is_some();
         let is_stale = |pod: &PodState| matches!(pod.freshness, Freshness::Stale(_));
         let has_stale_pods = self.live_pods().any(is_stale);
         let has_old_copy = |pod: &PodState| pod.freshness == Freshness::Stale(Stale::OldCopy);
@@ -181,6 +184,11 @@ impl<'a> WorkloadDelivery<'a> {
         let situation = (
             (replicas.wanted, replicas.all, replicas.updated),
             (progress.is_in_timed_step, progress.halt),
+            // A Pod can go or come a moment before the workload's counts show that.
+            (
+                self.pods.len(),
+                self.pods.iter().map(|pod| pod.summary.created).max(),
+            ),
             self.pods.iter().any(PodState::is_terminating),
             self.pods.iter().any(|pod| pod.health == Health::BackingOff),
             workload.injectable.on_pod.checksums.text(),
@@ -377,7 +385,7 @@ impl<'a> WorkloadDelivery<'a> {
         if wanted == 0 || is_leaving {
             return None;
         }
-        let lacks_pods = self.live_pods().count() < wanted;
+        let (lacks_pods, rolled_out_at) = (self.live_pods().count() < wanted, self.rolled_out_at());
         let ready_since = |pod: &PodState| match pod.health {
             Health::Ready { since } => Some(since),
             _ => None,
@@ -407,12 +415,52 @@ impl<'a> WorkloadDelivery<'a> {
         if self.current().any(is_starting) || (are_all_ready && is_unfinished) {
             return self.until_it_stalls(Step::ComingUp, lacks_pods).ok();
         }
-        // The Pods that an autoscaler adds must not draw the soak out.
+        let soak = self.soak()?;
+        // Each Pod of the rollout soaks. Those that an autoscaler adds later must not draw that out.
         let times = || self.judged_pods().filter_map(ready_since);
-        let last_ready = times().max()?.min(later(times().min()?, reload.soak));
-        let is_soaking =
-            self.track == Track::OnTrial && !self.clock.has_passed(reload.soak, last_ready);
-        is_soaking.then_some(DeliveryState::InProgress(Step::Soaking))
+        let is_of_the_rollout = |pod: &&PodState| {
+            rolled_out_at.is_none_or(|at| pod.summary.created <= later(at, STATUS_DELAY))
+        };
+        let of_rollout = self
+            .judged_pods()
+            .filter(is_of_the_rollout)
+            .filter_map(ready_since);
+        let last_ready = of_rollout.fold(
+            times().max()?.min(later(times().min()?, soak)),
+            Timestamp::max,
+        );
+        (!self.clock.has_passed(soak, last_ready))
+            .then_some(DeliveryState::InProgress(Step::Soaking))
+    }
+
+    /// Returns how long its Pods must stay healthy: on trial, and on the way back from a failure, which may come as late.
+    fn soak(&self) -> Option<Duration> {
+        let (workload, soak) = (self.workload()?, self.resource.reload().soak);
+        if self.track == Track::OnTrial {
+            return Some(soak);
+        }
+        let state = workload.snapshot.namespace.trial_state_of(self.resource)?;
+        let check = state
+            .rollback_checks_in(workload.key)
+            .find(|check| !check.has_failed)?;
+        Some(soak.min(Duration::from_secs(check.seconds_on_trial)))
+    }
+
+    /// Returns since when no Pod of an earlier template has been left, if the workload soaks.
+    fn rolled_out_at(&self) -> Option<Timestamp> {
+        let workload = self.workload().filter(|_| self.soak().is_some())?;
+        let has_old_pods = self
+            .pods
+            .iter()
+            .any(|pod| matches!(pod.freshness, Freshness::Stale(_)));
+        let template = (
+            workload.injectable.on_pod.checksums.text(),
+            workload.stored.template,
+        );
+        (!has_old_pods).then(|| {
+            self.clock
+                .timer(Key::Workload(workload.key.clone()), template)
+        })
     }
 
     /// A step is in progress until the controller has stood still for too long. `lacks_pods` says that it should be making some.

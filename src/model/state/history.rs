@@ -129,8 +129,11 @@ pub struct Pass<'a> {
 
 impl Pass<'_> {
     pub fn may_have_changed(&self, key: &str) -> bool {
-        let mut keys = self.keys.iter();
-        keys.any(|named| **named == *key || **named == *OTHER_KEYS)
+        self.has_changed(key) || self.has_changed(OTHER_KEYS)
+    }
+
+    pub fn has_changed(&self, key: &str) -> bool {
+        self.keys.iter().any(|named| **named == *key)
     }
 }
 

@@ -54,8 +54,8 @@ pub struct TrialState {
     pub version_2: Version2,
 }
 
-fn is_zero(count: &u8) -> bool {
-    *count == 0
+fn is_zero<T: Default + PartialEq>(count: &T) -> bool {
+    *count == T::default()
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -106,6 +106,9 @@ pub struct RollbackCheck {
     pub time: Timestamp,
     /// True if the workload fails with the accepted values too, so the change was not the cause.
     pub has_failed: bool,
+    /// How long the workload took to fail, which is how long it is watched with the accepted values.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub seconds_on_trial: u64,
     /// If the workload was deployed or rolled for another change during the trial, this is a checksum of all that, as
     /// it was at the failure.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -95,8 +95,17 @@ impl PodSummary {
             || ["Complete", "Failed"]
                 .iter()
                 .any(|name| condition(name)["status"] == "True");
+        let runs_once = spec
+            .restart_policy
+            .as_ref()
+            .is_some_and(|policy| policy != "Always");
+        // Only its kubelet ends a Pod that restarts its containers and is not deleted. It may give no reason.
         let is_evicted = has_finished
-            && status["reason"] == "Evicted"
+            && !runs_once
+            && metadata.deletion_timestamp.is_none()
+            && status["reason"]
+                .as_str()
+                .is_none_or(|reason| reason == "Evicted")
             && items("containerStatuses").next().is_some();
         if has_finished && !is_evicted {
             return Ok(None);
@@ -134,7 +143,7 @@ impl PodSummary {
             .owner_references
             .iter()
             .find(|owner| owner["controller"] == true);
-        let runs_once = spec.restart_policy.is_some_and(|policy| policy != "Always");
+
         let owner = kind.pod(&object).and_then(|pod| pod.workload());
         let is_unknown = |name| name != "Node" && KINDS.iter().all(|known| known.name != name);
         let mut view = String::from(object.to_compact_json()?);

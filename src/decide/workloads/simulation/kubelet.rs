@@ -528,9 +528,10 @@ impl Pod {
             "startTime": by_the_node(self.created), "conditions": [ready],
             "containerStatuses": statuses("containers", of_container), "initContainerStatuses": statuses("initContainers", of_init),
         });
+        // A kubelet gives no reason for a Pod whose containers end well when they are told to.
         if self.is_evicted {
-            (object["status"]["phase"], object["status"]["reason"]) =
-                ("Failed".into(), "Evicted".into());
+            object["status"]["phase"] = "Succeeded".into();
+            object["metadata"]["deletionTimestamp"].take();
         }
         object
     }

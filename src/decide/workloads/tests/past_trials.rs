@@ -237,3 +237,42 @@ fn old_pods_that_take_long_to_shut_down_cost_a_trial_no_verdict() {
     simulation.run_for(700);
     assert_reverted(&simulation, OFF, "Deployment/w");
 }
+
+#[test]
+fn a_pod_that_vanishes_late_in_the_soak_passes_no_workload_over() {
+    let mut simulation = with_revert_and(json!({"reload": {"soak": "5m"}}), &deployments(["w"]));
+    simulation.toggle("a", ON);
+    simulation.run_for(100);
+    simulation.pods.clear();
+    simulation.run_for(100);
+    assert_eq!(secret(&simulation), OFF);
+}
+
+#[test]
+fn the_last_pod_of_a_slow_rollout_soaks_too() {
+    let mut simulation = with_revert(&[stateful_set(4)]);
+    simulation.usual_app.seconds_to_start = 40;
+    simulation.toggle("a", ON);
+    while !simulation.pods.iter().all(|pod| pod.works() && pod.has(ON)) || simulation.pods.len() < 4
+    {
+        simulation.run_for(1);
+    }
+    simulation.run_for(28);
+    assert_eq!(secret(&simulation), OFF);
+    simulation.run_for(10);
+    assert_eq!(secret(&simulation), ON);
+}
+
+#[test]
+fn an_outage_that_brings_pods_down_late_is_seen_on_the_way_back_too() {
+    let mut simulation = with_revert(&deployments(["w"]));
+    simulation.toggle("a", ON);
+    for _ in 0..10 {
+        simulation.run_for(12);
+        let started = simulation.pods.iter().map(|pod| pod.created).max();
+        simulation.kill("w", 1, |pod| Some(pod.created) == started);
+    }
+    simulation.run_for(900);
+    assert_delivered(&simulation, ON);
+    assert_eq!(simulation.rejections, 1);
+}

@@ -163,24 +163,29 @@ pub fn other_changes(workload: &WorkloadInfo, resource: &Resource) -> Checksum {
     Checksum::of(all.iter().map(|one| (one.as_str(), &[][..])))
 }
 
-/// For each key of the trial, returns whether every container would see it. A reference by key or with a prefix reads
-/// the accepted value, and an `env` or a later Secret hides it.
+/// For each key of the trial and each container that reads the Secret, returns whether the container would see the key.
+/// A reference by key or with a prefix reads the accepted value, and an `env` or a later Secret hides it.
 fn seen_keys(resource: &Resource, workload: &WorkloadInfo, trial: &Trial) -> Option<Vec<bool>> {
     let (namespace, pod) = (workload.snapshot.namespace, workload.injectable.pod);
     let binding = workload.binding_of(resource)?;
     let tried = &namespace.trial_secret(trial, &binding.secret)?.live;
     let hidden = overrides::of(pod, &workload.plan, binding, tried, namespace);
-    let renaming = pod.containers().flat_map(|one| one.renaming_sources());
-    let renaming: Vec<_> = renaming
-        .filter(|one| resource.secret_names.includes(&one.name))
-        .collect();
-    let is_seen = |(key, _)| {
-        hidden.iter().all(|one| one.key != key)
-            && renaming
-                .iter()
-                .all(|one| one.key.as_deref().is_some_and(|read| read != key))
-    };
-    Some(tried.iter().map(is_seen).collect())
+    let mut seen = Vec::new();
+    for container in pod.containers() {
+        for (key, _) in tried.iter() {
+            let mut renaming = container
+                .renaming_sources()
+                .filter(|one| resource.secret_names.includes(&one.name));
+            let is_unseen = renaming.any(|one| one.key.as_deref().is_none_or(|read| read == key))
+                || hidden
+                    .iter()
+                    .any(|one| (one.container, one.key) == (&container.name, key));
+            if is_unseen || workload.plan.reaches(binding, container) {
+                seen.push(!is_unseen);
+            }
+        }
+    }
+    Some(seen)
 }
 
 /// Returns whether a rollout of ours would bring the workload Pods with the trial's values.

@@ -36,6 +36,12 @@ pub fn new_rollback_check(
         workload: name.into(),
         time: whole_seconds(all.clock.now),
         has_failed: has_earlier_pods || (was_changed && !has_failed_itself),
+        seconds_on_trial: all
+            .clock
+            .now
+            .duration_since(delivery.baseline?.changed_at)
+            .unsigned_abs()
+            .as_secs(),
         other_changes: was_changed.then(|| phase::other_changes(workload, resource)),
     })
 }
