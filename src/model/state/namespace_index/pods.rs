@@ -14,8 +14,8 @@ type Id = (Name, &'static Kind);
 
 #[derive(Default)]
 pub struct PodIndex {
-    /// Each summary stands under the digest of each of its index keys. One ordered map is far smaller than a list for each key.
-    filed: BTreeMap<(u64, Option<Id>), Arc<PodSummary>>,
+    /// Each summary stands under the digests of each of its index keys and of its id. One ordered map is far smaller than a list for each key.
+    filed: BTreeMap<(u64, u64), Arc<PodSummary>>,
     /// These could not be read, so they may use any Secret.
     unreadable: BTreeSet<Id>,
     /// Each workload's newest evicted Pod, after an earlier one that it may have replaced. They outlast their deletion, as a StatefulSet deletes them at once.
@@ -60,20 +60,18 @@ impl PodIndex {
         let evicted = new
             .take_if(|new| new.is_evicted)
             .and_then(|pod| self.note_eviction(pod));
-        let old = self
-            .filed
-            .get(&(digest(&IndexKey::Every), Some(id.clone())));
+        let id = digest(&id);
+        let old = self.filed.get(&(digest(&IndexKey::Every), id));
         if old.map(|old| &**old) == new.as_ref() {
             return (readability_changed || evicted.is_some()).then(|| Vec::from_iter(evicted));
         }
         let (old, new) = (old.cloned(), new.map(Arc::new));
         for key in old.iter().flat_map(|old| index_keys_of(old)) {
-            self.filed.remove(&(key, Some(id.clone())));
+            self.filed.remove(&(key, id));
         }
         if let Some(new) = &new {
             for key in index_keys_of(new) {
-                let id = (new.name.clone(), new.kind);
-                self.filed.insert((key, Some(id)), new.clone());
+                self.filed.insert((key, id), new.clone());
             }
         }
         Some(old.into_iter().chain(new).collect())
@@ -114,9 +112,8 @@ impl PodIndex {
 
     fn under(&self, key: IndexKey) -> impl Iterator<Item = &PodSummary> + use<'_> {
         let key = digest(&key);
-        let from_there = self.filed.range((key, None)..);
-        from_there
-            .take_while(move |((found, _), _)| *found == key)
+        self.filed
+            .range((key, 0)..=(key, u64::MAX))
             .map(|(_, summary)| &**summary)
     }
 
