@@ -45,6 +45,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Delivered")].status
       name: Delivered
       type: string
+    - jsonPath: .status.pinned
+      name: Pinned
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -439,7 +442,9 @@ spec:
                       description: The variable's name.
                       type: string
                     time:
-                      description: When the Secret got it, or when it was rejected.
+                      description: >-
+                        When the Secret got it, when its trial opened if it had one, or when it was
+                        rejected.
                       type: string
                     value:
                       description: Its new value, or the one that was rejected. Absent for a key that went.
@@ -466,6 +471,11 @@ spec:
                   The generation of the spec that this status describes. It is -1 until the
                   operator has seen the object.
                 type: integer
+              omitted:
+                description: The keys of the flags that are off, and that filter.omitDisabled leaves out.
+                items:
+                  type: string
+                type: array
               onEverywhere:
                 description: "Since when each flag has been on for everyone, everywhere: the clocks behind the StaleFlag warning."
                 items:
@@ -478,6 +488,28 @@ spec:
                       type: string
                   required:
                   - name
+                  - since
+                  type: object
+                type: array
+              pinned:
+                description: The same pins in one line, for kubectl's column.
+                type: string
+              pins:
+                description: The pins that are in force, by an annotation or by spec.gates.
+                items:
+                  properties:
+                    key:
+                      description: The variable's name.
+                      type: string
+                    since:
+                      description: When the operator first applied the pin.
+                      type: string
+                    value:
+                      description: The value that it is pinned to.
+                      type: boolean
+                  required:
+                  - key
+                  - value
                   - since
                   type: object
                 type: array

@@ -3,6 +3,7 @@
 mod admission;
 mod crowd;
 mod fixtures;
+mod history;
 mod live;
 mod load;
 mod machine;
@@ -19,7 +20,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "scale", "relay", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "scale", "history", "relay", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -58,6 +59,9 @@ fn main() {
     }
     if runs("scale") {
         scale::measure(&options, &mut report);
+    }
+    if runs("history") {
+        history::measure(&options, &mut report);
     }
     if runs("relay") {
         relay::measure(&options, &mut report);

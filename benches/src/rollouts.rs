@@ -22,6 +22,7 @@ pub fn measure(report: &mut Report) {
     cluster.proxy();
     let operator = serve(cluster);
     trials(cluster, &operator, report);
+    undo(cluster, &operator, report);
     beside_other_pods(cluster, &operator, report);
 }
 
@@ -116,6 +117,54 @@ fn trials(cluster: &Cluster, operator: &Operator, report: &mut Report) {
         Samples(ratios.into()),
         " ×",
     );
+}
+
+/// Times each way of switching a flag off, until Delivered is True for it.
+fn undo(cluster: &Cluster, operator: &Operator, report: &mut Report) {
+    eprintln!("An undo and a pin");
+    let team = running(
+        cluster,
+        json!({"onFailure": "Revert", "soak": "5s"}),
+        &WORKLOADS,
+    );
+    cluster.api.keep_starting_pods(&team.name);
+    let glff = |line: &str| {
+        testbed::run(
+            cluster
+                .client(sibling("glff"))
+                .args(line.split(' '))
+                .args(["-n", &team.name]),
+            "",
+        )
+        .ok()
+    };
+    let delivered = |on: bool| {
+        wait_for("the delivery", 300, || {
+            let status = team.status("ff");
+            (status["flags"][0]["value"] == on && status["conditions"][1]["status"] == "True")
+                .then_some(())
+        })
+    };
+    let time = |switch_off: &dyn Fn()| {
+        let start = Instant::now();
+        switch_off();
+        delivered(false);
+        start.elapsed().as_secs_f64()
+    };
+    let (mut undos, mut pins) = (Samples::default(), Samples::default());
+    for _ in 0..3 {
+        toggle(&team, operator, true);
+        pins.0.push(time(&|| drop(glff("pin new_ui=false"))));
+        glff("unpin new_ui");
+        delivered(true);
+        undos.0.push(time(&|| toggle(&team, operator, false)));
+    }
+    report.figure(
+        "An undo through four workloads, against a pin",
+        undos.over(&pins),
+        " ×",
+    );
+    report.note(&format!("The undo took {undos} s, and the pin {pins} s."));
 }
 
 fn beside_other_pods(cluster: &Cluster, operator: &Operator, report: &mut Report) {

@@ -35,11 +35,14 @@ fn flags() -> Value {
             ("Enabled", "integer", ".status.enabledCount"),
             ("Flags", "integer", ".status.flagCount"),
         ],
-        last_columns: &[(
-            "Delivered",
-            "string",
-            r#".status.conditions[?(@.type=="Delivered")].status"#,
-        )],
+        last_columns: &[
+            (
+                "Delivered",
+                "string",
+                r#".status.conditions[?(@.type=="Delivered")].status"#,
+            ),
+            ("Pinned", "string", ".status.pinned"),
+        ],
     })
 }
 

@@ -25,6 +25,8 @@ pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
 pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 pub const FORCE_SYNC: &str = ours!("force-sync");
 pub const RETRY: &str = ours!("retry");
+/// The annotations that pin a flag have this prefix, followed by its name.
+pub const PIN_PREFIX: &str = "pin.gitlab-feature-flags.icvr.xyz/";
 
 // On Secrets.
 pub const MANAGED_LABEL: &str = "reconcile.gitlab-feature-flags.icvr.xyz/managed";

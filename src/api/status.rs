@@ -51,6 +51,12 @@ pub struct Contents {
     pub enabled_count: Option<usize>,
     /// Each flag of the target Secret, and why it has its value.
     pub flags: Option<Vec<FlagStatus>>,
+    /// The keys of the flags that are off, and that filter.omitDisabled leaves out.
+    pub omitted: Option<Vec<String>>,
+    /// The pins that are in force, by an annotation or by spec.gates.
+    pub pins: Option<Vec<PinStatus>>,
+    /// The same pins in one line, for kubectl's column.
+    pub pinned: Option<String>,
     /// The declared flags that are on and off in each version range.
     pub feature_gates: Option<Vec<RangeStatus>>,
     /// The change that is being tried. `flags` and the Secret have it only once it has passed.
@@ -78,6 +84,47 @@ pub struct FlagStatus {
     pub value: bool,
     /// What decided the value.
     pub reason: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, PartialEq, Hash)]
+pub struct PinStatus {
+    /// The variable's name.
+    pub key: String,
+    /// The value that it is pinned to.
+    pub value: bool,
+    /// When the operator first applied the pin.
+    #[schemars(with = "String")]
+    pub since: Timestamp,
+}
+
+impl Contents {
+    /// Returns the key of each flag that the resource has, be it omitted, on trial or held.
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        let trial = self
+            .trial
+            .iter()
+            .flat_map(|trial| trial.keys.iter().chain(trial.waiting.iter().flatten()));
+        let flags = self.flags.iter().flatten().map(|flag| &flag.key);
+        flags
+            .chain(self.omitted.iter().flatten())
+            .chain(trial.map(|new| &new.key))
+            .chain(self.rejected.iter().flatten().map(|held| &held.key))
+            .map(String::as_str)
+    }
+
+    /// Returns whether the resource has this flag, or may have it in the part of a list that was cut.
+    pub fn has_key(&self, key: &str) -> bool {
+        let is_cut = self
+            .warnings
+            .iter()
+            .flatten()
+            .any(|one| one.reason == Warning::TRUNCATED);
+        is_cut || self.keys().any(|known| known == key)
+    }
+
+    pub fn pin_of(&self, key: &str) -> Option<&PinStatus> {
+        self.pins.iter().flatten().find(|pin| pin.key == key)
+    }
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Hash)]
@@ -141,7 +188,7 @@ impl std::fmt::Display for Rejected {
 
 #[derive(Serialize, Deserialize, JsonSchema, Hash)]
 pub struct HistoryEntry {
-    /// When the Secret got it, or when it was rejected.
+    /// When the Secret got it, when its trial opened if it had one, or when it was rejected.
     #[schemars(with = "String")]
     pub time: Timestamp,
     /// The variable's name.
@@ -188,6 +235,7 @@ pub struct Warning {
 impl Warning {
     /// The workload controller writes the warnings of this reason, at the head of the list. The sync loop writes the others.
     pub const OVERRIDDEN: &str = "Overridden";
+    pub const TRUNCATED: &str = "StatusTruncated";
 
     /// Returns whether this warning says that a container does not see the resource's value, and names this key or workload.
     pub fn tells_of_override(&self, name: &str) -> bool {

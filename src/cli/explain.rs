@@ -3,25 +3,30 @@
 use super::options;
 use super::output::{self, Cell, Colour, Format, cell, header, plain, table};
 use crate::api::{
-    Condition, DELIVERED, DeliveredReason, FlagsStatus, READY, SYNCED, Stored, names,
-    variant_named, whole_seconds,
+    Condition, DELIVERED, DeliveredReason, FlagsStatus, READY, SYNCED, Stored, variant_named,
+    whole_seconds,
 };
 use crate::decide::inject::{Injectable, selects};
-use crate::infra::cluster::{Api, WatchedKind, path};
-use crate::model::config::OperatorConfig;
+use crate::infra::cluster::{Api, path};
+
 use crate::model::flags::environment::Source;
 use crate::model::state::Resource;
 use crate::model::workload::{KINDS, Kind};
 
+use super::resources::{Choice, Found};
+use crate::api::{Contents, PinStatus};
+use crate::model::flags::name_of;
+use crate::text::nearest;
 use serde_json::json;
+use std::{collections::BTreeSet, process::ExitCode};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The GitLabFeatureFlags resource. Default: every one of the namespace
-    #[arg(value_parser = options::resource_name)]
-    name: Option<String>,
     #[command(flatten)]
-    connection: options::Connection,
+    choice: Choice,
+    /// Show only this flag, in the resources that have it. Give its name in GitLab, or its key
+    #[arg(long, value_name = "FLAG", value_parser = options::key_of_flag)]
+    flag: Option<String>,
     /// The output's format
     #[arg(long, short, value_enum, default_value = "text", value_name = "FORMAT")]
     output: Format,
@@ -40,65 +45,149 @@ struct FlagUser {
 /// A workload's kind, name and JSON.
 type Listed = (&'static Kind, String, String);
 
-pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (api, namespace) = args.connection.open().await?;
-    let mut resources = Vec::new();
-    match &args.name {
-        Some(name) => resources.push(options::get_resource(&api, &namespace, name).await?),
-        None => {
-            api.list(&WatchedKind::Resources.path(Some(&namespace)), "", |json| {
-                resources.push(json.into())
-            })
-            .await?;
-            anyhow::ensure!(
-                !resources.is_empty(),
-                "namespace {namespace} has no {}; `kubectl get glff -A` lists them",
-                names::FLAGS_KIND
-            );
+pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let (mut resources, mut other_keys) = (Vec::new(), BTreeSet::new());
+    let consider = |mut found: Found| match &args.flag {
+        Some(key) if !found.status.contents.has_key(key) => {
+            other_keys.extend(found.status.contents.keys().map(String::from))
         }
+        key => {
+            key.iter()
+                .for_each(|key| keep_only(key, &mut found.status.contents));
+            resources.push(found);
+        }
+    };
+    let mut search = args.choice.search(consider).await?;
+    if let (Some(key), []) = (&args.flag, &resources[..]) {
+        let nearest = nearest(key, other_keys.iter().map(String::as_str));
+        let hint = nearest.map_or(String::new(), |key| {
+            format!("; the nearest is {}", name_of(key))
+        });
+        search.fail(&format!(
+            "no resource in {} has the flag {}{hint}",
+            search.place,
+            name_of(key)
+        ));
     }
-    let listed = list_workloads(&api, &namespace).await?;
-    let mut reports = Vec::new();
-    let mut pages = Vec::new();
-    for json in &resources {
-        let object: Stored = serde_json::from_str(json)?;
-        let resource = Resource::new(&object, &namespace, &OperatorConfig::default());
-        let status: FlagsStatus = object.status();
-        let name = &resource.name;
-        let workloads = consumers(&listed, &resource, &status);
-        if !resource.status.is_current {
-            output::message(&format!(
-                "warning: the operator has not caught up with the newest spec of {name}; check that it is running"
-            ));
-        }
-        let sections = [
-            overview(&resource, &status),
-            keys(&status),
-            trial(&status),
-            rejected(&status),
-            ranges(&status),
-            consumer_rows(&workloads),
-            history(&status),
-            warnings(&status),
-        ];
-        let tables: Vec<_> = sections
-            .iter()
-            .filter(|rows| rows.len() > 1)
-            .map(|rows| table(rows))
-            .collect();
-        let title = if args.name.is_none() {
-            format!("== {name}\n")
-        } else {
-            String::new()
+    let is_one = args.choice.name.is_some() && !args.choice.all_namespaces;
+    let (mut reports, mut pages) = (Vec::new(), Vec::new());
+    for of_namespace in resources.chunk_by(|one, other| one.namespace == other.namespace) {
+        let Some(Found { namespace, .. }) = of_namespace.first() else {
+            continue;
         };
-        pages.push(title + &tables.join("\n"));
-        reports.push(json!({"namespace": namespace, "name": name, "current": resource.status.is_current, "status": status, "workloads": workloads}));
+        let listed = match list_workloads(&search.api, namespace).await {
+            Err(error) if args.choice.all_namespaces => {
+                search.fail(&format!(
+                    "the workloads of namespace {namespace} cannot be listed: {error}"
+                ));
+                Vec::new()
+            }
+            listed => listed?,
+        };
+        for Found {
+            resource, status, ..
+        } in of_namespace
+        {
+            let (name, workloads) = (&resource.name, consumers(&listed, resource, status));
+            if !resource.status.is_current {
+                output::message(&format!(
+                    "warning: the operator has not caught up with the newest spec of {name}; check that it is running"
+                ));
+            }
+            let title = match (is_one, args.choice.all_namespaces) {
+                (true, _) => String::new(),
+                (false, true) => format!("== {namespace}/{name}\n"),
+                (false, false) => format!("== {name}\n"),
+            };
+            pages.push(title + &page(resource, status, &workloads, search.outage.as_deref()));
+            let is_current = resource.status.is_current && search.outage.is_none();
+            reports.push(json!({"namespace": namespace, "name": name, "current": is_current, "status": status, "workloads": workloads}));
+        }
     }
     match (args.output, &reports[..]) {
-        (Format::Text, _) => output::print(&pages.join("\n")),
-        (Format::Json, [report]) if args.name.is_some() => output::json(report),
-        (Format::Json, _) => output::json(&reports.into()),
+        (Format::Text, _) => output::print(&pages.join("\n"))?,
+        (Format::Json, [report]) if is_one => output::json(report)?,
+        (Format::Json, _) => output::json(&reports.into())?,
     }
+    Ok(search.exit_code())
+}
+
+/// Leaves out what status says of other flags.
+fn keep_only(key: &str, contents: &mut Contents) {
+    contents
+        .flags
+        .iter_mut()
+        .for_each(|flags| flags.retain(|flag| flag.key == key));
+    contents
+        .omitted
+        .iter_mut()
+        .for_each(|omitted| omitted.retain(|other| other == key));
+    contents
+        .pins
+        .iter_mut()
+        .for_each(|pins| pins.retain(|pin| pin.key == key));
+    contents
+        .rejected
+        .iter_mut()
+        .for_each(|held| held.retain(|held| held.key == key));
+    contents
+        .history
+        .iter_mut()
+        .for_each(|history| history.retain(|entry| entry.key == key));
+    if let Some(trial) = &mut contents.trial {
+        trial
+            .waiting
+            .iter_mut()
+            .chain([&mut trial.keys])
+            .for_each(|keys| keys.retain(|new| new.key == key));
+    }
+}
+
+fn page(
+    resource: &Resource,
+    status: &FlagsStatus,
+    workloads: &[FlagUser],
+    outage: Option<&str>,
+) -> String {
+    let mut overview = overview(resource, status);
+    overview.splice(
+        ..0,
+        outage.map(|outage| vec![cell("Operator", Colour::Bold), cell(outage, Colour::Red)]),
+    );
+    let sections = [
+        overview,
+        keys(status),
+        pins(resource, status),
+        trial(status),
+        rejected(status),
+        ranges(status),
+        consumer_rows(workloads),
+        history(status),
+        warnings(status),
+    ];
+    let tables = sections.iter().filter(|rows| rows.len() > 1);
+    tables
+        .map(|rows| table(rows))
+        .collect::<Vec<_>>()
+        .join("\n")
+}
+
+fn pins(resource: &Resource, status: &FlagsStatus) -> Vec<Vec<Cell>> {
+    let row = |pin: &PinStatus| {
+        let remedy = match resource.lifecycle.annotated_pin(&pin.key) {
+            Some(_) => format!("run `glff unpin {}`", name_of(&pin.key)),
+            None => "remove it from spec.gates".into(),
+        };
+        vec![
+            cell(format!("{}={}", pin.key, pin.value), Colour::Yellow),
+            plain(pin.since.to_string()),
+            plain(remedy),
+        ]
+    };
+    titled(
+        &["PINNED", "SINCE", "TO HAND IT BACK"],
+        status.contents.pins.iter().flatten().map(row),
+    )
 }
 
 async fn list_workloads(api: &Api, namespace: &str) -> anyhow::Result<Vec<Listed>> {
@@ -295,15 +384,27 @@ fn titled(titles: &[&str], rows: impl Iterator<Item = Vec<Cell>>) -> Vec<Vec<Cel
 
 fn keys(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let value = |on: bool| cell(on.to_string(), if on { Colour::Green } else { Colour::Dim });
-    titled(
-        &["KEY", "VALUE", "WHY"],
-        status
-            .contents
-            .flags
-            .iter()
-            .flatten()
-            .map(|flag| vec![plain(&flag.key), value(flag.value), plain(&flag.reason)]),
-    )
+    let contents = &status.contents;
+    let flags = contents
+        .flags
+        .iter()
+        .flatten()
+        .map(|flag| vec![plain(&flag.key), value(flag.value), plain(&flag.reason)]);
+    let omitted = contents.omitted.iter().flatten().map(|key| {
+        let state = if contents.pin_of(key).is_some() {
+            "pinned to false"
+        } else {
+            "off"
+        };
+        vec![
+            plain(key),
+            cell("unset", Colour::Dim),
+            plain(format!(
+                "it is {state}, so filter.omitDisabled leaves it out"
+            )),
+        ]
+    });
+    titled(&["KEY", "VALUE", "WHY"], flags.chain(omitted))
 }
 
 fn trial(status: &FlagsStatus) -> Vec<Vec<Cell>> {
@@ -345,7 +446,9 @@ fn rejected(status: &FlagsStatus) -> Vec<Vec<Cell>> {
 
 fn history(status: &FlagsStatus) -> Vec<Vec<Cell>> {
     let row = |entry: &crate::api::HistoryEntry| {
-        let value = entry.value.map_or("gone".into(), |value| value.to_string());
+        let value = entry
+            .value
+            .map_or("unset".into(), |value| value.to_string());
         vec![
             plain(entry.time.to_string()),
             plain(&entry.key),

@@ -3,12 +3,16 @@
 mod check;
 mod env;
 mod explain;
+mod history;
 mod matrix;
 mod options;
 mod output;
+mod pin;
+mod progress;
 #[cfg(test)]
 mod reference;
 mod relay;
+mod resources;
 mod serve;
 mod sync;
 
@@ -20,7 +24,7 @@ use std::process::ExitCode;
 #[command(
     name = "glff",
     version,
-    after_help = "Example:\n  glff check -f manifests/"
+    after_help = "Example:\n  glff check -f manifests/\n\nOn call, find the flag that changed and switch it off:\n  glff history -A --since 1h\n  glff pin new_ui=false -A --wait"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -52,6 +56,15 @@ enum Command {
     /// Show a resource's keys, why each has its value, and which workloads have them
     #[command(after_help = "Example:\n  glff explain portal -n portal-production")]
     Explain(explain::Args),
+    /// Show which flags changed and when, newest first, with those on trial
+    #[command(after_help = "Example:\n  glff history -A --since 1h")]
+    History(history::Args),
+    /// Force a flag's value whatever GitLab says, at once and until it is unpinned. Exits with 1 if that fails anywhere
+    #[command(after_help = "Example:\n  glff pin new_ui=false -A --wait")]
+    Pin(pin::PinArgs),
+    /// Hand a pinned flag back to GitLab
+    #[command(after_help = "Example:\n  glff unpin new_ui -A --wait")]
+    Unpin(pin::UnpinArgs),
     /// Have the operator fetch a resource's flags now, and optionally wait until its Pods have them
     #[command(after_help = "Example:\n  glff sync portal -n portal-production --wait")]
     Sync(sync::Args),
@@ -104,7 +117,10 @@ pub fn run() -> ExitCode {
         }
         Command::Check(args) => check::run(&args),
         Command::Env(args) => done(block_on(env::run(args))),
-        Command::Explain(args) => done(block_on(explain::run(args))),
+        Command::Explain(args) => block_on(explain::run(args)),
+        Command::History(args) => block_on(history::run(args)),
+        Command::Pin(args) => block_on(pin::pin(args)),
+        Command::Unpin(args) => block_on(pin::unpin(args)),
         Command::Sync(args) => block_on(sync::run(args)),
         Command::Matrix(args) => done(block_on(matrix::run(args))),
         Command::Relay(args) => done(block_on(relay::run(args))),

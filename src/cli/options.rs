@@ -41,6 +41,11 @@ pub fn resource_name(text: &str) -> Result<String, String> {
     }
 }
 
+pub fn key_of_flag(text: &str) -> Result<String, &'static str> {
+    crate::model::flags::key_of_name_or_key(text)
+        .ok_or("must be a flag's name, such as new_ui, or its key, such as FF_NEW_UI")
+}
+
 pub fn namespace(text: &str) -> Result<String, String> {
     syntax::short_name(text).map(|()| text.into())
 }

@@ -1,23 +1,13 @@
 //! `glff sync`: has the operator fetch now, and can wait until the running Pods have what it fetched.
 
-use super::{options, output};
-use crate::api::{
-    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, Reason, Stored, names,
-    variant_named,
-};
+use super::progress::{self, POLL, SECOND_LOOK, Step, USUAL_TIMEOUT, describe};
+use super::{options, output, resources};
+use crate::api::{FlagsStatus, Reason, Stored, names};
 use crate::infra::cluster::{ApiError, path};
-use crate::model::flags::{key_of, values::FLAG_PREFIX};
 use crate::model::{config::OperatorConfig, spec::duration, state::Resource};
-use serde_json::{Value, json};
+use serde_json::json;
 use std::{process::ExitCode, time::Duration};
 use tokio::time::{Instant, sleep};
-
-const USUAL_TIMEOUT: Duration = Duration::from_mins(5);
-const POLL: Duration = Duration::from_millis(250);
-
-/// How long a failure must last before it counts.
-/// A verdict from before the fetch stays in status until the operator has looked at the Pods again.
-const SECOND_LOOK: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,7 +20,7 @@ pub struct Args {
     #[arg(long)]
     wait: bool,
     /// Wait for this flag alone, whatever else is held or on trial. Give its name in GitLab, or its key
-    #[arg(long, value_name = "FLAG", value_parser = key_of_flag)]
+    #[arg(long, value_name = "FLAG", value_parser = options::key_of_flag)]
     flag: Option<String>,
     /// Also try the values that were rejected again
     #[arg(long)]
@@ -40,23 +30,14 @@ pub struct Args {
     timeout: Option<Duration>,
 }
 
-fn key_of_flag(text: &str) -> Result<String, &'static str> {
-    let name = text.strip_prefix(FLAG_PREFIX).unwrap_or(text);
-    key_of(name).ok_or("must be a flag's name, such as new_ui, or its key, such as FF_NEW_UI")
-}
-
-#[derive(Debug, PartialEq)]
-enum Step {
-    Waiting(String),
-    Delivered(String),
-    Failed(String),
-}
-
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (api, namespace) = args.connection.open().await?;
     let name = &args.name;
     let before = options::get_resource(&api, &namespace, name).await?;
     let before: Stored = serde_json::from_str(&before)?;
+    if let Some(outage) = resources::operator_outage(&api).await {
+        output::message(&format!("warning: {outage}"));
+    }
     let request = format!("{:.6}", jiff::Timestamp::now());
     let mut patch = json!({"metadata": {"annotations": {names::FORCE_SYNC: request}}});
     if args.retry {
@@ -133,7 +114,6 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
     let status: FlagsStatus = resource.status();
     let summary = &status.summary;
     let generation = Some(resource.metadata.generation);
-    let describe = |condition: &Condition| format!("{}: {}", condition.reason, condition.message);
     let synced = summary
         .readiness
         .synced()
@@ -149,99 +129,22 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
         }
         _ => return Step::Waiting("waiting for the operator to fetch".into()),
     }
-    let delivered = summary
-        .readiness
-        .condition(DELIVERED)
-        .filter(|delivered| delivered.observed_generation == generation);
-    let Some(delivered) = delivered else {
-        return Step::Waiting("waiting for the operator to look at the Pods".into());
+    // A flag that was deleted has no key any more.
+    let is_unknown = |key: &&str| {
+        !status.contents.has_key(key) && !before.status::<FlagsStatus>().contents.has_key(key)
     };
-    let of_all = match variant_named(&delivered.reason) {
-        Some(DeliveredReason::AllCurrent | DeliveredReason::NoWorkloads) => {
-            Step::Delivered(delivered.message.clone())
-        }
-        Some(DeliveredReason::InProgress) => Step::Waiting(delivered.message.clone()),
-        // The trial goes on without the workload that is behind, and the trial's verdict matters more.
-        Some(DeliveredReason::Behind) if status.contents.trial.is_some() => {
-            Step::Waiting(delivered.message.clone())
-        }
-        _ => Step::Failed(describe(delivered)),
-    };
-    match key {
-        // A flag that was deleted has no key any more, and nor has one that is off under `omitDisabled`.
-        Some(key)
-            if !lists(&status, key)
-                && !lists(&before.status(), key)
-                && resource
-                    .spec::<Value>()
-                    .is_ok_and(|spec| spec["filter"]["omitDisabled"] != true) =>
-        {
-            Step::Failed(format!(
-                "it has no flag with the key {key}; `glff explain` lists those that it has"
-            ))
-        }
-        Some(key) => {
-            let mut warnings = status.contents.warnings.iter().flatten();
-            match (
-                step_of_flag(&status, key, delivered).unwrap_or(of_all),
-                warnings.find(|one| one.tells_of_override(key)),
-            ) {
-                (Step::Delivered(_), Some(warning)) => {
-                    Step::Failed(format!("{}: {}", warning.reason, warning.message))
-                }
-                (step, _) => step,
-            }
-        }
-        None => of_all,
+    match key.filter(is_unknown) {
+        Some(key) => Step::Failed(format!(
+            "it has no flag with the key {key}; `glff explain` lists those that it has"
+        )),
+        None => progress::of(&status, resource.metadata.generation, key),
     }
-}
-
-fn is_pending(contents: &Contents, key: &str) -> bool {
-    let trial = contents.trial.iter();
-    trial
-        .flat_map(|trial| trial.keys.iter().chain(trial.waiting.iter().flatten()))
-        .any(|new| new.key == key)
-}
-
-fn lists(status: &FlagsStatus, key: &str) -> bool {
-    let contents = &status.contents;
-    let flags = contents.flags.as_deref().unwrap_or_default();
-    flags.iter().any(|flag| flag.key == key)
-        || contents.flag_count != Some(flags.len())
-        || is_pending(contents, key)
-        || contents
-            .rejected
-            .iter()
-            .flatten()
-            .any(|held| held.key == key)
-}
-
-/// Returns the step for one flag, or `None` if nothing is on trial or held, so that the step for all flags applies.
-fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Option<Step> {
-    let contents = &status.contents;
-    if let Some(held) = contents
-        .rejected
-        .iter()
-        .flatten()
-        .find(|held| held.key == key)
-    {
-        return Some(Step::Failed(format!(
-            "Reverted: {held} failed in {}, and is held back: {}",
-            held.workload, held.message
-        )));
-    }
-    let is_about_others = contents.trial.is_some() || contents.rejected.is_some();
-    let has_arrived =
-        !is_pending(contents, key) && status.delivered_up_to >= contents.last_change_time;
-    is_about_others.then(|| match has_arrived {
-        true => Step::Delivered(format!("every running Pod has the current value of {key}")),
-        false => Step::Waiting(delivered.message.clone()),
-    })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use serde_json::Value;
 
     #[test]
     fn only_the_delivery_of_this_fetch_ends_the_wait_well() {
@@ -305,7 +208,11 @@ mod tests {
             let resource = json!({"metadata": {"generation": 2}, "spec": {}, "status": status});
             let json = resource.to_string();
             let resource = serde_json::from_str(&json).unwrap();
-            let step = step_of(&resource, Some(&key_of_flag(flag).unwrap()), &resource);
+            let step = step_of(
+                &resource,
+                Some(&options::key_of_flag(flag).unwrap()),
+                &resource,
+            );
             assert!(
                 format!("{step:?}").starts_with(expected),
                 "{flag}: {step:?}"

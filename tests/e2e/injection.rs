@@ -99,7 +99,7 @@ fn every_kind_that_was_there_first_is_backfilled_and_restarted_and_we_own_no_fie
         "statefulset",
         &[
             "Injected: Secret ff-secrets",
-            "Restarted: FF_NEW_UI changed",
+            "Restarted: its Pods are replaced, as Secret ff-secrets now has FF_NEW_UI=true",
         ],
     );
 }

@@ -236,15 +236,12 @@ fn a_cold_start_pins_and_stale_clocks_work_without_gitlab_and_across_a_restart()
 }
 
 #[test]
-fn the_manuals_emergency_switch_works_on_any_flag_and_keeps_the_other_pins() {
+fn the_manuals_kubectl_line_pins_any_flag_and_keeps_the_other_pins() {
     let team = team();
-    let page = testbed::read(testbed::repository("docs/lifecycle.md"));
+    let page = testbed::read(testbed::repository("docs/on-call.md"));
     let command = page
-        .split("```sh\n")
-        .nth(1)
-        .unwrap()
-        .split("```")
-        .next()
+        .lines()
+        .find(|line| line.starts_with("kubectl") && line.ends_with("=false"))
         .unwrap();
     let command = command
         .replace("portal-production", &team.name)
@@ -259,5 +256,13 @@ fn the_manuals_emergency_switch_works_on_any_flag_and_keeps_the_other_pins() {
         assert_has(&team.data("portal-secrets"), &["FF_NEW_UI=true"]);
         testbed::run(team.cluster.client("sh").args(["-c", &command]), "").ok();
         eventually(|| team.data("portal-secrets"), expected);
+        team.kubectl(
+            "annotate glff portal pin.gitlab-feature-flags.icvr.xyz/new_ui-",
+            &Value::Null,
+        )
+        .ok();
+        wait_until("the pin to go", || {
+            team.data("portal-secrets").contains("FF_NEW_UI=true")
+        });
     }
 }

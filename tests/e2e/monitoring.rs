@@ -14,6 +14,11 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
         .insert(testbed::gitlab::TOKEN.into(), "2999-01-01".into());
     team.flags("ff", json!({}), "Synced");
     team.toggle(true, crate::SECRET);
+    team.kubectl(
+        "annotate glff ff pin.gitlab-feature-flags.icvr.xyz/new_ui=true",
+        &serde_json::Value::Null,
+    )
+    .ok();
     team.wait_for_delivered("ff", "NoWorkloads");
     team.idle();
     let files = ["alerts.yaml", "flag-changes.yaml", "dashboard.json"]
@@ -34,7 +39,7 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
         );
     }
     let series = format!("namespace=\"{}\"", team.name);
-    assert_eq!(exported.matches(&series).count(), 6);
+    assert_eq!(exported.matches(&series).count(), 8);
     team.delete("GitLabFeatureFlags", "ff");
     wait_until("the series to go", || !metrics().contains(&series));
 }

@@ -224,6 +224,7 @@ fn events_that_repeat_are_merged() {
             .iter()
             .filter(|event| event["reason"] == "FlagsChanged")
             .count(),
-        1
+        2,
+        "one for each value"
     );
 }

@@ -99,7 +99,9 @@ fn only_a_flag_change_rolls(strategy: &str) {
     eventually(
         || {
             team.events("apply")
-                .matches("Restarted: FF_NEW_UI changed")
+                .matches(
+                    "Restarted: its Pods are replaced, as Secret ff-secrets now has FF_NEW_UI=",
+                )
                 .count() as u64
         },
         once,

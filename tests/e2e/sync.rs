@@ -38,7 +38,10 @@ fn the_secret_follows_gitlab_and_a_quiet_poll_writes_nothing() {
         .project(PROJECT, |project| project.flags.remove("old-cart"));
     team.toggle(true, SECRET);
     assert_eq!(team.data(SECRET), "FF_DECLARED=true FF_NEW_UI=true");
-    team.wait_for_events("ff", &["FlagsChanged: FF_NEW_UI"]);
+    team.wait_for_events(
+        "ff",
+        &["FlagsChanged: Secret ff-secrets now has FF_NEW_UI=true"],
+    );
     eventually(
         || team.status("ff")["flags"][1].take(),
         json!({"key": "FF_NEW_UI", "value": true, "reason": "new_ui is active in scope dev"}),

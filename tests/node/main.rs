@@ -4,6 +4,7 @@ mod alerts;
 mod delivery;
 mod files;
 mod helm;
+mod on_call;
 mod operator;
 mod relay;
 mod revert;

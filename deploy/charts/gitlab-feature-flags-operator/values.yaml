@@ -122,7 +122,7 @@ monitoring:
     staleSyncSeconds: 1800
     # Adds GlffFlagChanged, with the severity info, for Alertmanager to send to a chat.
     flagChanges: false
-    # Where you publish docs/operations.md. Each alert links to a heading in it.
+    # Where you publish docs/operations.md. Each alert links to a heading in it, and to on-call.md beside it.
     runbookUrl: https://gitlab.example.com/devops/glff/-/blob/main/docs/operations.md
   dashboard:
     enabled: false

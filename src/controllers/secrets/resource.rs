@@ -243,10 +243,10 @@ impl<'a> Reconcile<'a> {
             (_, Some(failure)) => super::remedy::outcome_of(&failure),
             (_, None) => Outcome::ready(Reason::Synced, "the Secret holds GitLab's current flags"),
         };
-        // While GitLab's first answer is still to come, only a Secret that needs repair, as after an edit or a
-        // deletion, is written.
+        // While GitLab's first answer is still to come, only a pin is written, or a Secret that needs repair, as
+        // after an edit or a deletion.
         let is_waiting = list.is_none() && outcome.ready;
-        if is_waiting && !self.needs_repair() {
+        if is_waiting && !self.needs_repair() && !resource.has_unapplied_pin() {
             return Err(Stop::Waiting);
         }
         let flag_source = match &list {

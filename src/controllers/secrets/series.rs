@@ -5,10 +5,12 @@
 //! `make bench` has 50,000 series.
 
 use super::SecretController;
-use crate::api::ConditionStatus;
+use crate::api::{ConditionStatus, PinStatus};
+use crate::model::state::trial_state::{Stage, Trial};
 use crate::model::state::{Changelog, Name, Namespace, Resource, ResourceKey};
 use jiff::{SignedDuration, Timestamp};
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
+use std::collections::BTreeMap;
 use std::iter::once;
 use std::sync::Arc;
 
@@ -31,7 +33,7 @@ struct Scraped<'a> {
 /// A value, with the labels that it has besides `name` and `namespace`.
 type Sample = (f64, Vec<(&'static str, String)>);
 
-static GAUGES: [Gauge; 6] = [
+static GAUGES: [Gauge; 8] = [
     Gauge {
         name: "glff_resource_ready",
         help: "Whether a resource's last fetch and write succeeded, and why.",
@@ -80,10 +82,39 @@ static GAUGES: [Gauge; 6] = [
                    resource,
                    ..
                }| {
+            let omits = resource
+                .config
+                .as_ref()
+                .is_some_and(|config| config.filter.omit_disabled);
+            let changelog = namespace.changelog_of(resource)?;
             Some(recent_changes(
-                namespace.changelog_of(resource)?,
+                changelog,
+                namespace.trial_of(resource),
+                omits,
                 Timestamp::now(),
             ))
+        },
+    },
+    Gauge {
+        name: "glff_pin_timestamp_seconds",
+        help: "Since when a flag has been pinned, by an annotation or by spec.gates.",
+        read: |Scraped { resource, .. }| {
+            let sample =
+                |pin: &PinStatus| (pin.since.as_second() as f64, vec![("key", pin.key.clone())]);
+            Some(resource.status.pins.iter().map(sample).collect())
+        },
+    },
+    Gauge {
+        name: "glff_pin_by_annotation",
+        help: "1 for each pin that an annotation sets, and that no manifest records.",
+        read: |Scraped { resource, .. }| {
+            let pins = resource.status.pins.iter();
+            let annotated = pins.filter(|pin| resource.lifecycle.annotated_pin(&pin.key).is_some());
+            Some(
+                annotated
+                    .map(|pin| (1.0, vec![("key", pin.key.clone())]))
+                    .collect(),
+            )
         },
     },
 ];
@@ -99,22 +130,37 @@ fn of_condition(status: ConditionStatus, reason: impl ToString) -> Option<Vec<Sa
     )])
 }
 
-fn recent_changes(changelog: &Changelog, now: Timestamp) -> Vec<Sample> {
-    let recent = changelog
+/// A change on trial counts once a workload may have it, and keeps the same time when it is accepted.
+fn recent_changes(
+    changelog: &Changelog,
+    trial: Option<&Trial>,
+    omits: bool,
+    now: Timestamp,
+) -> Vec<Sample> {
+    let mut latest: BTreeMap<&str, _> = changelog
         .latest()
-        .filter(|entry| now.duration_since(entry.time()) < CHANGES_ARE_SHOWN_FOR);
-    recent
-        .map(|entry| {
-            let value = entry
-                .value
-                .map(|value| value.to_string())
-                .unwrap_or_default();
-            (
-                entry.time().as_second() as f64,
-                vec![("key", entry.key.to_string()), ("value", value)],
-            )
-        })
-        .collect()
+        .map(|entry| (&*entry.key, (entry.value, entry.time())))
+        .collect();
+    if let Some(trial) = trial.filter(|trial| trial.stage != Stage::Waiting) {
+        for (key, change) in &trial.changes {
+            latest.insert(
+                key,
+                (
+                    change.value.filter(|is_on| *is_on || !omits),
+                    trial.id.time(),
+                ),
+            );
+        }
+    }
+    latest.retain(|_, (_, time)| now.duration_since(*time) < CHANGES_ARE_SHOWN_FOR);
+    let sample = |(key, (value, time)): (&str, (Option<bool>, Timestamp))| {
+        let value = value.map(|value| value.to_string()).unwrap_or_default();
+        (
+            time.as_second() as f64,
+            vec![("key", key.into()), ("value", value)],
+        )
+    };
+    latest.into_iter().map(sample).collect()
 }
 
 /// Returns one gauge in Prometheus's text format, or an empty string if it has no samples.
@@ -227,7 +273,7 @@ mod tests {
         let text = encode(
             "changed",
             "When.",
-            recent_changes(&changelog, at(3605)).into_iter(),
+            recent_changes(&changelog, None, false, at(3605)).into_iter(),
         );
         let series: Vec<_> = text.lines().skip(2).collect();
         assert_eq!(
@@ -237,5 +283,19 @@ mod tests {
                 at(10).as_second()
             )]
         );
+    }
+
+    #[test]
+    fn a_change_on_trial_is_shown_once_a_workload_may_have_it() {
+        let changelog = Changelog::default().with([("FF_A", Some(false), GitLab)], at(0));
+        for (stage, time, value) in [("Waiting", 0.0, "false"), ("First", 9.0, "true")] {
+            let trial = serde_json::json!({"id": 9000, "changes": {"FF_A": {"value": true}}, "secrets": {}, "stage": stage, "stageSince": at(9)});
+            let trial = serde_json::from_value(trial).unwrap();
+            let labels = vec![("key", "FF_A".into()), ("value", value.into())];
+            assert_eq!(
+                recent_changes(&changelog, Some(&trial), false, at(10)),
+                [(time, labels)]
+            );
+        }
     }
 }

@@ -429,7 +429,7 @@ fn an_env_that_hides_a_flag_draws_a_warning() {
     );
     assert_eq!(
         scene(json!({})).review(&object, None, "").1,
-        ["env FF_A of container web hides the flag of that name"]
+        ["env FF_A of container web hides the flag of that name; to force a value, use `glff pin`"]
     );
 }
 

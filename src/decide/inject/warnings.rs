@@ -10,7 +10,7 @@ use crate::text::{quoted, some_of};
 use std::collections::{BTreeMap, BTreeSet};
 
 pub const UNDONE: &str = "this changes nothing, as that revision differs only by its flags' checksum; to undo a deploy, \
-    name an earlier one with `kubectl rollout undo --to-revision`; to undo a flag, toggle or pin it";
+    name an earlier one with `kubectl rollout undo --to-revision`; to undo a flag, toggle it in GitLab or run `glff pin`";
 
 pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let namespace = snapshot.namespace;
@@ -144,11 +144,33 @@ fn withheld(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<Str
 
 fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<String> {
     let mut warnings = Vec::new();
-    for variable in container
-        .env
-        .iter()
-        .filter(|variable| values::is_our_key(&variable.name))
-    {
+    for variable in container.env.iter() {
+        let read = variable.secret().and_then(|source| {
+            let binding = plan
+                .bindings
+                .iter()
+                .find(|one| one.secret == *source.name)?;
+            Some((source, binding.resource?, source.key.as_deref()?))
+        });
+        if let Some((source, resource, key)) = read
+            && source.optional != Some(true)
+            && resource
+                .config
+                .as_ref()
+                .is_some_and(|config| config.filter.omit_disabled)
+            && key.starts_with(values::FLAG_PREFIX)
+            && resource.lifecycle.flags.iter().all(|flag| flag.key != key)
+        {
+            warnings.push(format!(
+                "container {} cannot start while {key} is off, as filter.omitDisabled then leaves that key out; set optional: true in its secretKeyRef",
+                &*container.name
+            ));
+        }
+        if !values::is_our_key(&variable.name)
+            || read.is_some_and(|(.., key)| *key == *variable.name)
+        {
+            continue;
+        }
         let holds = |binding: &Binding| {
             snapshot
                 .namespace
@@ -161,7 +183,7 @@ fn hidden_flags(container: &Container, plan: &Plan, snapshot: Snapshot) -> Vec<S
             .any(|binding| plan.reaches(binding, container) && holds(binding))
         {
             warnings.push(format!(
-                "env {} of container {} hides the flag of that name",
+                "env {} of container {} hides the flag of that name; to force a value, use `glff pin`",
                 &*variable.name, &*container.name
             ));
         }

@@ -6,16 +6,17 @@ use crate::model::flags::files::Answer;
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::{Audience, Flag, key_of};
-use crate::model::state::Changelog;
+use crate::model::state::{Changelog, TrialId};
 use std::collections::BTreeSet;
 
 /// Returns the changelog with this sync's changes added. `target` and `files` are what the target Secret and its Secret
-/// of files are about to hold.
+/// of files are about to hold, and `passed` is the trial that this sync accepts.
 pub fn changelog(
     inputs: &Inputs,
     flags: Option<&[&Flag]>,
     target: &Resolved,
     files: Option<&Values>,
+    passed: Option<TrialId>,
 ) -> Changelog {
     let Inputs { resource, .. } = inputs;
     let log = stored(inputs);
@@ -92,7 +93,21 @@ pub fn changelog(
             cause(key, ChangeCause::Audience),
         )
     });
-    log.with(of_values.chain(of_audiences), inputs.snapshot.now)
+    // A change that was tried has been in some Pods since its trial opened.
+    let trial = inputs
+        .snapshot
+        .namespace
+        .trial_of(resource)
+        .filter(|_| passed.is_some());
+    let (tried, others): (Vec<_>, Vec<_>) = of_values
+        .chain(of_audiences)
+        .partition(|(key, ..)| trial.is_some_and(|trial| trial.changes.contains_key(*key)));
+    if tried.is_empty() && others.is_empty() {
+        return log;
+    }
+    let now = inputs.snapshot.now;
+    log.with(tried, passed.map_or(now, TrialId::time))
+        .with(others, now)
 }
 
 /// Returns the stored changelog. A new target Secret takes over that of the previous one, and a lost target gets it

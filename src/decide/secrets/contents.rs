@@ -2,6 +2,7 @@
 //! finds nothing new leaves them equal.
 
 use super::inputs::{COLD_START, FlagSource, Inputs};
+use super::pins;
 use crate::api::{
     Contents, FlagClock, FlagStatus, Named, RangeStatus, Rejected, Stage, StageClock, TrialStatus,
     Warning, whole_seconds,
@@ -13,6 +14,7 @@ use crate::model::spec::duration;
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use serde::Serialize;
+use std::collections::BTreeSet;
 
 pub struct Described {
     pub contents: Contents,
@@ -29,6 +31,7 @@ pub struct Gathered<'a> {
     pub warnings: Vec<Warning>,
     pub trial: Option<TrialStatus>,
     pub rejected: Vec<Rejected>,
+    pub omitted: BTreeSet<String>,
     pub provisional: bool,
 }
 
@@ -87,12 +90,26 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], gathered: Gathered) -> Descri
         reason: decision.reason.clone(),
     });
 
+    let pins = pins::in_force(inputs, ranges);
+    if !inputs.resource.lifecycle.pins.is_empty() {
+        let keys = decisions().map(|(key, _)| key).chain(&gathered.omitted);
+        let keys: Vec<_> = keys.map(String::as_str).collect();
+        warnings.splice(..0, pins::warnings(inputs, &pins, &keys));
+    }
+    let pinned = some_of(
+        pins.iter().map(|pin| format!("{}={}", pin.key, pin.value)),
+        3,
+    );
+
     // With the conditions and the workloads, these budgets keep a status under 256 kB.
     let mut shortened = Vec::new();
     let mut contents = Contents {
         flag_count: Some(decisions().count()),
         enabled_count: Some(decisions().filter(|(_, decision)| decision.value).count()),
-        flags: within(100_000, "flags", flags, &mut shortened),
+        flags: within(85_000, "flags", flags, &mut shortened),
+        omitted: within(10_000, "omitted", gathered.omitted, &mut shortened),
+        pins: within(8_000, "pins", pins, &mut shortened),
+        pinned: (!pinned.is_empty()).then_some(pinned),
         trial: gathered.trial.map(|trial| TrialStatus {
             keys: within(15_000, "trial.keys", trial.keys, &mut shortened).unwrap_or_default(),
             waiting: within(
@@ -127,7 +144,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], gathered: Gathered) -> Descri
         contents
             .warnings
             .get_or_insert_default()
-            .push(Warning::new("StatusTruncated", message));
+            .push(Warning::new(Warning::TRUNCATED, message));
     }
     Described {
         contents,

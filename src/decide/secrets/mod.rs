@@ -8,6 +8,7 @@ mod files;
 mod hold;
 mod inputs;
 mod pending;
+mod pins;
 pub mod secret;
 mod secrets_plan;
 pub mod status;

@@ -1,6 +1,6 @@
 //! Works out how GitLab's values differ from the accepted ones, in the keys that need a trial.
 
-use super::inputs::Inputs;
+use super::{inputs::Inputs, pins};
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{Checksum, FLAG_PREFIX, Values};
@@ -30,6 +30,14 @@ fn set(decisions: &mut Decisions, key: &str, value: Option<bool>, reason: String
         Some(value) => drop(decisions.insert(key.into(), Decision { value, reason })),
         None => drop(decisions.remove(key)),
     }
+}
+
+/// Returns whether GitLab has turned off a key that was turned on in the last day. Whoever does that is in a hurry.
+fn is_an_undo(inputs: &Inputs, key: &str, gitlab: &Decisions, wanted: &Resolved) -> bool {
+    let changelog = inputs.snapshot.namespace.changelog_of(inputs.resource);
+    value_in(gitlab, key) == Some(false)
+        && value_in(&wanted.decisions, key) != Some(true)
+        && changelog.is_some_and(|log| log.has_just_turned_on(key, inputs.snapshot.now))
 }
 
 fn resolve(inputs: &Inputs, version: Option<Version>, decisions: Decisions) -> Resolved {
@@ -108,12 +116,14 @@ impl<'a> Pending<'a> {
                     "this is the last value that GitLab gave".into(),
                 );
             }
+            pins::add_pinned_flags(inputs, &mut gitlab);
             let wanted = resolve(inputs, version, gitlab.clone());
             let accepted = accepted(inputs, trial_state, version, &wanted.values);
             let needs_trial = |key: &&str| {
                 key.starts_with(FLAG_PREFIX)
                     && !wanted.overruled.contains(*key)
                     && !urgent.contains(*key)
+                    && !is_an_undo(inputs, key, &gitlab, &wanted)
             };
             let before = accepted.to_map();
             let change = |key: &str| {

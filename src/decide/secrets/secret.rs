@@ -162,13 +162,16 @@ fn change_note(name: &str, known: Option<&Secret>, values: &Values) -> (&'static
         ),
         Some(secret) if secret.last_written.as_ref() == Some(values) => (
             "SecretRepaired",
-            format!("an edit of Secret {name} was undone"),
+            format!(
+                "an edit of Secret {name} was undone, so it has {} again; to force a value, run `glff pin`",
+                values.describe(secret.live.changed_keys(values))
+            ),
         ),
         Some(secret) => (
             "FlagsChanged",
             format!(
-                "{} changed in Secret {name}",
-                some_of(secret.live.changed_keys(values), 12)
+                "Secret {name} now has {}",
+                values.describe(secret.live.changed_keys(values))
             ),
         ),
     }

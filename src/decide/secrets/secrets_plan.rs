@@ -2,10 +2,11 @@
 
 use super::inputs::{FlagSource, Inputs, decisions_of};
 use super::secret::{self, Wanted, Write};
-use super::{changes, contents, files, trial};
+use super::{changes, contents, files, pins, trial};
 use crate::api::{Contents, Warning, names};
 use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
 use jiff::Timestamp;
+use std::collections::BTreeSet;
 
 pub struct SecretsPlan {
     /// The wanted Secrets. The target comes last, so that once it exists, every version range's Secret does.
@@ -53,13 +54,15 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
+    let mut omitted = BTreeSet::new();
     for (range, name) in resource.secret_names.secrets() {
-        let decisions = trial_plan
+        let mut decisions = trial_plan
             .decisions(range)
             .unwrap_or_else(|| inputs.gitlab_decisions(range, evaluation.as_ref()));
+        pins::add_pinned_flags(inputs, &mut decisions);
         let mut resolved = resource.lifecycle.resolve(range, decisions);
         files.add(inputs, name, &resolved, documents.as_ref());
-        config
+        omitted = config
             .filter
             .omit(&mut resolved, &resource.lifecycle, |_| false);
         if config.suspend {
@@ -109,7 +112,17 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         );
         warnings.push(Warning::new(secret::UNREADABLE, message));
     }
+    // Only GitLab knows of the flags that have no key, so until it answers they stay as they were.
+    if flags.is_none() && config.filter.omit_disabled {
+        omitted.extend(resource.status.omitted.iter().map(|(key, _)| key.into()));
+    }
+    omitted.retain(|key| {
+        ranges
+            .last()
+            .is_none_or(|(_, target)| !target.decisions.contains_key(key))
+    });
     let gathered = contents::Gathered {
+        omitted,
         flags: flags.as_deref(),
         warnings,
         trial: trial_plan.status(),
@@ -133,6 +146,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
             flags.as_deref(),
             resolved,
             new_files.map(|(_, values)| values),
+            trial_plan.accepted_trial(inputs, target, &resolved.values),
         )
     });
     let want = |(name, values): (String, Values)| {

@@ -78,7 +78,16 @@ pub fn sync_patch(
         let warnings = contents.warnings.get_or_insert_default();
         warnings.splice(..0, stored.overridden.iter().cloned());
     }
+    // A trial that ends without a change leaves Pods with its values, so what had been delivered no longer is.
+    let has_cancelled_a_trial = stored.has_trial
+        && has_new_values
+        && contents
+            .as_ref()
+            .is_some_and(|contents| stored.delivered_up_to >= contents.last_change_time);
     let mut fields = json!(summary);
+    if has_cancelled_a_trial {
+        fields["deliveredUpTo"] = Value::Null;
+    }
     for (name, value) in json!(contents).as_object().into_iter().flatten() {
         fields[name] = value.clone();
     }

@@ -182,8 +182,9 @@ fn restart_drift<'a>(
     };
     // A workload leaves an abandoned trial even once its resource has gone.
     if track == Track::Abandoned && workload.plan.on_pod.checksums.get(name).is_some() {
-        let note =
-            format!("its trial has not passed, so it goes back to the values of Secret {name}");
+        let note = format!(
+            "its Pods are replaced, as their trial has ended without passing; they go back to the values of Secret {name}"
+        );
         let ban = restart_ban(workload, binding);
         return Some(Drift {
             blocked_by: ban.filter(|_| !has_just_been_rejected(workload, binding, clock)),
@@ -292,10 +293,8 @@ pub fn restart_ban(workload: &WorkloadInfo, binding: &Binding) -> Option<Blocker
 }
 
 fn change_message(secret: &Secret, name: &str, since: Checksum) -> String {
-    format!(
-        "{} changed in Secret {name}",
-        secret.history.changed_since(since)
-    )
+    let keys = secret.describe(secret.history.changed_since(since));
+    format!("its Pods are replaced, as Secret {name} now has {keys}")
 }
 
 /// Returns what Reloader's restart from `old` to `new` brought, if it was for a Secret of ours.

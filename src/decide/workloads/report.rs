@@ -1,7 +1,8 @@
 //! What status says: each resource's Delivered condition and `status.workloads`.
 
+use super::clock::later;
 use super::delivery::ResourceDelivery;
-use super::durations::REPORT_GAP;
+use super::durations::{REPORT_GAP, WATCH_LAG};
 use super::freshness::{Freshness, Stale};
 use super::pace::{Paced, Wait};
 use super::state::{DeliveryState, Step, WorkloadDelivery};
@@ -203,7 +204,10 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
                     .filter_map(|name| namespace.secrets.get(name))
                     .max_by_key(|secret| secret.history.changed_at)?;
                 match secret.history.periods().next() {
-                    Some(_) => format!("{} changed; toggle that back, or pin it", secret.history.changed_from(delivery.baseline?.changed_at)),
+                    Some(_) => {
+                        let keys = secret.describe(secret.history.changed_from(worked_until(delivery)?));
+                        format!("the change was {keys}; toggle that back in GitLab, or run `glff pin`")
+                    }
                     None => "it has just been given the flags; check their values, and spec.inject.containers and mountPath".into(),
                 }
             };
@@ -217,6 +221,18 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
         reason: message,
     };
     Some((reason, behind))
+}
+
+/// Returns the time from which any change may be what a workload fails with. Old Pods that still serve can have missed several.
+fn worked_until(delivery: &WorkloadDelivery) -> Option<Timestamp> {
+    let serving = delivery
+        .live_pods()
+        .filter(|pod| pod.summary.is_ready && matches!(pod.freshness, Freshness::Stale(_)));
+    let newest = serving
+        .map(|pod| later(pod.summary.created, WATCH_LAG))
+        .max();
+    let changed_at = delivery.baseline?.changed_at;
+    Some(newest.map_or(changed_at, |time| time.min(changed_at)))
 }
 
 /// Words the wait of a workload that has the accepted values. `awaited` is what the whole trial waits for.
@@ -287,8 +303,14 @@ fn verdict(
     let is_used = workloads.any(|one| one.rollout.is_some() || !one.pods.is_empty());
     let (reason, message) = match lags {
         [(reason, worst), others @ ..] => {
-            let more = format!(". status.workloads has {} more", others.len());
-            let more = if others.is_empty() { "" } else { &more };
+            let more = match others.len() {
+                0 => String::new(),
+                count => format!(
+                    ". `glff explain {}` lists all {} workloads that lack the flags",
+                    resource.name,
+                    count + 1
+                ),
+            };
             (
                 *reason,
                 format!("{}/{}: {}{more}", worst.kind, worst.name, worst.reason),

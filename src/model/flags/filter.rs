@@ -57,15 +57,15 @@ impl Filter {
         )
     }
 
-    /// With `omitDisabled`, removes the keys that are false, unless they are declared or on for some users.
+    /// With `omitDisabled`, removes the keys that are false, unless they are declared or on for some users. Returns those keys.
     pub fn omit(
         &self,
         resolved: &mut Resolved,
         lifecycle: &Lifecycle,
         is_on_for_some: impl Fn(&str) -> bool,
-    ) {
+    ) -> BTreeSet<String> {
         if !self.omit_disabled {
-            return;
+            return BTreeSet::new();
         }
         let declared = declared_keys(lifecycle);
         let omitted: BTreeSet<_> = resolved
@@ -80,5 +80,6 @@ impl Filter {
             .iter()
             .filter(|(key, _)| !omitted.contains(*key))
             .collect();
+        omitted
     }
 }

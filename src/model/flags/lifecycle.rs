@@ -27,6 +27,8 @@ pub struct Inputs {
 /// What decided a flag's value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Decider {
+    /// The flag is not in this version yet.
+    NotYetThere,
     Lock,
     FeatureSet(FeatureSet),
     FinishedLater,
@@ -101,6 +103,16 @@ impl Declared {
 pub struct Lifecycle {
     pub feature_set: Option<FeatureSet>,
     pub flags: Vec<Declared>,
+    /// The pins by annotation, by key. Each applies to a flag that is declared, or that is among the decisions.
+    pub pins: BTreeMap<String, Pin>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pin {
+    /// The flag's name as the annotation spells it.
+    pub name: String,
+    /// This is `None` if the annotation is neither true nor false.
+    pub value: Option<bool>,
 }
 
 /// The contents of one Secret.
@@ -110,15 +122,24 @@ pub struct Resolved {
     pub values: Values,
     /// The keys whose value GitLab does not decide, for any user.
     pub overruled: BTreeSet<String>,
+    /// Those of them that a pin decides, with its value.
+    pub pinned: BTreeMap<String, bool>,
     pub warnings: Vec<Warning>,
 }
 
 impl Lifecycle {
-    pub fn names_by_key(&self) -> BTreeMap<&String, &String> {
-        self.flags
-            .iter()
-            .map(|flag| (&flag.key, &flag.name))
+    /// Returns the name of each flag that is declared, or that is pinned and has no name from GitLab.
+    pub fn names_by_key(&self, is_named: impl Fn(&str) -> bool) -> BTreeMap<&String, &String> {
+        let pinned = self.pins.iter().filter(|(key, _)| !is_named(key));
+        let declared = self.flags.iter().map(|flag| (&flag.key, &flag.name));
+        pinned
+            .map(|(key, pin)| (key, &pin.name))
+            .chain(declared)
             .collect()
+    }
+
+    pub fn annotated_pin(&self, key: &str) -> Option<bool> {
+        self.pins.get(key)?.value
     }
 
     /// Returns the lower bound of each version range, ascending from 0.0.0, or nothing if no flag has versions.
@@ -141,6 +162,19 @@ impl Lifecycle {
     pub fn resolve(&self, range: Option<Version>, mut decisions: Decisions) -> Resolved {
         let mut warnings = Vec::new();
         let mut overruled = BTreeSet::new();
+        let mut pinned = BTreeMap::new();
+        for (key, Pin { name, value }) in &self.pins {
+            if let (Some(decision), Some(value)) = (decisions.get_mut(key), *value)
+                && self.flags.iter().all(|flag| flag.key != *key)
+            {
+                *decision = Decision {
+                    value,
+                    reason: format!("{name} is pinned to {value}"),
+                };
+                overruled.insert(key.clone());
+                pinned.insert(key.clone(), value);
+            }
+        }
         let mut gate_keys = Vec::new();
         let mut gate_list = BTreeMap::new();
         for flag in &self.flags {
@@ -148,7 +182,7 @@ impl Lifecycle {
                 .steps
                 .partition_point(|step| range.is_none() || step.since <= range);
             let (past, later) = flag.steps.split_at(reached);
-            let (decision, is_overruled) = match past.last() {
+            let (decision, decider) = match past.last() {
                 Some(step) => self.decide(
                     flag,
                     step.maturity,
@@ -159,13 +193,16 @@ impl Lifecycle {
                 None => (
                     Decision {
                         value: false,
-                        reason: format!("{} is not in this version yet", flag.name),
+                        reason: not_yet_there(&flag.name),
                     },
-                    true,
+                    Decider::NotYetThere,
                 ),
             };
-            if is_overruled {
+            if !matches!(decider, Decider::GitLab | Decider::Default) {
                 overruled.insert(flag.key.clone());
+            }
+            if decider == Decider::Pin {
+                pinned.insert(flag.key.clone(), decision.value);
             }
             if let Some(gate) = &flag.gate {
                 gate_keys.push((format!("{GATE_PREFIX}{gate}"), decision.value.to_string()));
@@ -189,11 +226,12 @@ impl Lifecycle {
             values: flag_keys.chain(gate_keys).collect(),
             decisions,
             overruled,
+            pinned,
             warnings,
         }
     }
 
-    /// Returns a declared flag's decision, and whether it overrules GitLab.
+    /// Returns a declared flag's decision, and what made it.
     fn decide(
         &self,
         flag: &Declared,
@@ -201,7 +239,8 @@ impl Lifecycle {
         later: &[Step],
         gitlab: Option<&Decision>,
         warnings: &mut Vec<Warning>,
-    ) -> (Decision, bool) {
+    ) -> (Decision, Decider) {
+        let pin = self.annotated_pin(&flag.key).or(flag.pin);
         let name = &flag.name;
         let stage = maturity.stage;
         let (value, decider) = maturity.decide(Inputs {
@@ -209,10 +248,11 @@ impl Lifecycle {
             finished_later: later
                 .iter()
                 .any(|step| matches!(step.maturity.stage, Stage::Beta | Stage::Ga)),
-            pin: flag.pin,
+            pin,
             gitlab: gitlab.map(|decision| decision.value),
         });
         let reason = match decider {
+            Decider::NotYetThere => not_yet_there(name),
             Decider::Lock => format!("{name} is {stage} and locked to {value}"),
             Decider::FeatureSet(set) => {
                 format!("{name} is Alpha, and feature set {set:?} makes it {value}")
@@ -235,17 +275,18 @@ impl Lifecycle {
                 format!("{reason}, although GitLab says {}", !value),
             ));
         }
-        if stage == Stage::Deprecated && (value || flag.pin.is_some()) {
+        if stage == Stage::Deprecated && (value || pin.is_some()) {
             warnings.push(Warning::new(
                 "DeprecatedFlag",
                 format!("{name} is deprecated, and still pinned or on"),
             ));
         }
-        (
-            Decision { value, reason },
-            !matches!(decider, Decider::GitLab | Decider::Default),
-        )
+        (Decision { value, reason }, decider)
     }
+}
+
+fn not_yet_there(name: &str) -> String {
+    format!("{name} is not in this version yet")
 }
 
 #[cfg(test)]
@@ -313,8 +354,12 @@ mod tests {
                         )],
                         pin,
                     )];
-                    let resolved =
-                        Lifecycle { feature_set, flags }.resolve(None, gitlab_says(gitlab));
+                    let resolved = Lifecycle {
+                        feature_set,
+                        flags,
+                        ..Lifecycle::default()
+                    }
+                    .resolve(None, gitlab_says(gitlab));
                     if resolved.decisions["FF_AB"].value {
                         "1"
                     } else {
@@ -340,6 +385,7 @@ mod tests {
             ..declared(&steps, Some(true))
         };
         let lifecycle = Lifecycle {
+            pins: BTreeMap::new(),
             feature_set: None,
             flags: vec![flag],
         };
@@ -369,6 +415,7 @@ mod tests {
             (Deprecated, None, false, None),
         ] {
             let lifecycle = Lifecycle {
+                pins: BTreeMap::new(),
                 feature_set,
                 flags: vec![declared(&[(None, Maturity::of(stage))], None)],
             };

@@ -93,6 +93,18 @@ pub fn key_of(name: &str) -> Option<String> {
         .then(|| values::FLAG_PREFIX.chars().chain(letters).collect())
 }
 
+/// Returns the key of a flag that someone has given by its name or by its key.
+pub fn key_of_name_or_key(text: &str) -> Option<String> {
+    key_of(text.strip_prefix(values::FLAG_PREFIX).unwrap_or(text))
+}
+
+/// Returns the likeliest name of a key's flag. One with a dash has the same key.
+pub fn name_of(key: &str) -> String {
+    key.strip_prefix(values::FLAG_PREFIX)
+        .unwrap_or(key)
+        .to_ascii_lowercase()
+}
+
 /// Matches a scope as GitLab does: case matters, and `*` stands for any run of characters.
 pub fn scope_matches(scope: &str, environment: &str) -> bool {
     if environment == ANY_ENVIRONMENT {

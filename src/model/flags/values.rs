@@ -45,6 +45,17 @@ impl Values {
         Checksum::of(self.iter().map(|(key, value)| (key, value.as_bytes())))
     }
 
+    /// Words these keys with their present values, for a message. Any other text among them stays as it is.
+    pub fn describe<'a>(&self, keys: impl IntoIterator<Item = &'a str>) -> String {
+        let describe = |key| match self.get(key) {
+            Some(value @ ("true" | "false")) => format!("{key}={value}"),
+            None if is_our_key(key) => format!("{key} unset"),
+            // A file can hold user IDs.
+            _ => key.into(),
+        };
+        crate::text::some_of(keys.into_iter().map(describe), 13)
+    }
+
     /// Returns the keys that were added, removed or changed.
     pub fn changed_keys<'a>(&'a self, other: &'a Self) -> Vec<&'a str> {
         let ours = self.to_map();

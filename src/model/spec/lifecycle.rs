@@ -1,15 +1,15 @@
 //! Checks a spec's `flags`, `gates` and `featureSet`.
 
 use super::Findings;
-use crate::api::{FlagSpec, FlagsSpec, PinSpec, Stage, VersionSpec};
+use crate::api::{FlagSpec, FlagsSpec, Labels, PinSpec, Stage, VersionSpec, names};
 use crate::model::config::Gate;
 use crate::model::config::OperatorConfig;
 use crate::model::flags;
-use crate::model::flags::lifecycle::{Declared, Lifecycle, Maturity, Step};
+use crate::model::flags::lifecycle::{Declared, Lifecycle, Maturity, Pin, Step};
 use crate::model::flags::values::GATE_PREFIX;
 use crate::model::flags::version::Version;
 use crate::text::{nearest, quoted};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 const MAX_FLAGS: usize = 1000;
 pub const MAX_RANGES: usize = 32;
@@ -18,6 +18,7 @@ const MAX_SUGGESTIONS: usize = 20;
 
 pub fn check(spec: &FlagsSpec, operator: &OperatorConfig, findings: &mut Findings) -> Lifecycle {
     let mut lifecycle = Lifecycle {
+        pins: BTreeMap::new(),
         feature_set: spec.feature_set,
         flags: Vec::new(),
     };
@@ -71,6 +72,31 @@ pub fn check(spec: &FlagsSpec, operator: &OperatorConfig, findings: &mut Finding
         );
     }
     lifecycle
+}
+
+/// Reads the pins by annotation. Where two spell one key, false wins, as a pin is most often a kill switch.
+pub fn annotated_pins(annotations: &Labels) -> BTreeMap<String, Pin> {
+    let mut pins = BTreeMap::<_, Pin>::new();
+    let named = annotations
+        .iter()
+        .filter_map(|(name, value)| Some((name.strip_prefix(names::PIN_PREFIX)?, value)));
+    for (name, value) in named.take(MAX_FLAGS) {
+        let (Some(key), value) = (flags::key_of_name_or_key(name), value.parse().ok()) else {
+            continue;
+        };
+        if pins
+            .get(&key)
+            .is_none_or(|other| other.value.is_none() || value == Some(false))
+        {
+            let name = if name == key {
+                flags::name_of(&key)
+            } else {
+                flags::split_name(name).0.into()
+            };
+            pins.insert(key, Pin { name, value });
+        }
+    }
+    pins
 }
 
 fn declare(
@@ -261,7 +287,14 @@ fn attach(pin: &PinSpec, field: &str, lifecycle: &mut Lifecycle, findings: &mut 
         return findings.invalid(
             name_field,
             name,
-            format!("must be declared in spec.flags{hint}"),
+            format!(
+                "must be declared in spec.flags{hint}{}",
+                if hint.is_empty() {
+                    "; to pin a flag that is not, run `glff pin`"
+                } else {
+                    " To pin a flag that is not, run `glff pin`"
+                }
+            ),
         );
     };
     if flag.pin.replace(pin.value).is_some() {

@@ -155,7 +155,10 @@ pub fn check(object: &Stored, namespace: &str, operator: &OperatorConfig) -> Che
         findings.parse("spec.environmentScope", scope, syntax::environment);
     }
     let interval = refresh_interval(spec.refresh_interval.as_deref(), operator, &mut findings);
-    let lifecycle = lifecycle::check(&spec, operator, &mut findings);
+    let lifecycle = Lifecycle {
+        pins: lifecycle::annotated_pins(&object.metadata.annotations),
+        ..lifecycle::check(&spec, operator, &mut findings)
+    };
     let inject_spec = spec.inject.unwrap_or_default();
     if let Some(written) = &inject_spec.pod_selector {
         selector::check_last_applied(

@@ -3,11 +3,15 @@
 
 use crate::api::{ChangeCause, HistoryEntry, whole_seconds};
 use crate::model::pool;
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 const REMEMBERED: usize = 20;
+/// For this long after a key was turned on, turning it off is an undo.
+const UNDO_TIME: SignedDuration = SignedDuration::from_hours(24);
+/// Beyond the last changes, the log keeps this many that could still be undone.
+const REMEMBERED_FOR_UNDO: usize = 200;
 
 /// The last changes of flags, newest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -42,6 +46,9 @@ impl From<Entry> for StoredEntry {
 }
 
 impl Entry {
+    fn can_be_undone(&self, now: Timestamp) -> bool {
+        self.value == Some(true) && now.duration_since(self.time()) < UNDO_TIME
+    }
     pub fn time(&self) -> Timestamp {
         whole_seconds(Timestamp::from_millisecond(self.milliseconds).unwrap_or_default())
     }
@@ -93,7 +100,23 @@ impl Changelog {
         let new = changes
             .into_iter()
             .map(|(key, value, cause)| (time, key.into(), value, cause).into());
-        Self(new.chain(self.0.iter().cloned()).take(REMEMBERED).collect())
+        let all = Self(new.chain(self.0.iter().cloned()).collect());
+        let is_older = |entry: &&Entry| !all.0.iter().take(REMEMBERED).any(|kept| kept == *entry);
+        let for_undo = all
+            .latest()
+            .filter(|entry| entry.can_be_undone(now))
+            .filter(is_older);
+        let kept = all
+            .0
+            .iter()
+            .take(REMEMBERED)
+            .chain(for_undo.take(REMEMBERED_FOR_UNDO));
+        Self(kept.cloned().collect())
+    }
+
+    pub fn has_just_turned_on(&self, key: &str, now: Timestamp) -> bool {
+        let mut latest = self.latest();
+        latest.any(|entry| *entry.key == *key && entry.can_be_undone(now))
     }
 
     /// Returns each key's last change that was given to the Pods, so rejections are left out.

@@ -384,8 +384,8 @@ impl History {
         self.first == checksum || self.changes.iter().any(|change| change.from == checksum)
     }
 
-    /// Returns the keys that changed since the Secret had `checksum`, as text for a message.
-    pub fn changed_since(&self, checksum: Checksum) -> String {
+    /// Returns the keys that changed since the Secret had `checksum`.
+    pub fn changed_since(&self, checksum: Checksum) -> BTreeSet<&str> {
         let known = self
             .changes
             .iter()
@@ -397,8 +397,8 @@ impl History {
         keys_of(changes)
     }
 
-    /// Returns the keys that changed from `time` on, as text for a message.
-    pub fn changed_from(&self, time: Timestamp) -> String {
+    /// Returns the keys that changed from `time` on.
+    pub fn changed_from(&self, time: Timestamp) -> BTreeSet<&str> {
         let count = self
             .periods()
             .take_while(|period| period.until >= time)
@@ -407,13 +407,11 @@ impl History {
     }
 }
 
-fn keys_of<'a>(changes: impl Iterator<Item = &'a Change>) -> String {
-    let keys: BTreeSet<_> = changes.flat_map(|change| &change.keys).collect();
-    if keys.is_empty() {
-        "the flags".into()
-    } else {
-        crate::text::some_of(keys, NAMED_KEYS + 1)
-    }
+fn keys_of<'a>(changes: impl Iterator<Item = &'a Change>) -> BTreeSet<&'a str> {
+    changes
+        .flat_map(|change| &change.keys)
+        .map(|key| &**key)
+        .collect()
 }
 
 #[cfg(test)]
@@ -428,7 +426,7 @@ mod tests {
             r#"{"checksum":"00000000000000b2","first":"00000000000000a1","changedAt":"2026-01-01T00:00:00Z","since":"2026-01-01T00:00:00.25Z","changes":[{"from":"00000000000000a1","keys":["FF_A"],"since":"2025-01-01T00:00:00Z","absent":true}]}"#,
         ] {
             let history: History = serde_json::from_str(stored).unwrap();
-            assert_eq!(history.changed_since(history.first), "FF_A");
+            assert_eq!(history.changed_since(history.first), ["FF_A"].into());
             assert_eq!(serde_json::to_string(&history).unwrap(), stored);
             assert!(history.is_unbroken_since(Revision::parse("00000000000000b2").unwrap()));
         }
@@ -442,7 +440,7 @@ mod tests {
             .advanced(&two, &three, at(2));
         assert_eq!(
             [&one, &two].map(|seen| history.changed_since(seen.checksum())),
-            ["FF_A, FF_B", "FF_B"]
+            [["FF_A", "FF_B"].into(), ["FF_B"].into()]
         );
         assert_eq!(history.advanced(&three, &three, at(9)), history);
     }

@@ -2,9 +2,9 @@
 
 use super::{Name, digest};
 use crate::api::{
-    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, READY, Reason,
-    Rejected, STALLED, SYNCED, StageClock, StoreKey, Stored, Strategy, Transition, Transitions,
-    Warning, names, variant_named,
+    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, PinStatus, READY,
+    Reason, Rejected, STALLED, SYNCED, StageClock, StoreKey, Stored, Strategy, Transition,
+    Transitions, Warning, names, variant_named,
 };
 use crate::model::config::OperatorConfig;
 use crate::model::flags::{environment::Environment, lifecycle::Lifecycle, values::Values};
@@ -65,6 +65,9 @@ pub struct StoredStatus {
     /// The workload controller's warnings, which the digest of the contents leaves out.
     pub overridden: Box<[Warning]>,
     pub has_other_warnings: bool,
+    pub pins: Box<[PinStatus]>,
+    /// The keys that `omitDisabled` leaves out, so that they can be pinned while GitLab is down.
+    pub omitted: Values,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -174,6 +177,20 @@ impl Resource {
             .filter(|_| self.force_sync != self.status.observed_force_sync)
     }
 
+    /// True if a pin by annotation is not in status, as it is new or names no flag of this resource.
+    pub fn has_unapplied_pin(&self) -> bool {
+        let is_applied = |key: &str, value| {
+            self.status
+                .pins
+                .iter()
+                .any(|pin| pin.key == key && Some(pin.value) == value)
+        };
+        self.lifecycle
+            .pins
+            .iter()
+            .any(|(key, pin)| !is_applied(key, pin.value))
+    }
+
     pub fn delivered(&self) -> Option<DeliveredReason> {
         self.status.delivered?.reason
     }
@@ -251,6 +268,14 @@ impl StoredStatus {
             has_flags: contents.flag_count.is_some(),
             overridden,
             has_other_warnings: contents.warnings.is_some(),
+            pins: contents.pins.clone().unwrap_or_default().into(),
+            omitted: contents
+                .omitted
+                .iter()
+                .flatten()
+                .map(|key| (key, ""))
+                .collect::<Values>()
+                .shared(),
             on_everywhere: clocks
                 .map(|clock| (&clock.name, clock.since.as_second().to_string()))
                 .collect::<Values>()

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use k8s_openapi::ByteString;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The `GitLabFeatureFlags` that owns a Secret.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -222,6 +222,14 @@ impl Secret {
             && self
                 .history
                 .is_unbroken_since(Revision::new(self.history.checksum, revision.since))
+    }
+
+    /// Words these keys with their present values, for a message.
+    pub fn describe(&self, keys: BTreeSet<&str>) -> String {
+        if keys.is_empty() {
+            return "other values".into();
+        }
+        self.live.describe(keys)
     }
 
     pub fn owner_name(&self) -> Option<&str> {

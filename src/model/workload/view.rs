@@ -262,7 +262,7 @@ impl<'a> Variable<'a> {
             .is_none()
             .then(|| self.value.as_deref().unwrap_or_default())
     }
-    fn secret(&self) -> Option<&Reference<'a>> {
+    pub fn secret(&self) -> Option<&Reference<'a>> {
         self.value_from.as_ref()?.secret_key_ref.as_ref()
     }
 

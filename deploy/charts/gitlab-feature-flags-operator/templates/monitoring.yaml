@@ -33,7 +33,7 @@ metadata:
   labels:
     {{- include "glff.labels" (list $ .labels) | nindent 4 }}
 spec:
-  {{- $.Files.Get "files/alerts.yaml" | replace "docs/operations.md" .runbookUrl | replace "> 1800" (printf "> %d" (int .staleSyncSeconds)) | trim | nindent 2 }}
+  {{- $.Files.Get "files/alerts.yaml" | replace "docs/on-call.md" (regexReplaceAll "operations([^/]*/?)$" .runbookUrl "on-call${1}") | replace "docs/operations.md" .runbookUrl | replace "> 1800" (printf "> %d" (int .staleSyncSeconds)) | trim | nindent 2 }}
   {{- if .flagChanges }}
   {{- $.Files.Get "files/flag-changes.yaml" | trimPrefix "groups:\n" | nindent 2 }}
   {{- end }}

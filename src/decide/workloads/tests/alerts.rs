@@ -206,9 +206,10 @@ fn a_silent_prometheus_holds_a_trial_for_timeout_in_all_and_draws_a_warning() {
         assert_has(&status(&simulation), &["AlertsUnheard"]);
 
         simulation.prometheus.is_down = false;
-        simulation.toggle("a", OFF);
+        let more = format!("{ON} FF_ZZ=true");
+        simulation.toggle("a", &more);
         simulation.run_for(100);
-        assert!(secret(&simulation, "a") == OFF && !status(&simulation).contains("AlertsUnheard"));
+        assert!(secret(&simulation, "a") == more && !status(&simulation).contains("AlertsUnheard"));
     }
 }
 

@@ -484,7 +484,7 @@ fn a_change_is_not_blamed_for_a_pod_that_was_failing_before_it() {
     simulation.run_for(25);
     simulation.scene.fill("b", "FF_B=true");
     simulation.run_for(600);
-    assert_behind(&simulation, "RolloutFailed", "FF_CRASH changed");
+    assert_behind(&simulation, "RolloutFailed", "the change was FF_CRASH=true");
     assert_eq!(simulation.delivered("b"), "Behind");
     let asked = json!({"metadata": {"annotations": {crate::api::names::FORCE_SYNC: "1"}}});
     simulation.scene.patch_resource("b", asked);

@@ -4,6 +4,7 @@ mod alerts;
 mod delivery;
 mod evidence;
 mod guarded;
+mod on_call;
 mod pace;
 mod past_trials;
 mod reading;

@@ -172,3 +172,67 @@ fn a_pod_that_waits_for_the_secret_of_a_suspended_resource_is_reported() {
     simulation.run_for(10);
     assert_behind(&simulation, "Behind", "need Secret a-secrets-v2");
 }
+
+#[test]
+fn an_env_that_only_the_serving_pods_still_have_is_reported() {
+    let mut simulation = running(json!({}), &[with_container("w", setting("FF_A", "true"))]);
+    simulation.apply(&with_image("w", "crashing"));
+    simulation.run_for(100);
+    assert_has(
+        &simulation.warnings("a", "Overridden").concat(),
+        &["of its old Pods sets FF_A=true"],
+    );
+    simulation.apply(&with_image("w", "mended"));
+    simulation.run_for(100);
+    assert_eq!(simulation.warnings("a", "Overridden"), [""; 0]);
+}
+
+#[test]
+fn a_reference_by_key_hides_nothing_and_is_warned_of_where_its_key_can_go() {
+    for omit_disabled in [false, true] {
+        let simulation = with_revert_and(json!({"filter": {"omitDisabled": omit_disabled}}), &[]);
+        let mut fields = reading("FF_AB");
+        fields["env"][0]["name"] = "FF_AB".into();
+        let (_, warnings) = simulation
+            .scene
+            .review(&with_container("w", fields), None, "kubectl");
+        assert_eq!(warnings.len(), usize::from(omit_disabled), "{warnings:?}");
+        assert!(
+            warnings
+                .iter()
+                .all(|warning| warning.contains("set optional: true"))
+        );
+    }
+}
+
+#[test]
+fn a_sidecars_override_does_not_keep_the_main_container_from_failing_a_trial() {
+    let sidecar = merged(
+        json!({"name": "sidecar", "image": "web"}),
+        setting("FF_CRASH", "false"),
+    );
+    let containers = json!({"spec": {"containers": [{"name": "web", "image": "web"}, sidecar]}});
+    let mut simulation = with_revert(&[workload("Deployment", "w", containers)]);
+    simulation.toggle("a", CRASH);
+    simulation.run_for(100);
+    assert_reverted(&simulation, OFF, "Deployment/w");
+}
+
+#[test]
+fn a_key_that_was_tried_as_false_and_lets_another_secrets_show_through_costs_a_restart() {
+    for (other, expected) in [("FF_AB=true", 2), ("FF_CD=true", 1)] {
+        let spec = json!({"filter": {"omitDisabled": true}, "inject": {"priority": 1}});
+        let mut simulation = with_revert_and(spec, &deployments(["w"]));
+        add_other(&mut simulation, json!({}));
+        simulation.toggle("b", other);
+        simulation.toggle("a", ON);
+        simulation.run_for(25 * 3600);
+        simulation.rollouts.insert("w".into(), 0);
+        simulation.toggle("a", OFF);
+        simulation.run_for(200);
+        assert_eq!(
+            (simulation.delivered("a"), rollouts(&simulation)),
+            ("AllCurrent", vec![expected])
+        );
+    }
+}

@@ -124,3 +124,20 @@ fn a_trial_whose_target_is_deleted_begins_again() {
     assert_delivered(&simulation, ON);
     assert_eq!(rollouts(&simulation), [3]);
 }
+
+#[test]
+fn a_failure_names_every_key_that_the_serving_pods_lack() {
+    let mut simulation = with_revert_and(
+        json!({"reload": {"skipTrial": ["crash"]}}),
+        &deployments(["w"]),
+    );
+    simulation.toggle("a", CRASH);
+    simulation.run_for(100);
+    simulation.toggle("a", &CRASH.replace("AB=false", "AB=true"));
+    simulation.run_for(200);
+    assert_behind(
+        &simulation,
+        "RolloutFailed",
+        "the change was FF_AB=true, FF_CRASH=true",
+    );
+}

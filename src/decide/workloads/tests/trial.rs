@@ -406,7 +406,7 @@ fn the_history_names_the_spec_for_an_edit_that_had_to_wait_for_trials() {
     let causes: Value = causes
         .map(|one| json!([one["key"], one["cause"]]))
         .collect();
-    assert_eq!(causes, json!([["FF_AB", "GitLab"], ["FF_CRASH", "Spec"]]));
+    assert_eq!(causes, json!([["FF_CRASH", "Spec"], ["FF_AB", "GitLab"]]));
 }
 
 #[test]

@@ -29,7 +29,10 @@ fn join<'a>(
     restart: bool,
 ) -> Order<'a> {
     let (workload, target) = (one.rollout.workload, &resource.secret_names.target);
-    let note = format!("it tries {}", some_of(trial.keys(), 12));
+    let note = format!(
+        "its Pods are replaced to try {}, which is taken back if they fail; to stop that now, run `glff pin`",
+        some_of(trial.keys(), 12)
+    );
     let order = TrialOrder {
         options: RollOptions {
             joins_trial: true,

@@ -71,7 +71,9 @@ pub fn apply(
         Next::Accept => {
             enter(Stage::Passed);
             (state.untried, state.alerts, state.is_rebuilt) = (None, None, false);
-            Some(TrialEvent::Passed(format!("{keys} has passed its trial")))
+            Some(TrialEvent::Passed(format!(
+                "{keys} has passed its trial, so the Secret and every new Pod get it"
+            )))
         }
         Next::AcceptUntried(why) => {
             enter(Stage::Passed);
@@ -117,6 +119,8 @@ fn reject(state: &mut TrialState, workload: &str, how: &str, now: Timestamp) -> 
             time,
         });
     }
-    let note = format!("{keys} failed in {workload}, and is taken back: {how}");
+    let note = format!(
+        "{keys} failed in {workload}, and is taken back: {how}; change it in GitLab, or run `glff sync --retry` after a fix"
+    );
     Some(TrialEvent::Reverted(note))
 }

@@ -94,7 +94,7 @@ pub fn answers_in(mut document: Value) -> Option<Vec<(String, Answer)>> {
 }
 
 pub fn document(resolved: &Resolved, definitions: &Definitions, lifecycle: &Lifecycle) -> Value {
-    let declared = lifecycle.names_by_key();
+    let declared = lifecycle.names_by_key(|key| definitions.contains_key(key));
     let mut flags = Map::new();
     for (key, decision) in &resolved.decisions {
         let of_key = Answer::Everyone(decision.value);
