@@ -263,7 +263,11 @@ fn consumers(listed: &[Listed], resource: &Resource, status: &FlagsStatus) -> Ve
                     .synced()
                     .is_some_and(Condition::is_true) =>
             {
-                "keeps what its Secret has, as the resource is not Synced"
+                if delivered.is_some_and(Condition::is_true) {
+                    "has the Secret's values, pins included; GitLab's may differ, as the resource is not Synced"
+                } else {
+                    "keeps what its Secret has, as the resource is not Synced"
+                }
             }
             (None, true, _)
                 if !is_tracked || (!kind.restarts && !resource.secret_names.has_files()) =>

@@ -71,7 +71,8 @@ fn changes_of(found: &Found) -> Vec<Change> {
             _ if later.any(|one| one.key == entry.key && one.cause != ChangeCause::Rejected) => {
                 "changed again since"
             }
-            _ if contents.pin_of(&entry.key).is_some() => "in force, and pinned",
+            ChangeCause::Spec if contents.pin_of(&entry.key).is_some() => "in force, by a pin",
+            _ if contents.pin_of(&entry.key).is_some() => "in force, and pinned since",
             _ => "in force",
         };
         changes.push(change(
@@ -159,7 +160,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         .collect();
     output::print(&table(&rows))?;
     output::message(
-        "To switch a flag off, run `glff pin KEY=false -A --wait`; -n, --project and --environment narrow that.",
+        "To switch a flag off, run `glff pin KEY=false -A --project PROJECT --wait`. With --dry-run it only shows where that goes.",
     );
     Ok(search.exit_code())
 }

@@ -4,7 +4,7 @@ use super::options;
 use super::output::{self, Colour, Format, cell, header, plain, table};
 use super::progress::{self, POLL, SECOND_LOOK, Step, USUAL_TIMEOUT};
 use super::resources::{Choice, Found, Search};
-use crate::api::names;
+use crate::api::{Reason, names};
 use crate::infra::cluster::{Api, ApiError, path};
 use crate::model::flags::evaluate::Decisions;
 use crate::model::flags::lifecycle::{Lifecycle, Pin};
@@ -148,6 +148,9 @@ fn plan(found: Found, flag: &Flag, value: Option<bool>) -> Row {
             Err("spec.gates pins it; remove it from the resource's manifest".into())
         }
         None if annotations.is_empty() => Ok("not pinned".into()),
+        None if resource.is_suspended() => {
+            Err("it is unpinned, but keeps its value while spec.suspend is true".into())
+        }
         None => Ok(gate.map_or("unpinned".into(), |gate| {
             format!("unpinned, and spec.gates pins it to {gate}")
         })),
@@ -174,6 +177,9 @@ fn plan(found: Found, flag: &Flag, value: Option<bool>) -> Row {
                 annotations.clear();
             }
             match obstacle {
+                Some(reason) if decides => Err(format!(
+                    "it is pinned only in the versions that allow that, as in others {reason}"
+                )),
                 Some(reason) => Err(format!("{reason}; change that in the resource's manifest")),
                 None if decides => Ok(format!("pinned to {value}")),
                 None => Ok(format!("locked to {value} already")),
@@ -337,16 +343,18 @@ fn step_of(found: &Found, key: &str, value: Option<bool>) -> Step {
     let failure = synced
         .filter(|synced| !synced.is_true())
         .map(progress::describe);
+    // A pin needs no GitLab, only a Secret that may be written.
+    let is_unwritable = matches!(
+        resource.status.reason,
+        Some(Reason::NotAllowed | Reason::SecretConflict | Reason::SecretWriteFailed)
+    );
+    let is_unseen = applied != value.or(gate) && (value.is_some() || applied.is_some());
     match (value, failure) {
         _ if resource.lifecycle.annotated_pin(key) != value => {
             Step::Failed("someone has changed the pin since".into())
         }
-        (_, failure) if applied != value.or(gate) && (value.is_some() || applied.is_some()) => {
-            Step::Waiting(format!(
-                "waiting for the operator to apply it{}",
-                failure.map_or(String::new(), |failure| format!("; {failure}"))
-            ))
-        }
+        (_, Some(failure)) if is_unseen && is_unwritable => Step::Failed(failure),
+        _ if is_unseen => Step::Waiting("waiting for the operator to apply it".into()),
         (None, Some(failure)) => Step::Failed(format!(
             "it may keep the pinned value until GitLab answers; {failure}"
         )),
@@ -398,7 +406,7 @@ async fn wait(api: &Api, rows: &mut [Row], flag: &Flag, value: Option<bool>, tim
     // The operator works on all of them at once, so those that come later in this queue are soon done.
     let open = rows.iter_mut().filter(|row| row.is_open);
     futures::stream::iter(open)
-        .for_each_concurrent(4 * CONCURRENT_CALLS, |row| wait_for_one(row))
+        .for_each_concurrent(4 * CONCURRENT_CALLS, &wait_for_one)
         .await;
 }
 
@@ -427,13 +435,25 @@ fn finish(
         output::json(&rows.iter().map(row).collect())?;
     }
     if !args.dry_run && !search.has_failed {
-        let (key, name) = (&flag.key, &flag.name);
+        let (key, unpin) = (&flag.key, unpin_line(flag, rows, args));
+        let omits = |row: &Row| {
+            row.found
+                .resource
+                .config
+                .as_ref()
+                .is_some_and(|config| config.filter.omit_disabled)
+        };
+        let or_unset = if value == Some(false) && rows.iter().any(omits) {
+            ", or no such variable under omitDisabled"
+        } else {
+            ""
+        };
         output::message(&match (value, args.wait) {
             (Some(value), true) => format!(
-                "Every running Pod of these has {key}={value}. The pin lasts until `glff unpin {name}`."
+                "Every running Pod of these has {key}={value}{or_unset}. The pin lasts until `{unpin}`."
             ),
             (Some(_), false) => format!(
-                "The pin lasts until `glff unpin {name}`. Run this again with --wait to see it reach the Pods."
+                "The pin lasts until `{unpin}`. Run this again with --wait to see it reach the Pods."
             ),
             (None, true) => format!(
                 "Every running Pod of these has the value of {key} that it would have without the pin."
@@ -444,4 +464,24 @@ fn finish(
         });
     }
     Ok(search.exit_code())
+}
+
+/// Returns the command that removes the pins of these rows, and no others.
+fn unpin_line(flag: &Flag, rows: &[Row], args: &Common) -> String {
+    let place = match rows.first() {
+        Some(row) if !args.choice.all_namespaces => format!("-n {}", row.found.namespace),
+        _ => "-A".into(),
+    };
+    let words = [
+        Some(format!("glff unpin {}", flag.name)),
+        args.choice.name.clone(),
+        Some(place),
+        args.project
+            .as_ref()
+            .map(|project| format!("--project {project}")),
+        args.environment
+            .as_ref()
+            .map(|scope| format!("--environment '{scope}'")),
+    ];
+    words.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }

@@ -17,7 +17,7 @@ pub struct Choice {
     /// The GitLabFeatureFlags resource. Default: every one
     #[arg(value_parser = options::resource_name)]
     pub name: Option<String>,
-    /// Look in every namespace that you may use
+    /// Take every namespace that you have the right to use, be it another team's
     #[arg(long, short = 'A')]
     pub all_namespaces: bool,
     #[command(flatten)]

@@ -5,16 +5,17 @@ use crate::api::{ChangeCause, PartialRollouts};
 use crate::model::flags::files::Answer;
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{FLAG_PREFIX, Values};
-use crate::model::flags::{Audience, Flag, key_of};
+use crate::model::flags::{Audience, Flag, key_of, version::Version};
 use crate::model::state::{Changelog, TrialId};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-/// Returns the changelog with this sync's changes added. `target` and `files` are what the target Secret and its Secret
-/// of files are about to hold, and `passed` is the trial that this sync accepts.
+/// Returns the changelog with this sync's changes added. `target`, `ranges` and `files` are what the target Secret,
+/// each Secret of variables and the target's files are about to hold, and `passed` is the trial that this sync accepts.
 pub fn changelog(
     inputs: &Inputs,
     flags: Option<&[&Flag]>,
     target: &Resolved,
+    ranges: &[(Option<Version>, Resolved)],
     files: Option<&Values>,
     passed: Option<TrialId>,
 ) -> Changelog {
@@ -93,6 +94,8 @@ pub fn changelog(
             cause(key, ChangeCause::Audience),
         )
     });
+    let of_ranges = of_version_ranges(inputs, ranges, flags.is_some())
+        .filter(|(key, ..)| !changed.contains(key));
     // A change that was tried has been in some Pods since its trial opened.
     let trial = inputs
         .snapshot
@@ -100,6 +103,7 @@ pub fn changelog(
         .trial_of(resource)
         .filter(|_| passed.is_some());
     let (tried, others): (Vec<_>, Vec<_>) = of_values
+        .chain(of_ranges)
         .chain(of_audiences)
         .partition(|(key, ..)| trial.is_some_and(|trial| trial.changes.contains_key(*key)));
     if tried.is_empty() && others.is_empty() {
@@ -108,6 +112,47 @@ pub fn changelog(
     let now = inputs.snapshot.now;
     log.with(tried, passed.map_or(now, TrialId::time))
         .with(others, now)
+}
+
+/// Returns the values that flip in a version range. A flag that is locked in the newest still changes in an older one.
+fn of_version_ranges<'a>(
+    inputs: &Inputs,
+    ranges: &'a [(Option<Version>, Resolved)],
+    has_list: bool,
+) -> impl Iterator<Item = (&'a str, Option<bool>, ChangeCause)> + use<'a> {
+    let mut changes = BTreeMap::new();
+    for (version, name) in inputs
+        .resource
+        .secret_names
+        .secrets()
+        .filter(|(version, _)| version.is_some())
+    {
+        let before = inputs
+            .known_secret(name)
+            .and_then(|secret| last_values_of(secret, inputs.resource));
+        let Some((before, (_, resolved))) =
+            before.zip(ranges.iter().find(|(own, _)| *own == version))
+        else {
+            continue;
+        };
+        let before = before.to_map();
+        for (key, decision) in &resolved.decisions {
+            if before
+                .get(&**key)
+                .is_some_and(|had| (*had == "true") != decision.value)
+            {
+                let is_of_the_spec =
+                    !has_list || resolved.overruled.contains(key) || inputs.is_edited();
+                let cause = if is_of_the_spec {
+                    ChangeCause::Spec
+                } else {
+                    ChangeCause::GitLab
+                };
+                changes.insert(key, (&**key, Some(decision.value), cause));
+            }
+        }
+    }
+    changes.into_values()
 }
 
 /// Returns the stored changelog. A new target Secret takes over that of the previous one, and a lost target gets it

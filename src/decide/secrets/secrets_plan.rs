@@ -145,8 +145,9 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
             inputs,
             flags.as_deref(),
             resolved,
+            &ranges,
             new_files.map(|(_, values)| values),
-            trial_plan.accepted_trial(inputs, target, &resolved.values),
+            trial_plan.passed_trial(inputs),
         )
     });
     let want = |(name, values): (String, Values)| {

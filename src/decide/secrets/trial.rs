@@ -155,6 +155,12 @@ fn is_undisturbed(trial: &Trial, inputs: &Inputs, pending: &Pending) -> bool {
 }
 
 impl TrialPlan<'_> {
+    /// Returns the stored trial if it has passed.
+    pub fn passed_trial(&self, inputs: &Inputs) -> Option<TrialId> {
+        let trial = inputs.snapshot.namespace.trial_of(inputs.resource)?;
+        self.has_passed.then_some(trial.id)
+    }
+
     /// Returns the stored trial if it has passed, or if `secret` gets its values in another way, such as by a pin.
     pub fn accepted_trial(
         &self,

@@ -22,6 +22,8 @@ pub struct Drift<'a> {
     pub blocked_by: Option<Blocker>,
     /// True if the rollout ends a trial or passes one, and so waits for neither `minInterval` nor a slot.
     pub is_urgent: bool,
+    /// True if it brings a pin or another change that needs no trial. That waits for a slot, and not for `minInterval`.
+    pub skips_min_interval: bool,
 }
 
 /// Why a drift starts no rollout of ours, for now or for good. A trial heeds only those of `restart_ban`.
@@ -61,6 +63,7 @@ impl<'a> Drift<'a> {
             note,
             blocked_by: None,
             is_urgent: false,
+            skips_min_interval: false,
         }
     }
 
@@ -263,10 +266,29 @@ fn restart_drift<'a>(
             .or(is_off.then_some(Blocker::NativeRolloutOff))
             .or(awaits_reloader.then_some(Blocker::Reloader))
     };
+    let skips_min_interval =
+        matches!(stale, Stale::OtherValues(Some(had)) if is_urgent_change(resource, secret, had));
     Some(Drift {
         blocked_by,
+        skips_min_interval,
         ..restart(note, track == Track::OnTrial)
     })
+}
+
+/// Returns whether a Pod with the checksum `had` lacks a pin, or a change that a guarded resource took without a trial.
+fn is_urgent_change(resource: &Resource, secret: &Secret, had: Checksum) -> bool {
+    let history = &secret.history;
+    let is_untried = resource.reverts() && history.last_change_began() == history.current_since();
+    let is_removal = |key: &&str| {
+        secret.live.get(key).is_none()
+            && resource
+                .config
+                .as_ref()
+                .is_some_and(|config| !config.filter.omit_disabled)
+    };
+    let keys = history.changed_since(had);
+    keys.iter()
+        .any(|key| resource.lifecycle.is_pinned(key) || (is_untried && !is_removal(key)))
 }
 
 /// The way back from a rejection is the only rollout that overrules a ban, as the harm is our doing.

@@ -229,7 +229,12 @@ impl<'a> Pacer<'a, '_> {
     }
 
     fn end_of_min_interval(&self, workload: &WorkloadInfo, causes: &[&Drift]) -> Option<Timestamp> {
-        let intervals = causes.iter().map(|one| limits(one, workload).min_interval);
+        let paced = if causes.iter().any(|one| one.skips_min_interval) {
+            &[]
+        } else {
+            causes
+        };
+        let intervals = paced.iter().map(|one| limits(one, workload).min_interval);
         let interval = intervals
             .chain(workload.injectable.reloader_settings().pause_period())
             .max()?;

@@ -206,7 +206,7 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
                 match secret.history.periods().next() {
                     Some(_) => {
                         let keys = secret.describe(secret.history.changed_from(worked_until(delivery)?));
-                        format!("the change was {keys}; toggle that back in GitLab, or run `glff pin`")
+                        format!("the change was {keys}; toggle that back in GitLab, or run `glff pin`; if a pin set it, run `glff unpin`")
                     }
                     None => "it has just been given the flags; check their values, and spec.inject.containers and mountPath".into(),
                 }

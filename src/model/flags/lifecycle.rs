@@ -138,6 +138,14 @@ impl Lifecycle {
             .collect()
     }
 
+    pub fn is_pinned(&self, key: &str) -> bool {
+        self.annotated_pin(key).is_some()
+            || self
+                .flags
+                .iter()
+                .any(|flag| flag.key == key && flag.pin.is_some())
+    }
+
     pub fn annotated_pin(&self, key: &str) -> Option<bool> {
         self.pins.get(key)?.value
     }

@@ -128,7 +128,7 @@ fn a_hidden_flag_is_reported(simulation: &mut Simulation) {
         };
         spec[list][0]["env"] = json!([{"name": "FF_A", "value": value.to_string()}]);
         simulation.apply(&manifest);
-        simulation.run_for(5);
+        simulation.run_for(900);
         assert_eq!(
             simulation.warnings("a", "Overridden").len(),
             usize::from(value != is_on),

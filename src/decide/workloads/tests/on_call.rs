@@ -203,3 +203,43 @@ fn the_flags_count_as_delivered_only_once_the_pods_of_a_cancelled_trial_have_gon
             && status(&simulation)["trial"].is_object()
     );
 }
+
+#[test]
+fn a_pin_and_an_undo_wait_for_no_min_interval() {
+    let hourly = json!({"reload": {"minInterval": "1h"}});
+    let mut guarded = with_revert_and(hourly.clone(), &deployments(["w"]));
+    guarded.toggle("a", ON);
+    guarded.run_for(100);
+    guarded.toggle("a", OFF);
+    guarded.run_for(20);
+    assert_delivered(&guarded, OFF);
+
+    let mut plain = running(hourly, &deployments(["w"]));
+    for flags in ["FF_A=true", "FF_A=true FF_B=true"] {
+        plain.toggle("a", flags);
+        plain.run_for(100);
+    }
+    assert_behind(&plain, "InProgress", "minInterval");
+    annotate(&mut plain, "a", Some("false"));
+    plain.sync("a");
+    plain.run_for(20);
+    assert_delivered(&plain, "FF_A=false");
+}
+
+#[test]
+fn a_change_in_an_older_version_range_is_in_the_history() {
+    let versions = json!([{"since": "1.0", "stage": "Beta"}, {"since": "2.0", "stage": "GA"}]);
+    let mut simulation = with_revert_and(
+        json!({"flags": [{"name": "ab", "versions": versions}]}),
+        &[],
+    );
+    simulation.toggle("a", ON);
+    simulation.run_for(10);
+    annotate(&mut simulation, "ab", Some("false"));
+    simulation.sync("a");
+    let history = testbed::items(&status(&simulation)["history"]).iter();
+    let history: Value = history
+        .map(|one| json!([one["value"], one["cause"]]))
+        .collect();
+    assert_eq!(history, json!([[false, "Spec"], [true, "GitLab"]]));
+}
