@@ -124,7 +124,10 @@ fn explain_needs_only_the_view_role() {
             .split_whitespace()
             .map(String::from)
             .collect();
-        Some(words.join(" ")).filter(|text| text.contains("web ff-secrets current"))
+        // The sync loop's write of the new flags can follow the first report on them, and the next report comes a moment later.
+        Some(words.join(" ")).filter(|text| {
+            text.contains("web ff-secrets current") && text.contains("Deployment/late:")
+        })
     });
     let lines = [
         "Delivered False (InProgress): Deployment/late",
