@@ -5,7 +5,7 @@ use super::delivery::ResourceDelivery;
 use super::durations::{REPORT_GAP, WATCH_LAG};
 use super::freshness::{Freshness, Stale};
 use super::pace::{Paced, Wait};
-use super::state::{DeliveryState, Step, WorkloadDelivery};
+use super::state::{DeliveryState, Obstacle, Step, WorkloadDelivery};
 use super::{memory::Memory, observation, overridden};
 use crate::api::{Behind, Condition, ConditionStatus, DeliveredReason, Reason, Warning, Workloads};
 use crate::decide::reach;
@@ -156,6 +156,9 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
     let refused_refresh = pods.find_map(|pod| inputs.memory.refresh_refusals.get(pod));
     let in_progress = |message| (DeliveredReason::InProgress, message);
     let is_on_trial = delivery.track == Track::OnTrial;
+    let rollback_check = trial_state
+        .zip(key)
+        .and_then(|(trial_state, key)| trial_state.rollback_checks_in(key).next());
     let (reason, message) = match &delivery.state {
         DeliveryState::Delivered if is_on_trial || delivery.pods.is_empty() => return None,
         DeliveryState::Delivered => {
@@ -185,12 +188,19 @@ fn lag(delivery: &WorkloadDelivery, namespace: &Namespace, inputs: &ReportInputs
             in_progress(format!("{late}: {}", refused_refresh?))
         }
         DeliveryState::InProgress(step) => in_progress(step.to_string()),
+        DeliveryState::Behind(obstacle @ (Obstacle::Stuck(_) | Obstacle::Down(_))) => {
+            let about_flags = match rollback_check {
+                Some(check) if check.has_failed => "the rejected value then gets a new trial",
+                _ => "if a flag is the cause, toggle it back",
+            };
+            (
+                DeliveredReason::Behind,
+                format!("{obstacle}; {about_flags}"),
+            )
+        }
         DeliveryState::Behind(obstacle) => (DeliveredReason::Behind, obstacle.to_string()),
         DeliveryState::Failed(how) => {
-            let is_in_rollback_check = trial_state.zip(key).is_some_and(|(trial_state, key)| {
-                trial_state.rollback_checks_in(key).next().is_some()
-            });
-            let remedy = if is_in_rollback_check {
+            let remedy = if rollback_check.is_some() {
                 "that is without the rejected value, which gets a new trial once this workload is healthy".into()
             } else {
                 let target = &resource.secret_names.target;

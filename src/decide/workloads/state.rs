@@ -74,10 +74,10 @@ pub enum Obstacle {
     #[displaydoc("{0}")]
     Halted(Halt),
     #[displaydoc(
-        "its rollout is stuck: {0}; mend its last deploy, or undo it with --to-revision, as each restart for flags is a revision too; or toggle the flag back"
+        "its rollout is stuck: {0}; mend its last deploy, or undo it with --to-revision, as each restart for flags is a revision too"
     )]
     Stuck(String),
-    #[displaydoc("it is down: {0}; mend that, or toggle the flag back if that is the cause")]
+    #[displaydoc("it is down: {0}; mend that")]
     Down(String),
     #[displaydoc("its StatefulSet replaces no Pod while {0} is not ready; delete that Pod")]
     HeldUpBy(String),
