@@ -67,7 +67,7 @@ fn a_flag_that_raises_the_error_rate_is_rejected_before_the_second_workload() {
         &toggle_and_wait(&team).failed(),
         &[
             "Deployment/a",
-            "the alert HighErrorRate (job pods) began to fire",
+            "the alert HighErrorRate (job pods, severity page) began to fire",
         ],
     );
     team.wait_until_available("Deployment", "a");

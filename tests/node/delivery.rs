@@ -4,7 +4,7 @@ use crate::{SECRET, node, node_alone, start, sync_and_wait};
 use serde_json::{Value, json};
 use testbed::manifests::merged;
 use testbed::node::{PRINT_FLAGS, exits_when_on, print_changes, probe, running};
-use testbed::{Team, assert_has, eventually, wait_until};
+use testbed::{Team, assert_has, eventually, wait_for};
 
 const FILE: &str = "/etc/flags/ff/FF_NEW_UI";
 
@@ -142,7 +142,7 @@ fn an_application_that_always_exits_twice_before_it_runs_takes_no_flag_back() {
 }
 
 #[test]
-fn a_broken_config_that_is_deployed_during_a_trial_is_not_blamed_on_the_flag() {
+fn a_broken_config_that_is_deployed_during_a_trial_holds_the_flag_only_until_it_is_mended() {
     let node = node();
     let team = node.team();
     guard(&team, json!({"refreshInterval": "500ms"}));
@@ -153,16 +153,22 @@ fn a_broken_config_that_is_deployed_during_a_trial_is_not_blamed_on_the_flag() {
     start(&team, &[web(&script, from_config, json!({}))]);
     team.gitlab.set("new_ui", true);
     eventually(|| team.printed("web"), ["started with FF_NEW_UI=true"]);
-    team.apply(&config("broken"));
-    let deploy =
-        json!({"spec": {"template": {"metadata": {"annotations": {"checksum/config": "2"}}}}});
-    team.patch("Deployment", "web", deploy);
-    let has_restarted_twice =
-        |pod: &Value| pod["status"]["containerStatuses"][0]["restartCount"].as_u64() >= Some(2);
-    wait_until("the crash loop", || {
-        team.pods("web").iter().any(has_restarted_twice)
+    let deploy = |state| {
+        team.apply(&config(state));
+        let metadata = json!({"annotations": {"checksum/config": state}});
+        team.patch(
+            "Deployment",
+            "web",
+            json!({"spec": {"template": {"metadata": metadata}}}),
+        );
+    };
+    deploy("broken");
+    team.wait_until_behind("ff", "web", "gets a new trial");
+    assert_eq!(team.data(SECRET), "FF_NEW_UI=false");
+    deploy("good");
+    wait_for("the second trial", 120, || {
+        (team.data(SECRET) == "FF_NEW_UI=true").then_some(())
     });
-    eventually(|| team.data(SECRET), "FF_NEW_UI=true");
     assert_eq!(team.status("ff")["rejected"], Value::Null);
 }
 
