@@ -83,7 +83,7 @@ fn decide<'a>(
             injectable.on_pod.entries = injected_fields::entries::Entry::all_in(
                 injectable.pod,
                 &old.on_pod.injected,
-                &old.on_pod.checksums,
+                &old.on_pod.checksums.secrets(),
             );
             injectable.on_pod.files =
                 injected_fields::files::InjectedVolumes::read(injectable.pod, &old.on_pod.injected);

@@ -1,6 +1,5 @@
 //! Our `envFrom` entries, as they stand in a Pod spec.
 
-use super::ObservedChecksums;
 use crate::model::state::TrialId;
 use crate::model::workload::{SecretName, view::Pod};
 
@@ -15,20 +14,15 @@ pub struct Entry<'a> {
 
 impl<'a> Entry<'a> {
     /// Returns the entries for the `injected` Secrets, and for the trials of those that have a checksum.
-    pub fn all_in(
-        pod: Pod<'a>,
-        injected: &[SecretName],
-        checksums: &ObservedChecksums,
-    ) -> Vec<Self> {
+    pub fn all_in(pod: Pod<'a>, injected: &[SecretName], with_checksum: &[&str]) -> Vec<Self> {
         let mut entries = Vec::new();
         for container in pod.containers() {
             for (position, source) in container.env_from.iter().enumerate() {
                 if let Some(secret) = source.plain_secret().filter(|secret| {
                     injected.iter().any(|ours| ours == secret)
-                        || checksums
-                            .0
+                        || with_checksum
                             .iter()
-                            .any(|(ours, _)| TrialId::of_secret(secret, ours).is_some())
+                            .any(|ours| TrialId::of_secret(secret, ours).is_some())
                 }) {
                     entries.push(Entry {
                         container: &container.name,

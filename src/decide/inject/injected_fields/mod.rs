@@ -62,6 +62,10 @@ impl<'a> ObservedChecksums<'a> {
         self.get(secret)?.revision()
     }
 
+    pub fn secrets(&self) -> Vec<&str> {
+        self.0.iter().map(|(secret, _)| &**secret).collect()
+    }
+
     pub fn text(&self) -> Option<String> {
         let mut text = String::with_capacity(64 * self.0.len());
         for (secret, observed) in &self.0 {
@@ -104,7 +108,7 @@ impl<'a> InjectedPodFields<'a> {
         }));
         let checksums = ObservedChecksums::parse(pod.annotation(|a| &a.checksum));
         Self {
-            entries: Entry::all_in(pod, &injected, &checksums),
+            entries: Entry::all_in(pod, &injected, &checksums.secrets()),
             files: InjectedVolumes::read(pod, &injected),
             injected,
             pod_secrets: names(pod.annotation(|a| &a.pod_secrets)),
