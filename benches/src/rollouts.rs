@@ -48,6 +48,10 @@ fn running<'a>(cluster: &'a Cluster, reload: Value, workloads: &[&str]) -> Team<
 fn toggle(team: &Team, operator: &Operator, on: bool) {
     team.gitlab.set("new_ui", on);
     assert_eq!(operator.hook(&team.name, event(PROJECT)), 202);
+    wait_until_delivered(team, on);
+}
+
+fn wait_until_delivered(team: &Team, on: bool) {
     wait_for("the delivery", 300, || {
         let status = team.status("ff");
         (status["flags"][0]["value"] == on && status["conditions"][1]["status"] == "True")
@@ -138,17 +142,10 @@ fn undo(cluster: &Cluster, operator: &Operator, report: &mut Report) {
         )
         .ok()
     };
-    let delivered = |on: bool| {
-        wait_for("the delivery", 300, || {
-            let status = team.status("ff");
-            (status["flags"][0]["value"] == on && status["conditions"][1]["status"] == "True")
-                .then_some(())
-        })
-    };
     let time = |switch_off: &dyn Fn()| {
         let start = Instant::now();
         switch_off();
-        delivered(false);
+        wait_until_delivered(&team, false);
         start.elapsed().as_secs_f64()
     };
     let (mut undos, mut pins) = (Samples::default(), Samples::default());
@@ -156,7 +153,7 @@ fn undo(cluster: &Cluster, operator: &Operator, report: &mut Report) {
         toggle(&team, operator, true);
         pins.0.push(time(&|| drop(glff("pin new_ui=false"))));
         glff("unpin new_ui");
-        delivered(true);
+        wait_until_delivered(&team, true);
         undos.0.push(time(&|| toggle(&team, operator, false)));
     }
     report.figure(
