@@ -98,16 +98,20 @@ pub struct PinStatus {
 }
 
 impl Contents {
+    /// Returns the keys that are on trial, or that wait for the next one.
+    pub fn pending_keys(&self) -> impl Iterator<Item = &String> {
+        let trial = self.trial.iter();
+        trial
+            .flat_map(|trial| trial.keys.iter().chain(trial.waiting.iter().flatten()))
+            .map(|new| &new.key)
+    }
+
     /// Returns the key of each flag that the resource has, be it omitted, on trial or held.
     pub fn keys(&self) -> impl Iterator<Item = &str> {
-        let trial = self
-            .trial
-            .iter()
-            .flat_map(|trial| trial.keys.iter().chain(trial.waiting.iter().flatten()));
         let flags = self.flags.iter().flatten().map(|flag| &flag.key);
         flags
             .chain(self.omitted.iter().flatten())
-            .chain(trial.map(|new| &new.key))
+            .chain(self.pending_keys())
             .chain(self.rejected.iter().flatten().map(|held| &held.key))
             .map(String::as_str)
     }

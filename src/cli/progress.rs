@@ -1,6 +1,6 @@
 //! Reads from status whether the running Pods have a resource's flags, for the commands that wait.
 
-use crate::api::{Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, variant_named};
+use crate::api::{Condition, DELIVERED, DeliveredReason, FlagsStatus, variant_named};
 use std::time::Duration;
 
 pub const USUAL_TIMEOUT: Duration = Duration::from_mins(5);
@@ -52,13 +52,6 @@ pub fn of(status: &FlagsStatus, generation: i64, key: Option<&str>) -> Step {
     }
 }
 
-fn is_pending(contents: &Contents, key: &str) -> bool {
-    let trial = contents.trial.iter();
-    trial
-        .flat_map(|trial| trial.keys.iter().chain(trial.waiting.iter().flatten()))
-        .any(|new| new.key == key)
-}
-
 /// Returns the step for one flag, or `None` if nothing is on trial or held, so that the step for all flags applies.
 fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Option<Step> {
     let contents = &status.contents;
@@ -74,8 +67,8 @@ fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Optio
         )));
     }
     let is_about_others = contents.trial.is_some() || contents.rejected.is_some();
-    let has_arrived =
-        !is_pending(contents, key) && status.delivered_up_to >= contents.last_change_time;
+    let has_arrived = !contents.pending_keys().any(|pending| pending == key)
+        && status.delivered_up_to >= contents.last_change_time;
     is_about_others.then(|| match has_arrived {
         true => Step::Delivered(format!("every running Pod has the current value of {key}")),
         false => Step::Waiting(delivered.message.clone()),
