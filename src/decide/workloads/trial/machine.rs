@@ -148,7 +148,8 @@ mod tests {
     #[test]
     fn each_stage_moves_on_by_its_workloads_or_by_its_deadline() {
         use Stage::{First, Rest, Waiting};
-        let (early, late, waits, stays) = (10, 300, "Stay(Some", "Stay(None)");
+        let until_the_deadline = format!("{:?}", Next::Stay(Some(at(300))));
+        let (early, late, waits, stays) = (10, 300, &*until_the_deadline, "Stay(None)");
         let fails = Failed("it exits".into());
         #[rustfmt::skip]
         let cases = [
@@ -156,18 +157,18 @@ mod tests {
             (Waiting, [Fit, Fit], "turn", late, stays),
             (Waiting, [Unready, NoVerdict], "", late, r#"First("a")"#),
             (Waiting, [Fit, Fit], "secrets", early, waits),
-            (Waiting, [Fit, Fit], "secrets", late, r#"AcceptUntried("its trial's Secret"#),
-            (Waiting, [NoVerdict, NoVerdict], "turn", early, r#"AcceptUntried("no workload"#),
+            (Waiting, [Fit, Fit], "secrets", late, r#"AcceptUntried("its trial's Secret could not be made")"#),
+            (Waiting, [NoVerdict, NoVerdict], "turn", early, r#"AcceptUntried("no workload could give a verdict")"#),
             (Waiting, [NoVerdict, NoVerdict], "urgent change", early, waits),
             (Waiting, [NoVerdict, Fit], "urgent change", late, r#"First("b")"#),
             (First, [Trying, Fit], "", late, stays),
             (First, [Unready, Fit], "", early, waits),
             (First, [Unready, Fit], "", late, r#"First("b")"#),
             (First, [NoVerdict, Rolling], "", late, r#"First("b")"#),
-            (First, [NoVerdict, Unready], "", late, r#"AcceptUntried("no workload"#),
+            (First, [NoVerdict, Unready], "", late, r#"AcceptUntried("no workload could give a verdict")"#),
             (First, [Stuck, NoVerdict], "", late, stays),
             (First, [Stuck, Fit], "", early, r#"First("b")"#),
-            (First, [Interrupted, NoVerdict], "", late, r#"Reject { workload: "a""#),
+            (First, [Interrupted, NoVerdict], "", late, r#"Reject { workload: "a", how: "it was deployed during the trial, and that deploy has not come up" }"#),
             (First, [Interrupted, Passed], "", late, "Accept"),
             (First, [Passed, Fit], "", early, "Rest"),
             (First, [Passed, Fit], "secrets", early, waits),
@@ -203,9 +204,7 @@ mod tests {
                 now: at(now),
             };
             let next = format!("{:?}", next(&trial, &facts));
-            let is_expected =
-                next.starts_with(expected) && (expected != "Accept" || next == expected);
-            assert!(is_expected, "{stage:?} {phases:?} {now}: {next}");
+            assert_eq!(next, expected, "{stage:?} {phases:?} {now}");
         }
     }
 }
