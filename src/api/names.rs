@@ -21,6 +21,9 @@ pub const USER_AGENT: &str = concat!("glff/", env!("CARGO_PKG_VERSION"));
 pub const ENVIRONMENT_LABEL: &str = ours!("environment");
 pub const DEPLOYMENT_ENVIRONMENT_LABEL: &str = "icvr.xyz/deployment-environment";
 pub const TRACKING_ID: &str = "argocd.argoproj.io/tracking-id";
+/// GitLab's agent adds the environment's slug, the project and itself to this annotation's name.
+pub const AGENT_MARK_PREFIX: &str = "agent.gitlab.com/env-";
+pub const GITLAB_SLUG_LABEL: &str = "app.gitlab.com/env";
 pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
 pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 pub const FORCE_SYNC: &str = ours!("force-sync");

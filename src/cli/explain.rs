@@ -369,6 +369,7 @@ fn describe_source(source: &str) -> &str {
         Some(Source::EnvironmentLabel | Source::DeploymentEnvironmentLabel) => {
             "a label of the namespace says so"
         }
+        Some(Source::GitLabEnvironment) => "GitLab has marked the namespace for it",
         Some(Source::TrackingId) => "from the name of the namespace's Argo CD application",
         Some(Source::NamespaceName) => "from the namespace's name",
         Some(Source::InstanceLabel) => "from the resource's app.kubernetes.io/instance label",

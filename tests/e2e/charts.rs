@@ -173,6 +173,7 @@ fn each_scope_wins_over_those_below_it() {
         ("pathBase", None),
         ("__PATH_BASE__", None),
         ("qa", Some("*")),
+        ("review/New-cart", Some("review/New-cart")),
         ("draft", Some("dft")),
         ("development", Some("dev")),
     ] {

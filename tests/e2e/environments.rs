@@ -148,3 +148,18 @@ fn a_suspended_resource_warns_of_a_pin_keeps_an_edit_and_puts_its_secret_back() 
     team.patch("GitLabFeatureFlags", "ff", resumed);
     eventually(|| team.data(SECRET), "FF_NEW_UI=false");
 }
+
+#[test]
+fn check_reads_gitlabs_marks_on_a_namespace_among_its_files() {
+    let name = "review-fix-prod-l-y8tfdo-1217-5";
+    let spec = json!({"storeRef": {"name": "a"}, "gitlabProjectId": 1217});
+    let resource = json!({"apiVersion": "icvr.xyz/v1alpha1", "kind": "GitLabFeatureFlags", "metadata": {"name": "ff"}, "spec": spec});
+    let is_doubted = |manifests: String| {
+        let output = run(&mut glff(&format!("check -n {name} -f -")), manifests);
+        (output.stdout + &output.stderr).contains("could mean another environment")
+    };
+    let namespace =
+        testbed::manifests::agents_namespace("review/fix-prod-login", "review-fix-prod-l-y8tfdo");
+    assert!(is_doubted(resource.to_string()));
+    assert!(!is_doubted(format!("{resource}\n---\n{namespace}")));
+}

@@ -27,5 +27,6 @@ gitlabFeatureFlagsDefaults: {}
 # A GitLab scope, as written.
 featureFlagsEnvironmentScope: ""
 
-# A keyword such as dev or production. With neither this nor a scope, the operator infers the environment.
+# A keyword such as dev or production, or a review app such as review/new-cart.
+# With neither this nor a scope, the operator infers the environment.
 deploymentEnvironment: ""

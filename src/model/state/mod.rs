@@ -1,6 +1,7 @@
 //! One namespace as the operator remembers it: summaries, not API objects.
 
 mod changelog;
+mod gitlab_marks;
 pub mod health_baselines;
 mod history;
 mod namespace_index;
@@ -57,6 +58,7 @@ pub struct NamespaceMeta {
     pub name: String,
     pub labels: Labels,
     pub tracking_id: Option<String>,
+    pub gitlab_marks: Box<[gitlab_marks::Mark]>,
     pub terminating: bool,
 }
 
@@ -64,6 +66,7 @@ impl NamespaceMeta {
     pub fn new(mut metadata: Metadata) -> Self {
         Self {
             tracking_id: metadata.annotations.remove(names::TRACKING_ID),
+            gitlab_marks: gitlab_marks::read(&metadata),
             terminating: metadata.deletion_timestamp.is_some(),
             name: metadata.name,
             labels: metadata.labels,
@@ -76,7 +79,16 @@ impl NamespaceMeta {
         keywords: &Keywords,
         operator: &OperatorConfig,
     ) -> Resolution {
+        let project = resource
+            .source
+            .as_ref()
+            .map(|(_, project)| project.to_string());
         let hints = EnvironmentHints {
+            marked: gitlab_marks::agreed(
+                &self.gitlab_marks,
+                &self.name,
+                &project.unwrap_or_default(),
+            ),
             spec: resource
                 .config
                 .as_ref()

@@ -153,3 +153,13 @@ pub fn reloader_patch(secret: &str, data: &str) -> Value {
     );
     json!({"spec": {"template": {"spec": {"containers": [{"name": "web", "env": [{"name": name, "value": value}]}]}}}})
 }
+
+/// A namespace as GitLab's agent 5 makes it for an environment of project 1217.
+pub fn agents_namespace(environment: &str, slug: &str) -> Value {
+    let name = format!("{slug}-1217-5");
+    let key = format!("agent.gitlab.com/env-{name}");
+    let mark = json!({"environment_name": environment, "environment_slug": slug, "project_id": 1217, "project_path": "team/app-1217"});
+    let labels =
+        json!({&key: "", "agent.gitlab.com/id-5": "", "agent.gitlab.com/project_id-1217": ""});
+    json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels, "annotations": {key: mark.to_string()}}})
+}

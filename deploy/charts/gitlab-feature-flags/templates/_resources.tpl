@@ -64,14 +64,16 @@ gitlab-feature-flags.icvr.xyz/canary: "true"
 
 {{/* The scope of a deploymentEnvironment, or nothing. Takes the values and that word. */}}
 {{- define "gitlab-feature-flags.scope" -}}
-{{- $word := default "" (last .) | toString | trim | lower }}
+{{- $written := default "" (last .) | toString | trim }}
+{{- $word := lower $written }}
 {{- $scopes := dict "dev" "dev" "development" "dev" "test" "tst" "tst" "tst" "stage" "stg" "stg" "stg" "draft" "dft" "dft" "dft" "prod" "prd" "prd" "prd" "production" "prd" }}
 {{- if eq (((first .).gitlabFeatureFlagsDefaults).environmentNames | default (first .).environmentNames | toString) "Full" }}
 {{- $full := dict "dev" "development" "tst" "test" "stg" "staging" "dft" "draft" "prd" "production" }}
 {{- range $keyword, $short := $scopes }}{{ $_ := set $scopes $keyword (get $full $short) }}{{ end }}
 {{- $_ := set $scopes "staging" "staging" }}
 {{- end }}
-{{- if not (has $word (list "" "pathbase" "__path_base__")) }}{{ get $scopes $word | default "*" }}{{ end }}
+{{- if hasPrefix "review/" $word }}{{ $written }}
+{{- else if not (has $word (list "" "pathbase" "__path_base__")) }}{{ get $scopes $word | default "*" }}{{ end }}
 {{- end }}
 
 {{- define "gitlab-feature-flags.resource" -}}
