@@ -1,7 +1,8 @@
-//! `glff env`: the variables that a Pod would get, for work on a laptop.
+//! `glff env`: the variables that a Pod would get, for work on a laptop or in a pipeline.
 
-use super::options::{self, Remote};
+use super::options;
 use super::output;
+use super::remote::{self, Remote};
 use crate::api::{FileFormat, PartialRollouts};
 use crate::infra::gitlab::Detail;
 use crate::model::flags::environment::Keywords;
@@ -14,9 +15,9 @@ use std::{ffi::OsString, os::unix::process::CommandExt};
 pub struct Args {
     #[command(flatten)]
     remote: Remote,
-    /// The GitLab environment, as a resource's environmentScope would name it
+    /// The GitLab environment, as a resource's environmentScope would name it. Default: the job's CI_ENVIRONMENT_NAME
     #[arg(long, short, env = "GLFF_ENVIRONMENT", value_parser = options::environment)]
-    environment: String,
+    environment: Option<String>,
     /// Whether a flag that is on for only some users counts as on
     #[arg(
         long,
@@ -60,6 +61,8 @@ fn pattern(text: &str) -> Result<String, String> {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
+    let environment = options::or_variable(args.environment, "CI_ENVIRONMENT_NAME", options::environment)?
+        .context("give the environment with --environment or GLFF_ENVIRONMENT, or give the job an `environment:`")?;
     let file = match args.output {
         Format::Flagd => Some(FileFormat::Flagd),
         Format::Unleash => Some(FileFormat::Unleash),
@@ -79,19 +82,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (flags, unmatched) = filter.select(&list.flags().collect::<Vec<_>>(), &lifecycle);
     let evaluation = evaluate(
         flags.iter().copied(),
-        &args.environment,
+        &environment,
         args.partial_rollouts,
         &Keywords::default(),
     );
-    options::warn_of_other_spelling(&args.environment, &list);
+    remote::warn_of_other_spelling(&environment, &list);
     for warning in unmatched.iter().chain(evaluation.warnings(|_| false)) {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
-    let definitions = file.unwrap_or(FileFormat::Flagd).definitions(
-        &flags,
-        &args.environment,
-        args.partial_rollouts,
-    );
+    let definitions =
+        file.unwrap_or(FileFormat::Flagd)
+            .definitions(&flags, &environment, args.partial_rollouts);
     let mut resolved = lifecycle.resolve(None, evaluation.decisions);
     filter.omit(&mut resolved, &lifecycle, |key| {
         files::is_on_for_some(&definitions, key)

@@ -1,7 +1,8 @@
 //! `glff matrix`: a project's flags by environment.
 
-use super::options::{self, Remote};
+use super::options;
 use super::output::{self, Colour, Format, cell, plain};
+use super::remote::{self, Remote};
 use crate::api::EnvironmentNames;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::environment::other_spelling;
@@ -51,7 +52,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         environments.extend(keywords.scopes().chain(others));
     }
     for environment in &environments {
-        options::warn_of_other_spelling(environment, &list);
+        remote::warn_of_other_spelling(environment, &list);
     }
     let cutoff = jiff::Timestamp::now().checked_sub(args.stale_after).ok();
     let is_stale = |flag: &Flag| {

@@ -12,6 +12,7 @@ mod progress;
 #[cfg(test)]
 mod reference;
 mod relay;
+mod remote;
 mod resources;
 mod serve;
 mod sync;

@@ -1,20 +1,13 @@
 //! Options that several commands share.
 
 use crate::api::names;
-use crate::infra::cluster::{Api, path};
-use crate::infra::gitlab;
-use crate::infra::gitlab::{Client, FlagList};
-use crate::infra::gitlab::{Failure, FailureKind};
+use crate::infra::cluster::{Api, kubeconfig, path};
 use crate::infra::telemetry::{self, LogFormat};
 use crate::model::config::Gates;
 use crate::model::config::OperatorConfig;
-use crate::model::flags::environment::other_spelling;
-use crate::model::spec::address::UrlError;
-use crate::model::spec::project::Project;
 use crate::model::spec::resource::DAY;
-use crate::model::spec::{address, duration, syntax};
+use crate::model::spec::{duration, syntax};
 use anyhow::{Context, anyhow};
-use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -160,10 +153,10 @@ impl Rules {
 // The options that choose a cluster and a namespace in it.
 #[derive(clap::Args)]
 pub struct Connection {
-    /// Its namespace. Default: the context's
+    /// Its namespace. Default: KUBE_NAMESPACE, or the context's
     #[arg(long, short, value_parser = namespace)]
     namespace: Option<String>,
-    /// The kubeconfig's context to use
+    /// The kubeconfig's context to use. Default: KUBE_CONTEXT, or the current one
     #[arg(long)]
     context: Option<String>,
     /// The kubeconfig to use. Default: as kubectl
@@ -173,63 +166,31 @@ pub struct Connection {
 
 impl Connection {
     /// Returns a client for the cluster, and the namespace to work in.
-    pub async fn open(&self) -> anyhow::Result<(Api, String)> {
-        let config = self.config().await?;
-        let namespace = self
-            .namespace
-            .clone()
+    pub fn open(&self) -> anyhow::Result<(Api, String)> {
+        let context = self.context.clone().filter(|name| !name.is_empty());
+        let context = context.or_else(|| variable("KUBE_CONTEXT"));
+        let config = kubeconfig::load(self.kubeconfig.as_deref(), context.as_deref())?;
+        let namespace = or_variable(self.namespace.clone(), "KUBE_NAMESPACE", namespace)?
             .unwrap_or_else(|| config.default_namespace.clone());
-        Ok((
-            Api::new(config).context("the kubeconfig's cluster or user cannot be used")?,
-            namespace,
-        ))
+        let api = Api::new(config).context("the kubeconfig's cluster or user cannot be used")?;
+        Ok((api, namespace))
     }
+}
 
-    /// Loads the kubeconfig. Like kubectl, this uses the Pod's own cluster only where there is no kubeconfig.
-    async fn config(&self) -> anyhow::Result<kube::Config> {
-        let read = self
-            .kubeconfig
-            .as_ref()
-            .map_or_else(Kubeconfig::read, Kubeconfig::read_from);
-        let kubeconfig = match read {
-            Ok(kubeconfig) => kubeconfig,
-            // The parser's message is not passed on, because it could quote a token.
-            Err(KubeconfigError::Parse(_)) => {
-                anyhow::bail!("the kubeconfig is not valid YAML; `kubectl config view` says where")
-            }
-            Err(error) => {
-                let own = kube::Config::incluster()
-                    .ok()
-                    .filter(|_| self.kubeconfig.is_none() && self.context.is_none());
-                return own.with_context(|| {
-                    format!("no cluster was found; set KUBECONFIG or --kubeconfig: {error}")
-                });
-            }
-        };
-        let context = self
-            .context
-            .clone()
-            .or(kubeconfig.current_context.clone())
-            .unwrap_or_default();
-        let known: Vec<_> = kubeconfig
-            .contexts
-            .iter()
-            .map(|known| known.name.clone())
-            .collect();
-        anyhow::ensure!(
-            known.contains(&context),
-            "the kubeconfig has no context {}; choose one with --context: {}",
-            crate::text::quoted(&context),
-            crate::text::some_of(&known, 10)
-        );
-        let choice = KubeConfigOptions {
-            context: Some(context),
-            ..KubeConfigOptions::default()
-        };
-        kube::Config::from_custom_kubeconfig(kubeconfig, &choice)
-            .await
-            .context("the kubeconfig's context cannot be used")
-    }
+/// Returns a variable of the environment. A GitLab job gives one that is not defined as empty, so that counts as not set.
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// Returns an option's value if it is given, or else that of a variable.
+pub fn or_variable<T>(
+    given: Option<T>,
+    name: &str,
+    parse: fn(&str) -> Result<T, String>,
+) -> anyhow::Result<Option<T>> {
+    let from_variable =
+        || variable(name).map(|text| parse(&text).map_err(|allowed| anyhow!("{name} {allowed}")));
+    given.map(Ok).or_else(from_variable).transpose()
 }
 
 /// Returns the JSON of a resource that the user has named.
@@ -241,78 +202,4 @@ pub async fn get_resource(api: &Api, namespace: &str, name: &str) -> anyhow::Res
             names::FLAGS_KIND
         )
     })
-}
-
-/// Prints a warning if the flags spell this environment another way.
-pub fn warn_of_other_spelling(environment: &str, list: &FlagList) {
-    if let Some(other) = other_spelling(environment, list.flags()) {
-        let other = crate::text::quoted(other);
-        super::output::message(&format!(
-            "warning: UnknownEnvironment: no flag names the scope {environment}, but some name {other}; give that to --environment"
-        ));
-    }
-}
-
-// The options that name a project in GitLab.
-#[derive(clap::Args)]
-pub struct Remote {
-    /// GitLab's address
-    #[arg(long, env = "GLFF_URL", hide_env_values = true)]
-    url: String,
-    /// The project's number or full path
-    #[arg(long, env = "GLFF_PROJECT", value_parser = Project::parse)]
-    project: Project,
-    /// A PEM file with a private CA
-    #[arg(long, env = "GLFF_CA_FILE", value_name = "FILE")]
-    ca_file: Option<PathBuf>,
-    /// Allow plain http to a host other than loopback
-    #[arg(long)]
-    allow_http: bool,
-}
-
-impl Remote {
-    pub async fn fetch(&self, detail: gitlab::Detail) -> anyhow::Result<FlagList> {
-        let url = address::gitlab_url(&self.url, self.allow_http, &[]).map_err(|errors| {
-            let errors: Vec<_> = errors.iter().map(explain_url_error).collect();
-            anyhow!("--url: {}", errors.join(", and "))
-        })?;
-        let remedy = "set it to an access token with the read_api scope";
-        let token = std::env::var("GITLAB_TOKEN")
-            .map_err(|_| anyhow!("GITLAB_TOKEN is not set; {remedy}"))?;
-        let token =
-            gitlab::token(&token).map_err(|fault| anyhow!("GITLAB_TOKEN {fault}; {remedy}"))?;
-        let roots = certificates_in(self.ca_file.as_deref()).context("--ca-file")?;
-        let client = Client::new(&url, &roots, &token).map_err(explain_failure)?;
-        client
-            .keeping(detail)
-            .fetch(&self.project, None)
-            .await
-            .map_err(explain_failure)
-    }
-}
-
-fn explain_url_error(error: &UrlError) -> String {
-    match error {
-        UrlError::Credentials => format!("{error}; use GITLAB_TOKEN"),
-        UrlError::PlainHttp(_) => format!("{error}; use https, or set --allow-http"),
-        _ => error.to_string(),
-    }
-}
-
-fn explain_failure(failure: Failure) -> anyhow::Error {
-    let remedy = match failure.kind {
-        FailureKind::NotAnAccessToken => gitlab::MAKE_A_TOKEN,
-        FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
-        FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
-        FailureKind::ProxyLogin => "put its user and password into HTTPS_PROXY",
-        FailureKind::TokenNotFound => "set GITLAB_TOKEN",
-        FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
-        FailureKind::Forbidden => gitlab::GRANT_ACCESS,
-        FailureKind::ProjectNotFound => "check the project, the token's access and --url",
-        FailureKind::RateLimited => "try again later",
-        FailureKind::UntrustedCertificate => "set --ca-file for a private CA",
-        FailureKind::Unavailable => "if this lasts, check --url and the network",
-        FailureKind::InvalidResponse => "check --url, and any proxy in between",
-    };
-    anyhow!("{}: {failure}; {remedy}", failure.reason())
 }

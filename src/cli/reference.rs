@@ -64,6 +64,7 @@ fn the_version_the_crds_and_install_yaml_follow_their_source() {
     for path in [
         "README.md",
         "docs/install.md",
+        "docs/gitlab-ci.md",
         "examples",
         "deploy/argocd",
         "deploy/charts",

@@ -88,7 +88,7 @@ impl Search {
 impl Choice {
     /// Hands each resource to `each` as its page arrives, so that a large cluster is never held whole.
     pub async fn search(&self, mut each: impl FnMut(Found)) -> anyhow::Result<Search> {
-        let (api, namespace) = self.connection.open().await?;
+        let (api, namespace) = self.connection.open()?;
         let (mut count, mut failures) = (0, Vec::new());
         let mut read = |json: &str| match Found::parse(json) {
             Ok(found) => {

@@ -7,7 +7,7 @@ use super::options::{self, Logging, Rules};
 use crate::api::names;
 use crate::controllers::leader::Leadership;
 use crate::controllers::push::PushForwarder;
-use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches};
+use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches, kubeconfig};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
 use crate::infra::listen::Address;
@@ -275,9 +275,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn connect(args: &Args) -> anyhow::Result<Cluster> {
     let operator = args.rules.operator_config()?;
-    let config = kube::Config::infer().await.map_err(|error| {
-        anyhow::anyhow!("no cluster was found; set KUBECONFIG, or run in a Pod: {error}")
-    })?;
+    let config = kubeconfig::load(None, None)?;
     let namespace = args
         .namespace
         .clone()

@@ -19,9 +19,9 @@ pub struct Args {
     /// Show progress until the running Pods have the fetched flags. Exits with 1 if they will not get them
     #[arg(long)]
     wait: bool,
-    /// Wait for this flag alone, whatever else is held or on trial. Give its name in GitLab, or its key
-    #[arg(long, value_name = "FLAG", value_parser = options::key_of_flag)]
-    flag: Option<String>,
+    /// Wait for this flag alone, whatever else is held or on trial. Give its name in GitLab or its key, and add =true or =false to fail on the other value
+    #[arg(long, value_name = "FLAG[=VALUE]", value_parser = awaited_flag)]
+    flag: Option<AwaitedFlag>,
     /// Also try the values that were rejected again
     #[arg(long)]
     retry: bool,
@@ -30,8 +30,26 @@ pub struct Args {
     timeout: Option<Duration>,
 }
 
+#[derive(Clone)]
+struct AwaitedFlag {
+    key: String,
+    value: Option<bool>,
+}
+
+fn awaited_flag(text: &str) -> Result<AwaitedFlag, &'static str> {
+    let (name, value) = text
+        .split_once('=')
+        .map_or((text, None), |(name, value)| (name, Some(value)));
+    let value = value.map(str::parse).transpose();
+    Ok(AwaitedFlag {
+        key: options::key_of_flag(name)?,
+        value: value
+            .map_err(|_| "must be a flag, alone or with true or false, such as new_ui=true")?,
+    })
+}
+
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let (api, namespace) = args.connection.open().await?;
+    let (api, namespace) = args.connection.open()?;
     let name = &args.name;
     let before = options::get_resource(&api, &namespace, name).await?;
     let before: Stored = serde_json::from_str(&before)?;
@@ -60,7 +78,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 let resource = serde_json::from_str(&json)?;
                 patience =
                     patience_for_trial(&resource, &namespace).filter(|_| args.timeout.is_none());
-                step_of(&resource, args.flag.as_deref(), &before)
+                step_of(&resource, args.flag.as_ref(), &before)
             }
             Ok(None) => Step::Failed("the resource was deleted".into()),
             Err(
@@ -110,7 +128,7 @@ fn patience_for_trial(resource: &Stored, namespace: &str) -> Option<Duration> {
 }
 
 /// Returns whether to wait, succeed or fail. `before` is the resource as it was before the fetch.
-fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
+fn step_of(resource: &Stored, flag: Option<&AwaitedFlag>, before: &Stored) -> Step {
     let status: FlagsStatus = resource.status();
     let summary = &status.summary;
     let generation = Some(resource.metadata.generation);
@@ -133,12 +151,47 @@ fn step_of(resource: &Stored, key: Option<&str>, before: &Stored) -> Step {
     let is_unknown = |key: &&str| {
         !status.contents.has_key(key) && !before.status::<FlagsStatus>().contents.has_key(key)
     };
-    match key.filter(is_unknown) {
-        Some(key) => Step::Failed(format!(
+    let key = flag.map(|flag| &*flag.key);
+    if let Some(key) = key.filter(is_unknown) {
+        return Step::Failed(format!(
             "it has no flag with the key {key}; `glff explain` lists those that it has"
-        )),
-        None => progress::of(&status, resource.metadata.generation, key),
+        ));
     }
+    let step = progress::of(&status, resource.metadata.generation, key);
+    match (step, flag.and_then(|flag| other_value(&status, flag))) {
+        (Step::Delivered(_), Some(cause)) => Step::Failed(cause),
+        (step, _) => step,
+    }
+}
+
+/// Returns why the flag is not known to have the value that is waited for. A flag with no key counts as off.
+fn other_value(status: &FlagsStatus, AwaitedFlag { key, value }: &AwaitedFlag) -> Option<String> {
+    let (contents, wanted) = (&status.contents, (*value)?);
+    let scope = status.summary.environment_scope.as_deref().unwrap_or("-");
+    let is_left_out = contents
+        .omitted
+        .iter()
+        .flatten()
+        .any(|omitted| omitted == key)
+        || !contents.has_key(key);
+    let cause = match contents
+        .flags
+        .iter()
+        .flatten()
+        .find(|flag| flag.key == *key)
+    {
+        Some(flag) if flag.value == wanted => return None,
+        Some(flag) => format!(
+            "{key} is {} in the environment {scope}: {}",
+            flag.value, flag.reason
+        ),
+        None if is_left_out && !wanted => return None,
+        None if is_left_out => {
+            format!("{key} is off in the environment {scope}; check its strategies and any pin")
+        }
+        None => format!("status is cut short, and does not show the value of {key}"),
+    };
+    Some(crate::text::printable(&cause).to_string())
 }
 
 #[cfg(test)]
@@ -194,6 +247,10 @@ mod tests {
         let trial = json!({"keys": [{"key": "FF_TRIED"}], "waiting": [{"key": "FF_NEXT"}], "since": time(1)});
         for (flag, delivered_up_to, expected) in [
             ("good", 10, "Delivered"),
+            ("good=true", 10, "Delivered"),
+            ("good=false", 10, "Failed(\"FF_GOOD is true"),
+            ("off=false", 10, "Delivered"),
+            ("off=true", 10, "Failed(\"FF_OFF is off"),
             ("FF_GOOD", 9, "Waiting"),
             ("tried", 10, "Waiting"),
             ("next", 10, "Waiting"),
@@ -203,16 +260,12 @@ mod tests {
             let conditions = json!([{"type": "Ready", "reason": "Synced"}, {"type": "Delivered", "reason": "Reverted", "observedGeneration": 2}]);
             let status = json!({
                 "observedGeneration": 2, "conditions": conditions, "flagCount": 1, "flags": [{"key": "FF_GOOD", "value": true, "reason": ""}],
-                "rejected": held, "trial": trial, "lastChangeTime": time(10), "deliveredUpTo": time(delivered_up_to),
+                "omitted": ["FF_OFF"], "rejected": held, "trial": trial, "lastChangeTime": time(10), "deliveredUpTo": time(delivered_up_to),
             });
             let resource = json!({"metadata": {"generation": 2}, "spec": {}, "status": status});
             let json = resource.to_string();
             let resource = serde_json::from_str(&json).unwrap();
-            let step = step_of(
-                &resource,
-                Some(&options::key_of_flag(flag).unwrap()),
-                &resource,
-            );
+            let step = step_of(&resource, Some(&awaited_flag(flag).unwrap()), &resource);
             assert!(
                 format!("{step:?}").starts_with(expected),
                 "{flag}: {step:?}"

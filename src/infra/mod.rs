@@ -5,6 +5,7 @@ pub mod gitlab;
 pub mod http;
 pub mod listen;
 pub mod prometheus;
+mod proxy;
 pub mod queue;
 mod response;
 pub mod signals;

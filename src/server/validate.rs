@@ -195,7 +195,7 @@ async fn preflight(
     let label = key.label();
     let client = Client::new(&store.url, &store.ca_bundle, &token).ok()?;
     client
-        .observed(move |code| metrics.count_gitlab_request(&label, code))
+        .observed(move |code, _| metrics.count_gitlab_request(&label, code))
         .probe(project)
         .await
         .err()

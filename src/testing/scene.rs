@@ -151,6 +151,7 @@ impl Scene {
             flag_source,
             last_status: status.as_ref(),
             has_moved: false,
+            is_slowed: false,
             unlabelled: &[],
         };
         let mut secrets_plan = secrets::publish(&inputs)?;

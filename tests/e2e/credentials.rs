@@ -124,25 +124,38 @@ fn each_wrong_credential_gets_its_own_remedy() {
         &team.wait_for_reason("ff", "Unauthorized"),
         &["this is no access token", "instance ID"],
     );
+}
 
-    // The proxy refuses the tunnel, so the name is never looked up.
-    let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = format!("http://{}", proxy.local_addr().unwrap());
-    std::thread::spawn(move || {
-        let (mut client, _) = proxy.accept().unwrap();
-        assert!(client.read(&mut [0; 1000]).unwrap() > 0);
-        client
-            .write_all(b"HTTP/1.1 407 Proxy Authentication Required\r\n\r\n")
-            .unwrap();
-    });
-    assert_has(
-        &run(
-            env("https://gitlab.invalid").env("HTTPS_PROXY", address),
-            "",
-        )
-        .failed(),
-        &["the proxy asks for a login"],
-    );
+#[test]
+fn a_proxys_refusal_is_named_as_such() {
+    // The proxy refuses each request, so GitLab's name is never looked up.
+    for (scheme, answer, message) in [
+        (
+            "https",
+            "407 Proxy Authentication Required",
+            "asks for a login",
+        ),
+        ("https", "403 Forbidden", "refuses the connection"),
+        ("http", "403 Forbidden", "refuses the request"),
+    ] {
+        let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = format!("http://me:private@{}", proxy.local_addr().unwrap());
+        let refusal = std::thread::spawn(move || {
+            let (mut client, _) = proxy.accept().unwrap();
+            assert!(client.read(&mut [0; 1000]).unwrap() > 0);
+            write!(client, "HTTP/1.1 {answer}\r\n\r\n").unwrap();
+        });
+        let mut command = env(&format!("{scheme}://gitlab.invalid --allow-http"));
+        command.env(format!("{scheme}_proxy"), address);
+        let error = run(&mut command, "").failed();
+        assert_has(&error, &["the proxy", message]);
+        assert!(!error.contains("private"), "{error}");
+        refusal.join().unwrap();
+        assert_has(
+            &run(&mut command, "").failed(),
+            &["the proxy 127.0.0.1:", "cannot be reached"],
+        );
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The operator, its webhook or the API server is away for a while.
 
-use crate::{SECRET, assert_has, operator, with_own_cluster};
+use crate::{SECRET, assert_has, operator, team, with_own_cluster};
 use serde_json::{Value, json};
 use testbed::manifests::{deployment, merged};
 use testbed::{Api, Cluster, OPERATOR, Team, eventually, wait_until};
@@ -252,4 +252,34 @@ fn a_resource_that_stays_ready_on_its_last_values_tells_everyone_else_of_the_fai
     assert_has(&sync.failed(), &["not delivered: Unauthorized"]);
     let health = crate::argo_cd::health(&team.get("GitLabFeatureFlags", "ff"));
     assert!(health.starts_with("Healthy Unauthorized"), "{health}");
+}
+
+#[test]
+fn one_teams_polls_leave_room_for_another_teams_toggle() {
+    let (busy, other) = (team(), team());
+    other.set_store(json!({"url": busy.gitlab.url}));
+    busy.gitlab.data().rate_limit = Some((40, 5));
+    other.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
+    for project in 1..=10 {
+        busy.gitlab
+            .project(project, |project| project.set("a", true));
+        busy.flags(
+            &format!("ff{project}"),
+            json!({"gitlabProjectId": project}),
+            "Synced",
+        );
+    }
+    eventually(|| busy.warnings("ff1"), ["PollingSlowed"]);
+    busy.gitlab.wait_for_requests(45);
+    busy.gitlab.set("new_ui", true);
+    other.force_sync("ff");
+    eventually(|| other.data(SECRET), "FF_NEW_UI=true");
+    assert_eq!(other.warnings("ff"), [""; 0]);
+    assert!(
+        busy.gitlab
+            .data()
+            .seen
+            .iter()
+            .all(|seen| seen.status != 429)
+    );
 }

@@ -29,6 +29,7 @@ pub struct SecretController {
     cluster: Cluster,
     events: Events,
     queues: Arc<Queues>,
+    allowances: Arc<schedule::Allowances>,
     pollers: Mutex<HashMap<StoreKey, Arc<Poller>>>,
     readings: Mutex<BTreeMap<ResourceKey, Reading>>,
     /// A digest of each store's spec, which tells a change of the spec from a change of the status.
@@ -57,6 +58,7 @@ impl SecretController {
             cluster,
             events,
             queues: Arc::default(),
+            allowances: Arc::default(),
             pollers: Mutex::default(),
             readings: Mutex::default(),
             store_specs: Mutex::default(),
@@ -172,6 +174,7 @@ impl SecretController {
             key.clone(),
             config.clone(),
             self.queues.clone(),
+            self.allowances.clone(),
         ));
         pollers.insert(key.clone(), poller.clone());
         poller

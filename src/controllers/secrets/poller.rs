@@ -1,16 +1,17 @@
 //! The poller, one task for each store, which reads the token and runs the fetches that the schedule calls for.
 //!
-//! Stores share nothing, so one slow GitLab holds up no other, and no answer crosses from one credential to another.
+//! Stores share only the allowance of a token that they have in common,
+//! so one slow GitLab holds up no other, and no answer crosses from one credential to another.
 
 use super::remedy::outcome_of;
-use super::schedule::{Answer, Fetch, Health, Schedule, Subscription};
+use super::schedule::{Allowances, Answer, Fetch, Health, Schedule, Subscription};
 use crate::api::{Outcome, Reason, StoreKey};
 use crate::infra::cluster::{Cluster, token};
 use crate::infra::gitlab::{Client, Failure, FailureKind, FlagList, Scope};
 use crate::infra::queue::Queue;
 use crate::model::spec::project::Project;
 use crate::model::spec::store::StoreConfig;
-use crate::model::state::ResourceKey;
+use crate::model::state::{ResourceKey, digest};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
@@ -73,6 +74,7 @@ impl Poller {
         key: StoreKey,
         config: Arc<StoreConfig>,
         queues: Arc<Queues>,
+        allowances: Arc<Allowances>,
     ) -> Self {
         let shared = Arc::<Shared>::default();
         let token = None;
@@ -83,6 +85,7 @@ impl Poller {
             key,
             config: config.clone(),
             queues,
+            allowances,
             shared: shared.clone(),
             token,
             client,
@@ -166,6 +169,7 @@ struct Task {
     key: StoreKey,
     config: Arc<StoreConfig>,
     queues: Arc<Queues>,
+    allowances: Arc<Allowances>,
     shared: Arc<Shared>,
     token: Option<SecretString>,
     /// When to read the token again, after the API server did not answer.
@@ -311,11 +315,21 @@ impl Task {
         if client.is_err() && state == before {
             return false;
         }
-        let metrics = self.cluster.metrics.clone();
-        let label = self.key.label();
-        self.client = client
-            .ok()
-            .map(|client| client.observed(move |code| metrics.count_gitlab_request(&label, code)));
+        let secret = token.as_ref().ok().map(ExposeSecret::expose_secret);
+        let allowance = self.allowances.of(digest(&(&self.config.url, secret)));
+        let (metrics, label, told) = (
+            self.cluster.metrics.clone(),
+            self.key.label(),
+            allowance.clone(),
+        );
+        self.client = client.ok().map(|client| {
+            client.observed(move |code, limit| {
+                metrics.count_gitlab_request(&label, code);
+                if let Some(limit) = limit {
+                    told.note(limit, Instant::now());
+                }
+            })
+        });
         self.token = token.ok();
         self.fetches = JoinSet::new();
         *self.shared.token.lock() = state;
@@ -325,6 +339,7 @@ impl Task {
             *self.shared.expiry.lock() = Expiry::Unknown;
             self.shared.schedule.lock().change_token(Instant::now());
         }
+        self.shared.schedule.lock().use_allowance(allowance);
         self.queues.stores.push(self.key.clone());
         if self.client.is_none() {
             let readers = self.shared.schedule.lock().readers();

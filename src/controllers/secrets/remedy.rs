@@ -9,6 +9,9 @@ pub fn outcome_of(failure: &Failure) -> Outcome {
         FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
         FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
         FailureKind::ProxyLogin => "put its user and password into the chart's proxy.httpsProxy",
+        FailureKind::Proxy => {
+            "have it let GitLab through, or put GitLab's host into the chart's proxy.noProxy"
+        }
         // The cause already names the Secret and what it lacks, so it needs no advice.
         FailureKind::TokenNotFound => return Outcome::failed(failure.reason(), &failure.cause),
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,

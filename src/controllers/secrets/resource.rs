@@ -60,6 +60,7 @@ struct Reconcile<'a> {
     unlabelled: Vec<(&'a str, Secret)>,
     is_reading: bool,
     has_moved: bool,
+    is_slowed: bool,
     /// Why the Secret of files or a trial's Secret could not be written, although the target Secret is right.
     secondary_write_error: Option<String>,
     wake: Option<Timestamp>,
@@ -104,6 +105,7 @@ impl SecretController {
             unlabelled: Vec::new(),
             is_reading: false,
             has_moved: false,
+            is_slowed: false,
             secondary_write_error: None,
             wake: None,
         };
@@ -237,7 +239,9 @@ impl<'a> Reconcile<'a> {
             list,
             failure,
             answers_force_sync,
+            is_slowed,
         } = self.ask(config)?;
+        self.is_slowed = is_slowed;
         let outcome = match (&self.store, failure) {
             (Err(outcome), _) => outcome.clone(),
             (_, Some(failure)) => super::remedy::outcome_of(&failure),
@@ -420,6 +424,7 @@ impl<'a> Reconcile<'a> {
                 flag_source,
                 last_status: status.as_ref(),
                 has_moved: self.has_moved,
+                is_slowed: self.is_slowed,
                 unlabelled: &self.unlabelled,
             };
             let Some(secrets_plan) = secrets::publish(&inputs) else {

@@ -169,8 +169,16 @@ fn spec_warnings(inputs: &Inputs) -> Vec<Warning> {
     let moved = inputs.has_moved.then(|| {
         Warning::new("ProjectMoved", "the project has moved, so its pushes no longer reach this resource; give its new path or its number")
     });
+    let slowed = inputs.is_slowed.then(|| {
+        Warning::new(
+            "PollingSlowed",
+            "polls come less often than spec.refreshInterval asks, so that GitLab's rate limit for the token lasts; \
+            raise the shortest intervals that use this token, and have GitLab push its toggles",
+        )
+    });
     mended
         .chain(moved)
+        .chain(slowed)
         .chain(excluded)
         .chain(inputs.resolution.doubt.clone())
         .chain(unknown_environment(inputs))

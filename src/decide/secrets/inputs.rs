@@ -23,6 +23,8 @@ pub struct Inputs<'a> {
     pub last_status: Option<&'a FlagsStatus>,
     /// True if GitLab redirects the project's path.
     pub has_moved: bool,
+    /// True if GitLab's rate limit stretches this resource's polls.
+    pub is_slowed: bool,
     /// This resource's Secrets that have left the index, because someone took our label off them.
     pub unlabelled: &'a [(&'a str, Secret)],
 }

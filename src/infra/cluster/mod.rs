@@ -4,6 +4,7 @@ mod api;
 pub mod events;
 mod health;
 mod index;
+pub mod kubeconfig;
 pub mod lease;
 mod namespace_watch;
 pub mod path;

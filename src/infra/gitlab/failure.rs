@@ -1,5 +1,6 @@
 //! Why a fetch failed. No message holds a token, a response body, or anything that differs from one try to the next.
 
+use super::rate_limit;
 use crate::api::Reason;
 use crate::model::spec::project::Project;
 use reqwest::{StatusCode, header::HeaderMap};
@@ -33,6 +34,7 @@ pub enum FailureKind {
     Forbidden,
     LacksPermission,
     ProxyLogin,
+    Proxy,
     TooLarge,
     ProjectNotFound,
     RateLimited,
@@ -91,7 +93,7 @@ impl Failure {
         let others = [
             ("glffct-", "an Unleash instance ID"),
             ("gldt-", "a deploy token"),
-            ("glcbt-", "a CI job token"),
+            ("glcbt-", "a CI job token, which cannot read feature flags"),
             ("glrt-", "a runner's token"),
             ("whsec_", "a webhook's signing token"),
         ];
@@ -105,7 +107,28 @@ impl Failure {
         })
     }
 
-    fn of_proxy() -> Self {
+    pub(super) fn of_proxy(proxy: &str, what: &str) -> Self {
+        Self {
+            kind: FailureKind::Proxy,
+            ..Self::unavailable(&format!("the proxy {proxy} {what}"))
+        }
+    }
+
+    /// Tells the proxy's failures from GitLab's. It matches on text, because the type of a tunnel's error is not public.
+    pub(super) fn behind_proxy(error: reqwest::Error, proxy: &str) -> Self {
+        let text = format!("{error:?}");
+        if text.contains("ProxyAuthRequired") {
+            Self::of_proxy_login()
+        } else if text.contains("Tunnel") {
+            Self::of_proxy(proxy, "refuses the connection, or cannot reach GitLab")
+        } else if error.is_connect() && find_cause::<rustls::Error>(&error).is_none() {
+            Self::of_proxy(proxy, "cannot be reached")
+        } else {
+            Self::of_transport(error)
+        }
+    }
+
+    fn of_proxy_login() -> Self {
         Self {
             kind: FailureKind::ProxyLogin,
             ..Self::unavailable("the proxy asks for a login")
@@ -121,6 +144,7 @@ impl Failure {
             FailureKind::RateLimited => Reason::RateLimited,
             FailureKind::UntrustedCertificate
             | FailureKind::Unavailable
+            | FailureKind::Proxy
             | FailureKind::ProxyLogin => Reason::GitLabUnavailable,
             FailureKind::InvalidResponse | FailureKind::TooLarge => Reason::InvalidResponse,
         }
@@ -135,7 +159,7 @@ impl Failure {
         let lacks_permission =
             String::from_utf8_lossy(body).contains("insufficient_granular_scope");
         match status.as_u16() {
-            407 => Self::of_proxy(),
+            407 => Self::of_proxy_login(),
             401 => Self {
                 kind: FailureKind::Unauthorized,
                 cause: "GitLab rejects the token".into(),
@@ -158,7 +182,10 @@ impl Failure {
             429 => Self {
                 kind: FailureKind::RateLimited,
                 cause: "GitLab's rate limit is used up".into(),
-                scope: Scope::RateLimit(rate_limit_wait(headers, jiff::Timestamp::now())),
+                scope: Scope::RateLimit(rate_limit::wait_after_refusal(
+                    headers,
+                    jiff::Timestamp::now(),
+                )),
             },
             code @ (408 | 500..) => Self::unavailable(&format!("it answers {code}")),
             300..=399 => Self::invalid(
@@ -182,9 +209,6 @@ impl Failure {
                     "its certificate is not trusted, has expired, or is for another name",
                 )
             }
-        } else if format!("{error:?}").contains("ProxyAuthRequired") {
-            // We match on the text, because the type of a tunnel's error is not public.
-            Self::of_proxy()
         } else if error.is_connect() {
             Self::unavailable("no connection could be made")
         } else {
@@ -203,52 +227,5 @@ fn find_cause<'a, T: Error + 'static>(mut error: &'a (dyn Error + 'static)) -> O
             Some(wrapped) => wrapped,
             None => error.source()?,
         };
-    }
-}
-
-fn rate_limit_wait(headers: &HeaderMap, now: jiff::Timestamp) -> Duration {
-    let text = |name: &str| headers.get(name)?.to_str().ok().map(str::trim);
-    let until = |time: i64| time.saturating_sub(now.as_second());
-    let date = |text| {
-        jiff::fmt::rfc2822::DateTimeParser::new()
-            .parse_timestamp(text)
-            .ok()
-    };
-    let retry_after = text("retry-after").and_then(|text| {
-        text.parse()
-            .ok()
-            .or_else(|| Some(until(date(text)?.as_second())))
-    });
-    let seconds = retry_after
-        .or_else(|| text("ratelimit-reset")?.parse().ok().map(until))
-        .unwrap_or(60);
-    Duration::from_secs(seconds.clamp(1, 3600).unsigned_abs())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_rate_limit_lasts_until_retry_after_or_else_the_reset() {
-        let table: [(&[(&'static str, &str)], u64); 6] = [
-            (&[("retry-after", "7"), ("ratelimit-reset", "1100")], 7),
-            (&[("retry-after", "Thu, 01 Jan 1970 00:17:00 GMT")], 20),
-            (&[("ratelimit-reset", "1100")], 100),
-            (&[("ratelimit-reset", "5")], 1),
-            (&[("retry-after", "999999")], 3600),
-            (&[], 60),
-        ];
-        for (headers, seconds) in table {
-            let map = headers
-                .iter()
-                .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
-                .collect();
-            assert_eq!(
-                rate_limit_wait(&map, crate::testing::at(1000)).as_secs(),
-                seconds,
-                "{headers:?}"
-            );
-        }
     }
 }

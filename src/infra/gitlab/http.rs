@@ -2,16 +2,18 @@
 
 use super::failure::{Failure, ResolveError};
 use super::page::{self, Detail, Page};
-use crate::infra::{response::read_at_most, trust};
+use super::rate_limit::RateLimit;
+use crate::infra::{proxy, response::read_at_most, trust};
 use crate::model::spec::address;
 use crate::model::spec::project::Project;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::header::{ETAG, HeaderValue, IF_NONE_MATCH};
+use reqwest::header::{CONTENT_TYPE, ETAG, HeaderValue, IF_NONE_MATCH};
 use reqwest::{RequestBuilder, Response, StatusCode};
 use rustls::pki_types::CertificateDer;
 use secrecy::{ExposeSecret, SecretString};
+use std::collections::{BTreeMap, btree_map::Entry};
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 use url::Url;
 
@@ -27,9 +29,13 @@ pub struct Client {
     base: Url,
     token: HeaderValue,
     pub(super) detail: Detail,
-    /// Is called with each request's status code, or with "error".
-    observer: Arc<dyn Fn(&str) + Send + Sync>,
+    observer: Arc<Observer>,
+    /// The host and port of the proxy that requests go through.
+    proxy: Option<Arc<str>>,
 }
+
+/// This is called with each request's status code or "error", and with the rate limit that its answer gives.
+type Observer = dyn Fn(&str, Option<RateLimit>) + Send + Sync;
 
 impl Client {
     pub fn new(
@@ -45,14 +51,16 @@ impl Client {
         let mut token = HeaderValue::from_str(token.expose_secret())
             .map_err(|error| unusable(error.to_string()))?;
         token.set_sensitive(true);
-        let http =
-            transport(base, ca_bundle).map_err(|error| unusable(error.root_cause().to_string()))?;
+        let proxy = proxy::from_environment(base).map_err(|error| unusable(error.to_string()))?;
+        let http = transport(ca_bundle, proxy.as_ref())
+            .map_err(|error| unusable(error.root_cause().to_string()))?;
         Ok(Self {
             http,
             base: base.clone(),
             token,
             detail: Detail::default(),
-            observer: Arc::new(|_| ()),
+            observer: Arc::new(|_, _| ()),
+            proxy: proxy.map(|proxy| proxy::address(&proxy).into()),
         })
     }
 
@@ -60,7 +68,10 @@ impl Client {
         Self { detail, ..self }
     }
 
-    pub fn observed(self, observer: impl Fn(&str) + Send + Sync + 'static) -> Self {
+    pub fn observed(
+        self,
+        observer: impl Fn(&str, Option<RateLimit>) + Send + Sync + 'static,
+    ) -> Self {
         Self {
             observer: Arc::new(observer),
             ..self
@@ -79,14 +90,20 @@ impl Client {
 
     async fn send(&self, request: RequestBuilder) -> Result<Response, Failure> {
         let response = request.header("PRIVATE-TOKEN", &self.token).send().await;
-        (self.observer)(
-            response
-                .as_ref()
-                .map(Response::status)
-                .as_ref()
-                .map_or("error", StatusCode::as_str),
-        );
-        response.map_err(Failure::of_transport)
+        match &response {
+            Ok(answer) => (self.observer)(
+                answer.status().as_str(),
+                RateLimit::read(answer.headers(), Timestamp::now()),
+            ),
+            Err(_) => (self.observer)("error", None),
+        }
+        match (response, &self.proxy) {
+            (Ok(answer), Some(proxy)) if is_proxys_refusal(&answer) => {
+                Err(Failure::of_proxy(proxy, "refuses the request"))
+            }
+            (Err(error), Some(proxy)) => Err(Failure::behind_proxy(error, proxy)),
+            (response, _) => response.map_err(Failure::of_transport),
+        }
     }
 
     /// Returns when the token expires, or `None` if it never does or is of a kind that may not ask.
@@ -170,6 +187,14 @@ impl Client {
     }
 }
 
+/// Over plain http a proxy answers in GitLab's place. GitLab's API gives its own refusals as JSON.
+fn is_proxys_refusal(answer: &Response) -> bool {
+    let kind = answer.headers().get(CONTENT_TYPE);
+    answer.url().scheme() == "http"
+        && answer.status() == StatusCode::FORBIDDEN
+        && !kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/json"))
+}
+
 /// Returns the expiry in GitLab's answer. A token expires as its date begins, in UTC.
 pub(super) fn expiry_in(body: &[u8]) -> Option<Timestamp> {
     let token: serde_json::Value = serde_json::from_slice(body).ok()?;
@@ -188,32 +213,28 @@ async fn read_body(response: Response, limit: usize) -> Result<Vec<u8>, Failure>
         .ok_or_else(|| Failure::too_large("a single flag takes more than 8 MiB"))
 }
 
-/// Returns an HTTP client. Stores without a CA of their own share one, as each client holds a copy of the system's
-/// roots. A client keeps no cookie or answer.
-fn transport(base: &Url, ca_bundle: &[CertificateDer]) -> anyhow::Result<reqwest::Client> {
-    static SHARED: Mutex<Option<reqwest::Client>> = Mutex::new(None);
-    let is_ordinary = ca_bundle.is_empty() && !address::is_loopback(base);
-    if let Some(shared) = SHARED.lock().clone().filter(|_| is_ordinary) {
-        return Ok(shared);
-    }
-    let builder = reqwest::Client::builder()
+/// Returns an HTTP client. Stores without a CA of their own share one for each proxy, as each client holds a copy of
+/// the system's roots. A client keeps no cookie or answer.
+fn transport(ca_bundle: &[CertificateDer], proxy: Option<&Url>) -> anyhow::Result<reqwest::Client> {
+    static SHARED: Mutex<BTreeMap<Option<Url>, reqwest::Client>> = Mutex::new(BTreeMap::new());
+    let mut builder = reqwest::Client::builder()
         .user_agent(crate::api::names::USER_AGENT)
         .timeout(TIMEOUT)
-        .redirect(trust::same_origin());
-    let mut builder = builder.dns_resolver(GuardedResolver);
+        .redirect(trust::same_origin())
+        .dns_resolver(GuardedResolver)
+        .no_proxy();
+    if let Some(proxy) = proxy {
+        builder = builder.proxy(reqwest::Proxy::all(proxy.clone())?);
+    }
     if !ca_bundle.is_empty() {
-        builder = builder.tls_backend_preconfigured(trust::config(ca_bundle)?);
+        return Ok(builder
+            .tls_backend_preconfigured(trust::config(ca_bundle)?)
+            .build()?);
     }
-    let client = if address::is_loopback(base) {
-        builder.no_proxy()
-    } else {
-        builder
-    }
-    .build()?;
-    if is_ordinary {
-        *SHARED.lock() = Some(client.clone());
-    }
-    Ok(client)
+    Ok(match SHARED.lock().entry(proxy.cloned()) {
+        Entry::Occupied(shared) => shared.get().clone(),
+        Entry::Vacant(place) => place.insert(builder.build()?).clone(),
+    })
 }
 
 /// Drops link-local addresses.

@@ -3,6 +3,7 @@
 mod failure;
 mod http;
 mod page;
+mod rate_limit;
 #[cfg(test)]
 mod tests;
 
@@ -12,6 +13,7 @@ pub use failure::{
 };
 pub use http::Client;
 pub use page::Detail;
+pub use rate_limit::RateLimit;
 
 use crate::model::flags::Flag;
 use crate::model::spec::project::Project;
@@ -53,6 +55,11 @@ pub struct FlagList {
 impl FlagList {
     pub fn flags(&self) -> impl Iterator<Item = &Flag> {
         self.pages.iter().flat_map(|page| page.flags.iter())
+    }
+
+    /// Returns how many requests it takes to read this list again.
+    pub fn requests(&self) -> usize {
+        self.pages.len().max(1)
     }
 
     pub fn agrees_with(&self, other: &Self) -> bool {

@@ -68,6 +68,10 @@ pub struct Data {
     /// Runs once, between a first page and a second.
     pub between_pages: Option<Edit>,
     pub seen: Vec<Seen>,
+    /// How many requests for flags it allows in how many seconds. Its periods follow the clock, as GitLab's do.
+    pub rate_limit: Option<(u64, u64)>,
+    /// When the present period ends, and the requests in it.
+    counted: (u64, u64),
     base: String,
 }
 
@@ -188,6 +192,7 @@ impl GitLab {
         let route = format!("{sub_path}/api/v4/projects/{{id}}/feature_flags");
         let app = axum::Router::new()
             .route(&route, axum::routing::get(list_flags))
+            .route(&format!("{route}/{{name}}"), axum::routing::put(toggle))
             .route(
                 &format!("{sub_path}/api/v4/personal_access_tokens/self"),
                 axum::routing::get(describe_token),
@@ -261,7 +266,7 @@ fn respond(status: u16, headers: &[(&str, String)], body: impl Into<Body>) -> Re
 fn error(status: u16) -> Response {
     respond(
         status,
-        &[],
+        &[("content-type", "application/json".into())],
         json!({"message": format!("{status} {BODY_MARK}")}).to_string(),
     )
 }
@@ -279,6 +284,32 @@ async fn describe_token(State(data): State<Arc<Mutex<Data>>>, request: Request) 
             json!({"id": 1, "name": "flags", "active": true, "expires_at": date}).to_string(),
         ),
         None => error(403),
+    }
+}
+
+async fn toggle(
+    State(data): State<Arc<Mutex<Data>>>,
+    axum::extract::Path((project, name)): axum::extract::Path<(u64, String)>,
+    headers: axum::http::HeaderMap,
+    form: String,
+) -> Response {
+    let mut data = data.lock().unwrap();
+    if headers
+        .get("private-token")
+        .is_none_or(|token| token != TOKEN)
+    {
+        return error(401);
+    }
+    match data
+        .projects
+        .get_mut(&project)
+        .and_then(|project| project.flags.get_mut(&name))
+    {
+        Some(flag) => {
+            flag["active"] = (form == "active=true").into();
+            respond(200, &[], flag.to_string())
+        }
+        None => error(404),
     }
 }
 
@@ -379,8 +410,16 @@ async fn list_flags(
         .fault
         .as_ref()
         .and_then(|fault| misbehave(fault, &seen, request.uri()));
-    let response =
+    let mut response =
         response.unwrap_or_else(|| data.answer(&seen, per_page, header("if-none-match")));
+    if let Some((remaining, reset)) = data.count_request() {
+        if remaining.is_none() {
+            response = error(429);
+        }
+        let headers = response.headers_mut();
+        headers.insert("ratelimit-remaining", remaining.unwrap_or(0).into());
+        headers.insert("ratelimit-reset", reset.into());
+    }
     seen.status = response.status().as_u16();
     data.seen.push(seen);
     response
@@ -436,6 +475,22 @@ fn misbehave(fault: &Fault, seen: &Seen, uri: &axum::http::Uri) -> Option<Respon
 }
 
 impl Data {
+    /// Returns what is left of the limit, or `None` if this request is over it, and when it resets.
+    fn count_request(&mut self) -> Option<(Option<u64>, u64)> {
+        let (requests, seconds) = self.rate_limit?;
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        let reset = (now / seconds + 1) * seconds;
+        self.counted = (
+            reset,
+            1 + if self.counted.0 == reset {
+                self.counted.1
+            } else {
+                0
+            },
+        );
+        Some((requests.checked_sub(self.counted.1), reset))
+    }
+
     fn answer(&mut self, seen: &Seen, per_page: usize, if_none_match: Option<String>) -> Response {
         // Without a token the caller is anonymous, and sees no private project.
         let Some(token) = &seen.token else {

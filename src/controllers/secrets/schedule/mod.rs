@@ -1,9 +1,14 @@
 //! The schedule, which decides when each project of one store is fetched and what its readers are told meanwhile. A
 //! reader is a resource that reads the project. The caller passes in the time.
 
+mod allowance;
+
+pub use allowance::{Allowance, Allowances};
+
 use crate::infra::gitlab::{Detail, Failure, FlagList, Scope};
 use crate::model::spec::project::Project;
 use crate::model::state::ResourceKey;
+use allowance::Place;
 use jiff::Timestamp;
 use std::collections::{BTreeMap, HashMap};
 use std::{sync::Arc, time::Duration};
@@ -15,6 +20,8 @@ const FRESH: Duration = Duration::from_secs(5);
 /// The least time between two fetches of one project, however often someone asks.
 const BURST_GAP: Duration = Duration::from_millis(500);
 
+/// A poll counts as slowed when it takes this many times its interval.
+const SLOWED: f64 = 1.25;
 const QUICK_FETCH: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -25,6 +32,16 @@ pub struct Schedule {
     suspect: Option<Project>,
     running: usize,
     has_answer: bool,
+    place: Place,
+    held: Option<Held>,
+}
+
+/// A period in which the token's allowance holds polls back that are due.
+#[derive(Clone, Copy)]
+struct Held {
+    since: Instant,
+    asked: Instant,
+    next_turn: Instant,
 }
 
 /// A period in which the whole store waits, after a failure that concerns all of its projects.
@@ -49,6 +66,8 @@ struct Entry {
     is_running: bool,
     due: Option<Instant>,
     demand: FetchPriority,
+    /// True if a reader's polls have become slowed or timely, and it has not been told.
+    has_changed_pace: bool,
 }
 
 struct Reader {
@@ -57,6 +76,8 @@ struct Reader {
     not_before: Option<Instant>,
     /// When the reader forced a fetch whose result it is still waiting for.
     forced_at: Option<Instant>,
+    /// When the allowance last made a poll much later than this reader asks for.
+    slowed_at: Option<Instant>,
 }
 
 /// What a resource asks of the schedule. `spec` and `force_sync` are digests, of which only a change matters.
@@ -85,6 +106,7 @@ pub struct Answer {
     pub failure: Option<Failure>,
     /// True if no fetch that `force-sync` asked for is still to come.
     pub answers_force_sync: bool,
+    pub is_slowed: bool,
 }
 
 /// How the store as a whole is doing.
@@ -105,6 +127,22 @@ impl Entry {
         let earliest = self.started.map_or(now, |started| now.max(started + gap));
         self.due = Some(self.due.map_or(earliest, |due| due.min(earliest)));
         self.demand = self.demand.min(demand);
+    }
+
+    /// Notes for each reader whether a poll that the allowance has delayed by this much is late. A reader counts as
+    /// slowed for GitLab's whole `period`, because the pace varies within one and status must not follow that.
+    fn note_delay(&mut self, delay: Duration, period: Duration, now: Instant) {
+        let stretched = self.interval() + delay;
+        for reader in self.readers.values_mut() {
+            let was_slowed = reader.slowed_at.is_some();
+            if stretched > reader.subscription.interval.mul_f64(SLOWED) {
+                reader.slowed_at = Some(now);
+            }
+            reader
+                .slowed_at
+                .take_if(|at| now > *at + period + stretched);
+            self.has_changed_pace |= reader.slowed_at.is_some() != was_slowed;
+        }
     }
 
     fn outage(&self) -> Option<&Failure> {
@@ -181,6 +219,10 @@ impl Schedule {
                 Some(now)
             }
         };
+        let slowed_at = before
+            .as_ref()
+            .filter(|old| old.subscription.interval == subscription.interval)
+            .and_then(|old| old.slowed_at);
         let not_before = before.map_or(now.checked_sub(FRESH), |old| old.not_before);
         entry.readers.insert(
             key.clone(),
@@ -188,6 +230,7 @@ impl Schedule {
                 subscription,
                 not_before,
                 forced_at,
+                slowed_at,
             },
         );
         let list = entry
@@ -199,6 +242,7 @@ impl Schedule {
             .map(|(list, _)| list.clone());
         Answer {
             list,
+            is_slowed: slowed_at.is_some(),
             answers_force_sync: entry.answered >= forced_at,
             failure: self
                 .pause
@@ -224,6 +268,10 @@ impl Schedule {
         if let Some(entry) = self.projects.get_mut(project) {
             entry.want(FetchPriority::Forced, BURST_GAP, now);
         }
+    }
+
+    pub fn use_allowance(&mut self, allowance: Arc<Allowance>) {
+        self.place = Place::new(allowance);
     }
 
     /// Forgets every answer, because none may outlive the token that got it. The caller has ended the running fetches.
@@ -269,23 +317,62 @@ impl Schedule {
             .is_some_and(|started| now < started + QUICK_FETCH)
     }
 
+    /// Returns when to call `start` again, after it has returned `None`.
     pub fn next_start(&self) -> Option<Instant> {
-        self.projects
-            .values()
-            .filter_map(|entry| self.start_of(entry))
-            .min()
+        let starts = self.projects.values().filter_map(|entry| {
+            let start = self.start_of(entry)?;
+            // What is due already waits for the turn, but a push that falls due before the turn does not.
+            let held = self
+                .held
+                .filter(|held| start <= held.asked || entry.demand == FetchPriority::Routine);
+            Some(held.map_or(start, |held| start.max(held.next_turn)))
+        });
+        starts.min()
     }
 
-    pub fn start(&mut self, now: Instant) -> Option<Fetch> {
+    /// Returns the project to fetch now, if one is due and the allowance lets it go.
+    fn choose(&mut self, now: Instant) -> Option<Project> {
         let ready = self
             .projects
             .iter()
             .filter(|(_, entry)| self.start_of(entry).is_some_and(|start| start <= now));
-        let project = ready
-            .min_by_key(|(_, entry)| (entry.demand, entry.failures, entry.due))?
-            .0
-            .clone();
+        // While the store is paused, a project that has failed least tells best whether it works again.
+        let failures = |entry: &Entry| self.pause.as_ref().map(|_| entry.failures);
+        let Some((project, entry)) =
+            ready.min_by_key(|(_, entry)| (entry.demand, failures(entry), entry.started))
+        else {
+            self.held = None;
+            self.place.leave_queue();
+            return None;
+        };
+        // A new leader starts no rollout before a project's first answer, so that fetch counts as a new reader's.
+        let is_first = entry.demand == FetchPriority::NewReader || entry.started.is_none();
+        let goes_out_of_turn = self.pause.is_some()
+            || entry.demand == FetchPriority::Forced
+            || (is_first && self.place.has_more_than_the_reserve());
+        let requests = entry.list.as_ref().map_or(1, |(list, _)| list.requests());
+        if !goes_out_of_turn
+            && let Err(next_turn) = self.place.take_turn(entry.started, requests, now)
+        {
+            let since = self.held.map_or(now, |held| held.since);
+            self.held = Some(Held {
+                since,
+                asked: now,
+                next_turn,
+            });
+            return None;
+        }
+        Some(project.clone())
+    }
+
+    pub fn start(&mut self, now: Instant) -> Option<Fetch> {
+        let project = self.choose(now)?;
         let entry = self.projects.get_mut(&project)?;
+        if entry.demand == FetchPriority::Routine && entry.started.is_some() {
+            let held_since = self.held.map_or(now, |held| held.since);
+            let delay = now - entry.due.map_or(now, |due| due.max(held_since));
+            entry.note_delay(delay, self.place.period(), now);
+        }
         entry.is_running = true;
         entry.started = Some(now);
         entry.due = None;
@@ -318,6 +405,7 @@ impl Schedule {
         let was_healthy = entry.failures == 0;
         let failure = result.as_ref().err().cloned();
         let (changed, wait) = entry.take(result, started);
+        let changed = changed | std::mem::take(&mut entry.has_changed_pace);
         entry.is_running = false;
         entry.due = entry.due.into_iter().chain([now + wait]).min();
         entry.answered = Some(started);
@@ -475,5 +563,7 @@ impl Entry {
     }
 }
 
+#[cfg(test)]
+mod pacing_tests;
 #[cfg(test)]
 mod tests;
