@@ -11,12 +11,12 @@ demo:
 
 # The end-to-end tests mostly wait, so more of them run at once than there are cores. ONLY=name picks tests.
 test:
-	$(TOOLS) kubectl helm probe openfeature-go openfeature-python openfeature-java node-clients unleash-python
+	$(TOOLS) kubectl helm probe openfeature-go openfeature-python openfeature-java node-clients unleash-python node gitlab-ci-local
 	cargo test --locked -- --test-threads=8 $(ONLY)
 
 # Needs root. The node has no route out, so every program is fetched first.
 test-node:
-	$(TOOLS) kubelet helm argo-rollouts
+	$(TOOLS) kubelet helm argo-rollouts node gitlab-ci-local
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
 	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=5 $(ONLY)
 

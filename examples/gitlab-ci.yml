@@ -1,22 +1,63 @@
-# Jobs for an application's .gitlab-ci.yml. The image has a shell, and `docker build --target cli` builds it.
-.glff:
-  image: registry.example.com/infra/glff:0.2.0-cli
+# An application's .gitlab-ci.yml. The project devops/glff stands for your copy of this repository.
+include:
+  - project: devops/glff
+    file: deploy/gitlab/check.yml
+    inputs:
+      image: registry.example.com/infra/glff:0.2.0-cli
+      namespace: portal-production
+  - project: devops/glff
+    file: deploy/gitlab/flags.yml
+    inputs:
+      image: registry.example.com/infra/glff:0.2.0-cli
+      environment: production
+  - project: devops/glff
+    file: deploy/gitlab/turn-on.yml
+    inputs:
+      image: registry.example.com/infra/glff:0.2.0-cli
+      name: release-new-ui
+      flag: new_ui
+      resource: portal
 
-# Refuses a bad manifest before it is merged. For a chart, check what `helm template` has written.
-check-feature-flags:
-  extends: .glff
-  script:
-    - glff check --namespace portal-production -f manifests/
-  rules:
-    - if: $CI_PIPELINE_SOURCE == "merge_request_event"
+variables:
+  KUBE_CONTEXT: devops/agents:main
+  KUBE_NAMESPACE: portal-production
 
-# Turns a flag on, and ends only when every running Pod has it. It fails if a Pod crashes or stays behind.
-# FLAGS_TOKEN needs the api scope, and the job's kubeconfig must be allowed to get and patch the resource.
-release-new-ui:
-  extends: .glff
+# This stands for your tests, which have production's flags.
+test:
   script:
-    - 'curl --fail --request PUT --header "PRIVATE-TOKEN: $FLAGS_TOKEN" --data active=true "$CI_API_V4_URL/projects/$CI_PROJECT_ID/feature_flags/new_ui"'
-    - glff sync portal --namespace portal-production --wait
+    - echo "testing with FF_NEW_UI=$FF_NEW_UI"
+
+# A review app from your own chart, which has the application chart as a dependency. It gets the flags scoped review/*.
+.review:
+  stage: deploy
+  image: registry.example.com/infra/helm-and-kubectl
+  variables:
+    HELM_KUBECONTEXT: $KUBE_CONTEXT
+    HELM_NAMESPACE: portal-review
+
+review:
+  extends: .review
+  environment:
+    name: review/$CI_COMMIT_REF_SLUG
+    on_stop: stop-review
+  script:
+    - helm upgrade --install "$CI_ENVIRONMENT_SLUG" ./chart --dependency-update --wait
+      --set-string "deploymentEnvironment=$CI_ENVIRONMENT_NAME"
   rules:
-    - if: $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+    - if: $CI_COMMIT_BRANCH && $CI_COMMIT_BRANCH != $CI_DEFAULT_BRANCH
+
+stop-review:
+  extends: .review
+  variables:
+    GIT_STRATEGY: none
+  environment:
+    name: review/$CI_COMMIT_REF_SLUG
+    action: stop
+  script:
+    - helm uninstall "$CI_ENVIRONMENT_SLUG" --wait
+    # Helm leaves the Jobs of hooks behind.
+    - kubectl --context "$KUBE_CONTEXT" -n "$HELM_NAMESPACE" delete jobs -l "app.kubernetes.io/instance=$CI_ENVIRONMENT_SLUG"
+  rules:
+    - if: $CI_COMMIT_BRANCH && $CI_COMMIT_BRANCH != $CI_DEFAULT_BRANCH
       when: manual
+      allow_failure: true

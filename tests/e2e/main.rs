@@ -24,6 +24,7 @@ mod monitoring;
 mod on_call;
 mod other_tools;
 mod outages;
+mod pipelines;
 mod production;
 mod providers;
 mod relay;

@@ -8,6 +8,7 @@ mod on_call;
 mod operator;
 mod relay;
 mod revert;
+mod review_apps;
 mod rollouts;
 mod variables;
 

@@ -13,6 +13,8 @@ apiVersion: batch/v1
 kind: Job
 metadata:
   name: {{ .Release.Name }}-migrate
+  labels:
+    {{- include "portal.labels" (dict "root" $ "app" "migrate") | nindent 4 }}
   annotations:
     # A pre-install hook would run before the release's flags exist.
     helm.sh/hook: post-install,pre-upgrade

@@ -10,6 +10,7 @@ pub mod manifests;
 pub mod node;
 mod operator;
 pub mod pairs;
+mod pipeline;
 mod process;
 pub mod prometheus;
 pub mod proxy;
@@ -22,6 +23,7 @@ pub use api::{Api, Refusal};
 pub use cluster::{AuditEntry, Cluster};
 pub use gitlab::GitLab;
 pub use operator::Operator;
+pub use pipeline::Pipeline;
 pub use process::{Output, Process, Scratch, free_port, run};
 pub use team::Team;
 
