@@ -1,4 +1,4 @@
-.PHONY: demo test test-node simulate lint generate dist bench bench-node
+.PHONY: demo test test-node test-namespaces simulate lint generate dist bench bench-node
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Gets the named programs on first use. CONTRIBUTING.md says from where.
@@ -19,6 +19,13 @@ test-node:
 	$(TOOLS) kubelet helm argo-rollouts node gitlab-ci-local
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") cargo test --locked --test node \
 	    --config 'target."cfg(unix)".runner="tests/node/node.sh"' -- --test-threads=5 $(ONLY)
+
+# The tests of the main job, trials, files, pins and removal, with rights in the teams' namespaces only. Needs root.
+test-namespaces: export GLFF_SERVED_TEAMS = 80
+test-namespaces:
+	$(MAKE) test ONLY="--exact $$(cargo test --locked --quiet --test e2e -- --list --format terse \
+	    | sed -En 's/^((sync|injection|restarts|delivery|revert|files|on_call|removal)::.*): test/\1/p' | xargs)"
+	$(MAKE) test-node ONLY="variables:: delivery:: revert:: files:: on_call:: rollouts::"
 
 # Far more seeds of the noisy simulation than `make test` plays.
 simulate: export GLFF_STORIES ?= 10000

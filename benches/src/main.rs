@@ -20,7 +20,7 @@ use std::path::PathBuf;
 #[derive(Parser)]
 pub struct Options {
     /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "scale", "history", "relay", "live"])]
+    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "namespaces", "scale", "history", "relay", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -56,6 +56,9 @@ fn main() {
     }
     if runs("pods") {
         watching::memory(&mut report);
+    }
+    if runs("namespaces") {
+        watching::listed_namespaces(&mut report);
     }
     if runs("scale") {
         scale::measure(&options, &mut report);

@@ -233,3 +233,42 @@ pub fn memory(report: &mut Report) {
         with_none[0]
     ));
 }
+
+/// Measures an operator with `--namespaces`, whose namespaces each have a resource and a Deployment.
+pub fn listed_namespaces(report: &mut Report) {
+    eprintln!("Rights in chosen namespaces only");
+    for count in [1, 10, 100] {
+        let namespaces = testbed::team_namespaces(count);
+        let cluster = &Cluster::installed_for(&namespaces);
+        cluster.stop_controllers();
+        let operator = serve(cluster);
+        let _gitlab = fixtures::add_store(cluster, 1);
+        in_parallel(count, |n| {
+            let path = |kind| Api::path(kind, &namespaces[n], "");
+            cluster
+                .api
+                .post(
+                    &path("GitLabFeatureFlags"),
+                    &fixtures::resource("portal", 1),
+                )
+                .unwrap();
+            cluster
+                .api
+                .post(&path("Deployment"), &deployment("web"))
+                .unwrap();
+        });
+        operator.stop();
+        let ([leader, follower], connections) = start_and_weigh(cluster, count);
+        let start = || {
+            let begun = std::time::Instant::now();
+            let operator = serve(cluster);
+            let time = begun.elapsed().as_secs_f64();
+            operator.stop();
+            time
+        };
+        let times = Samples((0..3).map(|_| start()).collect());
+        report.note(&format!(
+            "With {count} namespaces, the leader has {leader:.1} MiB of its own and {connections} connections, and a follower {follower:.1} MiB. A replica is ready after {times} s."
+        ));
+    }
+}

@@ -213,6 +213,7 @@ pub enum Reason {
     InvalidSpec,
     StoreNotFound,
     NotAllowed,
+    NamespaceNotServed,
     TokenNotFound,
     Unauthorized,
     Forbidden,

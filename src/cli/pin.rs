@@ -346,7 +346,12 @@ fn step_of(found: &Found, key: &str, value: Option<bool>) -> Step {
     // A pin needs no GitLab, only a Secret that may be written.
     let is_unwritable = matches!(
         resource.status.reason,
-        Some(Reason::NotAllowed | Reason::SecretConflict | Reason::SecretWriteFailed)
+        Some(
+            Reason::NotAllowed
+                | Reason::NamespaceNotServed
+                | Reason::SecretConflict
+                | Reason::SecretWriteFailed
+        )
     );
     let is_unseen = applied != value.or(gate) && (value.is_some() || applied.is_some());
     match (value, failure) {

@@ -95,7 +95,7 @@ fn explain_failure(failure: Failure) -> anyhow::Error {
         FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
         FailureKind::ProxyLogin => "put its user and password into HTTPS_PROXY",
         FailureKind::Proxy => "have it let GitLab through, or put GitLab's host into NO_PROXY",
-        FailureKind::TokenNotFound => "set GITLAB_TOKEN",
+        FailureKind::TokenNotFound | FailureKind::TokenOutOfReach => "set GITLAB_TOKEN",
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
         FailureKind::Forbidden => gitlab::GRANT_ACCESS,
         FailureKind::ProjectNotFound => "check the project, the token's access and --url",

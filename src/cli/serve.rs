@@ -8,6 +8,7 @@ use crate::api::names;
 use crate::controllers::leader::Leadership;
 use crate::controllers::push::PushForwarder;
 use crate::infra::cluster::{Api, Cluster, Index, WatchedKind, Watches, kubeconfig};
+use crate::infra::cluster::{served::ServedNamespaces, watch::Event};
 use crate::infra::http;
 use crate::infra::http::Shutdown;
 use crate::infra::listen::Address;
@@ -62,6 +63,9 @@ pub struct Args {
     /// Holds the Lease, the CA and cluster stores' tokens. Default: the Pod's own, or the kubeconfig context's
     #[arg(long, env = "GLFF_NAMESPACE", value_parser = options::namespace)]
     namespace: Option<String>,
+    /// The only namespaces whose Secrets, workloads and Pods we read and change. Default: all
+    #[arg(long, env = "GLFF_NAMESPACES", value_delimiter = ',', value_name = "NAMES", value_parser = options::namespace)]
+    namespaces: Vec<String>,
     /// Serve this certificate, and reload it when it changes, in place of our own CA
     #[arg(
         long,
@@ -183,7 +187,7 @@ fn header(text: &str) -> Option<(HeaderName, HeaderValue)> {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let leadership = Arc::new(Leadership::new(prometheus(&args)?));
-    let cluster = connect(&args).await?;
+    let cluster = connect(&args)?;
     let certificate = Certificate::new(cluster.metrics.clone());
     let files = args.tls_cert_file.clone().zip(args.tls_key_file.clone());
     let files = files
@@ -195,13 +199,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let hooks = Hooks::new(push_forwarder.clone());
 
     let mut tasks = JoinSet::new();
-    for watched in WatchedKind::all() {
-        tasks.spawn(watches.follow(
-            cluster.api.clone(),
-            watched.collection(None),
-            cluster.index.clone().sink(watched, None),
-        ));
-    }
+    start_watches(&cluster, &watches, &mut tasks);
     tasks.spawn(push_forwarder.receive(&cluster, &watches));
     tasks.spawn(sweep(cluster.index.clone()));
     match files {
@@ -238,6 +236,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let admin = Admin {
         metrics: cluster.metrics.clone(),
         watches: watches.clone(),
+        served: cluster.served.clone(),
         leadership: leadership.clone(),
         certificate,
         shutdown: shutdown.clone(),
@@ -273,7 +272,29 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     tokio::join!(leadership.run(&cluster, &watches, &stopped), stopping).1
 }
 
-async fn connect(args: &Args) -> anyhow::Result<Cluster> {
+fn start_watches(cluster: &Cluster, watches: &Arc<Watches>, tasks: &mut JoinSet<()>) {
+    let everywhere =
+        WatchedKind::of_served_namespace().filter(|_| cluster.operator.namespaces.is_empty());
+    for watched in WatchedKind::of_cluster().chain(everywhere) {
+        let (mut into_index, served) = (
+            cluster.index.clone().sink(watched, None),
+            cluster.served.clone(),
+        );
+        let sink = move |event: Event| {
+            let is_complete = matches!(
+                event,
+                Event::ListEnds(_) | Event::Applied(_) | Event::Deleted(_)
+            );
+            into_index(event);
+            if is_complete && matches!(watched, WatchedKind::Namespaces) {
+                served.follow_namespaces();
+            }
+        };
+        tasks.spawn(watches.follow(cluster.api.clone(), watched.collection(None), sink));
+    }
+}
+
+fn connect(args: &Args) -> anyhow::Result<Cluster> {
     let operator = args.rules.operator_config()?;
     let config = kubeconfig::load(None, None)?;
     let namespace = args
@@ -282,6 +303,7 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
         .unwrap_or_else(|| config.default_namespace.clone());
     let operator = Arc::new(OperatorConfig {
         namespace,
+        namespaces: args.namespaces.iter().cloned().collect(),
         removal_delay: args.removal_delay,
         stale_after: args.stale_after,
         excluded_namespaces: args.exclude_namespaces.clone(),
@@ -289,10 +311,11 @@ async fn connect(args: &Args) -> anyhow::Result<Cluster> {
         has_prometheus: args.prometheus_url.is_some(),
         ..operator
     });
-    let index = Index::new(operator.clone()).into();
+    let (api, index) = (Api::new(config)?, Arc::new(Index::new(operator.clone())));
     let metrics = Metrics::new(operator.gates)?.into();
     Ok(Cluster {
-        api: Api::new(config)?,
+        served: ServedNamespaces::new(api.clone(), index.clone(), operator.clone()).into(),
+        api,
         index,
         operator,
         metrics,

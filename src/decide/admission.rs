@@ -161,7 +161,13 @@ fn check_secrets(
             None => {}
         }
     }
-    if new.selector().is_some()
+    if let Some(cause) = around
+        .snapshot
+        .operator
+        .why_not_served(&around.namespace.name)
+    {
+        findings.warn("metadata.namespace", cause);
+    } else if new.selector().is_some()
         && around
             .snapshot
             .operator

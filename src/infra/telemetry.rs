@@ -37,6 +37,7 @@ pub struct Metrics {
     pub reverts: IntCounter,
     pub deliveries: Histogram,
     pub leader: IntGauge,
+    pub served: IntGaugeVec,
     pub certificate_expiry: IntGauge,
 }
 
@@ -84,7 +85,12 @@ impl Metrics {
         .buckets(vec![
             1.0, 2.5, 5.0, 15.0, 30.0, 60.0, 120.0, 300.0, 900.0, 3600.0,
         ]);
+        let served = Opts::new(
+            "glff_namespace_served",
+            "Whether a namespace of --namespaces exists, and we have our rights in it.",
+        );
         Ok(Self {
+            served: registered(&registry, IntGaugeVec::new(served, &["namespace"]))?,
             deliveries: registered(&registry, Histogram::with_opts(deliveries))?,
             admissions: registered(
                 &registry,

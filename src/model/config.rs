@@ -3,12 +3,14 @@
 use crate::api::{Labels, Stage};
 use crate::model::flags::lifecycle::{Inputs, Maturity};
 use crate::model::selector::Selector;
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 /// The operator's settings that decide which specs are valid, and what they mean.
 #[derive(Clone, Debug)]
 pub struct OperatorConfig {
     pub namespace: String,
+    /// The only namespaces that we have rights in, or none if we have them everywhere.
+    pub namespaces: BTreeSet<String>,
     pub min_refresh_interval: Duration,
     pub removal_delay: Duration,
     pub stale_after: Duration,
@@ -27,6 +29,7 @@ impl Default for OperatorConfig {
     fn default() -> Self {
         Self {
             namespace: crate::api::names::OPERATOR.into(),
+            namespaces: BTreeSet::new(),
             min_refresh_interval: Duration::from_secs(10),
             removal_delay: Duration::from_mins(5),
             stale_after: Duration::from_hours(28 * 24),
@@ -41,10 +44,33 @@ impl Default for OperatorConfig {
 }
 
 impl OperatorConfig {
+    pub fn serves(&self, namespace: &str) -> bool {
+        self.namespaces.is_empty() || self.namespaces.contains(namespace)
+    }
+
+    /// Returns why we do nothing in this namespace, with the remedy, or `None` if it is served.
+    pub fn why_not_served(&self, namespace: &str) -> Option<String> {
+        (!self.serves(namespace)).then(|| {
+            format!("the operator does not serve namespace {namespace}; add it to the value namespaces of the operator's chart")
+        })
+    }
+
+    /// Returns why we cannot read a token's Secret, with the remedy, or `None` if we can.
+    pub fn why_not_readable(&self, namespace: &str, secret: &str) -> Option<String> {
+        let cause = self
+            .why_not_served(namespace)
+            .filter(|_| namespace != self.namespace)?;
+        Some(format!(
+            "Secret {namespace}/{secret} cannot be read, as {cause}, or use a ClusterGitLabStore with a Secret in {}",
+            self.namespace
+        ))
+    }
+
     /// True if the mutating webhook's registration leaves this namespace out.
     pub fn excludes(&self, namespace: &str, labels: &Labels) -> bool {
         namespace == self.namespace
             || namespace == "kube-system"
+            || !self.serves(namespace)
             || self
                 .excluded_namespaces
                 .iter()

@@ -1,7 +1,7 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
 use crate::controllers::leader::Leadership;
-use crate::infra::cluster::Watches;
+use crate::infra::cluster::{Watches, served::ServedNamespaces};
 use crate::infra::http::Shutdown;
 use crate::infra::telemetry::Metrics;
 use crate::infra::tls::Certificate;
@@ -14,6 +14,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 pub struct Admin {
     pub metrics: Arc<Metrics>,
     pub watches: Arc<Watches>,
+    pub served: Arc<ServedNamespaces>,
     pub leadership: Arc<Leadership>,
     pub certificate: Arc<Certificate>,
     pub shutdown: Shutdown,
@@ -48,7 +49,7 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     first_failure(&[
         (!admin.shutdown.announced.load(Relaxed), "stopping\n"),
         (
-            admin.watches.are_ready(),
+            admin.watches.are_ready() && admin.served.have_started(),
             "the caches are not full, or cannot be kept up to date\n",
         ),
         (
@@ -60,6 +61,13 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 
 /// Only the leader, which runs the controllers, reports on resources.
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    for (namespace, is_served) in admin.served.states() {
+        admin
+            .metrics
+            .served
+            .with_label_values(&[namespace])
+            .set(is_served.into());
+    }
     let controllers = admin.leadership.controllers().into_iter();
     let of_resources = controllers.flat_map(|controllers| controllers.secrets.scrape());
     let texts = std::iter::once(admin.metrics.render()).chain(of_resources);

@@ -3,7 +3,7 @@
 use super::signature::{self, Signature};
 use crate::api::StoreKey;
 use crate::controllers::push::PushForwarder;
-use crate::infra::cluster::{Api, Cluster, token};
+use crate::infra::cluster::{Cluster, token};
 use crate::infra::http::{self, Rejection};
 use crate::model::spec::project::Project;
 use crate::model::spec::store::SecretKey;
@@ -68,7 +68,7 @@ impl Hooks {
             for (key, source) in wanted {
                 following.entry(key).or_insert_with_key(|key: &StoreKey| {
                     let task = tokio::spawn(self.clone().follow_token(
-                        cluster.api.clone(),
+                        cluster.clone(),
                         key.clone(),
                         source.clone(),
                     ));
@@ -79,12 +79,12 @@ impl Hooks {
         }
     }
 
-    async fn follow_token(self: Arc<Self>, api: Api, store: StoreKey, source: SecretKey) {
+    async fn follow_token(self: Arc<Self>, cluster: Cluster, store: StoreKey, source: SecretKey) {
         let changed = Notify::new();
         let reading = async {
             let mut has_warned = false;
             loop {
-                match token::read(&api, &source).await {
+                match token::read(&cluster, &source).await {
                     Ok(Ok(token)) => {
                         let token = token.expose_secret();
                         self.tokens.write().insert(
@@ -115,7 +115,7 @@ impl Hooks {
         };
         tokio::join!(
             reading,
-            token::follow(api.clone(), source.clone(), || changed.notify_one())
+            token::follow(cluster.clone(), source.clone(), || changed.notify_one())
         );
     }
 

@@ -99,6 +99,7 @@ async fn resource(
     });
     let is_unknown = |name: &&str| {
         state.secret(name).is_none()
+            && cluster.operator.serves(namespace)
             && old.is_none_or(|old| !old.secret_names.includes(name))
             && syntax::object_name(name).is_ok()
     };
@@ -190,7 +191,7 @@ async fn preflight(
 ) -> Option<Failure> {
     let (key, project) = resource.source.as_ref()?;
     let store = store?.config.as_ref().ok()?;
-    let token = token::read(&cluster.api, &store.token).await.ok()?.ok()?;
+    let token = token::read(cluster, &store.token).await.ok()?.ok()?;
     let metrics = cluster.metrics.clone();
     let label = key.label();
     let client = Client::new(&store.url, &store.ca_bundle, &token).ok()?;
@@ -211,6 +212,14 @@ async fn store(
     let (_, mut findings) = spec::store::check(key, new, &cluster.operator);
     if let Some(old) = old {
         findings.drop_preexisting_errors(&spec::store::check(key, old, &cluster.operator).1);
+    }
+    for (field, secret) in spec::store::secrets_named_by(key, new, &cluster.operator) {
+        if let Some(cause) = cluster
+            .operator
+            .why_not_readable(&secret.namespace, &secret.name)
+        {
+            findings.warn(field, cause);
+        }
     }
     // Access is checked even for a spec with old faults, since that could become valid without another write.
     if key.namespace.is_some() && old.is_none_or(|old| !old.has_spec_of(new)) {

@@ -21,6 +21,7 @@ mod injection;
 mod keep_flags;
 mod lifecycle;
 mod monitoring;
+mod namespaces;
 mod on_call;
 mod other_tools;
 mod outages;

@@ -156,3 +156,54 @@ fn the_chart_works_on_the_hosts_network_with_other_ports_and_for_a_pilot() {
     node.install(json!({}));
     node.set_pod_security("restricted");
 }
+
+#[test]
+fn moving_to_a_list_of_namespaces_changing_it_and_moving_back_replace_no_pod() {
+    let node = node_alone();
+    let teams = [node.team(), node.team()];
+    for team in &teams {
+        team.flags("ff", json!({}), "Synced");
+        team.apply(&running("Deployment", "web", PRINT_FLAGS, json!({})));
+    }
+    let uids = |kind| {
+        teams.each_ref().map(|team| {
+            team.list(kind)
+                .iter()
+                .map(|object| object["metadata"]["uid"].clone())
+                .collect::<Vec<_>>()
+        })
+    };
+    for team in &teams {
+        team.wait_until_available("Deployment", "web");
+    }
+    let before = ["Pod", "Secret"].map(uids);
+    let [a, b] = teams.each_ref().map(|team| &team.name);
+    // The second move adds one namespace, and takes another out.
+    for list in [vec![a], vec![b], vec![]] {
+        node.install(json!({"namespaces": list}));
+        for team in &teams {
+            let is_served = list.is_empty() || list.contains(&&team.name);
+            team.wait_for_reason(
+                "ff",
+                if is_served {
+                    "Synced"
+                } else {
+                    "NamespaceNotServed"
+                },
+            );
+            team.wait_for_delivered(
+                "ff",
+                if is_served {
+                    "AllCurrent"
+                } else {
+                    "NotTracked"
+                },
+            );
+        }
+        assert_eq!(["Pod", "Secret"].map(uids), before);
+    }
+    // The replicas of the old installation are refused until they have been replaced.
+    node.cluster.clear_audit_log();
+    teams[0].gitlab.set("new_ui", true);
+    eventually(|| teams[0].printed("web"), ["started with FF_NEW_UI=true"]);
+}

@@ -4,6 +4,13 @@ webhook:
   # While the operator is down, an update that would start Pods without their flags is refused.
   keepFlags: true
 
+# The metrics name every team's flags, so only Prometheus's namespace may read them.
+networkPolicy:
+  enabled: true
+  metricsFrom:
+    - namespaceSelector:
+        matchLabels: {kubernetes.io/metadata.name: monitoring}
+
 clusterStores:
   - name: company-gitlab
     url: https://gitlab.example.com

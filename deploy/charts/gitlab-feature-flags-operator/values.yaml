@@ -9,6 +9,9 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
+# The only namespaces in which the operator may read and change Secrets, workloads and Pods. Each must exist. Empty: all.
+namespaces: []
+
 # Each becomes a ClusterGitLabStore. It takes any field of a store's spec, and auth.existingSecret for short:
 #   - name: icvr
 #     url: https://gitlab.example.com
@@ -73,7 +76,7 @@ webhook:
   # While the operator is down, refuse an update that would take the flags out of a workload's Pod template.
   keepFlags: false
   annotations: {}  # of both webhook configurations
-  # These two limit injection, as for a pilot. Secrets are filled, and resources validated, in every namespace.
+  # These two limit injection, and not the operator's rights. Secrets are still filled there.
   excludeNamespaces: []
   namespaceSelector: {}
 

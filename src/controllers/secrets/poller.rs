@@ -6,7 +6,7 @@
 use super::remedy::outcome_of;
 use super::schedule::{Allowances, Answer, Fetch, Health, Schedule, Subscription};
 use crate::api::{Outcome, Reason, StoreKey};
-use crate::infra::cluster::{Cluster, token};
+use crate::infra::cluster::{Cluster, served, token};
 use crate::infra::gitlab::{Client, Failure, FailureKind, FlagList, Scope};
 use crate::infra::queue::Queue;
 use crate::model::spec::project::Project;
@@ -148,8 +148,12 @@ impl Poller {
     /// Returns the outcome for the store's Synced condition, or `None` to leave the condition as it is. `stored` is the
     /// condition's present reason, if the condition describes the current spec.
     pub fn outcome(&self, stored: Option<Reason>) -> Option<Outcome> {
-        let has_verdict = stored
-            .is_some_and(|reason| !matches!(reason, Reason::TokenNotFound | Reason::InvalidSpec));
+        let has_verdict = stored.is_some_and(|reason| {
+            !matches!(
+                reason,
+                Reason::TokenNotFound | Reason::NamespaceNotServed | Reason::InvalidSpec
+            )
+        });
         match (self.shared.token.lock().clone(), self.schedule().health()) {
             (TokenState::Missing(failure), _) => Some(outcome_of(&failure)),
             (_, Health::Failing(failure)) => Some(outcome_of(failure)),
@@ -187,7 +191,7 @@ impl Task {
         let token_changed = Arc::new(Notify::new());
         let notify = token_changed.clone();
         let _following = AbortOnDropHandle::new(tokio::spawn(token::follow(
-            self.cluster.api.clone(),
+            self.cluster.clone(),
             self.config.token.clone(),
             move || notify.notify_one(),
         )));
@@ -284,14 +288,26 @@ impl Task {
 
     /// Reads the token from its Secret, and returns true if it differs from the previous one.
     async fn read_token(&mut self) -> bool {
-        let read = token::read(&self.cluster.api, &self.config.token).await;
+        let at = &self.config.token;
+        let read = token::read(&self.cluster, at).await;
         self.token_retry = read.is_err().then(|| Instant::now() + TOKEN_RETRY);
+        let is_out_of_reach = self
+            .cluster
+            .operator
+            .why_not_readable(&at.namespace, &at.name)
+            .is_some();
+        let failure = |kind, cause| Failure {
+            kind,
+            cause,
+            scope: Scope::Token,
+        };
         let token = match read {
-            Ok(token) => token.map_err(|cause| Failure {
-                kind: FailureKind::TokenNotFound,
-                cause,
-                scope: Scope::Token,
-            }),
+            Ok(Err(cause)) if is_out_of_reach => Err(failure(FailureKind::TokenOutOfReach, cause)),
+            Ok(token) => token.map_err(|cause| failure(FailureKind::TokenNotFound, cause)),
+            Err(error) if error.is_denied_by_rbac() && self.token.is_none() => Err(failure(
+                FailureKind::TokenOutOfReach,
+                served::lost_rights(&at.namespace),
+            )),
             Err(error) => {
                 tracing::warn!(store = self.key.label(), %error, "the token cannot be read; the last one stays in use");
                 return false;

@@ -13,7 +13,9 @@ pub fn outcome_of(failure: &Failure) -> Outcome {
             "have it let GitLab through, or put GitLab's host into the chart's proxy.noProxy"
         }
         // The cause already names the Secret and what it lacks, so it needs no advice.
-        FailureKind::TokenNotFound => return Outcome::failed(failure.reason(), &failure.cause),
+        FailureKind::TokenNotFound | FailureKind::TokenOutOfReach => {
+            return Outcome::failed(failure.reason(), &failure.cause);
+        }
         FailureKind::Unauthorized => gitlab::REPLACE_THE_TOKEN,
         FailureKind::Forbidden => gitlab::GRANT_ACCESS,
         FailureKind::ProjectNotFound => "check the project, the token's access and the store's url",

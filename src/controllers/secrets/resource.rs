@@ -8,6 +8,7 @@ use crate::decide::secrets::access::{self, Conflict};
 use crate::decide::secrets::secret::{Body, UNREADABLE, Write};
 use crate::decide::secrets::status::Reconciled;
 use crate::decide::secrets::{self, FlagSource, Inputs};
+use crate::infra::cluster::served::{self, Access};
 use crate::infra::cluster::{ApiError, WatchedKind, path};
 use crate::infra::gitlab::Detail;
 use crate::infra::queue::time_until;
@@ -30,7 +31,7 @@ const SILENT_FAILURES: u32 = 2;
 enum Stop {
     /// Status reports this outcome, and the Secrets are left alone.
     With(Outcome),
-    /// GitLab's first answer is still to come.
+    /// GitLab's first answer is still to come, or the first lists of the namespace are.
     Waiting,
     Failed(ApiError),
 }
@@ -127,6 +128,9 @@ impl SecretController {
             Err(Stop::With(outcome)) => without_contents(outcome),
             Err(Stop::Waiting) => return None,
             Err(Stop::Failed(error)) if failures <= SILENT_FAILURES => return retry(&key, &error),
+            Err(Stop::Failed(error)) if error.is_denied_by_rbac() => without_contents(
+                Outcome::failed(Reason::NamespaceNotServed, served::lost_rights(&key.0)),
+            ),
             Err(Stop::Failed(error)) => without_contents(Outcome::failed(
                 Reason::SecretWriteFailed,
                 format!(
@@ -200,6 +204,16 @@ fn retry((namespace, name): &ResourceKey, error: &ApiError) -> Option<Duration> 
 
 impl<'a> Reconcile<'a> {
     async fn run(&mut self) -> Result<Reconciled, Stop> {
+        match self.controller.cluster.served.access(&self.key.0) {
+            Access::Denied(cause) => {
+                return Err(Stop::With(Outcome::failed(
+                    Reason::NamespaceNotServed,
+                    cause,
+                )));
+            }
+            Access::Unlisted => return Err(Stop::Waiting),
+            Access::Current | Access::Behind(_) => {}
+        }
         let resource = self.resource;
         let (Some(config), Some((store_key, project))) = (&resource.config, &resource.source)
         else {
@@ -478,6 +492,7 @@ impl<'a> Reconcile<'a> {
             .await
         {
             Ok(()) => {}
+            Err(error) if error.is_denied_by_rbac() => return Err(error.into()),
             Err(ApiError::Refused {
                 code: 400 | 403 | 413 | 422,
                 message,

@@ -10,6 +10,7 @@ use crate::api::DeliveredReason;
 use crate::decide::inject::Injectable;
 use crate::decide::workloads::{self, Memory, later};
 use crate::infra::cluster::events::Events;
+use crate::infra::cluster::served::Access;
 use crate::infra::cluster::{
     Change, Cluster, NamespaceWatch, NamespaceWatches, WatchedKind, Watches,
 };
@@ -64,7 +65,7 @@ impl WorkloadController {
         prometheus: Option<Arc<Prometheus>>,
     ) -> Self {
         Self {
-            namespace_watches: NamespaceWatches::new(cluster.clone()),
+            namespace_watches: NamespaceWatches::new(cluster.api.clone(), cluster.index.clone()),
             cluster,
             events,
             watches,
@@ -186,8 +187,16 @@ impl WorkloadController {
         if !pause.is_zero() {
             return Some(pause);
         }
+        let access = self.cluster.served.access(&name);
+        if let Access::Denied(cause) = &access {
+            // The namespace is noted again when that ends.
+            self.namespaces.lock().remove(&name);
+            let namespace = self.cluster.index.namespace(&name);
+            let is_told = pass::report_denial(&client, &namespace, cause).await;
+            return (!is_told).then_some(WAIT_FOR_WATCHES);
+        }
         // While one watch is behind the others, a workload can seem to lack what it has.
-        if let Err(failure) = self.check_watches(&name, &state) {
+        if let Err(failure) = self.check_watches(&name, &state, access) {
             if let Some(failure) = failure {
                 let namespace = self.cluster.index.namespace(&name);
                 pass::report_failed_watch(&client, &namespace, &failure).await;
@@ -209,12 +218,23 @@ impl WorkloadController {
     }
 
     /// Starts or stops the namespace's watch of Pods. An error means that a watch is behind, and has its failure if that lasts.
-    fn check_watches(&self, name: &Name, state: &NamespaceState) -> Result<(), Option<String>> {
+    fn check_watches(
+        &self,
+        name: &Name,
+        state: &NamespaceState,
+        access: Access,
+    ) -> Result<(), Option<String>> {
         if !self.watches.are_current() {
             return Err(self.watches.lasting_failure());
         }
         let mut pod_watch = state.pod_watch.lock();
-        if !needs_pods(&self.cluster.index.namespace(name)) {
+        let namespace = self.cluster.index.namespace(name);
+        match access {
+            Access::Behind(failure) => return Err(failure),
+            Access::Unlisted if namespace.active().is_some() => return Err(None),
+            _ => {}
+        }
+        if !needs_pods(&namespace) {
             *pod_watch = None;
             return Ok(());
         }

@@ -10,7 +10,7 @@ use crate::decide::workloads::{
     later,
 };
 use crate::infra::cluster::{ApiError, events::Regarding};
-use crate::model::state::{Name, Namespace, Snapshot, Workload, WorkloadKey};
+use crate::model::state::{Name, Namespace, Resource, Snapshot, Workload, WorkloadKey};
 use crate::model::workload::OwnerReference;
 use crate::text::printable;
 use futures::StreamExt;
@@ -51,22 +51,57 @@ pub async fn carry_out(
 /// A change that cannot be delivered for want of a watch says so, and does not stay in progress.
 pub async fn report_failed_watch(client: &impl Client, namespace: &Namespace, failure: &str) {
     let message = format!("the operator cannot watch {failure}; see its log, and check its RBAC");
-    for resource in namespace.all_resources() {
-        if resource.delivered() == Some(DeliveredReason::InProgress) {
-            let condition =
-                resource.next_delivered(DeliveredReason::Behind, &message, client.now());
-            let patch = delivered_patch(
-                resource,
-                &condition,
-                None,
-                &resource.status.overridden,
-                resource.status.delivered_up_to,
-            );
-            if let Err(error) = written(client.patch_status(resource, patch).await) {
-                return warn(client.namespace(), &error);
-            }
+    let is_waiting =
+        |resource: &&Resource| resource.delivered() == Some(DeliveredReason::InProgress);
+    let resources = namespace.all_resources().filter(is_waiting);
+    set_delivered(
+        client,
+        resources.collect(),
+        DeliveredReason::Behind,
+        &message,
+    )
+    .await;
+}
+
+/// Withdraws the verdicts on Pods that we may not see. Returns false if a write has to be tried again.
+pub async fn report_denial(client: &impl Client, namespace: &Namespace, cause: &str) -> bool {
+    // Delivered has its place after Ready, which the sync loop writes.
+    let is_outdated = |resource: &&Resource| {
+        resource.status.reason.is_some()
+            && resource.delivered() != Some(DeliveredReason::NotTracked)
+    };
+    let resources = namespace.all_resources().filter(is_outdated);
+    set_delivered(
+        client,
+        resources.collect(),
+        DeliveredReason::NotTracked,
+        cause,
+    )
+    .await
+}
+
+async fn set_delivered(
+    client: &impl Client,
+    resources: Vec<&Resource>,
+    reason: DeliveredReason,
+    message: &str,
+) -> bool {
+    for resource in resources {
+        let condition = resource.next_delivered(reason, message, client.now());
+        let status = &resource.status;
+        let patch = delivered_patch(
+            resource,
+            &condition,
+            None,
+            &status.overridden,
+            status.delivered_up_to,
+        );
+        if let Err(error) = written(client.patch_status(resource, patch).await) {
+            warn(client.namespace(), &error);
+            return false;
         }
     }
+    true
 }
 
 fn warn(namespace: &str, error: &ApiError) {

@@ -6,7 +6,7 @@ use crate::api::{Outcome, ReadyWhen, Reason, SyncConditions};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SecretState {
     Missing,
-    /// The Secrets hold only the declared defaults, or the values of another project or scope.
+    /// The Secrets hold only the declared defaults, or the values of another project or scope, or we cannot see them.
     HasOtherValues,
     HasValues,
 }
@@ -58,6 +58,7 @@ fn leaves_last_values_in_use(reason: Reason) -> bool {
     matches!(
         reason,
         Reason::TokenNotFound
+            | Reason::NamespaceNotServed
             | Reason::Unauthorized
             | Reason::Forbidden
             | Reason::ProjectNotFound
@@ -75,6 +76,7 @@ fn needs_a_person(reason: Reason) -> bool {
         reason,
         Reason::InvalidSpec
             | Reason::NotAllowed
+            | Reason::NamespaceNotServed
             | Reason::Unauthorized
             | Reason::Forbidden
             | Reason::ProjectNotFound

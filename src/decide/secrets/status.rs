@@ -3,7 +3,7 @@
 
 use super::conditions::{self, SecretState};
 use crate::api::{
-    Condition, Contents, DeliveredReason, Outcome, Readiness, ReadyWhen, Summary, Warning,
+    Condition, Contents, DeliveredReason, Outcome, Readiness, ReadyWhen, Reason, Summary, Warning,
     Workloads,
 };
 use crate::model::flags::environment::Environment;
@@ -31,7 +31,11 @@ pub fn sync_patch(
     snapshot: Snapshot,
 ) -> Option<Value> {
     let stored = &resource.status;
-    let secret = secret_state(resource, environment, snapshot);
+    let is_out_of_sight = report.outcome.reason == Reason::NamespaceNotServed && stored.has_flags;
+    let secret = match secret_state(resource, environment, snapshot) {
+        SecretState::Missing if is_out_of_sight => SecretState::HasOtherValues,
+        secret => secret,
+    };
     let is_optional = resource
         .config
         .as_ref()

@@ -295,7 +295,10 @@ fn verdict(
         .secret_names
         .files_of(target)
         .is_some_and(|files| !namespace.is_filled_for(resource, files));
-    if status.reason == Some(Reason::SecretWriteFailed) {
+    if matches!(
+        status.reason,
+        Some(Reason::SecretWriteFailed | Reason::NamespaceNotServed)
+    ) {
         let message = "its flags have not reached its Secrets; the Synced condition says why";
         return Some((DeliveredReason::Behind, message.into()));
     }

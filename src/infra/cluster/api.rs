@@ -43,6 +43,11 @@ impl ApiError {
         }
     }
 
+    /// A quota or a policy answers 403 too, and only the wording tells RBAC's refusal from theirs.
+    pub fn is_denied_by_rbac(&self) -> bool {
+        matches!(self, Self::Refused { code: 403, message } if message.contains("is forbidden: User "))
+    }
+
     /// The object was changed, made or deleted since we looked. The watch will tell.
     pub fn is_race(&self) -> bool {
         matches!(self.code(), Some(404 | 409))

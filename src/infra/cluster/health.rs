@@ -101,6 +101,24 @@ impl Watches {
         self.can_be_trusted() && (failing == 0 || failing == all.len())
     }
 
+    pub(super) fn have_listed(&self) -> bool {
+        self.all.lock().iter().all(|watch| watch.has_listed)
+    }
+
+    pub(super) fn have_listed_or_been_refused(&self) -> bool {
+        let all = self.all.lock();
+        all.iter()
+            .all(|watch| watch.has_listed || watch.has_been_refused(403, Duration::ZERO))
+    }
+
+    /// An API server that has just started refuses everyone for a moment, so only a lasting refusal counts.
+    pub(super) fn are_refused_for_good(&self) -> bool {
+        self.all
+            .lock()
+            .iter()
+            .any(|watch| watch.has_been_refused(403, LASTING))
+    }
+
     pub fn are_current(&self) -> bool {
         self.all.lock().iter().all(|watch| watch.is_current)
     }

@@ -23,6 +23,7 @@ const WATCH_DELAY: SignedDuration = SignedDuration::from_millis(500);
 
 /// The leader's loops are told of each change. The first name in each is the namespace.
 pub enum Change {
+    /// The namespace has changed, or our access to it may have.
     Namespace(Name),
     /// The object is given as it was before, or as it is if it is new.
     Object(Name, Indexed),
@@ -45,8 +46,8 @@ pub struct Index {
     namespaces: RwLock<HashMap<Name, NamespaceIndex>>,
     stores: RwLock<HashMap<StoreKey, Arc<Store>>>,
     listener: RwLock<Option<Listener>>,
-    /// While Secrets are being listed: the versions of those that a call of ours has returned, which that list may predate.
-    answered_during_list: Mutex<Option<HashMap<u64, u64>>>,
+    /// For each list of Secrets that is under way, by its namespace: the versions of those that a call of ours has returned, which that list may predate.
+    answered_during_list: Mutex<HashMap<Option<Name>, HashMap<u64, u64>>>,
     empty: NamespaceIndex,
 }
 
@@ -161,7 +162,10 @@ impl Index {
             Event::ListStarts => {
                 listed.clear();
                 if let WatchedKind::Secrets = watched {
-                    self.answered_during_list.lock().get_or_insert_default();
+                    self.answered_during_list
+                        .lock()
+                        .entry(namespace.clone())
+                        .or_default();
                 }
             }
             Event::Listed(json) => {
@@ -174,11 +178,13 @@ impl Index {
                 std::mem::take(&mut listed),
                 version,
             ),
-            Event::CaughtUp => {
-                if let Some(namespace) = &namespace {
-                    self.tell(Change::Pods(namespace.clone(), Vec::new()));
+            Event::CaughtUp | Event::Refused => match (watched, namespace.clone()) {
+                (_, None) => {}
+                (WatchedKind::Pods(_), Some(namespace)) => {
+                    self.tell(Change::Pods(namespace, Vec::new()))
                 }
-            }
+                (_, Some(namespace)) => self.tell(Change::Namespace(namespace)),
+            },
             Event::Applied(json) => {
                 self.apply(watched, json, Origin::Watch);
             }
@@ -197,7 +203,7 @@ impl Index {
             let answered = self
                 .answered_during_list
                 .lock()
-                .take()
+                .remove(&namespace.cloned())
                 .into_iter()
                 .flatten();
             listed.extend(
@@ -216,13 +222,14 @@ impl Index {
     /// Takes in what a call returned, so that the next decision does not repeat that call.
     pub fn learn(&self, watched: WatchedKind, json: &str) {
         let identity = self.apply(watched, json, Origin::Answer);
-        if let (WatchedKind::Secrets, Some(answered)) =
-            (watched, &mut *self.answered_during_list.lock())
-        {
-            answered.insert(
-                digest(&(&identity.namespace, &identity.name)),
-                identity.version(),
-            );
+        if let WatchedKind::Secrets = watched {
+            let mut lists = self.answered_during_list.lock();
+            for list in [None, Some(identity.namespace.clone())] {
+                let key = digest(&(&identity.namespace, &identity.name));
+                lists
+                    .entry(list)
+                    .and_modify(|answered| _ = answered.insert(key, identity.version()));
+            }
         }
     }
 

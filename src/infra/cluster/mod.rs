@@ -8,6 +8,7 @@ pub mod kubeconfig;
 pub mod lease;
 mod namespace_watch;
 pub mod path;
+pub mod served;
 pub mod token;
 mod transport;
 pub mod watch;
@@ -31,6 +32,7 @@ pub struct Cluster {
     pub api: Api,
     pub index: Arc<Index>,
     pub operator: Arc<OperatorConfig>,
+    pub served: Arc<served::ServedNamespaces>,
     pub metrics: Arc<Metrics>,
 }
 

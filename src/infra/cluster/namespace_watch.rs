@@ -3,7 +3,7 @@
 //! They have no say in the probes: a namespace that cannot be watched holds up only its own work.
 
 use super::watch::{Event, Namespaced};
-use super::{Api, Cluster, Index, WatchedKind, Watches};
+use super::{Api, Index, WatchedKind, Watches};
 use crate::model::state::Name;
 use parking_lot::Mutex;
 use std::sync::{Arc, Weak};
@@ -19,7 +19,8 @@ const CONCURRENT_LISTS: usize = 4;
 const LIST_IS_FRESH: Duration = Duration::from_secs(2);
 
 pub struct NamespaceWatches {
-    cluster: Cluster,
+    api: Api,
+    index: Arc<Index>,
     lists: Arc<Semaphore>,
     /// Each watch holds the connection that it shares, so one without watches closes.
     connections: Mutex<Vec<Weak<Api>>>,
@@ -33,9 +34,10 @@ pub struct NamespaceWatch {
 }
 
 impl NamespaceWatches {
-    pub fn new(cluster: Cluster) -> Self {
+    pub fn new(api: Api, index: Arc<Index>) -> Self {
         Self {
-            cluster,
+            api,
+            index,
             lists: Arc::new(Semaphore::new(CONCURRENT_LISTS)),
             connections: Mutex::default(),
         }
@@ -49,11 +51,13 @@ impl NamespaceWatches {
         let (health, list_wanted) = (Arc::<Watches>::default(), Arc::<Notify>::default());
         let mut tasks = JoinSet::new();
         for kind in kinds {
-            let (api, index) = (self.connection(), self.cluster.index.clone());
+            let (api, index) = (self.connection(), self.index.clone());
             let mut collection = kind.collection(Some(namespace));
             collection.namespaced = Some(Namespaced {
                 lists: self.lists.clone(),
-                list_wanted: list_wanted.clone(),
+                list_wanted: matches!(kind, WatchedKind::Pods(_)).then(|| list_wanted.clone()),
+                // A watch outlives its RoleBinding, so one kind is renewed often enough to notice that.
+                is_renewed_often: matches!(kind, WatchedKind::Secrets),
             });
             let sink = index.clone().sink(kind, Some(namespace.clone()));
             let following = health.follow(Api::clone(&api), collection, sink);
@@ -76,7 +80,7 @@ impl NamespaceWatches {
         let has_room = |api: &&Weak<Api>| api.strong_count() < WATCHES_PER_CONNECTION;
         let shared = connections.iter().find(has_room).and_then(Weak::upgrade);
         shared.unwrap_or_else(|| {
-            let api = Arc::new(self.cluster.api.with_own_connection());
+            let api = Arc::new(self.api.with_own_connection());
             connections.push(Arc::downgrade(&api));
             api
         })

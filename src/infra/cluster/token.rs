@@ -1,7 +1,7 @@
 //! Reads a token from its Secret. Those Secrets lack our label, so they are not in the index.
 
 use super::watch::{Collection, Event};
-use super::{Api, ApiError, Watches, path};
+use super::{ApiError, Cluster, Watches, path};
 use crate::api::null_as_default;
 use crate::model::spec::store::SecretKey;
 use k8s_openapi::ByteString;
@@ -14,7 +14,14 @@ static WATCHES: Semaphore = Semaphore::const_new(32);
 const CHECK: Duration = Duration::from_secs(20);
 
 /// Calls `changed` whenever the Secret may have changed, until the future is dropped.
-pub async fn follow(api: Api, at: SecretKey, changed: impl Fn()) {
+pub async fn follow(cluster: Cluster, at: SecretKey, changed: impl Fn()) {
+    if cluster
+        .operator
+        .why_not_readable(&at.namespace, &at.name)
+        .is_some()
+    {
+        return;
+    }
     let _permit = loop {
         match tokio::time::timeout(CHECK, WATCHES.acquire()).await {
             Ok(permit) => break permit,
@@ -22,14 +29,14 @@ pub async fn follow(api: Api, at: SecretKey, changed: impl Fn()) {
         }
     };
     let sink = |event: Event| {
-        if !matches!(event, Event::ListStarts | Event::Listed(_)) {
+        if !matches!(event, Event::ListStarts | Event::Listed(_) | Event::Refused) {
             changed();
         }
     };
     // This watch has its own `Watches`, because one tenant's token says nothing about the operator's health.
     Arc::<Watches>::default()
         .follow(
-            api,
+            cluster.api,
             Collection::one_of(path::secrets(&at.namespace), &at.name),
             sink,
         )
@@ -40,13 +47,23 @@ type Data = BTreeMap<String, Option<ByteString>>;
 
 /// Reads the token. The inner error says why there is none, and what to do.
 /// The outer error is a failed call, which says nothing about the token.
-pub async fn read(api: &Api, at: &SecretKey) -> Result<Result<SecretString, String>, ApiError> {
+pub async fn read(
+    cluster: &Cluster,
+    at: &SecretKey,
+) -> Result<Result<SecretString, String>, ApiError> {
     #[derive(serde::Deserialize)]
     struct Secret {
         #[serde(default, deserialize_with = "null_as_default")]
         data: Data,
     }
-    let token = match api.get(&path::secret(&at.namespace, &at.name)).await? {
+    if let Some(cause) = cluster.operator.why_not_readable(&at.namespace, &at.name) {
+        return Ok(Err(cause));
+    }
+    let token = match cluster
+        .api
+        .get(&path::secret(&at.namespace, &at.name))
+        .await?
+    {
         Some(json) => pick(
             &serde_json::from_str::<Secret>(&json)?.data,
             at.key.as_deref(),

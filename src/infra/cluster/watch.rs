@@ -20,6 +20,7 @@ const NAMESPACED_WATCH_TIME: Duration = Duration::from_mins(5);
 const LIST_GAPS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
 const ABSENT_KIND_CHECK: Duration = Duration::from_secs(30);
+const REFUSED_CHECK: Duration = Duration::from_secs(15);
 
 pub enum Event<'a> {
     ListStarts,
@@ -28,6 +29,8 @@ pub enum Event<'a> {
     ListEnds(u64),
     /// A list is over, and the watch now counts as current.
     CaughtUp,
+    /// The API server has refused a list or a watch.
+    Refused,
     Applied(&'a str),
     Deleted(&'a str),
 }
@@ -41,10 +44,12 @@ pub struct Collection {
     pub(super) namespaced: Option<Namespaced>,
 }
 
-/// A watch of one namespace takes turns with the others to list, and goes on by lists if it may not watch.
+/// A watch of one namespace takes turns with the others to list.
 pub(super) struct Namespaced {
     pub lists: Arc<Semaphore>,
-    pub list_wanted: Arc<Notify>,
+    /// With this, it goes on by lists if it may not watch.
+    pub list_wanted: Option<Arc<Notify>>,
+    pub is_renewed_often: bool,
 }
 
 impl Collection {
@@ -126,7 +131,13 @@ impl<S: FnMut(Event)> Watch<S> {
                     sleep(Duration::from_secs(setbacks.into()).min(ABSENT_KIND_CHECK)).await;
                     continue;
                 }
-                Err(error) => self.note_failure(&error, setbacks),
+                Err(error) => {
+                    self.note_failure(&error, setbacks);
+                    // A namespace may stay without its RoleBinding for good, and must then cost few requests.
+                    if error.code() == Some(403) && self.collection.namespaced.is_some() {
+                        sleep(Duration::from_secs(setbacks.into()).min(REFUSED_CHECK)).await;
+                    }
+                }
             }
             sleep(backoff).await;
         }
@@ -143,12 +154,18 @@ impl<S: FnMut(Event)> Watch<S> {
             (self.sink)(Event::ListStarts);
             (self.sink)(Event::ListEnds(u64::MAX));
         }
-        self.position = Position::Absent;
         self.health.is_current();
+        if !matches!(self.position, Position::Absent) {
+            (self.sink)(Event::CaughtUp);
+        }
+        self.position = Position::Absent;
     }
 
     fn note_failure(&mut self, error: &ApiError, setbacks: u32) {
         self.health.has_failed(&self.collection.path, error);
+        if error.code() == Some(403) {
+            (self.sink)(Event::Refused);
+        }
         // Only a list is sure after an outage. An API server that asks for patience has had none, and needs no more load.
         if error.code() != Some(429) {
             self.position = Position::Unknown;
@@ -183,17 +200,18 @@ impl<S: FnMut(Event)> Watch<S> {
         };
         self.position = Position::At(version.clone());
         let Collection { path, query, .. } = &self.collection;
-        let watch_time = match self.collection.namespaced {
-            Some(_) => NAMESPACED_WATCH_TIME,
-            None => WATCH_TIME,
+        let namespaced = self.collection.namespaced.as_ref();
+        let list_wanted = namespaced.and_then(|namespaced| namespaced.list_wanted.clone());
+        let watch_time = match namespaced {
+            Some(namespaced) if !namespaced.is_renewed_often => NAMESPACED_WATCH_TIME,
+            _ => WATCH_TIME,
         };
         let seconds = watch_time.as_secs();
         let path = format!(
             "{path}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
         );
-        let stream = match (self.api.stream(&path).await, &self.collection.namespaced) {
-            (Err(error), Some(namespaced)) if error.code() == Some(403) => {
-                let list_wanted = namespaced.list_wanted.clone();
+        let stream = match (self.api.stream(&path).await, list_wanted) {
+            (Err(error), Some(list_wanted)) if error.code() == Some(403) => {
                 self.wait_for_next_list(&list_wanted, !was_current).await;
                 return Ok(());
             }
@@ -224,15 +242,15 @@ impl<S: FnMut(Event)> Watch<S> {
 
     /// Each list is followed by another try to watch, so a right that comes later is used.
     async fn wait_for_next_list(&mut self, list_wanted: &Notify, has_just_listed: bool) {
-        static WARNING: Once = Once::new();
-        WARNING.call_once(|| {
+        self.position = Position::Unknown;
+        if has_just_listed {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
             tracing::warn!(
                 collection = self.collection.path,
                 "we may not watch this kind, so it is listed again and again; upgrade our ClusterRole"
             );
         });
-        self.position = Position::Unknown;
-        if has_just_listed {
             self.health.may_only_list();
             (self.sink)(Event::CaughtUp);
             let [shortest, longest] = LIST_GAPS;

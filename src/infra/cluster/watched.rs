@@ -16,16 +16,20 @@ pub enum WatchedKind {
 }
 
 impl WatchedKind {
-    /// Every replica watches these kinds.
-    pub fn all() -> impl Iterator<Item = Self> {
+    /// Every replica watches these kinds across the cluster.
+    pub fn of_cluster() -> impl Iterator<Item = Self> {
+        [Self::Namespaces, Self::Resources]
+            .into_iter()
+            .chain(StoreKind::ALL.map(Self::Stores))
+    }
+
+    /// Every replica watches these kinds in each namespace of `--namespaces`, or without that across the cluster.
+    pub fn of_served_namespace() -> impl Iterator<Item = Self> {
         let workloads = KINDS
             .iter()
             .filter(|kind| kind.mutable)
             .map(Self::Workloads);
-        [Self::Namespaces, Self::Resources, Self::Secrets]
-            .into_iter()
-            .chain(StoreKind::ALL.map(Self::Stores))
-            .chain(workloads)
+        [Self::Secrets].into_iter().chain(workloads)
     }
 
     /// Only the leader watches these kinds, and only in the namespaces that hold a resource or a Secret of ours.
@@ -58,6 +62,8 @@ impl WatchedKind {
             },
             absent_on: match self {
                 Self::Resources | Self::Stores(_) => &[404],
+                // In one namespace, a refusal means that its RoleBinding is gone, and not that it has no such workload.
+                Self::Workloads(kind) if kind.is_optional && namespace.is_some() => &[404],
                 // A role from before we knew the kind must not keep us from starting.
                 Self::Workloads(kind) if kind.is_optional => &[403, 404],
                 _ => &[],

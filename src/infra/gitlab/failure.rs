@@ -29,6 +29,8 @@ pub struct Failure {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FailureKind {
     TokenNotFound,
+    /// The operator has no right to read the Secret of the token.
+    TokenOutOfReach,
     NotAnAccessToken,
     Unauthorized,
     Forbidden,
@@ -138,6 +140,7 @@ impl Failure {
     pub fn reason(&self) -> Reason {
         match self.kind {
             FailureKind::TokenNotFound => Reason::TokenNotFound,
+            FailureKind::TokenOutOfReach => Reason::NamespaceNotServed,
             FailureKind::Unauthorized | FailureKind::NotAnAccessToken => Reason::Unauthorized,
             FailureKind::Forbidden | FailureKind::LacksPermission => Reason::Forbidden,
             FailureKind::ProjectNotFound => Reason::ProjectNotFound,

@@ -11,7 +11,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock, atomic::AtomicUsize};
 
 const CONTROLLERS: &str = "deployment,replicaset,statefulset,daemonset,job,cronjob,garbagecollector,namespace,serviceaccount,clusterrole-aggregation";
 const WEBHOOK_KINDS: [&str; 2] = [
@@ -29,6 +29,9 @@ pub struct Cluster {
     proxy: OnceLock<Proxy>,
     audit_log: PathBuf,
     api_server_arguments: Vec<String>,
+    /// The namespaces of the chart's list, if it has one.
+    pub(crate) served: Vec<String>,
+    pub(crate) teams: AtomicUsize,
     pub files: Scratch,
 }
 
@@ -66,6 +69,9 @@ fn words(line: &str) -> Vec<String> {
 impl Cluster {
     /// With `deploy/install.yaml` applied, and no operator running yet.
     pub fn installed() -> Self {
+        if let Some(namespaces) = crate::namespaces_of_this_run() {
+            return Self::installed_for(&namespaces);
+        }
         let cluster = Self::empty();
         cluster
             .kubectl(
@@ -79,6 +85,32 @@ impl Cluster {
             .ok();
         cluster.finish_install();
         cluster
+    }
+
+    /// With the chart installed for these namespaces only. Operators that start here are given the list.
+    pub fn installed_for(namespaces: &[String]) -> Self {
+        let mut cluster = Self::empty();
+        cluster.served = namespaces.to_vec();
+        cluster.add_namespaces(namespaces);
+        let line =
+            format!("install glff deploy/charts/{OPERATOR} -n {OPERATOR} --create-namespace -f -");
+        let values = json!({"namespaces": namespaces}).to_string();
+        cluster
+            .helm(&line.split(' ').collect::<Vec<_>>(), &values)
+            .ok();
+        cluster.finish_install();
+        cluster
+    }
+
+    pub fn add_namespaces(&self, names: &[String]) {
+        for name in names {
+            self.api
+                .apply(
+                    "",
+                    &json!({"kind": "Namespace", "metadata": {"name": name}}),
+                )
+                .unwrap();
+        }
     }
 
     pub fn empty() -> Self {
@@ -127,6 +159,8 @@ impl Cluster {
             api_server: Mutex::default(),
             controllers: Mutex::default(),
             api_server_arguments,
+            served: Vec::new(),
+            teams: AtomicUsize::new(0),
             files,
         };
         cluster.write_kubeconfig("kubeconfig", &cluster.api.token, "default");
@@ -155,6 +189,8 @@ impl Cluster {
             api_server: Mutex::default(),
             controllers: Mutex::default(),
             api_server_arguments: Vec::new(),
+            served: Vec::new(),
+            teams: AtomicUsize::new(0),
             files: Scratch::default(),
         };
         cluster.files.write("serving.crt", authority);

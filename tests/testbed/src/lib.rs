@@ -39,6 +39,18 @@ pub fn server_name() -> String {
     format!("{OPERATOR}.{OPERATOR}.svc")
 }
 
+/// The namespaces of a cluster's first teams.
+pub fn team_namespaces(count: usize) -> Vec<String> {
+    (0..count).map(|n| format!("team{n}-dev")).collect()
+}
+
+/// With `GLFF_SERVED_TEAMS=N`, each installation has rights only in the namespaces of its first N teams.
+fn namespaces_of_this_run() -> Option<Vec<String>> {
+    Some(team_namespaces(
+        std::env::var("GLFF_SERVED_TEAMS").ok()?.parse().unwrap(),
+    ))
+}
+
 /// Runs the stand-ins.
 static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread()

@@ -40,10 +40,12 @@ pub struct Node {
 impl Node {
     /// Builds an image of this binary, and installs the chart under the `restricted` Pod Security level.
     pub fn installed(binary: &str, values: Value) -> Self {
+        let namespaces = crate::namespaces_of_this_run().unwrap_or_default();
         let node = Self {
             cluster: Cluster::of_node(),
-            values,
+            values: merged(json!({"namespaces": namespaces}), values),
         };
+        node.cluster.add_namespaces(&namespaces);
         run(
             Command::new(repository("tests/node/build-image.sh"))
                 .args([binary, "localhost/glff:test"]),

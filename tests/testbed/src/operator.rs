@@ -43,6 +43,9 @@ impl Operator {
         command
             .env("KUBECONFIG", cluster.kubeconfig_of(OPERATOR, OPERATOR))
             .current_dir(cluster.files.path(""));
+        if !cluster.served.is_empty() {
+            command.env("GLFF_NAMESPACES", cluster.served.join(","));
+        }
         let log = cluster.files.path(&format!("glff-{port}.log"));
         let process = Process::logging_to(&log, command);
         let _probe = cluster.service.probe(port, admin_port);

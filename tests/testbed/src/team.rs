@@ -4,7 +4,7 @@ use crate::gitlab::{PROJECT, TOKEN};
 use crate::manifests::{self, merged};
 use crate::{Api, Cluster, GitLab, OPERATOR, Output, Refusal, eventually, items, wait_for};
 use serde_json::{Value, json};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 pub struct Team<'a> {
     pub cluster: &'a Cluster,
@@ -21,10 +21,9 @@ impl<'a> Team<'a> {
 
     /// `store` is merged into the store's spec.
     pub fn with(cluster: &'a Cluster, gitlab: GitLab, store: Value) -> Self {
-        static COUNT: AtomicUsize = AtomicUsize::new(0);
         Self {
             cluster,
-            name: format!("team{}-dev", COUNT.fetch_add(1, Relaxed)),
+            name: format!("team{}-dev", cluster.teams.fetch_add(1, Relaxed)),
             gitlab,
         }
         .set_up(store)

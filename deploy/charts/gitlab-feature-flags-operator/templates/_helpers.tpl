@@ -51,6 +51,9 @@ namespaceSelector:
     {{- range concat (list (dict "key" "kubernetes.io/metadata.name" "operator" "NotIn" "values" $excluded)) (index . 1) ($own.matchExpressions | default list) }}
     - {{ toJson . }}
     {{- end }}
+    {{- with $root.Values.namespaces }}
+    - {{ dict "key" "kubernetes.io/metadata.name" "operator" "In" "values" (uniq .) | toJson }}
+    {{- end }}
 {{- end }}
 
 {{- define "glff.metadata" -}}

@@ -57,6 +57,9 @@ spec:
             - --stale-after={{ .Values.staleAfter }}
             - --log-format={{ .Values.logFormat }}
             - --log-level={{ .Values.logLevel }}
+            {{- with .Values.namespaces }}
+            - {{ printf "--namespaces=%s" (join "," .) | quote }}
+            {{- end }}
             {{- with .Values.allowedGitlabHosts }}
             - {{ printf "--allowed-gitlab-hosts=%s" (join "," .) | quote }}
             {{- end }}

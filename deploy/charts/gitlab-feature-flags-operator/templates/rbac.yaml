@@ -1,3 +1,12 @@
+{{- define "glff.workloadRules" -}}
+- {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [apps], resources: [deployments, statefulsets, daemonsets], verbs: [list, watch, patch]}
+- {apiGroups: [argoproj.io], resources: [rollouts], verbs: [list, watch, patch]}
+- {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
+- {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
+- {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
+- {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+{{- end }}
 {{- $name := include "glff.name" . -}}
 apiVersion: v1
 kind: ServiceAccount
@@ -16,13 +25,9 @@ rules:
   - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags, gitlabstores, clustergitlabstores], verbs: [get, list, watch]}
   - {apiGroups: [icvr.xyz], resources: [gitlabfeatureflags/status, gitlabstores/status, clustergitlabstores/status], verbs: [patch]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list, watch]}
-  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
-  - {apiGroups: [apps], resources: [deployments, statefulsets, daemonsets], verbs: [list, watch, patch]}
-  - {apiGroups: [argoproj.io], resources: [rollouts], verbs: [list, watch, patch]}
-  - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch, patch]}
-  - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
-  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
-  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+  {{- if not .Values.namespaces }}
+  {{- include "glff.workloadRules" . | nindent 2 }}
+  {{- end }}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
   {{- if not .Values.certManager.enabled }}
@@ -42,6 +47,13 @@ rules:
     resources: [leases]
     resourceNames: [{{ $name }}, {{ $name }}-push]
     verbs: [get, list, watch, patch]
+  {{- if .Values.namespaces }}
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch]}
+  {{- if not .Values.certManager.enabled }}
+  - {apiGroups: [""], resources: [secrets], verbs: [create]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [{{ $name }}-ca], verbs: [patch]}
+  {{- end }}
+  {{- end }}
 {{- range $role, $metadata := dict "ClusterRole" "glff.clusterMetadata" "Role" "glff.metadata" }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -51,6 +63,31 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ $role }}, name: {{ $name }}}
 subjects:
   - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ quote $.Release.Namespace }}}
+{{- end }}
+{{- if .Values.namespaces }}
+---
+# Only the RoleBindings below grant this role, each in its own namespace.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}-workloads
+  labels:
+    {{- include "glff.labels" (list . dict) | nindent 4 }}
+rules:
+  {{- include "glff.workloadRules" . | nindent 2 }}
+{{- range uniq .Values.namespaces }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ $name }}-workloads
+  namespace: {{ quote . }}
+  labels:
+    {{- include "glff.labels" (list $ dict) | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }}-workloads}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ quote $.Release.Namespace }}}
+{{- end }}
 {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
