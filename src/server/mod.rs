@@ -94,11 +94,6 @@ async fn mutate(
     let malformed = |error| admission.malformed("mutate", start, &error);
     let trimmed = inject::trim::without_bulk(text);
     let request = Request::<Object>::parse(&trimmed).map_err(malformed)?;
-    // Without its Secrets we could take a workload's flags away, so the namespace is treated as while we are down.
-    if !admission.cluster.served.has_listed(request.namespace()) {
-        let cause = "this replica does not serve the namespace yet, or the operator has lost its RoleBinding there";
-        return Err((StatusCode::SERVICE_UNAVAILABLE, cause.into()));
-    }
     let namespace = admission
         .cluster
         .index

@@ -91,13 +91,6 @@ impl ServedNamespaces {
         }
     }
 
-    /// Returns whether a review can be answered from the index. What was listed before we lost our rights still
-    /// serves, as we have changed no Secret since.
-    pub fn has_listed(&self, namespace: &str) -> bool {
-        self.operator.namespaces.is_empty()
-            || matches!(self.watches.read().get(namespace), Some(Some(watch)) if watch.health.have_listed())
-    }
-
     /// The readiness check: each namespace has been listed or refused once. Later trouble concerns that namespace alone.
     pub fn have_started(&self) -> bool {
         let watches = self.watches.read();
