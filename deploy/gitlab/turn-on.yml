@@ -34,8 +34,8 @@ spec:
   script:
     - export KUBE_NAMESPACE="${NAMESPACE:-$KUBE_NAMESPACE}" KUBE_CONTEXT="${CONTEXT:-$KUBE_CONTEXT}"
     - ': "${FLAGS_TOKEN:?set this CI/CD variable to an access token with the scope api}"'
-    # This fails without the cluster, the resource or the rights, so that nothing is toggled that the job cannot follow.
-    - glff sync "$RESOURCE"
+    # Nothing is toggled unless the job reaches the resource, the operator answers, and the Pods have the flag as it is now.
+    - glff sync "$RESOURCE" --flag "$FLAG"
     - >-
       echo "PRIVATE-TOKEN: $FLAGS_TOKEN" |
       curl --fail --silent --show-error --output /dev/null --header @- --request PUT --data active=true
