@@ -12,6 +12,8 @@ use crate::text::some_of;
 pub struct ClusterState<'a> {
     pub snapshot: Snapshot<'a>,
     pub namespace: &'a NamespaceMeta,
+    /// True if the namespace could not be looked up, so that `namespace` lacks its labels.
+    pub is_namespace_unseen: bool,
     /// The store that the new spec refers to.
     pub store: Option<&'a Store>,
     /// True if a store of the other kind has the name that the spec refers to.
@@ -101,6 +103,8 @@ fn check_store(
     if let Some((key, project)) = &new.source {
         let is_stored = old.is_some_and(|old| old.source == new.source);
         match store.map(|store| access::refusal(key, store, around.namespace, project)) {
+            // The sync loop checks this again, once it knows the labels.
+            Some(Some(_)) if around.is_namespace_unseen => {}
             Some(Some((field, message))) if is_stored => findings.warn(field, message),
             Some(Some((field, message))) => findings.deny(field, format!("Forbidden: {message}")),
             None if around.store.is_none() && around.has_store_of_other_kind => {
@@ -120,6 +124,7 @@ fn check_store(
         .environment_of(new, &keywords, around.snapshot.operator)
         .doubt
         && new.config.is_some()
+        && !around.is_namespace_unseen
     {
         findings.warn("spec.environmentScope", doubt.message);
     }

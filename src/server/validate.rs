@@ -127,20 +127,21 @@ async fn resource(
         });
     let has_store_of_other_kind =
         store_key.is_some_and(|key| cluster.index.store(&key.other_kind(namespace)).is_some());
-    let judge = |namespace: &NamespaceMeta, store: Option<&Store>| {
+    let judge = |namespace: &NamespaceMeta, store: Option<&Store>, is_namespace_unseen| {
         admission::write(
             new,
             old,
             &ClusterState {
                 snapshot: cluster.snapshot(&state),
                 namespace,
+                is_namespace_unseen,
                 store,
                 has_store_of_other_kind,
                 other_secrets: &other_secrets,
             },
         )
     };
-    let mut findings = judge(&meta, store.as_deref());
+    let mut findings = judge(&meta, store.as_deref(), false);
 
     // Read the namespace and the store afresh, since one apply often brings them with the resource, before the watches
     // do.
@@ -158,9 +159,10 @@ async fn resource(
                 Some(Arc::new(Store::new(key, &object, &cluster.operator)))
             }),
         );
+        let is_unseen = live_meta.is_none() && state.meta.is_none();
         meta = live_meta.unwrap_or(meta);
         store = live_store.or(store);
-        findings = judge(&meta, store.as_deref());
+        findings = judge(&meta, store.as_deref(), is_unseen);
     }
 
     let is_new_source = old.is_none_or(|old| old.source != new.source);

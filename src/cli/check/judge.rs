@@ -293,6 +293,7 @@ impl<'a> Judge<'a> {
         let around = ClusterState {
             snapshot,
             namespace: snapshot.namespace.meta.as_deref().unwrap_or(&unseen),
+            is_namespace_unseen: false,
             store,
             has_store_of_other_kind: resource
                 .source

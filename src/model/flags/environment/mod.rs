@@ -115,7 +115,8 @@ fn segments_from_right(name: &str) -> impl Iterator<Item = &str> {
     name.rsplit(['-', '_', '.'])
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+/// The steps, in the order in which they are tried.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, serde::Deserialize)]
 pub enum Source {
     Spec,
     EnvironmentLabel,
@@ -260,6 +261,10 @@ pub fn resolve(hints: EnvironmentHints, keywords: &Keywords) -> Resolution {
     let is_lost = |previous: &&Environment| match previous.source {
         Source::Wildcard => false,
         Source::GitLabEnvironment if by_mark.is_some() => false,
+        // A review app's namespace has its branch's name, whose keywords say nothing of the environment.
+        Source::GitLabEnvironment if previous.scope.contains('/') => decided
+            .as_ref()
+            .is_none_or(|found| found.source > Source::GitLabEnvironment),
         _ => decided.is_none(),
     };
     let previous = hints.previous.filter(is_lost);
@@ -275,8 +280,12 @@ pub fn resolve(hints: EnvironmentHints, keywords: &Keywords) -> Resolution {
                 .is_none_or(|found| found.scope != previous.scope) =>
         {
             let Environment { scope, source } = previous;
+            let remedy = match source {
+                Source::GitLabEnvironment => "leave one mark of GitLab's on the namespace".into(),
+                _ => format!("restore what {source:?} read"),
+            };
             let message = format!(
-                "nothing names the environment any more, so it stays {scope} until the spec changes; restore what {source:?} read, or set spec.environmentScope"
+                "nothing names one environment any more, so it stays {scope} until the spec changes; {remedy}, or set spec.environmentScope"
             );
             Resolution {
                 environment: previous.clone(),

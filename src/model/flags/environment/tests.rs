@@ -160,6 +160,12 @@ fn a_scope_never_falls_to_the_wildcard_by_itself() {
             Source::OperatorDefault,
             "prd EnvironmentLost",
         ),
+        (
+            "review-fix-prod-l",
+            "review/fix-prod-login",
+            Source::GitLabEnvironment,
+            "review/fix-prod-login EnvironmentLost",
+        ),
         ("staging", "prd", Source::TrackingId, "prd EnvironmentLost"),
         ("staging", "staging", Source::NamespaceName, "staging"),
         ("staging", "*", Source::Wildcard, "staging"),
