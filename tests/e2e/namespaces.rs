@@ -172,6 +172,13 @@ fn a_namespace_that_is_deleted_or_loses_its_role_binding_holds_up_no_other() {
 
         // A replica that starts now has never seen the namespace.
         first.stop();
+        let trial =
+            json!({"keys": [{"key": "FF_NEW_UI", "value": true}], "since": "2026-01-01T00:00:00Z"});
+        unbound.patch(
+            "GitLabFeatureFlags",
+            "ff/status",
+            json!({"status": {"trial": trial}}),
+        );
         let second = operator(cluster, &[]);
         healthy.toggle(true, SECRET);
         eventually(|| healthy.rollouts("Deployment", "web"), 1);
@@ -181,6 +188,7 @@ fn a_namespace_that_is_deleted_or_loses_its_role_binding_holds_up_no_other() {
             [1.0, 0.0, 0.0].map(Some)
         );
         let status = unbound.status("ff");
+        assert_eq!(status["trial"], Value::Null);
         assert!(
             status["missingSecret"].is_null() && items(&status["conditions"]).len() == 3,
             "{status}"

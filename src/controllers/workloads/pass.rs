@@ -63,12 +63,14 @@ pub async fn report_failed_watch(client: &impl Client, namespace: &Namespace, fa
     .await;
 }
 
-/// Withdraws the verdicts on Pods that we may not see. Returns false if a write has to be tried again.
+/// Withdraws what status says of Pods that we may not see, and of their trial, which the Secret still records.
+/// Returns false if a write has to be tried again.
 pub async fn report_denial(client: &impl Client, namespace: &Namespace, cause: &str) -> bool {
     // Delivered has its place after Ready, which the sync loop writes.
     let is_outdated = |resource: &&Resource| {
         resource.status.reason.is_some()
-            && resource.delivered() != Some(DeliveredReason::NotTracked)
+            && (resource.delivered() != Some(DeliveredReason::NotTracked)
+                || resource.status.has_trial)
     };
     let resources = namespace.all_resources().filter(is_outdated);
     set_delivered(
@@ -89,13 +91,17 @@ async fn set_delivered(
     for resource in resources {
         let condition = resource.next_delivered(reason, message, client.now());
         let status = &resource.status;
-        let patch = delivered_patch(
+        let mut patch = delivered_patch(
             resource,
             &condition,
             None,
             &status.overridden,
             status.delivered_up_to,
         );
+        if let (DeliveredReason::NotTracked, Some(operations)) = (reason, patch.as_array_mut()) {
+            operations
+                .push(serde_json::json!({"op": "add", "path": "/status/trial", "value": null}));
+        }
         if let Err(error) = written(client.patch_status(resource, patch).await) {
             warn(client.namespace(), &error);
             return false;
