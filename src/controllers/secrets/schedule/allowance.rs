@@ -15,6 +15,8 @@ const MARGIN: Duration = Duration::from_secs(5);
 /// The last requests are for pushes and forced syncs alone. GitLab tells only of its tightest limit, so another
 /// can show up with hardly more than these left.
 const RESERVE: u32 = 10;
+/// Turns that were not used can be made up for, up to this part of the plan, so that polls that fall due together do not wait.
+const BURST_PART: f64 = 0.1;
 /// After a reset the stores start this far apart, until an answer tells what is left.
 const STAGGER: Duration = Duration::from_millis(100);
 
@@ -43,7 +45,8 @@ struct State {
     period: Duration,
     /// The most requests that were seen left, which is about the size of the limit.
     size: u32,
-    last_start: Option<Instant>,
+    /// When the last turn that was taken fell due.
+    last_turn: Option<Instant>,
     /// For each store that waits, when the project that it would fetch was last fetched.
     waiting: HashMap<u64, Option<Instant>>,
 }
@@ -58,8 +61,15 @@ impl State {
 }
 
 impl Allowance {
-    pub fn note(&self, limit: RateLimit, now: Instant) {
+    pub fn note(&self, mut limit: RateLimit, now: Instant) {
         let mut state = self.0.lock();
+        // Other fetches may have started since this answer's did, so within one period the count only falls.
+        if let Some((known, seen)) = state.limit
+            && (seen + known.resets_in - now).abs_diff(limit.resets_in) <= Duration::from_secs(1)
+            && limit.resets_in > Duration::from_secs(1)
+        {
+            limit.remaining = limit.remaining.min(known.remaining);
+        }
         state.limit = Some((limit, now));
         state.size = state.size.max(limit.remaining);
         state.period = state.period.max(limit.resets_in);
@@ -92,7 +102,9 @@ impl Place {
 
     pub fn has_more_than_the_reserve(&self) -> bool {
         let state = self.allowance.0.lock();
-        state.limit.is_none_or(|(limit, _)| state.spare(limit) > 0)
+        state
+            .limit
+            .is_none_or(|(limit, _)| limit.remaining > RESERVE)
     }
 
     /// Takes the turn for a fetch of this many requests, or returns when to ask again. The project that was fetched
@@ -105,26 +117,41 @@ impl Place {
     ) -> Result<(), Instant> {
         let mut state = self.allowance.0.lock();
         state.waiting.remove(&self.store);
-        if let Some(((limit, seen), last_start)) = state.limit.zip(state.last_start) {
-            let ahead = state
-                .waiting
-                .values()
-                .filter(|other| **other < last_fetched)
-                .count();
-            let after_reset =
-                last_start.max(seen + limit.resets_in) + STAGGER.mul_f64(ahead as f64);
-            let part = (requests + ahead) as f64 / (ROUTINE_PART * f64::from(state.spare(limit)));
-            let turn = match part <= 1.0 {
-                true => after_reset.min(last_start + (limit.resets_in + MARGIN).mul_f64(part)),
-                false => after_reset,
-            };
-            if turn > now {
-                state.waiting.insert(self.store, last_fetched);
-                return Err(turn);
+        let Some((limit, seen)) = state.limit else {
+            return Ok(());
+        };
+        let plan = limit.resets_in + MARGIN;
+        let oldest = now.checked_sub(plan.mul_f64(BURST_PART)).unwrap_or(now);
+        let last_turn = state.last_turn.unwrap_or(oldest);
+        let ahead = state
+            .waiting
+            .values()
+            .filter(|other| **other < last_fetched)
+            .count();
+        let after_reset = last_turn.max(seen + limit.resets_in) + STAGGER.mul_f64(ahead as f64);
+        let turn_after = |requests: usize| {
+            let part = requests as f64 / (ROUTINE_PART * f64::from(state.spare(limit)));
+            if part <= 1.0 {
+                after_reset.min(last_turn + plan.mul_f64(part))
+            } else {
+                after_reset
             }
+        };
+        let (turn, own_turn) = (turn_after(requests + ahead), turn_after(requests));
+        if turn > now {
+            state.last_turn = Some(last_turn);
+            state.waiting.insert(self.store, last_fetched);
+            return Err(turn);
         }
-        state.last_start = Some(now);
+        state.last_turn = Some(own_turn.max(oldest));
         Ok(())
+    }
+
+    /// Counts a fetch that starts, as GitLab tells of it only with its answer.
+    pub fn spend(&self) {
+        if let Some((limit, _)) = &mut self.allowance.0.lock().limit {
+            limit.remaining = limit.remaining.saturating_sub(1);
+        }
     }
 
     pub fn leave_queue(&self) {

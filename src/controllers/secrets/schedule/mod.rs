@@ -22,6 +22,7 @@ const BURST_GAP: Duration = Duration::from_millis(500);
 
 /// A poll counts as slowed when it takes this many times its interval.
 const SLOWED: f64 = 1.25;
+const FIRST_ANSWER: Duration = Duration::from_secs(1);
 const QUICK_FETCH: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -351,9 +352,20 @@ impl Schedule {
             || entry.demand == FetchPriority::Forced
             || (is_first && self.place.has_more_than_the_reserve());
         let requests = entry.list.as_ref().map_or(1, |(list, _)| list.requests());
-        if !goes_out_of_turn
-            && let Err(next_turn) = self.place.take_turn(entry.started, requests, now)
-        {
+        // A new leader does not know what is left of the allowance, so it waits a moment for its first answer.
+        let is_uninformed = !self.has_answer && entry.demand == FetchPriority::Routine;
+        let first_start = is_uninformed.then(|| {
+            self.projects
+                .values()
+                .filter_map(|entry| entry.started)
+                .min()
+        });
+        let turn = match first_start.flatten().map(|started| started + FIRST_ANSWER) {
+            Some(until) if now < until => Err(until),
+            _ if goes_out_of_turn => Ok(()),
+            _ => self.place.take_turn(entry.started, requests, now),
+        };
+        if let Err(next_turn) = turn {
             let since = self.held.map_or(now, |held| held.since);
             self.held = Some(Held {
                 since,
@@ -378,6 +390,7 @@ impl Schedule {
         entry.due = None;
         entry.demand = FetchPriority::Routine;
         self.running += 1;
+        self.place.spend();
         Some(Fetch {
             project,
             previous: entry.list.as_ref().map(|(list, _)| list.clone()),

@@ -29,7 +29,7 @@ fn read(store: &mut Schedule, project: u64, seconds: u64, now: Instant) -> Answe
     let subscription = Subscription {
         interval: Duration::from_secs(seconds),
         detail: Detail::default(),
-        is_new: true,
+        is_new: false,
         spec: 0,
         force_sync: None,
     };
@@ -188,6 +188,18 @@ fn the_most_frequent_polls_stretch_first_in_whichever_store_has_the_token() {
         .retain_mut(|(_, store, ..)| std::mem::take(store) == 3);
     play.run_for(Duration::from_secs(100));
     assert!(!read(&mut play.stores[0], 30, 10, play.now).is_slowed);
+}
+
+#[test]
+fn a_new_leader_spends_no_more_than_is_left() {
+    for left in 3..30 {
+        let mut play = Play::new(&[(30, 60)], (0..10).map(|project| (project / 5, 10)));
+        play.limits[0].used = (0, 30 - left);
+        play.run_for(Duration::from_secs(50));
+        play.push(0);
+        play.run_for(Duration::from_secs(90));
+        assert_eq!(play.fetched.len(), 10);
+    }
 }
 
 #[test]
