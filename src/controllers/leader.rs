@@ -37,7 +37,8 @@ impl Leadership {
         let mut elector = Elector::new(cluster.api.clone(), &cluster.operator.namespace);
         let terms = async {
             loop {
-                while !watches.are_current() {
+                // Our own patches go through our webhook, so a replica leads only once it can be ready.
+                while !(watches.are_current() && cluster.served.have_started()) {
                     tokio::time::sleep(Duration::from_millis(20)).await;
                 }
                 self.lead_once(cluster, watches, &mut elector).await;

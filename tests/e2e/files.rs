@@ -3,7 +3,7 @@
 use crate::{SECRET, SHARED, assert_has, operator, team, with_own_cluster};
 use serde_json::{Value, json};
 use testbed::manifests::{deployment, env_from, merged, mounts, value_in, workload};
-use testbed::{Api, Cluster, OPERATOR, Scratch, Team, eventually, items, pairs, wait_until};
+use testbed::{Cluster, Scratch, Team, eventually, items, pairs, wait_until};
 
 const FILES: &str = "ff-secrets-files";
 const MOUNT: &str = "/etc/flags/ff=ff-secrets-files";
@@ -222,7 +222,7 @@ fn a_sub_path_and_a_path_that_is_taken_are_reported_as_behind() {
 #[test]
 fn without_the_right_to_patch_pods_files_are_late_and_status_says_so() {
     with_own_cluster(Cluster::installed, |cluster| {
-        let role = Api::path("ClusterRole", "", OPERATOR);
+        let role = cluster.role_for_workloads();
         let rules = cluster.api.get(&role)["rules"].take();
         let mut fewer = items(&rules).to_vec();
         fewer

@@ -102,6 +102,16 @@ impl Cluster {
         cluster
     }
 
+    /// The path of the ClusterRole that has the operator's rights to Secrets, workloads and Pods.
+    pub fn role_for_workloads(&self) -> String {
+        let suffix = if self.served.is_empty() {
+            ""
+        } else {
+            "-workloads"
+        };
+        Api::path("ClusterRole", "", &format!("{OPERATOR}{suffix}"))
+    }
+
     pub fn add_namespaces(&self, names: &[String]) {
         for name in names {
             self.api
