@@ -108,7 +108,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             .envs(variables)
             .exec())
         .context(format!("cannot run {program:?}")),
-        (None, Some(file)) => output::json(&file.document(&resolved, &definitions, &lifecycle)),
+        (None, Some(file)) => {
+            let document = file.document(&resolved, &definitions, &lifecycle, usize::MAX);
+            output::json(&serde_json::from_str(&document.unwrap_or_default())?)
+        }
         (None, None) if args.output == Format::Json => output::json(&variables.collect()),
         (None, None) => output::print(
             &variables

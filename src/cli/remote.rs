@@ -92,6 +92,7 @@ fn explain_failure(failure: Failure) -> anyhow::Error {
     let remedy = match failure.kind {
         FailureKind::NotAnAccessToken => gitlab::MAKE_A_TOKEN,
         FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
+        FailureKind::TooMany => gitlab::SPLIT_THE_PROJECT,
         FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
         FailureKind::ProxyLogin => "put its user and password into HTTPS_PROXY",
         FailureKind::Proxy => "have it let GitLab through, or put GitLab's host into NO_PROXY",

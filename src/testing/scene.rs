@@ -27,6 +27,8 @@ pub struct Scene {
     pub secrets: BTreeMap<String, Value>,
     pub refuses_trial_secrets: bool,
     pub ready_when: ReadyWhen,
+    /// A test that sets this gives every sync the same list.
+    pub renderings: Option<crate::model::flags::files::Renderings>,
 }
 
 impl Default for Scene {
@@ -48,6 +50,7 @@ impl Default for Scene {
             resources: BTreeMap::new(),
             secrets: BTreeMap::new(),
             refuses_trial_secrets: false,
+            renderings: None,
             ready_when: ReadyWhen::default(),
         }
     }
@@ -150,6 +153,7 @@ impl Scene {
             keywords: &Keywords::default(),
             flag_source,
             last_status: status.as_ref(),
+            renderings: self.renderings.as_ref(),
             has_moved: false,
             is_slowed: false,
             unlabelled: &[],

@@ -23,6 +23,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const CONCURRENT_RESOURCES: usize = 16;
+/// A resource is heavy work once its flags or one of its Secrets take this many bytes.
+const HEAVY_BYTES: usize = 200_000;
 const RETRY: Duration = Duration::from_secs(3);
 
 pub struct SecretController {
@@ -86,15 +88,37 @@ impl SecretController {
         Some((self.pollers.lock().get(&store)?.clone(), project))
     }
 
+    /// A Secret is in memory several times over while it is written, so large ones are written one at a time.
+    fn is_heavy(&self, (namespace, name): &ResourceKey) -> bool {
+        let namespace = self.cluster.index.namespace(namespace);
+        let Some(resource) = namespace.resources.get(name) else {
+            return false;
+        };
+        let of_list = resource.source.as_ref().and_then(|(store, project)| {
+            let poller = self.pollers.lock().get(store)?.clone();
+            Some(poller.schedule().size_of(project))
+        });
+        let secrets = resource
+            .secret_names
+            .names()
+            .filter_map(|name| namespace.secrets.get(name));
+        secrets
+            .map(|secret| secret.live.size())
+            .chain(of_list)
+            .any(|size| size > HEAVY_BYTES)
+    }
+
     pub async fn run(&self) {
         for (key, _) in self.cluster.index.stores() {
             self.queues.stores.push(key);
         }
         self.requeue(|_| true);
         tokio::join!(
-            self.queues
-                .resources
-                .run(CONCURRENT_RESOURCES, |key| Box::pin(self.reconcile(key))),
+            self.queues.resources.run_weighed(
+                CONCURRENT_RESOURCES,
+                |key| self.is_heavy(key),
+                |key| Box::pin(self.reconcile(key))
+            ),
             self.queues.stores.run(2, |key| self.reconcile_store(key)),
         );
     }
@@ -106,7 +130,7 @@ impl SecretController {
             Change::Object(namespace, before @ Indexed::Resource(resource)) => {
                 self.queues
                     .resources
-                    .push_urgent((namespace.clone(), resource.name.clone()));
+                    .push_urgent([(namespace.clone(), resource.name.clone())]);
                 // This resource may have given up a Secret that another resource is waiting for.
                 self.requeue_sharing_names(namespace, before, |other| {
                     other.name != resource.name

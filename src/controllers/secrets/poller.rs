@@ -281,9 +281,7 @@ impl Task {
         if !readers.is_empty() {
             self.queues.stores.push(self.key.clone());
         }
-        for key in readers {
-            self.queues.resources.push_urgent(key);
-        }
+        self.queues.resources.push_urgent(readers);
     }
 
     /// Reads the token from its Secret, and returns true if it differs from the previous one.

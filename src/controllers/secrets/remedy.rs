@@ -7,6 +7,7 @@ pub fn outcome_of(failure: &Failure) -> Outcome {
     let remedy = match failure.kind {
         FailureKind::NotAnAccessToken => gitlab::MAKE_A_TOKEN,
         FailureKind::LacksPermission => gitlab::GRANT_PERMISSION,
+        FailureKind::TooMany => gitlab::SPLIT_THE_PROJECT,
         FailureKind::TooLarge => gitlab::SHORTEN_USER_LISTS,
         FailureKind::ProxyLogin => "put its user and password into the chart's proxy.httpsProxy",
         FailureKind::Proxy => {

@@ -14,6 +14,7 @@ use crate::infra::gitlab::Detail;
 use crate::infra::queue::time_until;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::environment::Resolution;
+use crate::model::flags::files::Renderings;
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::{Indexed, NamespaceMeta, Resource, ResourceKey, Secret, digest};
@@ -229,7 +230,7 @@ impl<'a> Reconcile<'a> {
         self.check_for_conflicts().await?;
         if config.suspend {
             let flag_source = FlagSource::LastKnown { cold_start: false };
-            let contents = self.publish(config, flag_source).await?;
+            let contents = self.publish(config, flag_source, None).await?;
             let ready = self
                 .controller
                 .cluster
@@ -274,7 +275,8 @@ impl<'a> Reconcile<'a> {
                 cold_start: self.store.is_ok(),
             },
         };
-        let contents = self.publish(config, flag_source).await?;
+        let renderings = list.as_ref().map(|list| &list.renderings);
+        let contents = self.publish(config, flag_source, renderings).await?;
         if is_waiting {
             Err(Stop::Waiting)
         } else {
@@ -421,6 +423,7 @@ impl<'a> Reconcile<'a> {
         &mut self,
         config: &Config,
         flag_source: FlagSource<'_>,
+        renderings: Option<&Renderings>,
     ) -> Result<Option<crate::api::Contents>, Stop> {
         let cluster = &self.controller.cluster;
         let resource = self.resource;
@@ -436,6 +439,7 @@ impl<'a> Reconcile<'a> {
                 resolution: &self.resolution,
                 keywords: &self.keywords,
                 flag_source,
+                renderings,
                 last_status: status.as_ref(),
                 has_moved: self.has_moved,
                 is_slowed: self.is_slowed,

@@ -2,21 +2,21 @@
 
 use super::inputs::{Inputs, last_values_of};
 use crate::api::{ChangeCause, PartialRollouts};
-use crate::model::flags::files::Answer;
 use crate::model::flags::lifecycle::Resolved;
-use crate::model::flags::values::{FLAG_PREFIX, Values};
+use crate::model::flags::values::FLAG_PREFIX;
 use crate::model::flags::{Audience, Flag, key_of, version::Version};
 use crate::model::state::{Changelog, TrialId};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Returns the changelog with this sync's changes added. `target`, `ranges` and `files` are what the target Secret,
-/// each Secret of variables and the target's files are about to hold, and `passed` is the trial that this sync accepts.
+/// Returns the changelog with this sync's changes added. `target` and `ranges` are what the target Secret and each
+/// Secret of variables are about to hold, `audiences` has the keys whose users change in the target's files, and
+/// `passed` is the trial that this sync accepts.
 pub fn changelog(
     inputs: &Inputs,
     flags: Option<&[&Flag]>,
     target: &Resolved,
     ranges: &[(Option<Version>, Resolved)],
-    files: Option<&Values>,
+    audiences: &BTreeSet<String>,
     passed: Option<TrialId>,
 ) -> Changelog {
     let Inputs { resource, .. } = inputs;
@@ -80,9 +80,6 @@ pub fn changelog(
         .iter()
         .filter(is_news)
         .map(|key| (*key, value_of(key), cause(key, ChangeCause::GitLab)));
-    let audiences = files
-        .map(|files| changed_audiences(inputs, files))
-        .unwrap_or_default();
     let of_audiences = audiences
         .iter()
         .map(String::as_str)
@@ -176,38 +173,4 @@ fn stored(inputs: &Inputs) -> Changelog {
         ))
     };
     known.cloned().or_else(in_status).unwrap_or_default()
-}
-
-fn changed_audiences(inputs: &Inputs, files: &Values) -> BTreeSet<String> {
-    let secret_names = &inputs.resource.secret_names;
-    let secret = secret_names
-        .files_of(&secret_names.target)
-        .and_then(|name| inputs.known_secret(name));
-    let last = secret.and_then(|secret| last_values_of(secret, inputs.resource));
-    let Some(last) = last.filter(|last| last != files) else {
-        return BTreeSet::new();
-    };
-    // An earlier release wrote the same audiences as other rules.
-    let is_comparable = secret.is_some_and(|secret| secret.changelog.is_some());
-    let mut keys = BTreeSet::new();
-    for format in inputs.config.inject.formats() {
-        let Some((before, after)) = format
-            .definitions_in(&last)
-            .zip(format.definitions_in(files))
-        else {
-            continue;
-        };
-        for key in before.keys().chain(after.keys()) {
-            let rules = [&before, &after].map(|all| {
-                let named = all.get(key).into_iter().flatten();
-                named
-                    .filter(|(_, answer)| matches!(answer, Answer::Targeted(_)))
-                    .collect::<Vec<_>>()
-            });
-            if rules[0] != rules[1] && (is_comparable || rules[0].len() != rules[1].len()) {
-                keys.insert(key.clone());
-            }
-        }
-    }
-    keys
 }

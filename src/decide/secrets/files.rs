@@ -2,19 +2,13 @@
 
 use super::inputs::{Inputs, last_values_of};
 use crate::api::FileFormat;
-use crate::model::flags::files::{self, Answer, Definitions, Documents};
+use crate::model::flags::files::{self, Answer, Definitions, Documents, Rendering};
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::Values;
 use crate::model::flags::{Flag, key_of};
+use crate::model::state::digest;
 use crate::text::some_of;
 use std::collections::BTreeSet;
-
-#[derive(Default)]
-pub struct Files {
-    pub secrets: Vec<(String, Values)>,
-    /// Why the files do not have GitLab's audiences, or `None` if they do.
-    pub fault: Option<String>,
-}
 
 fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
     last_values_of(
@@ -56,7 +50,7 @@ fn last_definitions(inputs: &Inputs, format: FileFormat) -> Option<Definitions> 
 
 /// Returns the definitions for each format. A format whose audiences are not known is left out, because the variables
 /// alone would turn a flag for some users on for all. Returns `None` if the first files would then lack a format.
-pub fn documents(inputs: &Inputs, flags: Option<&[&Flag]>, provisional: bool) -> Option<Documents> {
+fn documents(inputs: &Inputs, flags: Option<&[&Flag]>, provisional: bool) -> Option<Documents> {
     let secret_names = &inputs.resource.secret_names;
     let have_started = || {
         secret_names
@@ -109,7 +103,7 @@ fn keep_last(
             .as_ref()
             .and_then(|last| last.get(&key_of(name)?)?.get(name));
         let kept = last.unwrap_or(&Answer::Everyone(false));
-        *answer = if format.lists_users(answer) {
+        *answer = if answer.lists_users() {
             format.apart_from_its_variable(kept)
         } else {
             kept.clone()
@@ -121,68 +115,153 @@ fn keep_last(
         .collect()
 }
 
-impl Files {
-    /// Adds the Secret of files that goes with one Secret of variables.
-    pub fn add(
-        &mut self,
-        inputs: &Inputs,
-        variables: &str,
-        resolved: &Resolved,
-        documents: Option<&Documents>,
-    ) {
-        let Some(name) = inputs.resource.secret_names.files_of(variables) else {
-            return;
-        };
-        let values = if inputs.config.suspend {
-            last_files(inputs, name)
+/// Returns the files for the Secret `name`, which goes with these variables.
+pub fn plan(
+    inputs: &Inputs,
+    name: &str,
+    resolved: &Resolved,
+    flags: Option<&[&Flag]>,
+    provisional: bool,
+) -> Rendering {
+    let render = || {
+        let mut rendering = if inputs.config.suspend {
+            Rendering {
+                values: last_files(inputs, name),
+                ..Rendering::default()
+            }
         } else {
-            documents.map(|documents| self.render_to_fit(inputs, resolved, documents))
+            let documents = documents(inputs, flags, provisional);
+            documents
+                .map(|documents| render_to_fit(inputs, resolved, documents))
+                .unwrap_or_default()
         };
-        self.secrets
-            .extend(values.map(|values| (name.into(), values)));
-    }
-
-    /// Renders the files so that they fit into a Secret. Only flags that list users give way: they keep their last
-    /// lists, or are turned off if even those no longer fit.
-    fn render_to_fit(
-        &mut self,
-        inputs: &Inputs,
-        resolved: &Resolved,
-        documents: &Documents,
-    ) -> Values {
-        let render = |documents: &Documents| {
-            let (lifecycle, mut resolved) = (&inputs.resource.lifecycle, resolved.clone());
-            inputs.config.filter.omit(&mut resolved, lifecycle, |key| {
-                documents
-                    .values()
-                    .any(|definitions| files::is_on_for_some(definitions, key))
-            });
-            files::render(&resolved, documents, lifecycle)
-        };
-        let mut values = render(documents);
-        let size = values.size();
-        for (keeps_last, outcome) in [(true, "keep their last audiences"), (false, "are off")] {
-            if values.size() <= files::MAX_BYTES {
-                break;
-            }
-            let mut smaller = documents.clone();
-            let mut names = BTreeSet::new();
-            for (&format, definitions) in &mut smaller {
-                let last = keeps_last
-                    .then(|| last_definitions(inputs, format))
-                    .flatten();
-                names.extend(keep_last(format, definitions, last, |_, answer| {
-                    format.lists_users(answer)
-                }));
-            }
-            values = render(&smaller);
-            self.fault = Some(format!(
-                "the files would take {} kB, and a Secret holds 1 MiB, so these flags {outcome}: {}; \
-                leave them out with spec.filter.names, or shorten their lists of users",
-                size / 1000,
-                some_of(names, 8)
-            ));
+        if let Some(files) = &rendering.values {
+            rendering.changed_audiences = changed_audiences(inputs, name, files);
         }
-        values
+        rendering
+    };
+    match inputs
+        .renderings
+        .filter(|_| flags.is_some() && !inputs.config.suspend)
+    {
+        Some(renderings) => renderings.get_or(digest_of_inputs(inputs, name, resolved), render),
+        None => render(),
     }
+}
+
+/// Whatever a rendering reads besides GitLab's list has to be in here, or one resource would get another's files.
+fn digest_of_inputs(inputs: &Inputs, name: &str, resolved: &Resolved) -> u64 {
+    let Inputs {
+        config, resource, ..
+    } = inputs;
+    let secret_names = &resource.secret_names;
+    let last = |other: &str| {
+        let secret = inputs.known_secret(other)?;
+        let is_indexed = inputs.snapshot.namespace.secrets.contains_key(other);
+        let checksum = last_values_of(secret, resource)?.checksum();
+        Some((
+            checksum,
+            is_indexed,
+            inputs.is_of_another_source(secret),
+            secret.changelog.is_some(),
+        ))
+    };
+    let of_files = secret_names
+        .names()
+        .filter(|other| secret_names.is_of_files(other));
+    digest(&(
+        (
+            &inputs.resolution.environment.scope,
+            config.partial_rollouts as u8,
+        ),
+        (&config.filter.names, config.filter.omit_disabled),
+        config
+            .inject
+            .formats()
+            .map(FileFormat::file)
+            .collect::<Vec<_>>(),
+        format!("{:?}", resource.lifecycle),
+        (&resolved.values, &resolved.overruled),
+        of_files
+            .map(|other| (other == name, last(other)))
+            .collect::<Vec<_>>(),
+    ))
+}
+
+/// Renders the files so that they fit into a Secret. Only flags that list users give way: they keep their last lists,
+/// or are turned off if even those no longer fit.
+fn render_to_fit(inputs: &Inputs, resolved: &Resolved, documents: Documents) -> Rendering {
+    let render = |documents: &Documents| {
+        let (lifecycle, mut resolved) = (&inputs.resource.lifecycle, resolved.clone());
+        inputs.config.filter.omit(&mut resolved, lifecycle, |key| {
+            documents
+                .values()
+                .any(|definitions| files::is_on_for_some(definitions, key))
+        });
+        files::render(&resolved, documents, lifecycle)
+    };
+    let result = |values, fault| Rendering {
+        values,
+        fault,
+        ..Rendering::default()
+    };
+    if let Some(values) = render(&documents) {
+        return result(Some(values), None);
+    }
+    let too_large = "the files would take more than the 1 MiB that a Secret holds";
+    for (keeps_last, outcome) in [(true, "keep their last audiences"), (false, "are off")] {
+        let mut smaller = documents.clone();
+        let mut names = BTreeSet::new();
+        for (&format, definitions) in &mut smaller {
+            let last = keeps_last
+                .then(|| last_definitions(inputs, format))
+                .flatten();
+            names.extend(keep_last(format, definitions, last, |_, answer| {
+                answer.lists_users()
+            }));
+        }
+        if let Some(values) = render(&smaller) {
+            let fault = format!(
+                "{too_large}, so these flags {outcome}: {}; leave them out with spec.filter.names, or shorten their lists of users",
+                some_of(names, 8)
+            );
+            return result(Some(values), Some(fault));
+        }
+    }
+    let fault = format!(
+        "with {} flags, {too_large}, so they are not written; choose fewer flags with spec.filter.names, or fewer spec.inject.formats",
+        resolved.decisions.len()
+    );
+    result(None, Some(fault))
+}
+
+fn changed_audiences(inputs: &Inputs, name: &str, files: &Values) -> BTreeSet<String> {
+    let secret = inputs.known_secret(name);
+    let last = secret.and_then(|secret| last_values_of(secret, inputs.resource));
+    let Some(last) = last.filter(|last| last != files) else {
+        return BTreeSet::new();
+    };
+    // An earlier release wrote the same audiences as other rules.
+    let is_comparable = secret.is_some_and(|secret| secret.changelog.is_some());
+    let mut keys = BTreeSet::new();
+    for format in inputs.config.inject.formats() {
+        let Some((before, after)) = format
+            .definitions_in(&last)
+            .zip(format.definitions_in(files))
+        else {
+            continue;
+        };
+        for key in before.keys().chain(after.keys()) {
+            let rules = [&before, &after].map(|all| {
+                let named = all.get(key).into_iter().flatten();
+                named
+                    .filter(|(_, answer)| matches!(answer, Answer::Targeted(_)))
+                    .collect::<Vec<_>>()
+            });
+            if rules[0] != rules[1] && (is_comparable || rules[0].len() != rules[1].len()) {
+                keys.insert(key.clone());
+            }
+        }
+    }
+    keys
 }

@@ -4,6 +4,7 @@ use crate::api::{FlagsStatus, Reason};
 use crate::model::flags::Flag;
 use crate::model::flags::environment::{Keywords, Resolution};
 use crate::model::flags::evaluate::{Decision, Decisions, Evaluation};
+use crate::model::flags::files::Renderings;
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::{FLAG_PREFIX, Values};
 use crate::model::flags::version::Version;
@@ -19,6 +20,8 @@ pub struct Inputs<'a> {
     pub resolution: &'a Resolution,
     pub keywords: &'a Keywords,
     pub flag_source: FlagSource<'a>,
+    /// The files that other resources have made from the same answer of GitLab's.
+    pub renderings: Option<&'a Renderings>,
     /// The resource's stored status, which has the last values if the Secret is lost.
     pub last_status: Option<&'a FlagsStatus>,
     /// True if GitLab redirects the project's path.

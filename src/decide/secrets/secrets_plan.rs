@@ -47,10 +47,9 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         )
     });
     let answer = flags.as_deref().zip(evaluation.as_ref());
-    let documents = files::documents(inputs, flags.as_deref(), provisional);
     let trial_plan = trial::plan(inputs, answer);
 
-    let mut files = files::Files::default();
+    let (mut files, mut files_fault, mut audiences) = (Vec::new(), None, BTreeSet::new());
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
@@ -61,7 +60,13 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
             .unwrap_or_else(|| inputs.gitlab_decisions(range, evaluation.as_ref()));
         pins::add_pinned_flags(inputs, &mut decisions);
         let mut resolved = resource.lifecycle.resolve(range, decisions);
-        files.add(inputs, name, &resolved, documents.as_ref());
+        if let Some(name) = resource.secret_names.files_of(name) {
+            let rendering = files::plan(inputs, name, &resolved, flags.as_deref(), provisional);
+            files.extend(rendering.values.map(|values| (name.to_owned(), values)));
+            files_fault = rendering.fault.or(files_fault);
+            // The target's files come last.
+            audiences = rendering.changed_audiences;
+        }
         omitted = config
             .filter
             .omit(&mut resolved, &resource.lifecycle, |_| false);
@@ -136,17 +141,13 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
             .secret_names
             .files_of(&resource.secret_names.target),
     );
-    let new_files = files
-        .secrets
-        .iter()
-        .find(|(name, _)| Some(&**name) == files_secret);
     let changelog = ranges.last().map(|(_, resolved)| {
         changes::changelog(
             inputs,
             flags.as_deref(),
             resolved,
             &ranges,
-            new_files.map(|(_, values)| values),
+            &audiences,
             trial_plan.passed_trial(inputs),
         )
     });
@@ -171,7 +172,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
             values,
         }
     };
-    let secrets = files.secrets.into_iter().chain(secrets);
+    let secrets = files.into_iter().chain(secrets);
     let secrets: Vec<_> = secrets.map(want).collect();
     Some(SecretsPlan {
         contents: Contents {
@@ -181,7 +182,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         },
         secrets,
         trial_writes: trial_plan.writes(inputs),
-        files_fault: files.fault,
+        files_fault,
         stale_flags: described.stale_flags,
         wake: described.wake,
     })

@@ -16,6 +16,8 @@ pub const GRANT_PERMISSION: &str =
     "give this fine-grained token the permission read_feature_flag on the project";
 pub const SHORTEN_USER_LISTS: &str =
     "shorten its user lists, which GitLab repeats in each flag that has them, or split the project";
+pub const SPLIT_THE_PROJECT: &str =
+    "delete the flags that are no longer used, or move some to another project";
 
 /// A failed fetch. Whoever shows it adds the remedy, in the words of their own settings.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -38,6 +40,7 @@ pub enum FailureKind {
     ProxyLogin,
     Proxy,
     TooLarge,
+    TooMany,
     ProjectNotFound,
     RateLimited,
     UntrustedCertificate,
@@ -86,6 +89,14 @@ impl Failure {
         Self {
             kind: FailureKind::TooLarge,
             cause: format!("the project's flags are too large: {what}"),
+            scope: Scope::Project,
+        }
+    }
+
+    pub(super) fn too_many(what: &str) -> Self {
+        Self {
+            kind: FailureKind::TooMany,
+            cause: format!("the project has more than {what}"),
             scope: Scope::Project,
         }
     }
@@ -149,7 +160,9 @@ impl Failure {
             | FailureKind::Unavailable
             | FailureKind::Proxy
             | FailureKind::ProxyLogin => Reason::GitLabUnavailable,
-            FailureKind::InvalidResponse | FailureKind::TooLarge => Reason::InvalidResponse,
+            FailureKind::InvalidResponse | FailureKind::TooLarge | FailureKind::TooMany => {
+                Reason::InvalidResponse
+            }
         }
     }
 

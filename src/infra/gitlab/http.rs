@@ -1,7 +1,7 @@
 //! One request to GitLab, with its limits and safety checks.
 
 use super::failure::{Failure, ResolveError};
-use super::page::{self, Detail, Page};
+use super::page::{self, Detail, Page, Repeated};
 use super::rate_limit::RateLimit;
 use crate::infra::{proxy, response::read_at_most, trust};
 use crate::model::spec::address;
@@ -125,6 +125,7 @@ impl Client {
         number: usize,
         per_page: usize,
         cached: Option<&Page>,
+        repeated: &mut Repeated,
     ) -> Result<Page, Failure> {
         let mut url = self.url_of(&format!("projects/{}/feature_flags", project.encoded()));
         url.set_query(Some(&format!("per_page={per_page}&page={number}")));
@@ -145,13 +146,17 @@ impl Client {
         let total = header("x-total");
         let etag = header(ETAG.as_str()).map(Box::from);
         let redirected = response.url().path() != url.path();
-        let (flags, size, etag) = match (response.status(), cached) {
-            (StatusCode::NOT_MODIFIED, Some(cached)) => {
-                (cached.flags.clone(), cached.size, cached.etag.clone())
-            }
+        let (flags, [size, parts], etag) = match (response.status(), cached) {
+            (StatusCode::NOT_MODIFIED, Some(cached)) => (
+                cached.flags.clone(),
+                [cached.size, cached.parts],
+                cached.etag.clone(),
+            ),
             (StatusCode::OK, _) => {
                 let body = read_body(response, MAX_PAGE_BYTES).await?;
-                (page::parse(&body, self.detail)?.into(), body.len(), etag)
+                let before = repeated.parts;
+                let flags = page::parse(&body, self.detail, repeated)?;
+                (flags.into(), [body.len(), repeated.parts - before], etag)
             }
             (status, _) => {
                 let headers = response.headers().clone();
@@ -179,6 +184,7 @@ impl Client {
         Ok(Page {
             flags,
             size,
+            parts,
             etag,
             has_next,
             total: total.and_then(|total| total.parse().ok()),

@@ -1,5 +1,6 @@
 //! Fetches one project's whole flag list, or returns a failure that says what happens next.
 
+mod bounded;
 mod failure;
 mod http;
 mod page;
@@ -9,20 +10,19 @@ mod tests;
 
 pub use failure::{
     Failure, FailureKind, GRANT_ACCESS, GRANT_PERMISSION, MAKE_A_TOKEN, REPLACE_THE_TOKEN,
-    SHORTEN_USER_LISTS, Scope,
+    SHORTEN_USER_LISTS, SPLIT_THE_PROJECT, Scope,
 };
 pub use http::Client;
 pub use page::Detail;
 pub use rate_limit::RateLimit;
 
-use crate::model::flags::Flag;
+use crate::model::flags::{Flag, files::Renderings};
 use crate::model::spec::project::Project;
-use page::Page;
+use page::{MAX_FLAGS, MAX_PARTS, Page, Repeated};
 use secrecy::SecretString;
 use std::collections::HashSet;
 use std::time::Duration;
 
-const MAX_FLAGS: usize = 10_000;
 /// This is enough for `MAX_FLAGS` even if something in between has shrunk the pages to GitLab's default of 20.
 const MAX_PAGES: usize = 500;
 /// Each page size is tried when a page of the size before it is too large.
@@ -30,7 +30,6 @@ const PAGE_SIZES: [usize; 4] = [100, 20, 4, 1];
 const MAX_BYTES: usize = 32 << 20;
 const MAX_WALKS: usize = 4;
 const EMPTY_LIST_DOUBT: Duration = Duration::from_secs(3);
-const DEADLINE: Duration = Duration::from_secs(120);
 
 pub fn token(text: &str) -> Result<SecretString, &'static str> {
     match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}') {
@@ -50,6 +49,7 @@ pub struct FlagList {
     /// True if GitLab redirected us, as it does for a project that has moved.
     pub redirected: bool,
     pub detail: Detail,
+    pub renderings: Renderings,
 }
 
 impl FlagList {
@@ -60,6 +60,11 @@ impl FlagList {
     /// Returns how many requests it takes to read this list again.
     pub fn requests(&self) -> usize {
         self.pages.len().max(1)
+    }
+
+    /// Returns the size of GitLab's answer in bytes.
+    pub fn size(&self) -> usize {
+        self.pages.iter().map(|page| page.size).sum()
     }
 
     pub fn agrees_with(&self, other: &Self) -> bool {
@@ -84,26 +89,19 @@ impl FlagList {
 }
 
 impl Client {
-    /// Fetches the project's flags. `previous` must have come from the same project, with the same token.
-    pub async fn fetch(
-        &self,
-        project: &Project,
-        previous: Option<&FlagList>,
-    ) -> Result<FlagList, Failure> {
-        let too_slow = |_| Failure::unavailable("the list took too long");
-        tokio::time::timeout(DEADLINE, self.walk_until_sure(project, previous))
-            .await
-            .map_err(too_slow)?
-    }
-
     /// Asks only whether the token may read the project.
     pub async fn probe(&self, project: &Project) -> Result<(), Failure> {
-        self.page(project, 1, 1, None).await.map(drop)
+        self.page(project, 1, 1, None, &mut Repeated::default())
+            .await
+            .map(drop)
     }
 
-    /// Reads the list until it can be trusted. Pages share no snapshot, so a rename between two of them hides an
+    /// Fetches the project's flags. `previous` must have come from the same project, with the same token. Each request
+    /// has a deadline and the whole has none, so that a large project on a slow GitLab gets through.
+    ///
+    /// The list is read until it can be trusted. Pages share no snapshot, so a rename between two of them hides an
     /// untouched flag without a trace. A list of several pages may therefore lose a flag only when two walks agree.
-    async fn walk_until_sure(
+    pub async fn fetch(
         &self,
         project: &Project,
         previous: Option<&FlagList>,
@@ -143,17 +141,25 @@ impl Client {
             detail: self.detail,
             ..FlagList::default()
         };
+        let mut repeated = Repeated::default();
         loop {
             let cached =
                 cached.filter(|cached| (cached.detail, cached.per_page) == (self.detail, per_page));
             let cached = cached.and_then(|cached| cached.pages.get(list.pages.len()));
             let page = match self
-                .page(project, list.pages.len() + 1, per_page, cached)
+                .page(
+                    project,
+                    list.pages.len() + 1,
+                    per_page,
+                    cached,
+                    &mut repeated,
+                )
                 .await
             {
                 Err(failure) if failure.kind == FailureKind::TooLarge => {
                     per_page = sizes.next().ok_or(failure)?;
                     list.pages.clear();
+                    repeated = Repeated::default();
                     continue;
                 }
                 page => page?,
@@ -165,12 +171,16 @@ impl Client {
             if total(|page| page.size) > MAX_BYTES {
                 return Err(Failure::too_large("they take more than 32 MiB"));
             }
-            if total(|page| page.flags.len()) > MAX_FLAGS
-                || (has_next && list.pages.len() >= MAX_PAGES)
-            {
-                return Err(Failure::invalid(
-                    "the list goes on past 10,000 flags or 500 pages",
+            if total(|page| page.flags.len()) > MAX_FLAGS {
+                return Err(Failure::too_many("10,000 flags"));
+            }
+            if total(|page| page.parts) > MAX_PARTS {
+                return Err(Failure::too_many(
+                    "200,000 scopes and parameters in its strategies",
                 ));
+            }
+            if has_next && list.pages.len() >= MAX_PAGES {
+                return Err(Failure::invalid("the list goes on past 500 pages"));
             }
             if !has_next {
                 return Ok(FlagList { per_page, ..list });

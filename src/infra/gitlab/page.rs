@@ -1,12 +1,20 @@
 //! One page of GitLab's flag list.
 
+use super::bounded::{Fields, List, TOO_MANY};
 use super::failure::Failure;
 use crate::api::null_as_default;
 use crate::model::flags::strategy::{Strategy, USER_IDS, USER_IDS_PARAMETER};
 use crate::model::flags::{Flag, Rule};
 use serde::Deserialize;
-use serde_json::{Value, value::RawValue};
-use std::{collections::HashSet, sync::Arc};
+use serde_json::value::RawValue;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+pub const MAX_FLAGS: usize = 10_000;
+/// A scope or a parameter takes up to a hundred bytes of memory however short it is, so their number is limited too.
+pub const MAX_PARTS: usize = 200_000;
+/// What a strategy that is kept takes, counted in those parts.
+const PARTS_OF_A_STRATEGY: usize = 6;
 
 /// How much we keep about who a flag is on for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Eq, Ord)]
@@ -21,6 +29,7 @@ pub enum Detail {
 pub struct Page {
     pub flags: Arc<[Flag]>,
     pub size: usize,
+    pub parts: usize,
     pub etag: Option<Box<str>>,
     pub has_next: bool,
     pub total: Option<usize>,
@@ -28,22 +37,22 @@ pub struct Page {
 }
 
 #[derive(Deserialize)]
-struct Entry {
+struct Entry<'a> {
     active: bool,
-    #[serde(default, deserialize_with = "null_as_default")]
-    strategies: Vec<ScopedStrategy>,
+    #[serde(default, borrow, deserialize_with = "null_as_default")]
+    strategies: List<&'a RawValue, 10_000>,
     updated_at: Option<String>,
 }
 
 #[derive(Deserialize)]
-struct ScopedStrategy {
+struct ScopedStrategy<'a> {
     name: String,
-    #[serde(default)]
-    parameters: Value,
-    #[serde(default)]
-    user_list: Value,
+    #[serde(borrow)]
+    parameters: Option<&'a RawValue>,
+    #[serde(borrow)]
+    user_list: Option<&'a RawValue>,
     #[serde(default, deserialize_with = "null_as_default")]
-    scopes: Vec<Scope>,
+    scopes: List<Scope, 10_000>,
 }
 
 #[derive(Deserialize)]
@@ -51,36 +60,51 @@ struct Scope {
     environment_scope: Box<str>,
 }
 
-impl ScopedStrategy {
-    fn split(mut self) -> (Strategy, Vec<Scope>) {
-        let list = self.user_list.get_mut("user_xids").map(Value::take);
-        if let Some(ids @ Value::String(_)) = list.filter(|_| self.name == "gitlabUserList") {
-            self.name = USER_IDS.into();
-            self.parameters = [(USER_IDS_PARAMETER, ids)].into_iter().collect();
+impl ScopedStrategy<'_> {
+    /// Returns the strategy as GitLab gives it to an SDK, or `None` if it cannot be read.
+    fn strategy(&self) -> Option<Strategy> {
+        #[derive(Deserialize)]
+        struct UserList {
+            user_xids: String,
         }
-        let as_text = |(name, value)| match value {
-            Value::String(text) => Some((name, text)),
-            Value::Number(number) => Some((name, number.to_string())),
-            _ => None,
-        };
-        let parameters = match self.parameters {
-            Value::Object(parameters) => parameters.into_iter().filter_map(as_text).collect(),
-            _ => Default::default(),
-        };
-        (
-            Strategy {
-                name: self.name,
+        let as_object =
+            |json: Option<&RawValue>| json.is_some_and(|json| json.get().starts_with('{'));
+        let list = self
+            .user_list
+            .filter(|_| self.name == "gitlabUserList" && as_object(self.user_list));
+        if let Some(Ok(UserList { user_xids })) = list.map(|list| serde_json::from_str(list.get()))
+        {
+            let parameters = [(USER_IDS_PARAMETER.into(), user_xids)].into();
+            return Some(Strategy {
+                name: USER_IDS.into(),
                 parameters,
-            },
-            self.scopes,
-        )
+            });
+        }
+        let mut parameters = BTreeMap::new();
+        if let Some(json) = self.parameters.filter(|_| as_object(self.parameters)) {
+            let Fields::<&RawValue, 100>(fields) = serde_json::from_str(json.get()).ok()?;
+            for (name, value) in fields {
+                let number = || {
+                    serde_json::from_str(value.get())
+                        .map(|number: serde_json::Number| number.to_string())
+                };
+                let text = serde_json::from_str(value.get()).or_else(|_| number());
+                parameters.extend(text.map(|text| (name, text)));
+            }
+        }
+        Some(Strategy {
+            name: self.name.clone(),
+            parameters,
+        })
     }
 }
 
 /// Shares equal strategies and rules, to save memory.
 /// GitLab repeats a user list in each flag that has it, and most of a project's flags have the same few rules.
 #[derive(Default)]
-struct Repeated {
+pub struct Repeated {
+    /// How many scopes and parameters have been kept.
+    pub parts: usize,
     strategies: HashSet<Arc<Strategy>>,
     rules: Vec<Arc<[Rule]>>,
 }
@@ -90,10 +114,12 @@ impl Repeated {
     const RULE_SETS: usize = 16;
 
     fn share_strategy(&mut self, strategy: Strategy) -> Arc<Strategy> {
-        let known = self.strategies.get(&strategy).cloned();
-        let strategy = known.unwrap_or_else(|| strategy.into());
-        self.strategies.insert(strategy.clone());
-        strategy
+        self.strategies.get(&strategy).cloned().unwrap_or_else(|| {
+            self.parts += PARTS_OF_A_STRATEGY + strategy.parameters.len();
+            let strategy = Arc::new(strategy);
+            self.strategies.insert(strategy.clone());
+            strategy
+        })
     }
 
     fn share_rules(&mut self, rules: Arc<[Rule]>) -> Arc<[Rule]> {
@@ -107,8 +133,11 @@ impl Repeated {
     }
 }
 
-pub fn parse(body: &[u8], detail: Detail) -> Result<Vec<Flag>, Failure> {
-    let entries: Vec<&RawValue> = serde_json::from_slice(body).map_err(|_| {
+pub fn parse(body: &[u8], detail: Detail, repeated: &mut Repeated) -> Result<Vec<Flag>, Failure> {
+    let List::<&RawValue, MAX_FLAGS>(entries) = serde_json::from_slice(body).map_err(|error| {
+        if error.is_data() && error.to_string().starts_with(TOO_MANY) {
+            return Failure::too_many("10,000 flags");
+        }
         Failure::invalid(match body.trim_ascii_start().first() {
             None => "it is empty",
             Some(b'<') => "it is an HTML page",
@@ -116,10 +145,9 @@ pub fn parse(body: &[u8], detail: Detail) -> Result<Vec<Flag>, Failure> {
             Some(_) => "it is not a whole JSON list",
         })
     })?;
-    let mut repeated = Repeated::default();
     let flags: Option<Vec<_>> = entries
         .iter()
-        .map(|entry| flag(entry.get(), detail, &mut repeated))
+        .map(|entry| flag(entry.get(), detail, repeated))
         .collect();
     // One odd flag must not fail the rest, but a list in which none can be read is a list of something else.
     let is_of_flags =
@@ -137,32 +165,44 @@ fn flag(json: &str, detail: Detail, repeated: &mut Repeated) -> Option<Flag> {
     let Named { name } = serde_json::from_str(json)
         .ok()
         .filter(|_| json.starts_with('{'))?;
-    let Ok(entry) = serde_json::from_str::<Entry>(json) else {
-        return Some(Flag {
+    let read = serde_json::from_str::<Entry>(json)
+        .ok()
+        .and_then(|entry| Some((rules(&entry, detail, repeated)?, entry)));
+    Some(match read {
+        Some((rules, entry)) => Flag {
+            name,
+            active: Some(entry.active),
+            rules,
+            updated_at: entry.updated_at.and_then(|time| time.parse().ok()),
+        },
+        None => Flag {
             name,
             active: None,
             rules: [].into(),
             updated_at: None,
-        });
-    };
-    let rules = entry.strategies.into_iter().flat_map(|strategy| {
-        let (strategy, scopes) = strategy.split();
+        },
+    })
+}
+
+fn rules(entry: &Entry, detail: Detail, repeated: &mut Repeated) -> Option<Arc<[Rule]>> {
+    let mut rules = Vec::new();
+    for json in &entry.strategies.0 {
+        // The whole list is refused once it has too many parts, so the rest need not be kept.
+        if repeated.parts > MAX_PARTS {
+            break;
+        }
+        let scoped: ScopedStrategy = serde_json::from_str(json.get()).ok()?;
+        let strategy = scoped.strategy()?;
         let audience = strategy.audience();
         let strategy = (detail == Detail::Users).then(|| repeated.share_strategy(strategy));
-        scopes.into_iter().map(move |scope| Rule {
+        repeated.parts += scoped.scopes.0.len();
+        rules.extend(scoped.scopes.0.into_iter().map(|scope| Rule {
             scope: scope.environment_scope,
             audience,
             strategy: strategy.clone(),
-        })
-    });
-    let rules = rules.collect();
-    let updated_at = entry.updated_at.and_then(|time| time.parse().ok());
-    Some(Flag {
-        name,
-        active: Some(entry.active),
-        rules: repeated.share_rules(rules),
-        updated_at,
-    })
+        }));
+    }
+    Some(repeated.share_rules(rules.into()))
 }
 
 #[cfg(test)]
@@ -174,7 +214,7 @@ mod tests {
     use serde_json::json;
 
     fn parse(body: &[u8]) -> Result<Vec<Flag>, Failure> {
-        super::parse(body, Detail::Audience)
+        super::parse(body, Detail::Audience, &mut Repeated::default())
     }
 
     #[test]
@@ -245,6 +285,19 @@ mod tests {
                 "{message}"
             );
         }
+    }
+
+    #[test]
+    fn tiny_values_are_passed_over_or_counted() {
+        let zeros = vec![0; 20_000];
+        let strategy = json!({"name": "default", "parameters": {"x": zeros}, "user_list": zeros, "scopes": [{"environment_scope": "*"}]});
+        let page = json!([{"name": "ab", "active": true, "strategies": [strategy]}]);
+        assert_eq!(
+            parse(page.to_string().as_bytes()).unwrap()[0].audience("dev"),
+            Audience::Everyone
+        );
+        let refusal = parse(json!(zeros).to_string().as_bytes()).unwrap_err();
+        assert_eq!(refusal.cause, "the project has more than 10,000 flags");
     }
 
     #[test]

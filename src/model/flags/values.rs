@@ -1,8 +1,11 @@
 //! The variables that we keep in a Secret, and their checksum.
 
 use aws_lc_rs::digest;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, OnceLock, Weak};
+use std::{collections::BTreeMap, fmt};
 
 pub const FLAG_PREFIX: &str = "FF_";
 pub const GATE_PREFIX: &str = "KUBE_FEATURE_";
@@ -12,18 +15,72 @@ pub fn is_our_key(key: &str) -> bool {
     key.starts_with(FLAG_PREFIX) || key.starts_with(GATE_PREFIX) || key == GATE_LIST
 }
 
-/// A small sorted map held as one string: one allocation, where a map takes two for each entry.
-#[derive(Clone, Debug, Default, PartialEq, Hash)]
-pub struct Values(Arc<str>);
+/// A sorted map held as one string: one allocation, where a map takes two for each entry.
+#[derive(Clone, Default)]
+pub struct Values(Arc<Text>);
+
+#[derive(Default)]
+struct Text {
+    lines: Box<str>,
+    /// Files can take a megabyte, so their size and checksum are worked out once.
+    size: usize,
+    checksum: OnceLock<Checksum>,
+}
+
+/// Refers to values for as long as something else holds them, so that no user ID outlives its Secret in memory.
+pub struct WeakValues(Weak<Text>);
+
+impl WeakValues {
+    pub fn upgrade(&self) -> Option<Values> {
+        self.0.upgrade().map(Values)
+    }
+}
+
+impl PartialEq for Values {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0.lines == other.0.lines
+    }
+}
+
+impl Hash for Values {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.lines.hash(state);
+    }
+}
+
+impl fmt::Debug for Values {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.lines.fmt(f)
+    }
+}
 
 impl Values {
-    /// Returns a copy that is shared with equal values, to save memory on those that are kept.
-    /// A shared copy can outlive its last user, so this is not for user IDs.
+    /// Returns a copy that is shared with equal values, so that resources with the same flags or files hold them once.
     pub fn shared(self) -> Self {
-        Self(crate::model::pool::share(self.0))
+        static SHARED: Mutex<BTreeMap<Checksum, WeakValues>> = Mutex::new(BTreeMap::new());
+        let (checksum, mut shared) = (self.checksum(), SHARED.lock());
+        let known = shared.get(&checksum).and_then(WeakValues::upgrade);
+        known.filter(|known| *known == self).unwrap_or_else(|| {
+            // One insertion in many sweeps the map, which keeps their average cost constant.
+            if fastrand::usize(..=shared.len() / 4) == 0 {
+                shared.retain(|_, values| values.0.strong_count() > 0);
+            }
+            shared.insert(checksum, self.downgrade());
+            self
+        })
     }
+
+    pub fn downgrade(&self) -> WeakValues {
+        WeakValues(Arc::downgrade(&self.0))
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.split('\n').filter_map(|line| line.rsplit_once('\0'))
+        let (lines, mut start) = (&*self.0.lines, 0);
+        memchr::memchr_iter(b'\n', lines.as_bytes()).filter_map(move |end| {
+            lines
+                .get(std::mem::replace(&mut start, end + 1)..end)?
+                .split_once('\0')
+        })
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
@@ -34,7 +91,7 @@ impl Values {
 
     /// Returns the size as the API server counts it for a Secret: the values without their keys.
     pub fn size(&self) -> usize {
-        self.iter().map(|(_, value)| value.len()).sum()
+        self.0.size
     }
 
     pub fn to_map(&self) -> BTreeMap<&str, &str> {
@@ -42,7 +99,8 @@ impl Values {
     }
 
     pub fn checksum(&self) -> Checksum {
-        Checksum::of(self.iter().map(|(key, value)| (key, value.as_bytes())))
+        let entries = self.iter().map(|(key, value)| (key, value.as_bytes()));
+        *self.0.checksum.get_or_init(|| Checksum::of(entries))
     }
 
     /// Words these keys with their present values, for a message. Any other text among them stays as it is.
@@ -58,6 +116,9 @@ impl Values {
 
     /// Returns the keys that were added, removed or changed.
     pub fn changed_keys<'a>(&'a self, other: &'a Self) -> Vec<&'a str> {
+        if self == other {
+            return Vec::new();
+        }
         let ours = self.to_map();
         let theirs = other.to_map();
         let keys = ours
@@ -73,27 +134,24 @@ impl<K: AsRef<str>, V: AsRef<str>> FromIterator<(K, V)> for Values {
     fn from_iter<I: IntoIterator<Item = (K, V)>>(entries: I) -> Self {
         let mut entries: Vec<_> = entries.into_iter().collect();
         entries.sort_by(|a, b| a.0.as_ref().cmp(b.0.as_ref()));
-        let mut lines = String::new();
+        let length = |(key, value): &(K, V)| key.as_ref().len() + value.as_ref().len() + 2;
+        let mut lines = String::with_capacity(entries.iter().map(length).sum());
         for (key, value) in &entries {
-            // Separators are replaced. No value of ours holds one, so a value that someone has edited to hold one still
-            // differs from what we want.
-            let inert = |c| {
-                if matches!(c, '\0' | '\n') {
-                    char::REPLACEMENT_CHARACTER
-                } else {
-                    c
+            for (text, separator) in [(key.as_ref(), '\0'), (value.as_ref(), '\n')] {
+                // Separators are replaced. No value of ours holds one, so a value that someone has edited to hold one
+                // still differs from what we want.
+                match memchr::memchr2(b'\0', b'\n', text.as_bytes()) {
+                    None => lines.push_str(text),
+                    Some(_) => lines.push_str(&text.replace(['\0', '\n'], "\u{fffd}")),
                 }
-            };
-            lines.extend(
-                key.as_ref()
-                    .chars()
-                    .map(inert)
-                    .chain(['\0'])
-                    .chain(value.as_ref().chars().map(inert)),
-            );
-            lines.push('\n');
+                lines.push(separator);
+            }
         }
-        Self(lines.into())
+        Self(Arc::new(Text {
+            lines: lines.into(),
+            size: entries.iter().map(|(_, value)| value.as_ref().len()).sum(),
+            checksum: OnceLock::new(),
+        }))
     }
 }
 
@@ -106,10 +164,15 @@ pub struct Checksum(u64);
 impl Checksum {
     pub fn of<'a>(entries: impl Iterator<Item = (&'a str, &'a [u8])>) -> Self {
         let mut pairs: Vec<_> = entries
-            .map(|(key, value)| [key.as_bytes(), b"=", value].concat())
+            .map(|(key, value)| [key.as_bytes(), b"=", value])
             .collect();
-        pairs.sort();
-        let hash = digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &pairs.join(&b';'));
+        pairs.sort_by(|a, b| a.iter().copied().flatten().cmp(b.iter().copied().flatten()));
+        let mut hash = digest::Context::new(&digest::SHA1_FOR_LEGACY_USE_ONLY);
+        for (at, pair) in pairs.iter().enumerate() {
+            hash.update(if at == 0 { b"" } else { b";" });
+            pair.iter().for_each(|part| hash.update(part));
+        }
+        let hash = hash.finish();
         Self(
             hash.as_ref()
                 .first_chunk()

@@ -105,10 +105,12 @@ impl Secret {
         let live: Values = ours
             .map(|(key, value)| (key, String::from_utf8_lossy(value)))
             .collect();
-        let live = if mount_path.is_some() {
-            live
+        let live = live.shared();
+        let is_all_ours = entries().eq(live.iter().map(|(key, value)| (key, value.as_bytes())));
+        let whole = if is_all_ours {
+            live.checksum()
         } else {
-            live.shared()
+            Checksum::of(entries())
         };
         let annotation = |name: &str| metadata.annotations.get(name).map(String::as_str);
         let created = metadata.creation_timestamp.unwrap_or_default();
@@ -164,7 +166,7 @@ impl Secret {
             trial_state: record(&metadata, names::TRIAL_STATE, &mut unreadable),
             changelog: record(&metadata, names::CHANGELOG, &mut unreadable),
             unreadable: unreadable.into(),
-            whole: Checksum::of(entries()),
+            whole,
             live,
             history,
             history_is_stored,

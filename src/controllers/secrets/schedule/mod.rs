@@ -15,6 +15,8 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 const CONCURRENCY: usize = 4;
+/// Pushes and new readers may start this many more fetches, so that slow polls do not keep them waiting.
+const EXTRA_FOR_URGENT: usize = 4;
 /// A list this young is good enough for a new reader, so a burst of new resources costs few requests.
 const FRESH: Duration = Duration::from_secs(5);
 /// The least time between two fetches of one project, however often someone asks.
@@ -293,9 +295,14 @@ impl Schedule {
 
     /// Returns when the fetch of `entry` may start, or `None` if it may not start as things stand.
     fn start_of(&self, entry: &Entry) -> Option<Instant> {
+        let extra = if entry.demand == FetchPriority::Routine {
+            0
+        } else {
+            EXTRA_FOR_URGENT
+        };
         let due = entry
             .due
-            .filter(|_| !entry.is_running && self.running < CONCURRENCY)?;
+            .filter(|_| !entry.is_running && self.running < CONCURRENCY + extra)?;
         match &self.pause {
             None => Some(due),
             Some(_) if self.running > 0 => None,
@@ -506,6 +513,15 @@ impl Schedule {
                 entry.want(FetchPriority::Routine, BURST_GAP, now);
             }
         }
+    }
+
+    /// Returns the size of a project's last list in bytes.
+    pub fn size_of(&self, project: &Project) -> usize {
+        let list = self
+            .projects
+            .get(project)
+            .and_then(|entry| entry.list.as_ref());
+        list.map_or(0, |(list, _)| list.size())
     }
 
     pub fn readers(&self) -> Vec<ResourceKey> {

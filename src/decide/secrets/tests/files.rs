@@ -314,3 +314,68 @@ fn a_flag_that_is_on_for_some_users_is_not_omitted_from_the_files() {
     );
     assert_eq!(value_in(&scene.secrets["a-secrets"], "FF_ONE"), None);
 }
+
+#[test]
+fn resources_share_a_rendering_only_if_they_would_get_the_same_files() {
+    let unreadable = Flag {
+        active: None,
+        ..flag("odd", true, &[])
+    };
+    let flags = [for_users("one", "u1"), flag("two", false, &[]), unreadable];
+    let specs = [
+        json!({}),
+        json!({}),
+        json!({"environmentScope": "prd"}),
+        json!({"partialRollouts": "Disabled"}),
+        json!({"filter": {"names": ["one"]}}),
+        json!({"filter": {"omitDisabled": true}}),
+        json!({"inject": {"formats": ["Unleash"]}}),
+        json!({"flags": [{"name": "one", "stage": "Beta"}], "gates": [{"name": "one", "value": true}]}),
+        json!({"flags": [{"name": "t-w-o", "stage": "Beta"}]}),
+        json!({"flags": [{"name": "t_w_o", "stage": "Beta"}]}),
+    ];
+    let play = |renderings| {
+        let (mut scene, mut files) = (Scene::default(), Vec::new());
+        let names: Vec<_> = (0..specs.len()).map(|n| format!("r{n}")).collect();
+        for (name, spec) in names.iter().zip(&specs) {
+            scene.declare(
+                name,
+                merged(json!({"inject": {"as": "Files"}}), spec.clone()),
+            );
+        }
+        // Only the second resource has a last audience for the flag that cannot be read.
+        let synced = || Outcome::ready(Reason::Synced, "");
+        scene.sync(
+            "r1",
+            FlagSource::GitLab(vec![&for_users("odd", "u2")]),
+            synced(),
+        );
+        scene.renderings = renderings;
+        for name in &names {
+            scene.sync(name, FlagSource::GitLab(flags.iter().collect()), synced());
+            files.push(scene.secrets[&format!("{name}-secrets-files")]["data"].clone());
+        }
+        files
+    };
+    assert_eq!(play(Some(Default::default())), play(None));
+}
+
+#[test]
+fn too_many_flags_for_files_get_the_true_remedy_and_their_variables() {
+    let flags: Vec<_> = (0..10_000)
+        .map(|n| flag(&format!("a_rather_long_name_{n}"), false, &[]))
+        .collect();
+    let plan = run(
+        &scene(json!({}), &flags),
+        FlagSource::GitLab(flags.iter().collect()),
+    )
+    .unwrap();
+    testbed::assert_has(
+        &plan.files_fault.unwrap(),
+        &["10000 flags", "spec.filter.names"],
+    );
+    assert_eq!(
+        plan.secrets.iter().map(|one| &one.name).collect::<Vec<_>>(),
+        ["a-secrets"]
+    );
+}

@@ -1,16 +1,66 @@
 //! Who each flag is on for, in the terms of one file format.
 
 use crate::model::flags::key_of;
-use serde_json::Value;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 #[derive(Clone, PartialEq)]
 pub enum Answer {
     Everyone(bool),
     /// The flag is on for some users, by this rule in the format's own syntax.
-    Targeted(Value),
+    Targeted(Rule),
     /// The flag has no strategy for this environment, so the document leaves it out.
     Unlisted,
+}
+
+/// A rule is turned into JSON only when a document is written, as many flags can share one long list of users.
+#[derive(Clone)]
+pub struct Rule {
+    pub lists_users: bool,
+    write: Arc<dyn Fn(usize) -> Option<String> + Send + Sync>,
+}
+
+impl Rule {
+    /// `write` gets a limit in bytes, and may give up by returning `None` once it is past that.
+    pub fn new(
+        lists_users: bool,
+        write: impl Fn(usize) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            lists_users,
+            write: Arc::new(write),
+        }
+    }
+
+    pub fn written(lists_users: bool, json: &str) -> Self {
+        let json = json.to_owned();
+        Self::new(lists_users, move |_| Some(json.clone()))
+    }
+
+    pub fn json(&self, limit: usize) -> Option<String> {
+        (self.write)(limit).filter(|json| json.len() <= limit)
+    }
+}
+
+impl PartialEq for Rule {
+    fn eq(&self, other: &Self) -> bool {
+        self.json(usize::MAX) == other.json(usize::MAX)
+    }
+}
+
+impl Answer {
+    pub fn lists_users(&self) -> bool {
+        matches!(self, Self::Targeted(rule) if rule.lists_users)
+    }
+}
+
+/// Joins JSON texts by commas, or returns `None` as soon as they pass `limit`.
+pub fn joined(texts: impl Iterator<Item = Option<String>>, limit: usize) -> Option<String> {
+    let mut all = String::new();
+    for text in texts {
+        all += if all.is_empty() { "" } else { "," };
+        all += &text.filter(|text| all.len() + text.len() <= limit)?;
+    }
+    Some(all)
 }
 
 /// Each flag's answer, by key and then by the name that the format gives the flag.

@@ -2,20 +2,21 @@
 
 mod answer;
 mod flagd;
+mod renderings;
 mod unleash;
 
 pub use answer::{Answer, Definitions, is_on_for_some};
+pub use renderings::{Rendering, Renderings};
 
 use super::lifecycle::{Lifecycle, Resolved};
 use super::values::Values;
 use super::{Flag, split_name};
 use crate::api::{FileFormat, PartialRollouts};
-use serde_json::Value;
 use std::collections::BTreeMap;
 
 const FLAGS_JSON: &str = "flags.json";
 /// The most that a Secret can hold.
-pub const MAX_BYTES: usize = 1 << 20;
+const MAX_BYTES: usize = 1 << 20;
 
 pub type Documents = BTreeMap<FileFormat, Definitions>;
 
@@ -63,20 +64,12 @@ impl FileFormat {
 
     /// Reads back the definitions that `render` wrote, or returns `None` if the file is missing or unreadable.
     pub fn definitions_in(self, files: &Values) -> Option<Definitions> {
-        let document = serde_json::from_str(files.get(self.file())?).ok()?;
+        let document = files.get(self.file())?;
         let answers = match self {
             Self::Flagd => flagd::answers_in(document),
             Self::Unleash => unleash::answers_in(document),
         };
         answers.map(answer::by_key)
-    }
-
-    pub fn lists_users(self, answer: &Answer) -> bool {
-        match (self, answer) {
-            (Self::Flagd, Answer::Targeted(rule)) => flagd::lists_users(rule),
-            (Self::Unleash, Answer::Targeted(strategies)) => unleash::lists_users(strategies),
-            _ => false,
-        }
     }
 
     /// Returns the same answer in a form that stands whatever the flag's variable says.
@@ -87,40 +80,42 @@ impl FileFormat {
         }
     }
 
+    /// Returns the document as JSON, or gives up with `None` once it is past `limit`.
     pub fn document(
         self,
         resolved: &Resolved,
         definitions: &Definitions,
         lifecycle: &Lifecycle,
-    ) -> Value {
+        limit: usize,
+    ) -> Option<String> {
         match self {
-            Self::Flagd => flagd::document(resolved, definitions, lifecycle),
-            Self::Unleash => unleash::document(resolved, definitions, lifecycle),
+            Self::Flagd => flagd::document(resolved, definitions, lifecycle, limit),
+            Self::Unleash => unleash::document(resolved, definitions, lifecycle, limit),
         }
     }
 }
 
-/// Returns the contents of every file, by file name.
-pub fn render(resolved: &Resolved, documents: &Documents, lifecycle: &Lifecycle) -> Values {
+/// Returns the contents of every file by file name, or `None` if they do not fit into a Secret.
+pub fn render(resolved: &Resolved, documents: &Documents, lifecycle: &Lifecycle) -> Option<Values> {
     let decisions = resolved.decisions.iter();
-    let booleans: Value = decisions
+    let booleans: BTreeMap<_, _> = decisions
         .map(|(key, decision)| (key, decision.value))
         .collect();
-    let texts: Vec<_> = documents
-        .iter()
-        .map(|(format, definitions)| {
-            (
-                format.file(),
-                format
-                    .document(resolved, definitions, lifecycle)
-                    .to_string(),
-            )
-        })
-        .chain([(FLAGS_JSON, booleans.to_string())])
-        .collect();
-    resolved
-        .values
-        .iter()
-        .chain(texts.iter().map(|(name, text)| (*name, text.as_str())))
-        .collect()
+    let booleans = serde_json::to_string(&booleans).ok()?;
+    let mut room = MAX_BYTES.checked_sub(resolved.values.size() + booleans.len())?;
+    let mut texts = vec![(FLAGS_JSON, booleans)];
+    for (format, definitions) in documents {
+        let text = format.document(resolved, definitions, lifecycle, room)?;
+        room = room.checked_sub(text.len())?;
+        texts.push((format.file(), text));
+    }
+    let texts = texts.iter().map(|(name, text)| (*name, text.as_str()));
+    Some(
+        resolved
+            .values
+            .iter()
+            .chain(texts)
+            .collect::<Values>()
+            .shared(),
+    )
 }
