@@ -1216,7 +1216,7 @@ spec:
             limits:
               memory: 128Mi
             requests:
-              cpu: 10m
+              cpu: 100m
               memory: 32Mi
           securityContext:
             allowPrivilegeEscalation: false

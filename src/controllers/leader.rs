@@ -2,7 +2,7 @@
 
 use super::secrets::SecretController;
 use super::workloads::WorkloadController;
-use crate::infra::cluster::{Cluster, Watches, events::Events, lease::Elector};
+use crate::infra::cluster::{Cluster, Fence, Watches, events::Events, lease::Elector};
 use crate::infra::prometheus::Prometheus;
 use parking_lot::RwLock;
 use std::{sync::Arc, time::Duration};
@@ -35,19 +35,29 @@ impl Leadership {
 
     pub async fn run(&self, cluster: &Cluster, watches: &Arc<Watches>, stop: &CancellationToken) {
         let mut elector = Elector::new(cluster.api.clone(), &cluster.operator.namespace);
-        let terms = async {
-            loop {
-                // Our own patches go through our webhook, so a replica leads only once it can be ready.
-                while !(watches.are_current() && cluster.served.have_started()) {
-                    tokio::time::sleep(Duration::from_millis(20)).await;
+        let acquire = async |elector: &mut Elector| {
+            // Our own patches go through our webhook, so a replica leads only once it can be ready.
+            while !(watches.are_current() && cluster.served.have_started()) {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            elector.acquire().await
+        };
+        while let Some(fence) = stop.run_until_cancelled(acquire(&mut elector)).await {
+            let term = stop.child_token();
+            let mut keeping = elector.keep(fence.clone(), term.clone());
+            tokio::select! {
+                _ = &mut keeping => {}
+                () = self.lead_once(cluster, watches, fence.clone()) => {
+                    term.cancel();
+                    drop(keeping.await);
                 }
-                self.lead_once(cluster, watches, &mut elector).await;
-                self.step_down(cluster);
+            }
+            fence.extend(tokio::time::Instant::now());
+            self.step_down(cluster);
+            if !stop.is_cancelled() {
                 tracing::warn!("lost the Lease");
             }
-        };
-        stop.run_until_cancelled(terms).await;
-        self.step_down(cluster);
+        }
         if !matches!(
             tokio::time::timeout(Duration::from_secs(3), elector.release()).await,
             Ok(Ok(()))
@@ -59,11 +69,10 @@ impl Leadership {
     }
 
     /// Each term starts with no answers from GitLab, so none can write what an earlier one fetched.
-    async fn lead_once(&self, cluster: &Cluster, watches: &Arc<Watches>, elector: &mut Elector) {
-        let fence = elector.acquire().await;
+    async fn lead_once(&self, cluster: &Cluster, watches: &Arc<Watches>, fence: Arc<Fence>) {
         tracing::info!("leading");
         let cluster = Cluster {
-            api: cluster.api.behind(fence.clone()),
+            api: cluster.api.behind(fence),
             ..cluster.clone()
         };
         let (events, sending_events) = Events::start(cluster.api.clone());
@@ -86,16 +95,12 @@ impl Leadership {
         })));
         cluster.metrics.leader.set(1);
 
-        // Tasks of their own, so that a long queue cannot keep the Lease from being renewed.
         let mut loops = tokio::task::JoinSet::new();
         loops.spawn(async move { secrets.run().await });
         loops.spawn(async move { workloads.run().await });
         loops.spawn(sending_events);
-        tokio::select! {
-            () = elector.hold(&fence) => {}
-            ended = loops.join_next() => tracing::error!(?ended, "a loop ended, and the term starts anew"),
-        }
-        fence.extend(tokio::time::Instant::now());
+        let ended = loops.join_next().await;
+        tracing::error!(?ended, "a loop ended, and the term starts anew");
     }
 
     fn step_down(&self, cluster: &Cluster) {

@@ -47,7 +47,7 @@ proxy:
 replicaCount: 2
 # docs/performance.md has the measurements behind these. A CPU limit would only slow admissions down.
 resources:
-  requests: {cpu: 10m, memory: 32Mi}
+  requests: {cpu: 100m, memory: 32Mi}
   limits: {memory: 128Mi}
 commonLabels: {}
 serviceAccount:

@@ -113,10 +113,9 @@ impl Api {
         })
     }
 
-    /// Returns a client whose calls share one new HTTP/2 connection.
-    pub fn with_own_connection(&self) -> Self {
-        let connect =
-            |config: &kube::Config| transport::client(config.clone(), Protocol::Http2).ok();
+    /// Returns a client with connections of its own, which the present runtime drives.
+    pub(super) fn with_own_connection(&self, protocol: Protocol) -> Self {
+        let connect = |config: &kube::Config| transport::client(config.clone(), protocol).ok();
         // The same settings have worked before. If a file that they name has gone since, the old client still has it.
         match self.config.as_deref().and_then(connect) {
             Some(client) => Self {

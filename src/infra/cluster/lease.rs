@@ -3,11 +3,13 @@
 //! Every write is conditional on the version that was read, and a Lease expires by our own monotonic clock, counted
 //! from when we last saw it change. The holder stops writing five seconds before anyone else may start.
 
-use super::{Api, ApiError, Fence, path};
+use super::{Api, ApiError, Fence, path, transport::Protocol};
 use crate::api::names;
 use serde_json::{Value, json};
 use std::{sync::Arc, time::Duration};
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 const LEASE_TIME: Duration = Duration::from_secs(15);
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
@@ -15,6 +17,7 @@ const RETRY: Duration = Duration::from_secs(2);
 /// A renewal times out after this long, so that one request that hangs leaves time for another.
 const ATTEMPT: Duration = Duration::from_secs(3);
 
+#[derive(Clone)]
 pub struct Elector {
     api: Api,
     namespace: String,
@@ -52,8 +55,28 @@ impl Elector {
         }
     }
 
-    /// Keeps renewing the Lease, and returns once it is lost or could be.
-    pub async fn hold(&mut self, fence: &Fence) {
+    /// Renews the Lease on a thread and a connection of its own, so that no tenant's work can delay that. The task ends
+    /// once the Lease is lost or could be, or at `stop`.
+    pub fn keep(
+        &self,
+        fence: Arc<Fence>,
+        stop: CancellationToken,
+    ) -> JoinHandle<std::io::Result<()>> {
+        let mut elector = self.clone();
+        tokio::task::spawn_blocking(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
+            runtime.block_on(async {
+                elector.api = elector.api.with_own_connection(Protocol::Http1);
+                stop.run_until_cancelled(elector.hold(&fence)).await;
+            });
+            runtime.shutdown_background();
+            Ok(())
+        })
+    }
+
+    async fn hold(&mut self, fence: &Fence) {
         let mut asked = Instant::now();
         let mut patience = ATTEMPT;
         loop {

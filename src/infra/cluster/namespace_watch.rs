@@ -2,9 +2,11 @@
 //!
 //! They have no say in the probes: a namespace that cannot be watched holds up only its own work.
 
+use super::transport::Protocol;
 use super::watch::{Event, Namespaced};
 use super::{Api, Index, WatchedKind, Watches};
 use crate::model::state::Name;
+use futures::FutureExt;
 use parking_lot::Mutex;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -62,10 +64,8 @@ impl NamespaceWatches {
             let sink = index.clone().sink(kind, Some(namespace.clone()));
             let following = health.follow(Api::clone(&api), collection, sink);
             let held = (api, Forget(index, kind, namespace.clone()));
-            tasks.spawn(async move {
-                let _held = held;
-                following.await;
-            });
+            // An async block would hold the watch twice over.
+            tasks.spawn(following.map(move |()| drop(held)));
         }
         NamespaceWatch {
             health,
@@ -80,7 +80,7 @@ impl NamespaceWatches {
         let has_room = |api: &&Weak<Api>| api.strong_count() < WATCHES_PER_CONNECTION;
         let shared = connections.iter().find(has_room).and_then(Weak::upgrade);
         shared.unwrap_or_else(|| {
-            let api = Arc::new(self.api.with_own_connection());
+            let api = Arc::new(self.api.with_own_connection(Protocol::Http2));
             connections.push(Arc::downgrade(&api));
             api
         })

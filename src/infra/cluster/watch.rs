@@ -177,10 +177,10 @@ impl<S: FnMut(Event)> Watch<S> {
         }
     }
 
-    async fn step(&mut self) -> Result<(), ApiError> {
+    /// Returns the version to watch from, after a list if that is needed.
+    async fn start_version(&mut self) -> Result<String, ApiError> {
         let Collection { path, query, .. } = &self.collection;
-        let was_current = matches!(self.position, Position::At(_));
-        let version = match &self.position {
+        Ok(match &self.position {
             Position::At(version) => version.clone(),
             Position::Doubtful(version) if self.api.has_reached(path, query, version).await? => {
                 version.clone()
@@ -197,7 +197,13 @@ impl<S: FnMut(Event)> Watch<S> {
                 self.list().await?
             }
             Position::Unknown | Position::Doubtful(_) => self.list().await?,
-        };
+        })
+    }
+
+    /// Each call is boxed, so that thousands of watches hold no room for one while they wait.
+    async fn step(&mut self) -> Result<(), ApiError> {
+        let was_current = matches!(self.position, Position::At(_));
+        let version = Box::pin(self.start_version()).await?;
         self.position = Position::At(version.clone());
         let Collection { path, query, .. } = &self.collection;
         let namespaced = self.collection.namespaced.as_ref();
@@ -210,7 +216,7 @@ impl<S: FnMut(Event)> Watch<S> {
         let path = format!(
             "{path}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={version}&{query}"
         );
-        let stream = match (self.api.stream(&path).await, list_wanted) {
+        let stream = match (Box::pin(self.api.stream(&path)).await, list_wanted) {
             (Err(error), Some(list_wanted)) if error.code() == Some(403) => {
                 self.wait_for_next_list(&list_wanted, !was_current).await;
                 return Ok(());
