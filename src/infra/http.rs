@@ -7,13 +7,15 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::{sleep, timeout};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -21,13 +23,18 @@ use tokio_util::task::TaskTracker;
 const MAX_CONNECTIONS: usize = 1024;
 /// With fewer slots free, no connection is kept open, so that clients that poll cannot lock others out.
 const SPARE_CONNECTIONS: usize = 128;
-/// The timeout for the handshake, for the first request's head, and for each body.
+/// With no slot free, a connection that was not to be kept open is ended at this age, so that a probe gets in.
+const CROWDED_AGE: Duration = Duration::from_millis(250);
+/// The timeout for the handshake, for the first request's head, for each body, and for an answer that is not read.
 const STALL: Duration = Duration::from_secs(10);
 /// The idle timeout is longer than the API server's 90 s, so that it is the one to close an idle connection, and never
 /// races with us.
 const IDLE: Duration = Duration::from_secs(120);
 /// Reads are buffered, because rustls asks for 4 kB at a time, which would take several system calls for one review.
 const READ_BUFFER: usize = 32 << 10;
+/// A connection keeps its largest buffers for life, so only this many get large ones.
+const ROOMY_CONNECTIONS: usize = 64;
+const SMALL_BUFFER: usize = 8 << 10;
 /// A body up to this size needs no share of `LARGE_BODIES`.
 const SMALL_BODY: usize = 64 << 10;
 /// The memory that all large bodies may take together, in bytes.
@@ -58,40 +65,74 @@ pub async fn serve(
     shutdown: Shutdown,
 ) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let accept = || async { (slots.clone().acquire_owned().await, listener.accept().await) };
-    while let Some((slot, accepted)) = shutdown.draining.run_until_cancelled(accept()).await {
+    let mut crowded = VecDeque::<(Instant, AbortHandle)>::new();
+    while let Some(accepted) = shutdown
+        .draining
+        .run_until_cancelled(listener.accept())
+        .await
+    {
         let Ok((stream, _)) =
             accepted.inspect_err(|error| tracing::warn!(%error, "a connection cannot be accepted"))
         else {
             sleep(Duration::from_millis(100)).await;
             continue;
         };
+        crowded.retain(|(_, task)| !task.is_finished());
+        if let Some((accepted_at, task)) = crowded.pop_front_if(|_| slots.available_permits() == 0)
+        {
+            match timeout_at(accepted_at + CROWDED_AGE, slots.acquire()).await {
+                Ok(_) => crowded.push_front((accepted_at, task)),
+                Err(_) => task.abort(),
+            }
+        }
+        let slot = slots.clone().acquire_owned().await;
         let _ = stream.set_nodelay(true);
         // Without this timeout, hyper would wait for ever on a client that does not read its answer.
         #[cfg(target_os = "linux")]
-        let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(IDLE));
-        let is_crowded = slots.available_permits() < SPARE_CONNECTIONS;
+        let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(STALL));
+        // What the kernel holds for such a client counts toward our memory limit too.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(SMALL_BUFFER as u32);
+        let free = slots.available_permits();
+        let room = Room {
+            is_crowded: free < SPARE_CONNECTIONS,
+            buffer: if free < MAX_CONNECTIONS - ROOMY_CONNECTIONS {
+                SMALL_BUFFER
+            } else {
+                SMALL_BODY
+            },
+        };
         let tls = tls.clone();
         let router = router.clone();
         let signals = shutdown.clone();
-        shutdown.connections.spawn(async move {
+        let task = shutdown.connections.spawn(async move {
             match tls {
-                None => serve_connection(stream, router, signals, is_crowded).await,
-                Some(tls) => match timeout(STALL, tls.accept(BufReader::with_capacity(READ_BUFFER, stream))).await {
-                    Ok(Ok(stream)) => serve_connection(stream, router, signals, is_crowded).await,
+                None => serve_connection(stream, router, signals, room).await,
+                Some(tls) => match timeout(STALL, tls.accept(BufReader::with_capacity(READ_BUFFER.min(room.buffer), stream))).await {
+                    Ok(Ok(stream)) => serve_connection(stream, router, signals, room).await,
                     failed => tracing::debug!(error = ?failed.map(|result| result.err()), "a TLS handshake failed"),
                 },
             }
             drop(slot);
         });
+        if room.is_crowded {
+            crowded.push_back((Instant::now(), task.abort_handle()));
+        }
     }
+}
+
+/// What a connection may take, by how many others there are.
+#[derive(Clone, Copy)]
+struct Room {
+    is_crowded: bool,
+    buffer: usize,
 }
 
 async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send,
     router: axum::Router,
     shutdown: Shutdown,
-    is_crowded: bool,
+    room: Room,
 ) {
     let router = TowerToHyperService::new(router);
     let has_spoken = &AtomicBool::new(false);
@@ -101,7 +142,7 @@ async fn serve_connection(
         let answer = router.call(request);
         async move {
             let mut response = answer.await?;
-            if is_crowded || announced.load(Relaxed) {
+            if room.is_crowded || announced.load(Relaxed) {
                 response
                     .headers_mut()
                     .insert(header::CONNECTION, HeaderValue::from_static("close"));
@@ -113,7 +154,7 @@ async fn serve_connection(
     builder
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE)
-        .max_buf_size(SMALL_BODY);
+        .max_buf_size(room.buffer);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     let stop = async {
         let _ = timeout(STALL, shutdown.draining.cancelled()).await;
@@ -253,7 +294,10 @@ mod tests {
             server,
             axum::Router::new().route("/", axum::routing::post(handler)),
             Shutdown::default(),
-            false,
+            Room {
+                is_crowded: false,
+                buffer: SMALL_BUFFER,
+            },
         ));
         client.write_all(sent.as_bytes()).await.unwrap();
         let start = tokio::time::Instant::now();

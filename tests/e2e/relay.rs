@@ -89,6 +89,26 @@ fn at_percent(percent: u8) -> String {
 }
 
 #[test]
+fn the_probe_is_answered_while_stalled_readers_take_every_connection() {
+    let large = at_percent(10) + &" ".repeat(1 << 20);
+    let relay = Relay::start(Some(&large));
+    let stall = |_| {
+        let mut reader = std::net::TcpStream::connect(("127.0.0.1", relay.port)).unwrap();
+        write!(
+            reader,
+            "GET /client/features HTTP/1.1\r\nunleash-instanceid: {INSTANCE_ID}\r\n\r\n"
+        )
+        .unwrap();
+        reader
+    };
+    let mut stalled: Vec<_> = (0..1030).map(stall).collect();
+    assert_eq!(relay.status("/healthz"), 200);
+    assert!(relay.body() == large);
+    // The first reader has not been dropped yet, so the probe has not just waited for that.
+    stalled[0].read_exact(&mut vec![0; 1 << 20]).unwrap();
+}
+
+#[test]
 fn a_bad_file_leaves_the_last_one_serving_and_is_reported_once() {
     let mut relay = Relay::start(None);
     assert_eq!(

@@ -18,7 +18,7 @@ const REMEDY: &str = "use the unleash.json of a resource with Unleash in spec.in
 
 #[derive(Clone)]
 pub struct Served {
-    pub body: Bytes,
+    pub body: Arc<Bytes>,
     pub etag: HeaderValue,
 }
 
@@ -76,6 +76,8 @@ fn count_flags(body: &[u8]) -> Result<usize, String> {
 pub struct Follower {
     path: PathBuf,
     latest: Latest,
+    /// The version before the latest, whose readers may still finish.
+    previous: Option<Served>,
     last_read: Option<Result<Bytes, String>>,
     /// The fault that was last logged.
     fault: Option<String>,
@@ -87,6 +89,7 @@ impl Follower {
         let mut follower = Self {
             path,
             latest: Latest::default(),
+            previous: None,
             last_read: None,
             fault: None,
         };
@@ -122,12 +125,15 @@ impl Follower {
         self.fault = fault;
     }
 
-    fn serve(&self, body: Bytes) -> Result<(), String> {
+    fn serve(&mut self, body: Bytes) -> Result<(), String> {
         let flags = count_flags(&body)?;
         let hash = BASE64_URL_SAFE_NO_PAD.encode(digest::digest(&digest::SHA256, &body));
         let etag =
             HeaderValue::try_from(format!("\"{hash}\"")).map_err(|error| error.to_string())?;
-        *self.latest.lock() = Some(Served { body, etag });
+        self.previous = self.latest.lock().replace(Served {
+            body: body.into(),
+            etag,
+        });
         tracing::info!(file = %self.path.display(), flags, "serving the file");
         Ok(())
     }

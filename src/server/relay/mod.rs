@@ -4,19 +4,24 @@ mod file;
 
 pub use file::Follower;
 
-use crate::infra::http::Received;
+use crate::infra::http;
 use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::{Router, body::Body, routing::get};
+use axum::{
+    Router,
+    body::{Body, Bytes},
+    routing::get,
+};
 use file::{Latest, Served};
 use secrecy::{ExposeSecret, SecretString};
 use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
-/// The size limit for an SDK's registration and metrics, which we discard.
-const MAX_BODY: usize = 1 << 20;
+/// A larger file is sent in pieces of this size.
+const PIECE: usize = 8 << 10;
+const SMALL_FILE: usize = 128 << 10;
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 /// The answer while there are no flags. At a 503, an SDK keeps its flags and asks again.
 const NO_FLAGS: (StatusCode, &str) = (
@@ -66,12 +71,29 @@ impl Relay {
         {
             return (StatusCode::NOT_MODIFIED, [(header::ETAG, etag)]).into_response();
         }
-        (
-            [(header::CONTENT_TYPE, JSON), (header::ETAG, etag)],
-            Body::from(body),
-        )
-            .into_response()
+        let headers = [
+            (header::CONTENT_TYPE, JSON),
+            (header::ETAG, etag),
+            (header::CONTENT_LENGTH, body.len().into()),
+        ];
+        (headers, body_of(&body)).into_response()
     }
+}
+
+/// A large file is not kept alive by its readers, or slow ones would each hold another version of it. An answer breaks
+/// off once the file has changed twice, and the SDK asks again.
+fn body_of(file: &Arc<Bytes>) -> Body {
+    if file.len() <= SMALL_FILE {
+        return Bytes::clone(file).into();
+    }
+    let (length, file) = (file.len(), Arc::downgrade(file));
+    let piece = move |start: usize| {
+        let file = file.upgrade().ok_or("the file has changed")?;
+        Ok::<_, &str>(Bytes::copy_from_slice(
+            &file[start..length.min(start + PIECE)],
+        ))
+    };
+    Body::from_stream(futures::stream::iter((0..length).step_by(PIECE).map(piece)))
 }
 
 async fn healthz(State(relay): State<Arc<Relay>>) -> (StatusCode, &'static str) {
@@ -95,8 +117,9 @@ async fn answer(State(relay): State<Arc<Relay>>, request: Request) -> Response {
             relay.features(head.headers.get(header::IF_NONE_MATCH))
         }
         Method::POST if ends_with("/client/register") || ends_with("/client/metrics") => {
-            let received = Received::read(body, MAX_BODY).await;
-            received
+            // An SDK's registration and metrics are read and dropped.
+            http::skim(body, 0, |_| ())
+                .await
                 .map(|_| ([(header::CONTENT_TYPE, JSON)], "{}"))
                 .into_response()
         }
