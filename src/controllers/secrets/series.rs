@@ -139,7 +139,7 @@ fn recent_changes(
 ) -> Vec<Sample> {
     let mut latest: BTreeMap<&str, _> = changelog
         .latest()
-        .map(|entry| (&*entry.key, (entry.value, entry.time())))
+        .map(|entry| (entry.key, (entry.value, entry.time())))
         .collect();
     if let Some(trial) = trial.filter(|trial| trial.stage != Stage::Waiting) {
         for (key, change) in &trial.changes {

@@ -60,10 +60,10 @@ impl Clock {
     pub fn timer(&self, about: Key, fact: impl Hash) -> Timestamp {
         let since = self.known_since(&about, &fact).unwrap_or(self.now);
         let mut timers = self.timers.borrow_mut();
-        timers
-            .entry(about)
-            .or_default()
-            .push((digest(&fact), since));
+        let of_object = timers.entry(about).or_default();
+        // Most objects have one timer, which they keep for good.
+        of_object.reserve_exact(1);
+        of_object.push((digest(&fact), since));
         since
     }
 

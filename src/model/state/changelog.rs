@@ -15,37 +15,80 @@ const REMEMBERED_FOR_UNDO: usize = 200;
 
 /// The last changes of flags, newest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Changelog(Box<[Entry]>);
+#[serde(from = "Vec<StoredEntry>", into = "Vec<StoredEntry>")]
+pub struct Changelog {
+    changes: Box<[Change]>,
+    /// The changes' keys, one after another. Resources that read one project share this text.
+    keys: Arc<str>,
+}
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(from = "StoredEntry", into = "StoredEntry")]
-pub struct Entry {
+#[derive(Clone, Debug, PartialEq)]
+struct Change {
     milliseconds: i64,
-    pub key: Arc<str>,
+    key_length: u32,
+    value: Option<bool>,
+    cause: ChangeCause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Entry<'a> {
+    milliseconds: i64,
+    pub key: &'a str,
     pub value: Option<bool>,
     pub cause: ChangeCause,
 }
 
-type StoredEntry = (i64, Arc<str>, Option<bool>, ChangeCause);
+type StoredEntry = (i64, String, Option<bool>, ChangeCause);
 
-impl From<StoredEntry> for Entry {
-    fn from((milliseconds, key, value, cause): StoredEntry) -> Self {
+impl<'a> FromIterator<Entry<'a>> for Changelog {
+    fn from_iter<I: IntoIterator<Item = Entry<'a>>>(entries: I) -> Self {
+        let mut keys = String::new();
+        let change = |Entry {
+                          milliseconds,
+                          key,
+                          value,
+                          cause,
+                      }| {
+            let key_length = key.len().try_into().ok()?;
+            keys += key;
+            Some(Change {
+                milliseconds,
+                key_length,
+                value,
+                cause,
+            })
+        };
+        let changes: Vec<_> = entries.into_iter().filter_map(change).collect();
         Self {
-            milliseconds,
-            key: pool::share(key),
-            value,
-            cause,
+            changes: changes[..].into(),
+            keys: pool::share(keys.into()),
         }
     }
 }
 
-impl From<Entry> for StoredEntry {
-    fn from(entry: Entry) -> Self {
-        (entry.milliseconds, entry.key, entry.value, entry.cause)
+impl From<Vec<StoredEntry>> for Changelog {
+    fn from(stored: Vec<StoredEntry>) -> Self {
+        stored
+            .iter()
+            .map(|&(milliseconds, ref key, value, cause)| Entry {
+                milliseconds,
+                key,
+                value,
+                cause,
+            })
+            .collect()
     }
 }
 
-impl Entry {
+impl From<Changelog> for Vec<StoredEntry> {
+    fn from(log: Changelog) -> Self {
+        log.entries()
+            .map(|one| (one.milliseconds, one.key.into(), one.value, one.cause))
+            .collect()
+    }
+}
+
+impl Entry<'_> {
     fn can_be_undone(&self, now: Timestamp) -> bool {
         self.value == Some(true) && now.duration_since(self.time()) < UNDO_TIME
     }
@@ -56,26 +99,45 @@ impl Entry {
 
 impl Changelog {
     pub fn of_status(history: &[HistoryEntry]) -> Self {
-        let entry = |one: &HistoryEntry| {
-            (
-                one.time.as_millisecond(),
-                one.key[..].into(),
-                one.value,
-                one.cause,
-            )
-                .into()
-        };
-        Self(history.iter().map(entry).collect())
+        let entries = history.iter().map(|one| Entry {
+            milliseconds: one.time.as_millisecond(),
+            key: &one.key,
+            value: one.value,
+            cause: one.cause,
+        });
+        entries.collect()
+    }
+
+    fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.changes.iter().scan(
+            &*self.keys,
+            |keys,
+             &Change {
+                 milliseconds,
+                 key_length,
+                 value,
+                 cause,
+             }| {
+                let (key, rest) = keys.split_at_checked(key_length as usize)?;
+                *keys = rest;
+                Some(Entry {
+                    milliseconds,
+                    key,
+                    value,
+                    cause,
+                })
+            },
+        )
     }
 
     pub fn for_status(&self) -> Option<Vec<HistoryEntry>> {
-        let entry = |one: &Entry| HistoryEntry {
+        let entry = |one: Entry| HistoryEntry {
             time: one.time(),
             key: one.key.to_string(),
             value: one.value,
             cause: one.cause,
         };
-        (!self.0.is_empty()).then(|| self.0.iter().take(REMEMBERED).map(entry).collect())
+        (!self.changes.is_empty()).then(|| self.entries().take(REMEMBERED).map(entry).collect())
     }
 
     pub fn text(&self) -> String {
@@ -84,34 +146,31 @@ impl Changelog {
 
     /// Returns the time of the newest entry, which tells which of two copies is the later.
     pub fn version(&self) -> Option<i64> {
-        self.0.first().map(|newest| newest.milliseconds)
+        self.changes.first().map(|newest| newest.milliseconds)
     }
 
     /// Returns the log with these changes added.
     /// They are dated after every other entry, even if a new leader's clock is behind.
     pub fn with<'a>(
-        &self,
+        &'a self,
         changes: impl IntoIterator<Item = (&'a str, Option<bool>, ChangeCause)>,
         now: Timestamp,
     ) -> Self {
-        let time = now
+        let milliseconds = now
             .as_millisecond()
             .max(self.version().unwrap_or(0).saturating_add(1));
-        let new = changes
-            .into_iter()
-            .map(|(key, value, cause)| (time, key.into(), value, cause).into());
-        let all = Self(new.chain(self.0.iter().cloned()).collect());
-        let is_older = |entry: &&Entry| !all.0.iter().take(REMEMBERED).any(|kept| kept == *entry);
+        let new = changes.into_iter().map(|(key, value, cause)| Entry {
+            milliseconds,
+            key,
+            value,
+            cause,
+        });
+        let all: Self = new.chain(self.entries()).collect();
+        let newest = || all.entries().take(REMEMBERED);
         let for_undo = all
             .latest()
-            .filter(|entry| entry.can_be_undone(now))
-            .filter(is_older);
-        let kept = all
-            .0
-            .iter()
-            .take(REMEMBERED)
-            .chain(for_undo.take(REMEMBERED_FOR_UNDO));
-        Self(kept.cloned().collect())
+            .filter(|entry| entry.can_be_undone(now) && !newest().any(|kept| kept == *entry));
+        newest().chain(for_undo.take(REMEMBERED_FOR_UNDO)).collect()
     }
 
     pub fn has_just_turned_on(&self, key: &str, now: Timestamp) -> bool {
@@ -120,10 +179,9 @@ impl Changelog {
     }
 
     /// Returns each key's last change that was given to the Pods, so rejections are left out.
-    pub fn latest(&self) -> impl Iterator<Item = &Entry> {
+    pub fn latest(&self) -> impl Iterator<Item = Entry<'_>> {
         let mut seen = std::collections::BTreeSet::new();
-        self.0.iter().filter(move |entry| {
-            entry.cause != ChangeCause::Rejected && seen.insert(entry.key.clone())
-        })
+        self.entries()
+            .filter(move |entry| entry.cause != ChangeCause::Rejected && seen.insert(entry.key))
     }
 }
