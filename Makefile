@@ -56,9 +56,10 @@ bench:
 	cargo build --locked --release --package bench
 	$(TARGET)/release/bench $(BENCH_ARGS)
 
-# Needs root. Times a toggle on its way into running containers.
+# Needs root. Runs the largest inputs under a memory limit, and times a toggle on its way into running containers.
 bench-node:
 	cargo build --locked --release --package glff
 	cargo build --locked --release --package bench
+	$(TARGET)/release/bench --only limits
 	$(TOOLS) helm
 	K8S_BIN=$$(dirname "$$($(TOOLS) kubelet)") tests/node/node.sh $(TARGET)/release/bench --only live

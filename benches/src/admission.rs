@@ -74,7 +74,9 @@ pub fn measure(options: &Options, report: &mut Report) {
         }
         peer.register(cluster, name);
     }
-    peers::register_policy(cluster, "policy", &edit);
+    if has_policies(cluster) {
+        peers::register_policy(cluster, "policy", &edit);
+    }
 
     let servers = [
         (&floor.endpoint, floor.process.id()),
@@ -93,10 +95,22 @@ pub fn measure(options: &Options, report: &mut Report) {
     foreign_secrets(cluster, &operator, report);
 }
 
+/// An older API server has no mutating policies.
+fn has_policies(cluster: &Cluster) -> bool {
+    !cluster
+        .api
+        .get(&Api::path("MutatingAdmissionPolicy", "", ""))
+        .is_null()
+}
+
 fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) {
-    let reviews = ["create", "update"].map(review);
+    let reviews = [
+        review("create"),
+        review("update"),
+        fixtures::with_many_settings(&review("create")),
+    ];
     let large = fixtures::ten_times(&review("create"));
-    let mut costs = <[[Samples; 4]; 2]>::default();
+    let mut costs = <[[Samples; 4]; 3]>::default();
     let mut large_cost = Samples::default();
     let loads: Vec<_> = reviews
         .iter()
@@ -113,7 +127,10 @@ fn cpu(options: &Options, servers: &[(&Endpoint, u32); 4], report: &mut Report) 
             samples.0.push(cost);
         }
     }
-    for (name, costs) in ["create", "update"].iter().zip(&costs) {
+    for (name, costs) in ["create", "update", "create with many settings"]
+        .iter()
+        .zip(&costs)
+    {
         report.compare(&format!("CPU for a Deployment {name} (µs)"), costs);
         report.figure(
             &format!("CPU for a Deployment {name}, against the floor"),
@@ -154,6 +171,7 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
         )
     };
     let namespaces = [SERVERS[0], NAMESPACE, SERVERS[2], SERVERS[3], "policy"];
+    let namespaces = &namespaces[..4 + usize::from(has_policies(cluster))];
     let effect = |object: &Value| {
         (
             template(object).clone(),
@@ -171,11 +189,12 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
         );
     }
 
-    let mut added = <[Samples; 5]>::default();
+    let mut added = Vec::from_iter(namespaces.iter().map(|_| Samples::default()));
     for round in 1..=options.rounds {
         eprintln!("Added time, round {round}");
         let mut times: Vec<_> = namespaces
-            .into_iter()
+            .iter()
+            .copied()
             .chain(["none"])
             .map(|namespace| (namespace, Samples::default()))
             .collect();
@@ -190,7 +209,9 @@ fn added_time(options: &Options, cluster: &Cluster, edit: &Edit, report: &mut Re
             }
         }
         for (added, (_, time)) in added.iter_mut().zip(&times) {
-            added.0.push(time.median() - times[5].1.median());
+            added
+                .0
+                .push(time.median() - times[namespaces.len()].1.median());
         }
     }
     report.compare("Time added to a dry-run create (ms)", &added);

@@ -36,6 +36,38 @@ pub fn ten_times(review: &str) -> String {
     large.to_string()
 }
 
+/// Grown to 11 kB by what a larger application has: variables, mounts, annotations and a sidecar.
+pub fn with_many_settings(review: &str) -> String {
+    let mut review: Value = serde_json::from_str(review).unwrap();
+    let template = &mut review["request"]["object"]["spec"]["template"];
+    template["metadata"]["annotations"] = json!({"prometheus.io/scrape": "true", "prometheus.io/port": "9090", "checksum/config": "5".repeat(64)});
+    let containers = template["spec"]["containers"].as_array_mut().unwrap();
+    containers.push(merged(containers[0].clone(), json!({"name": "proxy"})));
+    let variable = |n: usize| match n % 5 {
+        0 => {
+            json!({"name": format!("PASSWORD_{n}"), "valueFrom": {"secretKeyRef": {"name": "credentials", "key": format!("key-{n}")}}})
+        }
+        _ => {
+            json!({"name": format!("SETTING_{n}"), "value": format!("https://service-{n}.example.com")})
+        }
+    };
+    containers[0]["env"]
+        .as_array_mut()
+        .unwrap()
+        .extend((0..35).map(variable));
+    let mount = |n| json!({"name": format!("config-{n}"), "mountPath": format!("/etc/config-{n}")});
+    containers[0]["volumeMounts"]
+        .as_array_mut()
+        .unwrap()
+        .extend((0..3).map(mount));
+    let volume = |n| json!({"name": format!("config-{n}"), "configMap": {"name": format!("config-{n}"), "defaultMode": 420}});
+    template["spec"]["volumes"]
+        .as_array_mut()
+        .unwrap()
+        .extend((0..3).map(volume));
+    review.to_string()
+}
+
 /// With the defaults, and a selector for the Pods of `app`.
 pub fn resource(app: &str, project: usize) -> Value {
     let selector = json!({"matchLabels": {"app.kubernetes.io/instance": NAMESPACE, "app.kubernetes.io/name": app}});

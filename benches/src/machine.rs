@@ -130,3 +130,39 @@ pub fn describe() -> String {
         read("/proc/sys/kernel/osrelease").trim()
     )
 }
+
+/// A cgroup whose processes the kernel kills at this many MiB. It needs root.
+pub struct MemoryLimit(PathBuf);
+
+impl MemoryLimit {
+    pub fn new(mebibytes: u64) -> Self {
+        let groups = read("/proc/self/cgroup");
+        let of_version_1 = groups.lines().find_map(|line| line.split_once(":memory:"));
+        let (parent, file) = match of_version_1 {
+            Some((_, own)) => (
+                format!("/sys/fs/cgroup/memory{own}"),
+                "memory.limit_in_bytes",
+            ),
+            None => ("/sys/fs/cgroup".into(), "memory.max"),
+        };
+        let group = PathBuf::from(parent).join(format!("glff-bench-{}", testbed::free_port()));
+        std::fs::create_dir(&group).expect("a memory limit needs root");
+        std::fs::write(group.join(file), (mebibytes << 20).to_string()).unwrap();
+        Self(group)
+    }
+
+    /// Has `shell` run glff under the limit.
+    pub fn glff(&self, mut shell: Command) -> Command {
+        shell.args(["-c", r#"echo $$ >"$0" && exec "$@""#]);
+        shell
+            .arg(self.0.join("cgroup.procs"))
+            .arg(crate::sibling("glff"));
+        shell
+    }
+}
+
+impl Drop for MemoryLimit {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir(&self.0);
+    }
+}

@@ -4,6 +4,7 @@ mod admission;
 mod crowd;
 mod fixtures;
 mod history;
+mod limits;
 mod live;
 mod load;
 mod machine;
@@ -19,8 +20,8 @@ use std::path::PathBuf;
 
 #[derive(Parser)]
 pub struct Options {
-    /// Run one part only. `live` needs a kubelet, so it runs only when it is named, as `make bench-node` does
-    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "namespaces", "scale", "history", "relay", "live"])]
+    /// Run one part only. `limits` and `live` need root, so they run only when they are named, as `make bench-node` does
+    #[arg(long, value_parser = ["admission", "crowd", "rollouts", "watching", "pods", "namespaces", "scale", "history", "relay", "limits", "live"])]
     only: Option<String>,
     /// How many rounds of each measurement to take, in turn
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
@@ -68,6 +69,9 @@ fn main() {
     }
     if runs("relay") {
         relay::measure(&options, &mut report);
+    }
+    if options.only.as_deref() == Some("limits") {
+        limits::measure(&mut report);
     }
     if options.only.as_deref() == Some("live") {
         live::measure(&mut report);

@@ -68,6 +68,8 @@ pub struct Data {
     /// Runs once, between a first page and a second.
     pub between_pages: Option<Edit>,
     pub seen: Vec<Seen>,
+    /// How long each page of flags takes.
+    pub delay: Duration,
     /// How many requests for flags it allows in how many seconds. Its periods follow the clock, as GitLab's do.
     pub rate_limit: Option<(u64, u64)>,
     /// When the present period ends, and the requests in it.
@@ -382,6 +384,10 @@ async fn list_flags(
     axum::extract::Path(project): axum::extract::Path<String>,
     request: Request,
 ) -> Response {
+    let delay = data.lock().unwrap().delay;
+    if !delay.is_zero() {
+        tokio::time::sleep(delay).await;
+    }
     let number = |name: &str| {
         request
             .uri()
