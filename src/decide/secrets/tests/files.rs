@@ -21,7 +21,11 @@ fn redeclare(scene: &mut Scene, spec: Value, flag_source: FlagSource) {
 }
 
 fn document(scene: &Scene, secret: &str, name: &str) -> Value {
-    serde_json::from_str(&value_in(&scene.secrets[secret], name).unwrap()).unwrap()
+    let text = value_in(&scene.secrets[secret], name).unwrap();
+    let document: Value = serde_json::from_str(&text).unwrap();
+    // Every release has written compact JSON with sorted keys, and other bytes would refresh every Pod's files.
+    assert_eq!(text, document.to_string());
+    document
 }
 
 fn with_strategy(name: &str, strategy: &str, parameters: Value) -> Flag {
