@@ -27,7 +27,8 @@ fn every_metric_that_is_named_is_exported_and_a_deleted_resources_series_go() {
     let text = files + &read(repository("docs/operations.md"));
     let named: Vec<_> = text
         .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("glff_"))
+        // That gauge needs `--namespaces`, whose tests read it.
+        .filter(|word| word.starts_with("glff_") && *word != "glff_namespace_served")
         .collect();
     assert!(named.len() > 15);
     let metrics = || SHARED.1.admin("/metrics").1;

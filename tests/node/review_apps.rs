@@ -138,8 +138,8 @@ fn the_recipe_for_auto_devops_gives_a_review_app_its_flags_until_it_is_stopped()
         "templates/custom.yaml",
         "{{- range .Values.customResources }}\n---\n{{ tpl (toYaml .) $ }}\n{{- end }}",
     );
-    let values =
-        read(repository("examples/auto-deploy-values.yaml")).replace("company-gitlab", &team.name);
+    let values = read(repository("examples/auto-devops/auto-deploy-values.yaml"))
+        .replace("company-gitlab", &team.name);
     let helm = |line: &str| {
         let line = format!("{line} -n {} --wait --timeout=90s", team.name);
         team.cluster

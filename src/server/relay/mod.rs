@@ -19,7 +19,9 @@ use secrecy::{ExposeSecret, SecretString};
 use std::sync::Arc;
 use subtle::ConstantTimeEq;
 
-/// A larger file is sent in pieces of this size.
+/// The size limit for an SDK's registration and metrics, which are dropped as they arrive.
+const MAX_BODY: usize = 1 << 20;
+/// A file that is not small is sent in pieces of this size.
 const PIECE: usize = 8 << 10;
 const SMALL_FILE: usize = 128 << 10;
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
@@ -117,11 +119,16 @@ async fn answer(State(relay): State<Arc<Relay>>, request: Request) -> Response {
             relay.features(head.headers.get(header::IF_NONE_MATCH))
         }
         Method::POST if ends_with("/client/register") || ends_with("/client/metrics") => {
-            // An SDK's registration and metrics are read and dropped.
-            http::skim(body, 0, |_| ())
-                .await
-                .map(|_| ([(header::CONTENT_TYPE, JSON)], "{}"))
-                .into_response()
+            let mut size = 0;
+            match http::skim(body, 0, |piece| size += piece.len()).await {
+                Ok(_) if size <= MAX_BODY => ([(header::CONTENT_TYPE, JSON)], "{}").into_response(),
+                Ok(_) => (
+                    StatusCode::PAYLOAD_TOO_LARGE,
+                    "the body is larger than 1 MiB",
+                )
+                    .into_response(),
+                Err(rejection) => rejection.into_response(),
+            }
         }
         _ => (
             StatusCode::NOT_FOUND,
