@@ -141,13 +141,13 @@ impl Estate<'_> {
         for (projects, users) in [(large, 10_000), (short, 1)] {
             for (project, namespaces) in projects.into_iter().zip([15, NAMESPACES]) {
                 self.add(project, 1, users, namespaces, "Synced");
-                self.cpu(project, false, "elsewhere");
+                self.cpu(project, true, "elsewhere");
             }
         }
-        // A toggle in another environment has every resource's files made anew, and writes no Secret.
+        // A change in another environment has every resource's files made anew, and writes nothing.
         let rendering = |at: usize, round: usize| {
             let [large, short] = [large, short]
-                .map(|projects| self.cpu(projects[at], round.is_multiple_of(2), "elsewhere"));
+                .map(|projects| self.cpu(projects[at], true, &format!("elsewhere-{round}")));
             large - short
         };
         let mut costs = [Samples::default(), Samples::default()];
