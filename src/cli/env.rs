@@ -87,7 +87,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         &Keywords::default(),
     );
     remote::warn_of_other_spelling(&environment, &list);
-    for warning in unmatched.iter().chain(evaluation.warnings(|_| false)) {
+    // A file keeps who a flag is on for, so `--partial-rollouts` matters only where it changes the file.
+    let by_choice = file.map(|file| {
+        [PartialRollouts::Enabled, PartialRollouts::Disabled]
+            .map(|choice| file.definitions(&flags, &environment, choice))
+    });
+    let plays_no_part = |key: &str| {
+        by_choice
+            .as_ref()
+            .is_some_and(|[enabled, disabled]| enabled.get(key) == disabled.get(key))
+    };
+    for warning in unmatched.iter().chain(evaluation.warnings(plays_no_part)) {
         output::message(&format!("warning: {}: {}", warning.reason, warning.message));
     }
     let definitions =

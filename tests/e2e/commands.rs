@@ -65,6 +65,29 @@ fn env_prints_a_dotenv_or_json_or_runs_a_command() {
 }
 
 #[test]
+fn env_warns_of_a_partial_rollout_only_where_the_choice_changes_its_output() {
+    let gitlab = gitlab();
+    let unknown = flag("odd", true, "prd", "remoteAddress", json!({}));
+    gitlab.project(PROJECT, |project| {
+        project.flags.insert("odd".into(), unknown);
+    });
+    for (format, expected) in [("text", "half odd"), ("flagd", "odd"), ("unleash", "")] {
+        let output = run(
+            &mut against(&gitlab, &format!("env -e prd -o {format}")),
+            "",
+        );
+        let named = |line| {
+            str::strip_prefix(line, "warning: PartialRollout: ")?
+                .split(' ')
+                .next()
+        };
+        let names: Vec<_> = output.stderr.lines().filter_map(named).collect();
+        assert_eq!(names.join(" "), expected, "{format}");
+        output.ok();
+    }
+}
+
+#[test]
 fn matrix_marks_stale_and_partial_flags_and_passes_on_no_escape() {
     let gitlab = gitlab();
     let expected = "\
