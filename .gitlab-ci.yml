@@ -1,5 +1,5 @@
-# Tests every change. A tag that is v and the version also publishes the images, both charts and the static binary.
-stages: [test, publish]
+# Tests every change. A tag that is v and the version also publishes and signs the images, both charts and the binaries.
+stages: [test, build, publish]
 
 workflow:
   rules:
@@ -27,48 +27,51 @@ test:
     - export PATH="/opt/toolchain/bin:$PATH"
     - .ci/run
 
-.publish:
-  stage: publish
+advisories:
+  extends: .conda
+  stage: test
+  script:
+    - micromamba create -y -p /opt/toolchain --override-channels -c conda-forge rust=1.95 cargo-deny=0.19.0 git
+    - PATH="/opt/toolchain/bin:$PATH" cargo deny --locked check advisories
+
+.release:
   rules:
     - if: $CI_COMMIT_TAG =~ /^v\d+\.\d+\.\d+$/
 
-images:
-  extends: .publish
-  image: docker:28
-  services: [docker:28-dind]
-  variables: {DOCKER_TLS_CERTDIR: /certs}
-  script:
-    - VERSION=${CI_COMMIT_TAG#v}
-    - grep -qxF "version = \"$VERSION\"" Cargo.toml || { echo "the tag is not the version in Cargo.toml"; exit 1; }
-    - echo "$CI_REGISTRY_PASSWORD" | docker login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
-    - docker build -t "$CI_REGISTRY_IMAGE:$VERSION" .
-    - docker build -t "$CI_REGISTRY_IMAGE:$VERSION-cli" --target cli .
-    - docker run --rm "$CI_REGISTRY_IMAGE:$VERSION" --version
-    - docker run --rm "$CI_REGISTRY_IMAGE:$VERSION-cli" glff --version
-    - docker push --all-tags "$CI_REGISTRY_IMAGE"
-
-binary:
-  extends: .publish
+build:
+  extends: .release
+  stage: build
   image: rust:1.95-bookworm
   script:
-    - apt-get update && apt-get install -y --no-install-recommends musl-tools
-    - rustup target add "$(uname -m)-unknown-linux-musl"
-    - cargo build --locked --release --package glff --target "$(uname -m)-unknown-linux-musl"
-    - cp target/*-linux-musl/release/glff glff
-  artifacts:
-    paths: [glff]
-
-packages:
-  extends: [.conda, .publish]
-  needs: [images, binary]
-  script:
-    - micromamba create -y -p /opt/toolchain --override-channels -c conda-forge kubernetes-helm=4 curl
-    - export PATH="/opt/toolchain/bin:$PATH"
-    - .ci/package ./glff helm dist "$CI_REGISTRY_IMAGE"
-    - echo "$CI_REGISTRY_PASSWORD" | helm registry login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
-    - for chart in dist/*.tgz; do helm push "$chart" "oci://$CI_REGISTRY_IMAGE/charts"; done
+    - grep -qxF "version = \"${CI_COMMIT_TAG#v}\"" Cargo.toml || { echo "the tag is not the version in Cargo.toml"; exit 1; }
+    - apt-get update && apt-get install -y --no-install-recommends musl-tools gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+    - cargo install --locked cargo-auditable@0.7.7
     - |
-      for file in dist/*; do
+      for target in x86_64-unknown-linux-gnu aarch64-unknown-linux-gnu x86_64-unknown-linux-musl; do
+        rustup target add "$target"
+        .ci/release/build "$target" dist
+      done
+  artifacts:
+    paths: [dist]
+
+# Outside GitLab.com, set the file variable SIGNING_KEY and the variable COSIGN_PASSWORD.
+publish:
+  extends: [.conda, .release]
+  stage: publish
+  # buildah mounts the images that it builds, so the runner must be privileged.
+  tags: [privileged]
+  id_tokens:
+    SIGSTORE_ID_TOKEN: {aud: sigstore}
+  script:
+    - apt-get update && apt-get install -y --no-install-recommends buildah ca-certificates curl
+    - echo 'unqualified-search-registries = ["docker.io"]' >/etc/containers/registries.conf
+    - micromamba create -y -p /opt/toolchain --override-channels -c conda-forge kubernetes-helm=4 cosign=3.0.4
+    - export PATH="/opt/toolchain/bin:$PATH"
+    # buildah and Helm read the file that cosign writes.
+    - echo "$CI_REGISTRY_PASSWORD" | cosign login -u "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
+    - .ci/release/publish dist "$CI_REGISTRY_IMAGE"
+    - |
+      for file in dist/glff-* dist/gitlab-* dist/SHA256SUMS*; do
         curl --fail --header "JOB-TOKEN: $CI_JOB_TOKEN" --upload-file "$file" \
           "$CI_API_V4_URL/projects/$CI_PROJECT_ID/packages/generic/glff/${CI_COMMIT_TAG#v}/${file##*/}"
       done

@@ -1,4 +1,4 @@
-.PHONY: demo test test-node test-namespaces simulate lint generate dist bench bench-node
+.PHONY: demo test test-node test-namespaces test-release simulate lint generate dist bench bench-node
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Gets the named programs on first use. CONTRIBUTING.md says from where.
@@ -37,16 +37,21 @@ lint:
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --test node -- -D warnings
 
-# Rewrites the CRDs, install.yaml, docs/fields.md, docs/commands.md, and the version wherever it is repeated.
+# Rewrites the CRDs, their schemas for editors, install.yaml, docs/fields.md, docs/commands.md, and the version wherever it is repeated.
 generate:
 	GLFF_GENERATE=1 cargo test --locked --bin glff cli::reference
 
-# The static binary for this machine's architecture and both charts, with their checksums. It needs musl-gcc and
-# `rustup target add` for DIST_TARGET. IMAGE=registry/name becomes the operator chart's default image.
+# A binary and both charts, with their checksums. The default, a static binary, needs musl-gcc and `rustup target add`.
+# IMAGE=registry/name becomes the operator chart's default image.
 DIST_TARGET ?= $(shell uname -m)-unknown-linux-musl
 dist:
-	cargo build --locked --release --package glff --target $(DIST_TARGET)
-	.ci/package $(TARGET)/$(DIST_TARGET)/release/glff "$$($(TOOLS) helm)" $(TARGET)/dist $(IMAGE)
+	.ci/release/build $(DIST_TARGET) $(TARGET)/dist
+	PATH="$$(dirname "$$($(TOOLS) helm)"):$$PATH" .ci/release/package $(TARGET)/dist $(IMAGE)
+
+# Needs root. Publishes a release for this machine, and for what `make dist` has built before, on loopback, and verifies it.
+test-release:
+	.ci/release/build $(shell uname -m)-unknown-linux-gnu $(TARGET)/dist
+	PATH="$$($(TOOLS) helm cosign syft | xargs dirname | tr '\n' :)$$PATH" .ci/release/rehearse $(TARGET)/dist
 
 # BENCH_ARGS=--help lists the options. Built apart, so that the benchmark turns on no feature of a crate in glff.
 # One of the peers is Kubernetes' own mutating policy, which the tests' default version does not serve.

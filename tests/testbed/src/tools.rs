@@ -338,6 +338,18 @@ pub fn lychee() -> PathBuf {
     conda_program("lychee", "lychee==0.23.0")
 }
 
+pub fn cargo_deny() -> PathBuf {
+    conda_program("cargo-deny", "cargo-deny==0.19.0")
+}
+
+pub fn cosign() -> PathBuf {
+    conda_program("cosign", "cosign==3.0.4")
+}
+
+pub fn syft() -> PathBuf {
+    conda_program("syft", "syft==1.44.0")
+}
+
 /// Python, with Unleash's SDK.
 pub fn unleash_python() -> PathBuf {
     python_environment("unleash", "tests/providers/python/requirements.txt").join("python")

@@ -15,6 +15,9 @@ fn main() {
             "node" => tools::node(),
             "gitlab-ci-local" => tools::gitlab_ci_local(),
             "lychee" => tools::lychee(),
+            "cargo-deny" => tools::cargo_deny(),
+            "cosign" => tools::cosign(),
+            "syft" => tools::syft(),
             "argo-rollouts" => tools::argo_rollouts(),
             component => tools::kubernetes(component),
         };
