@@ -188,7 +188,9 @@ spec:
                     - Pod
                     type: string
                   mountPath:
-                    description: "Where the files are, with `as: Files`. Default: `/etc/flags/<name>`."
+                    description: |-
+                      Where the files are, with `as: Files`. Default: `/etc/flags/<name>`.
+                      With `mode: Pod`, a new path applies to new Pods only.
                     type: string
                   optional:
                     description: "If true, a container starts without flags when the Secret is missing. Default: it waits."
@@ -284,7 +286,9 @@ spec:
                       type: string
                     type: array
                   soak:
-                    description: "With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s, or 5m with `alerts`."
+                    description: |-
+                      With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s, or 5m with `alerts`.
+                      Less than 5s counts as 5s.
                     type: string
                   strategy:
                     description: "Reloader leaves the restart to Stakater's Reloader, and steps in after `grace`. Native restarts at once. None never restarts. Default: Reloader."
@@ -1190,7 +1194,7 @@ spec:
               app.kubernetes.io/component: webhook
       containers:
         - name: glff
-          image: "registry.example.com/infra/devops/gitlab-feature-flags-operator:0.2.0"
+          image: "registry.example.com/infra/devops/gitlab-feature-flags-operator:0.3.0"
           imagePullPolicy: IfNotPresent
           args:
             - serve

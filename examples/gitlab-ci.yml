@@ -3,17 +3,17 @@ include:
   - project: devops/glff
     file: deploy/gitlab/check.yml
     inputs:
-      image: registry.example.com/infra/glff:0.2.0-cli
+      image: registry.example.com/infra/glff:0.3.0-cli
       namespace: portal-production
   - project: devops/glff
     file: deploy/gitlab/flags.yml
     inputs:
-      image: registry.example.com/infra/glff:0.2.0-cli
+      image: registry.example.com/infra/glff:0.3.0-cli
       environment: production
   - project: devops/glff
     file: deploy/gitlab/turn-on.yml
     inputs:
-      image: registry.example.com/infra/glff:0.2.0-cli
+      image: registry.example.com/infra/glff:0.3.0-cli
       name: release-new-ui
       flag: new_ui
       resource: portal

@@ -14,7 +14,7 @@ spec:
       # Your GitLab and your allow list go into your copy of this file.
       valueFiles: [values-production.yaml]
       valuesObject:
-        image: {repository: registry.example.com/infra/glff, tag: "0.2.0"}
+        image: {repository: registry.example.com/infra/glff, tag: "0.3.0"}
   destination: {server: "https://kubernetes.default.svc", namespace: gitlab-feature-flags-operator}
   # The chart leaves caBundle out, so the one that the operator fills in is no difference.
   syncPolicy:

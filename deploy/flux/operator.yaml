@@ -28,7 +28,7 @@ spec:
         - deploy/charts/gitlab-feature-flags-operator/values.yaml
         - deploy/charts/gitlab-feature-flags-operator/values-production.yaml
   values:
-    image: {repository: registry.example.com/infra/glff, tag: "0.2.0"}
+    image: {repository: registry.example.com/infra/glff, tag: "0.3.0"}
   install: {createNamespace: true}
   # Flux leaves a chart's CRDs as they are unless it is told otherwise.
   upgrade: {crds: CreateReplace}

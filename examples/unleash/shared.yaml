@@ -29,7 +29,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: relay
-          image: registry.example.com/infra/glff:0.2.0
+          image: registry.example.com/infra/glff:0.3.0
           args: [relay, --file=/etc/flags/unleash/unleash.json, "--listen=:4242"]
           env:
             - name: GLFF_INSTANCE_ID

@@ -29,7 +29,7 @@ spec:
         # It starts before the application, which waits for its probe, and it stops after the application.
         - name: relay
           restartPolicy: Always
-          image: registry.example.com/infra/glff:0.2.0
+          image: registry.example.com/infra/glff:0.3.0
           args: [relay, --file=/etc/flags/shop/unleash.json, "--admin-listen=:4243"]
           startupProbe:
             httpGet: {path: /healthz, port: 4243}

@@ -110,6 +110,7 @@ pub struct InjectSpec {
     /// Env gives variables, and a change restarts the Pods. Files mounts a read-only volume, which follows changes with no restart. Default: Env.
     pub r#as: Option<InjectAs>,
     /// Where the files are, with `as: Files`. Default: `/etc/flags/<name>`.
+    /// With `mode: Pod`, a new path applies to new Pods only.
     pub mount_path: Option<String>,
     /// With `as: Files`, the documents that say who a flag is on for: Flagd for OpenFeature, and Unleash for `glff relay`. With `[]` no user ID is stored. Default: `[Flagd]`.
     pub formats: Option<Vec<FileFormat>>,
@@ -151,6 +152,7 @@ pub struct ReloadSpec {
     /// Continue only reports a change that fails. Revert tries each change on one workload first, and takes a failed one back. It needs `strategy: Native` and `inject.as: Env`. Default: Continue.
     pub on_failure: Option<OnFailure>,
     /// With `onFailure: Revert`, how long the Pods that have a change must stay healthy, up to 24h. Default: 30s, or 5m with `alerts`.
+    /// Less than 5s counts as 5s.
     pub soak: Option<String>,
     /// With `onFailure: Revert`, flags whose changes get no trial, and are never taken back. Patterns, as in `filter.names`.
     pub skip_trial: Option<Vec<String>>,

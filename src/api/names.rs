@@ -34,6 +34,7 @@ pub const PIN_PREFIX: &str = "pin.gitlab-feature-flags.icvr.xyz/";
 // On Secrets.
 pub const MANAGED_LABEL: &str = "reconcile.gitlab-feature-flags.icvr.xyz/managed";
 pub const COMPARE_OPTIONS: &str = "argocd.argoproj.io/compare-options";
+/// Our Secrets carry this, and copy no label of their resource, so that Argo CD does not prune them.
 pub const IGNORE_EXTRANEOUS: &str = "IgnoreExtraneous";
 pub const RELOADER_IGNORE: &str = "reloader.stakater.com/ignore";
 pub const HISTORY: &str = ours!("history");

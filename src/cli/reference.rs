@@ -4,7 +4,7 @@
 use super::{Cli, output};
 use crate::api::{crds, names};
 use clap::CommandFactory;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::process::Command;
 use testbed::{items, read, repository};
 
@@ -21,12 +21,15 @@ fn expect(path: &str, contents: &str) {
 }
 
 /// A version number that follows one of these strings is ours, so it is kept up to date.
-const BEFORE_OUR_VERSION: [&str; 5] = [
+const BEFORE_OUR_VERSION: [&str; 8] = [
     "\nversion: ",
     "\nappVersion: ",
     "glff:",
     "glff, tag: \"",
     "image.tag=",
+    "gitlab-feature-flags, version: ",
+    "{,-operator}:",
+    "refs/tags/v",
 ];
 
 fn with_our_version(text: String, lead: &str) -> String {
@@ -64,6 +67,7 @@ fn the_version_the_crds_and_install_yaml_follow_their_source() {
     for path in [
         "README.md",
         "docs/install.md",
+        "docs/application-chart.md",
         "docs/gitlab-ci.md",
         "examples",
         "deploy/argocd",
@@ -106,6 +110,49 @@ fn the_version_the_crds_and_install_yaml_follow_their_source() {
                 .collect::<String>()
                 .replace("---\n---\n", "---\n")),
     );
+}
+
+/// Turns a CRD's schema into plain JSON Schema, which also refuses the unknown fields that kubectl would.
+fn for_editors(crd_schema: &Value) -> Value {
+    let mut schema = json!({});
+    for (key, value) in crd_schema.as_object().unwrap() {
+        match key.as_str() {
+            "properties" => {
+                let fields = value.as_object().unwrap().iter();
+                schema[key] = fields
+                    .map(|(name, field)| (name.clone(), for_editors(field)))
+                    .collect();
+                schema["additionalProperties"] = false.into();
+            }
+            "items" | "additionalProperties" => schema[key] = for_editors(value),
+            "x-kubernetes-int-or-string" => schema["type"] = json!(["integer", "string"]),
+            // These two only let a selector's faults through to the webhook, which refuses them.
+            "nullable" | "x-kubernetes-preserve-unknown-fields" => {}
+            _ => schema[key] = value.clone(),
+        }
+    }
+    schema
+}
+
+#[test]
+fn the_schemas_for_editors_follow_the_crds() {
+    for crd in crds::all() {
+        let names = &crd["spec"]["names"];
+        let mut schema = for_editors(crds::schema_in(&crd));
+        schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
+        schema["required"] = json!(["apiVersion", "kind", "metadata", "spec"]);
+        let fields = &mut schema["properties"];
+        fields["apiVersion"] = json!({"const": format!("{}/{}", names::GROUP, names::VERSION)});
+        fields["kind"] = json!({"const": names["kind"]});
+        fields["metadata"] = json!({"type": "object"});
+        // Only the operator writes status.
+        fields["status"] = json!({"type": "object"});
+        let file = format!("{}_{}", names["singular"].as_str().unwrap(), names::VERSION);
+        expect(
+            &format!("deploy/schemas/{}/{file}.json", names::GROUP),
+            &format!("{schema:#}\n"),
+        );
+    }
 }
 
 fn table_text(text: &str) -> String {
