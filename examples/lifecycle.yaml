@@ -1,4 +1,4 @@
-# docs/lifecycle.md follows fast_checkout from Alpha to its removal.
+# docs/lifecycle.md explains these stages and versions.
 apiVersion: icvr.xyz/v1alpha1
 kind: GitLabFeatureFlags
 metadata:

@@ -6,6 +6,7 @@ metadata:
   namespace: argocd
   annotations:
     # The diff is then taken from a dry run, which passes through our webhook as the live object did.
+    # Diffing on the server is stable since Argo CD 3.1.
     argocd.argoproj.io/compare-options: ServerSideDiff=true
 spec:
   project: default

@@ -57,6 +57,7 @@ impl ServerCertVerifier for Trust {
                 .usual
                 .verify_server_cert(certificate, intermediates, name, ocsp, now);
         }
+        // The host must be among the certificate's alternative names, as its common name does not count.
         rustls::client::verify_server_name(&certificate.try_into()?, name)?;
         let (_, parsed) = x509_parser::parse_x509_certificate(certificate)
             .map_err(|_| CertificateError::BadEncoding)?;

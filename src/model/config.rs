@@ -84,6 +84,7 @@ impl OperatorConfig {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Gate {
     PodInjection,
+    /// With this gate off, running workloads are not injected, but removal goes on.
     Backfill,
     NativeRollout,
     VersionedFlags,

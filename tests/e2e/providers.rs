@@ -168,6 +168,7 @@ fn javas_provider_gives_each_caller_the_right_answer() {
         command
             .args(["-cp", ".:*", "Selected"])
             .current_dir(tools::openfeature_java())
+            // With little CPU, Java's provider otherwise fails with "Initialization timeout exceeded".
             .env("FLAGD_DEADLINE_MS", "30000");
         command
     });

@@ -10,8 +10,10 @@ image:
 imagePullSecrets: []
 
 # The only namespaces in which the operator may read and change Secrets, workloads and Pods. Each must exist. Empty: all.
+# In a namespace that is taken out, workloads keep their last accepted flags, and an open trial goes no further.
 namespaces: []
 
+# Helm replaces a list whole, so a later values file must repeat every field of each store.
 # Each becomes a ClusterGitLabStore. It takes any field of a store's spec, and auth.existingSecret for short:
 #   - name: icvr
 #     url: https://gitlab.example.com
@@ -39,6 +41,7 @@ prometheus:
   headers: {}  # such as {X-Scope-OrgID: team} for Mimir. They show in the Pod's spec, so put a token in tokenFile
 
 # For requests to GitLab. The API server and Prometheus are always reached directly.
+# In noProxy, corp.example matches that host and its subdomains, and .corp.example only the subdomains.
 proxy:
   httpProxy: ""
   httpsProxy: ""
@@ -53,6 +56,7 @@ commonLabels: {}
 serviceAccount:
   annotations: {}
 # Both are laid over settings that meet the restricted Pod Security level.
+# The chart sets no user ID, so that OpenShift can assign one.
 podSecurityContext: {}
 securityContext: {}
 extraVolumes: []
@@ -71,12 +75,14 @@ hostNetwork: false
 dnsPolicy: ""  # default: ClusterFirst, or ClusterFirstWithHostNet
 
 webhook:
+  # A private GKE cluster's control plane reaches only ports 443 and 10250, unless you open another in the firewall.
   port: 8443
   timeoutSeconds: 5
   # While the operator is down, refuse an update that would take the flags out of a workload's Pod template.
   keepFlags: false
   annotations: {}  # of both webhook configurations
   # These two limit injection, and not the operator's rights. Secrets are still filled there.
+  # A workload whose namespace is left out later keeps what it has.
   excludeNamespaces: []
   namespaceSelector: {}
 
@@ -124,6 +130,7 @@ monitoring:
     # Keep this above the longest refreshInterval in use.
     staleSyncSeconds: 1800
     # Adds GlffFlagChanged, with the severity info, for Alertmanager to send to a chat.
+    # It fires for five minutes, and two toggles between two scrapes show as one.
     flagChanges: false
     # Where you publish docs/operations.md. Each alert links to a heading in it, and to on-call.md beside it.
     runbookUrl: https://gitlab.example.com/devops/glff/-/blob/main/docs/operations.md

@@ -49,6 +49,7 @@ impl AlertSamples {
             .0
             .get(&resource.name)
             .filter(|sample| sample.series == *series)?;
+        // Prometheus is asked ten times in a soak, but at most once a second and at least every 15 seconds.
         let gap =
             (resource.reload().soak / 10).clamp(Duration::from_secs(1), Duration::from_secs(15));
         Some((sample, later(sample.at, gap)))

@@ -158,6 +158,7 @@ impl HealthCheck<'_> {
     }
 
     /// Returns the latest that a time from the Pod's node can stand for.
+    /// A node whose clock is ahead therefore delays Delivered by that much.
     fn by_our_clock(&self, time: Option<Timestamp>) -> Timestamp {
         time.map_or(self.pod.created, |time| self.pod.reading_time(time)[1])
     }

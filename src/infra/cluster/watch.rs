@@ -1,6 +1,20 @@
 //! A list and a watch that cannot go silent: each ends by a deadline and starts again.
 //!
 //! kube's watcher hides bookmarks and reconnects, which are the only signs of life that a quiet watch gives to the probes.
+//!
+//! This watch differs from client-go's reflector where a wrong cache would cost more than a list:
+//!
+//! | Case | The reflector | Ours |
+//! |---|---|---|
+//! | A watch ends on time | resumes, with bookmarks | the same |
+//! | It ends early, with no error | resumes, and lists again after a very short one | asks whether the API server has reached our version, and lists again if not |
+//! | The connection is refused or breaks | resumes | lists again, as etcd may have been restored |
+//! | 410, or another error | lists again, with back-off | the same |
+//! | 429 | backs off and resumes | the same. A page of a list is asked for again after `Retry-After` |
+//! | A watch brings nothing | lasts up to ten minutes | ends after 65 seconds. That of one namespace lasts five minutes, and pings test its connection |
+//! | A list | may come from the API server's cache | is always the newest, and each page may take 60 seconds |
+//!
+//! A write that conflicts while the index has not moved has its object read again.
 
 use super::health::{Reporter, Watches};
 use super::{Api, ApiError};

@@ -148,6 +148,7 @@ impl Place {
     }
 
     /// Counts a fetch that starts, as GitLab tells of it only with its answer.
+    /// An answer of 304 counts toward GitLab's limit too.
     pub fn spend(&self) {
         if let Some((limit, _)) = &mut self.allowance.0.lock().limit {
             limit.remaining = limit.remaining.saturating_sub(1);

@@ -167,6 +167,7 @@ fn jittered(span: Duration) -> Duration {
     span.mul_f64(0.9 + fastrand::f64() / 5.0)
 }
 
+/// The wait doubles with each failure, up to a minute in an outage and five minutes otherwise.
 fn back_off(first: Duration, failures: u32, scope: Scope) -> Duration {
     let longest = Duration::from_secs(if scope == Scope::Outage { 60 } else { 300 });
     jittered(

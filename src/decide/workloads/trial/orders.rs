@@ -100,6 +100,7 @@ pub fn for_new_pods<'a>(plan: &RolloutPlan<'a>) -> Option<Order<'a>> {
         drift: None,
         baseline: None,
     };
+    // An Argo Rollout goes back to its stable Pods. If they all stay, an outage there looks like a bad flag.
     let keeps_its_pods = workload.key.kind.name == "Deployment" && workload.argo_rollout.is_none();
     keeps_its_pods.then_some((workload.key, order))
 }
