@@ -1,6 +1,6 @@
 # values-production.yaml has the set-up that we recommend.
 
-# No image is published. Build one, push it, and name it here.
+# Name the image that you have built. A release's chart names its own. A repository may begin with its registry.
 image:
   registry: registry.example.com/infra
   repository: devops/gitlab-feature-flags-operator
