@@ -118,12 +118,29 @@ impl Contents {
 
     /// Returns whether the resource has this flag, or may have it in the part of a list that was cut.
     pub fn has_key(&self, key: &str) -> bool {
-        let is_cut = self
-            .warnings
-            .iter()
-            .flatten()
-            .any(|one| one.reason == Warning::TRUNCATED);
-        is_cut || self.keys().any(|known| known == key)
+        self.may_hide(key) || self.keys().any(|known| known == key)
+    }
+
+    /// Returns whether status is cut short and does not list this key, so that the resource may or may not have it.
+    pub fn may_hide(&self, key: &str) -> bool {
+        let mut warnings = self.warnings.iter().flatten();
+        warnings.any(|one| one.reason == Warning::TRUNCATED)
+            && self.keys().all(|known| known != key)
+    }
+
+    /// Returns the accepted value of a key, or `None` if status does not show it. A flag with no key counts as off.
+    pub fn value_of(&self, key: &str) -> Option<bool> {
+        if let Some(flag) = self.flags.iter().flatten().find(|flag| flag.key == key) {
+            return Some(flag.value);
+        }
+        let lists_every_flag = self.flags.iter().flatten().count() >= self.flag_count.unwrap_or(0);
+        if lists_every_flag || self.omitted.iter().flatten().any(|omitted| omitted == key) {
+            return Some(false);
+        }
+        let mut changes = self.history.iter().flatten();
+        let last_change = changes.find(|one| one.key == key && one.cause != ChangeCause::Rejected);
+        let pinned = self.pin_of(key).map(|pin| pin.value);
+        pinned.or(last_change.map(|change| change.value == Some(true)))
     }
 
     pub fn pin_of(&self, key: &str) -> Option<&PinStatus> {
@@ -240,11 +257,18 @@ impl Warning {
     /// The workload controller writes the warnings of this reason, at the head of the list. The sync loop writes the others.
     pub const OVERRIDDEN: &str = "Overridden";
     pub const TRUNCATED: &str = "StatusTruncated";
+    pub const NO_SUCH_FLAG: &str = "this resource has no such flag";
 
     /// Returns whether this warning says that a container does not see the resource's value, and names this key or workload.
     pub fn tells_of_override(&self, name: &str) -> bool {
         let mut words = self.message.split([' ', ',', ';', '=']);
         self.reason == Self::OVERRIDDEN && words.any(|word| word == name)
+    }
+
+    /// Returns whether this warning says that the resource has no flag for the pin of this name.
+    pub fn tells_of_unknown_flag(&self, name: &str) -> bool {
+        self.message.contains(Self::NO_SUCH_FLAG)
+            && self.message.ends_with(&format!("`glff unpin {name}`"))
     }
 
     pub fn new(reason: &str, message: impl Into<String>) -> Self {

@@ -52,8 +52,15 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             other_keys.extend(found.status.contents.keys().map(String::from))
         }
         key => {
-            key.iter()
-                .for_each(|key| keep_only(key, &mut found.status.contents));
+            if let Some(key) = key {
+                if found.status.contents.may_hide(key) {
+                    output::message(&format!(
+                        "warning: the status of {}/{} is cut short, and does not list {key}; look it up in Secret {}",
+                        found.namespace, found.resource.name, found.resource.secret_names.target
+                    ));
+                }
+                keep_only(key, &mut found.status.contents);
+            }
             resources.push(found);
         }
     };

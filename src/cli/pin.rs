@@ -4,7 +4,7 @@ use super::options;
 use super::output::{self, Colour, Format, cell, header, plain, table};
 use super::progress::{self, POLL, SECOND_LOOK, Step, USUAL_TIMEOUT};
 use super::resources::{Choice, Found, Search};
-use crate::api::{Reason, names};
+use crate::api::{Reason, Warning, names};
 use crate::infra::cluster::{Api, ApiError, path};
 use crate::model::flags::evaluate::Decisions;
 use crate::model::flags::lifecycle::{Lifecycle, Pin};
@@ -18,6 +18,7 @@ use std::{process::ExitCode, time::Duration};
 use tokio::time::{Instant, sleep};
 
 const CONCURRENT_CALLS: usize = 8;
+const WAIT_FOR_THE_OPERATOR: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct PinArgs {
@@ -216,13 +217,28 @@ async fn run(flag: &Flag, value: Option<bool>, args: &Common) -> anyhow::Result<
                 .as_ref()
                 .is_none_or(|wanted| wanted == found.environment());
         let is_annotated = value.is_none() && resource.lifecycle.pins.contains_key(&flag.key);
+        if is_chosen && contents.keys().all(|key| key != flag.key) {
+            other_keys.extend(contents.keys().map(String::from));
+        }
         if is_chosen && (contents.has_key(&flag.key) || is_annotated) {
             rows.push(plan(found, flag, value));
-        } else if is_chosen {
-            other_keys.extend(contents.keys().map(String::from));
         }
     };
     let mut search = args.choice.search(consider).await?;
+    if !args.dry_run {
+        let api = &search.api;
+        futures::stream::iter(&mut rows)
+            .for_each_concurrent(CONCURRENT_CALLS, |row| annotate(api, row))
+            .await;
+        let if_it_has_the_flag = async |mut row: Row| {
+            let is_in_doubt =
+                value.is_some() && row.is_open && row.found.status.contents.may_hide(&flag.key);
+            let lacks_it = is_in_doubt && take_back_if_unknown(api, &mut row, &flag.key).await;
+            (!lacks_it).then_some(row)
+        };
+        let checked = futures::future::join_all(rows.into_iter().map(if_it_has_the_flag)).await;
+        rows = checked.into_iter().flatten().collect();
+    }
     if rows.is_empty() {
         let narrowed = if args.project.is_some() || args.environment.is_some() {
             " of that project and environment"
@@ -238,12 +254,6 @@ async fn run(flag: &Flag, value: Option<bool>, args: &Common) -> anyhow::Result<
             search.place, flag.name
         ));
         return Ok(search.exit_code());
-    }
-    if !args.dry_run {
-        let api = &search.api;
-        futures::stream::iter(&mut rows)
-            .for_each_concurrent(CONCURRENT_CALLS, |row| annotate(api, row))
-            .await;
     }
     if args.output == Format::Text {
         print_table(&rows, flag, args.dry_run)?;
@@ -272,14 +282,35 @@ async fn annotate(api: &Api, row: &mut Row) {
     }
 }
 
-fn accepted_value(found: &Found, key: &str) -> bool {
-    found
-        .status
-        .contents
-        .flags
-        .iter()
-        .flatten()
-        .any(|flag| flag.key == key && flag.value)
+/// Returns the operator's warning that the resource has no such flag, if it has given one.
+fn unknown_flag<'a>(found: &'a Found, key: &str) -> Option<&'a Warning> {
+    let mut warnings = found.status.contents.warnings.iter().flatten();
+    warnings.find(|one| one.tells_of_unknown_flag(&name_of(key)))
+}
+
+/// A status that is cut short does not show whether its resource has the flag, so it is pinned in case it does. This
+/// takes the pin back if the operator then finds no such flag in GitLab's list, and returns whether it did.
+async fn take_back_if_unknown(api: &Api, row: &mut Row, key: &str) -> bool {
+    let path = path::resource(&row.found.namespace, &row.found.resource.name);
+    let deadline = Instant::now() + WAIT_FOR_THE_OPERATOR;
+    while Instant::now() < deadline {
+        let json = api.get(&path).await.ok().flatten();
+        match json.and_then(|json| Found::parse(&json).ok()) {
+            Some(found) if found.status.contents.pin_of(key).is_some() => break,
+            Some(found) if unknown_flag(&found, key).is_some() => {
+                if found.resource.status.reason != Some(Reason::Synced) {
+                    break;
+                }
+                row.annotations
+                    .values_mut()
+                    .for_each(|value| *value = Value::Null);
+                annotate(api, row).await;
+                return row.result.is_ok();
+            }
+            _ => sleep(POLL).await,
+        }
+    }
+    false
 }
 
 fn print_table(rows: &[Row], flag: &Flag, is_dry_run: bool) -> anyhow::Result<()> {
@@ -293,7 +324,8 @@ fn print_table(rows: &[Row], flag: &Flag, is_dry_run: bool) -> anyhow::Result<()
         let on_trial = on_trial
             .find(|new| new.key == flag.key)
             .map(|new| new.value.unwrap_or_default());
-        let was = accepted_value(found, &flag.key).to_string()
+        let was = found.status.contents.value_of(&flag.key);
+        let was = was.map_or("unknown".into(), |value| value.to_string())
             + &on_trial.map_or(String::new(), |new| format!(" ({new} on trial)"));
         let result = match result {
             Ok(done) if is_dry_run => plain(format!("{done} (dry run)")),
@@ -359,7 +391,10 @@ fn step_of(found: &Found, key: &str, value: Option<bool>) -> Step {
             Step::Failed("someone has changed the pin since".into())
         }
         (_, Some(failure)) if is_unseen && is_unwritable => Step::Failed(failure),
-        _ if is_unseen => Step::Waiting("waiting for the operator to apply it".into()),
+        _ if is_unseen => match unknown_flag(found, key) {
+            Some(warning) => Step::Failed(warning.message.clone()),
+            None => Step::Waiting("waiting for the operator to apply it".into()),
+        },
         (None, Some(failure)) => Step::Failed(format!(
             "it may keep the pinned value until GitLab answers; {failure}"
         )),

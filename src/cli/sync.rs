@@ -168,28 +168,22 @@ fn step_of(resource: &Stored, flag: Option<&AwaitedFlag>, before: &Stored) -> St
 fn other_value(status: &FlagsStatus, AwaitedFlag { key, value }: &AwaitedFlag) -> Option<String> {
     let (contents, wanted) = (&status.contents, (*value)?);
     let scope = status.summary.environment_scope.as_deref().unwrap_or("-");
-    let is_left_out = contents
-        .omitted
-        .iter()
-        .flatten()
-        .any(|omitted| omitted == key)
-        || !contents.has_key(key);
-    let cause = match contents
-        .flags
-        .iter()
-        .flatten()
-        .find(|flag| flag.key == *key)
-    {
-        Some(flag) if flag.value == wanted => return None,
-        Some(flag) => format!(
-            "{key} is {} in the environment {scope}: {}",
-            flag.value, flag.reason
-        ),
-        None if is_left_out && !wanted => return None,
-        None if is_left_out => {
-            format!("{key} is off in the environment {scope}; check its strategies and any pin")
+    let listed = contents.flags.iter().flatten().find(|one| one.key == *key);
+    let cause = match (contents.value_of(key), listed) {
+        (Some(value), _) if value == wanted => return None,
+        (Some(value), Some(flag)) => {
+            format!(
+                "{key} is {value} in the environment {scope}: {}",
+                flag.reason
+            )
         }
-        None => format!("status is cut short, and does not show the value of {key}"),
+        (Some(value), None) => format!(
+            "{key} is {} in the environment {scope}; check its strategies and any pin",
+            if value { "on" } else { "off" }
+        ),
+        (None, _) => format!(
+            "the Pods have its present value, but status is cut short and does not show that of {key}; leave out ={wanted}, or choose fewer flags with spec.filter.names"
+        ),
     };
     Some(crate::text::printable(&cause).to_string())
 }

@@ -213,3 +213,35 @@ fn whoever_fights_the_operator_by_hand_is_told_of_glff_pin() {
         &["so it has FF_NEW_UI=true again; to force a value, run `glff pin`"],
     );
 }
+
+#[test]
+fn the_commands_tell_the_truth_of_flags_that_a_large_status_leaves_out() {
+    let team = team();
+    let name = |n| format!("flag_number_{n:04}_checkout");
+    for n in 0..1500 {
+        team.gitlab.set(&name(n), true);
+    }
+    team.flags("ff", json!({"refreshInterval": "1h"}), "Synced");
+    let glff = |line: String| glff(team.cluster, &format!("{line} -n {}", team.name));
+    let last = name(1499);
+
+    assert_has(
+        &glff("pin no_such=false --wait --timeout 20s".into()).failed(),
+        &["has the flag no_such"],
+    );
+    let annotations = team.get("GitLabFeatureFlags", "ff")["metadata"]["annotations"].to_string();
+    assert!(!annotations.contains("no_such"), "{annotations}");
+
+    assert_has(
+        &glff(format!("explain --flag {last}")).stderr,
+        &["is cut short"],
+    );
+    assert_has(
+        &glff(format!("pin {last}=false --wait")).ok(),
+        &["unknown", "pinned to false"],
+    );
+
+    team.gitlab.set(&name(1498), false);
+    glff(format!("sync ff --flag {}=false", name(1498))).ok();
+    glff(format!("sync ff --flag {}=true", name(1498))).failed();
+}

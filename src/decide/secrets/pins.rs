@@ -91,10 +91,7 @@ pub fn warnings(inputs: &Inputs, in_force: &[PinStatus], keys: &[&str]) -> Vec<W
         } else {
             let nearest = nearest(key, keys.iter().copied()).map(name_of);
             let hint = nearest.map_or(String::new(), |name| format!(" (the nearest is {name})"));
-            (
-                "UnknownPin",
-                format!("this resource has no such flag{hint}"),
-            )
+            ("UnknownPin", format!("{}{hint}", Warning::NO_SUCH_FLAG))
         };
         warnings.push(Warning::new(
             reason,
