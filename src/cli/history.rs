@@ -2,7 +2,7 @@
 
 use super::output::{self, Colour, Format, cell, header, plain, table};
 use super::resources::{Choice, Found};
-use crate::api::ChangeCause;
+use crate::api::{ChangeCause, Reason};
 
 use crate::model::spec::duration;
 use jiff::Timestamp;
@@ -70,6 +70,9 @@ fn changes_of(found: &Found) -> Vec<Change> {
             ChangeCause::Rejected => "failed its trial, and was taken back",
             _ if later.any(|one| one.key == entry.key && one.cause != ChangeCause::Rejected) => {
                 "changed again since"
+            }
+            _ if found.resource.status.reason == Some(Reason::SecretWriteFailed) => {
+                "may not be in force, as a Secret cannot be written"
             }
             ChangeCause::Spec if contents.pin_of(&entry.key).is_some() => "in force, by a pin",
             _ if contents.pin_of(&entry.key).is_some() => "in force, and pinned since",

@@ -131,10 +131,16 @@ pub fn warn(new: &Resource, old: Option<&Resource>, snapshot: Snapshot, findings
         }
     }
     if !restarted.is_empty() {
+        let is_from_files = namespace.workloads.values().all(|one| one.uid.is_empty());
+        let condition = if is_from_files {
+            "if they run without it already, "
+        } else {
+            ""
+        };
         findings.warn(
             "spec.inject",
             format!(
-                "this restarts {}, to change what is injected",
+                "{condition}this restarts {}, to change what is injected",
                 some_of(restarted, NAMED)
             ),
         );

@@ -375,7 +375,7 @@ fn check_names_what_a_resource_reaches_and_what_it_misses() {
     for (spec, warning) in [
         (
             json!({"inject": labelled("portal")}),
-            "this restarts Deployment/web",
+            "if they run without it already, this restarts Deployment/web",
         ),
         (
             json!({"inject": labelled("protal")}),

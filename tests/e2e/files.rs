@@ -188,6 +188,11 @@ fn an_audience_that_is_too_large_stays_as_it_was_and_status_says_so() {
         &team.data(FILES),
         &["FF_NEW_UI=true", r#""if":[false,"on","off"]"#],
     );
+    let mut history = team.cluster.client(crate::GLFF);
+    assert_has(
+        &testbed::run(history.args(["history", "-n", &team.name]), "").ok(),
+        &["may not be in force"],
+    );
     team.gitlab.set("new_ui", true);
     team.wait_for_delivered("ff", "AllCurrent");
 }

@@ -53,7 +53,7 @@ pub fn about(injectable: &Injectable, plan: &Plan, snapshot: Snapshot) -> Vec<St
             && injectable.cannot_wait_for(binding)
         {
             warnings.push(format!(
-                "Secret {} does not exist, and a hook cannot wait for it, so this runs without flags; see the status of {}",
+                "a hook cannot wait, so this runs without flags for as long as Secret {} does not exist; see the status of {}",
                 binding.secret, resource.name
             ));
         }

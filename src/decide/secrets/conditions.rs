@@ -41,7 +41,9 @@ fn ready_on_last_values(synced: &Outcome, ready_when: ReadyWhen) -> Outcome {
     match ready_when {
         ReadyWhen::HasValues => Outcome::ready(
             Reason::LastKnownValues,
-            format!("Pods get the last known values, and no change arrives. {reason}: {message}"),
+            format!(
+                "Pods get the last known values of whatever cannot be synced. {reason}: {message}"
+            ),
         ),
         ReadyWhen::Synced => Outcome::failed(
             *reason,

@@ -299,7 +299,8 @@ fn verdict(
         status.reason,
         Some(Reason::SecretWriteFailed | Reason::NamespaceNotServed)
     ) {
-        let message = "its flags have not reached its Secrets; the Synced condition says why";
+        let message =
+            "some of its flags may not have reached its Secrets; the Synced condition says why";
         return Some((DeliveredReason::Behind, message.into()));
     }
     if status.reason != Some(Reason::Synced) && lacks_files {
