@@ -8,7 +8,7 @@ use testbed::{
     Api, Cluster, OPERATOR, Team, eventually, items, read, release, repository, wait_for,
 };
 
-/// An upgrade tries an open trial anew, so its resource, Secrets and workloads are left out.
+/// An upgrade may try an open trial anew, so its resource, Secrets and workloads are left out.
 fn untouched(recording: &Value) -> impl Iterator<Item = &Value> {
     let is_tried_anew = |object: &Value| {
         let name = object["metadata"]["name"].as_str().unwrap();
@@ -78,7 +78,7 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
     let _operator = operator(cluster, &["--removal-delay=36500d"]);
     for deployment in items(&recording["objects"])
         .iter()
-        .filter(|one| release::needs_the_webhook(one))
+        .filter(|one| release::needs_the_webhook(one, recording))
     {
         let name = deployment["metadata"]["name"].as_str().unwrap();
         team.patch("Deployment", name, json!({"spec": {"replicas": 1}}));
@@ -110,9 +110,23 @@ fn upgrade_from(recording: &Value, cluster: &Cluster) {
     eventually(|| rollouts(&team, recording), expected.clone());
     team.gitlab.wait_for_requests(9);
     assert_eq!(rollouts(&team, recording), expected);
-    if expected.contains_key("held") {
+    if release::has_a_trial_that_goes_on(recording) {
+        the_open_trial_goes_on(&team);
+    } else if expected.contains_key("held") {
         the_open_trial_begins_anew(&team, recording);
     }
+}
+
+fn the_open_trial_goes_on(team: &Team) {
+    assert_eq!(team.status("held")["rejected"][0]["key"], "FF_RISKY");
+    let names = ["on-trial", "waiting"];
+    assert_eq!(names.map(|name| team.rollouts("Deployment", name)), [0, 0]);
+    let pod = team.pods("on-trial").remove(0);
+    assert!(env_from(&pod).contains("-secrets-trial-"));
+    team.delete("Pod", pod["metadata"]["name"].as_str().unwrap());
+    team.crash_new_pod("on-trial");
+    team.wait_for_delivered("on-trial", "Reverted");
+    assert_eq!(team.data("on-trial-secrets"), "FF_RISKY=false");
 }
 
 fn the_open_trial_begins_anew(team: &Team, recording: &Value) {

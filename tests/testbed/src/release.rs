@@ -171,11 +171,23 @@ fn without_identity(object: Value) -> Value {
 }
 
 /// Its Pods get their flags, or those of a trial, only as they are admitted.
-pub fn needs_the_webhook(workload: &Value) -> bool {
+pub fn needs_the_webhook(workload: &Value, recording: &Value) -> bool {
     let annotations = &crate::manifests::template(workload)["metadata"]["annotations"];
     let checksum = annotations["gitlab-feature-flags.icvr.xyz/checksum"].as_str();
     annotations["gitlab-feature-flags.icvr.xyz/pod-secrets"].is_string()
         || checksum.is_some_and(|checksum| checksum.contains('/'))
+        || (workload["metadata"]["name"] == "on-trial"
+            && workload["kind"] == "Deployment"
+            && has_a_trial_that_goes_on(recording))
+}
+
+/// From version 0.3.0 on, an open trial stores its checksums, so an upgrade need not begin it anew.
+pub fn has_a_trial_that_goes_on(recording: &Value) -> bool {
+    crate::items(&recording["objects"]).iter().any(|object| {
+        let record = &object["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/guard"];
+        let record: Value = serde_json::from_str(record.as_str().unwrap_or("{}")).unwrap();
+        record["openTrial"]["checksums"].is_object()
+    })
 }
 
 /// Puts a recording into a team's namespace. No operator may be running, so a workload whose Pods get their flags from
@@ -195,7 +207,7 @@ pub fn restore(team: &Team, recording: &Value) {
         if let Some(store) = object.pointer_mut("/spec/storeRef/name") {
             *store = team.name.clone().into();
         }
-        if needs_the_webhook(&object) {
+        if needs_the_webhook(&object, recording) {
             object["spec"]["replicas"] = 0.into();
         }
         object["metadata"]["ownerReferences"].take();
