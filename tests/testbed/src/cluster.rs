@@ -309,6 +309,10 @@ impl Cluster {
         crate::wait_until("the webhook to answer", || self.ask_webhook().is_ok());
     }
 
+    pub fn runs_controllers(&self) -> bool {
+        self.controllers.lock().unwrap().is_some()
+    }
+
     pub fn stop_controllers(&self) {
         self.controllers.lock().unwrap().take();
     }

@@ -94,9 +94,20 @@ impl<'a> Team<'a> {
         self.cluster.api.apply(&self.name, object)
     }
 
+    /// Applies an object, and waits until a workload's controller has seen it. A template that changes sooner gets no
+    /// revision, and `rollouts` would then count one too few.
     #[track_caller]
     pub fn apply(&self, object: &Value) -> Value {
-        self.try_apply(object).unwrap()
+        let applied = self.try_apply(object).unwrap();
+        let kind = applied["kind"].as_str().unwrap();
+        let has_revisions = ["Deployment", "StatefulSet", "DaemonSet"].contains(&kind);
+        if has_revisions && self.cluster.runs_controllers() {
+            let name = applied["metadata"]["name"].as_str().unwrap();
+            crate::wait_until("the controller", || {
+                is_seen_by_its_controller(&self.get(kind, name))
+            });
+        }
+        applied
     }
 
     /// Applies a workload, and returns what its `envFrom` was admitted with.
@@ -319,18 +330,9 @@ impl<'a> Team<'a> {
             own.filter_map(|revision| revision["revision"].as_u64())
                 .max()
         };
-        // Argo writes it as a string.
-        let is_seen = |object: &Value| {
-            object["status"]["observedGeneration"]
-                .to_string()
-                .trim_matches('"')
-                .parse()
-                .ok()
-                == object["metadata"]["generation"].as_u64()
-        };
         wait_for("the controller", 60, || {
             Some(self.get(kind, name))
-                .filter(is_seen)
+                .filter(is_seen_by_its_controller)
                 .and_then(revision)
         }) - 1
     }
@@ -462,6 +464,12 @@ impl<'a> Team<'a> {
     pub fn idle(&self) {
         self.gitlab.wait_for_requests(3);
     }
+}
+
+fn is_seen_by_its_controller(workload: &Value) -> bool {
+    // Argo writes the observed generation as a string.
+    let observed = workload["status"]["observedGeneration"].to_string();
+    observed.trim_matches('"').parse().ok() == workload["metadata"]["generation"].as_u64()
 }
 
 impl Drop for Team<'_> {
