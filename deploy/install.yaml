@@ -495,6 +495,23 @@ spec:
                   - since
                   type: object
                 type: array
+              oversized:
+                description: >-
+                  The flags whose lists of users do not fit into the files, while all others have
+                  been written. Absent otherwise.
+                properties:
+                  count:
+                    description: How many there are.
+                    type: integer
+                  keys:
+                    description: The keys of the first 100.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - count
+                - keys
+                type: object
               pinned:
                 description: The same pins in one line, for kubectl's column.
                 type: string

@@ -21,6 +21,17 @@ pub struct FlagsStatus {
     pub delivered_up_to: Option<Timestamp>,
 }
 
+impl FlagsStatus {
+    /// Returns true if Synced is False only because other flags' lists of users do not fit. A pin needs no list.
+    pub fn only_other_flags_failed(&self, key: &str) -> bool {
+        let is_another = |Oversized { count, keys }: &Oversized| {
+            keys.len() == *count && keys.iter().all(|other| other != key)
+        };
+        let oversized = self.summary.oversized.as_ref();
+        oversized.is_some_and(|all| self.contents.pin_of(key).is_some() || is_another(all))
+    }
+}
+
 pub fn whole_seconds(time: Timestamp) -> Timestamp {
     Timestamp::from_second(time.as_second()).unwrap_or(time)
 }
@@ -38,8 +49,18 @@ pub struct Summary {
     pub secret_name: Option<String>,
     /// The Secret that workloads would wait for, because it does not exist and cannot be made. Absent otherwise.
     pub missing_secret: Option<String>,
+    /// The flags whose lists of users do not fit into the files, while all others have been written. Absent otherwise.
+    pub oversized: Option<Oversized>,
     /// The last value of the force-sync annotation that has been acted on.
     pub observed_force_sync: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema, Hash)]
+pub struct Oversized {
+    /// How many there are.
+    pub count: usize,
+    /// The keys of the first 100.
+    pub keys: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, Default, Hash)]

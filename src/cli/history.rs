@@ -71,7 +71,9 @@ fn changes_of(found: &Found) -> Vec<Change> {
             _ if later.any(|one| one.key == entry.key && one.cause != ChangeCause::Rejected) => {
                 "changed again since"
             }
-            _ if found.resource.status.reason == Some(Reason::SecretWriteFailed) => {
+            _ if found.resource.status.reason == Some(Reason::SecretWriteFailed)
+                && !found.status.only_other_flags_failed(&entry.key) =>
+            {
                 "may not be in force, as a Secret cannot be written"
             }
             ChangeCause::Spec if contents.pin_of(&entry.key).is_some() => "in force, by a pin",

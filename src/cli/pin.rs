@@ -373,7 +373,7 @@ fn step_of(found: &Found, key: &str, value: Option<bool>) -> Step {
         status.summary.readiness.synced(),
     );
     let failure = synced
-        .filter(|synced| !synced.is_true())
+        .filter(|synced| !synced.is_true() && !status.only_other_flags_failed(key))
         .map(progress::describe);
     // A pin needs no GitLab, only a Secret that may be written.
     let is_unwritable = matches!(

@@ -8,6 +8,7 @@ pub const POLL: Duration = Duration::from_millis(250);
 /// How long a failure must last before it counts.
 /// A verdict from before a change stays in status until the operator has looked at the Pods again.
 pub const SECOND_LOOK: Duration = Duration::from_secs(3);
+const NOT_LOOKED_AT: &str = "waiting for the operator to look at the Pods";
 
 #[derive(Debug, PartialEq)]
 pub enum Step {
@@ -26,7 +27,7 @@ pub fn of(status: &FlagsStatus, generation: i64, key: Option<&str>) -> Step {
     let Some(delivered) =
         delivered.filter(|delivered| delivered.observed_generation == Some(generation))
     else {
-        return Step::Waiting("waiting for the operator to look at the Pods".into());
+        return Step::Waiting(NOT_LOOKED_AT.into());
     };
     let of_all = match variant_named(&delivered.reason) {
         Some(DeliveredReason::AllCurrent | DeliveredReason::NoWorkloads) => {
@@ -52,7 +53,7 @@ pub fn of(status: &FlagsStatus, generation: i64, key: Option<&str>) -> Step {
     }
 }
 
-/// Returns the step for one flag, or `None` if nothing is on trial or held, so that the step for all flags applies.
+/// Returns the step for one flag, or `None` if no other flag is on trial, held or too large, so that the step for all flags applies.
 fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Option<Step> {
     let contents = &status.contents;
     if let Some(held) = contents
@@ -66,11 +67,23 @@ fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Optio
             held.workload, held.message
         )));
     }
-    let is_about_others = contents.trial.is_some() || contents.rejected.is_some();
+    let waits_for = if contents.trial.is_some() || contents.rejected.is_some() {
+        delivered.message.clone()
+    } else if variant_named(&delivered.reason) == Some(DeliveredReason::Behind)
+        && status.only_other_flags_failed(key)
+    {
+        // Delivered speaks of the other flags here, and not of the Pods.
+        let mut behind = status.workloads.iter().flat_map(|all| &all.behind);
+        behind.next().map_or(NOT_LOOKED_AT.into(), |one| {
+            format!("{}/{}: {}", one.kind, one.name, one.reason)
+        })
+    } else {
+        return None;
+    };
     let has_arrived = !contents.pending_keys().any(|pending| pending == key)
         && status.delivered_up_to >= contents.last_change_time;
-    is_about_others.then(|| match has_arrived {
+    Some(match has_arrived {
         true => Step::Delivered(format!("every running Pod has the current value of {key}")),
-        false => Step::Waiting(delivered.message.clone()),
+        false => Step::Waiting(waits_for),
     })
 }

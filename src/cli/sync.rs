@@ -139,8 +139,11 @@ fn step_of(resource: &Stored, flag: Option<&AwaitedFlag>, before: &Stored) -> St
     // If someone else has asked since, their fetch is later than ours, and serves as well.
     let is_fetched = summary.observed_force_sync.as_ref()
         == resource.metadata.annotations.get(names::FORCE_SYNC);
+    let key = flag.map(|flag| &*flag.key);
+    let is_written = summary.readiness.reason() == Some(Reason::Synced)
+        || key.is_some_and(|key| status.only_other_flags_failed(key));
     match synced {
-        Some(_) if is_fetched && summary.readiness.reason() == Some(Reason::Synced) => {}
+        Some(_) if is_fetched && is_written => {}
         Some(synced) if is_fetched => return Step::Failed(describe(synced)),
         Some(synced) if !synced.is_true() => {
             return Step::Waiting(format!("waiting for the fetch; {}", describe(synced)));
@@ -151,7 +154,6 @@ fn step_of(resource: &Stored, flag: Option<&AwaitedFlag>, before: &Stored) -> St
     let is_unknown = |key: &&str| {
         !status.contents.has_key(key) && !before.status::<FlagsStatus>().contents.has_key(key)
     };
-    let key = flag.map(|flag| &*flag.key);
     if let Some(key) = key.filter(is_unknown) {
         return Step::Failed(format!(
             "it has no flag with the key {key}; `glff explain` lists those that it has"

@@ -196,6 +196,9 @@ impl Scene {
         }
         let report = status::Reconciled {
             outcome,
+            too_large: secrets_plan
+                .as_ref()
+                .and_then(|plan| plan.too_large.clone()),
             contents: secrets_plan.map(|secrets_plan| secrets_plan.contents),
             answers_force_sync: true,
         };

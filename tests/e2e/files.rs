@@ -12,6 +12,11 @@ fn as_files() -> Value {
     json!({"inject": {"as": "Files"}})
 }
 
+fn glff(team: &Team, line: &str) -> testbed::Output {
+    let mut command = team.cluster.client(crate::GLFF);
+    testbed::run(command.args(line.split(' ')).args(["-n", &team.name]), "")
+}
+
 fn refreshed_at(team: &Team, workload: &str) -> Value {
     team.pods(workload)[0]["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/refreshed-at"]
         .clone()
@@ -144,13 +149,7 @@ fn a_new_user_reaches_the_files_alone_and_restarts_nobody() {
         "true"
     );
 
-    let explained = testbed::run(
-        team.cluster
-            .client(crate::GLFF)
-            .args(["explain", "ff", "-n", &team.name]),
-        "",
-    )
-    .ok();
+    let explained = glff(&team, "explain ff").ok();
     assert_has(
         &explained,
         &["Secret ff-secrets-files, at /etc/flags/ff", "current"],
@@ -188,11 +187,26 @@ fn an_audience_that_is_too_large_stays_as_it_was_and_status_says_so() {
         &team.data(FILES),
         &["FF_NEW_UI=true", r#""if":[false,"on","off"]"#],
     );
-    let mut history = team.cluster.client(crate::GLFF);
-    assert_has(
-        &testbed::run(history.args(["history", "-n", &team.name]), "").ok(),
-        &["may not be in force"],
-    );
+    assert_has(&glff(&team, "history").ok(), &["may not be in force"]);
+
+    for line in ["sync ff --wait", "sync ff --flag new_ui"] {
+        assert_has(&glff(&team, line).failed(), &["1 MiB"]);
+    }
+    team.gitlab.set("search", true);
+    for (line, file) in [
+        ("sync ff --flag search=true", "FF_SEARCH=true"),
+        ("pin search=false --wait", "FF_SEARCH=false"),
+        ("unpin search --wait", "FF_SEARCH=true"),
+    ] {
+        let before = refreshed_at(&team, "web");
+        glff(&team, line).ok();
+        assert_has(&team.data(FILES), &[file]);
+        assert_ne!(refreshed_at(&team, "web"), before, "{line}");
+    }
+    team.wait_for_delivered("ff", "Behind");
+    let history = glff(&team, "history").ok();
+    assert_eq!(history.matches("may not be").count(), 1, "{history}");
+
     team.gitlab.set("new_ui", true);
     team.wait_for_delivered("ff", "AllCurrent");
 }

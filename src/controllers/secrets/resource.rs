@@ -14,7 +14,7 @@ use crate::infra::gitlab::Detail;
 use crate::infra::queue::time_until;
 use crate::model::flags::environment::Keywords;
 use crate::model::flags::environment::Resolution;
-use crate::model::flags::files::Renderings;
+use crate::model::flags::files::{Renderings, TooLarge};
 use crate::model::spec::resource::Config;
 use crate::model::spec::store::StoreConfig;
 use crate::model::state::{Indexed, NamespaceMeta, Resource, ResourceKey, Secret, digest};
@@ -63,8 +63,9 @@ struct Reconcile<'a> {
     is_reading: bool,
     has_moved: bool,
     is_slowed: bool,
-    /// Why the Secret of files or a trial's Secret could not be written, although the target Secret is right.
-    secondary_write_error: Option<String>,
+    /// Why a trial's Secret could not be written, although the target Secret is right.
+    trial_write_error: Option<String>,
+    too_large: Option<TooLarge>,
     wake: Option<Timestamp>,
 }
 
@@ -108,7 +109,8 @@ impl SecretController {
             is_reading: false,
             has_moved: false,
             is_slowed: false,
-            secondary_write_error: None,
+            trial_write_error: None,
+            too_large: None,
             wake: None,
         };
         let result = reconcile.run().await;
@@ -121,6 +123,7 @@ impl SecretController {
         let failures = self.count_failures(&key, matches!(result, Err(Stop::Failed(_))));
         let without_contents = |outcome| Reconciled {
             outcome,
+            too_large: None,
             contents: None,
             answers_force_sync: true,
         };
@@ -245,6 +248,7 @@ impl<'a> Reconcile<'a> {
                     reason: Reason::Suspended,
                     message,
                 },
+                too_large: None,
                 contents,
                 answers_force_sync: true,
             });
@@ -280,11 +284,15 @@ impl<'a> Reconcile<'a> {
         if is_waiting {
             Err(Stop::Waiting)
         } else {
-            let fault = self.secondary_write_error.take().filter(|_| outcome.ready);
+            let trial_write_error = self.trial_write_error.take().filter(|_| outcome.ready);
+            let is_only_fault = outcome.ready && trial_write_error.is_none();
+            let too_large = self.too_large.take().filter(|_| is_only_fault);
+            let fault = trial_write_error.or(too_large.as_ref().map(TooLarge::to_string));
             Ok(Reconciled {
                 outcome: fault.map_or(outcome, |fault| {
                     Outcome::failed(Reason::SecretWriteFailed, fault)
                 }),
+                too_large,
                 contents,
                 answers_force_sync,
             })
@@ -454,10 +462,10 @@ impl<'a> Reconcile<'a> {
         for write in writes {
             self.write(write).await?;
         }
-        self.secondary_write_error = secrets_plan.files_fault;
+        self.too_large = secrets_plan.too_large;
         for write in secrets_plan.trial_writes {
             match self.write(write).await {
-                Err(Stop::With(outcome)) => self.secondary_write_error = Some(outcome.message),
+                Err(Stop::With(outcome)) => self.trial_write_error = Some(outcome.message),
                 result => result?,
             }
         }

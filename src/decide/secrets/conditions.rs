@@ -1,5 +1,6 @@
 //! Derives Ready and Stalled from the outcome of a sync. Helm 4 and Flux judge a deploy by those two conditions.
 
+use super::status::Reconciled;
 use crate::api::{Outcome, ReadyWhen, Reason, SyncConditions};
 
 /// What a new Pod would find in a resource's Secrets.
@@ -11,14 +12,21 @@ pub enum SecretState {
     HasValues,
 }
 
-pub fn of_resource(synced: &Outcome, secret: SecretState, ready_when: ReadyWhen) -> SyncConditions {
+pub fn of_resource(
+    report: &Reconciled,
+    secret: SecretState,
+    ready_when: ReadyWhen,
+) -> SyncConditions {
+    let synced = &report.outcome;
+    // Other failures of a write, such as a full quota or an API server in trouble, can come right by themselves.
+    let needs_a_person = needs_a_person(synced.reason) || report.too_large.is_some();
     SyncConditions {
         ready: match secret {
             SecretState::HasValues => ready_on_last_values(synced, ready_when),
             SecretState::Missing | SecretState::HasOtherValues => synced.clone(),
         },
         synced: synced.clone(),
-        is_stalled: secret == SecretState::Missing && needs_a_person(synced.reason),
+        is_stalled: secret == SecretState::Missing && needs_a_person,
     }
 }
 

@@ -2,12 +2,11 @@
 
 use super::inputs::{Inputs, last_values_of};
 use crate::api::FileFormat;
-use crate::model::flags::files::{self, Answer, Definitions, Documents, Rendering};
+use crate::model::flags::files::{self, Answer, Definitions, Documents, Rendering, TooLarge};
 use crate::model::flags::lifecycle::Resolved;
 use crate::model::flags::values::Values;
 use crate::model::flags::{Flag, key_of};
 use crate::model::state::digest;
-use crate::text::some_of;
 use std::collections::BTreeSet;
 
 fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
@@ -200,16 +199,15 @@ fn render_to_fit(inputs: &Inputs, resolved: &Resolved, documents: Documents) -> 
         });
         files::render(&resolved, documents, lifecycle)
     };
-    let result = |values, fault| Rendering {
+    let result = |values, too_large| Rendering {
         values,
-        fault,
+        too_large,
         ..Rendering::default()
     };
     if let Some(values) = render(&documents) {
         return result(Some(values), None);
     }
-    let too_large = "the files would take more than the 1 MiB that a Secret holds";
-    for (keeps_last, outcome) in [(true, "keep their last audiences"), (false, "are off")] {
+    for keeps_last in [true, false] {
         let mut smaller = documents.clone();
         let mut names = BTreeSet::new();
         for (&format, definitions) in &mut smaller {
@@ -221,18 +219,11 @@ fn render_to_fit(inputs: &Inputs, resolved: &Resolved, documents: Documents) -> 
             }));
         }
         if let Some(values) = render(&smaller) {
-            let fault = format!(
-                "{too_large}, so these flags {outcome}: {}; leave them out with spec.filter.names, or shorten their lists of users",
-                some_of(names, 8)
-            );
-            return result(Some(values), Some(fault));
+            let are_off = !keeps_last;
+            return result(Some(values), Some(TooLarge::Lists { names, are_off }));
         }
     }
-    let fault = format!(
-        "with {} flags, {too_large}, so they are not written; choose fewer flags with spec.filter.names, or fewer spec.inject.formats",
-        resolved.decisions.len()
-    );
-    result(None, Some(fault))
+    result(None, Some(TooLarge::Flags(resolved.decisions.len())))
 }
 
 fn changed_audiences(inputs: &Inputs, name: &str, files: &Values) -> BTreeSet<String> {

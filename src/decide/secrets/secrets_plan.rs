@@ -4,7 +4,9 @@ use super::inputs::{FlagSource, Inputs, decisions_of};
 use super::secret::{self, Wanted, Write};
 use super::{changes, contents, files, pins, trial};
 use crate::api::{Contents, Warning, names};
-use crate::model::flags::{evaluate::evaluate, lifecycle::Resolved, values::Values};
+use crate::model::flags::{
+    evaluate::evaluate, files::TooLarge, lifecycle::Resolved, values::Values,
+};
 use jiff::Timestamp;
 use std::collections::BTreeSet;
 
@@ -14,7 +16,7 @@ pub struct SecretsPlan {
     /// The writes of the trial's Secrets that do not exist yet. They come after the target, which names them.
     pub trial_writes: Vec<Write>,
     /// Why the resource's files do not match these flags, or `None` if they do.
-    pub files_fault: Option<String>,
+    pub too_large: Option<TooLarge>,
     pub contents: Contents,
     pub stale_flags: usize,
     /// When the next flag turns stale.
@@ -49,7 +51,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
     let answer = flags.as_deref().zip(evaluation.as_ref());
     let trial_plan = trial::plan(inputs, answer);
 
-    let (mut files, mut files_fault, mut audiences) = (Vec::new(), None, BTreeSet::new());
+    let (mut files, mut too_large, mut audiences) = (Vec::new(), Vec::new(), BTreeSet::new());
     let mut secrets = Vec::new();
     let mut ranges = Vec::new();
     let mut ignores_the_spec = false;
@@ -63,7 +65,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         if let Some(name) = resource.secret_names.files_of(name) {
             let rendering = files::plan(inputs, name, &resolved, flags.as_deref(), provisional);
             files.extend(rendering.values.map(|values| (name.to_owned(), values)));
-            files_fault = rendering.fault.or(files_fault);
+            too_large.extend(rendering.too_large);
             // The target's files come last.
             audiences = rendering.changed_audiences;
         }
@@ -182,7 +184,7 @@ pub fn publish(inputs: &Inputs) -> Option<SecretsPlan> {
         },
         secrets,
         trial_writes: trial_plan.writes(inputs),
-        files_fault,
+        too_large: too_large.into_iter().reduce(TooLarge::and),
         stale_flags: described.stale_flags,
         wake: described.wake,
     })

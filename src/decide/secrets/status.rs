@@ -6,7 +6,7 @@ use crate::api::{
     Condition, Contents, DeliveredReason, Outcome, Readiness, ReadyWhen, Reason, Summary, Warning,
     Workloads,
 };
-use crate::model::flags::environment::Environment;
+use crate::model::flags::{environment::Environment, files::TooLarge};
 use crate::model::state::{Changelog, Resource, Snapshot, Source, StoredStatus, digest};
 use crate::text::cut;
 use jiff::Timestamp;
@@ -15,6 +15,8 @@ use serde_json::{Value, json};
 /// What one reconcile has found.
 pub struct Reconciled {
     pub outcome: Outcome,
+    /// The cause of the outcome, if that is the size of the files.
+    pub too_large: Option<TooLarge>,
     /// What status should say of the Secrets, or `None` to leave that as it is.
     pub contents: Option<Contents>,
     /// True if what the `force-sync` annotation asks for has been done, or cannot be done.
@@ -49,7 +51,7 @@ pub fn sync_patch(
     };
     let summary = Summary {
         readiness: Readiness::new(
-            &conditions::of_resource(&report.outcome, secret, ready_when),
+            &conditions::of_resource(&report, secret, ready_when),
             resource.generation,
             stored.transitions,
             snapshot.now,
@@ -58,6 +60,7 @@ pub fn sync_patch(
         environment_scope: environment.map(|environment| environment.scope.to_string()),
         secret_name: Some(cut(resource.secret_names.target.to_string(), 253)),
         missing_secret: is_waited_for.then(|| cut(injected_secret(resource).into(), 253)),
+        oversized: report.too_large.as_ref().and_then(TooLarge::for_status),
         observed_force_sync: force_sync.as_deref().map(String::from),
     };
     let mut contents = under_this_scope(resource, environment, report.contents, snapshot)

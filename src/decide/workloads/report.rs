@@ -61,7 +61,15 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
     if verdict.0 == DeliveredReason::AllCurrent && !overridden.is_empty() {
         verdict.1 += ", except for those that the warning Overridden names";
     }
-    let is_delivered = verdict.0.status() == ConditionStatus::True;
+    // While a write fails, Delivered stays False, but what the Secrets do hold can still reach every Pod.
+    let has_what_was_written = status.reason == Some(Reason::SecretWriteFailed)
+        && snapshot
+            .namespace
+            .is_filled_for(resource, &resource.secret_names.target)
+        && delivery.followed_since.is_some()
+        && lags.is_empty()
+        && inputs.unreadable_pod.is_none();
+    let is_delivered = verdict.0.status() == ConditionStatus::True || has_what_was_written;
     let changed_at = snapshot.namespace.changed_at(resource);
     let rolls = delivery
         .workloads

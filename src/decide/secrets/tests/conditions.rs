@@ -1,5 +1,7 @@
 use super::{DOWN, declaring};
 use crate::api::{Outcome, ReadyWhen, Reason};
+use crate::decide::secrets::FlagSource;
+use crate::model::flags::{Audience, flag};
 use crate::testing::Scene;
 use serde_json::{Value, json};
 use testbed::items;
@@ -94,6 +96,23 @@ fn defaults_another_scopes_values_and_missing_files_are_no_last_known_values() {
 }
 
 #[test]
+fn first_files_that_can_never_be_written_are_stalled() {
+    let mut scene = scene(ReadyWhen::HasValues);
+    scene.declare("a", json!({"inject": {"as": "Files"}}));
+    let flag = |n| {
+        flag(
+            &format!("flag_{n:050}"),
+            true,
+            &[("dev", Audience::Everyone)],
+        )
+    };
+    let flags: Vec<_> = (0..9000).map(flag).collect();
+    let failure = Outcome::failed(Reason::SecretWriteFailed, "the cause");
+    scene.sync("a", FlagSource::GitLab(flags.iter().collect()), failure);
+    testbed::assert_has(&conditions(&scene), &["Stalled=True/SecretWriteFailed"]);
+}
+
+#[test]
 fn stalled_is_there_only_while_there_is_no_secret_and_a_person_has_to_act() {
     let mut scene = scene(ReadyWhen::HasValues);
     for (reason, is_stalled) in [
@@ -105,6 +124,7 @@ fn stalled_is_there_only_while_there_is_no_secret_and_a_person_has_to_act() {
         (Reason::Forbidden, true),
         (Reason::RateLimited, false),
         (Reason::GitLabUnavailable, false),
+        (Reason::SecretWriteFailed, false),
         (Reason::SecretConflict, true),
         (Reason::ProjectNotFound, true),
     ] {

@@ -206,8 +206,11 @@ fn past_a_mebibyte_the_old_audiences_stay_and_everything_else_arrives() {
     );
     let fault = run(&scene, FlagSource::GitLab(flags.iter().collect()))
         .unwrap()
-        .files_fault;
-    testbed::assert_has(&fault.unwrap(), &["one, three, two", "spec.filter.names"]);
+        .too_large;
+    testbed::assert_has(
+        &fault.unwrap().to_string(),
+        &["one, three, two", "spec.filter.names"],
+    );
     let flagd = &document(&scene, FILES, "flagd.json")["flags"];
     assert_eq!(
         ["two", "four", "five"].map(|name| &flagd[name]["defaultVariant"]),
@@ -375,7 +378,7 @@ fn too_many_flags_for_files_get_the_true_remedy_and_their_variables() {
     )
     .unwrap();
     testbed::assert_has(
-        &plan.files_fault.unwrap(),
+        &plan.too_large.unwrap().to_string(),
         &["10000 flags", "spec.filter.names"],
     );
     assert_eq!(

@@ -3,10 +3,12 @@
 mod answer;
 mod flagd;
 mod renderings;
+mod too_large;
 mod unleash;
 
 pub use answer::{Answer, Definitions, is_on_for_some};
 pub use renderings::{Rendering, Renderings};
+pub use too_large::TooLarge;
 
 use super::lifecycle::{Lifecycle, Resolved};
 use super::values::Values;

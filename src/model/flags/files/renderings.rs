@@ -1,5 +1,6 @@
 //! The files that were made from one list of flags, so that resources that would get the same render them once.
 
+use super::TooLarge;
 use crate::model::flags::values::{Values, WeakValues};
 use parking_lot::Mutex;
 use std::collections::{BTreeSet, HashMap};
@@ -10,7 +11,7 @@ pub struct Rendering {
     /// The files, or `None` if the Secret has to stay as it is.
     pub values: Option<Values>,
     /// Why the files do not have GitLab's audiences, or `None` if they do.
-    pub fault: Option<String>,
+    pub too_large: Option<TooLarge>,
     /// The keys that are on for other users than in the Secret as it is.
     pub changed_audiences: BTreeSet<String>,
 }
