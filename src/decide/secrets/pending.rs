@@ -94,6 +94,12 @@ impl<'a> Pending<'a> {
         };
         let urgent = flags.into_iter().flatten().filter(is_urgent);
         let urgent: BTreeSet<_> = urgent.filter_map(|flag| key_of(&flag.name)).collect();
+        let is_urgent_removal = |key: &str| {
+            let mut patterns = inputs.config.skip_trial.iter();
+            let is_listed = |flag: &&Flag| key_of(&flag.name).as_deref() == Some(key);
+            patterns.any(|pattern| filter::matches_key(pattern, key))
+                && flags.is_some_and(|flags| !flags.iter().any(is_listed))
+        };
         let on_trial = trial_state.trial.iter().flat_map(|trial| &trial.changes);
         let last_heard = on_trial
             .map(|(key, change)| (key, change.value))
@@ -123,6 +129,7 @@ impl<'a> Pending<'a> {
                 key.starts_with(FLAG_PREFIX)
                     && !wanted.overruled.contains(*key)
                     && !urgent.contains(*key)
+                    && !is_urgent_removal(key)
                     && !is_an_undo(inputs, key, &gitlab, &wanted)
             };
             let before = accepted.to_map();

@@ -1,7 +1,7 @@
 //! Decides which flags get a key, so that other people's flags restart nothing.
 
 use super::lifecycle::{Lifecycle, Resolved};
-use super::{Flag, key_of, scope_matches, split_name};
+use super::{Flag, key_of, name_of, scope_matches, split_name};
 use crate::api::Warning;
 use crate::text::quoted;
 use std::collections::BTreeSet;
@@ -15,6 +15,11 @@ pub struct Filter {
 
 pub fn matches(pattern: &str, flag: &Flag) -> bool {
     scope_matches(pattern, split_name(&flag.name).0)
+}
+
+/// Matches a flag of which only the key is left. A key does not tell a dash from an underscore.
+pub fn matches_key(pattern: &str, key: &str) -> bool {
+    scope_matches(&pattern.replace('-', "_"), &name_of(key))
 }
 
 fn declared_keys(lifecycle: &Lifecycle) -> BTreeSet<&str> {

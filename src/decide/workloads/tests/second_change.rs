@@ -141,3 +141,18 @@ fn a_failure_names_every_key_that_the_serving_pods_lack() {
         "the change was FF_AB=true, FF_CRASH=true",
     );
 }
+
+#[test]
+fn a_deleted_kill_switch_waits_for_no_trial_and_is_not_taken_back() {
+    for pattern in ["kill_*", "kill-x"] {
+        let spec = json!({"reload": {"skipTrial": [pattern]}});
+        let mut simulation = with_revert_and(spec, &deployments(["w", "x"]));
+        simulation.toggle("a", &format!("{OFF} FF_KILL_X=true"));
+        simulation.run_for(200);
+        simulation.toggle("a", CRASH);
+        assert_eq!(secret(&simulation), OFF);
+        simulation.run_for(400);
+        assert_eq!((&*secret(&simulation), simulation.rejections), (OFF, 1));
+        assert!(simulation.pods.iter().all(|pod| !pod.has("FF_KILL_X=true")));
+    }
+}
