@@ -214,6 +214,21 @@ fn a_silent_prometheus_holds_a_trial_for_timeout_in_all_and_draws_a_warning() {
 }
 
 #[test]
+fn a_prometheus_that_has_recovered_is_waited_for_again() {
+    let mut simulation = watched();
+    simulation.prometheus.is_down = true;
+    simulation.toggle("a", ON);
+    simulation.run_for(10);
+    simulation.prometheus.is_down = false;
+    simulation.run_for(50);
+    simulation.prometheus.is_down = true;
+    simulation.run_for(50);
+    assert_eq!(rollouts(&simulation), [1, 0]);
+    simulation.run_for(100);
+    assert_eq!(secret(&simulation, "a"), ON);
+}
+
+#[test]
 fn resources_that_could_share_an_alert_take_turns() {
     for (team, expected) in [("one", ON), ("two", OFF)] {
         let mut simulation = watched();

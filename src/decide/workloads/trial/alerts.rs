@@ -70,7 +70,9 @@ impl<'a> AlertAnalysis<'a> {
         let suspect = self.active().find(is_suspect);
         let awaited = suspect.or(self.newer(record).next());
         record.pending_since.take_if(|_| awaited.is_none());
-        let unheard = match (awaited, self.doubt()) {
+        let doubt = self.doubt();
+        record.waiting_since.take_if(|_| doubt.is_none());
+        let unheard = match (awaited, doubt) {
             (Some(Alert { name, .. }), _) if self.may_wait(&mut record.pending_since) => {
                 return Alerts::Wait(match suspect {
                     Some(_) => format!("the alert {name} of an earlier trial to end"),
