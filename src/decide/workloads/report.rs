@@ -328,7 +328,7 @@ fn verdict(
             let more = match others.len() {
                 0 => String::new(),
                 count => format!(
-                    ". `glff explain {}` lists all {} workloads that lack the flags",
+                    ". `glff explain {}` lists all {} workloads that are waited for",
                     resource.name,
                     count + 1
                 ),

@@ -29,7 +29,7 @@ pub struct TrialState {
     /// How many times in a row rejected keys were released because they did not seem to be the cause.
     #[serde(rename = "acquittals", skip_serializing_if = "is_zero")]
     pub releases: u8,
-    /// Names the last change and says why it was accepted without a verdict, if it was.
+    /// Names the last change and says why it was accepted without a verdict from all that tried it, if it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub untried: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -132,7 +132,7 @@ pub struct AlertRecord {
     /// Since when an alert that is pending, or that an earlier trial set off, has held the trial up.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending_since: Option<Timestamp>,
-    /// When the trial first waited for Prometheus.
+    /// Since when the trial has waited for Prometheus.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waiting_since: Option<Timestamp>,
     /// Since when no Pod has had the change.

@@ -185,6 +185,10 @@ fn a_workload_that_neither_passes_nor_fails_is_passed_over() {
         (&*secret(&simulation), rollouts(&simulation)),
         (ON, vec![1, 1])
     );
+    assert_has(
+        &simulation.warnings("a", "Untried").concat(),
+        &["FF_AB=true", "Deployment/w"],
+    );
 }
 
 #[test]

@@ -131,7 +131,7 @@ pub fn judge<'a>(
                             .extend(orders::to_join(&participants, resource, trial));
                     }
                 }
-                next => event = update::apply(next, &mut state, delivery),
+                next => event = update::apply(next, &mut state, delivery, &participants),
             }
         } else {
             analysis(false).judge(&mut state);

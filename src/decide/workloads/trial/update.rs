@@ -1,11 +1,12 @@
 //! A trial's next stage, or its end, as it is stored on the target Secret.
 
-use super::{machine::Next, repair};
+use super::machine::{Next, TrialPhase};
+use super::{phase::Participant, repair};
 use crate::api::{ChangeCause, Rejected, names, whole_seconds};
 use crate::decide::workloads::action::{Action, TrialEvent, TrialUpdate};
 use crate::decide::workloads::delivery::ResourceDelivery;
 use crate::model::state::trial_state::{Stage, Trial, TrialState};
-use crate::model::state::{Namespace, Resource};
+use crate::model::state::{Namespace, Resource, Track};
 use crate::text::{cut, some_of};
 use jiff::Timestamp;
 use serde_json::json;
@@ -48,6 +49,7 @@ pub fn apply(
     next: Next,
     state: &mut TrialState,
     delivery: &ResourceDelivery,
+    participants: &[Participant],
 ) -> Option<TrialEvent> {
     let now = delivery.clock.now;
     let trial = state.trial.as_mut()?;
@@ -70,10 +72,16 @@ pub fn apply(
         }
         Next::Accept => {
             enter(Stage::Passed);
-            (state.untried, state.alerts, state.is_rebuilt) = (None, None, false);
-            Some(TrialEvent::Passed(format!(
-                "{keys} has passed its trial, so the Secret and every new Pod get it"
-            )))
+            (state.alerts, state.is_rebuilt) = (None, false);
+            state.untried = undecided(participants).map(|workloads| {
+                format!("{keys} was accepted with no verdict from {workloads}, which tried it too; check those Pods, and if it harms them, toggle it back")
+            });
+            Some(match state.untried.clone() {
+                Some(note) => TrialEvent::Untried(note),
+                None => TrialEvent::Passed(format!(
+                    "{keys} has passed its trial, so the Secret and every new Pod get it"
+                )),
+            })
         }
         Next::AcceptUntried(why) => {
             enter(Stage::Passed);
@@ -104,6 +112,17 @@ pub fn apply(
             reject(state, workload, &how, now)
         }
     }
+}
+
+/// Names the workloads that joined the trial and were then passed over, as the change may be what troubles them.
+fn undecided(participants: &[Participant]) -> Option<String> {
+    let undecided = participants.iter().filter(|one| {
+        one.delivery.track == Track::OnTrial
+            && one.phase != TrialPhase::Passed
+            && one.rollout.workload.progress.replicas.wanted > 0
+    });
+    let names = some_of(undecided.map(|one| one.rollout.workload.key), 8);
+    (!names.is_empty()).then_some(names)
 }
 
 fn reject(state: &mut TrialState, workload: &str, how: &str, now: Timestamp) -> Option<TrialEvent> {
