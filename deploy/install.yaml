@@ -497,18 +497,24 @@ spec:
                 type: array
               oversized:
                 description: >-
-                  The flags whose lists of users do not fit into the files, while all others have
-                  been written. Absent otherwise.
+                  What did not fit into the files when GitLab last answered. Absent if everything
+                  did.
                 properties:
                   count:
-                    description: How many there are.
+                    description: How many flags lack their lists.
                     type: integer
                   keys:
                     description: The keys of the first 100.
                     items:
                       type: string
                     type: array
+                  written:
+                    description: >-
+                      True if the files were written without some lists of users, and false if there
+                      are too many flags to write them at all.
+                    type: boolean
                 required:
+                - written
                 - count
                 - keys
                 type: object

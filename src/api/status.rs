@@ -22,12 +22,12 @@ pub struct FlagsStatus {
 }
 
 impl FlagsStatus {
-    /// Returns true if Synced is False only because other flags' lists of users do not fit. A pin needs no list.
-    pub fn only_other_flags_failed(&self, key: &str) -> bool {
-        let is_another = |Oversized { count, keys }: &Oversized| {
+    /// Returns true if the files lack some flags' lists of users, but have this key's value. A pin needs no list.
+    pub fn only_others_are_oversized(&self, key: &str) -> bool {
+        let is_another = |Oversized { count, keys, .. }: &Oversized| {
             keys.len() == *count && keys.iter().all(|other| other != key)
         };
-        let oversized = self.summary.oversized.as_ref();
+        let oversized = self.summary.oversized.as_ref().filter(|all| all.written);
         oversized.is_some_and(|all| self.contents.pin_of(key).is_some() || is_another(all))
     }
 }
@@ -49,15 +49,17 @@ pub struct Summary {
     pub secret_name: Option<String>,
     /// The Secret that workloads would wait for, because it does not exist and cannot be made. Absent otherwise.
     pub missing_secret: Option<String>,
-    /// The flags whose lists of users do not fit into the files, while all others have been written. Absent otherwise.
+    /// What did not fit into the files when GitLab last answered. Absent if everything did.
     pub oversized: Option<Oversized>,
     /// The last value of the force-sync annotation that has been acted on.
     pub observed_force_sync: Option<String>,
 }
 
-#[derive(Serialize, Deserialize, JsonSchema, Hash)]
+#[derive(Serialize, Deserialize, JsonSchema, Clone, Debug, Default, PartialEq, Hash)]
 pub struct Oversized {
-    /// How many there are.
+    /// True if the files were written without some lists of users, and false if there are too many flags to write them at all.
+    pub written: bool,
+    /// How many flags lack their lists.
     pub count: usize,
     /// The keys of the first 100.
     pub keys: Vec<String>,

@@ -2,7 +2,7 @@
 
 use super::output::{self, Colour, Format, cell, header, plain, table};
 use super::resources::{Choice, Found};
-use crate::api::{ChangeCause, Reason};
+use crate::api::ChangeCause;
 
 use crate::model::spec::duration;
 use jiff::Timestamp;
@@ -71,8 +71,8 @@ fn changes_of(found: &Found) -> Vec<Change> {
             _ if later.any(|one| one.key == entry.key && one.cause != ChangeCause::Rejected) => {
                 "changed again since"
             }
-            _ if found.resource.status.reason == Some(Reason::SecretWriteFailed)
-                && !found.status.only_other_flags_failed(&entry.key) =>
+            _ if found.resource.has_unwritten_flags()
+                && !found.status.only_others_are_oversized(&entry.key) =>
             {
                 "may not be in force, as a Secret cannot be written"
             }

@@ -372,8 +372,15 @@ fn step_of(found: &Found, key: &str, value: Option<bool>) -> Step {
         status.contents.pin_of(key).map(|pin| pin.value),
         status.summary.readiness.synced(),
     );
+    // Lists of users that do not fit keep no pin out, and Delivered tells whether they concern this flag.
+    let lacks_only_lists = resource.status.reason == Some(Reason::SecretWriteFailed)
+        && status
+            .summary
+            .oversized
+            .as_ref()
+            .is_some_and(|all| all.written);
     let failure = synced
-        .filter(|synced| !synced.is_true() && !status.only_other_flags_failed(key))
+        .filter(|synced| !synced.is_true() && !lacks_only_lists)
         .map(progress::describe);
     // A pin needs no GitLab, only a Secret that may be written.
     let is_unwritable = matches!(
@@ -395,6 +402,7 @@ fn step_of(found: &Found, key: &str, value: Option<bool>) -> Step {
             Some(warning) => Step::Failed(warning.message.clone()),
             None => Step::Waiting("waiting for the operator to apply it".into()),
         },
+        (None, Some(failure)) if is_unwritable => Step::Failed(failure),
         (None, Some(failure)) => Step::Failed(format!(
             "it may keep the pinned value until GitLab answers; {failure}"
         )),

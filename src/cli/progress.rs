@@ -70,7 +70,7 @@ fn step_of_flag(status: &FlagsStatus, key: &str, delivered: &Condition) -> Optio
     let waits_for = if contents.trial.is_some() || contents.rejected.is_some() {
         delivered.message.clone()
     } else if variant_named(&delivered.reason) == Some(DeliveredReason::Behind)
-        && status.only_other_flags_failed(key)
+        && status.only_others_are_oversized(key)
     {
         // Delivered speaks of the other flags here, and not of the Pods.
         let mut behind = status.workloads.iter().flat_map(|all| &all.behind);

@@ -140,8 +140,12 @@ fn step_of(resource: &Stored, flag: Option<&AwaitedFlag>, before: &Stored) -> St
     let is_fetched = summary.observed_force_sync.as_ref()
         == resource.metadata.annotations.get(names::FORCE_SYNC);
     let key = flag.map(|flag| &*flag.key);
-    let is_written = summary.readiness.reason() == Some(Reason::Synced)
-        || key.is_some_and(|key| status.only_other_flags_failed(key));
+    let is_written = match summary.readiness.reason() {
+        Some(Reason::SecretWriteFailed) => {
+            key.is_some_and(|key| status.only_others_are_oversized(key))
+        }
+        reason => reason == Some(Reason::Synced),
+    };
     match synced {
         Some(_) if is_fetched && is_written => {}
         Some(synced) if is_fetched => return Step::Failed(describe(synced)),

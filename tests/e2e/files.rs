@@ -2,6 +2,7 @@
 
 use crate::{SECRET, SHARED, assert_has, operator, team, with_own_cluster};
 use serde_json::{Value, json};
+use testbed::gitlab::{Fault, PROJECT};
 use testbed::manifests::{deployment, env_from, merged, mounts, value_in, workload};
 use testbed::{Cluster, Scratch, Team, eventually, items, pairs, wait_until};
 
@@ -207,8 +208,38 @@ fn an_audience_that_is_too_large_stays_as_it_was_and_status_says_so() {
     let history = glff(&team, "history").ok();
     assert_eq!(history.matches("may not be").count(), 1, "{history}");
 
+    team.gitlab.fail(Fault::Status(503));
+    team.wait_for_reason("ff", "GitLabUnavailable");
+    glff(&team, "pin search=false --wait").ok();
+    team.wait_for_delivered("ff", "Behind");
+    glff(&team, "pin new_ui=false --wait").ok();
+    assert_has(&team.data(FILES), &["FF_NEW_UI=false", "FF_SEARCH=false"]);
+
     team.gitlab.set("new_ui", true);
+    team.gitlab.fail(None);
     team.wait_for_delivered("ff", "AllCurrent");
+}
+
+#[test]
+fn a_pin_that_cannot_reach_the_files_fails_while_gitlab_is_down_too() {
+    let team = team();
+    team.gitlab.set("new_ui", true);
+    let seldom = json!({"inject": {"as": "Files"}, "refreshInterval": "1h"});
+    team.flags("ff", seldom, "Synced");
+    team.run(&deployment("web"));
+    team.gitlab.project(PROJECT, |project| {
+        (0..5500).for_each(|n| project.set(&format!("flag_{n:058}"), true));
+    });
+    assert_has(&glff(&team, "sync ff --wait").failed(), &["5501 flags"]);
+    team.gitlab.fail(Fault::Status(503));
+    assert_has(
+        &glff(&team, "sync ff --wait").failed(),
+        &["GitLabUnavailable"],
+    );
+
+    let refusal = glff(&team, "pin new_ui=false --wait").failed();
+    assert_has(&refusal, &["too many flags"]);
+    assert_has(&team.data(FILES), &["FF_NEW_UI=true"]);
 }
 
 #[test]

@@ -284,10 +284,13 @@ impl<'a> Reconcile<'a> {
         if is_waiting {
             Err(Stop::Waiting)
         } else {
-            let trial_write_error = self.trial_write_error.take().filter(|_| outcome.ready);
-            let is_only_fault = outcome.ready && trial_write_error.is_none();
-            let too_large = self.too_large.take().filter(|_| is_only_fault);
+            let trial_write_error = self.trial_write_error.take();
+            let too_large = self
+                .too_large
+                .take()
+                .filter(|_| trial_write_error.is_none());
             let fault = trial_write_error.or(too_large.as_ref().map(TooLarge::to_string));
+            let fault = fault.filter(|_| outcome.ready);
             Ok(Reconciled {
                 outcome: fault.map_or(outcome, |fault| {
                     Outcome::failed(Reason::SecretWriteFailed, fault)

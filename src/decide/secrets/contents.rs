@@ -138,7 +138,7 @@ pub fn describe(inputs: &Inputs, ranges: &[Range], gathered: Gathered) -> Descri
     };
     if !shortened.is_empty() {
         let message = format!(
-            "these lists are cut to keep status small: {}; the Secret is whole",
+            "these lists are cut to keep status small: {}; that takes nothing from the Secrets",
             shortened.join(", ")
         );
         contents

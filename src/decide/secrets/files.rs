@@ -9,6 +9,9 @@ use crate::model::flags::{Flag, key_of};
 use crate::model::state::digest;
 use std::collections::BTreeSet;
 
+/// Lists give way from the longest down, in these few steps of bytes, as each step costs a rendering.
+const LIST_SIZES: [usize; 4] = [256 << 10, 32 << 10, 2 << 10, 0];
+
 fn last_files(inputs: &Inputs, name: &str) -> Option<Values> {
     last_values_of(
         inputs.snapshot.namespace.secrets.get(name)?,
@@ -187,7 +190,7 @@ fn digest_of_inputs(inputs: &Inputs, name: &str, resolved: &Resolved) -> u64 {
     ))
 }
 
-/// Renders the files so that they fit into a Secret. Only flags that list users give way: they keep their last lists,
+/// Renders the files so that they fit into a Secret. Only the flags with the longest lists of users give way: they keep their last lists,
 /// or are turned off if even those no longer fit.
 fn render_to_fit(inputs: &Inputs, resolved: &Resolved, documents: Documents) -> Rendering {
     let render = |documents: &Documents| {
@@ -209,18 +212,24 @@ fn render_to_fit(inputs: &Inputs, resolved: &Resolved, documents: Documents) -> 
     }
     for keeps_last in [true, false] {
         let mut smaller = documents.clone();
-        let mut names = BTreeSet::new();
-        for (&format, definitions) in &mut smaller {
-            let last = keeps_last
+        let last = |format| {
+            keeps_last
                 .then(|| last_definitions(inputs, format))
-                .flatten();
-            names.extend(keep_last(format, definitions, last, |_, answer| {
-                answer.lists_users()
-            }));
-        }
-        if let Some(values) = render(&smaller) {
-            let are_off = !keeps_last;
-            return result(Some(values), Some(TooLarge::Lists { names, are_off }));
+                .flatten()
+        };
+        let mut names = BTreeSet::new();
+        for bytes in LIST_SIZES {
+            let count = names.len();
+            for (&format, definitions) in &mut smaller {
+                let is_chosen = |_: &str, answer: &Answer| answer.has_lists_of_at_least(bytes);
+                names.extend(keep_last(format, definitions, last(format), is_chosen));
+            }
+            if names.len() > count
+                && let Some(values) = render(&smaller)
+            {
+                let are_off = !keeps_last;
+                return result(Some(values), Some(TooLarge::Lists { names, are_off }));
+            }
         }
     }
     result(None, Some(TooLarge::Flags(resolved.decisions.len())))

@@ -3,8 +3,8 @@
 
 use super::conditions::{self, SecretState};
 use crate::api::{
-    Condition, Contents, DeliveredReason, Outcome, Readiness, ReadyWhen, Reason, Summary, Warning,
-    Workloads,
+    Condition, Contents, DeliveredReason, Outcome, Oversized, Readiness, ReadyWhen, Reason,
+    Summary, Warning, Workloads,
 };
 use crate::model::flags::{environment::Environment, files::TooLarge};
 use crate::model::state::{Changelog, Resource, Snapshot, Source, StoredStatus, digest};
@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 /// What one reconcile has found.
 pub struct Reconciled {
     pub outcome: Outcome,
-    /// The cause of the outcome, if that is the size of the files.
+    /// What did not fit into the files, unless another write has failed.
     pub too_large: Option<TooLarge>,
     /// What status should say of the Secrets, or `None` to leave that as it is.
     pub contents: Option<Contents>,
@@ -60,7 +60,7 @@ pub fn sync_patch(
         environment_scope: environment.map(|environment| environment.scope.to_string()),
         secret_name: Some(cut(resource.secret_names.target.to_string(), 253)),
         missing_secret: is_waited_for.then(|| cut(injected_secret(resource).into(), 253)),
-        oversized: report.too_large.as_ref().and_then(TooLarge::for_status),
+        oversized: oversized(resource, &report),
         observed_force_sync: force_sync.as_deref().map(String::from),
     };
     let mut contents = under_this_scope(resource, environment, report.contents, snapshot)
@@ -121,6 +121,16 @@ pub fn sync_patch(
         patch.push(if_unchanged(resource));
     }
     Some(patch.into())
+}
+
+/// The files stay short of GitLab's flags for as long as GitLab gives no list, so status goes on saying that.
+fn oversized(resource: &Resource, report: &Reconciled) -> Option<Oversized> {
+    match (&report.too_large, report.outcome.reason) {
+        (Some(too_large), _) => Some(too_large.for_status()),
+        (None, Reason::Synced | Reason::SecretWriteFailed) => None,
+        (None, _) if !resource.secret_names.has_files() => None,
+        (None, _) => resource.status.oversized.as_deref().cloned(),
+    }
 }
 
 /// Returns the operations that put Ready first and the other conditions after Delivered, so that Ready and Delivered

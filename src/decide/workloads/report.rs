@@ -62,7 +62,7 @@ pub fn of(delivery: &ResourceDelivery, inputs: &ReportInputs) -> Option<Report> 
         verdict.1 += ", except for those that the warning Overridden names";
     }
     // While a write fails, Delivered stays False, but what the Secrets do hold can still reach every Pod.
-    let has_what_was_written = status.reason == Some(Reason::SecretWriteFailed)
+    let has_what_was_written = resource.has_unwritten_flags()
         && snapshot
             .namespace
             .is_filled_for(resource, &resource.secret_names.target)
@@ -309,6 +309,17 @@ fn verdict(
     ) {
         let message =
             "some of its flags may not have reached its Secrets; the Synced condition says why";
+        return Some((DeliveredReason::Behind, message.into()));
+    }
+    if let Some(oversized) = &status.oversized {
+        let message = match oversized.written {
+            true => {
+                "its files lack the lists of users that status.oversized names; shorten those, or leave their flags out with spec.filter.names"
+            }
+            false => {
+                "it has too many flags for its files to be written, so no change or pin arrives; choose fewer with spec.filter.names"
+            }
+        };
         return Some((DeliveredReason::Behind, message.into()));
     }
     if status.reason != Some(Reason::Synced) && lacks_files {

@@ -2,8 +2,8 @@
 
 use super::{Name, digest};
 use crate::api::{
-    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, PinStatus, READY,
-    Reason, Rejected, STALLED, SYNCED, StageClock, StoreKey, Stored, Strategy, Transition,
+    Condition, Contents, DELIVERED, DeliveredReason, FlagsStatus, OnFailure, Oversized, PinStatus,
+    READY, Reason, Rejected, STALLED, SYNCED, StageClock, StoreKey, Stored, Strategy, Transition,
     Transitions, Warning, names, variant_named,
 };
 use crate::model::config::OperatorConfig;
@@ -48,6 +48,7 @@ pub struct StoredStatus {
     pub delivered: Option<StoredDelivered>,
     pub environment: Option<Environment>,
     pub observed_force_sync: Option<Box<str>>,
+    pub oversized: Option<Box<Oversized>>,
     /// This field and the next three are digests: of the summary without Delivered, of the contents, of the values in
     /// the contents, and of the workloads.
     pub summary: u64,
@@ -122,6 +123,11 @@ impl Resource {
 
     pub fn is_suspended(&self) -> bool {
         self.config.as_ref().is_some_and(|config| config.suspend)
+    }
+
+    /// True if some Secret may lack what was to be written to it.
+    pub fn has_unwritten_flags(&self) -> bool {
+        self.status.reason == Some(Reason::SecretWriteFailed) || self.status.oversized.is_some()
     }
 
     pub fn reverts(&self) -> bool {
@@ -258,6 +264,7 @@ impl StoredStatus {
                 source,
             }),
             observed_force_sync: summary.observed_force_sync.as_deref().map(Box::from),
+            oversized: summary.oversized.clone().map(Box::new),
             summary: digest(&summary),
             contents: digest(&contents),
             values: Self::digest_of_values(&contents),

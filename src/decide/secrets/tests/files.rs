@@ -224,6 +224,24 @@ fn past_a_mebibyte_the_old_audiences_stay_and_everything_else_arrives() {
 }
 
 #[test]
+fn only_the_longest_lists_give_way() {
+    let many: Vec<_> = (0..30_000).map(|n| format!("{n:036}")).collect();
+    let spec = json!({"inject": {"formats": ["Flagd", "Unleash"]}});
+    let for_all = flag("long", true, &[("dev", Audience::Everyone)]);
+    let mut scene = scene(spec.clone(), &[for_users("short", "u1,u2"), for_all]);
+    let flags = [for_users("short", "u2"), for_users("long", &many.join(","))];
+    redeclare(&mut scene, spec, FlagSource::GitLab(flags.iter().collect()));
+    for file in ["flagd.json", "unleash.json"] {
+        let text = document(&scene, FILES, file).to_string();
+        assert!(text.contains("u2") && !text.contains("u1"), "{text}");
+    }
+    let long = &document(&scene, FILES, "flagd.json")["flags"]["long"];
+    assert_eq!(long["targeting"], json!({"if": [true, "on", "off"]}));
+    let oversized = &scene.resources["a"]["status"]["oversized"];
+    assert_eq!(oversized["keys"], json!(["FF_LONG"]));
+}
+
+#[test]
 fn with_no_formats_no_user_is_stored_and_a_pin_needs_no_gitlab() {
     let flags = [for_users("one", "u1")];
     let mut scene = scene(json!({}), &flags);

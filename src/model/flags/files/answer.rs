@@ -1,6 +1,7 @@
 //! Who each flag is on for, in the terms of one file format.
 
 use crate::model::flags::key_of;
+use crate::model::flags::strategy::{Strategy, USER_IDS};
 use std::{collections::BTreeMap, sync::Arc};
 
 #[derive(Clone, PartialEq)]
@@ -15,25 +16,28 @@ pub enum Answer {
 /// A rule is turned into JSON only when a document is written, as many flags can share one long list of users.
 #[derive(Clone)]
 pub struct Rule {
-    pub lists_users: bool,
+    /// About how many bytes its lists of users take, or `None` if it has none.
+    list_bytes: Option<usize>,
     write: Arc<dyn Fn(usize) -> Option<String> + Send + Sync>,
 }
 
 impl Rule {
     /// `write` gets a limit in bytes, and may give up by returning `None` once it is past that.
     pub fn new(
-        lists_users: bool,
+        list_bytes: Option<usize>,
         write: impl Fn(usize) -> Option<String> + Send + Sync + 'static,
     ) -> Self {
         Self {
-            lists_users,
+            list_bytes,
             write: Arc::new(write),
         }
     }
 
     pub fn written(lists_users: bool, json: &str) -> Self {
         let json = json.to_owned();
-        Self::new(lists_users, move |_| Some(json.clone()))
+        Self::new(lists_users.then_some(json.len()), move |_| {
+            Some(json.clone())
+        })
     }
 
     pub fn json(&self, limit: usize) -> Option<String> {
@@ -49,8 +53,20 @@ impl PartialEq for Rule {
 
 impl Answer {
     pub fn lists_users(&self) -> bool {
-        matches!(self, Self::Targeted(rule) if rule.lists_users)
+        self.has_lists_of_at_least(0)
     }
+
+    pub fn has_lists_of_at_least(&self, bytes: usize) -> bool {
+        matches!(self, Self::Targeted(rule) if rule.list_bytes >= Some(bytes))
+    }
+}
+
+/// Returns the size of these strategies' lists of users, or `None` if they have none.
+pub fn list_bytes<'a>(strategies: impl IntoIterator<Item = &'a Arc<Strategy>>) -> Option<usize> {
+    let lists = strategies.into_iter().filter(|one| one.name == USER_IDS);
+    lists
+        .map(|one| one.parameters.values().map(String::len).sum())
+        .reduce(usize::saturating_add)
 }
 
 /// Joins JSON texts by commas, or returns `None` as soon as they pass `limit`.

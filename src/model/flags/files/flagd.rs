@@ -1,6 +1,6 @@
 //! flagd's flag definitions, in which a targeted answer is JsonLogic.
 
-use super::answer::{Answer, Definitions, Rule, joined};
+use super::answer::{Answer, Definitions, Rule, joined, list_bytes};
 use crate::model::flags::lifecycle::{Lifecycle, Resolved};
 use crate::model::flags::strategy::{Strategy, Users, user_ids};
 use crate::model::flags::{Audience, Flag, scope_matches};
@@ -36,7 +36,7 @@ pub fn answer(flags: &[&Flag], environment: &str, unknown_counts_as_on: bool) ->
     if lists.is_empty() && percent == 0 {
         return Answer::Everyone(false);
     }
-    Answer::Targeted(Rule::new(!lists.is_empty(), move |limit| {
+    Answer::Targeted(Rule::new(list_bytes(&lists), move |limit| {
         rule(&lists, percent, limit)
     }))
 }

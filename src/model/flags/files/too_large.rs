@@ -39,16 +39,16 @@ impl TooLarge {
         self
     }
 
-    /// Returns `None` if the files were not written, as no flag is known to be current then.
-    pub fn for_status(&self) -> Option<Oversized> {
+    pub fn for_status(&self) -> Oversized {
         let Self::Lists { names, .. } = self else {
-            return None;
+            return Oversized::default();
         };
         let keys: BTreeSet<_> = names.iter().filter_map(|name| key_of(name)).collect();
-        Some(Oversized {
+        Oversized {
+            written: true,
             count: keys.len(),
             keys: keys.into_iter().take(LISTED_IN_STATUS).collect(),
-        })
+        }
     }
 }
 
@@ -104,7 +104,7 @@ mod tests {
             let status = json!({"oversized": too_large.for_status(), "pins": [pin]});
             let status: FlagsStatus = serde_json::from_value(status).unwrap();
             assert_eq!(
-                status.only_other_flags_failed(key),
+                status.only_others_are_oversized(key),
                 is_written,
                 "{key}: {too_large}"
             );

@@ -1,7 +1,7 @@
 //! The document that GitLab serves to an Unleash SDK.
 //! A targeted answer is the list of strategies, which the SDK evaluates.
 
-use super::answer::{Answer, Definitions, Rule, joined};
+use super::answer::{Answer, Definitions, Rule, joined, list_bytes};
 use crate::model::flags::lifecycle::{Lifecycle, Resolved};
 use crate::model::flags::strategy::{ALL_USERS, USER_IDS};
 use crate::model::flags::{Flag, scope_matches};
@@ -31,8 +31,7 @@ pub fn answer(flags: &[&Flag], environment: &str) -> Answer {
     if !is_enabled || is_for_all {
         return Answer::Everyone(is_enabled);
     }
-    let lists_users = strategies.iter().any(|one| one.name == USER_IDS);
-    Answer::Targeted(Rule::new(lists_users, move |limit| {
+    Answer::Targeted(Rule::new(list_bytes(&strategies), move |limit| {
         let texts = strategies.iter().map(|one| serde_json::to_string(one).ok());
         Some(format!("[{}]", joined(texts, limit)?))
     }))
