@@ -3,6 +3,7 @@
 use super::binding::Binding;
 use super::injected_fields::{InjectedPodFields, InjectedWorkloadFields};
 use super::reload::ReloaderSettings;
+use crate::model::state::Resource;
 use crate::model::workload::Kind;
 use crate::model::workload::view::{Container, Object, Pod, comma_separated};
 
@@ -44,19 +45,31 @@ impl<'a> Injectable<'a> {
     /// Returns true for a hook that Helm or Argo CD waits for before it applies the resources, or runs
     /// after it has deleted them.
     pub fn is_hook_without_resources(&self) -> bool {
-        let meta = &self.object.metadata;
-        let mut phases = comma_separated(meta.annotation(|a| &a.helm_hook))
-            .chain(comma_separated(meta.annotation(|a| &a.argo_hook)));
         !self.kind.mutable
-            && phases.any(|phase| {
+            && self.hook_phases().any(|phase| {
                 phase.starts_with("pre-")
                     || ["post-delete", "PreSync", "PostDelete"].contains(&phase)
             })
     }
 
-    /// Returns true if the deploy that would bring the Secret about waits for this hook.
+    fn hook_phases(&self) -> impl Iterator<Item = &str> {
+        let meta = &self.object.metadata;
+        comma_separated(meta.annotation(|a| &a.helm_hook))
+            .chain(comma_separated(meta.annotation(|a| &a.argo_hook)))
+    }
+
+    /// Returns true if the deploy that would bring the Secret about waits for this hook. A Secret that needs only
+    /// GitLab's answer comes without that deploy, but no uninstall should wait for it.
     pub(super) fn cannot_wait_for(&self, binding: &Binding) -> bool {
-        !binding.was_written && self.is_hook_without_resources()
+        let is_worth_waiting_for = || {
+            binding
+                .resource
+                .is_some_and(Resource::waits_only_for_gitlab)
+                && !self
+                    .hook_phases()
+                    .any(|phase| phase.ends_with("-delete") || phase.ends_with("Delete"))
+        };
+        !binding.was_written && self.is_hook_without_resources() && !is_worth_waiting_for()
     }
 
     /// Returns whether the Secret of `binding` is optional in `container`, or `None` if the container does not get it.

@@ -1,5 +1,6 @@
 use super::review::Request;
-use crate::api::names;
+use crate::api::{Outcome, Reason, names};
+use crate::decide::secrets::FlagSource;
 use crate::testing::{Scene, merged, mutated, seeded};
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -679,4 +680,53 @@ fn a_hook_before_the_resources_gets_what_the_running_application_has() {
     mistyped.declare("a", json!({"gitlabProjectId": 9001}));
     assert_eq!(env_from(&mistyped.create(&hook)), "own,a-secrets");
     assert_eq!(env_from(&mistyped.create(&deployment("web"))), "own");
+}
+
+#[test]
+fn a_hook_waits_for_a_secret_that_needs_only_gitlabs_answer() {
+    for (phase, store, reason, is_optional) in [
+        (
+            "pre-upgrade",
+            "ClusterGitLabStore",
+            Reason::GitLabUnavailable,
+            false,
+        ),
+        (
+            "pre-upgrade",
+            "ClusterGitLabStore",
+            Reason::RateLimited,
+            false,
+        ),
+        (
+            "pre-upgrade",
+            "ClusterGitLabStore",
+            Reason::ProjectNotFound,
+            true,
+        ),
+        (
+            "pre-upgrade",
+            "GitLabStore",
+            Reason::GitLabUnavailable,
+            true,
+        ),
+        (
+            "pre-delete",
+            "ClusterGitLabStore",
+            Reason::GitLabUnavailable,
+            true,
+        ),
+    ] {
+        let mut scene = Scene::default();
+        scene.declare("a", json!({"storeRef": {"kind": store}}));
+        let down = FlagSource::LastKnown { cold_start: true };
+        scene.sync("a", down, Outcome::failed(reason, ""));
+        let hook = merged(
+            workload("Job", "hook", json!({})),
+            annotated(json!({"helm.sh/hook": phase})),
+        );
+        let admitted = scene.create(&hook);
+        assert_eq!(env_from(&admitted), "own,a-secrets");
+        let has_optional_entry = admitted.to_string().contains(r#""optional":true"#);
+        assert_eq!(has_optional_entry, is_optional, "{phase} {store} {reason}");
+    }
 }

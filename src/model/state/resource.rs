@@ -125,6 +125,18 @@ impl Resource {
         self.config.as_ref().is_some_and(|config| config.suspend)
     }
 
+    /// True if the last sync failed for a cause that passes by itself. A namespace's own store may instead have a wrong
+    /// address, which its next deploy corrects.
+    pub fn waits_only_for_gitlab(&self) -> bool {
+        let (status, mut stores) = (&self.status, self.source.iter().map(|(store, _)| store));
+        status.is_current
+            && matches!(
+                status.reason,
+                Some(Reason::GitLabUnavailable | Reason::RateLimited)
+            )
+            && stores.any(|store| store.namespace.is_none())
+    }
+
     /// True if some Secret may lack what was to be written to it.
     pub fn has_unwritten_flags(&self) -> bool {
         self.status.reason == Some(Reason::SecretWriteFailed) || self.status.oversized.is_some()
