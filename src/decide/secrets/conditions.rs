@@ -1,6 +1,5 @@
 //! Derives Ready and Stalled from the outcome of a sync. Helm 4 and Flux judge a deploy by those two conditions.
 
-use super::status::Reconciled;
 use crate::api::{Outcome, ReadyWhen, Reason, SyncConditions};
 
 /// What a new Pod would find in a resource's Secrets.
@@ -13,13 +12,13 @@ pub enum SecretState {
 }
 
 pub fn of_resource(
-    report: &Reconciled,
+    synced: &Outcome,
+    files_are_too_large: bool,
     secret: SecretState,
     ready_when: ReadyWhen,
 ) -> SyncConditions {
-    let synced = &report.outcome;
     // Other failures of a write, such as a full quota or an API server in trouble, can come right by themselves.
-    let needs_a_person = needs_a_person(synced.reason) || report.too_large.is_some();
+    let needs_a_person = needs_a_person(synced.reason) || files_are_too_large;
     SyncConditions {
         ready: match secret {
             SecretState::HasValues => ready_on_last_values(synced, ready_when),

@@ -51,7 +51,12 @@ pub fn sync_patch(
     };
     let summary = Summary {
         readiness: Readiness::new(
-            &conditions::of_resource(&report, secret, ready_when),
+            &conditions::of_resource(
+                &report.outcome,
+                report.too_large.is_some(),
+                secret,
+                ready_when,
+            ),
             resource.generation,
             stored.transitions,
             snapshot.now,
