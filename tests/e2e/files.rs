@@ -18,6 +18,19 @@ fn glff(team: &Team, line: &str) -> testbed::Output {
     testbed::run(command.args(line.split(' ')).args(["-n", &team.name]), "")
 }
 
+/// A debug build takes seconds over a mebibyte of flags, which would make the shared operator's cache lag in other tests.
+/// So this team has an operator of its own, which fetches only when asked.
+fn with_large_files(test: impl FnOnce(&Team)) {
+    with_own_cluster(Cluster::installed, |cluster| {
+        let _operator = operator(cluster, &[]);
+        let team = Team::new(cluster);
+        let spec = merged(as_files(), json!({"refreshInterval": "1h"}));
+        team.flags("ff", spec, "Synced");
+        team.run(&deployment("web"));
+        test(&team);
+    });
+}
+
 fn refreshed_at(team: &Team, workload: &str) -> Value {
     team.pods(workload)[0]["metadata"]["annotations"]["gitlab-feature-flags.icvr.xyz/refreshed-at"]
         .clone()
@@ -170,76 +183,77 @@ fn a_new_user_reaches_the_files_alone_and_restarts_nobody() {
 
 #[test]
 fn an_audience_that_is_too_large_stays_as_it_was_and_status_says_so() {
-    let team = team();
-    team.flags("ff", as_files(), "Synced");
-    team.run(&deployment("web"));
-    let many: Vec<_> = (0..30_000).map(|n| format!("{n:036}")).collect();
-    team.gitlab.set_strategy(
-        "new_ui",
-        "gitlabUserList",
-        json!({"user_xids": many.join(",")}),
-    );
-    assert_has(
-        &team.wait_for_reason("ff", "SecretWriteFailed"),
-        &["1 MiB", "spec.filter.names"],
-    );
-    team.wait_for_delivered("ff", "Behind");
-    assert_has(
-        &team.data(FILES),
-        &["FF_NEW_UI=true", r#""if":[false,"on","off"]"#],
-    );
-    assert_has(&glff(&team, "history").ok(), &["may not be in force"]);
+    with_large_files(|team| {
+        let many: Vec<_> = (0..30_000).map(|n| format!("{n:036}")).collect();
+        team.gitlab.set_strategy(
+            "new_ui",
+            "gitlabUserList",
+            json!({"user_xids": many.join(",")}),
+        );
+        glff(team, "sync ff").ok();
+        assert_has(
+            &team.wait_for_reason("ff", "SecretWriteFailed"),
+            &["1 MiB", "spec.filter.names"],
+        );
+        team.wait_for_delivered("ff", "Behind");
+        assert_has(
+            &team.data(FILES),
+            &["FF_NEW_UI=true", r#""if":[false,"on","off"]"#],
+        );
+        assert_has(&glff(team, "history").ok(), &["may not be in force"]);
 
-    for line in ["sync ff --wait", "sync ff --flag new_ui"] {
-        assert_has(&glff(&team, line).failed(), &["1 MiB"]);
-    }
-    team.gitlab.set("search", true);
-    for (line, file) in [
-        ("sync ff --flag search=true", "FF_SEARCH=true"),
-        ("pin search=false --wait", "FF_SEARCH=false"),
-        ("unpin search --wait", "FF_SEARCH=true"),
-    ] {
-        let before = refreshed_at(&team, "web");
-        glff(&team, line).ok();
-        assert_has(&team.data(FILES), &[file]);
-        assert_ne!(refreshed_at(&team, "web"), before, "{line}");
-    }
-    team.wait_for_delivered("ff", "Behind");
-    let history = glff(&team, "history").ok();
-    assert_eq!(history.matches("may not be").count(), 1, "{history}");
+        for line in ["sync ff --wait", "sync ff --flag new_ui"] {
+            assert_has(&glff(team, line).failed(), &["1 MiB"]);
+        }
+        team.gitlab.set("search", true);
+        for (line, file) in [
+            ("sync ff --flag search=true", "FF_SEARCH=true"),
+            ("pin search=false --wait", "FF_SEARCH=false"),
+            ("unpin search --wait", "FF_SEARCH=true"),
+        ] {
+            let before = refreshed_at(team, "web");
+            glff(team, line).ok();
+            assert_has(&team.data(FILES), &[file]);
+            assert_ne!(refreshed_at(team, "web"), before, "{line}");
+        }
+        team.wait_for_delivered("ff", "Behind");
+        let history = glff(team, "history").ok();
+        assert_eq!(history.matches("may not be").count(), 1, "{history}");
 
-    team.gitlab.fail(Fault::Status(503));
-    team.wait_for_reason("ff", "GitLabUnavailable");
-    glff(&team, "pin search=false --wait").ok();
-    team.wait_for_delivered("ff", "Behind");
-    glff(&team, "pin new_ui=false --wait").ok();
-    assert_has(&team.data(FILES), &["FF_NEW_UI=false", "FF_SEARCH=false"]);
+        team.gitlab.fail(Fault::Status(503));
+        glff(team, "sync ff").ok();
+        team.wait_for_reason("ff", "GitLabUnavailable");
+        glff(team, "pin search=false --wait").ok();
+        team.wait_for_delivered("ff", "Behind");
+        glff(team, "pin new_ui=false --wait").ok();
+        assert_has(&team.data(FILES), &["FF_NEW_UI=false", "FF_SEARCH=false"]);
 
-    team.gitlab.set("new_ui", true);
-    team.gitlab.fail(None);
-    team.wait_for_delivered("ff", "AllCurrent");
+        team.gitlab.set("new_ui", true);
+        team.gitlab.fail(None);
+        glff(team, "sync ff").ok();
+        team.wait_for_delivered("ff", "AllCurrent");
+    });
 }
 
 #[test]
 fn a_pin_that_cannot_reach_the_files_fails_while_gitlab_is_down_too() {
-    let team = team();
-    team.gitlab.set("new_ui", true);
-    let seldom = json!({"inject": {"as": "Files"}, "refreshInterval": "1h"});
-    team.flags("ff", seldom, "Synced");
-    team.run(&deployment("web"));
-    team.gitlab.project(PROJECT, |project| {
-        (0..5500).for_each(|n| project.set(&format!("flag_{n:058}"), true));
-    });
-    assert_has(&glff(&team, "sync ff --wait").failed(), &["5501 flags"]);
-    team.gitlab.fail(Fault::Status(503));
-    assert_has(
-        &glff(&team, "sync ff --wait").failed(),
-        &["GitLabUnavailable"],
-    );
+    with_large_files(|team| {
+        team.gitlab.set("new_ui", true);
+        glff(team, "sync ff --wait").ok();
+        team.gitlab.project(PROJECT, |project| {
+            (0..5500).for_each(|n| project.set(&format!("flag_{n:058}"), true));
+        });
+        assert_has(&glff(team, "sync ff --wait").failed(), &["5501 flags"]);
+        team.gitlab.fail(Fault::Status(503));
+        assert_has(
+            &glff(team, "sync ff --wait").failed(),
+            &["GitLabUnavailable"],
+        );
 
-    let refusal = glff(&team, "pin new_ui=false --wait").failed();
-    assert_has(&refusal, &["too many flags"]);
-    assert_has(&team.data(FILES), &["FF_NEW_UI=true"]);
+        let refusal = glff(team, "pin new_ui=false --wait").failed();
+        assert_has(&refusal, &["too many flags"]);
+        assert_has(&team.data(FILES), &["FF_NEW_UI=true"]);
+    });
 }
 
 #[test]

@@ -188,10 +188,21 @@ fn what_another_controller_owns_is_served_through_its_pods_and_reported() {
     team.flags("ff", json!({}), "Synced");
     let owner = team.apply(&json!({"kind": "ConfigMap", "metadata": {"name": "owner"}}));
     let owner = json!({"apiVersion": "v1", "kind": "ConfigMap", "name": "owner", "uid": owner["metadata"]["uid"], "controller": true});
-    team.run(&merged(
-        deployment("web"),
-        json!({"metadata": {"ownerReferences": [owner]}}),
-    ));
+    let owned = json!({"metadata": {"ownerReferences": [owner]}});
+    // A controller's Pod gets the entry only once the webhook's cache has the first status, a moment after the API server.
+    let pod = merged(workload("Pod", "probe", json!({})), owned.clone());
+    let dry_run = team.path("Pod", "") + "?dryRun=All";
+    eventually(
+        || {
+            team.cluster
+                .api
+                .post(&dry_run, &pod)
+                .ok()
+                .map(|pod| env_from(&pod))
+        },
+        Some("own,ff-secrets".to_owned()),
+    );
+    team.run(&merged(deployment("web"), owned));
     assert_eq!(env_from(&first_pod(&team, "web")), "own,ff-secrets");
     team.toggle(true, SECRET);
     team.wait_until_behind("ff", "web", "another controller owns it");
