@@ -16,7 +16,8 @@ fn the_probes_keep_a_replica_out_until_its_caches_are_full() {
     let node = node_alone();
     let api = &node.cluster.api;
     let role = Api::path("ClusterRole", "", OPERATOR);
-    let rules = api.get(&role)["rules"].take();
+    let mut installed = api.get(&role);
+    let rules = installed["rules"].take();
     let without_namespaces: Vec<_> = items(&rules)
         .iter()
         .filter(|rule| rule["resources"][0] != "namespaces")
@@ -52,6 +53,9 @@ fn the_probes_keep_a_replica_out_until_its_caches_are_full() {
     );
 
     api.patch(&role, &json!({"rules": rules})).unwrap();
+    // Helm has to own the rules again, or a later test's upgrade that changes them would conflict.
+    let owners = json!({"metadata": {"managedFields": installed["metadata"]["managedFields"]}});
+    api.patch(&role, &owners).unwrap();
     node.wait_for_operator();
     node.cluster.clear_audit_log();
     for pod in node.operator_pods() {
