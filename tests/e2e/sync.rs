@@ -183,7 +183,12 @@ fn two_hundred_resources_on_five_projects_cost_five_requests_an_interval() {
         },
         200,
     );
-    eventually(|| team.list("Event").len(), 200);
+    // The first resource can reach the operator before its store does, and then has Events about that too.
+    let is_creation = |event: &serde_json::Value| event["reason"] == "SecretCreated";
+    eventually(
+        || team.list("Event").into_iter().filter(is_creation).count(),
+        200,
+    );
     eventually(
         || {
             team.list("GitLabFeatureFlags")

@@ -80,7 +80,16 @@ fn the_probes_keep_a_replica_out_until_its_caches_are_full() {
             "{pod}"
         );
     }
-    assert!(!events().contains("Liveness probe failed"));
+    // A kubelet's first probe can come before the process listens.
+    let events = api.get(&Api::path("Event", OPERATOR, ""));
+    for event in items(&events["items"]) {
+        let message = event["message"].as_str().unwrap_or_default();
+        let has_failed = message.contains("Liveness probe failed");
+        assert!(
+            !has_failed || message.contains("connection refused"),
+            "{message}"
+        );
+    }
 }
 
 #[test]
